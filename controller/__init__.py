@@ -1,0 +1,1 @@
+"""Planning and control. Importing this loads no numerical library."""

@@ -1,0 +1,1 @@
+"""The `coopgrid` command. Commands import their numerical work late, so that `--help` is instant."""

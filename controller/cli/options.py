@@ -1,0 +1,43 @@
+"""Arguments and output that several commands share."""
+
+import json
+import sys
+from datetime import UTC, datetime, tzinfo
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Start = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME", help="First slot, such as 2026-06-15T08:00; local time unless it has an offset."
+    ),
+]
+BrokerUrl = Annotated[
+    str | None,
+    typer.Option(
+        "--broker", metavar="URL", help="mqtt://HOST:PORT or mqtts://HOST:PORT. Default: the site file's."
+    ),
+]
+
+PLAN, OPERATE, TEST, DATA, STUDY = "Start here", "Operate", "Test hardware", "Data", "Evidence"  # help panels
+
+
+def print_json(document: object) -> None:
+    sys.stdout.write(json.dumps(document, allow_nan=False) + "\n")
+
+
+def parse_time(text: str | None, zone: tzinfo, flag: str = "--start") -> datetime | None:
+    """A time from the command line, in UTC."""
+    from gridmodel.errors import InputError, quoted
+
+    if text is None:
+        return None
+    try:
+        time = datetime.fromisoformat(text)
+        return (time if time.tzinfo else time.replace(tzinfo=zone)).astimezone(UTC)
+    except (ValueError, OverflowError):
+        raise InputError(f"{flag}: {quoted(text)} is not a time such as 2026-06-15T08:00+02:00") from None

@@ -1,0 +1,112 @@
+"""A plan, and the interface of whatever makes one."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Protocol
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from gridmodel.arrays import Floats
+from gridmodel.conditions import Outlook, State, Step
+from gridmodel.money import Costs, Flows
+
+
+class PlanningError(RuntimeError):
+    """The numerical method failed. Limits that cannot be met are no failure: they give way."""
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """A limit that gave way, at its worst."""
+
+    limit: str  # its key in the site file, such as final_soc or v_min_pu
+    where: str  # a microgrid, bus or branch
+    slot: int  # index into the plan's slots
+    amount: float
+    unit: str
+
+    def __str__(self) -> str:
+        return f"{self.limit} at {self.where} by {self.amount:.4g} {self.unit}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Setpoints over a window, with what they lead to under exact physics.
+
+    `objective` and `to_dict()` are public. The other fields may change.
+    """
+
+    method: str
+    iterations: int
+    microgrids: tuple[str, ...]
+    links: tuple[str, ...]
+    zone: ZoneInfo
+    outlook: Outlook
+    battery_kw: Floats  # (N, T)
+    curtail_kw: Floats  # (N, T)
+    sent_kw: Floats  # (L, T)
+    energy_kwh: Floats  # (N, T) at each slot's end
+    flows: Flows
+    costs: Costs
+    lowest_voltage_pu: Floats  # (T,) ones with no feeder
+    highest_voltage_pu: Floats  # (T,)
+    relaxed: tuple[Relaxed, ...]
+    local_price: Floats  # (N, T) what one more kWh of load would add to the objective
+    cone_gap: float | None = None  # socp only: invented loss, as a share of the power carried
+    lower_bound: float | None = None  # socp only: the relaxation's own objective
+    exact: bool = True  # False: the method's model is not the physics, so never dispatch this
+
+    @property
+    def objective(self) -> float:
+        return self.costs.total
+
+    @property
+    def status(self) -> str:
+        return "inexact" if not self.exact else "limits_relaxed" if self.relaxed else "optimal"
+
+    @property
+    def grid_kw(self) -> Floats:
+        return self.flows.grid_kw
+
+    def step(self, slot: int = 0) -> Step:
+        return Step(self.battery_kw[:, slot], self.curtail_kw[:, slot], self.sent_kw[:, slot])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `coopgrid plan --json` prints."""
+        slots = [slot.isoformat() for slot in self.outlook.slots.tz_convert(self.zone)]
+        columns = ("battery_kw", "curtail_kw", "grid_kw", "energy_kwh", "local_price")
+        relaxation = {"exact": self.exact, "cone_gap": self.cone_gap, "lower_bound": self.lower_bound}
+        return {
+            "status": self.status,
+            "method": self.method,
+            "objective": self.objective,
+            "iterations": self.iterations,
+            "relaxed": [asdict(limit) | {"slot": slots[limit.slot]} for limit in self.relaxed],
+            **(relaxation if self.cone_gap is not None else {}),
+            "costs": {name: float(term.sum()) for name, term in vars(self.costs).items()},
+            "slots": slots,
+            "estimated": self.outlook.estimated.tolist(),
+            "import_price": _listed(self.outlook.import_price),
+            "export_price": _listed(self.outlook.export_price),
+            "substation_kw": _listed(self.flows.substation_kw),
+            "lowest_voltage_pu": _listed(self.lowest_voltage_pu),
+            "highest_voltage_pu": _listed(self.highest_voltage_pu),
+            "microgrids": {
+                name: {column: _listed(getattr(self, column)[n]) for column in columns}
+                for n, name in enumerate(self.microgrids)
+            },
+            "links": {name: {"sent_kw": _listed(self.sent_kw[k])} for k, name in enumerate(self.links)},
+        }
+
+
+def _listed(values: Floats) -> list[float]:
+    listed: list[float] = (np.round(values, 7) + 0.0).tolist()  # adding zero turns -0.0 into 0.0
+    return listed
+
+
+class Planner(Protocol):
+    """Plans for one site. The result depends on the arguments alone, never on earlier calls."""
+
+    def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
+        """The best plan from `state`. `previous` is a place to start the search. Raises `PlanningError`."""
+        ...

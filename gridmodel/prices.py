@@ -1,0 +1,56 @@
+"""A tariff's prices in each slot."""
+
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from gridmodel.arrays import Flags, Floats
+from gridmodel.settings.tariff import Period, Tariff
+from gridmodel.signals import Signals
+
+
+def slot_prices(
+    tariff: Tariff, signals: Signals, slots: pd.DatetimeIndex, minutes: int, zone: ZoneInfo, net_metered: bool
+) -> tuple[Floats, Floats, Flags]:
+    """Import and export prices with fees and tax, and a mark where one is estimated.
+
+    Periods are laid on each minute of local time, so a slot that straddles one gets the mean price.
+    """
+    covered = _covered(tariff.period, slots, minutes, zone)
+    estimated = np.zeros(len(slots), dtype=bool)
+
+    def price(key: str, otherwise: Floats) -> Floats:  # (T, 1), or (T, minutes) under a period
+        result = otherwise
+        for table, inside in [(tariff, np.ones((len(slots), 1), dtype=bool)), *covered]:
+            if (value := getattr(table, key)) is not None:
+                rows, missing = signals.filled([value], slots)
+                result = np.where(inside, rows.T, result)
+                estimated[missing[0] & inside.any(axis=1)] = True
+        return result
+
+    nothing = np.zeros((len(slots), 1))
+    energy = price("import_price", nothing)
+    bought = (energy + price("import_fee", nothing)) * (1 + tariff.tax_rate)
+    sold = price("export_price", energy if net_metered else nothing) - tariff.export_fee
+    return bought.mean(axis=1), sold.mean(axis=1), estimated
+
+
+def _covered(
+    periods: tuple[Period, ...], slots: pd.DatetimeIndex, minutes: int, zone: ZoneInfo
+) -> list[tuple[Period, Flags]]:
+    """Each period with its (T, minutes) mask. Days and months are those of the minute itself."""
+    if not periods:
+        return []
+    moments = (slots.values[:, None] + np.arange(minutes).astype("timedelta64[m]")).ravel()
+    local = pd.DatetimeIndex(moments, tz="UTC").tz_convert(zone)
+    minute, day, month = (
+        np.asarray(part) for part in (local.hour * 60 + local.minute, local.weekday, local.month)
+    )
+    masks = []
+    for period in periods:
+        after, before = minute >= period.start, minute < period.end
+        hours = after & before if period.start < period.end else after | before
+        inside = hours & np.isin(day, period.days) & np.isin(month, period.months)
+        masks.append((period, inside.reshape(len(slots), minutes)))
+    return masks

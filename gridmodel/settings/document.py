@@ -1,0 +1,32 @@
+"""The site file as a whole."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from gridmodel.settings.base import Name, Table
+from gridmodel.settings.control import Control
+from gridmodel.settings.equipment import FeederSettings, Link, Microgrid
+from gridmodel.settings.forecast import ForecastSettings, Location
+from gridmodel.settings.mqtt import MqttSettings
+from gridmodel.settings.series import SeriesSettings
+from gridmodel.settings.sources import Source
+from gridmodel.settings.tariff import Tariff, Weights
+
+
+class SiteDocument(Table):
+    format: Literal[1]
+    name: Name
+    timezone: str = "UTC"
+    currency: str = Field("EUR", min_length=1, max_length=8)
+    location: Location | None = None
+    control: Control = Control()
+    objective: Weights = Weights()
+    forecast: ForecastSettings = ForecastSettings()
+    series: SeriesSettings | None = None
+    signal: dict[str, Source] = Field(default_factory=dict)
+    tariff: Tariff
+    feeder: FeederSettings | None = None
+    microgrid: tuple[Microgrid, ...] = Field(min_length=1, max_length=2000)
+    link: tuple[Link, ...] = Field((), max_length=5000)
+    mqtt: MqttSettings = MqttSettings()

@@ -1,0 +1,5 @@
+"""`[signal.NAME]`: where a signal comes from."""
+
+from gridmodel.settings.series import FileSource
+
+Source = FileSource

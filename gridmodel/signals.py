@@ -1,0 +1,107 @@
+"""Named values over time, on a site's slots."""
+
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from gridmodel.arrays import Flags, Floats, Ints
+from gridmodel.errors import InputError, quoted
+from gridmodel.slots import SlotGrid
+
+ESTIMATE_FROM_DAYS = 7
+
+
+@dataclass(frozen=True)
+class _Track:
+    first: int  # slot number of values[0]
+    values: Floats  # NaN where unknown; the first and last are known
+
+    def at(self, numbers: Ints) -> Floats:
+        index = numbers - self.first
+        found = self.values.take(index, mode="clip")
+        found[(index < 0) | (index >= len(self.values))] = np.nan
+        return found
+
+
+class Signals:
+    """Each signal's mean in each slot. Files fill it at load; feeds add to it while the daemon runs.
+
+    An update swaps a whole track, so a reader in another thread sees it before or after, never half.
+    """
+
+    def __init__(self, grid: SlotGrid, zone: ZoneInfo) -> None:
+        self._grid, self._zone = grid, zone
+        self._tracks: dict[str, _Track] = {}
+
+    def __contains__(self, name: str) -> bool:
+        """Whether any value of this signal is known."""
+        return name in self._tracks
+
+    def copy(self) -> "Signals":
+        twin = Signals(self._grid, self._zone)
+        twin._tracks = dict(self._tracks)
+        return twin
+
+    def update(self, name: str, series: "pd.Series[float]", keep_days: int | None = None) -> None:
+        """Lay `series` (indexed by slot start; NaN is unknown) over what is known of `name`.
+
+        With `keep_days`, values that much older than the newest are dropped.
+        """
+        values = series.to_numpy(dtype=float)
+        known = np.isfinite(values)
+        if not known.any():
+            return
+        numbers, values = self._grid.numbers(pd.DatetimeIndex(series.index))[known], values[known]
+        first, last = int(numbers.min()), int(numbers.max())
+        if old := self._tracks.get(name):
+            first, last = min(first, old.first), max(last, old.first + len(old.values) - 1)
+        if keep_days is not None:
+            first = max(first, last - keep_days * 86400 // self._grid.seconds)
+        merged = old.at(np.arange(first, last + 1)) if old else np.full(last - first + 1, np.nan)
+        kept = numbers >= first
+        merged[numbers[kept] - first] = values[kept]
+        lead = int(np.isfinite(merged).argmax())
+        self._tracks[name] = _Track(first + lead, merged[lead:])
+
+    def series(self, name: str) -> "pd.Series[float]":
+        """All that is known of `name`, by slot start in UTC, with NaN in its gaps."""
+        track = self._tracks.get(name, _Track(0, np.empty(0)))
+        return pd.Series(track.values, self._grid.starts(track.first + np.arange(len(track.values))))
+
+    def known(self, value: float | str, slots: pd.DatetimeIndex) -> Floats:
+        """A constant's or a signal's value in each slot, and NaN where it is unknown."""
+        return self._known(value, self._grid.numbers(slots))
+
+    def filled(self, values: list[float | str], slots: pd.DatetimeIndex) -> tuple[Floats, Flags]:
+        """A row for each constant or signal, with unknown slots estimated, and a mark on those."""
+        numbers = self._grid.numbers(slots)
+        rows = np.array([self._known(value, numbers) for value in values]).reshape(len(values), len(slots))
+        missing = np.isnan(rows)
+        for row in np.flatnonzero(missing.any(axis=1)):
+            rows[row, missing[row]] = self._estimate(str(values[row]), numbers[missing[row]])
+        return rows, missing
+
+    def _known(self, value: float | str, numbers: Ints) -> Floats:
+        if not isinstance(value, str):
+            return np.full(len(numbers), float(value))
+        track = self._tracks.get(value)
+        return track.at(numbers) if track else np.full(len(numbers), np.nan)
+
+    def _estimate(self, name: str, numbers: Ints) -> Floats:
+        """The median at the same local time of day over the nearest week of earlier values."""
+        track = self._tracks.get(name)
+        if track is None:
+            raise InputError(f"signal {quoted(name)} has no values yet; check its source")
+        week = ESTIMATE_FROM_DAYS * 86400 // self._grid.seconds
+        known = np.flatnonzero(np.isfinite(track.values))
+        earlier = known[: np.searchsorted(known, numbers.max() - track.first)]
+        basis = earlier[-week:] if len(earlier) else known[:week]
+        by_time = pd.Series(track.values[basis]).groupby(self._minute_of_day(basis + track.first)).median()
+        usual = by_time.reindex(self._minute_of_day(numbers)).to_numpy(dtype=float)
+        return np.where(np.isnan(usual), np.median(track.values[basis]), usual)
+
+    def _minute_of_day(self, numbers: Ints) -> Ints:
+        local = self._grid.starts(numbers).tz_convert(self._zone)
+        return np.asarray(local.hour * 60 + local.minute, dtype=np.int64)

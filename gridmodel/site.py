@@ -1,0 +1,118 @@
+"""A loaded site."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from gridmodel.arrays import Flags, Floats, Ints
+from gridmodel.feeder import Feeder
+from gridmodel.prices import slot_prices
+from gridmodel.settings.control import Control
+from gridmodel.settings.equipment import Link, Microgrid
+from gridmodel.settings.forecast import ForecastSettings, Location
+from gridmodel.settings.mqtt import MqttSettings
+from gridmodel.settings.sources import Source
+from gridmodel.settings.tariff import Tariff, Weights
+from gridmodel.signals import Signals
+from gridmodel.slots import SlotGrid
+
+
+@dataclass(frozen=True)
+class Batteries:
+    """The site's batteries as (N,) arrays. A microgrid with none has one of no size."""
+
+    capacity_kwh: Floats
+    max_charge_kw: Floats
+    max_discharge_kw: Floats
+    charge_efficiency: Floats
+    discharge_efficiency: Floats
+    min_soc: Floats
+    max_soc: Floats
+    initial_soc: Floats
+    reserve_soc: Floats
+    wear_cost_per_kwh: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """Microgrids, their links, feeder and tariff. Get one from `load_site`; only `name` is public."""
+
+    name: str
+    path: Path
+    zone: ZoneInfo
+    currency: str
+    control: Control
+    weights: Weights
+    tariff: Tariff
+    feeder: Feeder | None
+    microgrids: tuple[Microgrid, ...]
+    links: tuple[Link, ...]
+    signals: Signals
+    start: datetime | None = None  # `[series] start`, in UTC
+    sources: Mapping[str, Source] = field(default_factory=dict)  # the `[signal.NAME]` tables
+    forecast: ForecastSettings = field(default_factory=ForecastSettings)
+    location: Location | None = None
+    mqtt: MqttSettings = field(default_factory=MqttSettings)
+
+    @cached_property
+    def grid(self) -> SlotGrid:
+        return SlotGrid.for_zone(self.control.slot_minutes, self.zone)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """Each microgrid's row."""
+        return {microgrid.name: n for n, microgrid in enumerate(self.microgrids)}
+
+    @cached_property
+    def link_ends(self) -> Ints:
+        """(2, L): the rows of each link's FROM and TO."""
+        ends = [(self.index[link.source], self.index[link.target]) for link in self.links]
+        return np.array(ends, dtype=np.int64).reshape(-1, 2).T
+
+    @cached_property
+    def bus_of(self) -> Ints:
+        """(N,): each microgrid's bus. With no feeder, all stand at the substation."""
+        index = self.feeder.index if self.feeder else {}
+        return np.array([index.get(microgrid.bus or "", 0) for microgrid in self.microgrids], dtype=np.int64)
+
+    @cached_property
+    def batteries(self) -> Batteries:
+        def column(key: str) -> Floats:
+            absent = 1.0 if key.endswith("efficiency") else 0.0
+            return np.array([getattr(m.battery, key, absent) for m in self.microgrids], dtype=float)
+
+        return Batteries(**{key: column(key) for key in Batteries.__annotations__})
+
+    @cached_property
+    def grid_limits_kw(self) -> tuple[Floats, Floats]:
+        """The lowest and highest `grid_kw` of each microgrid, (N,) each; infinite with no limit."""
+        exports = [np.inf if m.max_export_kw is None else m.max_export_kw for m in self.microgrids]
+        imports = [np.inf if m.max_import_kw is None else m.max_import_kw for m in self.microgrids]
+        return -np.array(exports, dtype=float), np.array(imports, dtype=float)
+
+    @property
+    def metered_at_substation(self) -> bool:
+        return self.tariff.metered_at == "substation" if self.tariff.metered_at else self.feeder is not None
+
+    @property
+    def meter_count(self) -> int:
+        return 1 if self.metered_at_substation else len(self.microgrids)
+
+    def links_of(self, microgrid: str) -> tuple[Link, ...]:
+        return tuple(link for link in self.links if microgrid in (link.source, link.target))
+
+    def prices(self, slots: pd.DatetimeIndex) -> tuple[Floats, Floats, Flags]:
+        """Import and export prices with fees and tax, and a mark where one is estimated."""
+        minutes = self.control.slot_minutes
+        return slot_prices(self.tariff, self.signals, slots, minutes, self.zone, self.metered_at_substation)
+
+    def billing_months(self, slots: pd.DatetimeIndex) -> Ints:
+        """A number for each slot's month in local time. A demand charge starts afresh when it changes."""
+        local = slots.tz_convert(self.zone)
+        return np.asarray(local.year * 12 + local.month, dtype=np.int64)

@@ -1,0 +1,19 @@
+"""Settings and fixtures for the whole suite."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # test workers already fill the cores
+
+import pytest
+from hypothesis import settings
+
+from gridmodel import load_site
+from tests.sites import case_path
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def feeder34():
+    return load_site(case_path("feeder34"))

@@ -1,0 +1,23 @@
+"""Outside programs that tests run for real."""
+
+import os
+import shutil
+import socket
+
+import pytest
+
+
+def program(name):
+    """The path of an outside program. Without it the test skips on a user's machine, and fails in CI."""
+    path = shutil.which(
+        name, path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"])
+    )
+    if path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+    return path
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
