@@ -20,7 +20,12 @@ from gridmodel.slots import SlotGrid
 def load_site(path: str | os.PathLike[str]) -> Site:
     """Read and check a site file. Raises `InputError` with the place and cause of what is wrong."""
     path = Path(path)
-    document = SiteDocument.model_validate(tomllib.loads(path.read_text()))
+    return build_site(tomllib.loads(path.read_text()), path)
+
+
+def build_site(parsed: dict[str, object], path: Path) -> Site:
+    """Check a parsed site file, and read the tables that it names beside `path`."""
+    document = SiteDocument.model_validate(parsed)
     zone = ZoneInfo(document.timezone)
     signals = Signals(SlotGrid.for_zone(document.control.slot_minutes, zone), zone)
     if document.series:

@@ -1,7 +1,7 @@
 """`[series]`, and a `[signal.NAME]` that comes from a file."""
 
 from datetime import datetime
-from typing import Literal
+from typing import ClassVar, Literal
 
 from gridmodel.settings.base import Table
 
@@ -12,6 +12,8 @@ class SeriesSettings(Table):
 
 
 class FileSource(Table):
+    live: ClassVar[bool] = False
+
     source: Literal["file"] = "file"
     file: str
     column: str | None = None

@@ -1,0 +1,60 @@
+"""Values that each hold over an interval of time, and their means on a grid of slots."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from gridmodel.arrays import Floats
+from gridmodel.errors import InputError
+from gridmodel.slots import SlotGrid
+
+MOST_SPAN_SLOTS = 2_000_000  # 19 years of five-minute slots
+LEAST_COVER = 0.5  # a slot is known when values cover this share of it
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """`values[k]` holds from `starts[k]` until `ends[k]`, in seconds since the epoch. NaN is unknown.
+
+    They may be uneven and in any order. Where two overlap, both count.
+    """
+
+    starts: Floats
+    ends: Floats
+    values: Floats
+
+    @classmethod
+    def of(cls, rows: Iterable[tuple[datetime, datetime, float]]) -> Self:
+        """From (start, end, value) rows, whose times carry an offset."""
+        table = np.array([(start.timestamp(), end.timestamp(), value) for start, end, value in rows], float)
+        return cls(*table.reshape(-1, 3).T)
+
+    def on_slots(self, grid: SlotGrid) -> "pd.Series[float]":
+        """The time-weighted mean in each slot, by its start in UTC, with NaN in slots that are unknown."""
+        known = np.isfinite(self.values) & (self.ends > self.starts)
+        if not known.any():
+            return pd.Series(np.empty(0), grid.starts(np.empty(0, dtype=np.int64)))
+        starts, ends = (
+            (times[known] - grid.offset_seconds) / grid.seconds for times in (self.starts, self.ends)
+        )
+        first, after = np.floor(starts), np.ceil(ends)
+        if max(after.max() - first.min(), (after - first - 2).sum()) > MOST_SPAN_SLOTS:
+            raise InputError(
+                f"the times span more than {MOST_SPAN_SLOTS:,} slots of {grid.minutes} minutes; "
+                "look for a mistyped year"
+            )
+        pieces = (after - first).astype(np.int64)  # each interval is cut at the slot boundaries
+        row = np.repeat(np.arange(len(pieces)), pieces)
+        slot = first[row] + np.arange(len(row)) - (pieces.cumsum() - pieces)[row]
+        share = np.minimum(ends[row], slot + 1) - np.maximum(starts[row], slot)
+        index = (slot - first.min()).astype(np.int64)
+        cover = np.bincount(index, share)
+        means = np.bincount(index, share / cover[index] * self.values[known][row])
+        covered = cover >= LEAST_COVER - 1e-6
+        kept = np.flatnonzero(covered)
+        span = np.arange(kept[0], kept[-1] + 1) if len(kept) else kept
+        return pd.Series(np.where(covered, means, np.nan)[span], grid.starts(int(first.min()) + span))
