@@ -1,0 +1,42 @@
+"""`persistence`: each slot as it was a day earlier, or else the last reading."""
+
+import numpy as np
+import pandas as pd
+
+from forecasting.history import History
+from forecasting.rows import Forecast, Rows
+from gridmodel.conditions import Outlook, SlotMeans, Snapshot
+from gridmodel.site import Site
+
+DAYS = 3
+UNTRIED_ERROR = 0.3  # of the value, until two days can be compared
+
+
+class Persistence:
+    def __init__(self, site: Site) -> None:
+        self._site, self._rows = site, Rows(site)
+        self._history = History(site, self._rows, DAYS)
+
+    def learn(self, means: SlotMeans) -> None:
+        self._history.learn(means)
+
+    def outlook(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Outlook:
+        forecast = self.forecast(seen, slots)
+        return self._rows.outlook(seen, slots, forecast, self._history.reading_sigma())
+
+    def forecast(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Forecast:
+        history, now = self._history, self._site.grid.number(seen.time)
+        history.note(seen)
+        past = history.before(now, DAYS * history.per_day)
+        newest = past[np.arange(len(past)), -1 - np.isfinite(past[:, ::-1]).argmax(axis=1)]
+        day = np.where(np.isnan(history.latest), newest, history.latest)[:, None]
+        days = past.reshape(len(past), DAYS, history.per_day)
+        for k in range(DAYS):
+            day = np.where(np.isnan(days[:, k]), day, days[:, k])
+        expected = day[:, (self._site.grid.numbers(slots) - now) % history.per_day]
+
+        squares = np.diff(days, axis=1).reshape(len(past), -1) ** 2
+        compared = np.isfinite(squares).sum(axis=1, keepdims=True)
+        tried = np.sqrt(np.nansum(squares, axis=1, keepdims=True) / np.maximum(compared, 1))
+        sigma = np.where(compared >= history.per_day / 2, tried, UNTRIED_ERROR * np.abs(expected))
+        return Forecast(expected, sigma)

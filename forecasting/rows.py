@@ -1,0 +1,92 @@
+"""A site's uncertain quantities as the R rows of one array: N loads, N renewables, then S shapes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gridmodel.arrays import Flags, Floats
+from gridmodel.conditions import Outlook, Snapshot, Spread
+from gridmodel.site import Site
+
+HEADROOM = 1.1  # a curtailed generator could give at least this many times its reading
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Expected values and the standard deviations of their errors, (R, T) each. NaN: nothing to go on."""
+
+    expected: Floats
+    sigma: Floats
+
+
+class Rows:
+    """Where each row comes from in the site file and in telemetry, and where it goes in an outlook."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        count = len(site.microgrids)
+        self.loads, self.renewables = slice(0, count), slice(count, 2 * count)
+        self.shapes = slice(2 * count, None)
+        stated = [
+            *((m.load_kw,) for m in site.microgrids),
+            *((m.pv_kw, m.wind_kw) for m in site.microgrids),
+            *((shape,) for shape in (site.feeder.shapes if site.feeder else ())),
+        ]
+        # The constants and signals that add up to each row: none where only telemetry knows it.
+        self.terms = [tuple(term for term in terms if term is not None) for terms in stated]
+        self._guess = Forecast(np.ones((len(self), 1)), np.full((len(self), 1), 0.3))
+        for n, microgrid in enumerate(site.microgrids):
+            size_kw = microgrid.max_import_kw or site.batteries.max_discharge_kw[n] or 2.0
+            self._guess.expected[[n, count + n], 0] = size_kw / 2, 0.0
+            self._guess.sigma[[n, count + n], 0] = size_kw / 4, 0.0
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def readings(self, seen: Snapshot) -> tuple[Floats, Floats]:
+        """What telemetry measures, and what curtailed renewables can give at least; (R,) with NaN for none."""
+        measured, at_least = np.full((2, len(self)), np.nan)
+        for n, microgrid in enumerate(self._site.microgrids):
+            if reading := seen.readings.get(microgrid.name):
+                if reading.load_kw is not None:
+                    measured[n] = reading.load_kw
+                if reading.renewable_kw is not None:
+                    target = at_least if microgrid.name in seen.curtailed else measured
+                    target[self.renewables.start + n] = max(reading.renewable_kw, 0.0)
+        # Without headroom, a forecast at the limit would lift the limit, only to set it again a slot later.
+        return measured, at_least * HEADROOM
+
+    def outlook(
+        self,
+        seen: Snapshot,
+        slots: pd.DatetimeIndex,
+        forecast: Forecast,
+        reading_sigma: Floats | float = 0.0,
+        estimated: Flags | bool = False,
+    ) -> Outlook:
+        """A forecast with prices, the present readings in slot 0, and a marked guess where it has NaN."""
+        grid = self._site.grid
+        unknown = np.isnan(forecast.expected)
+        expected = np.where(unknown, self._guess.expected, forecast.expected)
+        sigma = np.where(unknown, self._guess.sigma, forecast.sigma)
+        hours = np.full(len(slots), grid.hours)
+        if grid.numbers(slots)[0] == grid.number(seen.time):
+            hours[0] = (grid.end(seen.time) - seen.time).total_seconds() / 3600
+            measured, at_least = self.readings(seen)
+            unread = np.isnan(measured)
+            expected[:, 0] = np.where(unread, np.fmax(expected[:, 0], at_least), measured)
+            sigma[:, 0] = np.where(unread, sigma[:, 0], reading_sigma)
+        unknown[self.renewables] &= np.array([[bool(terms)] for terms in self.terms[self.renewables]])
+        import_price, export_price, price_estimated = self._site.prices(slots)
+        return Outlook(
+            slots=slots,
+            hours=hours,
+            import_price=import_price,
+            export_price=export_price,
+            load_kw=expected[self.loads],
+            renewable_kw=np.maximum(expected[self.renewables], 0.0),
+            shapes=expected[self.shapes],
+            estimated=price_estimated | unknown.any(axis=0) | estimated,
+            spread=Spread(sigma[self.loads], sigma[self.renewables], sigma[self.shapes]),
+        )
