@@ -1,4 +1,4 @@
-"""`[control]`: the loop's timing."""
+"""`[control]`: the loop's timing, and how much of its past it keeps."""
 
 from typing import Literal, Self
 
@@ -14,6 +14,9 @@ class Control(Table):
     horizon_hours: float = Field(24, gt=0, strict=True)
     method: Literal["sequential", "socp", "admm"] = "sequential"
     lease_seconds: float = Field(60, ge=1, le=3600, strict=True)
+    solve_seconds: float = Field(20, gt=0, le=3600, strict=True)  # for the forecast, and again for the plan
+    keep_days: int = Field(90, ge=1, le=3660, strict=True)
+    keep_megabytes: float = Field(250, ge=1, le=1e6, strict=True)
 
     @property
     def horizon_slots(self) -> int:

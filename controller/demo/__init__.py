@@ -1,0 +1,1 @@
+"""Broker, plant and daemon in one process, on a simulated clock."""

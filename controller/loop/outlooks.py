@@ -1,0 +1,72 @@
+"""Outlooks for when no forecast is made: an earlier one brought up to date, or the readings alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridmodel.arrays import Floats
+from gridmodel.conditions import Outlook, Snapshot
+from gridmodel.site import Site
+
+SHORTEST_HOURS = 1 / 3600
+
+
+def hours_left(site: Site, seen: Snapshot) -> float:
+    return max((site.grid.end(seen.time) - seen.time).total_seconds() / 3600, SHORTEST_HOURS)
+
+
+def slot_in(site: Site, outlook: Outlook, seen: Snapshot) -> int | None:
+    """The outlook's slot that holds the present, if it has one."""
+    slot = site.grid.number(seen.time) - site.grid.number(outlook.slots[0])
+    return slot if 0 <= slot < len(outlook.slots) else None
+
+
+def brought_forward(site: Site, outlook: Outlook, seen: Snapshot, hours: float) -> Outlook:
+    """The outlook from the present slot on, whose first slot lasts `hours` and holds the readings.
+
+    Outside its window, its last slot stands for the present.
+    """
+    slot = slot_in(site, outlook, seen)
+    rest = outlook.part(slice(-1 if slot is None else slot, None))
+    load_kw, renewable_kw, lengths = rest.load_kw.copy(), rest.renewable_kw.copy(), rest.hours.copy()
+    _lay_readings(site, seen, load_kw, renewable_kw)
+    lengths[0] = hours
+    slots = site.grid.window(seen.time, len(lengths))
+    return replace(rest, slots=slots, hours=lengths, load_kw=load_kw, renewable_kw=renewable_kw)
+
+
+def from_readings(site: Site, seen: Snapshot) -> Outlook | None:
+    """One slot, for the rule alone: it has no prices. None when a power is not known even roughly."""
+    slots = site.grid.window(seen.time, 1)
+
+    def known(value: float | str | None, otherwise: float) -> Floats:
+        if value is None or (isinstance(value, str) and value not in site.signals):
+            return np.array([otherwise])
+        return site.signals.filled([value], slots)[0][0]
+
+    load_kw = np.array([known(microgrid.load_kw, np.nan) for microgrid in site.microgrids])
+    renewable_kw = np.array([known(m.pv_kw, 0.0) + known(m.wind_kw, 0.0) for m in site.microgrids])
+    shapes = np.array([known(shape, np.nan) for shape in (site.feeder.shapes if site.feeder else ())])
+    _lay_readings(site, seen, load_kw, renewable_kw)
+    if np.isnan(load_kw).any() or np.isnan(shapes).any():
+        return None
+    return Outlook(
+        slots=slots,
+        hours=np.array([hours_left(site, seen)]),
+        import_price=np.zeros(1),
+        export_price=np.zeros(1),
+        load_kw=load_kw,
+        renewable_kw=renewable_kw,
+        shapes=shapes.reshape(-1, 1),
+        estimated=np.ones(1, dtype=bool),
+    )
+
+
+def _lay_readings(site: Site, seen: Snapshot, load_kw: Floats, renewable_kw: Floats) -> None:
+    """A curtailed reading shows only that at least so much is available."""
+    for name, reading in seen.readings.items():
+        n = site.index[name]
+        if reading.load_kw is not None:
+            load_kw[n, 0] = reading.load_kw
+        if reading.renewable_kw is not None:
+            renewable_kw[n, 0] = max(reading.renewable_kw, renewable_kw[n, 0] * (name in seen.curtailed), 0.0)

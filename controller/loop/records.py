@@ -1,0 +1,109 @@
+"""What the daemon tells its listeners, and its status. Arrays follow the site file's order."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal, TypeAlias
+
+from adapters.feeds.status import FeedStatus
+from controller.loop.decision import Decision, Orders
+from gridmodel.arrays import Flags, Floats
+from gridmodel.messages import Ack, Setpoint, Telemetry
+
+Role: TypeAlias = Literal["active", "standby", "shadow"]
+Level: TypeAlias = Literal["info", "warning", "error"]
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that the operator may want to know of. `text` may quote a device."""
+
+    time: datetime
+    level: Level
+    kind: str
+    text: str
+    microgrid: str | None = None
+
+
+@dataclass(frozen=True)
+class SlotBegan:
+    """A slot boundary was met `late_seconds` after it, with `missed` whole slots skipped before it."""
+
+    start: datetime
+    late_seconds: float
+    missed: int
+
+
+@dataclass(frozen=True)
+class Decided:
+    """A new decision. Renewals of its leases are not decisions, unless they change rung."""
+
+    decision: Decision
+    trigger: str  # slot, start, guard, operator, reload or renewal
+
+
+@dataclass(frozen=True)
+class Dispatched:
+    """Leases, new or renewed, with the answers that came in time. A shadow has none."""
+
+    setpoints: Mapping[str, Setpoint]
+    acks: Mapping[str, Ack]
+
+
+@dataclass(frozen=True)
+class SlotRecord:
+    """Means over a finished slot. NaN is unmeasured."""
+
+    start: datetime
+    hours: float  # how much of the slot was watched
+    rung: str  # of its last decision; empty with none
+    import_price: float
+    export_price: float
+    cost: float  # by the plant model, from the measured powers
+    idle_cost: float  # the same, with batteries and links at rest
+    lowest_voltage_pu: float
+    highest_voltage_pu: float
+    load_kw: Floats  # (N,)
+    renewable_kw: Floats  # (N,)
+    battery_kw: Floats  # (N,)
+    grid_kw: Floats  # (N,)
+    soc: Floats  # (N,) at the slot's end
+    setpoint_kw: Floats  # (N,) what the battery was asked for
+    forecast_load_kw: Floats  # (N,) as forecast in the slot before
+    forecast_renewable_kw: Floats  # (N,)
+    curtailed: Flags  # (N,)
+
+
+News: TypeAlias = Event | SlotBegan | Decided | Dispatched | SlotRecord
+Listener: TypeAlias = Callable[[News], None]
+
+
+@dataclass(frozen=True)
+class DeviceStatus:
+    """One microgrid, as last heard."""
+
+    reading: Telemetry | None  # None unless fresh and credible
+    age_seconds: float | None  # of its last telemetry, stale too; None if there never was any
+    problems: tuple[str, ...]
+    setpoint: Setpoint | None  # the lease in force; in a shadow, the one that it would have sent
+    ack: Ack | None  # the answer to the last lease whose wait is over
+
+
+@dataclass(frozen=True)
+class Status:
+    """The daemon at one moment."""
+
+    time: datetime
+    role: Role
+    alive: bool  # the control loop makes progress
+    problems: tuple[str, ...]  # why it is not ready; empty when it is
+    connected: bool
+    storage_error: str | None  # None while state is being recorded
+    storage_failures: int
+    dropped_messages: int  # over a limit of size or rate, or unreadable
+    orders: Orders
+    decision: Decision | None  # the one in force, as last checked
+    devices: Mapping[str, DeviceStatus]
+    feeds: Mapping[str, FeedStatus]
+    cost: float  # over the slots finished since the daemon started
+    idle_cost: float

@@ -1,0 +1,57 @@
+"""The solver's own process. It reads a site, then answers each question with a plan or a reason."""
+
+import fcntl
+import os
+import pickle
+import signal
+import struct
+import sys
+from typing import IO, Any
+
+FRAME = struct.Struct("!Q")  # the length of the pickle that follows
+
+
+def framed(message: object) -> bytes:
+    data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    return FRAME.pack(len(data)) + data
+
+
+def _receive(questions: IO[bytes]) -> Any:
+    header = questions.read(FRAME.size)
+    if len(header) < FRAME.size:
+        sys.exit()
+    return pickle.loads(questions.read(FRAME.unpack(header)[0]))
+
+
+def _die_with_parent(lifeline: int) -> None:
+    """Have Linux kill this process when the pipe's other end closes, even in the middle of a solve.
+
+    Elsewhere the process ends when it next reads a question.
+    """
+    if sys.platform == "linux":
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
+        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+
+
+def main() -> None:
+    _die_with_parent(int(sys.argv[1]))
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a solver prints must not land among the answers
+
+    from controller.planning.methods import make_planner
+
+    planner = make_planner(_receive(sys.stdin.buffer))
+    answer: object = "ready"
+    while True:
+        answers.write(framed(answer))
+        answers.flush()
+        question = _receive(sys.stdin.buffer)
+        try:
+            answer = planner.plan(*question)
+        except Exception as error:
+            answer = str(error) or type(error).__name__
+
+
+if __name__ == "__main__":
+    main()
