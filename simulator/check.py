@@ -1,0 +1,125 @@
+"""The check that every step passes before it is sent."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmodel.arrays import Floats
+from gridmodel.conditions import Outlook, State, Step
+from gridmodel.money import Flows
+from gridmodel.site import Site
+from simulator.limits import TOLERANCE, Limits, band_excess_kwh
+from simulator.physics import Physics, Surroundings
+
+STEP, REST = 0, 1  # cases of the power flow
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a step may be sent, and what it leads to. With a value that is not finite, what rest does."""
+
+    reasons: tuple[str, ...]  # why not; none when it is safe
+    tolerated: tuple[str, ...]  # limits that stay broken, through no fault of the step
+    flows: Flows  # one slot
+    stored_kwh: Floats  # (N,) at the slot's end
+    voltage_pu: Floats  # (B,) one bus at 1 pu with no feeder; NaN when the power flow has no solution
+
+    @property
+    def safe(self) -> bool:
+        return not self.reasons
+
+    @property
+    def grid_kw(self) -> Floats:
+        return self.flows.grid_kw[:, 0]
+
+
+class PlantModel:
+    """The site as its file describes it, for trying a step before the real one takes it."""
+
+    def __init__(self, site: Site) -> None:
+        self._site, self._physics, self._limits = site, Physics(site), Limits(site)
+        self._names, self._links = list(site.index), [link.name for link in site.links]
+
+    def check(self, state: State, outlook: Outlook, step: Step) -> Verdict:
+        """Judge `step`, held from `state` to the end of the outlook's first slot."""
+        around = Surroundings.of(outlook)
+        reasons = _not_finite(step, state, around)
+        if reasons:
+            step = Step.rest(self._site)
+        stored_kwh = state.stored_kwh + around.hours * self._physics.storing_kw(step.battery_kw)
+        reasons += self._past_equipment(state, around, step, stored_kwh)
+        grid_kw = self._cases(around.rest_kw, self._physics.grid_kw(around, step))
+        feeder = self._physics.feeder(around, grid_kw)
+        excess = self._limits.excess(grid_kw, feeder)
+        if not feeder.solved(STEP) and (feeder.solved(REST) or _adds_to_the_strain(grid_kw)):
+            reasons.append("the power flow has no solution")
+        harmed, tolerated = self._past_limits(excess)
+        flows = self._physics.flows(step, grid_kw, feeder, STEP)
+        return Verdict((*reasons, *harmed), tuple(tolerated), flows, stored_kwh, feeder.voltage_pu[STEP])
+
+    def _past_equipment(
+        self, state: State, around: Surroundings, step: Step, stored_kwh: Floats
+    ) -> list[str]:
+        """The limits that rest always meets, so that nothing excuses a step that does not."""
+        at_microgrids = {
+            ("max_charge_kw", "kW"): step.battery_kw - state.max_charge_kw,
+            ("max_discharge_kw", "kW"): -step.battery_kw - state.max_discharge_kw,
+            ("the renewable power that can be curtailed", "kW"): np.maximum(
+                -step.curtail_kw, step.curtail_kw - around.renewable_kw * state.controllable
+            ),
+        }
+        for key, kwh in band_excess_kwh(self._site, state.stored_kwh, stored_kwh).items():
+            at_microgrids[key, "kWh"] = kwh
+        found = [text for limit, by in at_microgrids.items() for text in _worst(*limit, self._names, by)]
+        return [*found, *_worst("max_kw", "kW", self._links, np.abs(step.sent_kw) - state.max_link_kw)]
+
+    def _cases(self, rest_kw: Floats, step_kw: Floats) -> Floats:
+        """The step and rest; and, where the step mends a grid limit, rest with that alone mended."""
+        lowest_kw, highest_kw = self._site.grid_limits_kw
+        mended_kw = np.minimum(
+            np.maximum(rest_kw, np.minimum(lowest_kw, step_kw)), np.maximum(highest_kw, step_kw)
+        )
+        return np.array([step_kw, rest_kw, mended_kw] if (mended_kw != rest_kw).any() else [step_kw, rest_kw])
+
+    def _past_limits(self, excess: Floats) -> tuple[list[str], list[str]]:
+        """The grid, voltage and current limits that the step harms, and those that it only fails to mend.
+
+        What holds without the step must hold with it. Among places that are past a limit anyway, one may
+        lose to the gain of others, if neither the worst excess nor their sum grows.
+        """
+        harmed: list[str] = []
+        tolerated: list[str] = []
+        if not (excess[STEP] > self._limits.tolerance).any():
+            return harmed, tolerated
+        anyway = np.nan_to_num(excess[REST:], nan=np.inf, neginf=0.0, posinf=np.inf).max(axis=0).clip(min=0)
+        for limit in self._limits.kinds:
+            before, after = anyway[limit.columns], excess[STEP, limit.columns].clip(min=0)
+            tolerance = TOLERANCE[limit.unit]
+            worse = after > before + tolerance
+            if worse.any() and (before[worse] > 0).all() and after.max() <= before.max() + tolerance:
+                worse &= after.sum() > before.sum()
+            (harmed if worse.any() else tolerated).extend(
+                _worst(limit.key, limit.unit, limit.places, after * worse if worse.any() else after)
+            )
+        return harmed, tolerated
+
+
+def _not_finite(step: Step, state: State, around: Surroundings) -> list[str]:
+    values = vars(step) | vars(around) | vars(state)
+    if np.isfinite(np.hstack(list(values.values()))).all():
+        return []
+    return [f"{name} is not finite" for name, value in values.items() if not np.isfinite(value).all()]
+
+
+def _adds_to_the_strain(grid_kw: Floats) -> bool:
+    """With no solution even at rest, all that can be told is whether a meter's flow grows."""
+    return bool((np.abs(grid_kw[STEP]) > np.abs(grid_kw[REST]) + TOLERANCE["kW"]).any())
+
+
+def _worst(limit: str, unit: str, places: Sequence[str], excess: Floats) -> Iterator[str]:
+    """One line on the place that is furthest past a limit, if any is."""
+    if count := np.count_nonzero(excess > TOLERANCE[unit]):
+        at = int(np.nanargmax(excess))
+        others = f" (and at {count - 1} more)" if count > 1 else ""
+        yield f"{places[at]} is past {limit} by {excess[at]:.4g} {unit}{others}"

@@ -1,0 +1,57 @@
+"""The limits that load and weather can break with no help from a setpoint: grid, voltage and current."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmodel.arrays import Floats
+from gridmodel.site import Site
+from simulator.powerflow import FeederState
+
+TOLERANCE = {"kW": 0.01, "kWh": 0.01, "pu": 1e-5, "A": 0.01}
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One key of the site file, at every place where it applies."""
+
+    key: str
+    unit: str
+    places: tuple[str, ...]
+    columns: slice  # of `Limits.excess`
+
+
+class Limits:
+    """A site's limits side by side, so that one comparison tests them all."""
+
+    def __init__(self, site: Site) -> None:
+        self._site, feeder = site, site.feeder
+        names = tuple(site.index)
+        kinds = [("max_import_kw", "kW", names), ("max_export_kw", "kW", names)]
+        if feeder:
+            buses = tuple(f"bus {bus}" for bus in feeder.buses[1:])
+            branches = tuple(f"branch {feeder.branch_name(k)}" for k in range(1, len(feeder.buses)))
+            kinds += [("v_min_pu", "pu", buses), ("v_max_pu", "pu", buses), ("max_amps", "A", branches)]
+        edges = np.cumsum([0, *(len(places) for *_, places in kinds)])
+        self.kinds = [Limit(*kind, slice(edges[k], edges[k + 1])) for k, kind in enumerate(kinds)]
+        self.tolerance = np.repeat([TOLERANCE[kind.unit] for kind in self.kinds], np.diff(edges))
+        self.at_meters = slice(0, 2 * len(names))  # the grid limits; the rest are the feeder's
+
+    def excess(self, grid_kw: Floats, state: FeederState) -> Floats:
+        """(K, places): how far each case is past each limit. Negative is room; NaN is an unsolved feeder."""
+        lowest_kw, highest_kw = self._site.grid_limits_kw
+        parts = [grid_kw - highest_kw, lowest_kw - grid_kw]
+        if feeder := self._site.feeder:
+            voltage_pu = state.voltage_pu[:, 1:]
+            parts += [feeder.settings.v_min_pu - voltage_pu, voltage_pu - feeder.settings.v_max_pu]
+            parts.append((state.amps - feeder.max_amps)[:, 1:])
+        return np.concatenate(parts, axis=1)
+
+
+def band_excess_kwh(site: Site, before_kwh: Floats, after_kwh: Floats) -> dict[str, Floats]:
+    """How far each battery leaves its SoC band. One that starts outside may stay, or move back."""
+    cells = site.batteries
+    return {
+        "min_soc": np.minimum(cells.min_soc * cells.capacity_kwh, before_kwh) - after_kwh,
+        "max_soc": after_kwh - np.maximum(cells.max_soc * cells.capacity_kwh, before_kwh),
+    }

@@ -1,0 +1,160 @@
+"""What happened on the plant over a span, what it cost, and the totals of a run."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gridmodel.arrays import Floats
+from gridmodel.conditions import Outlook, SlotMeans
+from gridmodel.money import Costs, Flows, costs
+from gridmodel.site import Site
+from simulator.prevention import Violation
+
+Columns = TypeVar("Columns", Flows, Costs)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The truth about a span. A new piece (T) begins with each slot, and where a lease or fault ends."""
+
+    start: datetime
+    end: datetime
+    hours: Floats  # (T,)
+    flows: Flows
+    costs: Costs
+    idle_costs: Costs  # with batteries and links at rest, and nothing curtailed
+    load_kw: Floats  # (N, T)
+    renewable_kw: Floats  # (N, T) produced
+    curtail_kw: Floats  # (N, T)
+    sent_kw: Floats  # (L, T)
+    stored_kwh: Floats  # (N, T) at each piece's end
+    voltage_pu: Floats  # (B, T) NaN where the power flow has no solution
+    amps: Floats  # (B, T) in the branch that feeds each bus
+    violations: tuple[Violation, ...]
+    broken_at_rest: bool  # whether rest would have broken a limit
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Outcome"]) -> "Outcome":
+        """Outcomes that follow each other, as one."""
+        if len(pieces) == 1:
+            return pieces[0]
+        arrays = [name for name, value in vars(pieces[0]).items() if isinstance(value, np.ndarray)]
+        return cls(
+            start=pieces[0].start,
+            end=pieces[-1].end,
+            flows=_side_by_side([piece.flows for piece in pieces]),
+            costs=_side_by_side([piece.costs for piece in pieces]),
+            idle_costs=_side_by_side([piece.idle_costs for piece in pieces]),
+            violations=tuple(violation for piece in pieces for violation in piece.violations),
+            broken_at_rest=any(piece.broken_at_rest for piece in pieces),
+            **{name: np.hstack([getattr(piece, name) for piece in pieces]) for name in arrays},
+        )
+
+    def means(self) -> SlotMeans:
+        """What a meter would have averaged over the span."""
+        share = self.hours / self.hours.sum()
+        curtailed = self.curtail_kw.max(axis=1) > 1e-6
+        return SlotMeans(self.start, self.load_kw @ share, self.renewable_kw @ share, curtailed)
+
+
+def _side_by_side(parts: list[Columns]) -> Columns:
+    return replace(
+        parts[0], **{name: np.hstack([vars(part)[name] for part in parts]) for name in vars(parts[0])}
+    )
+
+
+class Bill:
+    """Prices pieces of slots in order. A demand charge is on a slot's mean, so it falls at the slot's end."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self.peak_kw = np.zeros(site.meter_count)  # this month's highest slot import
+        self._pieces: list[tuple[float, Flows]] = []
+
+    def charge(self, outlook: Outlook, flows: Flows, ends_slot: bool) -> Costs:
+        """The cost of one piece, given as an outlook of one slot."""
+        site = self._site
+        billed = costs(site, outlook, flows, self.peak_kw)
+        if not site.tariff.demand_charge_per_kw:
+            return billed
+        self._pieces.append((float(outlook.hours[0]), flows))
+        if not ends_slot:
+            return replace(billed, demand=np.zeros(1))
+        hours = np.array([span for span, _ in self._pieces])
+        whole = vars(_side_by_side([part for _, part in self._pieces]))
+        mean = Flows(**{name: kw @ hours[:, None] / hours.sum() for name, kw in whole.items()})
+        billed = replace(billed, demand=costs(site, outlook, mean, self.peak_kw).demand)
+        this_month, next_month = site.billing_months(site.grid.window(outlook.slots[0], 2))
+        self.peak_kw = np.maximum(self.peak_kw, mean.metered_kw(site)[:, 0]) * (this_month == next_month)
+        self._pieces.clear()
+        return billed
+
+
+@dataclass
+class Tally:
+    """A run's totals. A violation is counted once for each slot that had any."""
+
+    site: Site
+    cost: float = 0.0
+    idle_cost: float = 0.0
+    losses_kwh: dict[str, float] = field(
+        default_factory=lambda: dict.fromkeys(("feeder", "battery", "link"), 0.0)
+    )
+    curtailed_kwh: float = 0.0
+    worst: dict[str, Violation] = field(default_factory=dict)  # by limit
+    _slots_with: Counter[str] = field(default_factory=Counter)
+    _last_slot_with: dict[str, int] = field(default_factory=dict)
+
+    def add(self, outcome: Outcome) -> None:
+        """Count an outcome that lies within one slot."""
+        self.cost += outcome.costs.total
+        self.idle_cost += outcome.idle_costs.total
+        for kind in self.losses_kwh:
+            self.losses_kwh[kind] += float(getattr(outcome.flows, f"{kind}_loss_kw") @ outcome.hours)
+        self.curtailed_kwh += float(outcome.curtail_kw.sum(axis=0) @ outcome.hours)
+        for violation in outcome.violations:
+            if violation.amount >= self.worst.get(violation.limit, violation).amount:
+                self.worst[violation.limit] = violation
+        slot = self.site.grid.number(outcome.start)
+        for key, happened in {
+            "slots": True,
+            "violations": bool(outcome.violations),
+            "preventable_violations": any(violation.preventable for violation in outcome.violations),
+            "idle_violations": outcome.broken_at_rest,
+        }.items():
+            self._slots_with[key] += happened and self._last_slot_with.get(key) != slot
+            if happened:
+                self._last_slot_with[key] = slot
+
+    @property
+    def slots(self) -> int:
+        return self._slots_with["slots"]
+
+    @property
+    def violations(self) -> int:
+        return self._slots_with["violations"]
+
+    @property
+    def preventable_violations(self) -> int:
+        return self._slots_with["preventable_violations"]
+
+    @property
+    def idle_violations(self) -> int:
+        return self._slots_with["idle_violations"]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "slots": self.slots,
+            "cost": self.cost,
+            "idle_cost": self.idle_cost,
+            "losses_kwh": dict(self.losses_kwh),
+            "curtailed_kwh": self.curtailed_kwh,
+            "violations": self.violations,
+            "preventable_violations": self.preventable_violations,
+            "idle_violations": self.idle_violations,
+            "worst": [dict(vars(violation)) for violation in self.worst.values()],
+        }
