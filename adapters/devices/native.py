@@ -1,0 +1,69 @@
+"""A microgrid that speaks coopgrid's own protocol."""
+
+import asyncio
+import secrets
+from datetime import timedelta
+
+from adapters.devices.port import DevicePort
+from adapters.mqtt import Message
+from adapters.protocol import Topics, decode_ack, decode_telemetry, encode
+from gridmodel.messages import Ack, Setpoint, Telemetry
+from gridmodel.site import Site
+
+RELEASE_SECONDS = 2  # not zero: a device ignores a setpoint that has expired, and would keep the old lease
+
+
+class NativeAdapter:
+    after_crash = None
+
+    def __init__(self, port: DevicePort, site: Site) -> None:
+        topics = Topics(site.name)
+        self._port, self._topic = port, topics.setpoint(port.microgrid)
+        self._links = [link.name for link in site.links_of(port.microgrid)]
+        self._max_age = timedelta(seconds=site.microgrids[site.index[port.microgrid]].device.max_age_seconds)
+        self._latest: Telemetry | None = None
+        self._waiting: list[tuple[str, asyncio.Future[Ack]]] = []
+        port.subscribe(topics.telemetry(port.microgrid), self._hear_telemetry)
+        port.subscribe(topics.ack(port.microgrid), self._hear_ack)
+
+    def reading(self) -> Telemetry | None:
+        return self._latest
+
+    async def apply(self, setpoint: Setpoint) -> Ack | None:
+        answer: asyncio.Future[Ack] = asyncio.get_running_loop().create_future()
+        self._waiting.append((setpoint.id, answer))
+        try:
+            sent = await self._port.publish(self._topic, encode(setpoint))
+            return await answer if sent or answer.done() else None
+        finally:
+            self._waiting.remove((setpoint.id, answer))
+
+    async def release(self) -> bool:
+        """Replace the lease with a moment of rest, which any device understands."""
+        now, last = self._port.now(), self._latest
+        rest = Setpoint(
+            id=f"release-{secrets.token_hex(6)}",
+            issued_at=now,
+            valid_until=now + timedelta(seconds=RELEASE_SECONDS),
+            battery_kw=0.0,
+            grid_kw=(last.load_kw or 0.0) - (last.renewable_kw or 0.0) if last else 0.0,
+            links=dict.fromkeys(self._links, 0.0),
+        )
+        return await self._port.publish(self._topic, encode(rest))
+
+    async def tend(self) -> None:
+        """The device keeps its own lease, and needs no keepalive."""
+
+    def _hear_telemetry(self, message: Message) -> None:
+        told, held = decode_telemetry(message.payload), self._latest
+        # A late message never replaces a newer one, unless that one's date is what is wrong.
+        if held is None or not told.time < held.time <= self._port.now() + self._max_age:
+            self._latest = told
+
+    def _hear_ack(self, message: Message) -> None:
+        if message.retained:
+            return
+        ack = decode_ack(message.payload)
+        for awaited, answer in self._waiting:
+            if awaited == ack.id and not answer.done():
+                answer.set_result(ack)

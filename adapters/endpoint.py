@@ -1,0 +1,137 @@
+"""Where a broker is and how to log in to it, from a URL, the site file and the environment."""
+
+import os
+import re
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from gridmodel.errors import InputError, quoted
+from gridmodel.settings.mqtt import BrokerSettings
+from gridmodel.site import Site
+
+PORTS = {"mqtt": 1883, "mqtts": 8883}
+LONGEST_SECRET = 4096
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """A broker. Its text is a URL with no credentials, fit for logs and pages."""
+
+    host: str
+    port: int
+    username: str | None = field(default=None, repr=False)
+    password: str | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = field(default=None, repr=False)
+    embedded: bool = False  # a simulation's own broker: no real device is ever reached beside it
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+
+def site_endpoint(site: Site, url: str | None = None) -> Endpoint:
+    """The site's broker. `url` (from `--broker`) and COOPGRID_MQTT_* variables outrank the site file."""
+    settings = site.mqtt
+    given = {key: os.environ.get(f"COOPGRID_MQTT_{key.upper()}") for key in BrokerSettings.model_fields}
+    changes: dict[str, str | None] = {"username": given["username"] or settings.username}
+    for key in ("password_file", "ca_file", "cert_file", "key_file"):
+        if path := given[key]:
+            changes[key] = os.path.abspath(path)
+    if given["password_file"]:
+        changes["password_env"] = None
+    elif os.environ.get("COOPGRID_MQTT_PASSWORD"):
+        changes |= {"password_env": "COOPGRID_MQTT_PASSWORD", "password_file": None}
+    return endpoint(settings.model_copy(update=changes), site.path.parent, f"{site.path}: [mqtt]", url)
+
+
+def endpoint(settings: BrokerSettings, folder: Path, place: str, url: str | None = None) -> Endpoint:
+    """The broker of one table of settings, with its secrets read. `place` starts each error message."""
+    if url is None:
+        scheme, host, port, username, password = split_url(settings.broker, f"{place} broker")
+    else:
+        scheme, host, port, username, password = split_url(url, "--broker")
+    username, password = username or settings.username, password or _password(settings, folder, place)
+    if password and not username:
+        raise InputError(f"{place}: a password needs a user; set username or COOPGRID_MQTT_USERNAME")
+    if scheme == "mqtt" and (settings.ca_file or settings.cert_file):
+        raise InputError(f"{place}: certificates are set but mqtt:// is not encrypted; use mqtts://")
+    tls = _tls(settings, folder, place) if scheme == "mqtts" else None
+    return Endpoint(host, port, username, password, tls)
+
+
+def split_url(url: str, place: str) -> tuple[str, str, int, str | None, str | None]:
+    """Scheme, host, port, user and password. No error repeats the URL, which may hold a secret."""
+
+    def refused(cause: str) -> InputError:
+        return InputError(f"{place}: {cause}; write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
+
+    try:
+        parts = urlsplit(url.strip())
+    except ValueError:
+        raise refused("the broker's address is not a URL") from None
+    if parts.scheme not in PORTS or not parts.netloc:
+        raise refused("the URL does not start with mqtt:// or mqtts:// and a host")
+    if parts.path.strip("/") or parts.query or parts.fragment:
+        raise refused("the URL goes on after its host and port (in a password, percent-encode / ? and #)")
+    try:
+        port = PORTS[parts.scheme] if parts.port is None else parts.port
+    except ValueError:
+        port = 0
+    if not port:
+        raise refused("the port is not a number from 1 to 65535")
+    host = parts.hostname or ""
+    if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?|[0-9a-f:.]*:[0-9a-f:.]*(%\w+)?", host):
+        raise refused("the URL has no valid host")
+    return (
+        parts.scheme,
+        host,
+        port,
+        unquote(parts.username or "") or None,
+        unquote(parts.password or "") or None,
+    )
+
+
+def _password(settings: BrokerSettings, folder: Path, place: str) -> str | None:
+    if settings.password_env:
+        if not (password := os.environ.get(settings.password_env)):
+            # The name is left out: a password put in this key by mistake must not reach a log.
+            raise InputError(f"{place}: the variable that password_env names is not set; export it")
+        return password
+    if not settings.password_file:
+        return None
+    path = folder / settings.password_file
+    try:
+        with path.open(encoding="utf-8-sig") as file:
+            password = file.readline(LONGEST_SECRET).rstrip("\r\n")
+    except (OSError, ValueError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+        raise InputError(f"{place}: password_file {quoted(path)} cannot be read: {cause}") from None
+    if not password:
+        raise InputError(
+            f"{place}: password_file {quoted(path)} is empty; put the password on its first line"
+        )
+    return password
+
+
+def _tls(settings: BrokerSettings, folder: Path, place: str) -> ssl.SSLContext:
+    """A context that verifies the broker's certificate and name. Nothing switches that off."""
+    authority, certificate, key = (
+        folder / name if name else None for name in (settings.ca_file, settings.cert_file, settings.key_file)
+    )
+    for setting, path in (("ca_file", authority), ("cert_file", certificate), ("key_file", key)):
+        if path and not (os.path.isfile(path) and os.access(path, os.R_OK)):
+            raise InputError(f"{place}: {setting} {quoted(path)} is not a readable file")
+    try:
+        context = ssl.create_default_context(cafile=authority)
+    except OSError:
+        raise InputError(f"{place}: ca_file {quoted(authority)} holds no certificate in PEM form") from None
+    if certificate:
+        try:
+            context.load_cert_chain(certificate, key, password="")  # never prompt on a terminal
+        except OSError:
+            raise InputError(
+                f"{place}: cert_file and key_file are not a certificate and its unencrypted key in PEM form"
+            ) from None
+    return context

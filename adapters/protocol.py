@@ -1,0 +1,130 @@
+"""The native protocol's topics and messages. Decoders raise `PayloadError`, and nothing else."""
+
+import json
+from dataclasses import dataclass
+from datetime import datetime
+
+from adapters.payloads import LONGEST_TEXT, PayloadError, as_number, as_text, as_time, read_object
+from gridmodel.messages import Ack, Setpoint, Telemetry
+
+ONLINE, OFFLINE = b"online", b"offline"
+REQUIRED_READINGS = ("soc", "load_kw", "renewable_kw", "battery_kw")
+OPTIONAL_READINGS = ("grid_kw", "voltage_pu", "max_charge_kw", "max_discharge_kw")
+LONGEST_STEP_SECONDS = 86400
+
+
+@dataclass(frozen=True)
+class Topics:
+    """The topics of the site with this name."""
+
+    site: str
+
+    @property
+    def root(self) -> str:
+        return f"coopgrid/v1/{self.site}"
+
+    @property
+    def status(self) -> str:
+        return f"{self.root}/status"
+
+    @property
+    def clock(self) -> str:
+        return f"{self.root}/clock"
+
+    def telemetry(self, microgrid: str) -> str:
+        return f"{self.root}/{microgrid}/telemetry"
+
+    def setpoint(self, microgrid: str) -> str:
+        return f"{self.root}/{microgrid}/setpoint"
+
+    def ack(self, microgrid: str) -> str:
+        return f"{self.root}/{microgrid}/ack"
+
+
+@dataclass(frozen=True)
+class Tick:
+    """Simulated time, and how far it moves at once."""
+
+    time: datetime
+    step_seconds: float = 0.0
+
+
+def encode(message: Telemetry | Setpoint | Ack | Tick) -> bytes:
+    """Any native message as JSON. Raises `ValueError` rather than send a number that is not finite."""
+    fields = dict(vars(message))
+    if isinstance(message, Telemetry | Setpoint):
+        fields["links"] = dict(message.links)
+    if isinstance(message, Telemetry):
+        fields = {
+            key: value for key, value in fields.items() if value is not None or key in REQUIRED_READINGS
+        }
+    return json.dumps(fields, default=_plain, allow_nan=False, separators=(",", ":")).encode()
+
+
+def _plain(value: datetime | float) -> str | float:
+    return value.isoformat() if isinstance(value, datetime) else float(value)
+
+
+def decode_telemetry(payload: bytes) -> Telemetry:
+    """Only `time` is needed. A reading that is not a finite number is missing."""
+    fields = read_object(payload)
+    links = fields.get("links")
+    flows = {name: as_number(flow) for name, flow in links.items()} if isinstance(links, dict) else {}
+    return Telemetry(
+        time=_time(fields, "time"),
+        links={name: flow for name, flow in flows.items() if flow is not None},
+        **{key: as_number(fields.get(key)) for key in REQUIRED_READINGS + OPTIONAL_READINGS},
+    )
+
+
+def decode_setpoint(payload: bytes) -> Setpoint:
+    """A command is all or nothing: one bad field refuses it."""
+    fields = read_object(payload)
+    links = {} if fields.get("links") is None else fields["links"]
+    if not isinstance(links, dict):
+        raise PayloadError("links is not an object of names and numbers")
+    limit = fields.get("renewable_limit_kw")
+    return Setpoint(
+        id=_id(fields),
+        issued_at=_time(fields, "issued_at"),
+        valid_until=_time(fields, "valid_until"),
+        battery_kw=_power(fields.get("battery_kw"), "battery_kw"),
+        grid_kw=_power(fields.get("grid_kw"), "grid_kw"),
+        renewable_limit_kw=None if limit is None else _power(limit, "renewable_limit_kw"),
+        links={name: _power(flow, "a link's flow") for name, flow in links.items()},
+    )
+
+
+def decode_ack(payload: bytes) -> Ack:
+    fields = read_object(payload)
+    accepted = fields.get("accepted")
+    if not isinstance(accepted, bool):
+        raise PayloadError("accepted is not true or false")
+    return Ack(id=_id(fields), accepted=accepted, reason=as_text(fields.get("reason")))
+
+
+def decode_tick(payload: bytes) -> Tick:
+    fields = read_object(payload)
+    step_seconds = as_number(fields.get("step_seconds", 0))
+    if step_seconds is None or not 0 <= step_seconds <= LONGEST_STEP_SECONDS:
+        raise PayloadError(f"step_seconds is not a number from 0 to {LONGEST_STEP_SECONDS}")
+    return Tick(_time(fields, "time"), step_seconds)
+
+
+def _id(fields: dict[str, object]) -> str:
+    found = fields.get("id")
+    if not isinstance(found, str) or not 0 < len(found) <= LONGEST_TEXT:
+        raise PayloadError(f"id is not text of 1 to {LONGEST_TEXT} characters")
+    return found
+
+
+def _time(fields: dict[str, object], key: str) -> datetime:
+    if (time := as_time(fields.get(key))) is None:
+        raise PayloadError(f"{key} is not a time with an offset, such as 2026-06-15T08:00:00+02:00")
+    return time
+
+
+def _power(value: object, what: str) -> float:
+    if (number := as_number(value)) is None:
+        raise PayloadError(f"{what} is not a finite number")
+    return number

@@ -1,0 +1,181 @@
+"""Whether a reading can be believed and, if not, the likely cause.
+
+A wrong value is dropped, never repaired. A wrong sign or unit on the battery, or a wrong unit
+anywhere, drops the whole reading: such a device may take a command just as wrongly.
+"""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Literal
+
+import numpy as np
+
+from gridmodel.messages import Telemetry
+from gridmodel.site import Site
+
+SOC_SLACK = 0.02
+OVER_RATING = 1.5  # a battery may overshoot, or be rated cautiously in the site file
+OVER_SIZE = 40  # times the largest power that the site file gives the microgrid
+LEAST_CEILING_KW = 50.0
+NOISE_KW = 0.3
+BALANCE_SHARE = 0.15  # of the largest flow: meters are read apart, and some on the DC side
+BALANCE_SIGNS = {"battery_kw": 1, "grid_kw": -1, "load_kw": 1, "renewable_kw": -1}
+
+Kind = Literal["silent", "unreadable", "stale", "clock", "missing", "range", "sign", "units", "balance"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`kind` and `field` are fit for labels and stay the same while a fault lasts; `text` has the numbers."""
+
+    kind: Kind
+    field: str
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """What can be believed of a reading. With none, the microgrid is not to be commanded."""
+
+    reading: Telemetry | None
+    problems: tuple[Problem, ...] = ()
+
+
+class Credibility:
+    """Judges one microgrid's readings against its ratings and its power balance."""
+
+    def __init__(self, site: Site, name: str) -> None:
+        microgrid = site.microgrids[site.index[name]]
+        self._name, self._links = name, site.links_of(name)
+        battery = microgrid.battery
+        self._rating_kw = max(battery.max_charge_kw, battery.max_discharge_kw) if battery else None
+        load, pv, wind = (_values(site, v) for v in (microgrid.load_kw, microgrid.pv_kw, microgrid.wind_kw))
+        stated = [self._rating_kw, microgrid.max_import_kw, microgrid.max_export_kw, *load, *pv, *wind]
+        size_kw = max(abs(kw or 0.0) for kw in stated)
+        largest_kw = max([size_kw, *(link.max_kw for link in self._links)])
+        self._ceiling_kw = max(OVER_SIZE * largest_kw, LEAST_CEILING_KW) if largest_kw else np.inf
+        self._noise_kw = max(NOISE_KW, 0.02 * size_kw)
+        self._never_negative = ["renewable_kw", *(["load_kw"] if min(load, default=0) >= 0 else [])]
+        self._needed = ["load_kw", *(["soc", "battery_kw"] if battery else [])]
+        self._needed += ["renewable_kw"] if microgrid.pv_kw or microgrid.wind_kw else []
+
+    def judge(self, told: Telemetry, now: datetime, max_age_seconds: float) -> Judgement:
+        age = (now - told.time).total_seconds()
+        if age > max_age_seconds:
+            text = f"the last reading is {age:.0f} s old; the device has stopped, or its clock is behind"
+            return Judgement(None, (Problem("stale", "time", text),))
+        if -age > max_age_seconds:
+            text = f"the reading is dated {-age:.0f} s ahead; set the device's clock and UTC offset"
+            return Judgement(None, (Problem("clock", "time", text),))
+        wrong = self._out_of_range(told)
+        links = {
+            link.name: told.links[link.name]
+            for link in self._links
+            if abs(told.links.get(link.name, np.inf)) <= OVER_RATING * link.max_kw + NOISE_KW
+        }
+        reading = replace(_without(told, wrong), links=links)
+        unbalanced = self._unbalanced(reading)
+        wrong += [problem for problem in unbalanced if problem.kind != "balance"]
+        missing = [Problem("missing", k, f"{k} is missing") for k in self._needed if getattr(told, k) is None]
+        problems = (*wrong, *(problem for problem in unbalanced if problem.kind == "balance"), *missing)
+        reading = _without(reading, wrong)
+        if all(getattr(reading, key) is None for key in ("soc", *BALANCE_SIGNS)) or any(
+            map(_is_grave, wrong)
+        ):
+            return Judgement(None, problems)
+        return Judgement(self._without_noise(reading), problems)
+
+    def imbalance_kw(self, reading: Telemetry) -> float | None:
+        """What the parts draw, less what the grid meter shows. None unless every term is known."""
+        terms = self._terms(reading)
+        return None if terms is None else sum(terms.values())
+
+    def _terms(self, reading: Telemetry) -> dict[str, float] | None:
+        """The terms of the balance, equation (20), which add up to zero."""
+        terms = {"links": 0.0}
+        for key, sign in BALANCE_SIGNS.items():
+            if (kw := getattr(reading, key)) is not None:
+                terms[key] = sign * kw
+            elif key != "battery_kw" or self._rating_kw is not None:
+                return None
+        for link in self._links:
+            if link.name not in reading.links:
+                return None
+            leaving_kw = reading.links[link.name] * (1 if link.source == self._name else -1)
+            lost_kw = link.resistance_ohm * min(leaving_kw, 0) ** 2 / link.voltage_kv**2 / 1000
+            terms["links"] += leaving_kw + lost_kw
+        return terms
+
+    def _out_of_range(self, told: Telemetry) -> list[Problem]:
+        problems = []
+        if told.soc is not None and self._rating_kw is not None and abs(told.soc - 0.5) > 0.5 + SOC_SLACK:
+            cause = (
+                "likely percent: send a share, 0.55 for 55%" if 1 < told.soc <= 102 else "it must be 0 to 1"
+            )
+            problems.append(Problem("range", "soc", f"soc is {told.soc:g}; {cause}"))
+        if told.voltage_pu is not None and not 0.5 <= told.voltage_pu <= 1.5:
+            cause = "likely volts: divide by the nominal voltage" if told.voltage_pu > 50 else "1 is nominal"
+            problems.append(Problem("range", "voltage_pu", f"voltage_pu is {told.voltage_pu:g}; {cause}"))
+        for key in BALANCE_SIGNS:
+            if (kw := getattr(told, key)) is None:
+                continue
+            ceiling_kw, bound = self._ceiling_kw, "far beyond this microgrid's ratings and max_import_kw"
+            if key == "battery_kw" and self._rating_kw:
+                ceiling_kw = OVER_RATING * self._rating_kw + NOISE_KW
+                bound = f"beyond the battery's rating of {self._rating_kw:g} kW"
+            if abs(kw) > 1000 * ceiling_kw or (ceiling_kw < abs(kw) < 2 * ceiling_kw and key == "battery_kw"):
+                problems.append(Problem("range", key, f"{key} is {kw:g}, {bound}"))
+            elif abs(kw) > ceiling_kw:
+                problems.append(Problem("units", key, f"{key} is {kw:g}, {bound}; likely W sent as kW"))
+            elif key in self._never_negative and kw < -self._noise_kw:
+                problems.append(
+                    Problem("sign", key, f"{key} is {kw:g}, below zero; its sign is likely flipped")
+                )
+        return problems
+
+    def _unbalanced(self, reading: Telemetry) -> list[Problem]:
+        """Nothing if the powers add up; else the one change of sign or unit that would make them."""
+        terms = self._terms(reading)
+        if terms is None or self._misfit(terms) <= 1:
+            return []
+        off = f"the power balance is off by {abs(sum(terms.values())):.3g} kW"
+        trials = [(key, -1.0) for key in ("battery_kw", "grid_kw") if key in terms]
+        trials += [(key, 0.001) for key in BALANCE_SIGNS if abs(terms.get(key, 0)) >= LEAST_CEILING_KW]
+        misfit, key, factor = min(
+            (round(self._misfit(terms | {k: f * terms[k]}), 3), k, f) for k, f in trials
+        )
+        if misfit > 0.5:
+            return [Problem("balance", "grid_kw", f"{off}; a load or a generator may be unmetered")]
+        if factor > 0:
+            return [Problem("units", key, f"{off}; {key} is likely W sent as kW")]
+        meaning = "charging" if key == "battery_kw" else "import"
+        return [Problem("sign", key, f"{off}; the sign of {key} is likely flipped ({meaning} is positive)")]
+
+    def _misfit(self, terms: dict[str, float]) -> float:
+        """The imbalance as a share of what honest meters may show."""
+        return abs(sum(terms.values())) / (self._noise_kw + BALANCE_SHARE * max(map(abs, terms.values())))
+
+    def _without_noise(self, reading: Telemetry) -> Telemetry:
+        """A full battery may read 1.001, and an inverter at night a few watts under zero."""
+        soc = None if reading.soc is None or self._rating_kw is None else min(max(reading.soc, 0.0), 1.0)
+        floors = {key: max(kw, 0.0) for key in self._never_negative if (kw := getattr(reading, key))}
+        return replace(reading, soc=soc, **floors)
+
+
+def _is_grave(problem: Problem) -> bool:
+    return problem.kind == "units" or (problem.kind, problem.field) == ("sign", "battery_kw")
+
+
+def _without(reading: Telemetry, wrong: list[Problem]) -> Telemetry:
+    return Telemetry(**vars(reading) | {problem.field: None for problem in wrong}) if wrong else reading
+
+
+def _values(site: Site, power: float | str | None) -> list[float]:
+    """The lowest and highest known value of a constant or a signal."""
+    if not isinstance(power, str):
+        return [] if power is None else [power]
+    series = site.signals.series(power)
+    return [float(series.min()), float(series.max())] if len(series) else []
