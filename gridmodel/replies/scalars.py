@@ -47,13 +47,16 @@ def number(value: object, place: str) -> float:
     raise InputError(f"{place}: {quoted(value)} is not a number")
 
 
-def moment(value: object, place: str, zone: tzinfo | None = None) -> float:
-    """Epoch seconds from an ISO 8601 time, or from seconds or milliseconds since the epoch."""
-    return moments([value], place, zone)[0]
+def moment(value: object, place: str, zone: tzinfo | None = None, near: float = 0) -> float:
+    """Epoch seconds from an ISO 8601 time, or from seconds or milliseconds since the epoch.
+
+    Of a local time that the autumn clock change repeats, the one nearer to `near`.
+    """
+    return min(_readings(value, place, zone), key=lambda time: abs(time - near))
 
 
 def moments(values: Sequence[object], place: str, zone: tzinfo | None = None) -> list[float]:
-    """As `moment`. A local time that the autumn clock change repeats is settled by the list's order."""
+    """As `moment`, with a repeated local time settled by the list's order."""
     readings = [_readings(value, place, zone) for value in values]
     if len(readings) == 1 and readings[0][0] != readings[0][1]:
         raise InputError(f"{place}: {quoted(values[0])} happens twice as the clocks change; send an offset")

@@ -109,6 +109,7 @@ class WebSource(Table):
 
     refresh_minutes: float = Field(30, ge=1, le=1440, strict=True)
     timeout_seconds: float = Field(30, gt=0, le=300, strict=True)
+    requests_per_minute: float = Field(120, ge=0.1, le=6000, strict=True)  # to this source's host
 
 
 class KeyedSource(WebSource):

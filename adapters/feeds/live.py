@@ -1,0 +1,111 @@
+"""The one door through which a feed's values reach a site's signals."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from adapters.clock import Clock
+from adapters.feeds.cache import CacheFile, Entry, digest
+from adapters.feeds.status import FeedStatus
+from gridmodel.errors import InputError
+from gridmodel.intervals import Intervals
+from gridmodel.replies.reply import shown
+from gridmodel.replies.scalars import EARLIEST
+from gridmodel.secrets import redacted
+from gridmodel.settings.base import LARGEST_NUMBER
+from gridmodel.site import Site
+
+log = logging.getLogger(__name__)
+
+DAY = 86400
+PAST_DAYS, FUTURE_DAYS = 35, 16
+_LEAVE_VALUES_ALONE = {"refresh_minutes", "timeout_seconds", "requests_per_minute", "token_env", "token_file"}
+
+
+def clock_is_set(clock: Clock) -> bool:
+    """False for a board that has booted in 1970, and for a simulated clock before its first tick."""
+    return clock.now().timestamp() >= EARLIEST
+
+
+class LiveSignal:
+    """A signal that a feed fills, with its health and its cache. Times are in epoch seconds."""
+
+    def __init__(self, site: Site, name: str, cache_dir: Path | None) -> None:
+        self.name = name
+        self.updated_at: float | None = None
+        self.until: float | None = None  # the end of the last known slot
+        self.answered_at: float | None = None
+        self.banned: tuple[float, float] | None = None
+        self._site = site
+        self._notes: tuple[str, ...] = ()
+        self._error: str | None = None
+        self._failures = 0
+        settings = site.sources[name].model_dump_json(exclude=_LEAVE_VALUES_ALONE, exclude_defaults=True)
+        self._settings = digest(f"{settings} {site.location} {site.currency}".encode())
+        self._cache = CacheFile(cache_dir, name) if cache_dir else None
+        if self._cache and (entry := self._cache.read()) and entry.settings == self._settings:
+            self._restore(entry)
+
+    def take(self, intervals: Intervals, now: float, notes: tuple[str, ...] = ()) -> None:
+        """Lay new values over the old. Far-off times are cut, so that a wrong year evicts nothing."""
+        earliest, latest = now - PAST_DAYS * DAY, now + FUTURE_DAYS * DAY
+        starts, ends = (np.clip(times, earliest, latest) for times in (intervals.starts, intervals.ends))
+        values = np.where(np.abs(intervals.values) <= LARGEST_NUMBER, intervals.values, np.nan)
+        if not self._lay(Intervals(starts, ends, values)):
+            raise InputError(f"has no values for any slot between {shown(earliest)} and {shown(latest)}")
+        notes = tuple(map(redacted, notes))
+        if self._error or notes != self._notes:
+            log.info("feed has values", extra={"signal": self.name, "notes": "; ".join(notes)})
+        self.updated_at, self._notes, self._error = now, notes, None
+
+    def fail(self, error: Exception) -> None:
+        """Note why there are no new values. The old ones stay. Only the first of a run is logged."""
+        cause = str(error) if isinstance(error, InputError) else f"unexpected {type(error).__name__}: {error}"
+        cause = "".join(c if c.isprintable() else " " for c in redacted(cause)[:500])
+        if self._error is None:
+            log.warning("feed failed", extra={"signal": self.name, "cause": cause})
+        self._error = cause
+        self._failures += 1
+
+    def status(self, now: float) -> FeedStatus:
+        return FeedStatus(
+            source=self._site.sources[self.name].source,
+            age_seconds=None if self.updated_at is None else max(now - self.updated_at, 0.0),
+            horizon_seconds=None if self.until is None else self.until - now,
+            error=self._error,
+            failures=self._failures,
+            notes=self._notes,
+        )
+
+    def save(self) -> None:
+        if self._cache is None:
+            return
+        series = self._site.signals.series(self.name)
+        entry = Entry(
+            settings=self._settings,
+            updated_at=self.updated_at,
+            notes=self._notes,
+            first=series.index[0].timestamp() if len(series) else 0,
+            slot_seconds=self._site.grid.seconds,
+            values=[None if np.isnan(value) else value for value in series.tolist()],
+            answered_at=self.answered_at,
+            banned=self.banned,
+        )
+        self._cache.write(entry)
+
+    def _restore(self, entry: Entry) -> None:
+        starts = entry.first + entry.slot_seconds * np.arange(len(entry.values), dtype=float)
+        self._lay(Intervals(starts, starts + entry.slot_seconds, np.array(entry.values, dtype=float)))
+        self.updated_at, self._notes = entry.updated_at, entry.notes
+        self.answered_at, self.banned = entry.answered_at, entry.banned
+
+    def _lay(self, intervals: Intervals) -> bool:
+        series = intervals.on_slots(self._site.grid)
+        if series.empty:
+            return False
+        self._site.signals.update(self.name, series, keep_days=PAST_DAYS + FUTURE_DAYS)
+        until = series.index[-1].timestamp() + self._site.grid.seconds
+        if not until < (self.until or 0) <= until + (PAST_DAYS + FUTURE_DAYS) * DAY:
+            self.until = until
+        return True
