@@ -1,0 +1,163 @@
+"""The plant as MQTT devices, on the wall clock or on a clock of its own."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from functools import partial
+from typing import Any
+
+from adapters.clock import Clock, WallClock
+from adapters.fleet import Fleet
+from adapters.mqtt import Connection, Message
+from adapters.protocol import ONLINE, Tick, Topics, encode
+from simulator.faces import make_face
+from simulator.outcome import Outcome, Tally
+from simulator.plant import Plant
+from simulator.scenario import BiasedSensor, Delay, Dropout, StuckSensor
+from simulator.wire import Wire
+
+REPORT_SECONDS = 1.0  # of wall time
+SETTLE_SECONDS = 0.01
+PATIENCE_SECONDS = 10.0
+EXCUSES = (Dropout, Delay, StuckSensor, BiasedSensor)  # under these a controller may rightly send nothing
+
+log = logging.getLogger(__name__)
+
+
+class PlantService:
+    """Serves a plant on a connection. Call one of the `run_` methods once."""
+
+    def __init__(self, plant: Plant, connection: Connection) -> None:
+        self.plant, self.tally = plant, Tally(plant.site)
+        self.setpoints_applied = 0  # one for each microgrid in each slot in which it took a setpoint
+        self._connection, self._topics = connection, Topics(plant.site.name)
+        self._wall: Clock | None = None
+        self._end: datetime | None = None  # of a run on the wall clock
+        self._heard = asyncio.Event()
+        self._controller_online = False
+        self._listeners: list[Callable[[Outcome], object]] = []
+        self._counted: dict[str, int] = {}  # the last slot in which each microgrid took a setpoint
+        self._wires = {name: Wire(name, plant, connection, self._hearing) for name in plant.simulated}
+        self._faces = {name: make_face(wire) for name, wire in self._wires.items()}
+        connection.subscribe(self._topics.status, self._hear_status)
+        real = [name for name in plant.site.index if name not in plant.simulated]
+        self._real = Fleet(plant.site, connection, WallClock(), real)  # it only listens
+
+    def listen(self, listener: Callable[[Outcome], object]) -> None:
+        """Call `listener` after each step of the plant. No step crosses the end of a slot."""
+        self._listeners.append(listener)
+
+    def summary(self) -> dict[str, Any]:
+        return self.tally.to_dict() | {"setpoints_applied": self.setpoints_applied}
+
+    async def run_on_wall_clock(
+        self, slots: int | None = None, report_seconds: float = REPORT_SECONDS
+    ) -> None:
+        """Keep up with real time, to the end of the last of `slots` or for ever."""
+        self._wall, self._end = WallClock(), self._end_after(slots)
+        async with self._real:
+            await self._connection.ready(report_seconds)
+            while self._catch_up():
+                for name, judged in self._real.judgements().items():
+                    if judged.reading:
+                        self.plant.measure(name, judged.reading)
+                self._report()
+                await asyncio.sleep(report_seconds)
+
+    async def run_simulated(
+        self, speed: float | None, slots: int | None = None, patience_seconds: float = PATIENCE_SECONDS
+    ) -> None:
+        """Publish a clock that runs `speed` times faster than real time; with None, a slot at a time.
+
+        At a slot's start the clock waits for a controller's setpoints, for up to `patience_seconds`. With
+        a `speed` it does so only if a controller is online; with none, it waits for the first without end.
+        """
+        grid, end, loop = self.plant.site.grid, self._end_after(slots), asyncio.get_running_loop()
+        steps = math.ceil(grid.seconds / (speed * REPORT_SECONDS)) if speed else 1
+        step = grid.length / steps
+        patience = patience_seconds if speed else math.inf
+        await self._connection.ready()
+        while end is None or self.plant.time < end:
+            now, began = self.plant.time, loop.time()
+            announce = partial(self._announce, Tick(now, step.total_seconds()))
+            announce()
+            if not speed or (self._controller_online and now == grid.floor(now)):
+                await self._await_setpoints(announce, patience)
+            if speed:
+                await asyncio.sleep(began + step.total_seconds() / speed - loop.time())
+            patience, slot_end = patience_seconds, grid.end(now)
+            self._advance(slot_end if slot_end - now < 1.5 * step else now + step)
+
+    def _end_after(self, slots: int | None) -> datetime | None:
+        grid = self.plant.site.grid
+        return None if slots is None else grid.floor(self.plant.time) + slots * grid.length
+
+    def _hear_status(self, message: Message) -> None:
+        self._controller_online = message.payload == ONLINE
+
+    def _hearing(self) -> None:
+        """A command acts from the moment it arrives, so the plant must first reach that moment."""
+        self._heard.set()
+        if self._wall and self._wall.now() - self.plant.time > timedelta(seconds=SETTLE_SECONDS):
+            self._catch_up()
+
+    def _catch_up(self) -> bool:
+        """Advance to the wall's time, and say whether the run goes on."""
+        now = self._wall.now() if self._wall else self.plant.time
+        until = min(now, self._end or now)
+        while self.plant.time < until:
+            self._advance(min(until, self.plant.site.grid.end(self.plant.time)))
+        return self.plant.time != self._end
+
+    def _advance(self, until: datetime) -> None:
+        grid = self.plant.site.grid
+        slot = grid.number(self.plant.time)
+        for name, wire in self._wires.items():
+            if wire.commanded_at and grid.number(wire.commanded_at) == slot != self._counted.get(name):
+                self._counted[name] = slot
+                self.setpoints_applied += 1
+        outcome = self.plant.advance(until)
+        self.tally.add(outcome)
+        for listener in self._listeners:
+            listener(outcome)
+
+    def _report(self) -> None:
+        for wire in self._wires.values():
+            wire.deliver_delayed()
+        for name, reading in self.plant.telemetry().items():
+            self._faces[name].report(reading)
+
+    def _announce(self, tick: Tick) -> None:
+        self._report()
+        self._connection.publish(self._topics.clock, encode(tick))
+
+    async def _await_setpoints(self, announce: Callable[[], None], patience_seconds: float) -> None:
+        """Wait until the setpoints have come and the traffic has settled, announcing again meanwhile."""
+        loop = asyncio.get_running_loop()
+        announced = loop.time()
+        deadline = announced + patience_seconds
+        while loop.time() < deadline:
+            served = self._all_commanded()
+            self._heard.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(SETTLE_SECONDS if served else REPORT_SECONDS / 4):
+                    await self._heard.wait()
+            if served and not self._heard.is_set():
+                return
+            if loop.time() - announced > REPORT_SECONDS:
+                announced = loop.time()
+                announce()
+            if deadline == math.inf and (self._controller_online or self._heard.is_set()):
+                deadline = loop.time() + 6 * PATIENCE_SECONDS  # a controller has come, and is starting up
+        log.warning("No setpoint came for some microgrid at %s; moving on", self.plant.time.isoformat())
+
+    def _all_commanded(self) -> bool:
+        """Whether every microgrid that has no excuse has a setpoint of this moment."""
+        faults, now = self.plant.faults, self.plant.time
+        return all(
+            (wire.commanded_at and wire.commanded_at >= now) or any(faults.at(name, kind) for kind in EXCUSES)
+            for name, wire in self._wires.items()
+        )
