@@ -1,0 +1,155 @@
+"""The microgrids' part of the model, as blocks that every method adds to its program."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.planning.directions import Either
+from controller.planning.problem import MARGIN_RANK, TOKEN, Problem, Rank
+from controller.planning.program import Program, Solution, Values
+from gridmodel.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Microgrids:
+    """Variables and rows, (N, T) each. Links enter `balance` with the power that they take from an end."""
+
+    battery: Either  # charge or discharge, (7)
+    energy: Ints
+    curtail: Ints
+    grid: Ints
+    balance: Ints
+
+    def local_price(self, problem: Problem, solution: Solution) -> Floats:
+        """What one more kWh of load would cost at each microgrid."""
+        return solution.equal_duals[self.balance] / problem.outlook.hours
+
+
+def add_microgrids(program: Program, problem: Problem) -> Microgrids:
+    """Storage, curtailment, the power balance (20) as an equality, and the grid limits (23)."""
+    battery, energy = _add_storage(program, problem)
+    _limit_energy(program, problem, energy)
+    shape, token = problem.net_kw.shape, TOKEN * problem.usual_price * problem.outlook.hours
+    curtail = program.variables(shape, 0.0, problem.curtailable_kw, token / 2)
+    grid = program.variables(shape, -np.inf, np.inf)
+    balance = program.equal.add(-problem.net_kw)
+    for variables, sign in (battery.forward, 1.0), (battery.backward, -1.0), (curtail, 1.0), (grid, -1.0):
+        program.equal.enter(balance, variables, sign)
+    _limit_grid(program, problem, grid)
+    return Microgrids(battery, energy, curtail, grid, balance)
+
+
+def _add_storage(program: Program, problem: Problem) -> tuple[Either, Ints]:
+    """(4) to (6), (8) and the conversion loss (9). The band is widened to hold the measured SoC."""
+    batteries, state, hours = problem.site.batteries, problem.state, problem.outlook.hours
+    shape, weight = problem.net_kw.shape, problem.site.weights.battery_loss
+    kept, spent = batteries.charge_efficiency[:, None], 1 / batteries.discharge_efficiency[:, None]
+    token = TOKEN * problem.usual_price
+    charge_cost = weight * (1 - kept) + token
+    discharge_cost = weight * (spent - 1) + batteries.wear_cost_per_kwh[:, None] + token
+    charge = program.variables(shape, 0.0, state.max_charge_kw[:, None], hours * charge_cost)
+    discharge = program.variables(shape, 0.0, state.max_discharge_kw[:, None], hours * discharge_cost)
+
+    movable = state.max_charge_kw + state.max_discharge_kw > 0
+    lowest = np.minimum(
+        state.stored_kwh, np.where(movable, batteries.min_soc * batteries.capacity_kwh, np.inf)
+    )
+    highest = np.maximum(
+        state.stored_kwh, np.where(movable, batteries.max_soc * batteries.capacity_kwh, -np.inf)
+    )
+    energy = program.variables(shape, lowest[:, None], highest[:, None])
+    program.cost[energy[:, -1]] -= leftover_value(problem)
+
+    opening = np.zeros(shape)
+    opening[:, 0] = state.stored_kwh
+    rows = program.equal.add(opening[movable])
+    program.equal.enter(rows, energy[movable], 1.0)
+    program.equal.enter(rows[:, 1:], energy[movable, :-1], -1.0)
+    program.equal.enter(rows, charge[movable], -hours * kept[movable])
+    program.equal.enter(rows, discharge[movable], hours * spent[movable])
+    return Either(charge, discharge, lossless=np.broadcast_to(kept == spent, shape)), energy
+
+
+def leftover_value(problem: Problem) -> Floats:
+    """(N,): the worth of a kWh still stored at the horizon's end, for a battery with no `final_soc`.
+
+    It is what that kWh would save at the mean price of the horizon's cheaper half. So the battery
+    serves every dearer slot, and under a flat price it neither empties nor fills.
+    """
+    site, prices = problem.site, np.sort(problem.outlook.import_price)
+    price = site.weights.purchase * prices[: (len(prices) + 1) // 2].mean()
+    delivered = site.batteries.discharge_efficiency
+    saved = delivered * (price - site.batteries.wear_cost_per_kwh) - site.weights.battery_loss * (
+        1 - delivered
+    )
+    open_ended = [m.battery is not None and m.battery.final_soc is None for m in site.microgrids]
+    return np.where(open_ended, np.maximum(saved, 0.0), 0.0)
+
+
+def final_band_kwh(problem: Problem) -> tuple[Floats, Floats]:
+    """(N,) each: the bounds of (10)."""
+    bands = [
+        m.battery.final_soc if m.battery and m.battery.final_soc else (0, 1) for m in problem.site.microgrids
+    ]
+    lowest, highest = np.array(bands, dtype=float).reshape(-1, 2).T * problem.site.batteries.capacity_kwh
+    return lowest, highest
+
+
+def _limit_energy(program: Program, problem: Problem, energy: Ints) -> None:
+    """The return to the SoC band, the backup reserve, and the final SoC (10)."""
+    batteries, state, hours = problem.site.batteries, problem.state, problem.outlook.hours
+    stored, capacity = state.stored_kwh, batteries.capacity_kwh
+    can_gain = state.max_charge_kw * batteries.charge_efficiency * hours.sum()
+    can_lose = state.max_discharge_kw / batteries.discharge_efficiency * hours.sum()
+    movable = can_gain + can_lose > 0
+    for sign, soc, rank in (
+        (-1, batteries.min_soc, Rank.SOC_BAND),
+        (1, batteries.max_soc, Rank.SOC_BAND),
+        (-1, batteries.reserve_soc, Rank.RESERVE),
+    ):
+        outside = sign * stored > sign * soc * capacity
+        binds = movable & (outside | (rank is Rank.RESERVE) & (soc > batteries.min_soc))
+        if binds.any():
+            limit, soft = (soc * capacity)[binds, None], (outside[binds, None] | problem.elastic)
+            _limit(program, energy[binds], sign, limit, soft, hours * problem.penalty(rank))
+    lowest, highest = final_band_kwh(problem)
+    for sign, limit, out_of_reach in (
+        (-1, lowest, stored + can_gain <= lowest),
+        (1, highest, stored - can_lose >= highest),
+    ):
+        soft = (out_of_reach | problem.elastic)[movable]
+        _limit(program, energy[movable, -1], sign, limit[movable], soft, problem.penalty(Rank.FINAL_SOC))
+
+
+def _limit_grid(program: Program, problem: Problem, grid: Ints) -> None:
+    hours, spread = problem.outlook.hours, problem.outlook.spread
+    margin_kw = problem.margin_sigmas * np.hypot(spread.load_kw, spread.renewable_kw) if spread else 0.0
+    for sign, limits, reach in zip((-1, 1), problem.site.grid_limits_kw, problem.grid_range_kw, strict=True):
+        limit = np.where(problem.state.controllable, limits, sign * np.inf)[:, None]
+        room = sign * (limit - reach)
+        _limit(
+            program,
+            grid,
+            sign,
+            np.where(room < 0, limit, sign * np.inf),
+            problem.elastic,
+            hours * problem.penalty(Rank.GRID),
+        )
+        if problem.margin_sigmas:
+            guarded = np.where((room < margin_kw) & (margin_kw > 0), limit - sign * margin_kw, sign * np.inf)
+            _limit(program, grid, sign, guarded, True, hours * MARGIN_RANK * problem.usual_price)
+
+
+def _limit(
+    program: Program, variables: Ints, sign: int, limit: Floats, soft: Flags | bool, penalty: Values
+) -> None:
+    """Keep sign x variable at most sign x limit: by a bound, or where `soft` by a price on the excess."""
+    bounds = program.upper if sign > 0 else program.lower
+    tighter = sign * limit < sign * bounds[variables]
+    bounds[variables] = np.where(tighter & np.logical_not(soft), limit, bounds[variables])
+    priced = tighter & soft
+    if priced.any():
+        rows = program.at_most.add(np.broadcast_to(sign * limit, priced.shape)[priced])
+        excess = program.variables(rows.shape, 0.0, np.inf, np.broadcast_to(penalty, priced.shape)[priced])
+        program.at_most.enter(rows, variables[priced], sign)
+        program.at_most.enter(rows, excess, -1.0)

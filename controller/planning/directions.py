@@ -1,0 +1,127 @@
+"""Powers that run one way or the other, never both: a battery (7), and a meter that pays more for export.
+
+A convex program can only offer both ways at once. Where it takes both, the direction is fixed here.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller.planning.program import Program, Solution
+from gridmodel.arrays import Flags, Floats, Ints
+
+MOST_NODES = 50  # a node limit, unlike a time limit, gives the same answer on every machine
+MOST_CHOICES = 300
+
+
+@dataclass(frozen=True)
+class Either:
+    """Two variables for each row and slot. Where `lossless`, using both gains nothing and they net out."""
+
+    forward: Ints
+    backward: Ints
+    lossless: Flags
+
+    def net(self, solution: Solution) -> Floats:
+        return solution.values[self.forward] - solution.values[self.backward]
+
+    def overlap(self, solution: Solution) -> Floats:
+        both = np.minimum(solution.values[self.forward], solution.values[self.backward])
+        return np.where(self.lossless, 0.0, both)
+
+
+@dataclass
+class Directions:
+    """The directions fixed so far in one search. Pairs are named, as their variables differ by program."""
+
+    tolerance_kw: float
+    _fixed: dict[str, Ints] = field(default_factory=dict)  # +1 forward, -1 backward, 0 open
+    _rounds: int = 0
+
+    def impose(self, program: Program, pairs: dict[str, Either]) -> None:
+        for name, pair in pairs.items():
+            if (fixed := self._fixed.get(name)) is not None:
+                program.upper[pair.backward[(fixed > 0) & ~pair.lossless]] = 0.0
+                program.upper[pair.forward[(fixed < 0) & ~pair.lossless]] = 0.0
+                _share_the_slot(program, pair)
+
+    def settle(self, program: Program, pairs: dict[str, Either], solution: Solution) -> bool:
+        """Whether `solution` keeps to one direction everywhere. If not, the next program is held tighter."""
+        torn = {name: pair.overlap(solution) > self.tolerance_kw for name, pair in pairs.items()}
+        if not any(where.any() for where in torn.values()):
+            return True
+        self._rounds += 1
+        for name, pair in pairs.items():
+            self._fixed.setdefault(name, np.zeros(pair.forward.shape, dtype=np.int64))
+        if self._rounds == 1:  # first see what `_share_the_slot` alone achieves
+            return False
+        if self._rounds == 2 and (chosen := _branch_and_bound(program, pairs)) is not None:
+            self._fixed = chosen
+            return False
+        for name, pair in pairs.items():
+            fixed = self._fixed[name]
+            fixed[torn[name]] = _take_turns(program, pair, solution, torn[name])[torn[name]]
+            if self._rounds > 5:  # it keeps moving to other slots
+                fixed[fixed == 0] = np.where(pair.net(solution) > 0, 1, -1)[fixed == 0]
+        return False
+
+
+def _open(program: Program, pair: Either) -> Flags:
+    return ~pair.lossless & (program.upper[pair.forward] > 0) & (program.upper[pair.backward] > 0)
+
+
+def _share_the_slot(program: Program, pair: Either) -> None:
+    """The convex hull of either-or: the two ways' shares of their ratings add up to at most one."""
+    where = _open(program, pair)
+    forward, backward = pair.forward[where], pair.backward[where]
+    size = np.minimum(program.upper[forward], program.upper[backward])
+    rows = program.at_most.add(size)
+    program.at_most.enter(rows, forward, size / program.upper[forward])
+    program.at_most.enter(rows, backward, size / program.upper[backward])
+
+
+def _take_turns(program: Program, pair: Either, solution: Solution, torn: Flags) -> Ints:
+    """Round each row's shares to whole slots, carrying the remainder on, so that the totals are kept."""
+    chosen = np.zeros(torn.shape, dtype=np.int64)
+    owed = np.zeros(len(torn))
+    for row, slot in np.argwhere(torn):
+        ways = [pair.forward[row, slot], pair.backward[row, slot]]
+        forward, backward = solution.values[ways] / program.upper[ways]
+        owed[row] += forward - backward
+        chosen[row, slot] = 1 if owed[row] > 0 else -1
+        owed[row] -= chosen[row, slot] * (forward + backward)
+    return chosen
+
+
+def _branch_and_bound(program: Program, pairs: dict[str, Either]) -> dict[str, Ints] | None:
+    """The best directions of a small linear program, by HiGHS. None for any other program."""
+    places = {name: _open(program, pair) for name, pair in pairs.items()}
+    if program.curvature.triplets()[2].any() or sum(where.sum() for where in places.values()) > MOST_CHOICES:
+        return None
+    from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import, and seldom needed
+
+    mixed, switches = program.fork(), {}
+    for name, where in places.items():
+        forward, backward = pairs[name].forward[where], pairs[name].backward[where]
+        switch = switches[name] = mixed.variables(forward.shape, 0.0, 1.0)
+        for way, rating, sign in (forward, mixed.upper[forward], -1), (backward, mixed.upper[backward], 1):
+            rows = mixed.at_most.add(rating * (sign > 0))
+            mixed.at_most.enter(rows, way, 1.0)
+            mixed.at_most.enter(rows, switch, sign * rating)
+    width = len(mixed.cost)
+    found = milp(
+        mixed.cost / np.median(np.abs(program.cost[program.cost != 0])),
+        integrality=(np.arange(width) >= len(program.cost)).astype(int),
+        bounds=Bounds(mixed.lower, mixed.upper),
+        constraints=[
+            LinearConstraint(mixed.equal.matrix(width), mixed.equal.sides, mixed.equal.sides),
+            LinearConstraint(mixed.at_most.matrix(width), -np.inf, mixed.at_most.sides),
+        ],
+        options={"node_limit": MOST_NODES},
+    )
+    if found.x is None:
+        return None
+    chosen = {name: np.zeros(where.shape, dtype=np.int64) for name, where in places.items()}
+    for name, where in places.items():
+        chosen[name][where] = np.where(found.x[switches[name]] > 0.5, 1, -1)
+    return chosen

@@ -1,0 +1,91 @@
+"""The tariff's block: purchase cost (19) with separate import and export prices, and the demand charge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.planning.directions import Either
+from controller.planning.problem import Problem
+from controller.planning.program import Program, Rows, Solution
+from gridmodel.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Metered:
+    """Each meter's import, (M, T), as `offset_kw` plus a weighted sum of K variables."""
+
+    variables: Ints  # (K, M, T)
+    weights: Floats  # (K, M, T)
+    offset_kw: Floats
+    lowest_kw: Floats  # what the import can be, given the ratings
+    highest_kw: Floats
+
+    @classmethod
+    def of(cls, variables: Ints, lowest_kw: Floats, highest_kw: Floats) -> "Metered":
+        """Meters that each read one variable."""
+        return cls(
+            variables[None], np.ones((1, *variables.shape)), np.zeros(variables.shape), lowest_kw, highest_kw
+        )
+
+    def rows(self, into: Rows, where: Flags) -> Ints:
+        """Rows whose left side so far is the import."""
+        rows = into.add(-self.offset_kw[where])
+        into.enter(rows, self.variables[:, where], self.weights[:, where])
+        return rows
+
+
+@dataclass(frozen=True)
+class Meters:
+    """`flow` is import or export. It has variables only in the `kinked` places, where the sign matters."""
+
+    flow: Either | None
+    kinked: Flags  # (M, T)
+    kink_rows: Ints
+    peaking: Flags
+    peak_rows: Ints
+    plain_cost: Floats
+
+    def marginal_cost(self, solution: Solution) -> Floats:
+        """(M, T): the cost of one more kW at each meter."""
+        cost = self.plain_cost.copy()
+        cost[self.kinked] += solution.equal_duals[self.kink_rows]
+        cost[self.peaking] += solution.at_most_duals[self.peak_rows]
+        return cost
+
+
+def add_meters(program: Program, problem: Problem, metered: Metered) -> Meters:
+    outlook, shape = problem.outlook, metered.offset_kw.shape
+    weight = problem.site.weights.purchase * outlook.hours
+    buying, selling = weight * outlook.import_price, weight * outlook.export_price
+    kinked = (buying != selling) & (metered.lowest_kw < 0) & (metered.highest_kw > 0)
+    plain_cost = np.where(kinked, 0.0, np.where(metered.lowest_kw >= 0, buying, selling))
+    program.cost[metered.variables] += metered.weights * plain_cost
+
+    flow, kink_rows = None, np.empty(0, dtype=np.int64)
+    if kinked.any():
+        # Export above import would pay for doing both at once. Only then do the ranges bound it.
+        slack_kw = np.where(selling > buying, 0.0, np.inf)
+        most_in, most_out = kinked * metered.highest_kw, kinked * -metered.lowest_kw
+        bought = program.variables(shape, 0.0, np.where(kinked, most_in + slack_kw, 0.0), buying)
+        sold = program.variables(shape, 0.0, np.where(kinked, most_out + slack_kw, 0.0), -selling)
+        kink_rows = metered.rows(program.equal, kinked)
+        program.equal.enter(kink_rows, bought[kinked], -1.0)
+        program.equal.enter(kink_rows, sold[kinked], 1.0)
+        if (kinked & (selling > buying)).any():
+            flow = Either(bought, sold, lossless=~kinked | (selling <= buying))
+    return Meters(flow, kinked, kink_rows, *_add_demand_charge(program, problem, metered), plain_cost)
+
+
+def _add_demand_charge(program: Program, problem: Problem, metered: Metered) -> tuple[Flags, Ints]:
+    """One peak for each meter and month. This month's cannot be under what it has already been."""
+    rate = problem.site.tariff.demand_charge_per_kw
+    if not rate:
+        return np.zeros(metered.offset_kw.shape, dtype=bool), np.empty(0, dtype=np.int64)
+    months = problem.site.billing_months(problem.outlook.slots)
+    month = months - months[0]
+    so_far_kw = problem.state.peak_kw[:, None] * (np.arange(month[-1] + 1) == 0)
+    peak = program.variables(so_far_kw.shape, so_far_kw, np.inf, rate)
+    peaking = metered.highest_kw > so_far_kw[:, month]
+    rows = metered.rows(program.at_most, peaking)
+    program.at_most.enter(rows, peak[:, month][peaking], -1.0)
+    return peaking, rows

@@ -1,0 +1,97 @@
+"""One planning problem, with the sizes and prices that every method derives from it."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+
+from gridmodel.arrays import Floats
+from gridmodel.conditions import Outlook, State
+from gridmodel.site import Site
+
+TOKEN = 1e-4  # of the usual price: settles ties in favour of doing nothing
+
+
+class Rank(IntEnum):
+    """The order in which limits give way, as a multiple of the dearest price that a kWh over them costs."""
+
+    FINAL_SOC = 20
+    RESERVE = 40  # for each hour
+    SOC_BAND = 80  # for each hour; only a battery that starts outside its band can be outside it
+    FEEDER = 10_000
+    GRID = 100_000
+
+
+MARGIN_RANK = 5  # of the usual price: a margin is worth dear energy, and gives way before any limit
+
+
+@dataclass(frozen=True)
+class Problem:
+    """With `elastic`, limits may give way at the price of their rank. Without, they are constraints."""
+
+    site: Site
+    state: State
+    outlook: Outlook
+    elastic: bool = False
+
+    @cached_property
+    def usual_price(self) -> float:
+        """The size of a kWh's cost here. Tokens and tolerances are shares of it, so no currency matters."""
+        weights, outlook = self.site.weights, self.outlook
+        price = float(np.maximum(np.abs(outlook.import_price), np.abs(outlook.export_price)).mean())
+        return (
+            weights.purchase * price
+            or max(weights.feeder_loss, weights.battery_loss, weights.link_loss)
+            or 1.0
+        )
+
+    @cached_property
+    def dearest_price(self) -> float:
+        """No less than what one kWh can cost, with wear, losses and a new monthly peak."""
+        site, weights = self.site, self.site.weights
+        price = float(np.abs([self.outlook.import_price, self.outlook.export_price]).max())
+        extras = weights.feeder_loss + weights.battery_loss + weights.link_loss
+        extras += site.batteries.wear_cost_per_kwh.max(initial=0.0)
+        peak = site.tariff.demand_charge_per_kw / site.grid.hours
+        return max(weights.purchase * price + extras + peak, self.usual_price)
+
+    @cached_property
+    def usual_kw(self) -> float:
+        """The size of a decision here."""
+        ratings = np.concatenate(
+            [self.state.max_charge_kw, self.state.max_discharge_kw, self.state.max_link_kw / 4]
+        )
+        sizes = ratings if ratings.any() else np.abs(self.net_kw)
+        return max(float(sizes[sizes > 0].mean()), 0.01) if sizes.any() else 1.0
+
+    @property
+    def usual_cost(self) -> float:
+        """The cost of one kW over one slot."""
+        return self.usual_price * self.site.grid.hours
+
+    @cached_property
+    def net_kw(self) -> Floats:
+        """(N, T): each microgrid's import at rest."""
+        return self.outlook.load_kw - self.outlook.renewable_kw
+
+    @cached_property
+    def curtailable_kw(self) -> Floats:
+        return np.maximum(self.outlook.renewable_kw, 0) * self.state.controllable[:, None]
+
+    @cached_property
+    def grid_range_kw(self) -> tuple[Floats, Floats]:
+        """(N, T) each: the least and most that a microgrid's ratings let it import."""
+        ends, count = self.site.link_ends.ravel(), len(self.site.microgrids)
+        link_kw = np.bincount(ends, np.tile(self.state.max_link_kw, 2), count)
+        lowest = self.net_kw - (self.state.max_discharge_kw + link_kw)[:, None]
+        return lowest, self.net_kw + self.curtailable_kw + (self.state.max_charge_kw + link_kw)[:, None]
+
+    @cached_property
+    def margin_sigmas(self) -> float:
+        """How many standard deviations to keep from a limit. Zero when the outlook has no spread."""
+        return NormalDist().inv_cdf(1 - self.site.forecast.risk) if self.outlook.spread else 0.0
+
+    def penalty(self, rank: Rank) -> float:
+        return rank * self.dearest_price

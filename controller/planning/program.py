@@ -1,0 +1,99 @@
+"""A quadratic program, put together from arrays of variables and rows."""
+
+import copy
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from gridmodel.arrays import Floats, Ints
+
+Values = Floats | float
+
+
+def _flat(values: Values, shape: tuple[int, ...]) -> Floats:
+    full = np.empty(shape)  # several times quicker than np.broadcast_to, and this is called a lot
+    full[...] = values
+    return full.ravel()
+
+
+class Entries:
+    """A sparse matrix as triplets. Entries at one place add up."""
+
+    def __init__(self) -> None:
+        self._parts: tuple[tuple[Ints, Ints, Floats], ...] = ()
+
+    def enter(self, rows: Ints, columns: Ints, values: Values) -> None:
+        """`rows` and `values` are broadcast to the shape of `columns`."""
+        if columns.size:
+            full = np.empty_like(columns)
+            full[...] = rows
+            self._parts += ((full.ravel(), columns.ravel(), _flat(values, columns.shape)),)
+
+    def triplets(self) -> tuple[Ints, Ints, Floats]:
+        if not self._parts:
+            return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64), np.empty(0)
+        rows, columns, values = zip(*self._parts, strict=True)
+        return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+
+
+class Rows(Entries):
+    """Linear rows with their right-hand sides."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sides: Floats = np.empty(0)
+
+    def add(self, sides: Floats) -> Ints:
+        """New rows, numbered in the shape of `sides`."""
+        first = len(self.sides)
+        self.sides = np.concatenate([self.sides, sides.ravel()])
+        return np.arange(first, len(self.sides)).reshape(sides.shape)
+
+    def matrix(self, width: int) -> "sparse.csr_array[np.float64]":
+        rows, columns, values = self.triplets()
+        return sparse.csr_array((values, (rows, columns)), shape=(len(self.sides), width))
+
+
+class Program:
+    """Minimise x'Px / 2 + c'x within bounds, with `equal` rows Ax = b and `at_most` rows Gx <= h.
+
+    Variables and rows are in kW or kWh, and costs in the site's currency. Index arrays stand for variables.
+    """
+
+    def __init__(self) -> None:
+        self.lower: Floats = np.empty(0)
+        self.upper: Floats = np.empty(0)
+        self.cost: Floats = np.empty(0)
+        self.curvature = Entries()  # the upper triangle of P
+        self.equal = Rows()
+        self.at_most = Rows()
+
+    def variables(self, shape: tuple[int, ...], lower: Values, upper: Values, cost: Values = 0.0) -> Ints:
+        first = len(self.cost)
+        self.lower = np.concatenate([self.lower, _flat(lower, shape)])
+        self.upper = np.concatenate([self.upper, _flat(upper, shape)])
+        self.cost = np.concatenate([self.cost, _flat(cost, shape)])
+        return np.arange(first, len(self.cost)).reshape(shape)
+
+    def pull(self, variables: Ints, weight: Values, towards: Values) -> None:
+        """Add weight / 2 x (variable - towards)^2 to the cost."""
+        self.curvature.enter(variables, variables, weight)
+        self.cost[variables] -= weight * towards
+
+    def fork(self) -> Self:
+        """A copy to build on, which leaves this one as it is."""
+        twin = copy.copy(self)
+        for name, part in vars(self).items():
+            setattr(twin, name, copy.copy(part))
+        return twin
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Values of the variables, and what the optimum would gain for each unit more on a row's right side."""
+
+    values: Floats
+    equal_duals: Floats
+    at_most_duals: Floats

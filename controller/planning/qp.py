@@ -1,0 +1,121 @@
+"""Solving a `Program` with PIQP."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import piqp
+from scipy import sparse
+
+from controller.planning.program import Program, Solution
+from gridmodel.arrays import Flags, Floats, Ints
+
+Triplets = tuple[Ints, Ints, Floats]
+
+
+class _Pattern:
+    """Where each triplet lands in a compressed matrix over the free variables."""
+
+    def __init__(self, triplets: Triplets, row_of: Ints, column_of: Ints) -> None:
+        self._rows, self._columns, _ = triplets
+        height, width = int(row_of.max(initial=-1)) + 1, int(column_of.max(initial=-1)) + 1
+        rows, columns = row_of[self._rows], column_of[self._columns]
+        self._kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        places, self._place = np.unique((columns * height + rows)[self._kept], return_inverse=True)
+        starts = np.searchsorted(places, np.arange(width + 1) * height).astype(np.int32)
+        indices = (places % max(height, 1)).astype(np.int32)
+        self._matrix = sparse.csc_matrix((np.zeros(len(places)), indices, starts), shape=(height, width))
+
+    def fits(self, triplets: Triplets) -> bool:
+        return np.array_equal(self._rows, triplets[0]) and np.array_equal(self._columns, triplets[1])
+
+    def filled(self, values: Floats) -> "sparse.csc_matrix[np.float64]":
+        self._matrix.data[:] = np.bincount(self._place, values[self._kept], len(self._matrix.data))
+        return self._matrix
+
+
+@dataclass(frozen=True)
+class _Setup:
+    free: Flags
+    heights: tuple[int, int]
+    patterns: tuple[_Pattern, ...]
+    solver: Any
+
+
+def _times(triplets: Triplets, x: Floats, height: int) -> Floats:
+    rows, columns, values = triplets
+    return np.bincount(rows, values * x[columns], height).astype(float, copy=False)
+
+
+class QpSolver:
+    """Keeps PIQP's ordering and symbolic factorisation for as long as programs keep their pattern.
+
+    Every number is passed anew each time, so an answer never depends on earlier programs.
+    """
+
+    def __init__(self) -> None:
+        self._setup: _Setup | None = None
+
+    def solve(
+        self, program: Program, unit_kw: float, unit_cost: float, accuracy: float = 1e-8, patience: int = 200
+    ) -> Solution | None:
+        """The optimum, or None if there is none or `patience` iterations do not find it.
+
+        `unit_kw` is a usual size of a variable, and `unit_cost` a usual cost for one kW of it.
+        """
+        if (program.lower > program.upper + 1e-9).any():
+            return None
+        # An interior-point method needs an interior, so variables with no room are taken out.
+        free = program.upper - program.lower > 1e-9
+        x = np.where(free, 0.0, program.lower)
+        matrices = program.curvature.triplets(), program.equal.triplets(), program.at_most.triplets()
+        curvature, equal, at_most = matrices
+        heights = len(program.equal.sides), len(program.at_most.sides)
+        mirrored = curvature[1], curvature[0], curvature[2]
+        cost = program.cost + _times(curvature, x, len(x)) + _times(mirrored, x, len(x))
+        b = program.equal.sides - _times(equal, x, heights[0])
+        h = program.at_most.sides - _times(at_most, x, heights[1])
+        if not free.any():
+            holds = (np.abs(b) < 1e-6).all() and (h > -1e-6).all()
+            return Solution(x, np.zeros_like(b), np.zeros_like(h)) if holds else None
+
+        setup, self._setup = self._setup, None  # kept again only once it has solved
+        reuse = setup is not None and self._fits(setup, free, heights, matrices)
+        if setup is None or not reuse:
+            setup = self._prepare(free, heights, matrices)
+        settings = setup.solver.settings
+        settings.eps_abs, settings.eps_duality_gap_abs = accuracy, accuracy * np.sqrt(len(x))
+        settings.max_iter = patience
+        (setup.solver.update if reuse else setup.solver.setup)(
+            P=setup.patterns[0].filled(curvature[2] * (unit_kw / unit_cost)),
+            c=cost[free] / unit_cost,
+            A=setup.patterns[1].filled(equal[2]),
+            b=b / unit_kw,
+            G=setup.patterns[2].filled(at_most[2]),
+            h_l=np.full(len(h), -np.inf),
+            h_u=h / unit_kw,
+            x_l=program.lower[free] / unit_kw,
+            x_u=program.upper[free] / unit_kw,
+        )
+        if setup.solver.solve() != piqp.PIQP_SOLVED:
+            return None
+        self._setup, result = setup, setup.solver.result
+        x[free] = result.x * unit_kw
+        return Solution(x.clip(program.lower, program.upper), result.y * unit_cost, result.z_u * unit_cost)
+
+    @staticmethod
+    def _fits(setup: _Setup, free: Flags, heights: tuple[int, int], matrices: tuple[Triplets, ...]) -> bool:
+        same_size = setup.heights == heights and np.array_equal(setup.free, free)
+        return same_size and all(map(_Pattern.fits, setup.patterns, matrices))
+
+    @staticmethod
+    def _prepare(free: Flags, heights: tuple[int, int], matrices: tuple[Triplets, ...]) -> _Setup:
+        column_of = np.where(free, np.cumsum(free) - 1, -1)
+        rows_of = (column_of, *(np.arange(height) for height in heights))
+        solver = piqp.SparseSolver()
+        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-12
+        solver.settings.preconditioner_iter = 0  # the units above scale it better, and at no cost
+        patterns = (
+            _Pattern(triplets, rows, column_of) for triplets, rows in zip(matrices, rows_of, strict=True)
+        )
+        return _Setup(free, heights, tuple(patterns), solver)
