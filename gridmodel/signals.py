@@ -1,6 +1,7 @@
 """Named values over time, on a site's slots."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -73,6 +74,16 @@ class Signals:
     def known(self, value: float | str, slots: pd.DatetimeIndex) -> Floats:
         """A constant's or a signal's value in each slot, and NaN where it is unknown."""
         return self._known(value, self._grid.numbers(slots))
+
+    def at(self, names: list[str], time: datetime) -> Floats:
+        """Each signal's value in the slot that holds `time`, and NaN where it is unknown."""
+        number, tracks = self._grid.number(time), (self._tracks.get(name) for name in names)
+        return np.array(
+            [
+                t.values[number - t.first] if t and 0 <= number - t.first < len(t.values) else np.nan
+                for t in tracks
+            ]
+        )
 
     def filled(self, values: list[float | str], slots: pd.DatetimeIndex) -> tuple[Floats, Flags]:
         """A row for each constant or signal, with unknown slots estimated, and a mark on those."""

@@ -1,7 +1,7 @@
 """The even grid of control slots."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Self
 from zoneinfo import ZoneInfo
 
@@ -9,6 +9,24 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.arrays import Ints
+from gridmodel.errors import InputError, quoted
+
+
+def in_utc(time: datetime | str, zone: tzinfo, place: str) -> datetime:
+    """A user's time, which is in `zone` unless it has an offset. `place` names it in an error."""
+    try:
+        given = datetime.fromisoformat(time.strip()) if isinstance(time, str) else time
+    except ValueError:
+        raise InputError(f"{place}: {quoted(time)} is not a time such as 2026-06-15T08:00+02:00") from None
+    if not 1900 < given.year < 2200:
+        raise InputError(f"{place}: the year {given.year} is not between 1900 and 2200")
+    if given.tzinfo is None:
+        given = datetime.combine(given.date(), given.time(), zone)
+        if given.replace(fold=0).utcoffset() != given.replace(fold=1).utcoffset():
+            raise InputError(
+                f"{place}: the clocks change at {quoted(time)} in {zone}; add the offset from UTC"
+            )
+    return datetime.fromtimestamp(given.timestamp(), UTC)
 
 
 @dataclass(frozen=True)

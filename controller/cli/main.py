@@ -33,3 +33,9 @@ def main() -> None:
             raise
         print(error, file=sys.stderr)
         sys.exit(2)
+    except RuntimeError as error:
+        from controller.planning.result import PlanningError
+
+        if not isinstance(error, PlanningError):
+            raise
+        sys.exit(f"no plan: {error}")

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from datetime import UTC, datetime, tzinfo
+from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Annotated
 
@@ -32,12 +32,6 @@ def print_json(document: object) -> None:
 
 def parse_time(text: str | None, zone: tzinfo, flag: str = "--start") -> datetime | None:
     """A time from the command line, in UTC."""
-    from gridmodel.errors import InputError, quoted
+    from gridmodel.slots import in_utc
 
-    if text is None:
-        return None
-    try:
-        time = datetime.fromisoformat(text)
-        return (time if time.tzinfo else time.replace(tzinfo=zone)).astimezone(UTC)
-    except (ValueError, OverflowError):
-        raise InputError(f"{flag}: {quoted(text)} is not a time such as 2026-06-15T08:00+02:00") from None
+    return None if text is None else in_utc(text, zone, flag)

@@ -135,6 +135,10 @@ def _limit_grid(program: Program, problem: Problem, grid: Ints) -> None:
             problem.elastic,
             hours * problem.penalty(Rank.GRID),
         )
+        if problem.elastic:
+            at_rest = sign * np.maximum(sign * limit, sign * problem.net_kw)
+            harmless = np.where(room < 0, at_rest, sign * np.inf)
+            _limit(program, grid, sign, harmless, True, hours * problem.penalty(Rank.HARM))
         if problem.margin_sigmas:
             guarded = np.where((room < margin_kw) & (margin_kw > 0), limit - sign * margin_kw, sign * np.inf)
             _limit(program, grid, sign, guarded, True, hours * MARGIN_RANK * problem.usual_price)

@@ -8,7 +8,7 @@ METHODS = ("sequential", "socp", "admm")
 
 
 def make_planner(site: Site, method: str | None = None) -> Planner:
-    """A planner by `method`, or by the site's own. Each is imported when asked for: CVXPY alone takes a second."""
+    """A planner by `method`, or by the site's own. Each is imported late, as CVXPY is heavy."""
     match method or site.control.method:
         case "sequential":
             from controller.planning.sequential import SequentialPlanner
@@ -18,6 +18,10 @@ def make_planner(site: Site, method: str | None = None) -> Planner:
             from controller.planning.socp import SocpPlanner
 
             return SocpPlanner(site)
+        case "admm":
+            from controller.distributed.planner import AdmmPlanner
+
+            return AdmmPlanner(site)
         case unknown:
             raise InputError(
                 f"method {quoted(unknown)} is not one of {', '.join(METHODS)}{suggestion(unknown, METHODS)}"

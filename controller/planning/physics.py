@@ -24,6 +24,9 @@ class Schedule:
     curtail_kw: Floats  # (N, T)
     sent_kw: Floats  # (L, T)
 
+    def halfway_to(self, other: "Schedule") -> "Schedule":
+        return Schedule(*((kw + getattr(other, name)) / 2 for name, kw in vars(self).items()))
+
 
 def fixed_loads(site: Site, outlook: Outlook) -> Phasors:
     """(B, T): all that the buses draw but the microgrids' active power, (21) and (22)."""
@@ -41,6 +44,12 @@ class Physics:
     def __init__(self, problem: Problem, tree: Tree, links: Links) -> None:
         self.problem, self.tree, self.links = problem, tree, links
         self.fixed = fixed_loads(problem.site, problem.outlook)
+
+    def rest(self) -> "Replay | None":
+        still = np.zeros((len(self.problem.site.links), len(self.problem.outlook.slots)))
+        return self.replay(
+            Schedule(np.zeros_like(self.problem.net_kw), np.zeros_like(self.problem.net_kw), still)
+        )
 
     def replay(self, schedule: Schedule, near: "Replay | None" = None) -> "Replay | None":
         """None if the feeder cannot carry the schedule. A replay `near` this one shortens the work."""

@@ -41,7 +41,7 @@ class Tree:
         return running[self.end] - running[:-1]
 
     def above(self, values: NDArray[Number]) -> NDArray[Number]:
-        """For each bus, the sum over its path to the substation: all earlier buses, less finished subtrees."""
+        """For each bus, the sum over its path to the substation: earlier buses, less finished subtrees."""
         total: NDArray[Number] = values.cumsum(axis=0) - _running(values[self._by_end])[self._ended]
         return total
 

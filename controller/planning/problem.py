@@ -21,7 +21,8 @@ class Rank(IntEnum):
     RESERVE = 40  # for each hour
     SOC_BAND = 80  # for each hour; only a battery that starts outside its band can be outside it
     FEEDER = 10_000
-    GRID = 100_000
+    GRID = 30_000
+    HARM = 200_000  # any of the last two, beyond what it is exceeded by with everything at rest
 
 
 MARGIN_RANK = 5  # of the usual price: a margin is worth dear energy, and gives way before any limit

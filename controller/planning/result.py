@@ -52,6 +52,8 @@ class Plan:
     highest_voltage_pu: Floats  # (T,)
     relaxed: tuple[Relaxed, ...]
     local_price: Floats  # (N, T) what one more kWh of load would add to the objective
+    voltage_price: Floats | None = None  # (N, T) the part of local_price that voltage limits cause
+    current_price: Floats | None = None
     cone_gap: float | None = None  # socp only: invented loss, as a share of the power carried
     lower_bound: float | None = None  # socp only: the relaxation's own objective
     exact: bool = True  # False: the method's model is not the physics, so never dispatch this

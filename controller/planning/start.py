@@ -2,38 +2,43 @@
 
 import numpy as np
 
-from controller.planning.physics import Physics, Replay, Schedule
+from controller.planning.approximation import Point
+from controller.planning.physics import Physics, Schedule
 from controller.planning.result import Plan, PlanningError
-from gridmodel.arrays import Floats
 
 
-def starting_point(physics: Physics, previous: Plan | None) -> tuple[Replay, Floats | None]:
-    """The last plan moved on to this window, with its local prices; else any schedule the feeder carries."""
+def starting_point(physics: Physics, previous: Plan | None) -> Point:
+    """The last plan moved on to this window; else rest; else each microgrid as near to zero as it gets."""
     problem = physics.problem
-    site, state = problem.site, problem.state
-    names = tuple(site.index), tuple(link.name for link in site.links)
-    if previous and (previous.microgrids, previous.links) == names:
-        shift = site.grid.number(problem.outlook.slots[0]) - site.grid.number(previous.outlook.slots[0])
-        if 0 <= shift < len(previous.outlook.slots):
-            slots = np.minimum(shift + np.arange(len(problem.outlook.slots)), len(previous.outlook.slots) - 1)
-            moved = Schedule(
-                previous.battery_kw[:, slots].clip(
-                    -state.max_discharge_kw[:, None], state.max_charge_kw[:, None]
-                ),
-                np.minimum(previous.curtail_kw[:, slots], problem.curtailable_kw),
-                previous.sent_kw[:, slots].clip(-state.max_link_kw[:, None], state.max_link_kw[:, None]),
-            )
-            if point := physics.replay(moved):
-                return point, previous.local_price[:, slots]
-    rest, still = np.zeros_like(problem.net_kw), np.zeros((len(site.links), len(problem.outlook.slots)))
-    supporting = (
-        -problem.net_kw.clip(0, state.max_discharge_kw[:, None]),
-        (-problem.net_kw).clip(0, problem.curtailable_kw),
+    if previous and (point := _moved_on(physics, previous)):
+        return point
+    if rest := physics.rest():
+        return Point(rest)
+    supporting = Schedule(
+        battery_kw=-problem.net_kw.clip(0, problem.state.max_discharge_kw[:, None]),
+        curtail_kw=(-problem.net_kw).clip(0, problem.curtailable_kw),
+        sent_kw=np.zeros((len(problem.site.links), len(problem.outlook.slots))),
     )
-    for battery_kw, curtail_kw in (rest, rest), supporting:
-        if point := physics.replay(Schedule(battery_kw, curtail_kw, still)):
-            return point, None
+    if replay := physics.replay(supporting):
+        return Point(replay)
     raise PlanningError(
         "the feeder cannot carry its load: the power flow has no solution; "
         "check that loads are in kW, impedances in ohms and nominal_kv in kV"
     )
+
+
+def _moved_on(physics: Physics, previous: Plan) -> Point | None:
+    problem = physics.problem
+    site, state, length = problem.site, problem.state, len(previous.outlook.slots)
+    shift = site.grid.number(problem.outlook.slots[0]) - site.grid.number(previous.outlook.slots[0])
+    same_site = previous.microgrids == tuple(site.index) and len(previous.links) == len(site.links)
+    if not (same_site and previous.exact and 0 <= shift < length):
+        return None
+    slots = np.minimum(shift + np.arange(len(problem.outlook.slots)), length - 1)
+    schedule = Schedule(
+        previous.battery_kw[:, slots].clip(-state.max_discharge_kw[:, None], state.max_charge_kw[:, None]),
+        np.minimum(previous.curtail_kw[:, slots], problem.curtailable_kw),
+        previous.sent_kw[:, slots].clip(-state.max_link_kw[:, None], state.max_link_kw[:, None]),
+    )
+    replay = physics.replay(schedule)
+    return Point(replay, previous.local_price[:, slots]) if replay else None

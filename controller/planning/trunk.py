@@ -28,9 +28,9 @@ class Trunk:
         self.section_of: Ints = np.array(section)  # (B,) the section that a bus hangs from, or -1
         self.foot: Ints = np.array(foot, dtype=np.int64)  # each section's lowest bus
         self.lateral: Ints = np.array(lateral)  # (B,) laterals meet only at the substation's fixed voltage
-        self.on_trunk: Flags = (np.array(carried) > 0) & (self.section_of >= 0)
+        on_trunk = (np.array(carried) > 0) & (self.section_of >= 0)
         resistance = tree.impedance.real[:, 0]
-        self.resistance = np.bincount(self.section_of[self.on_trunk], resistance[self.on_trunk], len(foot))
+        self.resistance = np.bincount(self.section_of[on_trunk], resistance[on_trunk], len(foot))
         self.pu_per_kw: float = float(tree.above(resistance)[bus_of].max(initial=0.0))  # at the far end
         self.carries: Flags = (bus_of >= self.foot[:, None]) & (bus_of < tree.end[self.foot, None])  # (J, N)
         self._lay_out_sums(parent, section, bus_of.tolist())

@@ -1,0 +1,46 @@
+"""`coopgrid plan`."""
+
+import sys
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from controller.cli.options import PLAN, AsJson, SiteFile, Start, parse_time, print_json
+
+app = typer.Typer()
+
+
+class Method(StrEnum):
+    SEQUENTIAL = "sequential"
+    SOCP = "socp"
+    ADMM = "admm"
+
+
+@app.command(rich_help_panel=PLAN)
+def plan(
+    site_file: SiteFile,
+    start: Start = None,
+    method: Annotated[Method | None, typer.Option(help="Default: the site file's, or sequential.")] = None,
+    as_json: AsJson = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print a table with one row for each slot.")] = False,
+) -> None:
+    """Make one plan and show it. Nothing is sent to a device."""
+    import controller
+    from controller.cli.plan_view import show_plan, warnings, write_csv
+    from gridmodel import InputError, load_site
+
+    if as_json and as_csv:
+        raise InputError("--json and --csv: choose one")
+    site = load_site(site_file)
+    made = controller.plan(
+        site, parse_time(start, site.zone), method.value if method else site.control.method
+    )
+    if as_json:
+        print_json(made.to_dict())
+    elif as_csv:
+        write_csv(made, sys.stdout)
+    else:
+        show_plan(site, made)
+    for warning in warnings(site, made):
+        print(warning, file=sys.stderr)

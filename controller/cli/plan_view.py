@@ -1,0 +1,139 @@
+"""A plan for people and for spreadsheets."""
+
+import csv
+from typing import TextIO
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from controller.planning.links import Links
+from controller.planning.physics import Physics
+from controller.planning.powerflow import Tree
+from controller.planning.problem import Problem
+from controller.planning.result import Plan
+from gridmodel.arrays import Floats
+from gridmodel.conditions import State
+from gridmodel.site import Site
+
+MOST_COLUMNS = 3  # with more batteries than this, the table shows their sum
+
+
+def write_csv(plan: Plan, out: TextIO) -> None:
+    document = plan.to_dict()
+    columns = {"time": document["slots"]}
+    for key in (
+        "import_price",
+        "export_price",
+        "estimated",
+        "substation_kw",
+        "lowest_voltage_pu",
+        "highest_voltage_pu",
+    ):
+        columns[key] = document[key]
+    for name, series in (*document["microgrids"].items(), *document["links"].items()):
+        columns |= {f"{name}_{key}": values for key, values in series.items()}
+    csv.writer(out, lineterminator="\n").writerows([list(columns), *zip(*columns.values(), strict=True)])
+
+
+def warnings(site: Site, plan: Plan) -> list[str]:
+    """What the reader must know before trusting the plan."""
+    times, found = plan.outlook.slots.tz_convert(site.zone), []
+    if not plan.exact:
+        found.append(
+            f"The relaxation is inexact here (cone gap {plan.cone_gap:.3g}): it claims "
+            f"{plan.lower_bound:,.2f}, and its setpoints really cost {plan.objective:,.2f}. "
+            "Do not dispatch them; use --method sequential."
+        )
+    verb = "gave way" if plan.exact else "is broken"
+    found += [f"A limit {verb}: {limit}, {times[limit.slot]:%a %H:%M}." for limit in plan.relaxed]
+    if plan.outlook.estimated.any():
+        first = times[int(plan.outlook.estimated.argmax())]
+        found.append(f"{plan.outlook.estimated.sum()} slots rest on estimates, from {first:%a %H:%M}.")
+    found += [
+        f"{m.name} has no load_kw, so its load is not known here."
+        for m in site.microgrids
+        if m.load_kw is None
+    ]
+    return found
+
+
+def show_plan(site: Site, plan: Plan) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.print(_schedule(site, plan))
+    first = plan.outlook.slots[0].tz_convert(site.zone)
+    console.print(
+        f"{site.name}: {len(plan.outlook.slots)} slots from {first:%Y-%m-%d %H:%M %Z}", style="bold"
+    )
+    summary = Table.grid(padding=(0, 2))
+    for row in _summary(site, plan):
+        summary.add_row(*row)
+    console.print(summary)
+
+
+def _summary(site: Site, plan: Plan) -> list[tuple[str, str]]:
+    state, hours, flows, money = State.initial(site), plan.outlook.hours, plan.flows, site.currency
+    rows = [
+        ("Status", f"{plan.status} ({plan.method}; iterations: {plan.iterations})"),
+        ("Objective", f"{plan.objective:,.2f} {money}"),
+    ]
+    if rest := Physics(Problem(site, state, plan.outlook), Tree(site.feeder), Links(site)).rest():
+        breaks = ", ".join(dict.fromkeys(limit.limit for limit in rest.broken()))
+        rows.append(
+            ("At rest", f"{rest.costs.total:,.2f} {money}" + (f", breaking {breaks}" if breaks else ""))
+        )
+        rows.append(("Saving", f"{rest.costs.total - plan.objective:,.2f} {money}"))
+    if site.batteries.capacity_kwh.any():
+        rows.append(
+            (
+                "Stored",
+                f"{state.stored_kwh.sum():,.1f} kWh, ending at {plan.energy_kwh[:, -1].sum():,.1f}",
+            )
+        )
+    lost = {"feeder": flows.feeder_loss_kw, "batteries": flows.battery_loss_kw, "links": flows.link_loss_kw}
+    lost["curtailed"] = plan.curtail_kw.sum(axis=0)
+    if losses := [f"{name} {kw @ hours:,.1f}" for name, kw in lost.items() if kw.any()]:
+        rows.append(("Lost, kWh", ", ".join(losses)))
+    if site.feeder:
+        rows.append(
+            ("Voltage", f"{plan.lowest_voltage_pu.min():.4f} to {plan.highest_voltage_pu.max():.4f} pu")
+        )
+    if plan.cone_gap is not None:
+        rows.append(("Cone gap", f"{plan.cone_gap:.2g}"))
+    return rows
+
+
+def _schedule(site: Site, plan: Plan) -> Table:
+    capacity = site.batteries.capacity_kwh
+    owners = np.flatnonzero(capacity).tolist()
+    groups = (
+        {site.microgrids[n].name: [n] for n in owners} if len(owners) <= MOST_COLUMNS else {"all": owners}
+    )
+    columns: list[tuple[str, Floats, str]] = [("price", plan.outlook.import_price, ".3f")]
+    if not site.feeder:
+        columns.append(("load\nkW", plan.outlook.load_kw.sum(axis=0), "z.1f"))
+        columns.append(("renewable\nkW", plan.outlook.renewable_kw.sum(axis=0), "z.1f"))
+    for name, rows in groups.items():
+        columns.append((f"{name}\nkW", plan.battery_kw[rows].sum(axis=0), "z.1f"))
+        columns.append(("SoC", plan.energy_kwh[rows].sum(axis=0) / capacity[rows].sum(), "z.0%"))
+    if site.links:
+        columns.append(("links\nkW", np.abs(plan.sent_kw).sum(axis=0), ".0f"))
+    if plan.curtail_kw.any():
+        columns.append(("curtail\nkW", plan.curtail_kw.sum(axis=0), ".1f"))
+    columns.append(("grid\nkW", plan.flows.substation_kw, "z.0f" if site.feeder else "z.1f"))
+    if site.feeder:
+        columns.append(("lowest\npu", plan.lowest_voltage_pu, ".3f"))
+
+    note = "Battery kW > 0 charges; SoC is at the slot's end." + " * is estimated." * bool(
+        plan.outlook.estimated.any()
+    )
+    table = Table("slot", box=box.SIMPLE_HEAD, caption=note, collapse_padding=True, pad_edge=False)
+    for heading, _, _ in columns:
+        table.add_column(heading, justify="right")
+    for t, slot in enumerate(plan.outlook.slots.tz_convert(site.zone)):
+        table.add_row(
+            f"{slot:%H:%M}" + "*" * bool(plan.outlook.estimated[t]),
+            *(format(v[t], form) for _, v, form in columns),
+        )
+    return table

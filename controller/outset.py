@@ -1,0 +1,84 @@
+"""When a one-off plan starts, and what it expects, given only a site file."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+
+from gridmodel.conditions import Outlook, Snapshot
+from gridmodel.errors import InputError, quoted
+from gridmodel.site import Site
+
+
+def first_slot(site: Site, start: datetime | None = None) -> datetime:
+    """`start`, else `[series] start`, else now. A site wholly in past files starts where they do."""
+    now = datetime.now(UTC)
+    if start := start or site.start:
+        _refuse_outside_files(site, start)
+        return site.grid.floor(start)
+    files = [name for name in _prices(site) + _powers(site) if not _is_live(site, name)]
+    forecast = site.forecast.method in ("learned", "persistence") or any(
+        s.live for s in site.sources.values()
+    )
+    if forecast or _all_known(site, files, now):
+        return site.grid.floor(now)
+    first: datetime = max(site.signals.series(name).index[0] for name in files).to_pydatetime()
+    return first
+
+
+def expected(site: Site, start: datetime) -> Outlook:
+    """The site's own signals where they reach `start`, and otherwise a forecast from their past."""
+    if any(source.live and name not in site.signals for name, source in site.sources.items()):
+        from adapters.feeds.service import refresh_once
+
+        refresh_once(site)
+    slots = site.grid.window(start, site.control.horizon_slots)
+    method = site.forecast.method if site.forecast.method in ("learned", "persistence") else None
+    if method is None and _all_known(site, _powers(site), start):
+        recorded = Outlook.recorded(site, slots)
+        unknown_load = any(microgrid.load_kw is None for microgrid in site.microgrids)
+        return replace(recorded, estimated=recorded.estimated | unknown_load)
+    from forecasting.forecasters import make_forecaster
+
+    return make_forecaster(site, method or "learned").outlook(Snapshot(start), slots)
+
+
+def _prices(site: Site) -> list[str]:
+    tables = (site.tariff, *site.tariff.period)
+    return [
+        price
+        for table in tables
+        for price in (table.import_price, table.export_price)
+        if isinstance(price, str)
+    ]
+
+
+def _powers(site: Site) -> list[str]:
+    values = [value for m in site.microgrids for value in (m.load_kw, m.pv_kw, m.wind_kw)]
+    return [
+        value for value in (*values, *(site.feeder.shapes if site.feeder else ())) if isinstance(value, str)
+    ]
+
+
+def _is_live(site: Site, name: str) -> bool:
+    return name in site.sources and site.sources[name].live
+
+
+def _all_known(site: Site, names: list[str], time: datetime) -> bool:
+    return bool(np.isfinite(site.signals.at(names, time)).all())
+
+
+def _refuse_outside_files(site: Site, start: datetime) -> None:
+    """A power can be forecast from its past. A price that ended before the start cannot be planned on."""
+    prices = _prices(site)
+    names = [name for name in prices + _powers(site) if not _is_live(site, name)]
+    for index in np.flatnonzero(np.isnan(site.signals.at(names, start))):
+        times = site.signals.series(names[index]).index
+        if start < times[0] or (names[index] in prices and start > times[-1]):
+            first, last, wanted = (
+                t.astimezone(site.zone).isoformat(timespec="minutes") for t in (times[0], times[-1], start)
+            )
+            raise InputError(
+                f"{site.path.name}: signal {quoted(names[index])} has no value at {wanted}; "
+                f"its file covers {first} to {last}, so choose a start in that span"
+            )

@@ -1,0 +1,146 @@
+"""Voltage (17) and current limits, linearised only where a search has come near them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.planning.margins import feeder_margins
+from controller.planning.physics import TOLERANCE, Replay, unit_of
+from controller.planning.powerflow import Tree
+from controller.planning.problem import MARGIN_RANK, Problem, Rank
+from controller.planning.program import Program, Solution
+from controller.planning.trunk import Trunk
+from gridmodel.arrays import Flags, Floats, Ints
+
+NEAR = 0.5  # of the usual kW: a limit this close is watched before it is broken
+
+
+@dataclass(frozen=True)
+class LimitRows:
+    """One kind of limit at K watched places. Rows are in the kW that would move it as far."""
+
+    limit: str
+    buses: Ints
+    slots: Ints
+    rows: Ints
+    gradient: Floats  # (N, K) of the excess, in the limit's own unit
+
+
+class FeederLimits:
+    """A section of the trunk answers for the buses that hang from it, by the worst of them in each slot."""
+
+    def __init__(self, problem: Problem, tree: Tree, trunk: Trunk) -> None:
+        self._problem, self._trunk = problem, trunk
+        self._kw_per = {"pu": 1 / max(trunk.pu_per_kw, 1e-9), "A": 1 / tree.amps_per_unit}
+        margins = feeder_margins(problem, tree)
+        self._margin = dict(zip(("pu", "A"), margins, strict=True)) if margins else {}
+        self._elastic = False
+        self._at_rest: dict[str, Floats] = {}
+        self._watched: dict[str, Flags] = {}
+        self._order = np.argsort(trunk.section_of, kind="stable")
+        self._starts = np.searchsorted(trunk.section_of[self._order], np.arange(len(trunk.foot)))
+
+    def give_way(self, rest: Replay | None) -> None:
+        """From now on limits have a price, and a higher one beyond what they are exceeded by at `rest`."""
+        self._elastic = True
+        self._at_rest = {limit: rows.clip(0) for limit, rows in self._excess(rest).items()} if rest else {}
+
+    def watch(self, point: Replay) -> bool:
+        """Watch the places that are at or near a limit. True if one of them was broken unwatched."""
+        surprised, section = False, self._trunk.section_of
+        for limit, plain in self._excess(point).items():
+            unit = unit_of(limit)
+            near = -NEAR * self._problem.usual_kw / self._kw_per[unit]
+            measures = [plain]
+            measures += [plain + self._margin[unit]] if self._margin else []
+            measures += [plain - self._at_rest[limit]] if self._at_rest else []
+            for excess in measures:
+                if excess.max() > near:
+                    worst = self._worst(excess)[section]
+                    chosen = (excess >= worst) & (excess > near) & (section >= 0)[:, None]
+                    watched = self._watched.setdefault(limit, np.zeros_like(chosen))
+                    covered = self._worst(np.where(watched, excess, 0.0).clip(0))[section]
+                    surprised |= bool((excess[chosen] > covered[chosen] + TOLERANCE[unit] / 2).any())
+                    watched |= chosen
+        return surprised
+
+    def add_rows(self, program: Program, grid: Ints, around: Replay) -> list[LimitRows]:
+        problem, lateral, added = self._problem, self._trunk.lateral, []
+        for limit, watched in self._watched.items():
+            unit, (buses, slots) = unit_of(limit), np.nonzero(watched)
+            if unit == "A":
+                gradient = around.flow.current_gradient(buses, slots) * around.flow.tree.amps_per_unit
+            else:
+                gradient = around.flow.voltage_gradient(buses, slots) * (1 if limit == "v_max_pu" else -1)
+            gradient, kw_per = gradient[problem.site.bus_of], self._kw_per[unit]
+            room = (gradient * around.grid_kw[:, slots]).sum(axis=0) - around.excess[limit][buses, slots]
+            margin = self._margin[unit][buses, slots] if self._margin else 0.0
+            rows = program.at_most.add(kw_per * (room - margin))
+            n, k = np.nonzero(lateral[problem.site.bus_of, None] == lateral[buses])
+            program.at_most.enter(rows[k], grid[n, slots[k]], kw_per * gradient[n, k])
+
+            # The excess is bought in tiers, cheapest first.
+            tiers = [(margin, MARGIN_RANK * problem.usual_price)] if self._margin else []
+            if self._elastic:
+                tiers += (
+                    [(self._at_rest[limit][buses, slots], problem.penalty(Rank.FEEDER))]
+                    if self._at_rest
+                    else []
+                )
+                tiers += [(np.inf, problem.penalty(Rank.HARM))]
+            for width, price in tiers:
+                excess = program.variables(
+                    rows.shape, 0.0, kw_per * width, price * problem.outlook.hours[slots]
+                )
+                program.at_most.enter(rows, excess, -1.0)
+            added.append(LimitRows(limit, buses, slots, rows, gradient))
+        return added
+
+    def error_cost(
+        self, added: list[LimitRows], solution: Solution, grid_kw: Floats, before: Replay, after: Replay
+    ) -> float:
+        """What the rows' error is worth. Infinite if `after` exceeds a limit by more than they foresaw."""
+        worth = 0.0
+        for rows in added:
+            place, unit = (rows.buses, rows.slots), unit_of(rows.limit)
+            moved = (rows.gradient * (grid_kw - before.grid_kw)[:, rows.slots]).sum(axis=0)
+            foreseen, found = before.excess[rows.limit][place] + moved, after.excess[rows.limit][place]
+            if (found > foreseen.clip(0) + TOLERANCE[unit]).any():
+                return np.inf
+            error = (np.abs(found - foreseen) - TOLERANCE[unit] / 2).clip(0)
+            worth += self._kw_per[unit] * float(solution.at_most_duals[rows.rows] @ error)
+        return worth
+
+    def prices(self, added: list[LimitRows], solution: Solution) -> dict[str, Floats]:
+        """(N, T) for "pu" and for "A": what one more kWh at a microgrid costs through those limits."""
+        hours = self._problem.outlook.hours
+        prices = {unit: np.zeros_like(self._problem.net_kw) for unit in self._kw_per}
+        for rows in added:
+            unit = unit_of(rows.limit)
+            cost = self._kw_per[unit] * solution.at_most_duals[rows.rows] * rows.gradient
+            np.add.at(prices[unit].T, rows.slots, (cost / hours[rows.slots]).T)
+        return prices
+
+    def penalty(self, point: Replay) -> float:
+        """The price of the limits and margins that `point` exceeds."""
+        problem, total = self._problem, 0.0
+        for limit, excess in self._excess(point).items():
+            unit = unit_of(limit)
+            beyond, harm = excess - TOLERANCE[unit], excess - TOLERANCE[unit] - self._at_rest.get(limit, 0.0)
+            cost = problem.penalty(Rank.FEEDER) * self._worst(beyond).clip(0)
+            cost += problem.penalty(Rank.HARM) * self._worst(harm).clip(0)
+            if self._margin:
+                cost += MARGIN_RANK * problem.usual_price * self._worst(excess + self._margin[unit]).clip(0)
+            total += self._kw_per[unit] * float(cost.sum(axis=0) @ problem.outlook.hours)
+        return total
+
+    def _excess(self, point: Replay) -> dict[str, Floats]:
+        """(B, T) for each of the feeder's limits; none if no microgrid can move them."""
+        if not len(self._starts):
+            return {}
+        return {limit: rows for limit, rows in point.excess.items() if unit_of(limit) in self._kw_per}
+
+    def _worst(self, excess: Floats) -> Floats:
+        """(J, T): the greatest excess in each section."""
+        worst: Floats = np.maximum.reduceat(excess[self._order], self._starts)
+        return worst
