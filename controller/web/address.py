@@ -19,7 +19,7 @@ def host_and_port(address: str) -> tuple[str, int]:
     text = address.strip().removeprefix("http://").removesuffix("/")
     try:
         parts = urlsplit("//:" + text if text.isdecimal() else "//" + text)
-        if parts.port is not None and "@" not in text and parts.netloc.endswith(text):
+        if parts.port is not None and re.fullmatch(r"[\w.:%\[\]-]+", text, re.ASCII):
             return parts.hostname or "127.0.0.1", parts.port
     except ValueError:
         pass

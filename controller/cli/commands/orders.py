@@ -1,0 +1,60 @@
+"""`coopgrid pause`, `resume` and `override`: orders to a running daemon, over its HTTP API."""
+
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from controller.cli.options import OPERATE, AsJson, print_json
+from controller.web.address import DEFAULT
+
+app = typer.Typer()
+
+Address = Annotated[str, typer.Option("--http", metavar="HOST:PORT", help="Where the daemon listens.")]
+NEEDS_TOKEN = "Needs the daemon's token in COOPGRID_TOKEN, or in the file that COOPGRID_TOKEN_FILE names."
+
+
+@app.command(rich_help_panel=OPERATE, epilog=NEEDS_TOKEN)
+def pause(http: Address = DEFAULT, as_json: AsJson = False) -> None:
+    """Set the plan aside until `coopgrid resume`."""
+    _report(_order(http, "pause"), as_json, "Paused, until `coopgrid resume`.")
+
+
+@app.command(rich_help_panel=OPERATE, epilog=NEEDS_TOKEN)
+def resume(http: Address = DEFAULT, as_json: AsJson = False) -> None:
+    """End a pause and all overrides."""
+    _report(_order(http, "resume"), as_json, "Resumed: the plan is in charge.")
+
+
+@app.command(rich_help_panel=OPERATE, epilog=NEEDS_TOKEN)
+def override(
+    microgrid: Annotated[str, typer.Argument(metavar="MICROGRID", help="Whose battery.", show_default=False)],
+    battery_kw: Annotated[float, typer.Option(metavar="KW", help="Positive charges, negative discharges.")],
+    minutes: Annotated[float, typer.Option(metavar="N", help="For how long.")] = 30,
+    http: Address = DEFAULT,
+    as_json: AsJson = False,
+) -> None:
+    """Hold one battery at a power for a time, if that is safe."""
+    status = _order(http, "override", microgrid=microgrid, battery_kw=battery_kw, minutes=minutes)
+    _report(status, as_json, f"{microgrid} is held at {battery_kw:+g} kW for {minutes:g} minutes.")
+
+
+def _order(address: str, route: str, **arguments: object) -> dict[str, Any]:
+    from controller.web.client import NoAnswer, order
+
+    try:
+        return order(address, route, **arguments)
+    except NoAnswer as error:
+        print(error, file=sys.stderr)
+        raise typer.Exit(1) from None
+
+
+def _report(status: dict[str, Any], as_json: bool, text: str) -> None:
+    if as_json:
+        print_json(status)
+        return
+    print(text)
+    if status["role"] == "shadow":
+        print("This daemon is a shadow, so nothing reaches the devices.", file=sys.stderr)
+    elif not status["broker_connected"]:
+        print("The daemon has no broker just now, so the devices have not heard yet.", file=sys.stderr)

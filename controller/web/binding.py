@@ -1,0 +1,78 @@
+"""Which limit, if any, sets the local price of a microgrid in a slot of a plan."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.planning.result import Plan
+from gridmodel.conditions import State
+from gridmodel.site import Site
+
+NEAR_KW = 0.05
+NEAR_PU = 0.002
+MARGIN_SIGMAS = 3  # the widest margin that a plan keeps from a limit at any usual risk
+NOTABLE = 0.02  # a price that is off by less than this share of the usual one is the solver's noise
+
+
+@dataclass(frozen=True)
+class Limit:
+    driver: str
+    aim: str  # completes "... to"
+    scarce: bool  # it asks for less import; else for more
+
+
+class Binding:
+    def __init__(self, site: Site, state: State, plan: Plan) -> None:
+        self._site, self._state, self._plan = site, state, plan
+        self._notable = (
+            NOTABLE * float(np.abs(plan.outlook.import_price).mean()) * site.weights.purchase + 1e-6
+        )
+
+    def at(self, n: int, slot: int) -> Limit | None:
+        return self._own_limit(n, slot) or self._feeder_limit(n, slot) or self._peak(n, slot)
+
+    def _premium(self, n: int, slot: int) -> int:
+        """1 where the local price is above both of the tariff's prices, -1 where below both, else 0."""
+        outlook, price = self._plan.outlook, self._plan.local_price[n, slot]
+        tariff = self._site.weights.purchase * np.array(
+            [outlook.import_price[slot], outlook.export_price[slot]]
+        )
+        return int(price > tariff.max() + self._notable) - int(price < tariff.min() - self._notable)
+
+    def _own_limit(self, n: int, slot: int) -> Limit | None:
+        lowest_kw, highest_kw = (limits_kw[n] for limits_kw in self._site.grid_limits_kw)
+        grid_kw, spread, premium = (
+            self._plan.grid_kw[n, slot],
+            self._plan.outlook.spread,
+            self._premium(n, slot),
+        )
+        sigma_kw = np.hypot(spread.load_kw[n, slot], spread.renewable_kw[n, slot]) if spread else 0.0
+        near_kw = NEAR_KW + MARGIN_SIGMAS * sigma_kw
+        if premium > 0 and grid_kw >= highest_kw - near_kw:
+            return Limit("import_limit", f"keep import within {highest_kw:g} kW", scarce=True)
+        if premium < 0 and grid_kw <= lowest_kw + near_kw:
+            return Limit("export_limit", f"keep export within {abs(lowest_kw):g} kW", scarce=False)
+        return None
+
+    def _feeder_limit(self, n: int, slot: int) -> Limit | None:
+        feeder, plan = self._site.feeder, self._plan
+        if feeder is None:
+            return None
+        premium = self._premium(n, slot)
+        if premium > 0 and plan.lowest_voltage_pu[slot] <= feeder.settings.v_min_pu + NEAR_PU:
+            return Limit("voltage", f"hold the feeder above {feeder.settings.v_min_pu:g} pu", scarce=True)
+        if premium < 0 and plan.highest_voltage_pu[slot] >= feeder.settings.v_max_pu - NEAR_PU:
+            return Limit("voltage", f"hold the feeder below {feeder.settings.v_max_pu:g} pu", scarce=False)
+        return None
+
+    def _peak(self, n: int, slot: int) -> Limit | None:
+        site, plan = self._site, self._plan
+        if not site.tariff.demand_charge_per_kw or self._premium(n, slot) <= 0:
+            return None
+        meter = 0 if site.metered_at_substation else n
+        metered_kw, months = plan.flows.metered_kw(site)[meter], site.billing_months(plan.outlook.slots)
+        before_kw = self._state.peak_kw[meter] if months[slot] == months[0] else 0.0
+        peak_kw = max(before_kw, metered_kw[months == months[slot]].max())
+        if metered_kw[slot] < peak_kw - NEAR_KW:
+            return None
+        return Limit("demand_charge", f"hold the month's peak at {peak_kw:.1f} kW", scarce=True)

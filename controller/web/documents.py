@@ -1,0 +1,188 @@
+"""The JSON documents on the site, its present state and its events. A missing value is null."""
+
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from controller.loop.decision import Decision
+from controller.loop.records import Event, SlotRecord, Status
+from controller.web.reasons import Reason, present_plan, reasons
+from gridmodel.secrets import redacted
+from gridmodel.settings.equipment import Link
+from gridmodel.site import Site
+
+MOST_EVENTS = 100
+READINGS = ("soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu")
+BATTERY_KEYS = {"capacity_kwh", "max_charge_kw", "max_discharge_kw", "min_soc", "max_soc"}
+
+
+def encoded(document: dict[str, object]) -> str:
+    return json.dumps(_plain(document), allow_nan=False, separators=(",", ":"))
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, float):
+        return round(float(value), 6) + 0.0 if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value
+
+
+def local(site: Site, time: datetime) -> str:
+    return time.astimezone(site.zone).isoformat(timespec="seconds")
+
+
+def site_document(site: Site) -> dict[str, object]:
+    """What stays the same until the site file is reloaded. `revision` changes when any of it does."""
+    document: dict[str, object] = {
+        "name": site.name,
+        "timezone": site.zone.key,
+        "currency": site.currency,
+        "slot_minutes": site.control.slot_minutes,
+        "feeder": site.feeder
+        and {
+            "buses": site.feeder.buses,
+            "parents": site.feeder.parent,
+            "v_min_pu": site.feeder.settings.v_min_pu,
+            "v_max_pu": site.feeder.settings.v_max_pu,
+        },
+        "microgrids": [
+            {
+                "name": m.name,
+                "bus": m.bus,
+                "battery": m.battery and m.battery.model_dump(include=BATTERY_KEYS),
+            }
+            for m in site.microgrids
+        ],
+        "links": [{"name": k.name, "from": k.source, "to": k.target, "max_kw": k.max_kw} for k in site.links],
+    }
+    return document | {"revision": hashlib.sha256(encoded(document).encode()).hexdigest()[:12]}
+
+
+def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -> dict[str, object]:
+    decision = status.decision
+    verdict = decision and decision.verdict
+    solved = site.feeder and verdict and np.isfinite(verdict.voltage_pu).all()
+    prices = present_prices(site, status)
+    return {
+        "time": local(site, status.time),
+        "slot": local(site, site.grid.floor(status.time)),
+        "role": status.role,
+        "paused": status.orders.paused,
+        "ready": not status.problems,
+        "problems": [redacted(problem) for problem in status.problems],
+        "broker_connected": status.connected,
+        "storage_error": status.storage_error and redacted(status.storage_error),
+        "feeds": [
+            {
+                "name": name,
+                "horizon_seconds": feed.horizon_seconds,
+                "error": feed.error and redacted(feed.error),
+            }
+            for name, feed in status.feeds.items()
+        ],
+        "decision": decision and _decision(site, decision),
+        "import_price": prices and prices[0],
+        "export_price": prices and prices[1],
+        "last_day": _money_of_last_day(site, status, history),
+        "since_start": _money(status.cost, status.idle_cost),
+        "voltages_pu": verdict.voltage_pu if verdict and solved else None,
+        "microgrids": [
+            _microgrid(site, status, name, reason)
+            for name, reason in zip(site.index, reasons(site, status), strict=True)
+        ],
+        "links": [
+            {"name": link.name, "sent_kw": measured_kw(status, link), "setpoint_kw": asked_kw(status, link)}
+            for link in site.links
+        ],
+    }
+
+
+def present_prices(site: Site, status: Status) -> tuple[float, float] | None:
+    """Import and export price. An outlook made of readings alone has zeros in their place."""
+    if found := present_plan(site, status):
+        plan, slot = found
+        return float(plan.outlook.import_price[slot]), float(plan.outlook.export_price[slot])
+    return None
+
+
+def measured_kw(status: Status, link: Link) -> float | None:
+    """A link's flow as either of its ends reports it."""
+    readings = (status.devices[end].reading for end in (link.source, link.target) if end in status.devices)
+    return next((r.links[link.name] for r in readings if r and link.name in r.links), None)
+
+
+def asked_kw(status: Status, link: Link) -> float | None:
+    leases = (status.devices[end].setpoint for end in (link.source, link.target) if end in status.devices)
+    return next((lease.links[link.name] for lease in leases if lease and link.name in lease.links), None)
+
+
+def last_day(site: Site, status: Status, history: Sequence[SlotRecord]) -> list[SlotRecord]:
+    """The finished slots of the 24 hours before this one."""
+    present = site.grid.floor(status.time)
+    return [record for record in history if present - timedelta(days=1) <= record.start < present]
+
+
+def events_document(site: Site, events: Sequence[Event]) -> dict[str, object]:
+    """Newest first."""
+    return {
+        "events": [
+            {
+                "time": local(site, event.time),
+                "level": event.level,
+                "kind": event.kind,
+                "microgrid": event.microgrid,
+                "text": redacted(event.text),
+            }
+            for event in reversed(events[-MOST_EVENTS:])
+        ]
+    }
+
+
+def _decision(site: Site, decision: Decision) -> dict[str, object]:
+    plan, verdict = decision.plan, decision.verdict
+    return {
+        "time": local(site, decision.seen.time),
+        "rung": decision.rung.value,
+        "because": [redacted(cause) for cause in decision.because],
+        "plan_status": plan and plan.status,
+        "relaxed": [str(limit) for limit in plan.relaxed] if plan else [],
+        "tolerated": verdict.tolerated if verdict else [],
+    }
+
+
+def _money_of_last_day(site: Site, status: Status, history: Sequence[SlotRecord]) -> dict[str, float] | None:
+    costed = [r for r in last_day(site, status, history) if math.isfinite(r.cost + r.idle_cost)]
+    if not costed:
+        return None
+    money = _money(sum(r.cost for r in costed), sum(r.idle_cost for r in costed))
+    return money | {"hours": sum(r.hours for r in costed)}
+
+
+def _money(cost: float, idle_cost: float) -> dict[str, float]:
+    return {"cost": cost, "idle_cost": idle_cost, "saving": idle_cost - cost}
+
+
+def _microgrid(site: Site, status: Status, name: str, reason: Reason) -> dict[str, object]:
+    device, override = status.devices[name], status.orders.overrides.get(name)
+    return {
+        "name": name,
+        "fresh": device.reading is not None,
+        "age_seconds": device.age_seconds,
+        **{key: getattr(device.reading, key, None) for key in READINGS},
+        "setpoint_kw": device.setpoint and device.setpoint.battery_kw,
+        "renewable_limit_kw": device.setpoint and device.setpoint.renewable_limit_kw,
+        "override": override and {"battery_kw": override.battery_kw, "until": local(site, override.until)},
+        "driver": reason.driver,
+        "why": reason.text,
+        "problems": [redacted(problem) for problem in device.problems],
+        "refusal": redacted(device.ack.reason) if device.ack and not device.ack.accepted else None,
+    }

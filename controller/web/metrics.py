@@ -1,0 +1,234 @@
+"""Prometheus metrics, in base units. A missing reading has no sample; labels come from the site file alone."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from importlib.metadata import version
+from typing import TYPE_CHECKING, get_args
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from controller.loop.decision import Rung
+from controller.loop.records import Decided, Dispatched, News, Role, SlotBegan, SlotRecord, Status
+from controller.web.documents import asked_kw, measured_kw, present_prices
+from gridmodel.site import Site
+
+if TYPE_CHECKING:
+    from controller.loop.daemon import Daemon
+
+PREFIX = "coopgrid"
+WATTS_PER_KW = 1e3
+JOULES_PER_KWH = 3.6e6
+PLAN_STATUSES = ("optimal", "limits_relaxed", "inexact", "failed")
+SOLVE_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 60)
+LATENESS_BUCKETS = (0.01, 0.05, 0.25, 1, 2.5, 5, 15, 60, 300)
+
+READINGS = (  # metric, field of the telemetry, factor, help
+    ("battery_soc_ratio", "soc", 1, "Measured state of charge."),
+    ("battery_power_watts", "battery_kw", WATTS_PER_KW, "Measured battery power; positive charges."),
+    ("grid_power_watts", "grid_kw", WATTS_PER_KW, "Measured grid power; positive imports."),
+    ("load_power_watts", "load_kw", WATTS_PER_KW, "Measured load."),
+    ("renewable_power_watts", "renewable_kw", WATTS_PER_KW, "Measured renewable output."),
+    ("voltage_ratio", "voltage_pu", 1, "Measured voltage, per unit."),
+)
+SETPOINTS = (  # metric, field of the setpoint, help
+    ("battery_setpoint_watts", "battery_kw", "Battery power in the lease in force."),
+    ("grid_expected_watts", "grid_kw", "Grid power that the plant model expects under the lease."),
+    ("renewable_limit_watts", "renewable_limit_kw", "The limit on renewable output, while there is one."),
+)
+
+
+def registry_for(daemon: "Daemon") -> CollectorRegistry:
+    disable_created_metrics()  # type: ignore[no-untyped-call]
+    registry = CollectorRegistry()
+    counts = _Counts(registry)
+    daemon.listen(counts.hear)
+    registry.register(_Present(daemon, counts))
+    ProcessCollector(namespace=PREFIX, registry=registry)
+    return registry
+
+
+class _Counts:
+    """What is counted as it happens."""
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        def counter(name: str, text: str, label: str = "", values: Iterable[str] = ()) -> Counter:
+            made = Counter(name, text, [label] if label else [], PREFIX, registry=registry)
+            for value in values:  # from zero, or `increase` would miss the first
+                made.labels(value)
+            return made
+
+        def histogram(name: str, text: str, buckets: tuple[float, ...]) -> Histogram:
+            return Histogram(name, text, (), PREFIX, registry=registry, buckets=buckets)
+
+        self.plan_status: str | None = None
+        self._solve = histogram("solve_duration_seconds", "Time taken by each solve.", SOLVE_BUCKETS)
+        self._lateness = histogram("slot_lateness_seconds", "How late each slot began.", LATENESS_BUCKETS)
+        self._missed = counter("slots_missed", "Slots that passed with no decision.")
+        self._plans = counter("plans", "Solves, by how they ended.", "status", PLAN_STATUSES)
+        self._decisions = counter("decisions", "Decisions, by rung of the fallback ladder.", "rung", Rung)
+        self._rejected = counter("rejected_steps", "Steps that the plant model turned down.")
+        outcomes = ("accepted", "refused", "unanswered")
+        self._setpoints = counter("setpoints", "Leases sent, by the device's answer.", "outcome", outcomes)
+
+    def hear(self, news: News) -> None:
+        match news:
+            case SlotBegan():
+                self._lateness.observe(max(news.late_seconds, 0.0))
+                self._missed.inc(news.missed)
+            case Decided(decision):
+                self._decisions.labels(decision.rung).inc()
+                self._rejected.inc(decision.rejected)
+                if decision.solve_seconds is not None:
+                    self._solve.observe(decision.solve_seconds)
+                if decision.plan_status:
+                    self._plans.labels(decision.plan_status).inc()
+                    self.plan_status = decision.plan_status
+            case Dispatched(setpoints, acks):
+                for ack in map(acks.get, setpoints):
+                    self._setpoints.labels(
+                        "accepted" if ack and ack.accepted else "refused" if ack else "unanswered"
+                    ).inc()
+
+
+class _Present(Collector):
+    """What is read off the daemon at each scrape, so that nothing outlives its source."""
+
+    def __init__(self, daemon: "Daemon", counts: _Counts) -> None:
+        self._daemon, self._counts, self._version = daemon, counts, version("coopgrid")
+
+    def collect(self) -> Iterator[Metric]:
+        site, status, history = self._daemon.site, self._daemon.status(), self._daemon.history()
+        about = GaugeMetricFamily(f"{PREFIX}_info", "Always 1.", labels=["site", "currency", "version"])
+        about.add_metric([site.name, site.currency, self._version], 1)
+        yield about
+        yield from _health(status)
+        yield _one_of(
+            "plan_status",
+            "1 for the latest solve's status.",
+            "status",
+            PLAN_STATUSES,
+            self._counts.plan_status,
+        )
+        yield from _decision(site, status)
+        yield from _devices(site, status)
+        yield _forecast_error(site, status, history[-1] if history else None)
+        yield from _money(site, status)
+        yield from _feeds(status)
+
+
+def _health(status: Status) -> Iterator[Metric]:
+    yield _gauge("alive", "1 while the control loop makes progress.", status.alive)
+    yield _gauge("ready", "1 while /readyz answers 200.", not status.problems)
+    yield _one_of("role", "1 for this controller's role.", "role", get_args(Role), status.role)
+    yield _gauge("paused", "1 while the operator has paused control.", status.orders.paused)
+    yield _gauge("overrides", "Batteries under a manual override.", len(status.orders.overrides))
+    yield _gauge("broker_connected", "1 while connected to the MQTT broker.", status.connected)
+    dropped = "MQTT messages dropped as too large, too fast or unreadable."
+    yield CounterMetricFamily(f"{PREFIX}_dropped_messages", dropped, status.dropped_messages)
+    yield _gauge("store_failing", "1 while state cannot be recorded.", status.storage_error is not None)
+    yield CounterMetricFamily(
+        f"{PREFIX}_store_failures", "Failures of the state store.", status.storage_failures
+    )
+
+
+def _decision(site: Site, status: Status) -> Iterator[Metric]:
+    decision = status.decision
+    yield _one_of("rung", "1 for the rung in force.", "rung", Rung, decision and decision.rung)
+    voltages = decision.verdict.voltage_pu if site.feeder and decision and decision.verdict else None
+    low, high = (None, None) if voltages is None else (voltages.min(), voltages.max())
+    yield _gauge("feeder_lowest_voltage_ratio", "Lowest bus voltage by the plant model, per unit.", low)
+    yield _gauge("feeder_highest_voltage_ratio", "Highest bus voltage by the plant model, per unit.", high)
+    band = {"min": site.feeder.settings.v_min_pu, "max": site.feeder.settings.v_max_pu} if site.feeder else {}
+    yield _gauges("feeder_voltage_limit_ratio", "The site file's voltage band, per unit.", "bound", band)
+
+
+def _devices(site: Site, status: Status) -> Iterator[Metric]:
+    devices = status.devices.items()
+    fresh = {name: device.reading is not None for name, device in devices}
+    yield _gauges("telemetry_fresh", "1 with a fresh, credible reading.", "microgrid", fresh)
+    ages = {name: device.age_seconds for name, device in devices}
+    yield _gauges("telemetry_age_seconds", "Age of the latest telemetry.", "microgrid", ages)
+    problems = {name: len(device.problems) for name, device in devices}
+    yield _gauges("telemetry_problems", "Faults found in the latest telemetry.", "microgrid", problems)
+    for metric, key, factor, text in READINGS:
+        yield _gauges(
+            metric, text, "microgrid", {n: getattr(d.reading, key, None) for n, d in devices}, factor
+        )
+    for metric, key, text in SETPOINTS:
+        asked = {name: getattr(device.setpoint, key, None) for name, device in devices}
+        yield _gauges(metric, text, "microgrid", asked, WATTS_PER_KW)
+    ratings = {
+        m.name: max(m.battery.max_charge_kw, m.battery.max_discharge_kw) for m in site.microgrids if m.battery
+    }
+    yield _gauges(
+        "battery_rating_watts", "The larger of a battery's two ratings.", "microgrid", ratings, WATTS_PER_KW
+    )
+    for metric, text, flow_kw in (
+        ("link_power_watts", "Measured flow; positive from FROM to TO.", measured_kw),
+        ("link_setpoint_watts", "Flow in the lease in force.", asked_kw),
+    ):
+        yield _gauges(metric, text, "link", {k.name: flow_kw(status, k) for k in site.links}, WATTS_PER_KW)
+
+
+def _forecast_error(site: Site, status: Status, record: SlotRecord | None) -> Metric:
+    text = "Forecast minus measured mean over the last slot, as forecast one slot ahead."
+    family = GaugeMetricFamily(f"{PREFIX}_forecast_error_watts", text, labels=["microgrid", "quantity"])
+    if record and site.grid.number(status.time) - site.grid.number(record.start) <= 2:
+        for name, n in site.index.items():
+            errors_kw = {"load": record.forecast_load_kw[n] - record.load_kw[n]}
+            if not record.curtailed[n]:  # curtailed output says nothing of what was available
+                errors_kw["renewable"] = record.forecast_renewable_kw[n] - record.renewable_kw[n]
+            for quantity, error_kw in errors_kw.items():
+                if math.isfinite(error_kw):
+                    family.add_metric([name, quantity], error_kw * WATTS_PER_KW)
+    return family
+
+
+def _money(site: Site, status: Status) -> Iterator[Metric]:
+    """Gauges, because a cost falls under a negative price and a saving falls while batteries fill."""
+    prices = dict(zip(("import", "export"), present_prices(site, status) or (), strict=False))
+    yield _gauges("price_per_joule", "This slot's price.", "direction", prices, 1 / JOULES_PER_KWH)
+    yield _gauge("cost", "Cost since the daemon started, in the site's currency.", status.cost)
+    yield _gauge("idle_cost", "The same with batteries and links at rest.", status.idle_cost)
+    yield _gauge("saving", "Idle cost minus cost.", status.idle_cost - status.cost)
+
+
+def _feeds(status: Status) -> Iterator[Metric]:
+    feeds = status.feeds.items()
+    ages = {name: feed.age_seconds for name, feed in feeds}
+    yield _gauges("feed_age_seconds", "Time since a feed last gave values.", "signal", ages)
+    horizons = {name: feed.horizon_seconds for name, feed in feeds}
+    yield _gauges("feed_horizon_seconds", "How far a feed's values reach past now.", "signal", horizons)
+    failing = {name: feed.error is not None for name, feed in feeds}
+    yield _gauges("feed_failing", "1 while a feed's latest attempt has failed.", "signal", failing)
+    failures = CounterMetricFamily(f"{PREFIX}_feed_failures", "Failed attempts of a feed.", labels=["signal"])
+    for name, feed in feeds:
+        failures.add_metric([name], feed.failures)
+    yield failures
+
+
+def _gauge(name: str, text: str, value: float | None) -> Metric:
+    known = value is not None and math.isfinite(value)
+    return GaugeMetricFamily(f"{PREFIX}_{name}", text, value if known else None)
+
+
+def _gauges(
+    name: str, text: str, label: str, values: Mapping[str, float | None], factor: float = 1
+) -> Metric:
+    family = GaugeMetricFamily(f"{PREFIX}_{name}", text, labels=[label])
+    for key, value in values.items():
+        if value is not None and math.isfinite(value):
+            family.add_metric([key], value * factor)
+    return family
+
+
+def _one_of(name: str, text: str, label: str, states: Iterable[str], state: str | None) -> Metric:
+    return _gauges(name, text, label, {str(each): each == state for each in states} if state else {})

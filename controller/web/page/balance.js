@@ -1,0 +1,37 @@
+// One microgrid with no feeder: the grid, renewables, battery and load around its busbar.
+
+import { setChildren, svg } from "./dom.js";
+import { IDLE_KW, percent, power } from "./format.js";
+
+const RADIUS = 46;
+
+export function drawBalance(frame, microgrid, seen) {
+  const [width, height] = [frame.offsetWidth, frame.offsetHeight];
+  const [across, down] = [Math.min(width / 2 - RADIUS - 4, 190), Math.min(height / 2 - RADIUS - 4, 130)];
+  const negated = (kw) => (kw == null ? null : -kw);
+  const parts = [
+    terminal("grid", seen.grid_kw < 0 ? "Export" : "Import", -across, 0, seen.grid_kw),
+    terminal("renewable", "Renewables", 0, -down, seen.renewable_kw),
+    terminal("load", "Load", across, 0, negated(seen.load_kw)),
+    microgrid.battery && terminal("battery", `Battery ${percent(seen.soc)}`, 0, down, negated(seen.battery_kw)),
+  ];
+  const viewBox = `${-width / 2} ${-height / 2} ${width} ${height}`;
+  const label = `Power flows of ${microgrid.name}. The list gives its readings.`;
+  const hub = svg("circle", { class: "hub", r: 5 });
+  setChildren(frame, [svg("svg", { width, height, viewBox, role: "img", "aria-label": label }, ...parts, hub)]);
+}
+
+function terminal(kind, name, x, y, inwardKw) {
+  const flow = inwardKw > IDLE_KW ? "forward" : inwardKw < -IDLE_KW ? "backward" : "none";
+  const share = (1 - RADIUS / Math.hypot(x, y)) / 2;
+  const turned = `translate(${x * share} ${y * share}) rotate(${(Math.atan2(-y, -x) * 180) / Math.PI})`;
+  return svg(
+    "g",
+    { class: `link terminal ${kind}`, "data-flow": flow },
+    svg("path", { class: "wire", d: `M${x} ${y}L0 0` }),
+    svg("g", { transform: turned }, svg("path", { class: "arrow", d: "M-7 -7L7 0L-7 7z" })),
+    svg("circle", { cx: x, cy: y, r: RADIUS }),
+    svg("text", { x, y: y + 1, class: "amount" }, power(inwardKw == null ? null : Math.abs(inwardKw))),
+    svg("text", { x, y: y + 18 }, name),
+  );
+}

@@ -1,0 +1,87 @@
+// The list of microgrids: what each battery does, and why. Those in trouble come first.
+
+import { byId, html, setChildren, setText } from "./dom.js";
+import { IDLE_KW, batteryAction, duration, percent, power } from "./format.js";
+
+const FEW = 6;
+
+export function troubles(seen) {
+  const silence = seen.age_seconds == null ? "Never heard from." : `No usable reading for ${duration(seen.age_seconds)}.`;
+  return [
+    ...(seen.fresh ? [] : [silence]),
+    ...(seen.refusal == null ? [] : [`Refused its setpoint: ${seen.refusal || "no reason given"}`]),
+    ...seen.problems,
+  ];
+}
+
+export function activity(seen) {
+  if (troubles(seen).length) return "troubled";
+  return seen.battery_kw > IDLE_KW ? "charging" : seen.battery_kw < -IDLE_KW ? "discharging" : "resting";
+}
+
+export class Fleet {
+  #rows = new Map();
+  #chosen = "";
+
+  constructor(choose) {
+    this.choose = choose;
+    byId("filter").addEventListener("input", () => this.#filter());
+  }
+
+  adopt(site) {
+    this.#rows = new Map(site.microgrids.map((microgrid) => [microgrid.name, this.#row(microgrid)]));
+    byId("microgrids").replaceChildren(...[...this.#rows.values()].map((row) => row.item));
+    byId("filter").hidden = site.microgrids.length <= FEW;
+    byId("filter").value = "";
+    setText(byId("fleet-title"), site.microgrids.length > 1 ? `${site.microgrids.length} microgrids` : "Microgrid");
+  }
+
+  #row(microgrid) {
+    const row = {
+      battery: microgrid.battery,
+      name: html("button", { type: "button", class: "name", title: "Show in the charts" }, microgrid.name),
+      action: html("span", { class: "action" }),
+      level: html("span", {}),
+      soc: html("span", { class: "soc" }),
+      why: html("p", { class: "why" }),
+      troubles: html("div", { class: "troubles" }),
+      readings: html("p", { class: "readings quiet" }),
+    };
+    const gauge = microgrid.battery ? [html("span", { class: "gauge" }, row.level), row.soc] : [];
+    const head = html("div", { class: "head" }, row.name, row.action, ...gauge);
+    row.item = html("li", {}, head, row.why, row.troubles, row.readings);
+    row.name.addEventListener("click", () => {
+      this.choose(this.#chosen === microgrid.name && this.#rows.size > 1 ? "" : microgrid.name);
+    });
+    return row;
+  }
+
+  show(status) {
+    for (const seen of status.microgrids) {
+      const row = this.#rows.get(seen.name);
+      row.item.dataset.activity = activity(seen);
+      setText(row.action, row.battery ? batteryAction(seen.battery_kw) : "No battery");
+      row.level.style.width = `${100 * (seen.soc ?? 0)}%`;
+      setText(row.soc, percent(seen.soc));
+      setText(row.why, seen.why);
+      setChildren(row.troubles, troubles(seen).map((text) => html("p", {}, text)));
+      const exchange = seen.grid_kw < 0 ? `Export ${power(-seen.grid_kw)}` : `Import ${power(seen.grid_kw)}`;
+      setText(row.readings, `Load ${power(seen.load_kw)} · Renewables ${power(seen.renewable_kw)} · ${exchange}`);
+    }
+  }
+
+  mark(name) {
+    this.#chosen = name;
+    for (const [key, row] of this.#rows) row.name.setAttribute("aria-pressed", key === name && this.#rows.size > 1);
+    const item = this.#rows.get(name)?.item;
+    const list = byId("microgrids");
+    const below = item?.offsetTop + item?.offsetHeight > list.scrollTop + list.clientHeight;
+    if (below || item?.offsetTop < list.scrollTop) list.scrollTop = item.offsetTop;
+  }
+
+  #filter() {
+    const sought = byId("filter").value.trim().toLowerCase();
+    for (const [name, row] of this.#rows) row.item.hidden = !name.toLowerCase().includes(sought);
+    byId("no-match").hidden = [...this.#rows.values()].some((row) => !row.item.hidden);
+  }
+}

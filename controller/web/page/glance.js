@@ -1,0 +1,108 @@
+// The three answers at the top: is it healthy, what is it doing and why, and what has it saved.
+
+import { byId, html, setChildren, setText } from "./dom.js";
+import { troubles } from "./fleet.js";
+import { IDLE_KW, batteryAction, duration, price, total, withUnit } from "./format.js";
+
+const MOST_LINES = 3;
+const DRIVERS = {
+  price: "the price",
+  voltage: "a voltage limit",
+  current: "a current limit",
+  import_limit: "an import limit",
+  export_limit: "an export limit",
+  demand_charge: "the demand charge",
+  soc_limit: "a limit on charge",
+  device: "the device's own limit",
+  override: "an override",
+};
+const FALLBACKS = {
+  last_plan: "Following the last good plan",
+  rule: "Following the fallback rule",
+  release: "Sending no setpoints",
+};
+
+const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+const some = (lines) => (lines.length > MOST_LINES ? [...lines.slice(0, MOST_LINES), `and ${lines.length - MOST_LINES} more`] : lines);
+
+export function showGlance(site, status) {
+  setText(byId("clock"), `${site.times.full(status.time)} · ${site.times.timeZone}`);
+  showHealth(site, status);
+  showNow(site, status);
+  showMoney(site, status);
+}
+
+function showHealth(site, status) {
+  const { decision, microgrids, feeds } = status;
+  const troubled = microgrids.filter((seen) => troubles(seen).length).length;
+  const failing = feeds.filter((feed) => feed.error);
+  const concerns = [
+    FALLBACKS[decision?.rung],
+    status.storage_error && `State is not being recorded: ${status.storage_error}`,
+    ...failing.map((feed) => `Feed ${feed.name}: ${feed.error}`),
+    ...(decision?.tolerated ?? []).map((limit) => `Beyond the batteries' reach: ${limit}`),
+  ].filter(Boolean);
+  const [state, word] = !status.ready && status.role !== "standby"
+    ? ["bad", "Not ready"]
+    : concerns.length || troubled
+      ? ["warning", "Needs attention"]
+      : ["good", status.role === "standby" ? "Standing by" : "Healthy"];
+  byId("health").dataset.state = state;
+  setText(byId("health-word"), word);
+  document.title = `${word} · ${site.name}`;
+  setChildren(byId("problems"), some([...status.problems.map(sentence), ...concerns]).map((line) => html("li", {}, line)));
+  const chip = (fine, text) => html("li", { class: fine ? "" : "failing" }, text);
+  const chips = [
+    chip(status.broker_connected, status.broker_connected ? "Broker connected" : "No broker"),
+    chip(!troubled, `Devices ${microgrids.length - troubled} of ${microgrids.length}`),
+    feeds.length && chip(!failing.length, `Feeds ${feeds.length - failing.length} of ${feeds.length}`),
+  ];
+  setChildren(byId("checks"), chips.filter(Boolean));
+}
+
+function showNow(site, status) {
+  const [word, why] = doing(site, status);
+  setText(byId("now-word"), word);
+  setText(byId("now-why"), why);
+  const relaxed = status.decision?.relaxed ?? [];
+  const notes = [
+    status.role === "shadow" && "Shadow mode: planning, and sending nothing.",
+    status.import_price != null && `Import costs ${price(status.import_price, site)}.`,
+    relaxed.length && `The plan gives way on ${some(relaxed).join("; ")}.`,
+  ];
+  setText(byId("now-plan"), notes.filter(Boolean).join(" "));
+}
+
+function doing(site, status) {
+  const { decision, microgrids } = status;
+  if (status.role === "standby") return ["Standing by", "Another controller is in charge. This one takes over if it stops."];
+  if (status.paused) return ["Paused", "The plan is set aside until an operator resumes."];
+  if (!decision) return ["Starting", "The first plan follows the first telemetry."];
+  const stores = microgrids.filter((_, n) => site.microgrids[n].battery);
+  const word = !stores.length
+    ? "No battery"
+    : status.role === "shadow"
+      ? `Would be ${batteryAction(total(stores.map((seen) => seen.setpoint_kw)) ?? 0).replace(/^./, (c) => c.toLowerCase())}`
+      : batteryAction(total(stores.map((seen) => seen.battery_kw)));
+  if (decision.rung in FALLBACKS) return [word, sentence(decision.because.join("; "))];
+  if (microgrids.length === 1) return [word, microgrids[0].why];
+  const moving = stores.filter((seen) => Math.abs(seen.setpoint_kw) > IDLE_KW);
+  const counts = new Map();
+  for (const { driver } of moving.length ? moving : stores) {
+    if (driver in DRIVERS) counts.set(driver, (counts.get(driver) ?? 0) + 1);
+  }
+  const parts = [...counts]
+    .sort((a, b) => b[1] - a[1])
+    .map(([driver, count]) => `${DRIVERS[driver]} (${count} of ${stores.length} batteries)`);
+  return [word, parts.length ? `${moving.length ? "Driven" : "Held"} by ${new Intl.ListFormat("en").format(parts)}.` : ""];
+}
+
+function showMoney(site, { last_day: day, since_start: run }) {
+  const money = (value) => withUnit(value, 2, site.currency);
+  setText(byId("money-title"), day ? `Saved over the last ${duration(day.hours * 3600)}` : "Saved");
+  setText(byId("saving"), money(day?.saving));
+  const against = day && `Cost ${money(day.cost)}, against ${money(day.idle_cost)} with everything at rest.`;
+  setText(byId("cost"), against ?? "The first figure comes when this slot ends.");
+  const stored = day?.saving < 0 ? " Stored energy counts once it is used." : "";
+  setText(byId("since"), day ? `${money(run.saving)} since the daemon started.${stored}` : "");
+}

@@ -1,0 +1,70 @@
+"""The last day's slots and the planned ones, for one microgrid or summed over the site."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from controller.loop.records import SlotRecord, Status
+from controller.planning.result import Plan
+from controller.web.documents import last_day, local
+from controller.web.reasons import present_plan
+from gridmodel.arrays import Floats
+from gridmodel.site import Site
+
+P90_SIGMAS = 1.2816
+
+
+def series_document(
+    site: Site, status: Status, history: Sequence[SlotRecord], row: int | None
+) -> dict[str, object]:
+    rows = slice(None) if row is None else slice(row, row + 1)
+    found = present_plan(site, status)
+    return {
+        "past": _past(site, last_day(site, status, history), rows),
+        "planned": _planned(site, *found, rows, one=row is not None) if found else {"slots": []},
+    }
+
+
+def _past(site: Site, records: Sequence[SlotRecord], rows: slice) -> dict[str, object]:
+    """A sum with an unmeasured part is unmeasured. A microgrid with no battery has none to measure."""
+
+    def stacked(key: str) -> Floats:  # (N, T)
+        return np.array([getattr(r, key) for r in records]).reshape(len(records), len(site.microgrids)).T
+
+    capacity_kwh = site.batteries.capacity_kwh[:, None]
+    stores = capacity_kwh > 0
+    return {
+        "slots": [local(site, record.start) for record in records],
+        "import_price": [record.import_price for record in records],
+        "export_price": [record.export_price for record in records],
+        "load_kw": stacked("load_kw")[rows].sum(axis=0),
+        "renewable_kw": stacked("renewable_kw")[rows].sum(axis=0),
+        "battery_kw": np.where(stores, stacked("battery_kw"), 0.0)[rows].sum(axis=0),
+        "soc": _soc(site, np.where(stores, stacked("soc") * capacity_kwh, 0.0), rows),
+    }
+
+
+def _planned(site: Site, plan: Plan, first: int, rows: slice, one: bool) -> dict[str, object]:
+    outlook = plan.outlook.part(slice(first, None))
+    planned: dict[str, object] = {
+        "slots": [local(site, slot) for slot in outlook.slots],
+        "estimated": outlook.estimated,
+        "import_price": outlook.import_price,
+        "export_price": outlook.export_price,
+        "battery_kw": plan.battery_kw[rows, first:].sum(axis=0),
+        "soc": _soc(site, plan.energy_kwh[:, first:], rows),
+    }
+    if one:
+        planned["local_price"] = plan.local_price[rows, first:][0]
+    for name in ("load", "renewable"):
+        planned[f"{name}_kw"] = mean_kw = getattr(outlook, f"{name}_kw")[rows].sum(axis=0)
+        if outlook.spread:
+            reach_kw = P90_SIGMAS * np.linalg.norm(getattr(outlook.spread, f"{name}_kw")[rows], axis=0)
+            planned[f"{name}_p10_kw"] = np.maximum(mean_kw - reach_kw, np.minimum(mean_kw, 0.0))
+            planned[f"{name}_p90_kw"] = mean_kw + reach_kw
+    return planned
+
+
+def _soc(site: Site, stored_kwh: Floats, rows: slice) -> Floats:
+    soc: Floats = stored_kwh[rows].sum(axis=0) / (site.batteries.capacity_kwh[rows].sum() or np.nan)
+    return soc
