@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from forecasting.foresight import Foresight
+from forecasting.learned import Learned
 from forecasting.persistence import Persistence
 from gridmodel.conditions import Outlook, SlotMeans, Snapshot
 from gridmodel.errors import InputError, quoted, suggestion
@@ -28,6 +29,8 @@ class Forecaster(Protocol):
 
 
 def make_forecaster(site: Site, method: str) -> Forecaster:
+    if method == "learned":
+        return Learned(site)
     if method == "persistence":
         return Persistence(site)
     if method in ("perfect", "noisy"):
@@ -44,4 +47,4 @@ def default_method(site: Site, now: datetime, live: bool) -> str:
     present = site.grid.window(now, 1)
     loads = [m.load_kw for m in site.microgrids]
     on_file = all(load is not None and np.isfinite(site.signals.known(load, present)[0]) for load in loads)
-    return "noisy" if on_file and not live else "persistence"
+    return "noisy" if on_file and not live else "learned"

@@ -1,50 +1,85 @@
 """What a site has done so far: telemetry where there was some, else the past of the site's own signals."""
 
 import numpy as np
+import pandas as pd
 
 from forecasting.rows import Rows
-from gridmodel.arrays import Floats
+from gridmodel.arrays import Floats, Ints
 from gridmodel.conditions import SlotMeans, Snapshot
+from gridmodel.settings.sources import MqttSource
 from gridmodel.site import Site
 
 _DRIFT_MEMORY = 100  # slots
+_CURTAILED = -np.inf  # in the ring: measured, but not what was available
 
 
-def is_live(site: Site, term: float | str) -> bool:
-    """Whether a feed fills this signal as time goes by, so that whatever it holds ahead is a forecast."""
-    return isinstance(term, str) and getattr(site.sources.get(term), "live", False)
+def is_forecast(site: Site, term: float | str) -> bool:
+    """Whether a feed foretells this signal. A file or a topic of single readings records what happened."""
+    source = site.sources.get(term) if isinstance(term, str) else None
+    if isinstance(source, MqttSource):
+        return "[]" in (source.value or "")
+    return source is not None and source.live
+
+
+class Ring:
+    """Some rows of values for the last `size` slots, in fixed memory."""
+
+    def __init__(self, rows: int, size: int) -> None:
+        self.size = size
+        self._numbers = np.full(size, np.iinfo(np.int64).max)  # the slot that each column holds
+        self._values = np.full((rows, size), np.nan)
+
+    def put(self, number: int, values: Floats) -> None:
+        self._numbers[number % self.size], self._values[:, number % self.size] = number, values
+
+    def at(self, numbers: Ints) -> Floats:
+        columns = numbers % self.size
+        return np.where(self._numbers[columns] == numbers, self._values[:, columns], np.nan)
+
+    def before(self, row: int, number: int) -> tuple[Ints, Floats]:
+        """The slots and values held from before slot `number`, in no order."""
+        held = (self._numbers < number) & ~np.isnan(self._values[row])
+        return self._numbers[held], self._values[row, held]
 
 
 class History:
-    """The last `days` of each row, in fixed memory."""
+    """The last `days` of each row."""
 
     def __init__(self, site: Site, rows: Rows, days: int) -> None:
         self._site, self._rows = site, rows
         self.per_day = 86400 // site.grid.seconds
-        size = days * self.per_day
-        self._numbers = np.full(size, np.iinfo(np.int64).min)  # a ring: the slot that each column holds
-        self._means = np.full((len(rows), size), np.nan)
-        self._curtailed = np.zeros((len(rows), size), dtype=bool)
+        self._ring = Ring(len(rows), days * self.per_day)
+        # The terms whose past is a record of each row. A weather feed's past is only an old forecast.
+        self._records = [
+            terms
+            if rows.has_signal(row)
+            and not (rows.is_renewable(row) and any(is_forecast(site, t) for t in terms))
+            else ()
+            for row, terms in enumerate(rows.terms)
+        ]
         self.latest = np.full(len(rows), np.nan)  # each row's last uncurtailed reading, however old
+        self._latest_slot = np.zeros(len(rows), dtype=np.int64)
         self._opening: tuple[int, Floats] | None = None  # the first readings of the present slot
         self._drift_squares, self._drift_count = np.zeros((2, len(rows)))
 
-    def note(self, seen: Snapshot) -> None:
+    def note(self, seen: Snapshot) -> Floats:
+        """Take in the present readings, and return them, (R,)."""
         measured, _ = self._rows.readings(seen)
         self.latest = np.where(np.isnan(measured), self.latest, measured)
         number = self._site.grid.number(seen.time)
+        self._latest_slot[~np.isnan(measured)] = number
         if self._opening is None or self._opening[0] != number:
             self._opening = number, measured
+        return measured
 
     def learn(self, means: SlotMeans) -> None:
         number = self._site.grid.number(means.start)
-        column = number % len(self._numbers)
         values = np.full(len(self._rows), np.nan)
         values[self._rows.loads] = means.load_kw
-        values[self._rows.renewables] = np.where(means.curtailed, np.nan, np.maximum(means.renewable_kw, 0))
+        values[self._rows.renewables] = np.maximum(means.renewable_kw, 0.0)
         values[np.isinf(values)] = np.nan
-        self._numbers[column], self._means[:, column] = number, values
-        self._curtailed[self._rows.renewables, column] = means.curtailed
+        values[self._rows.renewables][means.curtailed] = _CURTAILED
+        self._ring.put(number, values)
         if self._opening and self._opening[0] == number:
             drift = values - self._opening[1]
             both = np.isfinite(drift)
@@ -52,25 +87,37 @@ class History:
             self._drift_squares[both] += (drift**2 - self._drift_squares)[both] / self._drift_count[both]
 
     def reading_sigma(self) -> Floats:
-        """(R,): how far a slot's mean has strayed from its first reading; a tenth of it until that is known."""
+        """(R,): how far a slot's mean strays from its first reading; a tenth of it until that is known."""
         return np.where(self._drift_count >= 4, np.sqrt(self._drift_squares), 0.1 * np.abs(self.latest))
 
-    def before(self, now: int, count: int) -> Floats:
+    def recent(self, now: int, count: int) -> Floats:
         """(R, count): the slots just before slot `now`. NaN is unmeasured or curtailed."""
         numbers = np.arange(now - count, now)
-        columns = numbers % len(self._numbers)
-        held = self._numbers[columns] == numbers
-        values = np.where(held, self._means[:, columns], np.nan)
-        wanted = np.isnan(values) & ~(held & self._curtailed[:, columns])
-        slots = self._site.grid.starts(numbers)
-        for row in np.flatnonzero(wanted.any(axis=1)):
-            if terms := self.recorded_terms(int(row)):
-                stated = np.sum([self._site.signals.known(term, slots) for term in terms], axis=0)
-                np.copyto(values[row], stated, where=wanted[row])
-        return values
+        values, slots = self._ring.at(numbers), self._site.grid.starts(numbers)
+        unmeasured = np.isnan(values)
+        for row in np.flatnonzero(unmeasured.any(axis=1)):
+            if self._records[row]:
+                np.copyto(values[row], self._recorded(int(row), slots), where=unmeasured[row])
+        return np.where(values == _CURTAILED, np.nan, values)
 
-    def recorded_terms(self, row: int) -> tuple[float | str, ...]:
-        """The terms whose past is a record of this row. A weather feed's past is only an old forecast."""
-        terms, renewables = self._rows.terms[row], self._rows.renewables
-        foretold = renewables.start <= row < renewables.stop and any(is_live(self._site, t) for t in terms)
-        return () if foretold else terms
+    def samples(self, row: int, now: int) -> tuple[Ints, Floats]:
+        """The slots and values known of `row` before slot `now`, and its last reading if that is newer.
+
+        A record counts however long ago it ended.
+        """
+        numbers, values = self._ring.before(row, now)
+        if self._records[row] and len(numbers) < self._ring.size * 0.9:
+            name = next(term for term in self._records[row] if isinstance(term, str))
+            stated = self._site.grid.numbers(pd.DatetimeIndex(self._site.signals.series(name).dropna().index))
+            stated = np.setdiff1d(stated[stated < now][-self._ring.size :], numbers, assume_unique=True)
+            numbers = np.concatenate([stated, numbers])
+            values = np.concatenate([self._recorded(row, self._site.grid.starts(stated)), values])
+        known = np.isfinite(values)
+        numbers, values, read_in = numbers[known], values[known], self._latest_slot[row]
+        if np.isfinite(self.latest[row]) and read_in <= now and (numbers < read_in).all():
+            return np.append(numbers, read_in), np.append(values, self.latest[row])
+        return numbers, values
+
+    def _recorded(self, row: int, slots: pd.DatetimeIndex) -> Floats:
+        known = self._site.signals.known
+        return sum((known(term, slots) for term in self._records[row]), np.zeros(len(slots)))

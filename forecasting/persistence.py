@@ -27,7 +27,7 @@ class Persistence:
     def forecast(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Forecast:
         history, now = self._history, self._site.grid.number(seen.time)
         history.note(seen)
-        past = history.before(now, DAYS * history.per_day)
+        past = history.recent(now, DAYS * history.per_day)
         newest = past[np.arange(len(past)), -1 - np.isfinite(past[:, ::-1]).argmax(axis=1)]
         day = np.where(np.isnan(history.latest), newest, history.latest)[:, None]
         days = past.reshape(len(past), DAYS, history.per_day)

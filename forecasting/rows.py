@@ -40,6 +40,17 @@ class Rows:
             size_kw = microgrid.max_import_kw or site.batteries.max_discharge_kw[n] or 2.0
             self._guess.expected[[n, count + n], 0] = size_kw / 2, 0.0
             self._guess.sigma[[n, count + n], 0] = size_kw / 4, 0.0
+        self._guessed = np.ones((len(self), 1), dtype=bool)
+        for row, terms in enumerate(self.terms):
+            if not self.has_signal(row) and (terms or row >= count):  # a constant, or no generator
+                self._guess.expected[row], self._guess.sigma[row] = sum(map(float, terms)), 0.0
+                self._guessed[row] = False
+
+    def has_signal(self, row: int) -> bool:
+        return any(isinstance(term, str) for term in self.terms[row])
+
+    def is_renewable(self, row: int) -> bool:
+        return bool(self.renewables.start <= row < self.renewables.stop)
 
     def __len__(self) -> int:
         return len(self.terms)
@@ -57,6 +68,18 @@ class Rows:
         # Without headroom, a forecast at the limit would lift the limit, only to set it again a slot later.
         return measured, at_least * HEADROOM
 
+    def completed(self, forecast: Forecast) -> Forecast:
+        """A copy with the site file's constant, or else a guess from ratings, in place of each NaN."""
+        unknown = np.isnan(forecast.expected)
+        return Forecast(
+            np.where(unknown, self._guess.expected, forecast.expected),
+            np.where(unknown, self._guess.sigma, forecast.sigma),
+        )
+
+    def guessed(self, expected: Floats) -> Flags:
+        """(T,): the slots in which `completed` has to guess."""
+        return np.asarray((np.isnan(expected) & self._guessed).any(axis=0))
+
     def outlook(
         self,
         seen: Snapshot,
@@ -67,9 +90,8 @@ class Rows:
     ) -> Outlook:
         """A forecast with prices, the present readings in slot 0, and a marked guess where it has NaN."""
         grid = self._site.grid
-        unknown = np.isnan(forecast.expected)
-        expected = np.where(unknown, self._guess.expected, forecast.expected)
-        sigma = np.where(unknown, self._guess.sigma, forecast.sigma)
+        complete = self.completed(forecast)
+        expected, sigma = complete.expected, complete.sigma
         hours = np.full(len(slots), grid.hours)
         if grid.numbers(slots)[0] == grid.number(seen.time):
             hours[0] = (grid.end(seen.time) - seen.time).total_seconds() / 3600
@@ -77,7 +99,6 @@ class Rows:
             unread = np.isnan(measured)
             expected[:, 0] = np.where(unread, np.fmax(expected[:, 0], at_least), measured)
             sigma[:, 0] = np.where(unread, sigma[:, 0], reading_sigma)
-        unknown[self.renewables] &= np.array([[bool(terms)] for terms in self.terms[self.renewables]])
         import_price, export_price, price_estimated = self._site.prices(slots)
         return Outlook(
             slots=slots,
@@ -87,6 +108,6 @@ class Rows:
             load_kw=expected[self.loads],
             renewable_kw=np.maximum(expected[self.renewables], 0.0),
             shapes=expected[self.shapes],
-            estimated=price_estimated | unknown.any(axis=0) | estimated,
+            estimated=price_estimated | self.guessed(forecast.expected) | estimated,
             spread=Spread(sigma[self.loads], sigma[self.renewables], sigma[self.shapes]),
         )

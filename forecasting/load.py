@@ -1,0 +1,113 @@
+"""A load, from its own history: what is usual for the weekday and time, and how it has run of late."""
+
+import numpy as np
+
+from forecasting.anomaly import Band, Carryover, anomalies_of
+from forecasting.days import Days, ratio, smoothed
+from gridmodel.arrays import Floats, Ints
+
+AHEAD_DAYS = 14  # later days repeat the last seven of these
+TRAINING_DAYS = 42
+UNTRIED_ERROR = 0.3  # of the load, until a forecast has been compared with what came
+_LEVEL_KEPT = 0.8  # of a change in level, for each further day ahead
+
+
+class LoadModel:
+    """Several averages of earlier days, mixed in the proportions that would have done best on this load.
+
+    Every past day's averages use only the days before it, so the errors behind the band are real ones.
+    """
+
+    def __init__(self, days: Days) -> None:
+        self._per_day = days.per_day
+        self._numbers = np.concatenate([days.numbers, days.numbers[-1] + 1 + np.arange(AHEAD_DAYS)])
+        count, earlier = len(days.numbers), _Earlier(self._numbers, len(days.numbers))
+        level = float(np.nanmean(days.values[-2:]))
+        typical = earlier.mean(days.values, half_life=12, same_kind=0.5, other=0.005)
+        tested = np.where(np.isnan(typical[:count]), np.nan, days.values)
+        tested[: max(count - TRAINING_DAYS, 0)] = np.nan
+        typical = np.where(np.isnan(typical), level, typical)
+        corrections = _corrections(days.values, typical, earlier)
+        self._usual = typical + np.tensordot(
+            _mix(corrections[:, :count], tested - typical[:count]), corrections, 1
+        )
+
+        misses = np.abs(days.values - self._usual[:count])
+        misses[0] = np.nan
+        untried = UNTRIED_ERROR * (np.abs(self._usual) + float(np.nanmean(np.abs(days.values)))) / 2
+        size = earlier.mean(misses, half_life=14, same_kind=1, other=0.03)
+        size = smoothed(np.where(np.isnan(size), untried, size), hours=1.5)
+        self._size = size + 0.03 * size.mean(axis=1, keepdims=True) + 1e-3 * untried
+        anomalies = anomalies_of(tested, self._usual[:count], self._size[:count])
+        self._carryover = Carryover(anomalies.ravel(), days.per_day)
+        self._lowest = 0.0 if np.nanmin(days.values) >= 0 else -np.inf
+
+    def band(self, ticks: Ints, recent: Floats, ahead: Ints) -> Band:
+        """`ticks` are those of the consecutive `recent` values, then those that lie `ahead` of the last."""
+        day = ticks // self._per_day
+        last_week = self._numbers[-7]
+        day = np.where(day > last_week, last_week + (day - last_week) % 7, day)
+        cells = np.searchsorted(self._numbers, day) * self._per_day + ticks % self._per_day
+        band = self._carryover.band(self._usual.take(cells), self._size.take(cells), recent, ahead)
+        return band.within(self._lowest, np.inf)
+
+
+class _Earlier:
+    """Weighted means, for each past and coming day, over the past days before it."""
+
+    def __init__(self, numbers: Ints, count: int) -> None:
+        rank = np.arange(len(numbers))
+        self._age = np.minimum(rank, count)[:, None] - rank[:count]
+        weekday = (numbers + 3) % 7  # the epoch was a Thursday
+        kind = np.maximum(weekday - 4, 0)  # working day, Saturday, Sunday
+        self._same_weekday = weekday[:, None] == weekday[:count]
+        self._same_kind = kind[:, None] == kind[:count]
+        self.freshness = _LEVEL_KEPT ** np.maximum(rank - count, 0)[:, None]
+
+    def mean(self, table: Floats, half_life: float, same_kind: float = 1.0, other: float = 1.0) -> Floats:
+        """Days count less with age, and by `same_kind` or `other` if on another weekday. NaN with none."""
+        likeness = np.where(self._same_weekday, 1.0, np.where(self._same_kind, same_kind, other))
+        weights = (self._age > 0) * np.exp2(-np.maximum(self._age, 0) / half_life) * likeness
+        known = np.isfinite(table)
+        return ratio(weights @ np.where(known, table, 0.0), weights @ known, np.nan)
+
+
+def _corrections(values: Floats, typical: Floats, earlier: _Earlier) -> Floats:
+    """(F, days, P): ways in which a day might differ from the typical one."""
+    errors = values - typical[: len(values)]
+    bound = 2.5 * np.nanmean(np.abs(errors))  # so that one holiday does not drag the next day down
+    errors = np.clip(errors, -bound, bound)
+    measured = np.where(np.isnan(errors), np.nan, np.abs(typical[: len(values)]))
+    by_day = np.stack([np.nansum(errors, axis=1), np.nansum(measured, axis=1)], axis=1)
+    excess, total = earlier.mean(by_day, half_life=1).T
+    growth = np.clip(ratio(excess, total, 0.0), -1, 1)[:, None]
+    corrections = [
+        smoothed(typical, hours=1.75) - typical,
+        earlier.mean(values, half_life=28, same_kind=0.01, other=0.001) - typical,  # this weekday
+        earlier.mean(values, half_life=7) - typical,  # any day
+        earlier.mean(values, half_life=40, other=0.002) - typical,  # the season
+        (earlier.mean(values, half_life=2, other=0.005) - typical) * earlier.freshness,  # the last few
+        (earlier.mean(values, half_life=0.7) - typical) * earlier.freshness,  # yesterday
+        smoothed(np.nan_to_num(earlier.mean(errors, half_life=2, other=0.5)), 1.75) * earlier.freshness,
+        np.abs(typical) * growth * earlier.freshness,
+        earlier.mean(np.abs(errors), half_life=14, other=0.02),  # a spiky load's median is under its mean
+    ]
+    stacked = np.array(corrections)
+    return np.where(np.isnan(stacked), 0.0, stacked)
+
+
+def _mix(corrections: Floats, errors: Floats) -> Floats:
+    """The weights that leave the least absolute error, held near their usual values while days are few."""
+    prior = np.array([0.2, 0.1, 0.05, 0.0, 0.1, 0.0, 0.2, 0.3, 0.0])
+    known = np.isfinite(errors)
+    features, target = corrections[:, known], errors[known]
+    size = float(np.abs(target).mean()) if len(target) else 0.0
+    if size == 0:
+        return prior
+    features, target = features / size, target / size
+    weights, stiffness = prior, 0.5 * errors.shape[1]
+    for _ in range(3):
+        weighted = features / (np.abs(target - weights @ features) + 0.1)
+        normal = weighted @ features.T + stiffness * np.eye(len(prior))
+        weights = np.linalg.solve(normal, weighted @ target + stiffness * prior)
+    return weights
