@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from gridmodel.errors import InputError, quoted, suggestion
+
 FOLDER = Path(__file__).parent
 
 
@@ -11,3 +13,12 @@ def example_names() -> list[str]:
 
 def example_site(name: str) -> Path:
     return FOLDER / name / "site.toml"
+
+
+def example_files(name: str) -> dict[str, bytes]:
+    """All that makes up an example, by file name."""
+    names = example_names()
+    if name not in names:
+        mend = suggestion(name, names) or f"; there are {', '.join(names)}"
+        raise InputError(f"--example: there is no example {quoted(name)}{mend}")
+    return {path.name: path.read_bytes() for path in sorted((FOLDER / name).iterdir()) if path.is_file()}

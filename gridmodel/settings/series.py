@@ -1,19 +1,50 @@
 """`[series]`, and a `[signal.NAME]` that comes from a file."""
 
-from datetime import datetime
-from typing import ClassVar, Literal
+from datetime import date, datetime, time
+from typing import Annotated, ClassVar, Literal
 
-from gridmodel.settings.base import Table
+from pydantic import AfterValidator, Field, field_validator
+
+from gridmodel.errors import quoted
+from gridmodel.settings.base import Number, Table
+from gridmodel.tables.units import named_unit
+from gridmodel.textfile import known_encoding
+from gridmodel.zones import time_zone
 
 
-class SeriesSettings(Table):
-    file: str
-    start: datetime | None = None
+class TableFormat(Table):
+    """A file of values over time, and whatever it leaves open. None is: see from the file, or ask."""
+
+    file: str = Field(min_length=1)
+    encoding: Annotated[str, AfterValidator(known_encoding)] | None = None
+    decimal: Literal[".", ","] | None = None
+    time_column: str | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    timezone: Annotated[str, AfterValidator(lambda name: time_zone(name).key)] | None = None
+    stamp: Literal["start", "end"] | None = None
+    gaps: Literal["refuse", "unknown", "hold", "zero"] = "refuse"
 
 
-class FileSource(Table):
+class SeriesSettings(TableFormat):
+    start: datetime | None = None  # with no offset, in the site's zone
+
+    @field_validator("start", mode="plain")
+    @classmethod
+    def _a_time(cls, value: object) -> datetime | None:
+        if isinstance(value, date):
+            return value if isinstance(value, datetime) else datetime.combine(value, time())
+        try:
+            return None if value is None else datetime.fromisoformat(value if isinstance(value, str) else "")
+        except ValueError:
+            raise ValueError(f"{quoted(value)} is not a time such as 2026-06-15T00:00:00+02:00") from None
+
+
+class FileSource(TableFormat):
     live: ClassVar[bool] = False
 
     source: Literal["file"] = "file"
-    file: str
     column: str | None = None
+    rows: str | None = None  # a label that picks one series from a table of several
+    unit: Annotated[str, AfterValidator(lambda name: named_unit(name) and name)] | None = None
+    counter: bool | None = Field(None, strict=True)
+    scale: Number = 1.0

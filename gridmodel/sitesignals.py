@@ -1,0 +1,133 @@
+"""Filling a site's signals from its files, and checking every place that names one."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import get_args
+from zoneinfo import ZoneInfo
+
+from pydantic import BaseModel
+
+from gridmodel.errors import InputError, quoted, suggestion
+from gridmodel.settings.base import Varying
+from gridmodel.settings.document import SiteDocument
+from gridmodel.settings.series import FileSource, TableFormat
+from gridmodel.signals import Signals
+from gridmodel.slots import SlotGrid
+from gridmodel.tables.columns import Reading
+from gridmodel.tables.numbers import is_number
+from gridmodel.tables.series import SeriesFile, on_slots
+from gridmodel.tables.sheet import listed
+from gridmodel.tomlfile import Place
+
+
+@dataclass(frozen=True)
+class Use:
+    """A place that names a signal."""
+
+    signal: str
+    key: str
+    place: str
+
+
+def signal_places(table: object, place: Place = ()) -> Iterator[tuple[str, Place]]:
+    """Each signal that a document names, with the place."""
+    if isinstance(table, BaseModel):
+        varying = _varying_keys(type(table))
+        for key, value in vars(table).items():
+            if isinstance(value, str) and key in varying:
+                yield value, (*place, key)
+            elif isinstance(value, BaseModel | tuple):
+                yield from signal_places(value, (*place, key))
+    elif isinstance(table, tuple):
+        for k, item in enumerate(table):
+            yield from signal_places(item, (*place, k))
+
+
+@cache
+def _varying_keys(table: type[BaseModel]) -> set[str]:
+    mark = get_args(Varying)[1]
+    fields = table.model_fields.items()
+    return {key for key, own in fields if mark in own.metadata or Varying in get_args(own.annotation)} | {
+        "substation_kw"
+    }
+
+
+def site_signals(
+    document: SiteDocument, uses: Sequence[Use], path: Path, grid: SlotGrid, zone: ZoneInfo, notes: list[str]
+) -> Signals:
+    signals = Signals(grid, zone)
+    readings: dict[str, Reading] = {}
+
+    def opened(settings: TableFormat) -> SeriesFile:
+        return SeriesFile(beside(path, settings.file), settings, zone, grid.seconds)
+
+    def keep(name: str, reading: Reading, file: SeriesFile) -> None:
+        signals.update(name, on_slots(reading, grid, file.path))
+        readings[name] = reading
+        notes.extend(f"signal {quoted(name)}: {note}" for note in reading.notes)
+
+    for name, source in document.signal.items():
+        if isinstance(source, FileSource):
+            file = opened(source)
+            keep(name, file.read_as(source), file)
+            notes.extend(f"{file.path}: {note}" for note in file.notes)
+    series = opened(document.series) if document.series else None
+    for use in uses:
+        if use.signal not in readings and use.signal not in document.signal:
+            column = series and series.find(use.signal)
+            if not series or not column:
+                raise _unknown(use, document, series)
+            keep(use.signal, _series_column(series, column), series)
+        if use.signal in readings:
+            _check_unit(use, readings[use.signal])
+    if series:
+        for column in sorted(set(series.names) - readings.keys() - document.signal.keys()):
+            with suppress(InputError):  # nothing in the site file depends on it
+                signals.update(column, on_slots(series.read(column), grid, series.path))
+        notes.extend(f"{series.path}: {note}" for note in series.notes)
+    return signals
+
+
+def beside(site_file: Path, name: str) -> Path:
+    """A file that the site file names, which may have been written on Windows."""
+    if "\0" in name:
+        raise InputError(f"{site_file}: {quoted(name)} is not a file's name")
+    return site_file.parent / name.replace("\\", "/")
+
+
+def _series_column(series: SeriesFile, column: str) -> Reading:
+    try:
+        return series.read(column)
+    except InputError as error:
+        if any(flag in str(error) for flag in ("(--unit)", "(--counter)", "(--rows)")):
+            raise InputError(f"{error}, in a [signal.NAME] table that names this file") from None
+        raise
+
+
+def _unknown(use: Use, document: SiteDocument, series: SeriesFile | None) -> InputError:
+    known = [*document.signal, *(series.names if series else ())]
+    where = (
+        f"a column of {series.path.name} or a [signal] table"
+        if series
+        else "a [signal] table, and there is no [series]"
+    )
+    if is_number(use.signal):
+        mend = "; write a number with no quotes and no unit"
+    else:
+        mend = suggestion(use.signal, known) or (f"; there are {listed(known)}" if known else "")
+    return InputError(f"{use.place}: signal {quoted(use.signal)} is not {where}{mend}")
+
+
+def _check_unit(use: Use, reading: Reading) -> None:
+    wanted = "kW" if use.key.endswith("_kw") else "/kWh" if use.key.endswith("price") else None
+    if wanted is None or (reading.unit.endswith(wanted) if reading.unit else not reading.anonymous):
+        return
+    example = '"W" or "kW"' if wanted == "kW" else '"EUR/MWh" or "EUR/kWh"'
+    found = f"is read in {reading.unit}" if reading.unit else "has no unit in its file"
+    raise InputError(
+        f"{use.place}: needs a {'power' if wanted == 'kW' else 'price'}, but signal {quoted(use.signal)} "
+        f"{found}; name another, or give its [signal] table a unit such as {example}"
+    )

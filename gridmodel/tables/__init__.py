@@ -1,0 +1,1 @@
+"""The one reader for tables: series, signal files and feeder tables, as people have them."""

@@ -1,0 +1,58 @@
+"""Meter counters: telling one from energy for each interval, and turning its readings into power."""
+
+import re
+from typing import Literal
+
+import numpy as np
+
+from gridmodel.arrays import Floats
+from gridmodel.intervals import Intervals
+
+_NAMES = re.compile(r"counter|cumul|kumul|lifetime|stand(_|$)|meter_reading|(^|_)index|total")
+_GLITCH_READINGS = 3  # this many wrong readings in a row are a glitch; more are a new count
+
+
+def is_counter(name: str, values: Floats) -> Literal["yes", "no", "maybe"]:
+    """A counter hardly ever falls. Energy for each interval falls about as often as it rises."""
+    known = values[np.isfinite(values)]
+    changes = np.diff(known)
+    rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
+    if not len(changes) or falls > 0.1 * rises:
+        return "maybe" if rises > 2 * falls > 0 and _far_above(known, changes) else "no"
+    if not rises:
+        return "maybe" if known[0] > 0 and _NAMES.search(name.replace("total", "")) else "no"
+    if _NAMES.search(name) or (rises >= 2 and _far_above(known, changes)) or (rises >= 24 and not falls):
+        return "yes"
+    return "maybe" if rises >= 4 else "no"
+
+
+def _far_above(known: Floats, changes: Floats) -> bool:
+    return bool(np.median(known) > 50 * np.median(changes[changes > 0]))
+
+
+def counter_power(times: Floats, readings: Floats) -> tuple[Intervals, list[int]]:
+    """Mean kW between readings in kWh, and the places where the counter falls. It never gives less than 0.
+
+    A few readings that stand out, up or down, are left out, so that no energy counts twice. After a reset
+    the count goes on from zero. Any other fall leaves its interval unknown.
+    """
+    places = np.flatnonzero(np.isfinite(readings))
+    values = readings[places].tolist()
+    kept: list[int] = []
+    falls: list[int] = []
+    for k, value in enumerate(values):
+        if kept and value < values[kept[-1]]:
+            falls.append(int(places[k]))
+            last, recent = values[kept[-1]], kept[-_GLITCH_READINGS - 1 :]
+            if any(later >= last for later in values[k + 1 : kept[-1] + _GLITCH_READINGS + 2]):
+                continue
+            if 0 < values[recent[0]] <= value:
+                while values[kept[-1]] > value:
+                    kept.pop()
+        kept.append(k)
+    at, counts = times[places[kept]], readings[places[kept]]
+    energy = np.diff(counts)
+    reset = (energy < 0) & (counts[1:] >= 0) & (counts[1:] <= energy.max(initial=0))
+    reset &= counts[1:] < counts[:-1] / 2
+    energy = np.where(reset, counts[1:], np.where(energy < 0, np.nan, energy))
+    return Intervals(at[:-1], at[1:], energy * 3600 / np.diff(at)), falls

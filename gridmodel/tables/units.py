@@ -1,0 +1,120 @@
+"""Units as headers, cells and settings spell them."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+from gridmodel.errors import quoted
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A value times `factor` is in kW, in kWh, or a price for each kWh."""
+
+    name: str
+    kind: Literal["power", "energy", "price"]
+    factor: float
+
+
+_PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6}
+_WATTS = re.compile(r"(k|kilo|m|mega|g|)(?:w|watts?)(h|hours?)?")
+_CENTS = {"ct", "cts", "c", "cent", "cents", "¢", "p", "pence", "öre", "øre", "ore", "rp", "eurocent", "snt"}
+_MONEY = {
+    "€",
+    "$",
+    "£",
+    "¥",
+    "eur",
+    "euro",
+    "usd",
+    "gbp",
+    "chf",
+    "sek",
+    "nok",
+    "dkk",
+    "pln",
+    "czk",
+    "aud",
+    "kr",
+}
+_PRICES = {"price", "prices", "preis", "prijs", "prix", "precio", "prezzo", "pris", "spot", "lmp"}
+_PLAIN = {
+    "",
+    "-",
+    "–",
+    "%",
+    "pu",
+    "p.u.",
+    "1",
+    "°c",
+    "w/m2",
+    "m/s",
+    "km/h",
+    "ohm",
+    "ω",
+    "a",
+    "v",
+    "kvar",
+    "mvar",
+}
+
+
+@lru_cache(maxsize=1024)
+def unit_in(text: str) -> Unit | None:
+    """The unit that a header such as "Price [EUR/MWh]" or "load_w" states. One in brackets counts first."""
+    text = unicodedata.normalize("NFKC", text)
+    priced = not _PRICES.isdisjoint(_words(text))
+    for part in [*reversed(re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)), text]:
+        if unit := _unit(_words(part), priced):
+            return unit
+    return None
+
+
+def named_unit(name: str) -> Unit:
+    """The unit that a setting names."""
+    if not is_unit(name) or not (unit := unit_in(name)):
+        raise ValueError(f"{quoted(name)} is not a unit such as W, kW, Wh, kWh, EUR/MWh or ct/kWh")
+    return unit
+
+
+def is_unit(text: str) -> bool:
+    """Whether `text` is nothing but a unit, or stands in for one."""
+    bare = unicodedata.normalize("NFKC", text).strip().strip("()[]").lower()
+    words = [word for word in _words(bare) if word != "/"]
+    if bare in _PLAIN or re.fullmatch(r"[a-z]{3} ?/ ?[kmg]?wh", bare):
+        return True
+    known = (word in _MONEY or word in _CENTS or word == "h" or _WATTS.fullmatch(word) for word in words)
+    return bool(words) and all(known)
+
+
+def _words(text: str) -> list[str]:
+    text = re.sub(r"(?<=[a-z]{2})(?=(?:kW|Kw|MW|Mw)h?$)|(?<=[a-z][a-jl-z])(?=Wh?$)", " ", text)  # loadKw
+    text = re.sub(r"(?i)\b([km]?w)[·.* -]h\b", r"\1h", text)
+    return ["/" if word == "per" else word for word in re.findall(r"[^\W_]+|[/€$£¥¢]", text.lower())]
+
+
+def _unit(words: list[str], priced: bool) -> Unit | None:
+    found = [(k, match) for k, word in enumerate(words) if (match := _WATTS.fullmatch(word))]
+    if not found:
+        cents = priced and not (_CENTS - {"c"}).isdisjoint(words)
+        return Unit("cents/kWh", "price", 0.01) if cents else None
+    k, match = found[-1]
+    factor = _PREFIXES[match[1]]
+    name = {1e-3: "W", 1.0: "kW", 1e3: "MW", 1e6: "GW"}[factor] + ("h" if match[2] else "")
+    before, after = words[:k], words[k + 1 : k + 3]
+    per = before[-1:] == ["/"]
+    payment = before[-2:-1] if per else before[-1:]
+    paid = not _MONEY.isdisjoint(payment) or (not _CENTS.isdisjoint(payment) and (per or priced))
+    paid |= (
+        per and any(re.fullmatch("[a-z]{3}", word) for word in payment) and factor == 1e3 and bool(match[2])
+    )
+    if match[2] and (paid or priced):
+        cents = not _CENTS.isdisjoint(payment) or (priced and not (_CENTS - {"c", "p"}).isdisjoint(words))
+        return Unit(f"{'cents' if cents else 'price'}/{name}", "price", (0.01 if cents else 1.0) / factor)
+    if paid or after in (["/", "m2"], ["m2"], ["/", "kwp"]) or words[k + 1 : k + 2] == ["m2"]:
+        return None  # a price for each kW, an irradiance or a yield: none is converted
+    if match[2] and after == ["/", "h"]:
+        return Unit(f"{name}/h", "power", factor)
+    return Unit(name, "energy" if match[2] else "power", factor)
