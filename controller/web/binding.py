@@ -58,11 +58,20 @@ class Binding:
         feeder, plan = self._site.feeder, self._plan
         if feeder is None:
             return None
-        premium = self._premium(n, slot)
-        if premium > 0 and plan.lowest_voltage_pu[slot] <= feeder.settings.v_min_pu + NEAR_PU:
-            return Limit("voltage", f"hold the feeder above {feeder.settings.v_min_pu:g} pu", scarce=True)
-        if premium < 0 and plan.highest_voltage_pu[slot] >= feeder.settings.v_max_pu - NEAR_PU:
-            return Limit("voltage", f"hold the feeder below {feeder.settings.v_max_pu:g} pu", scarce=False)
+        band = feeder.settings
+        if plan.voltage_price is not None:
+            price = plan.voltage_price[n, slot]
+            low, high = price > self._notable, price < -self._notable
+        else:  # the method does not split its local price
+            premium = self._premium(n, slot)
+            low = premium > 0 and plan.lowest_voltage_pu[slot] <= band.v_min_pu + NEAR_PU
+            high = premium < 0 and plan.highest_voltage_pu[slot] >= band.v_max_pu - NEAR_PU
+        if low:
+            return Limit("voltage", f"lift the feeder's voltage (limit {band.v_min_pu:g} pu)", scarce=True)
+        if high:
+            return Limit("voltage", f"lower the feeder's voltage (limit {band.v_max_pu:g} pu)", scarce=False)
+        if plan.current_price is not None and abs(price := plan.current_price[n, slot]) > self._notable:
+            return Limit("current", "keep a branch within its current rating", scarce=price > 0)
         return None
 
     def _peak(self, n: int, slot: int) -> Limit | None:

@@ -1,4 +1,4 @@
-"""Prometheus metrics, in base units. A missing reading has no sample; labels come from the site file alone."""
+"""Prometheus metrics, in base units. A missing reading has no sample, and no device chooses a label."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
