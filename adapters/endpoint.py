@@ -8,11 +8,11 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from gridmodel.errors import InputError, quoted
+from gridmodel.secrets import read_secret
 from gridmodel.settings.mqtt import BrokerSettings
 from gridmodel.site import Site
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
-LONGEST_SECRET = 4096
 
 
 @dataclass(frozen=True)
@@ -94,24 +94,11 @@ def split_url(url: str, place: str) -> tuple[str, str, int, str | None, str | No
 
 
 def _password(settings: BrokerSettings, folder: Path, place: str) -> str | None:
-    if settings.password_env:
-        if not (password := os.environ.get(settings.password_env)):
-            # The name is left out: a password put in this key by mistake must not reach a log.
-            raise InputError(f"{place}: the variable that password_env names is not set; export it")
-        return password
-    if not settings.password_file:
-        return None
-    path = folder / settings.password_file
-    try:
-        with path.open(encoding="utf-8-sig") as file:
-            password = file.readline(LONGEST_SECRET).rstrip("\r\n")
-    except (OSError, ValueError) as error:
-        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
-        raise InputError(f"{place}: password_file {quoted(path)} cannot be read: {cause}") from None
-    if not password:
-        raise InputError(
-            f"{place}: password_file {quoted(path)} is empty; put the password on its first line"
-        )
+    file = folder / settings.password_file if settings.password_file else None
+    password = read_secret(settings.password_env, file)
+    if settings.password_env and not password:
+        # The name is left out: a password put in this key by mistake must not reach a log.
+        raise InputError(f"{place}: the variable that password_env names is not set; export it")
     return password
 
 

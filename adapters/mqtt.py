@@ -173,7 +173,8 @@ class Connection:
         tasks = [lost, asyncio.create_task(self._keep_subscribed(client))]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            raise [task.exception() for task in done].pop() or aiomqtt.MqttError("connection ended")
+            errors = {task: task.exception() for task in done}
+            raise ConnectionError("the connection was lost" if lost in done else errors.popitem()[1])
         finally:
             self._client = None
             self._ready.clear()

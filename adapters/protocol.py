@@ -31,6 +31,10 @@ class Topics:
     def clock(self) -> str:
         return f"{self.root}/clock"
 
+    @property
+    def leader(self) -> str:
+        return f"{self.root}/leader"
+
     def telemetry(self, microgrid: str) -> str:
         return f"{self.root}/{microgrid}/telemetry"
 
@@ -39,6 +43,16 @@ class Topics:
 
     def ack(self, microgrid: str) -> str:
         return f"{self.root}/{microgrid}/ack"
+
+    @property
+    def pause(self) -> str:
+        return f"{self.root}/pause"
+
+    def overview(self, microgrid: str | None = None) -> str:
+        return f"{self.root}/{microgrid}/overview" if microgrid else f"{self.root}/overview"
+
+    def plan(self, microgrid: str) -> str:
+        return f"{self.root}/{microgrid}/plan"
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ anywhere, drops the whole reading: such a device may take a command just as wron
 
 from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -93,6 +93,10 @@ class Credibility:
         terms = self._terms(reading)
         return None if terms is None else sum(terms.values())
 
+    def adds_up(self, reading: Telemetry) -> bool:
+        """Whether nothing speaks against the power balance."""
+        return not self._unbalanced(reading)
+
     def _terms(self, reading: Telemetry) -> dict[str, float] | None:
         """The terms of the balance, equation (20), which add up to zero."""
         terms = {"links": 0.0}
@@ -142,7 +146,7 @@ class Credibility:
         if terms is None or self._misfit(terms) <= 1:
             return []
         off = f"the power balance is off by {abs(sum(terms.values())):.3g} kW"
-        trials = [(key, -1.0) for key in ("battery_kw", "grid_kw") if key in terms]
+        trials: list[tuple[str, float]] = [(key, -1.0) for key in ("battery_kw", "grid_kw") if key in terms]
         trials += [(key, 0.001) for key in BALANCE_SIGNS if abs(terms.get(key, 0)) >= LEAST_CEILING_KW]
         misfit, key, factor = min(
             (round(self._misfit(terms | {k: f * terms[k]}), 3), k, f) for k, f in trials
@@ -161,7 +165,9 @@ class Credibility:
     def _without_noise(self, reading: Telemetry) -> Telemetry:
         """A full battery may read 1.001, and an inverter at night a few watts under zero."""
         soc = None if reading.soc is None or self._rating_kw is None else min(max(reading.soc, 0.0), 1.0)
-        floors = {key: max(kw, 0.0) for key in self._never_negative if (kw := getattr(reading, key))}
+        floors: dict[str, Any] = {
+            key: max(kw, 0.0) for key in self._never_negative if (kw := getattr(reading, key))
+        }
         return replace(reading, soc=soc, **floors)
 
 
@@ -170,7 +176,8 @@ def _is_grave(problem: Problem) -> bool:
 
 
 def _without(reading: Telemetry, wrong: list[Problem]) -> Telemetry:
-    return Telemetry(**vars(reading) | {problem.field: None for problem in wrong}) if wrong else reading
+    blanks: dict[str, Any] = {problem.field: None for problem in wrong}
+    return replace(reading, **blanks)
 
 
 def _values(site: Site, power: float | str | None) -> list[float]:

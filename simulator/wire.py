@@ -35,6 +35,11 @@ class Wire:
         self._delayed: list[tuple[datetime, int, Callable[[], object]]] = []
         self._order = itertools.count()
 
+    @property
+    def is_private(self) -> bool:
+        """Whether the broker is the simulation's own, beside which no real device is ever reached."""
+        return self._connection.endpoint.embedded
+
     def now(self) -> datetime:
         return self._plant.time
 
@@ -43,6 +48,14 @@ class Wire:
         if ack.accepted:
             self.commanded_at = setpoint.issued_at
         return ack
+
+    def hold(self, setpoint: Setpoint) -> None:
+        """Drive the equipment from a device's own control, which is no command from outside."""
+        self._plant.apply(self.name, setpoint)
+
+    def is_commanded(self) -> bool:
+        """Whether a command of the plant's present moment has been taken."""
+        return self.commanded_at is not None and self.commanded_at >= self.now()
 
     def release(self) -> None:
         self._plant.release(self.name)

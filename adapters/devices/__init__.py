@@ -1,25 +1,57 @@
 """Device adapters, chosen for each microgrid in the site file."""
 
 from collections.abc import Callable
+from importlib.metadata import entry_points
 
 from adapters.clock import Clock, WallClock
+from adapters.devices.interface import Device
+from adapters.devices.mapped import MappedAdapter
 from adapters.devices.native import NativeAdapter
-from adapters.devices.port import Device, DevicePort
+from adapters.devices.port import Port
+from adapters.devices.victron import VictronAdapter
 from adapters.endpoint import Endpoint
 from adapters.mqtt import Connection
+from gridmodel.errors import InputError, quoted
+from gridmodel.settings.devices import PLUGIN_GROUP, MappedDevice, PluginDevice, VictronDevice
 from gridmodel.site import Site
+
+
+def device_place(site: Site, name: str) -> str:
+    """How an error about a microgrid's device table begins."""
+    return f"{site.path}: microgrid {quoted(name)}: device"
 
 
 def make_device(
     site: Site, name: str, connection: Connection, clock: Clock, heard: Callable[[], object]
-) -> tuple[Device, DevicePort]:
+) -> tuple[Device, Port]:
     """The adapter of the microgrid `name`, and the port that it listens on."""
-    port = DevicePort(name, {}, connection, clock, heard)
-    return NativeAdapter(port, site), port
+    settings = site.microgrids[site.index[name]].device
+    port = Port(
+        name, settings.options if isinstance(settings, PluginDevice) else {}, connection, clock, heard
+    )
+    try:
+        if isinstance(settings, MappedDevice):
+            return MappedAdapter(port, settings, site), port
+        if isinstance(settings, VictronDevice):
+            return VictronAdapter(port, settings, site), port
+        if isinstance(settings, PluginDevice):
+            return entry_points(group=PLUGIN_GROUP)[settings.adapter].load()(port), port
+        return NativeAdapter(port, site), port
+    except (ValueError, ImportError) as error:
+        port.close()
+        raise InputError(f"{device_place(site, name)}: {error}") from None
+
+
+def unconnected_device(site: Site, name: str) -> tuple[Device, Port]:
+    """An adapter that reaches no broker, to be asked about itself."""
+    return make_device(site, name, Connection(Endpoint("", 0)), WallClock(), lambda: None)
 
 
 def crash_notes(site: Site) -> list[str]:
-    """What stays in force after a crash, for each device that has no lease. Reaches no broker."""
-    unused = Connection(Endpoint("", 0))
-    devices = {name: make_device(site, name, unused, WallClock(), lambda: None)[0] for name in site.index}
-    return [f"{name}: {device.after_crash}" for name, device in devices.items() if device.after_crash]
+    """What stays in force after a crash, for each device that has no lease. Checks the adapters' settings."""
+    notes = {name: unconnected_device(site, name)[0].after_crash for name in site.index}
+    return [
+        f"{name}: the device has no lease. After a crash {note}. `coopgrid release` frees it."
+        for name, note in notes.items()
+        if note
+    ]

@@ -4,7 +4,7 @@ import asyncio
 import secrets
 from datetime import timedelta
 
-from adapters.devices.port import DevicePort
+from adapters.devices.port import Port
 from adapters.mqtt import Message
 from adapters.protocol import Topics, decode_ack, decode_telemetry, encode
 from gridmodel.messages import Ack, Setpoint, Telemetry
@@ -16,7 +16,7 @@ RELEASE_SECONDS = 2  # not zero: a device ignores a setpoint that has expired, a
 class NativeAdapter:
     after_crash = None
 
-    def __init__(self, port: DevicePort, site: Site) -> None:
+    def __init__(self, port: Port, site: Site) -> None:
         topics = Topics(site.name)
         self._port, self._topic = port, topics.setpoint(port.microgrid)
         self._links = [link.name for link in site.links_of(port.microgrid)]

@@ -1,15 +1,180 @@
 """`[microgrid.device]`: the protocol that a microgrid speaks."""
 
-from typing import Literal
+import math
+from importlib.metadata import entry_points
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from gridmodel.settings.base import Positive, Table
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
+
+from gridmodel.errors import quoted, suggestion
+from gridmodel.settings.base import Name, NonNegative, Number, Positive, Table
+from gridmodel.settings.mqtt import BrokerSettings
+from gridmodel.settings.sources import FieldPath
+
+PLUGIN_GROUP = "coopgrid.adapters"
+BUILT_IN = ("native", "mapped", "victron")
+BATTERY_COMMANDS = ("battery_kw", "charge_kw", "discharge_kw", "grid_kw")
+VALUE = "{value}"
+
+
+def _one_topic(topic: str) -> str:
+    if not topic.isprintable() or {"+", "#"} & set(topic) or topic != topic.strip() or topic.startswith("$"):
+        raise ValueError(f"{quoted(topic)} must be one topic: no '+', '#', leading '$' or space at an end")
+    return topic
+
+
+Topic = Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(_one_topic)]
+Payload = Annotated[str, Field(max_length=4096)]
 
 
 class NativeDevice(Table):
     """A device that speaks coopgrid's own protocol."""
 
+    can_curtail: ClassVar[bool] = True
+
     adapter: Literal["native"] = "native"
     max_age_seconds: Positive = 90.0
 
 
-DeviceSettings = NativeDevice
+class Scaled(Table):
+    """A quantity on a device's topic. `sent_kw` is the flow on `link`."""
+
+    field: str
+    link: str | None = None
+    topic: Topic
+    scale: Number = 1.0
+    sign: Literal[1, -1] = 1
+
+    @property
+    def factor(self) -> float:
+        return self.scale * self.sign
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if not self.scale > 1e-9:
+            raise ValueError("scale must be above zero; to turn the direction round, use sign = -1")
+        if (self.field == "sent_kw") != (self.link is not None):
+            raise ValueError('field = "sent_kw" and link = "FROM-TO" go together')
+        return self
+
+
+class MappedReading(Scaled):
+    """Our value is the device's x `scale` x `sign`. Readings of one field add up."""
+
+    field: Literal[
+        "soc",
+        "load_kw",
+        "renewable_kw",
+        "battery_kw",
+        "grid_kw",
+        "voltage_pu",
+        "max_charge_kw",
+        "max_discharge_kw",
+        "sent_kw",
+    ]
+    path: FieldPath | None = None  # None: the payload is the number
+    time_path: FieldPath | None = None
+    heartbeat_topic: Topic | None = None  # while this lives, a silent value still holds
+    valid_topic: Topic | None = None
+    valid_payload: Payload = "1"
+
+
+class MappedCommand(Scaled):
+    """The device's value is ours x `scale` x `sign`, and takes the place of {value} in `payload`."""
+
+    field: Literal["battery_kw", "charge_kw", "discharge_kw", "grid_kw", "renewable_limit_kw", "sent_kw"]
+    payload: Payload = VALUE
+    decimals: int | None = Field(None, ge=0, le=9, strict=True)
+    deadband_kw: NonNegative = 0.01
+    repeat_seconds: float | None = Field(None, ge=1, strict=True)
+    release: Payload | None = None
+    release_topic: Topic | None = None
+
+    @property
+    def digits(self) -> int:
+        """Decimals to write; by default enough for one watt."""
+        return max(0, math.ceil(3 - math.log10(self.scale))) if self.decimals is None else self.decimals
+
+    @model_validator(mode="after")
+    def _can_be_written(self) -> Self:
+        if VALUE in (self.release or ""):
+            raise ValueError(f"release has no {VALUE} to fill in; write the payload that frees the device")
+        if self.release is None and (self.release_topic or self.field not in BATTERY_COMMANDS):
+            raise ValueError("needs release, the payload that returns the device to its own default")
+        return self
+
+
+class MappedDevice(Table):
+    """Any MQTT devices that together make up a microgrid."""
+
+    adapter: Literal["mapped"]
+    max_age_seconds: Positive = 90.0
+    mqtt: BrokerSettings | None = None  # None: the site's broker
+    reading: tuple[MappedReading, ...] = Field(min_length=1, max_length=200)
+    command: tuple[MappedCommand, ...] = Field((), max_length=50)
+
+    @property
+    def can_curtail(self) -> bool:
+        return self.commands("renewable_limit_kw")
+
+    def reads(self, field: str) -> bool:
+        return any(reading.field == field for reading in self.reading)
+
+    def commands(self, *fields: str) -> bool:
+        return any(command.field in fields and VALUE in command.payload for command in self.command)
+
+    @model_validator(mode="after")
+    def _commands_are_whole(self) -> Self:
+        for field in sorted({command.field for command in self.command}):
+            if not self.commands(*(BATTERY_COMMANDS if field in BATTERY_COMMANDS else [field])):
+                raise ValueError(f"no command for {field} carries a power; put {VALUE} in its payload")
+        if self.commands("charge_kw") != self.commands("discharge_kw"):
+            raise ValueError("commands for charge_kw and discharge_kw go together; give both")
+        releases = [command.release for command in self.command if command.field in BATTERY_COMMANDS]
+        if releases and all(release is None for release in releases):
+            raise ValueError("no battery command has release, the payload that frees the battery; add it")
+        return self
+
+
+class VictronDevice(Table):
+    """A GX device with Venus OS 3.50 or later, running ESS."""
+
+    can_curtail: ClassVar[bool] = False
+
+    adapter: Literal["victron"]
+    portal_id: Name
+    max_age_seconds: Positive = 20.0
+    mqtt: BrokerSettings | None = None
+
+
+class PluginDevice(Table):
+    """An adapter from another package, found by its entry point."""
+
+    can_curtail: bool = Field(True, strict=True)
+    adapter: str
+    max_age_seconds: Positive = 90.0
+    mqtt: BrokerSettings | None = None
+    options: dict[str, Any] = Field(default_factory=dict, repr=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_installed(cls, table: object) -> object:
+        installed = entry_points(group=PLUGIN_GROUP).names
+        if isinstance(table, dict) and (name := str(table.get("adapter"))) not in installed:
+            hint = suggestion(name, [*BUILT_IN, *installed]) or "; install the package that has it"
+            raise ValueError(f"adapter {quoted(name)} is not {', '.join(BUILT_IN)} or an installed one{hint}")
+        return table
+
+
+def _kind(table: object) -> str:
+    name = table.get("adapter", "native") if isinstance(table, dict) else getattr(table, "adapter", "native")
+    return str(name) if name in BUILT_IN else "plug-in"
+
+
+DeviceSettings = Annotated[
+    Annotated[NativeDevice, Tag("native")]
+    | Annotated[MappedDevice, Tag("mapped")]
+    | Annotated[VictronDevice, Tag("victron")]
+    | Annotated[PluginDevice, Tag("plug-in")],
+    Discriminator(_kind),
+]

@@ -1,0 +1,92 @@
+"""Who may read and write which topic, as a Mosquitto ACL file."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from adapters.devices import unconnected_device
+from adapters.devices.victron import OVERRIDE
+from adapters.homeassistant import config_topic
+from adapters.protocol import Topics
+from gridmodel.errors import InputError, quoted
+from gridmodel.settings.devices import MappedDevice, NativeDevice, PluginDevice, VictronDevice
+from gridmodel.settings.sources import MqttSource
+from gridmodel.site import Site
+
+CONTROLLER, PLANT, SIGNALS, HOME_ASSISTANT = "coopgrid", "coopgrid-plant", "coopgrid-signals", "homeassistant"
+
+
+@dataclass(frozen=True)
+class Grant:
+    user: str
+    read: tuple[str, ...] = ()
+    write: tuple[str, ...] = ()
+
+
+def acl_text(grants: Iterable[Grant]) -> str:
+    """An ACL file that allows these grants and nothing else."""
+    blocks = {}
+    for grant in grants:
+        if grant.user in blocks:
+            raise InputError(f"two parties would log in as {quoted(grant.user)}; rename the microgrid")
+        lines = [
+            f"topic {way} {topic}"
+            for way in ("read", "write")
+            for topic in dict.fromkeys(getattr(grant, way))
+        ]
+        blocks[grant.user] = "\n".join([f"user {grant.user}", *lines])
+    return "\n\n".join(["# Written by coopgrid. What is not listed is denied.", *blocks.values()]) + "\n"
+
+
+def control_topics(site: Site, name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """What a controller of one microgrid reads and writes on the site's broker.
+
+    A plug-in's commands are known only to it, so its user adds those by hand.
+    """
+    settings, topics = site.microgrids[site.index[name]].device, Topics(site.name)
+    if not isinstance(settings, NativeDevice) and settings.mqtt:
+        return (), ()
+    if isinstance(settings, VictronDevice):
+        return (f"N/{settings.portal_id}/#",), (
+            f"R/{settings.portal_id}/#",
+            f"W/{settings.portal_id}/{OVERRIDE}",
+        )
+    read = tuple(unconnected_device(site, name)[1].patterns)
+    if isinstance(settings, MappedDevice):
+        return read, tuple(
+            t for command in settings.command for t in (command.topic, command.release_topic) if t
+        )
+    return read, () if isinstance(settings, PluginDevice) else (topics.setpoint(name),)
+
+
+def device_grant(site: Site, name: str) -> Grant:
+    """A microgrid's devices log in under its name, and are the mirror of its controller."""
+    topics = Topics(site.name)
+    sends, obeys = control_topics(site, name)
+    return Grant(name, read=(*obeys, topics.status, topics.clock), write=sends)
+
+
+def site_grants(site: Site, plant: bool = False) -> list[Grant]:
+    """All that a central controller's site needs. With `plant`, also a user who may speak for any device."""
+    topics = Topics(site.name)
+    everything = f"{topics.root}/#"
+    devices = [device_grant(site, name) for name in site.index]
+    sends = [topic for device in devices for topic in device.write]
+    obeys = [topic for name in site.index for topic in control_topics(site, name)[1]]
+    signals = [source.topic for source in site.sources.values() if isinstance(source, MqttSource)]
+    read, write = [*sends, *signals], [*obeys]
+    others = [Grant(SIGNALS, write=tuple(signals))] if signals else []
+    if assistant := site.mqtt.home_assistant:
+        birth, config = f"{assistant.discovery_prefix}/status", config_topic(site, assistant)
+        read, write = [*read, birth], [*write, config]
+        shown = (config, topics.status, topics.overview(), topics.overview("+"), topics.plan("+"))
+        others.append(
+            Grant(HOME_ASSISTANT, shown, (birth, topics.pause) if assistant.pause_switch else (birth,))
+        )
+    if plant:
+        keepalives = [topic for topic in obeys if topic.startswith("R/")]  # to hear a real Victron system
+        others.append(Grant(PLANT, (everything, *obeys, *sends), (topics.clock, *sends, *keepalives)))
+
+    def outside(patterns: list[str]) -> tuple[str, ...]:
+        return (everything, *(pattern for pattern in patterns if not pattern.startswith(everything[:-1])))
+
+    return [Grant(CONTROLLER, outside(read), outside(write)), *devices, *others]

@@ -1,0 +1,149 @@
+"""A microgrid's telemetry, put together from values on any topics."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import partial
+
+from adapters.devices.port import Port
+from adapters.mqtt import Message
+from adapters.payloads import PayloadError, as_number, as_time, read_json
+from gridmodel.errors import InputError
+from gridmodel.messages import Telemetry
+from gridmodel.replies.fields import select
+from gridmodel.settings.devices import MappedDevice, MappedReading
+from gridmodel.settings.equipment import Microgrid
+
+LATEST_EPOCH_SECONDS = 1e10  # a larger number is in milliseconds
+
+
+@dataclass
+class _Sensor:
+    """The last word of one `[[reading]]`."""
+
+    mapping: MappedReading
+    port: Port
+    value: float | None = None
+    seen: bool = False
+    arrived: datetime | None = None  # of the last live value or heartbeat
+    stamped: datetime | None = None  # the value's own time
+    valid: bool = True
+
+    @property
+    def time(self) -> datetime | None:
+        """When the value was last known to hold."""
+        times = [self.stamped, self.arrived and self.port.dated(self.arrived)]
+        return max(filter(None, times), default=None)
+
+    def hear_value(self, message: Message) -> None:
+        mapping = self.mapping
+        try:
+            document = read_json(message.payload)
+        except PayloadError:
+            document = message.payload[:40].decode(errors="replace")  # bare text: a number, or "unavailable"
+        try:
+            found = select(document, mapping.path) if isinstance(document, dict | list) else [document]
+            stamp = select(document, mapping.time_path) if mapping.time_path else []
+        except InputError:
+            if self.seen and isinstance(document, dict):
+                return  # some devices send only the keys that changed
+            self.value = None
+            raise
+        parts = [as_number(part) for one in found for part in (one if isinstance(one, list) else [one])]
+        numbers = [part for part in parts if part is not None]
+        whole = (
+            numbers and len(numbers) == len(parts) and (isinstance(document, dict | list) or not mapping.path)
+        )
+        before, self.value, self.seen = self.value, sum(numbers) * mapping.factor if whole else None, True
+        if mapping.time_path:
+            self.stamped = _moment(stamp[0]) if stamp else None
+            if self.stamped is None:
+                self.value = None
+                raise PayloadError("time_path leads to no Unix time or time with an offset")
+        elif not message.retained:
+            self.arrived = self.port.now()
+        elif not mapping.heartbeat_topic and (self.value != before or self.arrived is None):
+            self.arrived = None
+            raise PayloadError("a retained value has no age; wait for a new one, or set heartbeat_topic")
+
+    def hear_heartbeat(self, message: Message) -> None:
+        if not message.retained:
+            self.arrived = self.port.now()
+
+    def hear_validity(self, message: Message) -> None:
+        self.valid = message.payload.strip() == self.mapping.valid_payload.encode()
+
+
+def _moment(value: object) -> datetime | None:
+    number = as_number(value, largest=1000 * LATEST_EPOCH_SECONDS)
+    if number is None or number < 0:
+        return as_time(value)
+    return datetime.fromtimestamp(number if number < LATEST_EPOCH_SECONDS else number / 1000, UTC)
+
+
+def _hear_all(handlers: list[Callable[[Message], None]], message: Message) -> None:
+    """One reading that cannot be found does not hide the others in the same message."""
+    failure = None
+    for handler in handlers:
+        try:
+            handler(message)
+        except ValueError as error:
+            failure = error
+    if failure:
+        raise failure
+
+
+class Sensors:
+    """A field is missing while any of its parts is missing or too old."""
+
+    def __init__(self, port: Port, settings: MappedDevice, microgrid: Microgrid) -> None:
+        self._port, self._settings = port, settings
+        self._sensors = [
+            _Sensor(mapping, port, valid=not mapping.valid_topic) for mapping in settings.reading
+        ]
+        absent = {
+            "battery_kw": not microgrid.battery,
+            "renewable_kw": not (microgrid.pv_kw or microgrid.wind_kw),
+        }
+        self._zeros = {
+            field: 0.0 for field, lacking in absent.items() if lacking and not settings.reads(field)
+        }
+        handlers: dict[str | None, list[Callable[[Message], None]]] = defaultdict(list)
+        for sensor in self._sensors:
+            handlers[sensor.mapping.topic].append(sensor.hear_value)
+            handlers[sensor.mapping.heartbeat_topic].append(sensor.hear_heartbeat)
+            handlers[sensor.mapping.valid_topic].append(sensor.hear_validity)
+        for topic in filter(None, handlers):
+            port.subscribe(topic, partial(_hear_all, handlers[topic]))
+
+    def is_fresh(self, time: datetime | None) -> bool:
+        longest = self._port.max_age_seconds(self._settings.max_age_seconds)
+        return time is not None and abs((self._port.now() - time).total_seconds()) <= longest
+
+    def times(self) -> dict[str, datetime]:
+        """For each field or link that has been heard of, the time of its oldest part."""
+        dated = [(s.time, s.mapping.link or s.mapping.field) for s in self._sensors if s.time]
+        return {key: time for time, key in sorted(dated, reverse=True)}
+
+    def reading(self) -> Telemetry | None:
+        """Dated by its newest part. When all are too old, the last values, which will be judged stale."""
+        times = [sensor.time for sensor in self._sensors]
+        fresh = [time for time in times if self.is_fresh(time)]
+        if (newest := max(filter(None, fresh or times), default=None)) is None:
+            return None
+        values: dict[str, float | None] = dict(self._zeros)
+        links: dict[str, float | None] = {}
+        for sensor, time in zip(self._sensors, times, strict=True):
+            usable = sensor.valid and time and (self.is_fresh(time) or not fresh)
+            link = sensor.mapping.link
+            sums, key = (links, link) if link else (values, sensor.mapping.field)
+            so_far = sums.get(key, 0.0)
+            sums[key] = (
+                so_far + sensor.value if usable and so_far is not None and sensor.value is not None else None
+            )
+        if "load_kw" not in values:
+            grid_kw, renewable_kw, battery_kw = map(values.get, ("grid_kw", "renewable_kw", "battery_kw"))
+            if grid_kw is not None and renewable_kw is not None and battery_kw is not None:
+                values["load_kw"] = grid_kw + renewable_kw - battery_kw
+        return Telemetry(time=newest, links={k: kw for k, kw in links.items() if kw is not None}, **values)

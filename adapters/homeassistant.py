@@ -1,0 +1,151 @@
+"""The site as a Home Assistant device, announced by MQTT discovery."""
+
+import json
+import math
+import re
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from adapters.mqtt import Connection, Message
+from adapters.protocol import ONLINE, Topics
+from gridmodel.secrets import redacted
+from gridmodel.settings.mqtt import HomeAssistant as Settings
+from gridmodel.site import Site
+
+MOST_PLAN_SLOTS = 192  # Home Assistant records no more than 16 kB of attributes
+MOST_PROBLEMS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Overview:
+    """What is shown. A value that is None or left out appears as unknown."""
+
+    problems: Sequence[str] = ()
+    paused: bool = False
+    price: float | None = None
+    saving: float | None = None
+    soc: Mapping[str, float | None] = field(default_factory=dict)
+    battery_kw: Mapping[str, float | None] = field(default_factory=dict)  # the setpoints in force
+    slots: Sequence[datetime] = ()
+    plan_kw: Mapping[str, Sequence[float]] = field(default_factory=dict)
+
+
+def config_topic(site: Site, settings: Settings) -> str:
+    return f"{settings.discovery_prefix}/device/coopgrid_{_identifier(site.name)}/config"
+
+
+def _identifier(name: str) -> str:
+    """Only the letters that Home Assistant allows, and still different for each name."""
+    plain = re.sub(r"[^A-Za-z0-9-]", "_", name)
+    return plain if "_" not in plain else f"{plain}_{zlib.crc32(name.encode()):08x}"
+
+
+class HomeAssistant:
+    """Does nothing unless the site has `[mqtt.home_assistant]`. `on_pause` hears the pause switch."""
+
+    def __init__(self, site: Site, connection: Connection, on_pause: Callable[[bool], object]) -> None:
+        self._site, self._connection, self._on_pause = site, connection, on_pause
+        self._topics, self._settings = Topics(site.name), site.mqtt.home_assistant
+        self._batteries = [microgrid.name for microgrid in site.microgrids if microgrid.battery]
+        self._shown: dict[str, str] = {}  # topic: payload
+        self._stops: list[Callable[[], None]] = []
+        if settings := self._settings:
+            self._shown[config_topic(site, settings)] = json.dumps(self._config(settings))
+            self._stops.append(connection.subscribe(f"{settings.discovery_prefix}/status", self._hear_birth))
+            if settings.pause_switch:
+                self._stops.append(connection.subscribe(self._topics.pause, self._hear_switch))
+            self._stops.append(connection.on_connect(self._announce))
+
+    def show(self, overview: Overview) -> None:
+        """Publish what has changed."""
+        for topic, document in self._states(overview).items() if self._settings else ():
+            if (payload := json.dumps(document)) != self._shown.get(topic):
+                self._shown[topic] = payload
+                self._connection.publish(topic, payload, retain=True)
+
+    def close(self) -> None:
+        while self._stops:
+            self._stops.pop()()
+
+    def _announce(self) -> None:
+        for topic, payload in self._shown.items():
+            self._connection.publish(topic, payload, retain=True)
+
+    def _hear_birth(self, message: Message) -> None:
+        if message.payload == ONLINE:
+            self._announce()
+
+    def _hear_switch(self, message: Message) -> None:
+        if not message.retained and message.payload in (b"ON", b"OFF"):
+            self._on_pause(message.payload == b"ON")
+
+    def _states(self, overview: Overview) -> dict[str, dict[str, Any]]:
+        states: dict[str, dict[str, Any]] = {
+            self._topics.overview(): {
+                "problem": "ON" if overview.problems else "OFF",
+                "problems": [redacted(problem) for problem in overview.problems[:MOST_PROBLEMS]],
+                "paused": "ON" if overview.paused else "OFF",
+                "price": _rounded(overview.price, 5),
+                "saving": _rounded(overview.saving, 2),
+            }
+        }
+        slots = [slot.astimezone(self._site.zone).isoformat() for slot in overview.slots[:MOST_PLAN_SLOTS]]
+        for name in self._batteries:
+            soc, planned = overview.soc.get(name), overview.plan_kw.get(name, ())
+            states[self._topics.overview(name)] = {
+                "soc_percent": None if soc is None else _rounded(100 * soc, 1),
+                "battery_kw": _rounded(overview.battery_kw.get(name), 3),
+            }
+            states[self._topics.plan(name)] = {
+                "slots": slots[: len(planned)],
+                "battery_kw": [_rounded(kw, 3) for kw in planned[: len(slots)]],
+            }
+        return states
+
+    def _config(self, settings: Settings) -> dict[str, Any]:
+        """No name or other text of a user's goes into a template."""
+        site, topics = self._site, self._topics
+        components: dict[str, dict[str, Any]] = {
+            "price": _sensor("Import price", "price", f"{site.currency}/kWh", None),
+            "saving": _sensor("Saving", "saving", site.currency, "monetary") | {"state_class": "total"},
+            "health": _entity("binary_sensor", "Health", "problem")
+            | {"device_class": "problem", "json_attributes_topic": topics.overview()}
+            | {"json_attributes_template": "{{ {'problems': value_json.problems} | tojson }}"},
+        }
+        if settings.pause_switch:
+            components["pause"] = _entity("switch", "Pause", "paused") | {"command_topic": topics.pause}
+        for name in self._batteries:
+            own = {"state_topic": topics.overview(name)}
+            plan = _sensor(f"{name} planned battery power", "battery_kw", "kW", "power")
+            components[f"{_identifier(name)}_soc"] = (
+                _sensor(f"{name} charge", "soc_percent", "%", "battery") | own
+            )
+            components[f"{_identifier(name)}_plan"] = (
+                plan | own | {"json_attributes_topic": topics.plan(name)}
+            )
+        device = f"coopgrid_{_identifier(site.name)}"
+        components = {key: entity | {"unique_id": f"{device}_{key}"} for key, entity in components.items()}
+        return {
+            "device": {"identifiers": [device], "name": f"coopgrid {site.name}"},
+            "origin": {"name": "coopgrid"},
+            "state_topic": topics.overview(),
+            "availability_topic": topics.status,
+            "qos": 1,
+            "components": {"pause": {"platform": "switch"}} | components,  # a platform alone removes one
+        }
+
+
+def _entity(platform: str, name: str, key: str) -> dict[str, Any]:
+    return {"platform": platform, "name": name, "value_template": f"{{{{ value_json.{key} }}}}"}
+
+
+def _sensor(name: str, key: str, unit: str, device_class: str | None) -> dict[str, Any]:
+    sensor = _entity("sensor", name, key) | {"unit_of_measurement": unit, "state_class": "measurement"}
+    return sensor | {"device_class": device_class} if device_class else sensor
+
+
+def _rounded(value: float | None, digits: int) -> float | None:
+    return round(float(value), digits) + 0.0 if value is not None and math.isfinite(value) else None

@@ -1,0 +1,9 @@
+"""Simulated microgrids that speak a vendor's protocol, written apart from the adapters that they test."""
+
+from collections.abc import Callable
+
+from simulator.emulators.mapped import MappedEmulator
+from simulator.emulators.victron import VictronEmulator
+from simulator.wire import Face, Wire
+
+EMULATORS: dict[str, Callable[[Wire], Face]] = {"mapped": MappedEmulator, "victron": VictronEmulator}

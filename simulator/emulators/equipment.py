@@ -1,0 +1,52 @@
+"""The plant's equipment as a device with no lease drives it: what was last set stays."""
+
+import contextlib
+from collections.abc import Mapping
+from datetime import timedelta
+
+from adapters.mqtt import Message
+from adapters.payloads import PayloadError
+from adapters.protocol import Topics, decode_setpoint
+from gridmodel.errors import InputError, quoted
+from gridmodel.messages import Setpoint
+from gridmodel.settings.mqtt import BrokerSettings
+from simulator.wire import Wire
+
+FOR_EVER = timedelta(days=36500)
+
+
+class Equipment:
+    def __init__(self, wire: Wire, own_broker: BrokerSettings | None) -> None:
+        if own_broker and not wire.is_private:
+            raise InputError(
+                f"{wire.site.path}: microgrid {quoted(wire.name)}: a controller would reach the real device "
+                f"through [microgrid.device.mqtt]; simulate a copy of the site without that table"
+            )
+        self._wire, self._paced = wire, False
+        wire.subscribe(Topics(wire.site.name).setpoint(wire.name), self._hear_copy)
+
+    def hold(
+        self, battery_kw: float, limit_kw: float | None = None, links: Mapping[str, float] | None = None
+    ) -> None:
+        now = self._wire.now()
+        self._wire.hold(
+            Setpoint(
+                id="held",
+                issued_at=now,
+                valid_until=now + FOR_EVER,
+                battery_kw=battery_kw,
+                grid_kw=0.0,
+                renewable_limit_kw=limit_kw,
+                links=dict(links or {}),
+            )
+        )
+
+    def written(self) -> None:
+        """Count a write as the controller's command, unless the controller says when it has decided."""
+        if not self._paced:
+            self._wire.commanded_at = self._wire.now()
+
+    def _hear_copy(self, message: Message) -> None:
+        """Under a simulated clock a controller copies each setpoint here. Only its time is used."""
+        with contextlib.suppress(PayloadError):
+            self._wire.commanded_at, self._paced = decode_setpoint(message.payload).issued_at, True

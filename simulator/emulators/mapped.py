@@ -1,0 +1,108 @@
+"""The devices that a `mapped` table describes: its readings and commands, the other way round."""
+
+import json
+import re
+from collections import Counter
+from typing import Any
+
+from adapters.mqtt import Message
+from adapters.payloads import as_number
+from gridmodel.messages import Telemetry
+from gridmodel.settings.devices import BATTERY_COMMANDS, VALUE, MappedCommand, MappedDevice
+from simulator.emulators.equipment import Equipment
+from simulator.wire import Wire
+
+
+class MappedEmulator:
+    """A power command acts only once every fixed battery command, such as a mode switch, has come too."""
+
+    def __init__(self, wire: Wire) -> None:
+        settings = wire.site.microgrids[wire.site.index[wire.name]].device
+        assert isinstance(settings, MappedDevice)
+        self._wire, self._settings, self._equipment = wire, settings, Equipment(wire, settings.mqtt)
+        self._parts = Counter((reading.field, reading.link) for reading in settings.reading)
+        self._switches = {
+            c for c in settings.command if c.field in BATTERY_COMMANDS and VALUE not in c.payload
+        }
+        self._engaged: set[MappedCommand] = set()
+        self._held_kw: dict[str, float] = {}  # by field
+        self._links_kw: dict[str, float] = {}
+        self._reading: Telemetry | None = None
+        for topic in {t for command in settings.command for t in (command.topic, command.release_topic) if t}:
+            wire.subscribe(topic, self._hear)
+
+    def report(self, reading: Telemetry) -> None:
+        self._reading = reading
+        documents: dict[str, Any] = {}
+        texts: dict[str, str] = {}
+        for mapping in self._settings.reading:
+            ours = reading.links.get(mapping.link) if mapping.link else getattr(reading, mapping.field)
+            share = self._parts[mapping.field, mapping.link] * mapping.factor
+            document = _placed(
+                documents.get(mapping.topic), mapping.path, None if ours is None else ours / share
+            )
+            if mapping.time_path:
+                document = _placed(document, mapping.time_path, reading.time.isoformat())
+            documents[mapping.topic] = document
+            if mapping.valid_topic:
+                texts[mapping.valid_topic] = mapping.valid_payload
+            if mapping.heartbeat_topic:
+                texts.setdefault(mapping.heartbeat_topic, str(int(reading.time.timestamp())))
+        for topic, payload in (
+            texts | {t: json.dumps(document) for t, document in documents.items()}
+        ).items():
+            self._wire.publish(topic, payload)
+        self._drive()
+
+    def _hear(self, message: Message) -> None:
+        if message.retained:
+            return
+        text = message.payload.decode(errors="replace")
+        for command in self._settings.command:
+            if message.topic == (command.release_topic or command.topic) and text == command.release:
+                self._let_go(command)
+            elif message.topic == command.topic:
+                self._take(command, text)
+        self._equipment.written()
+        self._drive()
+
+    def _take(self, command: MappedCommand, text: str) -> None:
+        found = re.fullmatch(r"(-?[\d.]{1,30})".join(map(re.escape, command.payload.split(VALUE))), text)
+        if found and not found.groups():
+            self._engaged.add(command)
+        elif found and (number := as_number(found[1])) is not None:
+            held = self._links_kw if command.link else self._held_kw
+            held[command.link or command.field] = number / command.factor
+
+    def _let_go(self, command: MappedCommand) -> None:
+        self._engaged.discard(command)
+        if command.link:
+            self._links_kw.pop(command.link, None)
+        elif command not in self._switches:
+            self._held_kw.pop(command.field, None)
+
+    def _drive(self) -> None:
+        held, reading = self._held_kw, self._reading
+        limit_kw = held.get("renewable_limit_kw")
+        battery_kw = held.get("battery_kw", held.get("charge_kw", 0.0) - held.get("discharge_kw", 0.0))
+        if "grid_kw" in held and reading:
+            making_kw = reading.renewable_kw or 0.0
+            making_kw = making_kw if limit_kw is None else min(making_kw, limit_kw)
+            battery_kw = held["grid_kw"] - (reading.load_kw or 0.0) + making_kw
+        self._equipment.hold(battery_kw if self._switches <= self._engaged else 0.0, limit_kw, self._links_kw)
+
+
+def _placed(document: Any, path: str | None, value: object) -> Any:
+    """`document` with `value` at `path`, making what is missing on the way."""
+    step = re.match(r"\[(\d*)\]|\.?([^.\[\]]+)", path or "")
+    if step is None:
+        return value
+    rest = step.string[step.end() :]
+    if key := step[2]:
+        table = document if isinstance(document, dict) else {}
+        inner = _placed(table.get(key), rest, value)
+        return table | {key: [inner] if key == "*" and not isinstance(inner, list) else inner}
+    index, items = int(step[1] or 0), document if isinstance(document, list) else []
+    items += [None] * (index + 1 - len(items))
+    items[index] = _placed(items[index], rest, value)
+    return items

@@ -1,0 +1,136 @@
+"""A three-phase Victron ESS behind Venus OS's MQTT interface.
+
+It takes the worse side of an open question: its override never times out.
+"""
+
+import json
+import time
+
+from adapters.mqtt import Message
+from adapters.payloads import PayloadError, as_number, read_object
+from gridmodel.messages import Telemetry
+from gridmodel.settings.devices import VictronDevice
+from simulator.emulators.equipment import Equipment
+from simulator.wire import Wire
+
+AWAKE_SECONDS = 60.0  # of wall time, after a keepalive
+PHASE_SHARES = {"L1": 0.5, "L2": 0.3, "L3": 0.2}
+DC_PV_SHARE = 0.6
+
+OVERRIDE = "hub4/0/Overrides/Setpoint"
+STORED_SETPOINT = "settings/0/Settings/CGwacs/AcPowerSetPoint"
+SETTINGS = {
+    STORED_SETPOINT: 0,
+    "settings/0/Settings/CGwacs/Hub4Mode": 1,
+    "settings/0/Settings/DynamicEss/Mode": 0,
+}
+AC_PV = "system/0/Ac/PvOnGrid/L1/Power"
+
+
+class VictronEmulator:
+    def __init__(self, wire: Wire) -> None:
+        microgrid = wire.site.microgrids[wire.site.index[wire.name]]
+        assert isinstance(microgrid.device, VictronDevice)
+        self._wire, self._battery, self._portal = wire, microgrid.battery, microgrid.device.portal_id
+        self._equipment = Equipment(wire, microgrid.device.mqtt)
+        self._values: dict[str, float | None] = {OVERRIDE: None, "system/0/Ac/ActiveIn/Source": 1, **SETTINGS}
+        self._reading: Telemetry | None = None
+        self._awake_until = 0.0
+        self._owes_dump = False
+        wire.subscribe(f"R/{self._portal}/#", self._hear_read)
+        wire.subscribe(f"W/{self._portal}/#", self._hear_write)
+
+    def report(self, reading: Telemetry) -> None:
+        if self._reading is None:
+            self._wire.publish(
+                f"N/{self._portal}/system/0/Serial", json.dumps({"value": self._portal}), True, 0
+            )
+        self._reading, measured = reading, _system_values(reading)
+        if AC_PV not in measured and AC_PV in self._values:  # the solar inverter has left for the night
+            del self._values[AC_PV]
+            self._notify(AC_PV)
+        for path, value in measured.items():
+            self._set(path, value)
+        if self._owes_dump:
+            self._dump()
+        self._send_time("heartbeat")
+        self._regulate()
+
+    def _regulate(self) -> None:
+        """Move the battery until the grid meter reads the override or, with none, the stored setpoint."""
+        reading, battery, override_w = self._reading, self._battery, self._values[OVERRIDE]
+        if reading is None or battery is None:
+            return
+        target_w = (self._values[STORED_SETPOINT] or 0) if override_w is None else override_w
+        battery_kw = target_w / 1000 - (reading.load_kw or 0.0) + (reading.renewable_kw or 0.0)
+        if override_w is None:  # left to itself, it keeps within its own SoC limits
+            soc, kw_per_soc = reading.soc or 0.0, battery.capacity_kwh / self._wire.site.grid.hours
+            lowest_kw = min(battery.min_soc - soc, 0) * kw_per_soc * battery.discharge_efficiency
+            battery_kw = min(max(battery_kw, lowest_kw), max(battery.max_soc - soc, 0) * kw_per_soc)
+        self._equipment.hold(battery_kw)
+
+    def _hear_read(self, message: Message) -> None:
+        path = message.topic.removeprefix(f"R/{self._portal}/")
+        if path == "keepalive":
+            self._awake_until = time.monotonic() + AWAKE_SECONDS
+            if b"suppress-republish" not in message.payload:
+                self._dump()
+        for known in self._values:
+            if f"{known}/".startswith(f"{path}/"):
+                self._notify(known, asked=True)
+
+    def _hear_write(self, message: Message) -> None:
+        """A write is never answered, and a bad one is dropped without a word."""
+        path = message.topic.removeprefix(f"W/{self._portal}/")
+        try:
+            value = read_object(message.payload).get("value", "")
+        except PayloadError:
+            return
+        if message.retained or (value is not None and as_number(value) is None):
+            return
+        if path == OVERRIDE:
+            self._values[path] = as_number(value)  # a change that is not announced
+            self._equipment.written()
+        elif path in SETTINGS:
+            self._set(path, as_number(value))
+        self._regulate()
+
+    def _set(self, path: str, value: float | None) -> None:
+        if path not in self._values or self._values[path] != value:
+            self._values[path] = value
+            self._notify(path)
+
+    def _dump(self) -> None:
+        self._owes_dump = self._reading is None
+        if not self._owes_dump:
+            for path in self._values:
+                self._notify(path)
+            self._send_time("full_publish_completed")
+
+    def _notify(self, path: str, asked: bool = False) -> None:
+        if asked or time.monotonic() < self._awake_until:
+            payload = json.dumps({"value": self._values[path]}) if path in self._values else ""
+            self._wire.publish(f"N/{self._portal}/{path}", payload, qos=0)
+
+    def _send_time(self, path: str) -> None:
+        if time.monotonic() < self._awake_until:
+            payload = json.dumps({"value": int(self._wire.now().timestamp())})
+            self._wire.publish(f"N/{self._portal}/{path}", payload, qos=0)
+
+
+def _system_values(reading: Telemetry) -> dict[str, float | None]:
+    def watts(kw: float | None, share: float = 1.0) -> float | None:
+        return None if kw is None else round(1000 * kw * share, 1)
+
+    values = {
+        "Dc/Battery/Soc": None if reading.soc is None else round(100 * reading.soc, 3),
+        "Dc/Battery/Power": watts(reading.battery_kw),
+        "Dc/Pv/Power": watts(reading.renewable_kw, DC_PV_SHARE),
+        "Dc/System/Power": None,
+        "Ac/PvOnOutput/L1/Power": None,
+    }
+    for phase, share in PHASE_SHARES.items():
+        values[f"Ac/Grid/{phase}/Power"] = watts(reading.grid_kw, share)
+        values[f"Ac/Consumption/{phase}/Power"] = watts(reading.load_kw, share)
+    ac_pv = {AC_PV: watts(reading.renewable_kw, 1 - DC_PV_SHARE)} if reading.renewable_kw else {}
+    return {f"system/0/{path}": value for path, value in values.items()} | ac_pv
