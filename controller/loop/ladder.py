@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from controller.loop.decision import NEGLIGIBLE_KW, Decision, Orders, Rung, limit_kw, room_kwh
-from controller.loop.outlooks import brought_forward, slot_in
+from controller.loop.outlooks import brought_forward, from_readings, slot_in
 from controller.loop.rule import Rule
+from controller.planning.result import Plan
 from gridmodel.arrays import Floats
 from gridmodel.conditions import Snapshot, State, Step
 from gridmodel.site import Site
@@ -15,7 +16,7 @@ from simulator.check import PlantModel
 
 
 class Ladder:
-    """Each method takes a decision that has no step yet, and returns it with one or with a reason."""
+    """A pending decision has no step yet. It comes back with one, or with the reason why not."""
 
     def __init__(self, site: Site, plant_model: PlantModel) -> None:
         self._site, self._plant_model = site, plant_model
@@ -31,14 +32,20 @@ class Ladder:
 
     def descend(self, pending: Decision) -> Decision:
         """With no fresh plan: this slot of the last good one, else the rule, else nothing."""
-        if pending.outlook is None:
-            return pending
         plan = pending.plan
         if plan and (slot := slot_in(self._site, plan.outlook, pending.seen)) is not None:
             limits_kw = limit_kw(plan.outlook.renewable_kw[:, slot], plan.curtail_kw[:, slot])
             step = self._fitted(pending, plan.step(slot), limits_kw, plan.energy_kwh[:, slot])
             pending = self.attempt(pending, Rung.LAST_PLAN, step)
         return pending if pending.step else self._by_rule(pending)
+
+    def without_forecast(self, seen: Snapshot, previous: Plan | None, because: str) -> Decision:
+        """The ladder on present readings alone."""
+        state, outlook = State.measured(self._site, seen), from_readings(self._site, seen)
+        pending = Decision(seen, state, outlook, Rung.RELEASE, plan=previous, because=(because,))
+        if outlook is None:
+            return replace(pending, because=(because, "a load is neither measured nor on file"))
+        return self.descend(pending)
 
     def renew(self, decision: Decision, seen: Snapshot, orders: Orders, hours: float) -> Decision:
         """`decision` under present readings and the operator's orders, checked for the next `hours`."""
@@ -64,6 +71,8 @@ class Ladder:
         asked, because = {}, list(held.because)
         for name, override in orders.overrides.items():
             n = self._site.index[name]
+            if override.until <= held.seen.time:
+                continue
             if name not in held.seen.readings:
                 because.append(f"{name} has no fresh telemetry")
             elif lowest_kw[n] - NEGLIGIBLE_KW <= override.battery_kw <= highest_kw[n] + NEGLIGIBLE_KW:

@@ -11,6 +11,10 @@ from gridmodel.site import Site
 SHORTEST_HOURS = 1 / 3600
 
 
+class NoForecastError(RuntimeError):
+    """There is no forecast, not even an old one."""
+
+
 def hours_left(site: Site, seen: Snapshot) -> float:
     return max((site.grid.end(seen.time) - seen.time).total_seconds() / 3600, SHORTEST_HOURS)
 

@@ -39,7 +39,7 @@ class Decided:
     """A new decision. Renewals of its leases are not decisions, unless they change rung."""
 
     decision: Decision
-    trigger: str  # slot, start, guard, operator, reload or renewal
+    trigger: str  # start, slot, guard, retry, asked, operator, reload or renewal
 
 
 @dataclass(frozen=True)

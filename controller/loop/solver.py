@@ -9,7 +9,7 @@ import sys
 import threading
 from dataclasses import replace
 from time import monotonic
-from typing import Any
+from typing import Any, Self
 
 from controller.loop.solver_child import FRAME, framed
 from controller.planning.result import Plan, PlanningError
@@ -25,9 +25,18 @@ class SolverProcess:
 
     def __init__(self, site: Site) -> None:
         self._site = replace(site, signals=Signals(site.grid, site.zone))  # a plan needs only its outlook
-        self._guard = threading.Lock()  # `close` comes from another thread than `plan`
+        self._guard = threading.Lock()  # the exit is on another thread than `plan`
         self._closed = False
         self._child = _Child()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """End the child. A plan that is under way fails at once."""
+        with self._guard:
+            self._closed = True
+            self._child.end()
 
     @property
     def pid(self) -> int:
@@ -48,12 +57,6 @@ class SolverProcess:
         if not isinstance(answer, Plan):
             raise PlanningError(str(answer))
         return answer
-
-    def close(self) -> None:
-        """End the child. A plan that is under way fails at once."""
-        with self._guard:
-            self._closed = True
-            self._child.end()
 
     def _replace_child(self) -> None:
         with self._guard:

@@ -5,6 +5,7 @@ from time import perf_counter
 
 from controller.loop.decision import Decision, Rung
 from controller.loop.ladder import Ladder
+from controller.loop.outlooks import NoForecastError
 from controller.planning.result import Plan, Planner, PlanningError
 from forecasting.forecasters import Forecaster
 from gridmodel.conditions import Outlook, Snapshot, State
@@ -22,7 +23,11 @@ class ControlStep:
     def decide(self, seen: Snapshot, previous: Plan | None = None, slots: int | None = None) -> Decision:
         """Choose the step for the rest of this slot. `previous` is the last good plan."""
         window = self.site.grid.window(seen.time, slots or self.site.control.horizon_slots)
-        return self.decide_from(seen, self.forecaster.outlook(seen, window), previous)
+        try:
+            outlook = self.forecaster.outlook(seen, window)
+        except NoForecastError as error:
+            return self.ladder.without_forecast(seen, previous, f"no forecast: {error}")
+        return self.decide_from(seen, outlook, previous)
 
     def decide_from(self, seen: Snapshot, outlook: Outlook, previous: Plan | None = None) -> Decision:
         """The same, from a forecast that is already made."""

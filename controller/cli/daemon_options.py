@@ -1,0 +1,17 @@
+"""Options of the commands that run a daemon, or read its state."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+StateFolder = Annotated[
+    Path | None,
+    typer.Option("--state", metavar="DIR", help="The daemon's state. Default: ~/.local/state/coopgrid/NAME."),
+]
+OfShadow = Annotated[bool, typer.Option("--shadow", help="Read what a shadow recorded.")]
+Http = Annotated[
+    str, typer.Option("--http", metavar="HOST:PORT", help="Where to serve the page and metrics.")
+]
+Shadow = Annotated[bool, typer.Option("--shadow", help="Plan and record, but publish nothing.")]
+FollowClock = Annotated[bool, typer.Option("--follow-clock", help="Take the time from a simulated plant.")]

@@ -1,0 +1,247 @@
+"""One turn of the running loop: look at the site, then plan, renew the leases, or leave them be."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Callable, Coroutine
+from dataclasses import replace
+from datetime import datetime, timedelta
+from itertools import count
+from time import monotonic
+
+import numpy as np
+
+from controller.loop.decision import Decision, Orders, Rung, setpoints
+from controller.loop.forecasts import in_thread
+from controller.loop.journal import Journal
+from controller.loop.leases import Leases
+from controller.loop.outlooks import hours_left
+from controller.loop.pace import Backoff
+from controller.loop.parts import Parts, Wiring
+from controller.loop.records import Decided, Dispatched
+from controller.loop.slots import SlotKeeper
+from gridmodel.conditions import Snapshot, State
+
+RENEWALS_PER_LEASE = 3
+FRESH_SECONDS = 2.0  # a decision that took longer is checked again before it is sent
+CHANGE_SECONDS = 0.5  # between plans for a microgrid that comes and goes
+
+log = logging.getLogger("controller.loop")
+
+
+class Conductor:
+    """Nothing here blocks: the step runs on a thread, and answers are awaited in tasks."""
+
+    def __init__(
+        self, parts: Parts, leases: Leases, journal: Journal, wiring: Wiring, wake: Callable[[], object]
+    ) -> None:
+        self.parts, self.leases, self.slots = parts, leases, SlotKeeper(journal)
+        self.orders = Orders()
+        self.in_force: Decision | None = None  # `_chosen`, as last checked and with the orders laid over it
+        self.plan_is_asked_for = False
+        self.deciding_since: float | None = None
+        self._journal, self._wiring, self._wake = journal, wiring, wake
+        self._chosen: Decision | None = None
+        self._chosen_for: tuple[datetime | None, object] = (None, None)  # a slot and a cast
+        self._chosen_at = -CHANGE_SECONDS
+        self._first_trigger = "start"
+        self._sent_at: datetime | None = None
+        self._backoff = Backoff()
+        self._serials = map(f"{secrets.token_hex(4)}-{{}}".format, count(1))
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    @property
+    def may_send(self) -> bool:
+        return self._wiring.seat is None or self._wiring.seat.held
+
+    def look(self) -> Snapshot:
+        """Freeze the site as it is now, and bring the slots up to it."""
+        clock, meter = self._wiring.clock, self.parts.meter
+        now = clock.now()
+        if self.slots.is_new(self.parts, now):
+            self.leases.trust.begin_slot()
+        self.leases.listen(now)
+        seen = self.leases.snapshot(now, ())
+        self.slots.follow(
+            self.parts, seen, self.in_force if self._wiring.seat else self._shadowed(), clock.step_seconds
+        )
+        return replace(seen, peak_kw=meter.peak_kw)
+
+    def turn(self) -> None:
+        seen = self.look()
+        if not self.may_send:
+            self._sent_at = None  # so that the leases are renewed as soon as they can be
+            return
+        if not seen.readings:
+            return
+        if self.deciding_since is None and (trigger := self._reason_to_plan(seen)):
+            self._plan(seen, trigger)
+        if self._chosen and self._renewal_is_due(seen):
+            held = self.held(seen, self.orders)
+            if held.rejected and self.deciding_since is None and self._backoff.allows(seen.time):
+                self._plan(seen, "guard")
+            else:
+                self.send(held, "renewal")
+
+    def held(self, seen: Snapshot, orders: Orders) -> Decision:
+        """The chosen step under present readings and these orders, checked for the length of a lease."""
+        assert self._chosen
+        hours = min(self._lease().total_seconds() / 3600, hours_left(self.parts.site, seen))
+        return self.parts.ladder.renew(self._chosen, seen, orders, hours)
+
+    def send(self, decision: Decision, trigger: str) -> None:
+        """Put a checked decision in force. A renewal is recorded only if it changes rung."""
+        is_news = trigger != "renewal" or self.in_force is None or decision.rung != self.in_force.rung
+        self._end_overrides(decision)
+        self.in_force, self._sent_at = decision, decision.seen.time
+        self._spawn(self._dispatch(decision, trigger if is_news else None))
+
+    async def stop(self, next_trigger: str = "start") -> None:
+        """Drop what is under way and what was chosen. Nothing is sent after this, until the next turn."""
+        self._chosen = self.in_force = self._sent_at = self.deciding_since = None
+        self._first_trigger = next_trigger
+        for task in self._tasks:
+            task.cancel()
+        if self._tasks:
+            await asyncio.wait(self._tasks)
+
+    async def refit(self, parts: Parts, leases: Leases | None) -> None:
+        """Go on with the parts of a reloaded site. Overrides last only if the devices are the same."""
+        in_force = self.in_force
+        await self.stop("reload")
+        if not parts.meter.take_over(self.parts.meter):
+            self.slots.close(self.parts, in_force, partly=True)
+            self.slots.last_run = None
+        self.parts = parts
+        if leases:
+            self.leases, self.orders = leases, Orders(paused=self.orders.paused)
+
+    def _shadowed(self) -> Decision | None:
+        """A shadow's step moves nothing, so the meter gets its forecast alone."""
+        return self.in_force and replace(self.in_force, step=None, verdict=None)
+
+    def _lease(self) -> timedelta:
+        seconds = max(
+            self.parts.site.control.lease_seconds, RENEWALS_PER_LEASE * self._wiring.clock.step_seconds
+        )
+        return timedelta(seconds=seconds)
+
+    def _cast(self, seen: Snapshot) -> object:
+        """Who takes part. A plan holds only for its own cast."""
+        known = {name: reading.soc is not None for name, reading in seen.readings.items()}
+        return known, seen.blocked_links, self.leases.trust.capped
+
+    def _reason_to_plan(self, seen: Snapshot) -> str | None:
+        slot, cast = self._chosen_for
+        if self._chosen is None:
+            return self._first_trigger
+        if slot != self.slots.start:
+            return "slot"
+        if self.plan_is_asked_for:
+            return "asked"
+        if cast != self._cast(seen):
+            if monotonic() - self._chosen_at >= CHANGE_SECONDS or self._wiring.clock.step_seconds:
+                return "guard"
+            self._wake()
+            return None
+        if self._chosen.rung is not Rung.PLAN or self._chosen.because:
+            return "retry" if self._backoff.allows(seen.time) else None
+        obeying = self.in_force if self.orders.paused or self.orders.overrides else None
+        alarm = self._wiring.seat and self.parts.guard.alarm(obeying or self._chosen, seen)
+        if not alarm:
+            self._backoff.calm()
+        elif self._backoff.allows(seen.time):
+            self._journal.note("warning", "guard", f"planning early: {alarm}", fault=alarm)
+            return "guard"
+        return None
+
+    def _renewal_is_due(self, seen: Snapshot) -> bool:
+        if self._wiring.clock.step_seconds:  # a simulated plant takes a setpoint as leave to move on
+            if self.deciding_since is not None:
+                return False
+            if seen.time != self._sent_at:
+                return True
+        if self._sent_at is None or not self.in_force:
+            return True
+        if any(override.until <= seen.time for override in self.orders.overrides.values()):
+            return True
+        if self.in_force.step and self.in_force.step.sent_kw.any():  # a link stops before any plan is ready
+            stopped = State.measured(self.parts.site, seen).max_link_kw == 0
+            if np.any(self.in_force.step.sent_kw[stopped]):
+                return True
+        return not timedelta() <= seen.time - self._sent_at < self._lease() / RENEWALS_PER_LEASE
+
+    def _plan(self, seen: Snapshot, trigger: str) -> None:
+        self.deciding_since = self._chosen_at = monotonic()
+        self._chosen_for = self.slots.start, self._cast(seen)
+        self.plan_is_asked_for = False
+        self._backoff.tried(seen.time)
+        self._spawn(self._decide(seen, trigger))
+
+    async def _decide(self, seen: Snapshot, trigger: str) -> None:
+        parts, previous = self.parts, self._chosen.plan if self._chosen else None
+        try:
+            try:
+                decision = await asyncio.wrap_future(in_thread(lambda: parts.step.decide(seen, previous)))
+            except Exception as error:
+                log.exception("the control step failed")
+                decision = parts.ladder.without_forecast(
+                    seen, previous, f"the control step failed: {error!r}"
+                )
+        finally:
+            self.deciding_since = None
+        if (problem := parts.forecaster.problem) and decision.plan_status:
+            self._journal.note("warning", "forecast", f"using the last good forecast: {problem}", fault="")
+            decision = replace(
+                decision, because=(f"the forecast is an old one: {problem}", *decision.because)
+            )
+        self._chosen, present = decision, self.look()
+        self._backoff.rest_from(present.time)
+        is_fresh = timedelta() <= present.time - seen.time <= timedelta(seconds=FRESH_SECONDS)
+        if (
+            not is_fresh
+            or self._chosen_for != (self.slots.start, self._cast(present))
+            or self.orders != Orders()
+        ):
+            held = self.held(present, self.orders)
+            solve = {"solve_seconds": decision.solve_seconds, "plan_status": decision.plan_status}
+            decision = replace(held, rejected=decision.rejected + held.rejected, **solve)
+            self._wake()
+        if self.plan_is_asked_for:
+            self._wake()
+        if self.may_send:
+            self.send(decision, trigger)
+
+    async def _dispatch(self, decision: Decision, trigger: str | None) -> None:
+        serial, site = next(self._serials), self.parts.site
+        leases = setpoints(site, decision, serial, self._wiring.clock.now(), self._lease())
+        if trigger:
+            await self._journal.decision(Decided(decision, trigger), serial, leases)
+        if self.in_force is not decision or not self.may_send:  # overtaken while it was being recorded
+            return
+        acks = await self.leases.send(leases)
+        if trigger:
+            self._wiring.recorder.submit(lambda store: store.add_acks(serial, acks))
+        self._journal.tell(Dispatched(leases, acks))
+
+    def _end_overrides(self, decision: Decision) -> None:
+        for name, override in self.orders.overrides.items():
+            if override.until <= decision.seen.time:
+                self._journal.note("info", "override", f"the override of {name} has run its time", name)
+            elif name not in decision.overridden:
+                text = f"the override of {name} ends early: {'; '.join(decision.because)}"
+                self._journal.note("warning", "override", text, name)
+        kept = {
+            name: override for name, override in self.orders.overrides.items() if name in decision.overridden
+        }
+        self.orders = replace(self.orders, overrides=kept)
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        def finish(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
+            if not task.cancelled() and (error := task.exception()):
+                log.error("a part of the control loop failed", exc_info=error)
+
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(finish)

@@ -1,0 +1,55 @@
+"""The daemon's status, kept up to date in Home Assistant."""
+
+import asyncio
+import contextlib
+import logging
+
+from adapters.homeassistant import HomeAssistant, Overview
+from adapters.mqtt import Connection
+from controller.loop.daemon import Daemon
+from controller.loop.outlooks import slot_in
+from controller.loop.records import Status
+from gridmodel.errors import InputError
+from gridmodel.site import Site
+
+SHOW_SECONDS = 1.0
+
+log = logging.getLogger("controller.loop")
+
+
+async def show_in_home_assistant(daemon: Daemon, connection: Connection) -> None:
+    """Only the active controller speaks, so a standby or a shadow changes nothing there."""
+
+    def switch(paused: bool) -> None:
+        try:
+            (daemon.pause if paused else daemon.resume)()
+        except InputError as error:
+            log.warning("the pause switch was not obeyed: %s", error)
+
+    while daemon.site.mqtt.home_assistant:
+        site = daemon.site
+        if daemon.status().role == "active":
+            with contextlib.closing(HomeAssistant(site, connection, switch)) as assistant:
+                while daemon.site is site and (status := daemon.status()).role == "active":
+                    assistant.show(_overview(site, status))
+                    await asyncio.sleep(SHOW_SECONDS)
+        await asyncio.sleep(SHOW_SECONDS / 4)
+
+
+def _overview(site: Site, status: Status) -> Overview:
+    decision = status.decision
+    plan = decision.plan if decision else None
+    slot = slot_in(site, plan.outlook, decision.seen) if decision and plan else None
+    ahead = plan if slot is not None else None
+    return Overview(
+        problems=status.problems,
+        paused=status.orders.paused,
+        price=float(ahead.outlook.import_price[slot]) if ahead else None,
+        saving=status.idle_cost - status.cost,
+        soc={name: device.reading.soc for name, device in status.devices.items() if device.reading},
+        battery_kw={name: d.setpoint.battery_kw for name, d in status.devices.items() if d.setpoint},
+        slots=list(ahead.outlook.slots[slot:]) if ahead else (),
+        plan_kw={name: ahead.battery_kw[n, slot:].tolist() for name, n in site.index.items()}
+        if ahead
+        else {},
+    )

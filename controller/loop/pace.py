@@ -1,0 +1,53 @@
+"""When to plan again within a slot, and the ticks on slot boundaries."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+
+from apscheduler.schedulers.asyncio import AsyncIOScheduler
+
+from gridmodel.slots import SlotGrid
+
+FIRST_PAUSE_SECONDS = 2.0
+LONGEST_PAUSE_SECONDS = 120.0
+
+
+class Backoff:
+    """A trouble that a new plan does not cure asks for the next one later and later."""
+
+    def __init__(self) -> None:
+        self._last: datetime | None = None
+        self._tries = 0
+
+    def tried(self, now: datetime) -> None:
+        self._last, self._tries = now, min(self._tries + 1, 32)
+
+    def rest_from(self, now: datetime) -> None:
+        """The pause counts from the end of a try, however long that took."""
+        self._last = now
+
+    def calm(self) -> None:
+        self._tries = min(self._tries, 1)
+
+    def allows(self, now: datetime) -> bool:
+        pause = min(FIRST_PAUSE_SECONDS * 2 ** (self._tries - 1), LONGEST_PAUSE_SECONDS)
+        return self._last is None or abs((now - self._last).total_seconds()) >= pause
+
+
+@contextlib.contextmanager
+def slot_ticks(grid: SlotGrid, wake: Callable[[], object]) -> Iterator[None]:
+    """Call `wake` on each boundary of the wall clock, once, however late the event loop gets to it."""
+
+    async def tick() -> None:
+        wake()
+
+    scheduler = AsyncIOScheduler(timezone=UTC)
+    first = grid.end(datetime.now(UTC))
+    scheduler.add_job(
+        tick, "interval", seconds=grid.seconds, start_date=first, misfire_grace_time=None, coalesce=True
+    )
+    scheduler.start()
+    try:
+        yield
+    finally:
+        scheduler.shutdown(wait=False)

@@ -1,0 +1,77 @@
+"""What the daemon is given, and the parts that it builds anew for each version of the site file."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
+
+from adapters.clock import Clock, WallClock
+from adapters.feeds.service import Feeds
+from adapters.fleet import Fleet
+from adapters.mqtt import Connection
+from controller.loop.forecasts import TimedForecaster
+from controller.loop.guard import Guard
+from controller.loop.ladder import Ladder
+from controller.loop.meter import SlotMeter
+from controller.loop.records import SlotRecord
+from controller.loop.seat import Seat
+from controller.loop.solver import SolverProcess
+from controller.loop.step import ControlStep
+from controller.planning.result import Planner
+from controller.state.memory import recall
+from controller.state.recorder import Recorder
+from forecasting.forecasters import Forecaster, default_method, make_forecaster
+from gridmodel.site import Site
+from simulator.check import PlantModel
+
+RECALL_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """The daemon's surroundings, which outlast a reload."""
+
+    connection: Connection
+    clock: Clock
+    recorder: Recorder
+    seat: Seat | None  # None in a shadow
+    open_planner: Callable[[Site], contextlib.AbstractContextManager[Planner]] = SolverProcess
+    make_forecaster: Callable[[Site, str], Forecaster] = make_forecaster
+    make_fleet: Callable[[Site, Connection, Clock], Fleet] = Fleet
+    make_plant_model: Callable[[Site], PlantModel] = PlantModel
+
+
+@dataclass(frozen=True)
+class Parts:
+    """`step` runs on a worker thread, and the rest on the event loop, each with its own plant model."""
+
+    site: Site
+    step: ControlStep
+    forecaster: TimedForecaster
+    ladder: Ladder
+    guard: Guard
+    meter: SlotMeter
+    feeds: Feeds
+    history: list[SlotRecord]
+
+
+@contextlib.asynccontextmanager
+async def parts_for(site: Site, wiring: Wiring) -> AsyncIterator[Parts]:
+    """Raises `InputError` for what is wrong with the site beyond its file, such as a missing token."""
+    clock, recorder = wiring.clock, wiring.recorder
+    with wiring.open_planner(site) as planner:
+        feeds = Feeds(site, recorder.path.parent / "feeds", wiring.connection, clock)
+        method = default_method(site, site.start or clock.now(), live=isinstance(clock, WallClock))
+        recalled = await recorder.ask(
+            lambda store: recall(store, site, wiring.make_forecaster(site, method)), RECALL_SECONDS
+        )
+        primed, history, peaks = recalled or (wiring.make_forecaster(site, method), [], {})
+        forecaster, plant_model = TimedForecaster(site, primed), wiring.make_plant_model(site)
+        step = ControlStep(site, forecaster, planner, wiring.make_plant_model(site))
+        meter = SlotMeter(site, plant_model, peaks)
+        refreshing = asyncio.create_task(feeds.run())
+        try:
+            yield Parts(site, step, forecaster, Ladder(site, plant_model), Guard(site), meter, feeds, history)
+        finally:
+            refreshing.cancel()
+            await asyncio.wait([refreshing], timeout=2)

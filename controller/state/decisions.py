@@ -1,0 +1,112 @@
+"""A decision as it is stored: an account in JSON, and the arrays that it was computed from."""
+
+import hashlib
+import io
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from adapters.protocol import decode_telemetry, encode
+from controller.loop.decision import Decision
+from gridmodel.conditions import Outlook, Snapshot, Spread
+from gridmodel.messages import Setpoint
+from gridmodel.site import Site
+
+
+@dataclass(frozen=True)
+class StoredDecision:
+    id: int
+    time: datetime
+    cause: str
+    rung: str
+    account: dict[str, Any]
+    acks: dict[str, dict[str, Any]] | None  # None: the daemon stopped before the answers were due
+    arrays: bytes
+
+
+def site_digest(site: Site) -> str:
+    """Changes with whatever, besides its stored inputs, a decision depends on."""
+    digest = hashlib.sha256()
+    tables = [site.weights, site.tariff, *site.microgrids, *site.links]
+    digest.update(json.dumps([table.model_dump(exclude={"device"}) for table in tables]).encode())
+    digest.update(f"{site.control.method} {site.grid} {site.forecast.risk}".encode())
+    if feeder := site.feeder:
+        digest.update(feeder.settings.model_dump_json().encode())
+        for column in (
+            feeder.parent,
+            feeder.r_ohm,
+            feeder.x_ohm,
+            feeder.max_amps,
+            feeder.p_kw,
+            feeder.q_kvar,
+        ):
+            digest.update(column.tobytes())
+    return digest.hexdigest()[:16]
+
+
+def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint], digest: str) -> str:
+    seen, verdict, plan = decision.seen, decision.verdict, decision.plan
+    fresh = plan is not None and decision.outlook is not None and decision.rung == "plan"
+    account = {
+        "site": digest,
+        "microgrids": list(site.index),
+        "links": [link.name for link in site.links],
+        "time": seen.time.isoformat(),
+        "readings": {name: json.loads(encode(reading)) for name, reading in seen.readings.items()},
+        "curtailed": sorted(seen.curtailed),
+        "blocked_links": sorted(seen.blocked_links),
+        "peak_kw": list(seen.peak_kw),
+        "because": list(decision.because),
+        "plan_status": decision.plan_status,
+        "solve_seconds": decision.solve_seconds,
+        "objective": plan.objective if plan and fresh else None,
+        "relaxed": [str(limit) for limit in plan.relaxed] if plan and fresh else [],
+        "verdict": verdict and {"safe": verdict.safe, "tolerated": list(verdict.tolerated)},
+        "setpoints": {name: json.loads(encode(setpoint)) for name, setpoint in setpoints.items()},
+    }
+    return json.dumps(account, separators=(",", ":"))
+
+
+def arrays_of(decision: Decision) -> bytes:
+    """The outlook and the step, to the last bit, as a NumPy archive with no pickle in it."""
+    arrays: dict[str, Any] = {}
+    if outlook := decision.outlook:
+        arrays |= {name: value for name, value in vars(outlook).items() if isinstance(value, np.ndarray)}
+        if outlook.spread:
+            arrays |= {f"spread_{name}": value for name, value in vars(outlook.spread).items()}
+    if decision.step:
+        arrays |= {f"step_{name}": value for name, value in vars(decision.step).items()}
+    archive = io.BytesIO()
+    np.savez_compressed(archive, **arrays)
+    return archive.getvalue()
+
+
+def snapshot_of(stored: StoredDecision) -> Snapshot:
+    account = stored.account
+    return Snapshot(
+        time=datetime.fromisoformat(account["time"]),
+        readings={name: decode_telemetry(json.dumps(r).encode()) for name, r in account["readings"].items()},
+        curtailed=frozenset(account["curtailed"]),
+        blocked_links=frozenset(account["blocked_links"]),
+        peak_kw=tuple(account["peak_kw"]),
+    )
+
+
+def unpacked(stored: StoredDecision) -> dict[str, Any]:
+    with np.load(io.BytesIO(stored.arrays), allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def outlook_of(site: Site, time: datetime, arrays: Mapping[str, Any]) -> Outlook | None:
+    if "hours" not in arrays:
+        return None
+    spread = [arrays[key] for field in fields(Spread) if (key := f"spread_{field.name}") in arrays]
+    return Outlook(
+        slots=site.grid.window(time, len(arrays["hours"])),
+        spread=Spread(*spread) if spread else None,
+        **{field.name: arrays[field.name] for field in fields(Outlook) if field.name in arrays},
+    )

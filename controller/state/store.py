@@ -1,0 +1,213 @@
+"""Reading and writing the tables. Each write is one transaction."""
+
+import contextlib
+import json
+import math
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controller.loop.records import Event, SlotRecord
+from controller.state.database import DamagedError, open_to_read
+from controller.state.decisions import StoredDecision
+from gridmodel.errors import InputError
+from gridmodel.messages import Ack
+
+SLOT_VALUES = ("import_price", "export_price", "cost", "idle_cost", "lowest_voltage_pu", "highest_voltage_pu")
+# The rows of `slots.means`: little-endian 32-bit floats, with a column for each name in the roster.
+MEANS = (
+    *("load_kw", "renewable_kw", "battery_kw", "grid_kw", "soc", "setpoint_kw"),
+    *("forecast_load_kw", "forecast_renewable_kw", "curtailed"),
+)
+MOST_EVENTS = 5000
+MOST_MONTHS = 36
+
+
+class Store:
+    """One open database, used from one thread."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+
+    def close(self) -> None:
+        self._database.close()
+
+    def add_slot(self, record: SlotRecord, microgrids: Sequence[str], minutes: int) -> None:
+        """Where a slot was watched twice, the controlling and then the longer watch is kept."""
+        start, roster = record.start.timestamp(), json.dumps(list(microgrids))
+        means = np.array([getattr(record, key) for key in MEANS], dtype="<f4").tobytes()
+        with self._database as database:
+            database.execute("INSERT OR IGNORE INTO rosters (microgrids) VALUES (?)", [roster])
+            database.execute(
+                "DELETE FROM slots WHERE start = ? AND (rung != '', hours) <= (?, ?)",
+                [start, bool(record.rung), record.hours],
+            )
+            database.execute(
+                "INSERT OR IGNORE INTO slots SELECT ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, id, ? "
+                "FROM rosters WHERE microgrids = ?",
+                [start, minutes, record.hours, record.rung]
+                + [getattr(record, key) for key in SLOT_VALUES]
+                + [means, roster],
+            )
+
+    def slots(
+        self, since: float = -math.inf, until: float = math.inf
+    ) -> Iterator[tuple[SlotRecord, tuple[str, ...], int]]:
+        """Oldest first, each with its microgrids and its length in minutes. Times are epoch seconds."""
+        with _decoding():
+            rosters = {k: tuple(json.loads(names)) for k, names in self._rows("SELECT * FROM rosters")}
+            query = "SELECT * FROM slots WHERE start >= ? AND start < ? ORDER BY start"
+            for start, minutes, hours, rung, *values, roster, blob in self._rows(query, since, until):
+                means = np.frombuffer(blob, "<f4").reshape(len(MEANS), len(rosters[roster])).astype(float)
+                named: dict[str, Any] = dict(zip(MEANS, means, strict=True))
+                named["curtailed"] = named["curtailed"] > 0
+                named |= {
+                    k: math.nan if v is None else float(v) for k, v in zip(SLOT_VALUES, values, strict=True)
+                }
+                yield SlotRecord(_time(start), float(hours), str(rung), **named), rosters[roster], minutes
+
+    def last_slot(self) -> float:
+        with _decoding():
+            return float(self._rows("SELECT coalesce(max(start), 0) FROM slots").fetchone()[0])
+
+    def add_decision(
+        self, serial: str, time: datetime, cause: str, rung: str, account: str, arrays: bytes
+    ) -> None:
+        with self._database as database:
+            database.execute(
+                "INSERT INTO decisions (serial, time, cause, rung, size, account, arrays) "
+                "VALUES (?, ?, ?, ?, ?, ?, ?)",
+                [serial, time.timestamp(), cause, rung, len(account) + len(arrays), account, arrays],
+            )
+
+    def add_acks(self, serial: str, acks: Mapping[str, Ack]) -> None:
+        answers = json.dumps({name: {"accepted": a.accepted, "reason": a.reason} for name, a in acks.items()})
+        with self._database as database:
+            database.execute(
+                "UPDATE decisions SET acks = ?, size = size + ? WHERE serial = ?",
+                [answers, len(answers), serial],
+            )
+
+    def decisions(self, since: float = -math.inf, until: float = math.inf) -> Iterator[StoredDecision]:
+        return self._decisions("time >= ? AND time < ? ORDER BY time, id", since, until)
+
+    def decision(self, number: int | None = None, at: datetime | None = None) -> StoredDecision | None:
+        """The one with this id; else the one in force at a time; else the last."""
+        if number is not None:
+            return next(self._decisions("id = ?", number), None)
+        if at is not None:
+            return next(
+                self._decisions("time <= ? ORDER BY time DESC, id DESC LIMIT 1", at.timestamp()), None
+            )
+        return next(self._decisions("true ORDER BY id DESC LIMIT 1"), None)
+
+    def add_event(self, event: Event) -> None:
+        row = [event.time.timestamp(), event.level, event.kind, event.text, event.microgrid]
+        with self._database as database:
+            database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?)", row)
+
+    def events(self, most: int = MOST_EVENTS) -> list[Event]:
+        """The last events, oldest first."""
+        with _decoding():
+            rows = self._rows(
+                "SELECT * FROM (SELECT * FROM events ORDER BY id DESC LIMIT ?) ORDER BY id", most
+            )
+            return [
+                Event(_time(time), level, kind, str(text), name) for _, time, level, kind, text, name in rows
+            ]
+
+    def raise_peaks(self, peaks: Mapping[tuple[int, str], float]) -> None:
+        with self._database as database:
+            database.executemany(
+                "INSERT INTO peaks VALUES (?, ?, ?) "
+                "ON CONFLICT (month, meter) DO UPDATE SET kw = excluded.kw WHERE excluded.kw > kw",
+                [(*key, kw) for key, kw in peaks.items()],
+            )
+
+    def peaks(self) -> dict[tuple[int, str], float]:
+        """The highest slot import, by billing month and meter."""
+        with _decoding():
+            return {(month, meter): float(kw) for month, meter, kw in self._rows("SELECT * FROM peaks")}
+
+    def set_fact(self, name: str, value: str) -> None:
+        with self._database as database:
+            database.execute("REPLACE INTO facts VALUES (?, ?)", [name, value])
+
+    def fact(self, name: str) -> str | None:
+        return next((str(row[0]) for row in self._rows("SELECT value FROM facts WHERE name = ?", name)), None)
+
+    def prune(self, most_slots: int, most_bytes: float) -> None:
+        """Drop the oldest. Age is counted in recorded slots, so that a wrong clock erases nothing.
+
+        Decisions may fill half of the room, so that they never crowd out what the forecast learns from.
+        """
+        with self._database as database:
+            database.execute("BEGIN IMMEDIATE")
+            self._keep_slots(most_slots)
+            database.execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", [MOST_EVENTS])
+            database.execute(
+                "DELETE FROM peaks WHERE month NOT IN "
+                "(SELECT DISTINCT month FROM peaks ORDER BY 1 DESC LIMIT ?)",
+                [MOST_MONTHS],
+            )
+            database.execute(
+                "DELETE FROM decisions WHERE id IN (SELECT id FROM "
+                "(SELECT id, sum(size) OVER (ORDER BY id DESC) - size AS newer FROM decisions) "
+                "WHERE newer > ?)",
+                [most_bytes / 2],
+            )
+            count = self._one("SELECT count(*) FROM slots")
+            while count > 1 and self._used_bytes() > most_bytes:
+                count = count * 9 // 10
+                self._keep_slots(count)
+
+    def _keep_slots(self, count: int) -> None:
+        for (start,) in list(
+            self._rows("SELECT start FROM slots ORDER BY start DESC LIMIT 1 OFFSET ?", count)
+        ):
+            self._database.execute("DELETE FROM slots WHERE start <= ?", [start])
+            self._database.execute("DELETE FROM decisions WHERE time < (SELECT min(start) FROM slots)")
+
+    def _used_bytes(self) -> int:
+        pages = self._one("PRAGMA page_count") - self._one("PRAGMA freelist_count")
+        return pages * self._one("PRAGMA page_size")
+
+    def _decisions(self, where: str, *values: object) -> Iterator[StoredDecision]:
+        query = f"SELECT id, time, cause, rung, account, acks, arrays FROM decisions WHERE {where}"
+        with _decoding():
+            for number, time, cause, rung, account, acks, arrays in self._rows(query, *values):
+                answers = acks and json.loads(acks)
+                yield StoredDecision(number, _time(time), cause, rung, json.loads(account), answers, arrays)
+
+    def _rows(self, query: str, *values: object) -> sqlite3.Cursor:
+        return self._database.execute(query, values)
+
+    def _one(self, query: str) -> int:
+        return int(self._rows(query).fetchone()[0])
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[Store]:
+    """A store for a command to read. Whatever is wrong with the file becomes one message."""
+    try:
+        with contextlib.closing(Store(open_to_read(path))) as store:
+            yield store
+    except (sqlite3.Error, DamagedError) as error:
+        raise InputError(f"{path}: cannot be read: {error}; check --state and the file's rights") from None
+
+
+@contextlib.contextmanager
+def _decoding() -> Iterator[None]:
+    """SQLite has no checksums, so damage may first show as a value that makes no sense."""
+    try:
+        yield
+    except (ValueError, TypeError, KeyError, OverflowError) as error:
+        raise DamagedError(f"a row makes no sense ({type(error).__name__})") from error
+
+
+def _time(seconds: float) -> datetime:
+    return datetime.fromtimestamp(seconds, UTC)
