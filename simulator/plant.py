@@ -214,7 +214,7 @@ class Plant:
         gain_kwh = around.hours * physics.storing_kw(step.battery_kw) * self._is_simulated
         stored_kwh = np.minimum(np.maximum(self.stored_kwh + gain_kwh, 0.0), cells.capacity_kwh)
         excess = self._limits.excess(grid_kw, feeder)
-        broken, broken_at_rest = ~(excess <= self._limits.tolerance).all(axis=1)
+        broken, broken_at_rest = (not held.all() for held in excess <= self._limits.tolerance)
         violations = self._band_violations(stored_kwh)
         if broken:
             reach = self._reach(
@@ -242,7 +242,7 @@ class Plant:
             voltage_pu=feeder.voltage_pu[0, :, None],
             amps=feeder.amps[0, :, None],
             violations=tuple(violations),
-            broken_at_rest=bool(broken_at_rest),
+            broken_at_rest=broken_at_rest,
         )
 
     def _band_violations(self, stored_kwh: Floats) -> list[Violation]:

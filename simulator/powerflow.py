@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from power_grid_model import ComponentType, DatasetType, PowerGridModel, initialize_array
 
 from gridmodel.arrays import Floats, Phasors
@@ -43,7 +44,7 @@ class PowerFlow:
             )
         p_kw, q_kvar = self._network.feeder.loads(shapes[:, None])
         drawn_kva = np.repeat((p_kw + 1j * q_kvar).T, cases, axis=0)
-        np.add.at(drawn_kva, (slice(None), self._bus_of), grid_kw + 1j * load_kw * self._kvar_per_kw)
+        np.add.at(drawn_kva.T, self._bus_of, (grid_kw + 1j * load_kw * self._kvar_per_kw).T)
         return self._network.solve(drawn_kva)
 
 
@@ -61,7 +62,7 @@ class _Network:
         for bus in range(count - 1, 0, -1):
             above = feeder.parent[bus]
             self._subtree_end[above] = max(self._subtree_end[above], self._subtree_end[bus])
-        components = {
+        components: dict[ComponentType, dict[str, ArrayLike]] = {
             ComponentType.node: {"u_rated": np.full(is_line.sum() + 1, 1000 * settings.nominal_kv)},
             ComponentType.line: {
                 "from_node": self._node_of[feeder.parent[is_line]],

@@ -10,6 +10,7 @@ from pydantic import Field
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.settings.base import Factor, NonNegative, Number, Positive, Share, Table
 from gridmodel.site import Site
+from gridmodel.tomlfile import read_toml, validated
 
 Reading = Literal["soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu"]
 Settings = TypeVar("Settings", bound=Table)
@@ -135,8 +136,6 @@ def _overlaid(stated: Settings, true: Table | None) -> Settings:
 
 def load_scenario(path: Path, site: Site) -> Scenario:
     """Read a scenario, and check that all it names is in the site."""
-    from gridmodel.tomlfile import read_toml, validated
-
     scenario = validated(Scenario, read_toml(path), path)
     links = [link.name for link in site.links]
     with_battery = [microgrid.name for microgrid in site.microgrids if microgrid.battery]

@@ -80,6 +80,8 @@ class PlantService:
         step = grid.length / steps
         patience = patience_seconds if speed else math.inf
         await self._connection.ready()
+        if not speed and not self._controller_online:
+            log.info("The clock starts when a controller that follows it comes online")
         while end is None or self.plant.time < end:
             now, began = self.plant.time, loop.time()
             announce = partial(self._announce, Tick(now, step.total_seconds()))
@@ -140,10 +142,11 @@ class PlantService:
         announced = loop.time()
         deadline = announced + patience_seconds
         while loop.time() < deadline:
-            served = self._all_commanded()
+            commanded = {name for name, wire in self._wires.items() if wire.is_commanded()}
+            served = all(name in commanded or self._excused(name) for name in self._wires)
             self._heard.clear()
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(SETTLE_SECONDS if served else REPORT_SECONDS / 4):
+                async with asyncio.timeout(SETTLE_SECONDS if served and commanded else REPORT_SECONDS / 2):
                     await self._heard.wait()
             if served and not self._heard.is_set():
                 return
@@ -154,10 +157,5 @@ class PlantService:
                 deadline = loop.time() + 6 * PATIENCE_SECONDS  # a controller has come, and is starting up
         log.warning("No setpoint came for some microgrid at %s; moving on", self.plant.time.isoformat())
 
-    def _all_commanded(self) -> bool:
-        """Whether every microgrid that has no excuse has a setpoint of this moment."""
-        faults, now = self.plant.faults, self.plant.time
-        return all(
-            (wire.commanded_at and wire.commanded_at >= now) or any(faults.at(name, kind) for kind in EXCUSES)
-            for name, wire in self._wires.items()
-        )
+    def _excused(self, name: str) -> bool:
+        return any(self.plant.faults.at(name, kind) for kind in EXCUSES)

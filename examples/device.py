@@ -1,0 +1,82 @@
+"""A microgrid that speaks coopgrid's MQTT protocol, in plain paho-mqtt.
+
+    python device.py HOST PORT SITE MICROGRID
+
+It pretends to be a 10 kWh battery, a 1 kW load and 3 kW of solar. For real hardware, rewrite `Hardware`.
+"""
+
+import json
+import math
+import sys
+import time
+from datetime import UTC, datetime
+
+import paho.mqtt.client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion
+
+REPORT_SECONDS = 1.0
+
+
+class Hardware:
+    """Powers are in kW. The battery's is positive when it charges, and the grid's when it imports."""
+
+    def __init__(self) -> None:
+        self.soc, self.battery_kw, self.solar_kw, self.updated = 0.5, 0.0, 3.0, time.monotonic()
+
+    def drive(self, battery_kw: float, renewable_limit_kw: float | None) -> None:
+        hours, self.updated = (time.monotonic() - self.updated) / 3600, time.monotonic()
+        self.soc = min(max(self.soc + self.battery_kw * hours / 10, 0.0), 1.0)
+        self.battery_kw = min(max(battery_kw, -5.0 if self.soc > 0 else 0.0), 5.0 if self.soc < 1 else 0.0)
+        self.solar_kw = 3.0 if renewable_limit_kw is None else min(3.0, renewable_limit_kw)
+
+    def read(self) -> dict[str, float]:
+        powers = {"load_kw": 1.0, "renewable_kw": self.solar_kw, "battery_kw": self.battery_kw}
+        return {"soc": self.soc, **powers, "grid_kw": 1.0 - self.solar_kw + self.battery_kw}
+
+
+def main(host: str, port: str, site: str, microgrid: str) -> None:
+    root, hardware = f"coopgrid/v1/{site}/{microgrid}", Hardware()
+    lease: tuple[datetime, datetime, float, float | None] | None = None
+
+    def on_message(client: mqtt.Client, _: object, message: mqtt.MQTTMessage) -> None:
+        nonlocal lease
+        if message.retain:  # stored by the broker, at some unknown time
+            return
+        try:
+            asked = json.loads(message.payload)
+            ack = {"id": asked["id"], "accepted": False, "reason": ""}
+            issued, ends = (datetime.fromisoformat(asked[key]) for key in ("issued_at", "valid_until"))
+            power, limit = float(asked["battery_kw"]), asked.get("renewable_limit_kw")
+            if ends <= datetime.now(UTC):
+                ack["reason"] = "expired"
+            elif lease and issued < lease[0]:
+                ack["reason"] = "older than the setpoint in force"
+            elif not math.isfinite(power) or not (limit is None or limit >= 0):
+                ack["reason"] = "not a valid power"
+            else:
+                lease, ack["accepted"] = (issued, ends, power, limit), True
+        except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
+            return
+        client.publish(f"{root}/ack", json.dumps(ack), qos=1)
+
+    client = mqtt.Client(CallbackAPIVersion.VERSION2, client_id=f"{site}-{microgrid}")
+    client.on_connect = lambda client, *_: client.subscribe(f"{root}/setpoint", qos=1)
+    client.on_message = on_message
+    client.connect_async(host, int(port))
+    client.loop_start()  # a thread that also reconnects
+
+    while True:  # the lease is timed here, so that it ends even when the broker is gone
+        now, held = datetime.now(UTC), lease
+        if held and now < held[1]:
+            hardware.drive(held[2], held[3])
+        else:
+            hardware.drive(0.0, None)  # this device's own default
+        if client.is_connected():
+            client.publish(
+                f"{root}/telemetry", json.dumps({"time": now.isoformat(), **hardware.read()}), qos=1
+            )
+        time.sleep(REPORT_SECONDS)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:]) if len(sys.argv) == 5 else sys.exit(__doc__)

@@ -1,0 +1,1 @@
+"""The conformance suite that `coopgrid device-test` runs against one microgrid."""
