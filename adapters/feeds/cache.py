@@ -4,7 +4,6 @@ import hashlib
 import logging
 import os
 import re
-import tempfile
 from pathlib import Path
 from typing import Literal
 
@@ -63,12 +62,11 @@ class CacheFile:
         body = entry.model_dump_json().encode()
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=self._path.parent) as scratch:
-                draft = Path(scratch, self._path.name)
-                with draft.open("wb") as file:
-                    file.write(digest(body).encode() + b"\n" + body)
-                    file.flush()
-                    os.fsync(file.fileno())
-                draft.replace(self._path)
+            draft = self._path.with_suffix(".part")
+            with draft.open("wb") as file:
+                file.write(digest(body).encode() + b"\n" + body)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._path)
         except OSError as error:
             log.warning("feed cache not written", extra={"file": str(self._path), "cause": error.strerror})

@@ -11,7 +11,7 @@ from adapters.feeds.status import FeedStatus
 from gridmodel.errors import InputError
 from gridmodel.intervals import Intervals
 from gridmodel.replies.reply import shown
-from gridmodel.replies.scalars import EARLIEST
+from gridmodel.replies.scalars import EARLIEST, one_line
 from gridmodel.secrets import redacted
 from gridmodel.settings.base import LARGEST_NUMBER
 from gridmodel.site import Site
@@ -54,7 +54,7 @@ class LiveSignal:
         values = np.where(np.abs(intervals.values) <= LARGEST_NUMBER, intervals.values, np.nan)
         if not self._lay(Intervals(starts, ends, values)):
             raise InputError(f"has no values for any slot between {shown(earliest)} and {shown(latest)}")
-        notes = tuple(map(redacted, notes))
+        notes = tuple(one_line(redacted(note)) for note in notes)
         if self._error or notes != self._notes:
             log.info("feed has values", extra={"signal": self.name, "notes": "; ".join(notes)})
         self.updated_at, self._notes, self._error = now, notes, None
@@ -62,7 +62,7 @@ class LiveSignal:
     def fail(self, error: Exception) -> None:
         """Note why there are no new values. The old ones stay. Only the first of a run is logged."""
         cause = str(error) if isinstance(error, InputError) else f"unexpected {type(error).__name__}: {error}"
-        cause = "".join(c if c.isprintable() else " " for c in redacted(cause)[:500])
+        cause = one_line(redacted(cause))
         if self._error is None:
             log.warning("feed failed", extra={"signal": self.name, "cause": cause})
         self._error = cause

@@ -108,4 +108,4 @@ def _step_means(instants: Intervals) -> Intervals:
 
 def _during(quantity: Intervals, steps: Intervals) -> Floats:
     """The quantity in each of `steps`, and NaN where it has no such step."""
-    return pd.Series(quantity.values, quantity.starts).reindex(steps.starts).to_numpy(dtype=float)
+    return np.asarray(pd.Series(quantity.values, quantity.starts).reindex(steps.starts), dtype=np.float64)

@@ -121,7 +121,7 @@ async def _json(visit: Visit, source: JsonSource, span: Span) -> Reply:
     headers = {name: filled(text) for name, text in source.headers.items()}
     pages = await _pages(visit, filled(source.url), source.next, headers, source.body)
     values = await asyncio.to_thread(timed_values, pages, source)
-    notes = [f"{path}: {str(note)[:300]}" for path in source.notes if (note := _optional(pages[0], path))]
+    notes = [f"{path}: {note}" for path in source.notes if (note := _optional(pages[0], path))]
     return Reply({"value": Column(values, "")}, "value", tuple(notes))
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -86,11 +87,20 @@ class Feeds:
 
 def refresh_once(site: Site, cache_dir: Path | None = None) -> dict[str, FeedStatus]:
     """Ask the web sources, and listen briefly to the topics. A web signal left with no values raises."""
+    if _in_a_loop():  # as in a notebook, where a second loop needs a thread of its own
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(refresh_once, site, cache_dir).result()
     status = asyncio.run(_once(site, cache_dir))
     for name, feed in status.items():
         if feed.source != "mqtt" and name not in site.signals:
             raise _about(site, name, str(feed.error))
     return status
+
+
+def _in_a_loop() -> bool:
+    with suppress(RuntimeError):
+        return asyncio.get_running_loop().is_running()
+    return False
 
 
 async def _once(site: Site, cache_dir: Path | None) -> dict[str, FeedStatus]:

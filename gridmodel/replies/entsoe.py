@@ -10,7 +10,7 @@ from defusedxml.ElementTree import fromstring
 
 from gridmodel.errors import InputError, quoted
 from gridmodel.replies.reply import MOST_ROWS, Column, Reply, Row, settled, shown
-from gridmodel.replies.scalars import decoded, moment, number
+from gridmodel.replies.scalars import decoded, moment, number, one_line
 
 _SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
 _KWH = {"MWH": 1000.0, "KWH": 1.0}
@@ -30,7 +30,7 @@ def time_series(data: bytes) -> list[Element]:
         reason = _text(root, "Reason/{*}text")
         if reason.startswith("No matching data found"):
             return []
-        raise InputError(f"ENTSO-E refused the request: {' '.join(reason.split())[:300]}")
+        raise InputError(f"ENTSO-E refused the request: {one_line(reason)}")
     if kind != "Publication_MarketDocument" or _text(root, "type") not in ("A44", ""):
         raise InputError(f"is a {quoted(kind)} that holds no ENTSO-E day-ahead prices (document type A44)")
     return root.findall("{*}TimeSeries")

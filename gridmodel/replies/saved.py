@@ -1,13 +1,18 @@
 """A reply that was saved to a file, known by its content."""
 
+import re
+
 from gridmodel.errors import InputError, quoted
 from gridmodel.replies.entsoe import entsoe_prices, time_series
 from gridmodel.replies.fields import NO_TIMES, timed_values
 from gridmodel.replies.octopus import octopus_rates
 from gridmodel.replies.openmeteo import BLOCK_SECONDS, open_meteo_weather
 from gridmodel.replies.reply import Column, Reply
-from gridmodel.replies.scalars import decoded, parsed_json
+from gridmodel.replies.scalars import decoded, one_line, parsed_json
 from gridmodel.settings.sources import Fields
+
+# Also under a comment or a code fence, so that the message is about JSON and not about a table.
+_JSON_OPENING = re.compile(r"((```|//|/\*).*\s*)?(\{|\[(?![A-Za-z]))")
 
 
 def read_reply(data: bytes) -> Reply | None:
@@ -18,7 +23,7 @@ def read_reply(data: bytes) -> Reply | None:
     opening = decoded(data[:1024])
     if opening.startswith("<") and not opening.partition(">")[2].startswith((",", ";", "\t")):
         return entsoe_prices(time_series(data))
-    if opening.startswith("{") or (opening.startswith("[") and not opening[1:2].isalpha()):
+    if _JSON_OPENING.match(opening):
         return _json_reply(parsed_json(data))
     return None
 
@@ -29,8 +34,8 @@ def _json_reply(document: object) -> Reply:
             return octopus_rates([document])
         case dict() if document.keys() & {*BLOCK_SECONDS, "reason"}:
             return open_meteo_weather(document)
-        case {"unix_seconds": _, "price": _, "unit": unit}:
-            notes = ("Energy-Charts prices", f"license_info: {quoted(document.get('license_info'))}")
+        case {"unix_seconds": _, "price": _, "unit": unit, **rest}:
+            notes = ("Energy-Charts prices", f"license_info: {one_line(rest.get('license_info', 'none'))}")
             return _spot_prices(document, unit, notes, value="price[]", start="unix_seconds[]")
         case {"data": [{"marketprice": _, "unit": unit}, *_]}:
             times = {"start": "data[].start_timestamp", "end": "data[].end_timestamp"}

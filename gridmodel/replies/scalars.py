@@ -36,6 +36,11 @@ def parsed_json(data: bytes) -> object:
         raise InputError("is JSON with a number that is too long") from None
 
 
+def one_line(text: object) -> str:
+    """A service's own words, fit for a log or a terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(text)[:500])
+
+
 def number(value: object, place: str) -> float:
     """A value, or NaN for the ways of saying that there is none, such as null or -2147483647."""
     if value is None or (isinstance(value, str) and value.strip().lower() in _NO_VALUE):
