@@ -41,8 +41,7 @@ class Bench:
         self._alone = replace(site, microgrids=(self.microgrid,), links=(), feeder=None)
         self._model = PlantModel(self._alone)
         self._controllers: set[str] = set()
-        topics = Topics(site.name)
-        for pattern in (topics.status, f"{topics.root}/{name}/status"):
+        for pattern in (Topics(site.name).status, Topics(f"{site.name}/{name}").status):  # central, or agent
             connection.subscribe(pattern, self._hear_status)
 
     def _hear_status(self, message: Message) -> None:

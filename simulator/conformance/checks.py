@@ -12,6 +12,7 @@ import aiomqtt
 from adapters.protocol import Topics, encode
 from gridmodel.errors import quoted
 from gridmodel.messages import Telemetry
+from gridmodel.settings.devices import MappedDevice
 from simulator.conformance.bench import Bench, Failed, Skipped
 
 TOLERANCE = 0.25  # of the test's power
@@ -63,7 +64,7 @@ class Checks:
         """A device that is wrong both ways echoes its setpoint, so only another instrument can tell."""
         self._need_battery()
         charging, discharging = self._at[self._power_kw], self._at[-self._power_kw]
-        metered = [_metered_battery_kw(reading) for reading in (charging, discharging)]
+        metered = [self._metered_battery_kw(reading) for reading in (charging, discharging)]
         if metered[0] is not None and metered[1] is not None:
             share = (metered[0] - metered[1]) / (2 * self._power_kw)
             if abs(share - 1) > 2 * TOLERANCE:
@@ -82,6 +83,8 @@ class Checks:
 
     async def curtails(self) -> str:
         bench = self._bench
+        if not bench.microgrid.device.can_curtail:
+            raise Skipped("the adapter has no command to curtail with")
         making_kw = bench.reading.renewable_kw or 0.0
         if making_kw < 2 * self._power_kw:
             raise Skipped(f"needs {2 * self._power_kw:g} kW of renewable power, and there is {making_kw:.3g}")
@@ -218,12 +221,14 @@ class Checks:
         after = self._bench.reading.soc
         return 0.0 if before is None or after is None else after - before
 
-
-def _metered_battery_kw(reading: Telemetry) -> float | None:
-    """The battery's power by the other meters, but for an offset that two steps have in common."""
-    if reading.grid_kw is None or reading.load_kw is None:
-        return None
-    return reading.grid_kw - reading.load_kw + (reading.renewable_kw or 0.0)
+    def _metered_battery_kw(self, reading: Telemetry) -> float | None:
+        """The battery's power by the other meters, but for an offset that two steps have in common."""
+        device = self._bench.microgrid.device
+        if isinstance(device, MappedDevice) and not device.reads("load_kw"):
+            reading = replace(reading, load_kw=0.0)  # worked out from the battery, so it is no witness
+        if reading.grid_kw is None or reading.load_kw is None:
+            return None
+        return reading.grid_kw - reading.load_kw + (reading.renewable_kw or 0.0)
 
 
 def _likely_cause(share: float) -> str:
