@@ -1,6 +1,8 @@
 """Reading a site file and the tables that it names."""
 
 import os
+import re
+import unicodedata
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
@@ -68,7 +70,7 @@ def build_site(parsed: Mapping[str, object], path: Path, notes: list[str] | None
         name=document.name,
         path=path,
         zone=zone,
-        currency=document.currency,
+        currency=_currency(document.currency),
         control=document.control,
         weights=document.objective,
         tariff=document.tariff,
@@ -94,8 +96,14 @@ def _check_format(stated: object, path: Path) -> None:
         )
     if stated > FORMAT:
         raise InputError(
-            f"{path}: format {stated} is newer than this coopgrid, which reads format {FORMAT}; upgrade coopgrid"
+            f"{path}: format {stated} is newer than this coopgrid, which reads {FORMAT}; upgrade coopgrid"
         )
+
+
+def _currency(text: str) -> str:
+    """A three-letter code as feeds spell it; any other label as it is."""
+    code = re.fullmatch(r"([A-Za-z]{3})\.?", unicodedata.normalize("NFKC", text).strip())
+    return code[1].upper() if code else text
 
 
 def _check_microgrids(document: SiteDocument, path: Path) -> None:

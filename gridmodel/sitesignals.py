@@ -1,7 +1,8 @@
 """Filling a site's signals from its files, and checking every place that names one."""
 
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -71,8 +72,9 @@ def site_signals(
 
     for name, source in document.signal.items():
         if isinstance(source, FileSource):
-            file = opened(source)
-            keep(name, file.read_as(source), file)
+            with _settings_under(f"[signal.{name[:80]}]"):
+                file = opened(source)
+                keep(name, file.read_as(source), file)
             notes.extend(f"{file.path}: {note}" for note in file.notes)
     series = opened(document.series) if document.series else None
     for use in uses:
@@ -80,7 +82,8 @@ def site_signals(
             column = series and series.find(use.signal)
             if not series or not column:
                 raise _unknown(use, document, series)
-            keep(use.signal, _series_column(series, column), series)
+            with _settings_under("[series]"):
+                keep(use.signal, series.read(column), series)
         if use.signal in readings:
             _check_unit(use, readings[use.signal])
     if series:
@@ -98,13 +101,16 @@ def beside(site_file: Path, name: str) -> Path:
     return site_file.parent / name.replace("\\", "/")
 
 
-def _series_column(series: SeriesFile, column: str) -> Reading:
+@contextmanager
+def _settings_under(table: str) -> Iterator[None]:
+    """The reader names a setting with its flag. Here, say in which table of the site file it goes."""
     try:
-        return series.read(column)
+        yield
     except InputError as error:
-        if any(flag in str(error) for flag in ("(--unit)", "(--counter)", "(--rows)")):
-            raise InputError(f"{error}, in a [signal.NAME] table that names this file") from None
-        raise
+        text, count = re.subn(r" \(--[a-z-]+\)", "", str(error))
+        if table == "[series]" and re.search(r"\(--(unit|counter|rows)\)", str(error)):
+            table = "a [signal.NAME] table that names this file"
+        raise InputError(f"{text}, under {table}" if count else text) from None
 
 
 def _unknown(use: Use, document: SiteDocument, series: SeriesFile | None) -> InputError:

@@ -19,7 +19,7 @@ from gridmodel.tables.layout import Layout
 from gridmodel.tables.numbers import decimal_mark, read_numbers
 from gridmodel.tables.sheet import key, setting
 from gridmodel.tables.timeline import Timeline, read_timeline, time_cells
-from gridmodel.tables.units import Unit, is_unit, named_unit, unit_in
+from gridmodel.tables.units import Unit, is_unit, named_unit, names_a_price, unit_in
 
 _NO_USE = ("geen_verbruik", "pas_de_consommation", "no_consumption")  # a meter's word for an empty zero
 _UNIT_TITLE = re.compile(r"(?i)\b(?:units?|einheit|eenheid|unité|values in)\W+(\S+)")
@@ -91,8 +91,9 @@ class TimedTable:
             raise sheet.error(
                 f"a value is beyond {LARGEST_NUMBER:g}; empty the cell if it marks a fault", row, column
             )
-        place = f"{sheet.path}: column {quoted(name)}"
-        intervals, filled = settle_gaps(intervals, self.settings.gaps, place, lines, self.site_zone)
+        intervals, filled = settle_gaps(
+            intervals, self.settings.gaps, self.site_zone, sheet.path, name, lines
+        )
         scaled = Intervals(intervals.starts, intervals.ends, intervals.values * scale)
         shown = "" if unit is None else "price/kWh" if unit.kind == "price" else "kW"
         return Reading(name, scaled, shown, (*notes, *filled), anonymous)
@@ -111,7 +112,7 @@ class TimedTable:
         """The column's unit, and each row's factor. A setting outranks the file, and a cell its header."""
         sheet = self.layout.sheet
         header = f"{sheet.names[column]} ({sheet.units[column]})"
-        titled = [found[1] for title in self.layout.titles if (found := _UNIT_TITLE.search(title))]
+        titled = [match[1] for title in self.layout.titles if (match := _UNIT_TITLE.search(title))]
         stated = unit_in(header) or (unit_in(titled[0]) if titled else None)
         if given:
             unit = named_unit(given)
@@ -119,7 +120,7 @@ class TimedTable:
                 notes.append(f"unit {unit.name} is set, though the file says {stated.name}")
             return unit, unit.factor
         texts = own_units or ([] if stated else self._unit_column(column))
-        priced = "price " * bool(unit_in(f"{sheet.names[column]} cents"))
+        priced = "price " * names_a_price(sheet.names[column])
         units = {text: unit_in(f"{priced}({text})") or stated for text in dict.fromkeys(texts)}
         found = [unit for unit in units.values() if unit]
         if not found:
@@ -191,7 +192,8 @@ class TimedTable:
             )
         longest = float((power.ends - power.starts).max()) / 3600
         notes.append(
-            f"values are a meter's count; its rise is spread evenly between readings, up to {longest:.3g} hours apart"
+            f"values are a meter's count; its rise is spread evenly between readings, "
+            f"up to {longest:.3g} hours apart"
         )
         if falls:
             notes.append(

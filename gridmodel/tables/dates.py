@@ -21,9 +21,30 @@ _MONTHS = (
     *("jun juin giu", "jul juil lug", "aug aoû ago", "sep set", "oct okt ott", "nov", "dec dez déc dic"),
 )
 _OFFSET_HOURS = {  # only the abbreviations that mean one thing
-    "Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2,
-    "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
-    "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "JST": 9,
+    "Z": 0,
+    "UTC": 0,
+    "GMT": 0,
+    "WET": 0,
+    "WEST": 1,
+    "BST": 1,
+    "CET": 1,
+    "CEST": 2,
+    "MEZ": 1,
+    "MESZ": 2,
+    "EET": 2,
+    "EEST": 3,
+    "EST": -5,
+    "EDT": -4,
+    "CDT": -5,
+    "MST": -7,
+    "MDT": -6,
+    "PST": -8,
+    "PDT": -7,
+    "AEST": 10,
+    "AEDT": 11,
+    "NZST": 12,
+    "NZDT": 13,
+    "JST": 9,
 }
 _WORD = r"[^\W\d_]{3,10}\.?"
 _DATE = (
@@ -38,7 +59,9 @@ _CLOCK = (
 )
 _MOMENT = re.compile(rf"{_DATE}(?:(?:T|,? |_){_CLOCK})?", re.IGNORECASE)
 _CLOCK_ALONE = re.compile(_CLOCK, re.IGNORECASE)
-_RANGE = re.compile(r" (?:-|–|to|bis) |–|(?<=^\d\d:\d\d)-(?=\d\d:\d\d$)|(?<=[\dZ])/(?=\d{4}-\d\d-\d\dT)")
+_RANGE = re.compile(
+    r" (?:-|\u2013|to|bis) |\u2013|(?<=^\d\d:\d\d)-(?=\d\d:\d\d$)|(?<=[\dZ])/(?=\d{4}-\d\d-\d\dT)"
+)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """The feeder's two tables: its buses and its branches."""
 
-import difflib
 import re
+from difflib import SequenceMatcher
 from pathlib import Path
 
 import numpy as np
 
-from gridmodel.errors import InputError, quoted, suggestion
+from gridmodel.errors import InputError, quoted
 from gridmodel.feeder import Branch, Bus
 from gridmodel.settings.base import LARGEST_NUMBER
 from gridmodel.tables.numbers import decimal_mark, is_missing, is_number, read_numbers
@@ -66,6 +66,27 @@ def _column_key(name: str) -> str:
     return _ALIASES.get(key(name), key(name))
 
 
+def _unknown_columns(names: list[str], needed: tuple[str, ...], optional: str, place: str) -> list[str]:
+    """The columns to leave out. One that looks like a misspelling is refused, as a limit would be lost."""
+    keys = [_column_key(name) for name in names]
+    known = (*needed, optional)
+    others = [tidy(name) for name, own in zip(names, keys, strict=True) if own not in (*known, "name", "")]
+    for name in known:
+        if keys.count(name) > 1:
+            raise InputError(f"{place}: two columns are named {quoted(name)}; keep one")
+        near = [other for other in others if SequenceMatcher(None, key(other)[:40], name).ratio() > 0.6]
+        if name not in keys and near:
+            raise InputError(
+                f"{place}: unknown column {quoted(near[0])}; did you mean {quoted(name)}? "
+                "Rename it, with its values in that unit"
+            )
+        if name not in keys and name != optional:
+            raise InputError(
+                f"{place}: the header has no column {quoted(name)}; it needs {', '.join(needed)}"
+            )
+    return others
+
+
 class _Table:
     """A table with fixed columns, whose header is the first row that names most of them."""
 
@@ -81,32 +102,7 @@ class _Table:
                 break
         names = rows.cells[header]
         keys = [_column_key(name) for name in names]
-        others = [
-            tidy(name)
-            for name, own in zip(names, keys, strict=True)
-            if own not in (*needed, optional, "name", "")
-        ]
-        place = f"{path}: line {rows.lines[header]}"
-        for name in (*needed, optional):
-            if keys.count(name) > 1:
-                raise InputError(f"{place}: two columns are named {quoted(name)}; keep one")
-            if name != optional and name not in keys:
-                near = (
-                    suggestion(name, others)
-                    .replace("did you mean", "is it")
-                    .replace("?", "? If so, rename it, and mind the unit")
-                )
-                raise InputError(
-                    f"{place}: the header has no column {quoted(name)}{near or '; it needs ' + ', '.join(needed)}"
-                )
-        near_misses = [
-            name for name in others if difflib.SequenceMatcher(None, key(name)[:40], optional).ratio() > 0.6
-        ]
-        if near_misses and optional not in keys:
-            raise InputError(
-                f"{place}: unknown column {quoted(near_misses[0])}; did you mean {quoted(optional)}?"
-            )
-        if others:
+        if others := _unknown_columns(names, needed, optional, f"{path}: line {rows.lines[header]}"):
             notes.append(f"{path}: unknown columns are left out: {listed(others)}")
         below = rows.cells[header + 1] if header + 1 < len(rows.cells) else []
         units = below if all(is_unit(cell) and not is_number(cell) for cell in below) else []

@@ -70,7 +70,7 @@ def find_layout(rows: Rows, notes: list[str]) -> Layout:
     names = [f"column {column + 1}" for column in range(width)] if header is None else sample[header]
     _refuse_short_rows(rows, slice(start, end), max(numbers, default=0) + 1, when)
     sheet = Sheet.of(rows, names, units, slice(start, end), notes)
-    kinds = [*kinds, *["empty"] * len(sheet.names)][: len(sheet.names)]  # type: ignore[list-item]
+    kinds = [kinds[column] if column < width else "empty" for column in range(len(sheet.names))]
     for column, cells in enumerate(sheet.columns):
         if kinds[column] == "empty":
             kinds[column] = _commonest([cell for cell in dict.fromkeys(cells) if not is_missing(cell)][:9])

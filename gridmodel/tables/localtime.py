@@ -22,7 +22,7 @@ _SEASONAL = {
 
 
 def zone_in(text: str) -> tuple[ZoneInfo | None, bool]:
-    """The zone that a header names, and whether it is certain: "CET" alone may or may not keep summer time."""
+    """The zone that a header names, and whether it is certain: "CET" alone leaves summer time open."""
     for name in re.findall(r"\b[A-Z][a-z]+/[A-Z][\w/-]+", text):
         with suppress(KeyError, ValueError, OSError):
             return ZoneInfo(name), True
@@ -55,7 +55,7 @@ def readings(stamps: Stamps, zone: ZoneInfo | None, skipped: str = "NaT") -> tup
 
 
 def instants(sheet: Sheet, stamps: Stamps, zone: ZoneInfo | None) -> Floats:
-    """Each row's instant, or NaN for a skipped time. The file's order tells the repeated hour's two passes."""
+    """Each row's instant, or NaN for a skipped time. The rows' order settles the repeated hour."""
     early, late = readings(stamps, zone)
     twice = np.flatnonzero(late > early)
     if not len(twice):

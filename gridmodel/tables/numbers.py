@@ -12,7 +12,8 @@ from gridmodel.tables.sheet import Sheet
 from gridmodel.tables.units import is_unit
 
 _MISSING = re.compile(
-    r"|[-–—?]+|n\.?/?[ae]\.?|<na>|nan|null|none|nil|missing|unavailable|unknown|#[a-z/0]+[!?]?", re.IGNORECASE
+    r"|[-\u2013\u2014?]+|n\.?/?[ae]\.?|<na>|nan|null|none|nil|missing|unavailable|unknown|#[a-z/0]+[!?]?",
+    re.IGNORECASE,
 )
 _NUMBER = re.compile(
     r"(?P<open>\()?(?P<sign>[+-])?(?P<money>[€$£¥])? ?(?P<late>-)?"
@@ -83,7 +84,12 @@ def _plain(cells: Sequence[str]) -> Floats | None:
 
 def _parts(cell: str) -> re.Match[str] | None:
     if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-").replace("’", "'")
+        cell = (
+            unicodedata.normalize("NFKC", cell)
+            .replace("\u2212", "-")
+            .replace("\u2013", "-")
+            .replace("\u2019", "'")
+        )
     parts = _NUMBER.fullmatch(cell.strip())
     return parts if parts and (not parts["unit"] or is_unit(parts["unit"])) else None
 

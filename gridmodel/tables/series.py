@@ -102,7 +102,8 @@ class SeriesFile:
             raise InputError(f"{self.path}: has no column of numbers beside its times")
         if len(names) > 1:
             raise InputError(
-                f"{self.path}: has the columns {listed(names, 20)}; pick one, such as {setting('column', names[0])}"
+                f"{self.path}: has the columns {listed(names, 20)}; "
+                f"pick one, such as {setting('column', names[0])}"
             )
         return names[0]
 
@@ -110,11 +111,10 @@ class SeriesFile:
         assert self._reply
         if source.unit or source.counter or source.rows:
             raise InputError(
-                f"{self.path}: is a service's reply, which states its own units; take out unit, counter and rows"
+                f"{self.path}: a service's reply states its own units; take out unit, counter and rows"
             )
         column = self._reply.columns[name]
-        place = f"{self.path}: {quoted(name)}"
-        found, notes = settle_gaps(column.intervals, self._settings.gaps, place, None, self._zone)
+        found, notes = settle_gaps(column.intervals, self._settings.gaps, self._zone, self.path, name)
         scaled = Intervals(found.starts, found.ends, found.values * source.scale)
         return Reading(name, scaled, column.unit, tuple(notes))
 

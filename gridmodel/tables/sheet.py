@@ -57,7 +57,7 @@ class Sheet:
             if len(row) > len(header) and "".join(row[len(header) :]).strip():
                 mend = "; a number with a comma in it needs quotes" if rows.separator == "," else ""
                 raise InputError(
-                    f"{rows.path}: line {line}: has {len(row)} cells, but the header names {len(header)}{mend}"
+                    f"{rows.path}: line {line}: has {len(row)} cells, and the header {len(header)}{mend}"
                 )
         columns: list[Sequence[str]] = list(islice(zip_longest(*cells, fillvalue=""), len(header)))
         columns += [("",) * len(cells)] * (len(header) - len(columns))

@@ -126,7 +126,12 @@ def _time_columns(layout: Layout, settings: TableFormat) -> tuple[_Time, _Time |
         c for c in dates if not any(has_clock(cell) for cell in sheet.columns[c][:3] if not cell.isdigit())
     ]
     bare = bare or [c for c in dates if len({cell[-8:] for cell in sheet.columns[c][:50]}) == 1]
-    times = [_Time(max((c for c in bare if c < clock), default=bare[0]), clock) for clock in clocks if bare]
+    days = (
+        bare
+        if len(bare) == len(clocks)
+        else [min(bare, key=lambda c: abs(c - clock)) for clock in clocks if bare]
+    )
+    times = [_Time(day, clock) for day, clock in zip(days, clocks, strict=False)]
     times += [_Time(date, None) for date in dates if all(date != time.date for time in times)]
     starts, ends = [t for t in times if not t.is_end(sheet)], [t for t in times if t.is_end(sheet)]
     if settings.time_column:

@@ -21,51 +21,20 @@ class Unit:
 _PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6}
 _WATTS = re.compile(r"(k|kilo|m|mega|g|)(?:w|watts?)(h|hours?)?")
 _CENTS = {"ct", "cts", "c", "cent", "cents", "¢", "p", "pence", "öre", "øre", "ore", "rp", "eurocent", "snt"}
-_MONEY = {
-    "€",
-    "$",
-    "£",
-    "¥",
-    "eur",
-    "euro",
-    "usd",
-    "gbp",
-    "chf",
-    "sek",
-    "nok",
-    "dkk",
-    "pln",
-    "czk",
-    "aud",
-    "kr",
-}
+_MONEY = re.compile(r"[€$£¥]|euro?|usd|gbp|chf|[sn][eo]k|dkk|pln|czk|huf|ron|aud|nzd|cad|jpy|inr|kr")
 _PRICES = {"price", "prices", "preis", "prijs", "prix", "precio", "prezzo", "pris", "spot", "lmp"}
-_PLAIN = {
-    "",
-    "-",
-    "–",
-    "%",
-    "pu",
-    "p.u.",
-    "1",
-    "°c",
-    "w/m2",
-    "m/s",
-    "km/h",
-    "ohm",
-    "ω",
-    "a",
-    "v",
-    "kvar",
-    "mvar",
-}
+_PLAIN = re.compile(r"|[-\u2013%1av]|p\.?u\.?|°c|w/m2|m/s|km/h|ohms?|ω|amps|[km]var|[a-z]{3} ?/ ?[kmg]?wh")
+
+
+def names_a_price(text: str) -> bool:
+    return not _PRICES.isdisjoint(_words(text))
 
 
 @lru_cache(maxsize=1024)
 def unit_in(text: str) -> Unit | None:
     """The unit that a header such as "Price [EUR/MWh]" or "load_w" states. One in brackets counts first."""
     text = unicodedata.normalize("NFKC", text)
-    priced = not _PRICES.isdisjoint(_words(text))
+    priced = names_a_price(text)
     for part in [*reversed(re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)), text]:
         if unit := _unit(_words(part), priced):
             return unit
@@ -83,14 +52,15 @@ def is_unit(text: str) -> bool:
     """Whether `text` is nothing but a unit, or stands in for one."""
     bare = unicodedata.normalize("NFKC", text).strip().strip("()[]").lower()
     words = [word for word in _words(bare) if word != "/"]
-    if bare in _PLAIN or re.fullmatch(r"[a-z]{3} ?/ ?[kmg]?wh", bare):
+    if _PLAIN.fullmatch(bare):
         return True
-    known = (word in _MONEY or word in _CENTS or word == "h" or _WATTS.fullmatch(word) for word in words)
+    known = (word in (*_CENTS, "h") or _MONEY.fullmatch(word) or _WATTS.fullmatch(word) for word in words)
     return bool(words) and all(known)
 
 
 def _words(text: str) -> list[str]:
     text = re.sub(r"(?<=[a-z]{2})(?=(?:kW|Kw|MW|Mw)h?$)|(?<=[a-z][a-jl-z])(?=Wh?$)", " ", text)  # loadKw
+    text = re.sub(r"(?i)(?<![^\W_])([km])[ _](wh?)(?![^\W_])", r"\1\2", text)  # k Wh
     text = re.sub(r"(?i)\b([km]?w)[·.* -]h\b", r"\1h", text)
     return ["/" if word == "per" else word for word in re.findall(r"[^\W_]+|[/€$£¥¢]", text.lower())]
 
@@ -106,7 +76,7 @@ def _unit(words: list[str], priced: bool) -> Unit | None:
     before, after = words[:k], words[k + 1 : k + 3]
     per = before[-1:] == ["/"]
     payment = before[-2:-1] if per else before[-1:]
-    paid = not _MONEY.isdisjoint(payment) or (not _CENTS.isdisjoint(payment) and (per or priced))
+    paid = any(map(_MONEY.fullmatch, payment)) or (not _CENTS.isdisjoint(payment) and (per or priced))
     paid |= (
         per and any(re.fullmatch("[a-z]{3}", word) for word in payment) and factor == 1e3 and bool(match[2])
     )

@@ -1,0 +1,55 @@
+"""`coopgrid import`: feeder tables from another program's network file."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.cli.options import DATA, AsJson, print_json
+
+app = typer.Typer()
+
+
+@app.command("import", rich_help_panel=DATA)
+def import_network(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="MATPOWER .m, or pandapower or power-grid-model JSON.")
+    ],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the tables.")],
+    substation: Annotated[
+        str | None, typer.Option(metavar="BUS", help="Which source's feeder, of several.")
+    ] = None,
+    ohms: Annotated[bool, typer.Option("--ohms", help="The case's impedances are unconverted ohms.")] = False,
+    kw: Annotated[bool, typer.Option("--kw", help="The case's powers are unconverted kW and kvar.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Turn a network file into buses.csv and branches.csv, and name what cannot be modelled."""
+    import tomli_w
+
+    from gridmodel.importers.conversion import convert
+    from gridmodel.textfile import write_new
+
+    result = convert(file, substation, ohms, kw)
+    has_site = (folder / "site.toml").exists()
+    files = result.tables if has_site else result.tables | {"site.toml": result.starter_site()}
+    write_new(folder, files)
+    feeder = result.feeder
+    if as_json:
+        voltages = dict(zip(feeder.buses, feeder.voltages_pu, strict=True))
+        report = {"voltages_pu": voltages, "merged": feeder.merged, "assumed": result.notes}
+        print_json(
+            {"written": list(files), "feeder": result.settings, **report, "not_modelled": result.unmodelled}
+        )
+        return
+    print(f"Wrote {', '.join(files)} to {folder}.")
+    print(
+        f"{len(feeder.buses):,} buses at {feeder.nominal_kv:g} kV draw {sum(feeder.kva).real:,.1f} kW, "
+        f"with voltages from {min(feeder.voltages_pu):.4f} to {max(feeder.voltages_pu):.4f} pu."
+    )
+    for title, lines in (("Assumed", result.notes), ("Not modelled", result.unmodelled)):
+        if lines:
+            print(f"\n{title}:", *lines, sep="\n  ")
+    if has_site:
+        print(
+            f"\nPut this in {folder / 'site.toml'}:\n\n{tomli_w.dumps({'feeder': result.settings})}", end=""
+        )
