@@ -13,7 +13,7 @@ from gridmodel.errors import InputError, quoted
 from gridmodel.replies.entsoe import entsoe_prices, time_series
 from gridmodel.replies.fields import select, timed_values
 from gridmodel.replies.octopus import octopus_rates
-from gridmodel.replies.openmeteo import open_meteo_weather
+from gridmodel.replies.openmeteo import CREDIT, open_meteo_weather
 from gridmodel.replies.reply import Column, Reply
 from gridmodel.replies.scalars import parsed_json
 from gridmodel.settings.forecast import Location
@@ -137,7 +137,8 @@ async def _weather(visit: Visit, source: WeatherSource, span: Span, location: Lo
     }
     key = f"&apikey={TOKEN}" if source.has_token else ""
     [document] = await _pages(visit, f"{visit.base_url}/forecast?{urlencode(query)}{key}", None)
-    return await asyncio.to_thread(open_meteo_weather, document)
+    weather = await asyncio.to_thread(open_meteo_weather, document)
+    return Reply(weather.columns, notes=(CREDIT,))
 
 
 async def _pages(

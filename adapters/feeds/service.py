@@ -73,12 +73,10 @@ class Feeds:
         """Ask each web source that is due, once."""
         await asyncio.gather(*(feed.refresh_if_due() for feed in self._web))
 
-    async def first_answers(self, seconds: float | None) -> None:
-        """While `run` runs, wait until each web source has answered or failed once, or `seconds` pass."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                for feed in self._web:
-                    await feed.tried.wait()
+    async def first_answers(self) -> None:
+        """While `run` runs, wait until each web source has answered or failed once."""
+        for feed in self._web:
+            await feed.tried.wait()
 
     def status(self) -> dict[str, FeedStatus]:
         now = self._clock.now().timestamp()
@@ -121,7 +119,7 @@ async def _once(site: Site, cache_dir: Path | None) -> dict[str, FeedStatus]:
             async with asyncio.timeout(LISTEN_SECONDS):
                 while not heard():
                     await asyncio.sleep(0.05)
-        await feeds.first_answers(None)
+        await feeds.first_answers()
         running.cancel()
     return feeds.status()
 

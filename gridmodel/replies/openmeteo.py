@@ -7,6 +7,7 @@ from gridmodel.errors import InputError, quoted
 from gridmodel.replies.reply import MOST_ROWS, Column, Reply, settled
 from gridmodel.replies.scalars import moments, number
 
+CREDIT = "weather data by Open-Meteo.com, CC BY 4.0"
 BLOCK_SECONDS = {"minutely_15": 900, "hourly": 3600}
 _OF_THE_STEP_BEFORE = re.compile(
     r".*_radiation|.*_irradiance|precipitation|rain|showers|snowfall|sunshine_duration"
@@ -30,7 +31,7 @@ def open_meteo_weather(document: object) -> Reply:
     if not columns:
         raise InputError("holds no hourly or minutely_15 variable")
     notes = (
-        "weather data by Open-Meteo.com, CC BY 4.0",
+        CREDIT,
         f"times are {zone}, as the reply states",
         "mean radiation and rain belong to the step before their stamp; other values hold from their stamp",
     )

@@ -58,6 +58,15 @@ def _field_path(path: str) -> str:
     return path
 
 
+def _code(pattern: str, meaning: str) -> AfterValidator:
+    def in_capitals(code: str) -> str:
+        if not re.fullmatch(pattern, code.upper()):
+            raise ValueError(f"{quoted(code)} is not {meaning}")
+        return code.upper()
+
+    return AfterValidator(in_capitals)
+
+
 BaseUrl = Annotated[str, AfterValidator(_base_address)]
 FieldPath = Annotated[str, AfterValidator(_field_path)]
 
@@ -159,26 +168,12 @@ class OctopusSource(WebSource):
     """Unit rates of an Octopus Energy tariff."""
 
     source: Literal["octopus"]
-    product: str
-    region: str
+    product: Annotated[str, _code(r"[A-Z0-9][A-Z0-9_-]{0,79}", 'a product code such as "AGILE-24-10-01"')]
+    region: Annotated[str, _code(r"[A-Z]", 'the letter that ends your tariff code, such as "C"')]
     vat: bool = True
     direct_debit: bool = True
     base_url: BaseUrl = "https://api.octopus.energy/v1"
     exchange_rate: Positive | None = None
-
-    @field_validator("product")
-    @classmethod
-    def _product_code(cls, product: str) -> str:
-        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,79}", product):
-            raise ValueError(f'{quoted(product)} is not a product code such as "AGILE-24-10-01"')
-        return product.upper()
-
-    @field_validator("region")
-    @classmethod
-    def _region_letter(cls, region: str) -> str:
-        if not re.fullmatch(r"[A-Za-z]", region):
-            raise ValueError(f'{quoted(region)} is not the letter that ends your tariff code, such as "C"')
-        return region.upper()
 
 
 class JsonSource(KeyedSource, Fields):

@@ -62,7 +62,6 @@ async def test_a_silent_feed_holds_up_no_other_and_stops_when_cancelled(service,
     run = rig(signals={"silent": service.source(timeout_seconds=300), "spot": other_service.source()})
     running = asyncio.create_task(run.feeds.run())
     await until(lambda: run.values() and service.requests)
-    await run.feeds.first_answers(0.01)
     assert run.status("silent").age_seconds is None
     running.cancel()
     with pytest.raises(asyncio.CancelledError):
