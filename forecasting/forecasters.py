@@ -41,7 +41,7 @@ def make_forecaster(site: Site, method: str) -> Forecaster:
 
 
 def default_method(site: Site, now: datetime, live: bool) -> str:
-    """The site file's method; else `noisy` where a simulation has its powers on file, and `learned` if not."""
+    """The site file's method; else `noisy` where a simulation has its loads on file, else `learned`."""
     if site.forecast.method:
         return site.forecast.method
     present = site.grid.window(now, 1)

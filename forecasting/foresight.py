@@ -16,7 +16,7 @@ class Foresight:
     """What the site file does not state, such as a load with no `load_kw`, persists from telemetry."""
 
     def __init__(self, site: Site, noisy: bool) -> None:
-        self._site, self._rows = site, Rows(site)
+        self._site, self._rows = site, Rows(site, headroom=1.0)  # what is available is known
         rows = self._rows
         self._terms = [term for terms in rows.terms for term in terms]
         self._owners = np.repeat(np.arange(len(rows)), [len(terms) for terms in rows.terms])

@@ -23,8 +23,8 @@ class Forecast:
 class Rows:
     """Where each row comes from in the site file and in telemetry, and where it goes in an outlook."""
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, site: Site, headroom: float = HEADROOM) -> None:
+        self._site, self._headroom = site, headroom
         count = len(site.microgrids)
         self.loads, self.renewables = slice(0, count), slice(count, 2 * count)
         self.shapes = slice(2 * count, None)
@@ -56,7 +56,7 @@ class Rows:
         return len(self.terms)
 
     def readings(self, seen: Snapshot) -> tuple[Floats, Floats]:
-        """What telemetry measures, and what curtailed renewables can give at least; (R,) with NaN for none."""
+        """What is measured, and the least that curtailed renewables could give; (R,) with NaN for none."""
         measured, at_least = np.full((2, len(self)), np.nan)
         for n, microgrid in enumerate(self._site.microgrids):
             if reading := seen.readings.get(microgrid.name):
@@ -66,7 +66,7 @@ class Rows:
                     target = at_least if microgrid.name in seen.curtailed else measured
                     target[self.renewables.start + n] = max(reading.renewable_kw, 0.0)
         # Without headroom, a forecast at the limit would lift the limit, only to set it again a slot later.
-        return measured, at_least * HEADROOM
+        return measured, at_least * self._headroom
 
     def completed(self, forecast: Forecast) -> Forecast:
         """A copy with the site file's constant, or else a guess from ratings, in place of each NaN."""
