@@ -9,8 +9,11 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from controller.loop.decision import Decision
+from controller.loop.outlooks import slot_in
 from controller.loop.records import Event, SlotRecord, Status
-from controller.web.reasons import Reason, present_plan, reasons
+from controller.planning.result import Plan
+from controller.web.reasons import Reason, reasons
+from gridmodel.conditions import Snapshot
 from gridmodel.secrets import redacted
 from gridmodel.settings.equipment import Link
 from gridmodel.site import Site
@@ -104,6 +107,13 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
             for link in site.links
         ],
     }
+
+
+def present_plan(site: Site, status: Status) -> tuple[Plan, int] | None:
+    """The last good plan with the index of the present slot, unless it has run out."""
+    plan = status.decision.plan if status.decision else None
+    slot = slot_in(site, plan.outlook, Snapshot(status.time)) if plan else None
+    return (plan, slot) if plan and slot is not None else None
 
 
 def present_prices(site: Site, status: Status) -> tuple[float, float] | None:

@@ -9,7 +9,6 @@ from controller.loop.outlooks import slot_in
 from controller.loop.records import Status
 from controller.planning.result import Plan
 from controller.web.binding import Binding, Limit
-from gridmodel.conditions import Snapshot
 from gridmodel.site import Site
 
 IDLE_KW = 0.05
@@ -22,17 +21,13 @@ class Reason:
     text: str
 
 
-def present_plan(site: Site, status: Status) -> tuple[Plan, int] | None:
-    """The last good plan with the index of the present slot, unless it has run out."""
-    plan = status.decision.plan if status.decision else None
-    slot = slot_in(site, plan.outlook, Snapshot(status.time)) if plan else None
-    return (plan, slot) if plan and slot is not None else None
-
-
 def reasons(site: Site, status: Status) -> list[Reason]:
     """One for each microgrid."""
-    found, decision = present_plan(site, status), status.decision
-    reading = _PlanReading(site, decision, *found) if decision and found else None
+    decision, reading = status.decision, None
+    if decision and decision.plan:
+        # A fresh plan's first step stays in force past its slot, until the next plan is ready.
+        slot = 0 if decision.rung is Rung.PLAN else slot_in(site, decision.plan.outlook, decision.seen)
+        reading = None if slot is None else _PlanReading(site, decision, decision.plan, slot)
     return [
         _outside_the_plan(site, status, name)
         or (reading.reason(n) if reading else Reason("fallback", "No plan covers this slot."))
@@ -107,6 +102,8 @@ class _PlanReading:
         if limit and not limit.scarce:
             return Reason(limit.driver, f"Taking power to {limit.aim}.")
         storing = f"Storing energy at {self._price(n, self._slot)}"
+        if self._metered_kw(n) <= IDLE_KW:
+            storing = f"Storing surplus, which would sell at {self._tariff('export_price')},"
         capped = f" No faster, to {limit.aim}." if limit else ""
         if (later := self._turn(n, sign=-1)) is not None:
             use = self._use(n, later)
@@ -114,15 +111,17 @@ class _PlanReading:
         battery = self._site.microgrids[n].battery
         if battery and battery.final_soc and self._plan.local_price[n, self._slot] > 0:
             return Reason("soc_limit", f"{storing} to end the plan at {battery.final_soc[0]:.0%}.{capped}")
-        return Reason("price", f"{storing}, less than it will be worth after the plan ends.{capped}")
+        return Reason("price", f"{storing} for after the plan ends.{capped}")
 
     def _discharging(self, n: int, limit: Limit | None) -> Reason:
         if limit and limit.scarce:
             return Reason(limit.driver, f"Giving power to {limit.aim}.")
         worth = f"Energy is worth {self._price(n, self._slot)} here now"
+        if abs(self._metered_kw(n)) <= IDLE_KW:
+            worth = f"Covering load that would cost {self._tariff('import_price')}"
         capped = f" No faster, to {limit.aim}." if limit else ""
         if (later := self._turn(n, sign=1)) is None:
-            return Reason("price", f"{worth}, and keeping it would not pay more.{capped}")
+            return Reason("price", f"{worth}; keeping the energy would not pay more.{capped}")
         if (coming := self._binding.at(n, later)) and not coming.scarce:
             return Reason(coming.driver, f"Making room for {self._clock(later)}, to {coming.aim}.{capped}")
         refill = f"it refills at {self._plan.local_price[n, later]:.3f} around {self._clock(later)}"
@@ -138,6 +137,10 @@ class _PlanReading:
             use = self._use(n, later)
             return Reason(use.driver, f"At {now}, keeping its energy {use.text}.")
         price = self._plan.local_price[n, later]
+        if price > self._plan.local_price[n, self._slot] - 0.001:
+            return Reason(
+                "price", f"No hurry: it charges from {self._clock(later)}, at about the present {now}."
+            )
         return Reason("price", f"At {now}, waiting to charge at {price:.3f} from {self._clock(later)}.")
 
     def _use(self, n: int, later: int) -> Reason:
@@ -155,6 +158,15 @@ class _PlanReading:
         reversals = spell[0] + np.flatnonzero(signed_kw[spell[0] :] < -IDLE_KW)
         spell = self._slot + (spell[spell < reversals[0]] if len(reversals) else spell)
         return int(spell[np.argmin(np.round(sign * self._plan.local_price[n, spell], 4))])
+
+    def _metered_kw(self, n: int) -> float:
+        plan = self._plan
+        return float(
+            (plan.flows.substation_kw if self._site.metered_at_substation else plan.grid_kw[n])[self._slot]
+        )
+
+    def _tariff(self, key: str) -> str:
+        return f"{getattr(self._plan.outlook, key)[self._slot]:.3f} {self._site.currency}/kWh"
 
     def _price(self, n: int, slot: int) -> str:
         return f"{round(self._plan.local_price[n, slot], 3) + 0.0:.3f} {self._site.currency}/kWh"

@@ -6,8 +6,7 @@ import numpy as np
 
 from controller.loop.records import SlotRecord, Status
 from controller.planning.result import Plan
-from controller.web.documents import last_day, local
-from controller.web.reasons import present_plan
+from controller.web.documents import last_day, local, present_plan
 from gridmodel.arrays import Floats
 from gridmodel.site import Site
 

@@ -16,7 +16,7 @@ NEEDS_TOKEN = "Needs the daemon's token in COOPGRID_TOKEN, or in the file that C
 
 @app.command(rich_help_panel=OPERATE, epilog=NEEDS_TOKEN)
 def pause(http: Address = DEFAULT, as_json: AsJson = False) -> None:
-    """Set the plan aside until `coopgrid resume`."""
+    """Hold batteries and links at rest until `coopgrid resume`."""
     _report(_order(http, "pause"), as_json, "Paused, until `coopgrid resume`.")
 
 

@@ -1,12 +1,12 @@
 // One microgrid with no feeder: the grid, renewables, battery and load around its busbar.
 
-import { setChildren, svg } from "./dom.js";
+import { NARROWEST, setChildren, svg } from "./dom.js";
 import { IDLE_KW, percent, power } from "./format.js";
 
 const RADIUS = 46;
 
 export function drawBalance(frame, microgrid, seen) {
-  const [width, height] = [frame.offsetWidth, frame.offsetHeight];
+  const [width, height] = [Math.max(frame.offsetWidth, NARROWEST), frame.offsetHeight];
   const [across, down] = [Math.min(width / 2 - RADIUS - 4, 190), Math.min(height / 2 - RADIUS - 4, 130)];
   const negated = (kw) => (kw == null ? null : -kw);
   const parts = [

@@ -1,15 +1,14 @@
 // One chart over slots: measured values solid, planned ones dashed, and a gap where a value is missing.
 
-import { html, setText, svg } from "./dom.js";
+import { NARROWEST, html, setText, svg } from "./dom.js";
 import { number, percent } from "./format.js";
 
-const HEIGHT = 150;
 const MARGIN = { left: 46, right: 6, top: 8, bottom: 22 };
 const QUARTER_HOUR = 900_000;
 
 export class Chart {
   #plot = html("div", { class: "plot" });
-  #cursor = svg("rect", { class: "cursor", y: MARGIN.top, height: HEIGHT - MARGIN.top - MARGIN.bottom });
+  #cursor = svg("rect", { class: "cursor", y: MARGIN.top });
   #slots = null;
   #x = null;
 
@@ -35,17 +34,18 @@ export class Chart {
     const { starts, length, present, column } = slots;
     for (const line of this.lines) line.legend.hidden = line.optional && column(line.key).every((v) => v == null);
     if (!starts.length) return this.#plot.replaceChildren();
-    const width = this.#plot.clientWidth;
+    const [width, height] = [Math.max(this.#plot.clientWidth, NARROWEST), this.#plot.clientHeight];
+    this.#cursor.setAttribute("height", height - MARGIN.top - MARGIN.bottom);
     const [first, last] = [starts[0], starts.at(-1) + length];
     const x = (this.#x = scale(first, last, MARGIN.left, width - MARGIN.right));
     const values = this.lines.flatMap((line) => [line.key, ...(line.band ?? [])].flatMap(column));
     const ticks = this.shares ? { levels: [0, 0.5, 1] } : roundLevels(values.filter((value) => value != null));
-    const y = scale(ticks.levels[0], ticks.levels.at(-1), HEIGHT - MARGIN.bottom, MARGIN.top);
+    const y = scale(ticks.levels[0], ticks.levels.at(-1), height - MARGIN.bottom, MARGIN.top);
     const now = x(starts[present] ?? last);
     const ahead = { class: "ahead", x: now, y: MARGIN.top, width: x(last) - now, height: y(ticks.levels[0]) - MARGIN.top };
     const picture = svg(
       "svg",
-      { width, height: HEIGHT, role: "img", "aria-label": `${this.title}, past and planned` },
+      { width, height, role: "img", "aria-label": `${this.title}, past and planned` },
       svg("rect", ahead),
       ...ticks.levels.flatMap((level) => [
         svg("path", { class: level ? "rule" : "rule zero", d: `M${x(first)} ${y(level)}H${x(last)}` }),
@@ -53,10 +53,10 @@ export class Chart {
       ]),
       ...hourMarks(first, last, width / 64, times)
         .filter(([time]) => x(time) < width - 18)
-        .map(([time, text]) => svg("text", { class: "hour", x: x(time), y: HEIGHT - 5 }, text)),
+        .map(([time, text]) => svg("text", { class: "hour", x: x(time), y: height - 5 }, text)),
       this.#cursor,
       ...this.lines.map((line) => drawLine(line, slots, x, y)),
-      svg("path", { class: "present", d: `M${now} ${MARGIN.top - 4}V${HEIGHT - MARGIN.bottom + 4}` }),
+      svg("path", { class: "present", d: `M${now} ${MARGIN.top - 4}V${height - MARGIN.bottom + 4}` }),
     );
     this.#plot.replaceChildren(picture);
   }

@@ -4,7 +4,7 @@ import { Refused, call } from "./api.js";
 import { byId, html, setText } from "./dom.js";
 
 const WORDS = {
-  pause: ["Pause control", "Every device is released to its own default until you resume.", "Pause"],
+  pause: ["Pause control", "Batteries and links are held at rest until you resume, even across a restart.", "Pause"],
   resume: ["Resume control", "Any pause and every override ends, and the plan takes over again.", "Resume"],
   override: ["Override a battery", "The power is checked like any setpoint. Afterwards the plan takes over.", "Override"],
 };
@@ -38,9 +38,8 @@ export class Commands {
 
   show(status) {
     this.#enabled = status.controls;
-    byId("open-pause").disabled = false;
+    byId("open-pause").disabled = byId("open-override").disabled = status.role === "standby";
     byId("open-pause").hidden = status.paused;
-    byId("open-override").disabled = status.paused;
     byId("open-resume").hidden = !status.paused && !status.microgrids.some((seen) => seen.override);
     setText(byId("open-resume"), status.paused ? "Resume" : "End overrides");
   }

@@ -1,5 +1,8 @@
 // Building elements. Text only ever becomes text nodes, so nothing that a device says can turn into markup.
 
+// Anything narrower is a window in mid-resize, and not worth drawing.
+export const NARROWEST = 160;
+
 export const byId = (id) => document.getElementById(id);
 
 export const html = (tag, attributes, ...children) => fill(document.createElement(tag), attributes, children);

@@ -21,6 +21,7 @@ export function activity(seen) {
 
 export class Fleet {
   #rows = new Map();
+  #links = [];
   #chosen = "";
 
   constructor(choose) {
@@ -29,6 +30,7 @@ export class Fleet {
   }
 
   adopt(site) {
+    this.#links = site.links;
     this.#rows = new Map(site.microgrids.map((microgrid) => [microgrid.name, this.#row(microgrid)]));
     byId("microgrids").replaceChildren(...[...this.#rows.values()].map((row) => row.item));
     byId("filter").hidden = site.microgrids.length <= FEW;
@@ -46,10 +48,11 @@ export class Fleet {
       why: html("p", { class: "why" }),
       troubles: html("div", { class: "troubles" }),
       readings: html("p", { class: "readings quiet" }),
+      links: html("p", { class: "readings links quiet" }),
     };
     const gauge = microgrid.battery ? [html("span", { class: "gauge" }, row.level), row.soc] : [];
     const head = html("div", { class: "head" }, row.name, row.action, ...gauge);
-    row.item = html("li", {}, head, row.why, row.troubles, row.readings);
+    row.item = html("li", {}, head, row.why, row.troubles, row.readings, row.links);
     row.name.addEventListener("click", () => {
       this.choose(this.#chosen === microgrid.name && this.#rows.size > 1 ? "" : microgrid.name);
     });
@@ -57,6 +60,14 @@ export class Fleet {
   }
 
   show(status) {
+    const flows = new Map(status.microgrids.map(({ name }) => [name, []]));
+    status.links.forEach(({ sent_kw: kw }, k) => {
+      const { from, to } = this.#links[k];
+      const [sender, receiver] = kw < 0 ? [to, from] : [from, to];
+      const amount = power(kw == null ? null : Math.abs(kw));
+      flows.get(sender).push(`${amount} to ${receiver}`);
+      flows.get(receiver).push(`${amount} from ${sender}`);
+    });
     for (const seen of status.microgrids) {
       const row = this.#rows.get(seen.name);
       row.item.dataset.activity = activity(seen);
@@ -64,6 +75,7 @@ export class Fleet {
       row.level.style.width = `${100 * (seen.soc ?? 0)}%`;
       setText(row.soc, percent(seen.soc));
       setText(row.why, seen.why);
+      setText(row.links, flows.get(seen.name).join(" · "));
       setChildren(row.troubles, troubles(seen).map((text) => html("p", {}, text)));
       const exchange = seen.grid_kw < 0 ? `Export ${power(-seen.grid_kw)}` : `Import ${power(seen.grid_kw)}`;
       setText(row.readings, `Load ${power(seen.load_kw)} · Renewables ${power(seen.renewable_kw)} · ${exchange}`);

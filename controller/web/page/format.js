@@ -53,10 +53,9 @@ export function calendar(timezone) {
   };
   const clock = { hour: "2-digit", minute: "2-digit" };
   return {
-    timeZone,
     clock: spelled(clock),
     weekday: spelled({ weekday: "short" }),
     moment: spelled({ day: "numeric", month: "short", ...clock }),
-    full: spelled({ weekday: "short", day: "numeric", month: "short", year: "numeric", ...clock }),
+    full: spelled({ weekday: "short", day: "numeric", month: "short", ...clock, timeZoneName: "short" }),
   };
 }

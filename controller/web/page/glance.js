@@ -12,7 +12,7 @@ const DRIVERS = {
   import_limit: "an import limit",
   export_limit: "an export limit",
   demand_charge: "the demand charge",
-  soc_limit: "a limit on charge",
+  soc_limit: "the state of charge",
   device: "the device's own limit",
   override: "an override",
 };
@@ -26,7 +26,7 @@ const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const some = (lines) => (lines.length > MOST_LINES ? [...lines.slice(0, MOST_LINES), `and ${lines.length - MOST_LINES} more`] : lines);
 
 export function showGlance(site, status) {
-  setText(byId("clock"), `${site.times.full(status.time)} · ${site.times.timeZone}`);
+  setText(byId("clock"), site.times.full(status.time));
   showHealth(site, status);
   showNow(site, status);
   showMoney(site, status);
@@ -37,7 +37,7 @@ function showHealth(site, status) {
   const troubled = microgrids.filter((seen) => troubles(seen).length).length;
   const failing = feeds.filter((feed) => feed.error);
   const concerns = [
-    FALLBACKS[decision?.rung],
+    FALLBACKS[decision?.rung] ?? (decision?.because.length && sentence(decision.because[0])),
     status.storage_error && `State is not being recorded: ${status.storage_error}`,
     ...failing.map((feed) => `Feed ${feed.name}: ${feed.error}`),
     ...(decision?.tolerated ?? []).map((limit) => `Beyond the batteries' reach: ${limit}`),
@@ -55,6 +55,7 @@ function showHealth(site, status) {
   const chips = [
     chip(status.broker_connected, status.broker_connected ? "Broker connected" : "No broker"),
     chip(!troubled, `Devices ${microgrids.length - troubled} of ${microgrids.length}`),
+    chip(!status.storage_error, status.storage_error ? "Not recording" : "Recording"),
     feeds.length && chip(!failing.length, `Feeds ${feeds.length - failing.length} of ${feeds.length}`),
   ];
   setChildren(byId("checks"), chips.filter(Boolean));
@@ -76,7 +77,7 @@ function showNow(site, status) {
 function doing(site, status) {
   const { decision, microgrids } = status;
   if (status.role === "standby") return ["Standing by", "Another controller is in charge. This one takes over if it stops."];
-  if (status.paused) return ["Paused", "The plan is set aside until an operator resumes."];
+  if (status.paused && decision?.rung !== "override") return ["Paused", "Batteries and links are held at rest until an operator resumes."];
   if (!decision) return ["Starting", "The first plan follows the first telemetry."];
   const stores = microgrids.filter((_, n) => site.microgrids[n].battery);
   const word = !stores.length
@@ -101,7 +102,7 @@ function showMoney(site, { last_day: day, since_start: run }) {
   const money = (value) => withUnit(value, 2, site.currency);
   setText(byId("money-title"), day ? `Saved over the last ${duration(day.hours * 3600)}` : "Saved");
   setText(byId("saving"), money(day?.saving));
-  const against = day && `Cost ${money(day.cost)}, against ${money(day.idle_cost)} with everything at rest.`;
+  const against = day && `Cost ${money(day.cost)}, against ${money(day.idle_cost)} if idle.`;
   setText(byId("cost"), against ?? "The first figure comes when this slot ends.");
   const stored = day?.saving < 0 ? " Stored energy counts once it is used." : "";
   setText(byId("since"), day ? `${money(run.saving)} since the daemon started.${stored}` : "");

@@ -89,7 +89,7 @@ function chartsOf(site) {
         { key: "renewable_kw", name: "Renewables", tone: "renewable", spell: power, band: ["renewable_p10_kw", "renewable_p90_kw"] },
       ],
     },
-    { title: "Battery power", lines: [{ key: "battery_kw", name: "Charging is positive", tone: "battery", spell: power, filled: true }] },
+    { title: "Battery power", lines: [{ key: "battery_kw", name: "Charge (+) or discharge (−)", tone: "battery", spell: power, filled: true }] },
     { title: "State of charge", shares: true, lines: [{ key: "soc", name: "At the slot's end", tone: "battery", spell: percent, filled: true, ramps: true }] },
   ];
   return site.microgrids.some((microgrid) => microgrid.battery) ? charts : charts.slice(0, 2);
