@@ -9,9 +9,7 @@ from datetime import datetime, timedelta
 from itertools import count
 from time import monotonic
 
-import numpy as np
-
-from controller.loop.decision import Decision, Orders, Rung, setpoints
+from controller.loop.decision import BRIDGE, Decision, Orders, setpoints
 from controller.loop.forecasts import in_thread
 from controller.loop.journal import Journal
 from controller.loop.leases import Leases
@@ -21,9 +19,10 @@ from controller.loop.parts import Parts, Wiring
 from controller.loop.records import Decided, Dispatched
 from controller.loop.slots import SlotKeeper
 from gridmodel.conditions import Snapshot, State
+from gridmodel.messages import Setpoint
 
 RENEWALS_PER_LEASE = 3
-FRESH_SECONDS = 2.0  # a decision that took longer is checked again before it is sent
+FRESH = timedelta(seconds=2)  # a decision that took longer is checked again before it is sent
 CHANGE_SECONDS = 0.5  # between plans for a microgrid that comes and goes
 
 log = logging.getLogger("controller.loop")
@@ -46,7 +45,9 @@ class Conductor:
         self._chosen_at = -CHANGE_SECONDS
         self._first_trigger = "start"
         self._sent_at: datetime | None = None
-        self._backoff = Backoff()
+        self._expires_at = wiring.clock.now()
+        self._untold: Decided | None = None
+        self._alarms, self._retries = Backoff(), Backoff()
         self._serials = map(f"{secrets.token_hex(4)}-{{}}".format, count(1))
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -62,9 +63,7 @@ class Conductor:
             self.leases.trust.begin_slot()
         self.leases.listen(now)
         seen = self.leases.snapshot(now, ())
-        self.slots.follow(
-            self.parts, seen, self.in_force if self._wiring.seat else self._shadowed(), clock.step_seconds
-        )
+        self.slots.follow(self.parts, *self._as_metered(seen), clock.step_seconds)
         return replace(seen, peak_kw=meter.peak_kw)
 
     def turn(self) -> None:
@@ -78,7 +77,7 @@ class Conductor:
             self._plan(seen, trigger)
         if self._chosen and self._renewal_is_due(seen):
             held = self.held(seen, self.orders)
-            if held.rejected and self.deciding_since is None and self._backoff.allows(seen.time):
+            if held.rejected and self.deciding_since is None and self._alarms.allows(seen.time):
                 self._plan(seen, "guard")
             else:
                 self.send(held, "renewal")
@@ -91,14 +90,23 @@ class Conductor:
 
     def send(self, decision: Decision, trigger: str) -> None:
         """Put a checked decision in force. A renewal is recorded only if it changes rung."""
-        is_news = trigger != "renewal" or self.in_force is None or decision.rung != self.in_force.rung
+        news, self._untold = self._untold, None
+        if news and news.decision.rung != decision.rung:
+            solve = news.decision
+            told = replace(decision, solve_seconds=solve.solve_seconds, plan_status=solve.plan_status)
+            news = Decided(told, news.trigger)
+        elif not news and (trigger != "renewal" or not self.in_force or decision.rung != self.in_force.rung):
+            news = Decided(decision, trigger)
         self._end_overrides(decision)
-        self.in_force, self._sent_at = decision, decision.seen.time
-        self._spawn(self._dispatch(decision, trigger if is_news else None))
+        serial, now = next(self._serials), self._wiring.clock.now()
+        leases = setpoints(self.parts.site, decision, serial, now, self._lease())
+        self.in_force, self._sent_at = decision, now
+        self._expires_at = min((lease.valid_until for lease in leases.values()), default=now + self._lease())
+        self._spawn(self._dispatch(decision, serial, leases, news))
 
     async def stop(self, next_trigger: str = "start") -> None:
         """Drop what is under way and what was chosen. Nothing is sent after this, until the next turn."""
-        self._chosen = self.in_force = self._sent_at = self.deciding_since = None
+        self._chosen = self._untold = self.in_force = self._sent_at = self.deciding_since = None
         self._first_trigger = next_trigger
         for task in self._tasks:
             task.cancel()
@@ -116,9 +124,13 @@ class Conductor:
         if leases:
             self.leases, self.orders = leases, Orders(paused=self.orders.paused)
 
-    def _shadowed(self) -> Decision | None:
-        """A shadow's step moves nothing, so the meter gets its forecast alone."""
-        return self.in_force and replace(self.in_force, step=None, verdict=None)
+    def _as_metered(self, seen: Snapshot) -> tuple[Snapshot, Decision | None]:
+        """A shadow's step moves nothing, and a standby cannot know who is being curtailed."""
+        if self._wiring.seat is None:
+            return seen, self.in_force and replace(self.in_force, step=None, verdict=None)
+        if self._wiring.seat.has_rival:
+            return replace(seen, curtailed=frozenset(seen.readings)), None
+        return seen, self.in_force
 
     def _lease(self) -> timedelta:
         seconds = max(
@@ -144,38 +156,43 @@ class Conductor:
                 return "guard"
             self._wake()
             return None
-        if self._chosen.rung is not Rung.PLAN or self._chosen.because:
-            return "retry" if self._backoff.allows(seen.time) else None
-        obeying = self.in_force if self.orders.paused or self.orders.overrides else None
+        obeying = self.in_force if self.orders != Orders() else None
         alarm = self._wiring.seat and self.parts.guard.alarm(obeying or self._chosen, seen)
         if not alarm:
-            self._backoff.calm()
-        elif self._backoff.allows(seen.time):
+            self._alarms.calm()
+        elif self._alarms.allows(seen.time):
             self._journal.note("warning", "guard", f"planning early: {alarm}", fault=alarm)
             return "guard"
+        if self._chosen.because:
+            return "retry" if self._retries.allows(seen.time) else None
+        self._retries.calm()
         return None
 
     def _renewal_is_due(self, seen: Snapshot) -> bool:
-        if self._wiring.clock.step_seconds:  # a simulated plant takes a setpoint as leave to move on
-            if self.deciding_since is not None:
-                return False
-            if seen.time != self._sent_at:
-                return True
-        if self._sent_at is None or not self.in_force:
-            return True
+        deciding = self.deciding_since is not None
+        if self._sent_at is None or self.in_force is None:
+            return not deciding
+        if self._wiring.clock.step_seconds and (deciding or seen.time != self._sent_at):
+            return not deciding  # a simulated plant takes any setpoint as leave to move on
         if any(override.until <= seen.time for override in self.orders.overrides.values()):
             return True
         if self.in_force.step and self.in_force.step.sent_kw.any():  # a link stops before any plan is ready
             stopped = State.measured(self.parts.site, seen).max_link_kw == 0
-            if np.any(self.in_force.step.sent_kw[stopped]):
+            if self.in_force.step.sent_kw[stopped].any():
                 return True
-        return not timedelta() <= seen.time - self._sent_at < self._lease() / RENEWALS_PER_LEASE
+        if seen.time < self._sent_at:
+            return True
+        if self.deciding_since is not None:  # the new plan is awaited for as long as the leases allow
+            margin = min(self._lease() / 3, BRIDGE / 2)
+            is_slow = monotonic() - self.deciding_since > margin.total_seconds()
+            return is_slow and self._expires_at - seen.time < margin
+        return seen.time - self._sent_at >= self._lease() / RENEWALS_PER_LEASE
 
     def _plan(self, seen: Snapshot, trigger: str) -> None:
         self.deciding_since = self._chosen_at = monotonic()
         self._chosen_for = self.slots.start, self._cast(seen)
         self.plan_is_asked_for = False
-        self._backoff.tried(seen.time)
+        (self._retries if trigger == "retry" else self._alarms).tried()
         self._spawn(self._decide(seen, trigger))
 
     async def _decide(self, seen: Snapshot, trigger: str) -> None:
@@ -195,32 +212,27 @@ class Conductor:
             decision = replace(
                 decision, because=(f"the forecast is an old one: {problem}", *decision.because)
             )
-        self._chosen, present = decision, self.look()
-        self._backoff.rest_from(present.time)
-        is_fresh = timedelta() <= present.time - seen.time <= timedelta(seconds=FRESH_SECONDS)
-        if (
-            not is_fresh
-            or self._chosen_for != (self.slots.start, self._cast(present))
-            or self.orders != Orders()
-        ):
-            held = self.held(present, self.orders)
-            solve = {"solve_seconds": decision.solve_seconds, "plan_status": decision.plan_status}
-            decision = replace(held, rejected=decision.rejected + held.rejected, **solve)
+        self._chosen, self._untold, present = decision, Decided(decision, trigger), self.look()
+        self._alarms.rest_from(present.time)
+        self._retries.rest_from(present.time)
+        outdated = self._chosen_for != (self.slots.start, self._cast(present))
+        if outdated or self.plan_is_asked_for:
             self._wake()
-        if self.plan_is_asked_for:
-            self._wake()
+        is_fresh = timedelta() <= present.time - seen.time <= FRESH and not outdated
         if self.may_send:
-            self.send(decision, trigger)
+            self.send(
+                decision if is_fresh and self.orders == Orders() else self.held(present, self.orders), trigger
+            )
 
-    async def _dispatch(self, decision: Decision, trigger: str | None) -> None:
-        serial, site = next(self._serials), self.parts.site
-        leases = setpoints(site, decision, serial, self._wiring.clock.now(), self._lease())
-        if trigger:
-            await self._journal.decision(Decided(decision, trigger), serial, leases)
+    async def _dispatch(
+        self, decision: Decision, serial: str, leases: dict[str, Setpoint], news: Decided | None
+    ) -> None:
+        if news:
+            await self._journal.decision(news, serial, leases)
         if self.in_force is not decision or not self.may_send:  # overtaken while it was being recorded
             return
         acks = await self.leases.send(leases)
-        if trigger:
+        if news:
             self._wiring.recorder.submit(lambda store: store.add_acks(serial, acks))
         self._journal.tell(Dispatched(leases, acks))
 

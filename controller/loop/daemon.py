@@ -146,7 +146,6 @@ class Daemon:
             time=now,
             role=self._role,
             alive=self.alive,
-            problems=(),
             connected=wiring.connection.connected,
             storage_error=wiring.recorder.error,
             storage_failures=wiring.recorder.failures,

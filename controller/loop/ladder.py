@@ -36,8 +36,18 @@ class Ladder:
         if plan and (slot := slot_in(self._site, plan.outlook, pending.seen)) is not None:
             limits_kw = limit_kw(plan.outlook.renewable_kw[:, slot], plan.curtail_kw[:, slot])
             step = self._fitted(pending, plan.step(slot), limits_kw, plan.energy_kwh[:, slot])
-            pending = self.attempt(pending, Rung.LAST_PLAN, step)
-        return pending if pending.step else self._by_rule(pending)
+            last = self.attempt(pending, Rung.LAST_PLAN, step)
+            if last.verdict is None:
+                return self._by_rule(last)
+            if (
+                broken := last.verdict.tolerated
+            ):  # harmless, but made for other readings: can the rule mend it?
+                because = f"the last plan leaves a limit broken: {'; '.join(broken)}"
+                ruled = self._by_rule(replace(pending, because=(*pending.because, because)))
+                if ruled.verdict and len(ruled.verdict.tolerated) < len(broken):
+                    return ruled
+            return last
+        return self._by_rule(pending)
 
     def without_forecast(self, seen: Snapshot, previous: Plan | None, because: str) -> Decision:
         """The ladder on present readings alone."""

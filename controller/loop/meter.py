@@ -161,7 +161,7 @@ class SlotMeter:
     def _slot_import_kw(self, record: SlotRecord, flows: Flows, done: Flows | None = None) -> Floats:
         """(M,): only what was seen counts, for a peak that is set too high would end peak shaving."""
         site = self._site
-        metered_kw = flows.metered_kw(site)[:, 0] * record.hours / site.grid.hours
+        metered_kw = flows.metered_kw(site)[:, 0] * min(record.hours / site.grid.hours, 1.0)
         if not site.metered_at_substation:
             return np.where(np.isnan(record.grid_kw), 0.0, metered_kw)
         if site.feeder and (signal := site.feeder.settings.substation_kw):

@@ -66,6 +66,10 @@ def from_readings(site: Site, seen: Snapshot) -> Outlook | None:
     )
 
 
+def is_from_readings(outlook: Outlook) -> bool:
+    return len(outlook.slots) == 1 and bool(outlook.estimated[0]) and not outlook.import_price[0]
+
+
 def _lay_readings(site: Site, seen: Snapshot, load_kw: Floats, renewable_kw: Floats) -> None:
     """A curtailed reading shows only that at least so much is available."""
     for name, reading in seen.readings.items():

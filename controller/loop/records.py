@@ -1,7 +1,7 @@
 """What the daemon tells its listeners, and its status. Arrays follow the site file's order."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, TypeAlias
 
@@ -89,21 +89,21 @@ class DeviceStatus:
     ack: Ack | None  # the answer to the last lease whose wait is over
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Status:
     """The daemon at one moment."""
 
     time: datetime
     role: Role
-    alive: bool  # the control loop makes progress
-    problems: tuple[str, ...]  # why it is not ready; empty when it is
-    connected: bool
-    storage_error: str | None  # None while state is being recorded
-    storage_failures: int
-    dropped_messages: int  # over a limit of size or rate, or unreadable
     orders: Orders
     decision: Decision | None  # the one in force, as last checked
     devices: Mapping[str, DeviceStatus]
-    feeds: Mapping[str, FeedStatus]
-    cost: float  # over the slots finished since the daemon started
-    idle_cost: float
+    alive: bool = True  # the control loop makes progress
+    problems: tuple[str, ...] = ()  # why it is not ready; empty when it is
+    connected: bool = True
+    storage_error: str | None = None  # None while state is being recorded
+    storage_failures: int = 0
+    dropped_messages: int = 0  # over a limit of size or rate, or unreadable
+    feeds: Mapping[str, FeedStatus] = field(default_factory=dict)
+    cost: float = 0.0  # over the slots finished since the daemon started
+    idle_cost: float = 0.0

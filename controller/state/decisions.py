@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from adapters.protocol import decode_telemetry, encode
-from controller.loop.decision import Decision
+from controller.loop.decision import Decision, Rung
+from controller.loop.outlooks import is_from_readings
 from gridmodel.conditions import Outlook, Snapshot, Spread
 from gridmodel.messages import Setpoint
 from gridmodel.site import Site
@@ -50,7 +51,7 @@ def site_digest(site: Site) -> str:
 
 def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint], digest: str) -> str:
     seen, verdict, plan = decision.seen, decision.verdict, decision.plan
-    fresh = plan is not None and decision.outlook is not None and decision.rung == "plan"
+    fresh = decision.rung is Rung.PLAN and decision.plan_status is not None
     account = {
         "site": digest,
         "microgrids": list(site.index),
@@ -61,6 +62,7 @@ def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint]
         "blocked_links": sorted(seen.blocked_links),
         "peak_kw": list(seen.peak_kw),
         "because": list(decision.because),
+        "priced": decision.outlook is not None and not is_from_readings(decision.outlook),
         "plan_status": decision.plan_status,
         "solve_seconds": decision.solve_seconds,
         "objective": plan.objective if plan and fresh else None,

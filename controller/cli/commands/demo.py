@@ -50,6 +50,7 @@ def demo(
         raise InputError("--keep-running goes with neither --slots nor --distributed; leave one out")
     site = load_site(path or example_site("feeder34"))
     count = slots or 86400 // site.grid.seconds
+    end = None if keep_running else count
     token = own_token or secrets.token_urlsafe(16)
     console = Console(stderr=as_json, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
@@ -61,7 +62,7 @@ def demo(
 
         def show(summary: DemoSummary) -> None:
             if console.is_terminal:
-                live.update(live_view(site, summary, None if keep_running else count), refresh=True)
+                live.update(live_view(site, summary, end), refresh=True)
             elif not as_json:
                 console.print(f"{summary.time.astimezone(site.zone):%a %H:%M}  {progress_line(summary)}")
 
@@ -70,8 +71,7 @@ def demo(
 
             result = asyncio.run(run_distributed_demo(site, count, pace, show))
         else:
-            page = http, token, announce
-            result = asyncio.run(run_demo(site, None if keep_running else count, pace, show, page))
+            result = asyncio.run(run_demo(site, end, pace, show, http, token, announce))
     if as_json:
         print_json(result.totals)
     else:

@@ -1,0 +1,69 @@
+"""The stored history as CSV."""
+
+import csv
+import math
+from collections.abc import Iterator, Sequence
+from datetime import datetime, tzinfo
+from typing import TextIO
+
+from controller.logs import printable
+from controller.state.store import MEANS, SLOT_VALUES, Store
+
+Rows = Iterator[Sequence[object]]
+SETPOINT_VALUES = ("battery_kw", "grid_kw", "renewable_limit_kw")
+
+
+def write_history(store: Store, table: str, since: float, until: float, zone: tzinfo, out: TextIO) -> None:
+    """One table, between two times in epoch seconds. An unmeasured value is an empty cell."""
+    rows = {"slots": _slots, "site": _site, "decisions": _decisions, "events": _events}[table]
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerows([_cell(value, zone) for value in row] for row in rows(store, since, until))
+
+
+def _slots(store: Store, since: float, until: float) -> Rows:
+    yield "time", "microgrid", "watched_hours", *MEANS
+    for record, microgrids, _ in store.slots(since, until):
+        columns = (getattr(record, key).tolist() for key in MEANS)
+        for name, *values in zip(microgrids, *columns, strict=True):
+            yield record.start, name, record.hours, *values
+
+
+def _site(store: Store, since: float, until: float) -> Rows:
+    yield "time", "watched_hours", "rung", *SLOT_VALUES
+    for record, _, _ in store.slots(since, until):
+        yield record.start, record.hours, record.rung, *(getattr(record, key) for key in SLOT_VALUES)
+
+
+def _decisions(store: Store, since: float, until: float) -> Rows:
+    yield "time", "id", "trigger", "rung", "microgrid", *SETPOINT_VALUES, "accepted", "reason", "because"
+    for stored in store.decisions(since, until):
+        because = "; ".join(stored.account["because"])
+        for name, setpoint in (stored.account["setpoints"] or {"": {}}).items():
+            ack = (stored.acks or {}).get(name, {})
+            sent = (setpoint.get(key) for key in SETPOINT_VALUES)
+            answer = ack.get("accepted"), ack.get("reason")
+            yield stored.time, stored.id, stored.cause, stored.rung, name, *sent, *answer, because
+
+
+def _events(store: Store, since: float, until: float) -> Rows:
+    yield "time", "level", "kind", "microgrid", "text"
+    for event in store.events():
+        if since <= event.time.timestamp() < until:
+            yield event.time, event.level, event.kind, event.microgrid, event.text
+
+
+def _cell(value: object, zone: tzinfo) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe, also after a semicolon."""
+    match value:
+        case None:
+            return ""
+        case bool():
+            return str(value).lower()
+        case float():
+            return f"{value:z.7g}" if math.isfinite(value) else ""
+        case datetime():
+            return value.astimezone(zone).isoformat(timespec="seconds")
+        case str():
+            parts = printable(value).split(";")
+            return ";".join(f"'{part}" if part.lstrip(' "')[:1] in tuple("=+-@") else part for part in parts)
+    return str(value)
