@@ -7,7 +7,7 @@ import secrets
 import socket
 from collections import Counter
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import aiomqtt
 
@@ -27,11 +27,28 @@ _client_log = logging.Logger("aiomqtt", logging.CRITICAL)  # it would repeat, pe
 
 
 class _Client(aiomqtt.Client):
+    """Closes the gaps that aiomqtt leaves around a handshake that fails, stalls or is cancelled."""
+
+    _dropped = False
+
     def drop(self) -> None:
-        """Close the socket whatever its state: aiomqtt leaves it open when a handshake fails or stalls."""
+        """Close the socket whatever its state."""
+        self._dropped = True
         self._client._sock_close()
         if self._disconnected.done() and not self._disconnected.cancelled():
             self._disconnected.exception()
+
+    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
+        if self._dropped:  # the thread that dials cannot be cancelled
+            raise ConnectionAbortedError
+        super()._on_socket_open(client, userdata, sock)
+
+    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
+        super()._on_socket_close(client, userdata, sock)
+        if not self._dropped and not self._connected.done():
+            cause = "it hung up during login, and may need mqtts:// or a client certificate"
+            self._connected.set_exception(aiomqtt.MqttError(cause))
+            self._connected.exception()
 
 
 class Connection:

@@ -24,23 +24,25 @@ class _Output:
     port: Port
     held: float | Literal["released", "unknown"] = "unknown"
     written_at: datetime | None = None
+    astray_since: datetime | None = None  # since when the measurement has disagreed, without a break
     retry_seconds: float = FIRST_RETRY_SECONDS
 
     async def write(self, kw: float | None, followed: bool) -> bool:
         """Bring the device to `kw`, or release it for None, with no write that is not needed."""
         command = self.command
         if kw is None:
-            if command.release is None:
+            if command.release is None:  # another command's release frees it
                 self.held = "released"
             if self.held == "released":
                 return True
             return await self._send(command.release_topic or command.topic, command.release or "", "released")
         kw = round(kw * command.factor, command.digits) / command.factor if VALUE in command.payload else 0.0
+        self.astray_since = None if followed else self.astray_since or self.port.now()
         if self._differs(kw):
             self.retry_seconds = FIRST_RETRY_SECONDS
-        elif not followed and self._is_due(self.retry_seconds):
+        elif self._have_passed(self.retry_seconds, self.astray_since):
             self.retry_seconds *= 2  # the broker took the last write, but the device may have missed it
-        elif not (command.repeat_seconds and self._is_due(command.repeat_seconds)):
+        elif not (command.repeat_seconds and self._have_passed(command.repeat_seconds, self.written_at)):
             return True
         number = f"{kw * command.factor + 0.0:.{command.digits}f}"
         return await self._send(command.topic, command.payload.replace(VALUE, number), kw)
@@ -52,11 +54,11 @@ class _Output:
         turns = kw != self.held and kw * self.held <= 0 and self.held != 0 and self.command.field != "grid_kw"
         return turns or abs(kw - self.held) > self.command.deadband_kw
 
-    def _is_due(self, seconds: float) -> bool:
-        return self.written_at is None or abs((self.port.now() - self.written_at).total_seconds()) >= seconds
+    def _have_passed(self, seconds: float, since: datetime | None) -> bool:
+        return since is not None and abs((self.port.now() - since).total_seconds()) >= seconds
 
     async def _send(self, topic: str, payload: str, meaning: float | Literal["released"]) -> bool:
-        self.held, self.written_at, sent = meaning, self.port.now(), False
+        self.held, self.written_at, self.astray_since, sent = meaning, self.port.now(), None, False
         try:
             sent = await self.port.publish(topic, payload)
         finally:
@@ -73,6 +75,7 @@ class MappedAdapter:
         self._outputs = [_Output(command, port) for command in settings.command]
         self._settings, self._has_battery = settings, microgrid.battery is not None
         self._setpoint: Setpoint | None = None
+        self._owes_release = False  # the last one went out while the device was silent
 
     @property
     def after_crash(self) -> str | None:
@@ -84,23 +87,31 @@ class MappedAdapter:
 
     async def apply(self, setpoint: Setpoint) -> Ack | None:
         if reason := self._objection(setpoint):
-            if self._setpoint:
-                await self.release()
+            if self._setpoint and not await self.release():
+                self._owes_release = True
             return Ack(id=setpoint.id, accepted=False, reason=reason)
-        self._setpoint = setpoint
-        return Ack(id=setpoint.id, accepted=True) if await self._write(setpoint) else None
+        before, self._setpoint, self._owes_release = self._setpoint, setpoint, False
+        return Ack(id=setpoint.id, accepted=True) if await self._write(setpoint, before) else None
 
     async def release(self) -> bool:
-        self._setpoint = None
+        self._setpoint, self._owes_release = None, not self._is_heard()
         return all(await asyncio.gather(*(output.write(None, True) for output in reversed(self._outputs))))
 
     async def tend(self) -> None:
         if self._setpoint:
             await self.apply(self._setpoint)
+        elif self._owes_release and self._is_heard():
+            for output in self._outputs:
+                output.held = "unknown"
+            self._owes_release = not await self.release()
+
+    def _is_heard(self) -> bool:
+        reading = self.reading()
+        return reading is not None and self.sensors.is_fresh(reading.time)
 
     def _objection(self, setpoint: Setpoint) -> str:
         settings, reading = self._settings, self.reading()
-        if reading is None or not self.sensors.is_fresh(reading.time):
+        if reading is None or not self._is_heard():
             return "the device is silent"
         if self._has_battery and not settings.commands(*BATTERY_COMMANDS):
             return "no command is mapped for the battery; add one, or run with --shadow"
@@ -110,27 +121,22 @@ class MappedAdapter:
             return "the grid command needs load_kw and renewable_kw, and one is missing"
         return ""
 
-    async def _write(self, setpoint: Setpoint) -> bool:
-        reading, limit_kw = self.reading(), setpoint.renewable_limit_kw
+    async def _write(self, setpoint: Setpoint, before: Setpoint | None) -> bool:
+        """The reading was taken under the setpoint `before`, so that is what it should show."""
+        reading = self.reading()
         assert reading is not None
         wanted_kw = {
             "battery_kw": setpoint.battery_kw,
             "charge_kw": max(setpoint.battery_kw, 0.0),
             "discharge_kw": max(-setpoint.battery_kw, 0.0),
             "grid_kw": meter_target_kw(setpoint, reading),
-            "renewable_limit_kw": limit_kw,
+            "renewable_limit_kw": setpoint.renewable_limit_kw,
         }
         writes = []
         for output in self._outputs:
-            field, link = output.command.field, output.command.link
-            kw = setpoint.links.get(link, 0.0) if link else wanted_kw[field]
-            if link:
-                asked_kw, measured_kw = kw, reading.links.get(link)
-            elif field == "renewable_limit_kw":
-                asked_kw, measured_kw = kw, max(kw or 0.0, reading.renewable_kw or 0.0)
-            else:
-                asked_kw, measured_kw = setpoint.battery_kw, reading.battery_kw
-            writes.append(output.write(kw, _follows(asked_kw, measured_kw, output.command.deadband_kw)))
+            command = output.command
+            kw = setpoint.links.get(command.link, 0.0) if command.link else wanted_kw[command.field]
+            writes.append(output.write(kw, before is None or _follows(command, before, reading)))
         return all(await asyncio.gather(*writes))
 
 
@@ -143,12 +149,16 @@ def meter_target_kw(setpoint: Setpoint, reading: Telemetry) -> float | None:
     return setpoint.battery_kw + reading.load_kw - renewable_kw
 
 
-def _follows(asked_kw: float | None, measured_kw: float | None, deadband_kw: float) -> bool:
-    if asked_kw is None or measured_kw is None:
-        return True
-    return abs(measured_kw - asked_kw) <= deadband_kw + FOLLOWS_WITHIN_KW + FOLLOWS_WITHIN_SHARE * abs(
-        asked_kw
-    )
+def _follows(command: MappedCommand, setpoint: Setpoint, reading: Telemetry) -> bool:
+    """Whether nothing measured speaks against this command having arrived."""
+    asked_kw, measured_kw = setpoint.battery_kw, reading.battery_kw
+    if command.link:
+        asked_kw, measured_kw = setpoint.links.get(command.link, 0.0), reading.links.get(command.link)
+    elif command.field == "renewable_limit_kw":
+        asked_kw = setpoint.renewable_limit_kw or 0.0
+        measured_kw = max(asked_kw, reading.renewable_kw or 0.0)
+    allowed_kw = command.deadband_kw + FOLLOWS_WITHIN_KW + FOLLOWS_WITHIN_SHARE * abs(asked_kw)
+    return measured_kw is None or abs(measured_kw - asked_kw) <= allowed_kw
 
 
 def _check_against_site(settings: MappedDevice, site: Site, name: str) -> None:

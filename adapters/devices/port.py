@@ -27,8 +27,10 @@ class Port:
     def now(self) -> datetime:
         return self.clock.now()
 
-    def dated(self, arrival: datetime) -> datetime:
+    def dated(self, arrival: datetime | None) -> datetime | None:
         """The time of a value that arrived at `arrival`: a simulated clock ticks only after its values."""
+        if arrival is None or not arrival.timestamp():  # 1970 is before that clock's first tick
+            return None
         return min(arrival + timedelta(seconds=self.clock.step_seconds), max(arrival, self.now()))
 
     def max_age_seconds(self, stated: float) -> float:

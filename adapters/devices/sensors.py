@@ -33,7 +33,7 @@ class _Sensor:
     @property
     def time(self) -> datetime | None:
         """When the value was last known to hold."""
-        times = [self.stamped, self.arrived and self.port.dated(self.arrived)]
+        times = [self.stamped, self.port.dated(self.arrived)]
         return max(filter(None, times), default=None)
 
     def hear_value(self, message: Message) -> None:

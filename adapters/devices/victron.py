@@ -23,7 +23,7 @@ KEEPALIVE_SECONDS = 30.0  # notifications stop after 60
 SILENCE_SECONDS = 10.0  # three missed heartbeats: ask for everything again
 REWRITE_SECONDS = 20.0
 ADJUST_SECONDS = 1.0
-CONFIRM_SECONDS = 3.0
+CONFIRM_SECONDS = 2.5  # within the daemon's wait for an answer, so that the cause reaches the operator
 DEADBAND_W = 20
 
 OVERRIDE = "hub4/0/Overrides/Setpoint"
@@ -53,6 +53,7 @@ class VictronAdapter:
         self._setpoint: Setpoint | None = None
         self._written_w: int | None = None
         self._confirming = 0
+        self._releasing = False  # until the GX shows that the override is gone
         self._echoed = asyncio.Event()
         self._beat = self._kept_alive = self._wrote = -math.inf
         for path in (SOC, BATTERY, DC_LOAD, SOURCE, DYNAMIC_ESS, ESS_MODE, OVERRIDE, *GRID, *LOAD, *PV):
@@ -63,10 +64,10 @@ class VictronAdapter:
 
     def reading(self) -> Telemetry | None:
         """Values are sent only when they change, so all are as fresh as the last heartbeat."""
-        if not self._complete or self._alive_at is None:
+        if not self._complete or (alive_at := self._port.dated(self._alive_at)) is None:
             return None
         return Telemetry(
-            time=self._port.dated(self._alive_at),
+            time=alive_at,
             soc=as_number(self._values.get(SOC, math.nan) / 100),
             load_kw=as_number((self._sum_of_phases(LOAD) + self._values.get(DC_LOAD, 0.0)) / 1000),
             renewable_kw=as_number(sum(self._values.get(path, 0.0) for path in PV) / 1000),
@@ -77,7 +78,7 @@ class VictronAdapter:
     async def apply(self, setpoint: Setpoint) -> Ack | None:
         target_w, reason = self._target_w(setpoint)
         if target_w is not None:
-            self._setpoint = setpoint
+            self._setpoint, self._releasing = setpoint, False
             if not await self._write(target_w):
                 return None
             if await self._confirmed():
@@ -88,14 +89,18 @@ class VictronAdapter:
         return Ack(id=setpoint.id, accepted=False, reason=reason)
 
     async def release(self) -> bool:
-        self._setpoint = None
-        return await self._write(None)  # zero would not release it, but ask for no exchange with the grid
+        self._setpoint, self._releasing = None, True
+        sent = self._write(None)  # zero would not release it, but ask for no exchange with the grid
+        self._read_back()
+        return await sent
 
     async def tend(self) -> None:
         now = time.monotonic()
         answering = self._complete and now - self._beat < SILENCE_SECONDS
         if now - self._kept_alive >= (KEEPALIVE_SECONDS if answering else SILENCE_SECONDS):
             self._keep_alive(NO_REPUBLISH if answering else "")
+        if self._releasing and now - self._wrote >= SILENCE_SECONDS:
+            await self.release()
         if self._setpoint and not self._confirming and now - self._wrote >= ADJUST_SECONDS:
             target_w, _ = self._target_w(self._setpoint)
             if target_w is None:
@@ -128,13 +133,16 @@ class VictronAdapter:
         self._written_w, self._wrote = watts, time.monotonic()
         return self._port.publish(f"W/{self._portal}/{OVERRIDE}", json.dumps({"value": watts}))
 
-    async def _confirmed(self) -> bool:
-        """A write gets no reply, and a failed one no error, so read it back."""
-        self._confirming += 1
+    def _read_back(self) -> None:
+        """A write gets no reply, and a failed one no error."""
         self._values.pop(OVERRIDE, None)
         self._port.publish(f"R/{self._portal}/{OVERRIDE}", "")
+
+    async def _confirmed(self) -> bool:
+        self._confirming += 1
+        self._read_back()
         try:
-            async with asyncio.timeout(CONFIRM_SECONDS):
+            async with asyncio.timeout(CONFIRM_SECONDS * (4 if self._port.clock.step_seconds else 1)):
                 while (
                     self._written_w is None
                     or not abs(self._values.get(OVERRIDE, math.inf) - self._written_w) < 1
@@ -167,6 +175,7 @@ class VictronAdapter:
         value = read_object(message.payload).get("value", math.nan) if message.payload else None
         if value is None:  # no such phase, or a device that has gone, as solar inverters do at night
             del self._values[path]
+            self._releasing &= path != OVERRIDE
             return
         self._phases.add(path)
         if (number := as_number(value)) is None:

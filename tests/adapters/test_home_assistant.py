@@ -1,0 +1,111 @@
+import json
+import re
+from dataclasses import replace
+
+from adapters.homeassistant import HomeAssistant, Overview
+from gridmodel import load_site
+from tests.adapters.rigs import rig
+from tests.sites import START, battery, write_site
+
+CONFIG, ROOT = "homeassistant/device/coopgrid_home/config", "coopgrid/v1/home"
+OVERVIEW = Overview(
+    price=0.312,
+    saving=1.234,
+    soc={"house": 0.555},
+    battery_kw={"house": -2},
+    slots=[START],
+    plan_kw={"house": [-2]},
+)
+
+
+def site_with(folder, settings, **tables):
+    return load_site(write_site(folder, mqtt={"home_assistant": settings}, **tables))
+
+
+def documents(messages):
+    return {message.topic: json.loads(message.payload) for message in messages if message.payload[:1] == b"{"}
+
+
+def shown(published):
+    """Each entity's state, found as Home Assistant finds it."""
+    config = published[CONFIG]
+    return {
+        entity["name"]: published[entity.get("state_topic", config["state_topic"])][
+            re.fullmatch(r"\{\{ value_json\.(\w+) \}\}", entity["value_template"])[1]
+        ]
+        for entity in config["components"].values()
+        if "unique_id" in entity
+    }
+
+
+async def test_plan_soc_price_saving_and_health_appear_for_a_late_listener(tmp_path, broker):
+    site = site_with(tmp_path, True)
+    async with rig(site, broker) as r:
+        HomeAssistant(site, r.ours, print).show(OVERVIEW)
+        await r.heard()
+        messages = await r.record("#")
+        await r.heard()
+    published = documents(messages)
+    assert shown(published) == {
+        "Import price": 0.312,
+        "Saving": 1.23,
+        "Health": "OFF",
+        "house charge": 55.5,
+        "house planned battery power": -2,
+    }
+    plan_topic = published[CONFIG]["components"]["house_plan"]["json_attributes_topic"]
+    assert published[plan_topic] == {"slots": ["2026-01-05T00:00:00+00:00"], "battery_kw": [-2]}
+    assert published[CONFIG]["availability_topic"] == f"{ROOT}/status"
+
+
+async def test_only_changes_are_sent_until_home_assistant_restarts(tmp_path, broker):
+    site = site_with(tmp_path, True)
+    async with rig(site, broker) as r:
+        assistant = HomeAssistant(site, r.ours, print)
+        assistant.show(OVERVIEW)
+        await r.heard()
+        messages = await r.record("#")
+        await r.heard()
+        messages.clear()
+        assistant.show(replace(OVERVIEW, problems=["the broker is away"], price=float("nan")))
+        await r.heard()
+        assert list(documents(messages)) == [f"{ROOT}/overview"]
+        await r.say({"homeassistant/status": "online"})
+        await r.heard()
+    states = shown(documents(messages))
+    assert (states["Health"], states["Import price"]) == ("ON", None)
+
+
+async def test_the_pause_switch_is_deaf_unless_enabled_and_to_retained_commands(tmp_path, broker):
+    for enabled, expected in ((False, []), (True, [True, False])):
+        site, pauses = site_with(tmp_path, {"pause_switch": enabled}), []
+        async with rig(site, broker, retained={f"{ROOT}/pause": "OFF"}) as r:
+            configs = await r.record(CONFIG)
+            HomeAssistant(site, r.ours, pauses.append)
+            await r.ours.ready()
+            for payload in ("ON", "maybe", "OFF"):
+                await r.say({f"{ROOT}/pause": payload})
+            await r.heard()
+        assert pauses == expected
+        assert ("command_topic" in documents(configs)[CONFIG]["components"]["pause"]) == enabled
+
+
+async def test_nothing_is_published_without_the_table(tmp_path, broker):
+    site = site_with(tmp_path, False)
+    async with rig(site, broker) as r:
+        messages = await r.record("#")
+        HomeAssistant(site, r.ours, print).show(OVERVIEW)
+        await r.heard()
+    assert documents(messages) == {}
+
+
+async def test_names_that_home_assistant_would_refuse_get_ids_of_their_own(tmp_path, broker):
+    microgrids = [{"name": name, "battery": battery()} for name in ("a.b", "a_b", "aéb")]
+    site = site_with(tmp_path, True, name="süd.1", microgrid=microgrids)
+    async with rig(site, broker) as r:
+        configs = await r.record("homeassistant/device/+/config")
+        HomeAssistant(site, r.ours, print)
+        await r.heard()
+    components = json.loads(configs[0].payload)["components"]
+    assert len(components) == 4 + 2 * 3
+    assert all(re.fullmatch(r"[A-Za-z0-9_-]+", key) for key in [*components, configs[0].topic.split("/")[2]])

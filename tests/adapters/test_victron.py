@@ -1,0 +1,141 @@
+"""The adapter against a GX played by hand, apart from the emulator."""
+
+import contextlib
+import json
+
+import pytest
+
+from adapters.devices import victron
+from tests.adapters.rigs import house, payloads, rig
+from tests.brokers import until
+
+OVERRIDE = "hub4/0/Overrides/Setpoint"
+SYSTEM = {
+    "Dc/Battery/Soc": 64.5,
+    "Dc/Battery/Power": -400,
+    "Dc/Pv/Power": 300,
+    "Ac/PvOnOutput/L2/Power": 200,
+    "Ac/Consumption/L1/Power": 700,
+    "Ac/Consumption/L2/Power": 500,
+    "Ac/Consumption/L3/Power": None,
+    "Ac/Grid/L1/Power": 350,
+    "Ac/Grid/L2/Power": -50,
+    "Ac/Grid/L3/Power": None,
+}
+
+
+def notices(values, under="system/0/"):
+    return {f"N/gx1/{under}{path}": json.dumps({"value": value}) for path, value in values.items()}
+
+
+DUMP = notices(SYSTEM) | notices({"full_publish_completed": 1}, "")
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    monkeypatch.setattr("adapters.fleet.TEND_SECONDS", 0.01)
+    monkeypatch.setattr(victron, "ADJUST_SECONDS", 0)
+    monkeypatch.setattr(victron, "CONFIRM_SECONDS", 20)
+    return house(tmp_path, {"adapter": "victron", "portal_id": "gx1"})
+
+
+@contextlib.asynccontextmanager
+async def gx(site, broker, obeys=True):
+    async with rig(site, broker) as r:
+        writes = await r.record("W/#")
+
+        def read_back(_):
+            r.theirs.publish(f"N/gx1/{OVERRIDE}", writes[-1].payload if obeys else '{"value": null}')
+
+        r.theirs.subscribe(f"R/gx1/{OVERRIDE}", read_back)
+        await r.theirs.ready()
+        await r.say(DUMP)
+        yield r, writes
+
+
+def watts(writes):
+    assert {write.topic for write in writes} <= {f"W/gx1/{OVERRIDE}"}  # never the setting in flash
+    return [json.loads(write.payload)["value"] for write in writes]
+
+
+async def test_phases_and_solar_sources_are_added_up(site, broker):
+    async with gx(site, broker) as (r, _):
+        reading = r.reading
+        assert (reading.soc, reading.load_kw, reading.renewable_kw) == (0.645, 1.2, 0.5)
+        assert (reading.battery_kw, reading.grid_kw, r.problems) == (-0.4, 0.3, "")
+
+
+async def test_half_a_dump_is_no_reading(site, broker):
+    async with rig(site, broker) as r:
+        await r.say(notices(SYSTEM) | notices({"heartbeat": 1}, ""))
+        assert r.reading is None
+
+
+async def test_a_steady_value_lives_as_long_as_the_heartbeat(site, broker):
+    async with gx(site, broker) as (r, _):
+        r.clock.advance(3600)
+        await r.say(notices({"heartbeat": 2}, ""))
+        assert r.reading.soc == 0.645
+        r.clock.advance(21)
+        assert r.reading is None
+        assert (await r.send(1)).reason == "the GX is silent"
+
+
+async def test_an_inverter_that_leaves_makes_nothing_but_a_lost_phase_is_missing(site, broker):
+    async with gx(site, broker) as (r, _):
+        await r.say(
+            {"N/gx1/system/0/Ac/PvOnOutput/L2/Power": ""} | notices({"Ac/Consumption/L2/Power": None})
+        )
+        assert (r.reading.renewable_kw, r.reading.load_kw) == (0.3, None)
+
+
+async def test_the_grid_setpoint_keeps_the_battery_at_its_power_and_null_releases_it(site, broker):
+    async with gx(site, broker) as (r, writes):
+        assert (await r.send(2)).accepted
+        await r.say(notices({"Ac/Consumption/L1/Power": 1700}))
+        await until(lambda: len(writes) == 2)
+        r.clock.advance(60)
+        await until(lambda: len(writes) >= 3)
+        assert watts(writes)[:3] == [2000 + 1200 - 500, 2000 + 2200 - 500, None]
+
+
+async def test_an_unchanged_setpoint_is_rewritten_in_case_the_override_times_out(site, broker, monkeypatch):
+    monkeypatch.setattr(victron, "REWRITE_SECONDS", 0.02)
+    async with gx(site, broker) as (r, writes):
+        await r.send(0)
+        await until(lambda: len(writes) >= 3)
+        assert set(watts(writes)) == {700}
+
+
+async def test_a_write_that_does_not_read_back_is_refused_and_undone(site, broker, monkeypatch):
+    monkeypatch.setattr(victron, "CONFIRM_SECONDS", 0.05)
+    async with gx(site, broker, obeys=False) as (r, writes):
+        assert "did not take" in (await r.send(1)).reason
+        assert watts(writes) == [1700, None]
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "cause"),
+    [
+        ("settings/0/Settings/DynamicEss/Mode", 1, "Dynamic ESS is on"),
+        ("settings/0/Settings/CGwacs/Hub4Mode", 3, "external control"),
+        ("system/0/Ac/ActiveIn/Source", 240, "not on the grid"),
+    ],
+)
+async def test_a_gx_that_cannot_follow_is_left_alone(site, broker, path, value, cause):
+    async with gx(site, broker) as (r, writes):
+        await r.say(notices({path: value}, ""))
+        assert cause in (await r.send(1)).reason
+        assert writes == []
+
+
+async def test_the_keepalive_asks_for_everything_only_after_a_connect(site, broker, monkeypatch):
+    async with gx(site, broker) as (r, _):
+        keepalives = []
+        r.ours.subscribe("R/gx1/keepalive", keepalives.append)
+        monkeypatch.setattr(victron, "KEEPALIVE_SECONDS", 0.02)
+        await until(lambda: keepalives)
+        assert json.loads(keepalives[0].payload) == {"keepalive-options": ["suppress-republish"]}
+        broker.restart()
+        await until(lambda: "" in payloads(keepalives))
+        assert r.reading is None
