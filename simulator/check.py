@@ -75,12 +75,12 @@ class PlantModel:
         return [*found, *_worst("max_kw", "kW", self._links, np.abs(step.sent_kw) - state.max_link_kw)]
 
     def _cases(self, rest_kw: Floats, step_kw: Floats) -> Floats:
-        """The step and rest; and, where the step mends a grid limit, rest with that alone mended."""
+        """The step and rest; and, where the step mends export or import limits, rest with those mended."""
         lowest_kw, highest_kw = self._site.grid_limits_kw
-        mended_kw = np.minimum(
-            np.maximum(rest_kw, np.minimum(lowest_kw, step_kw)), np.maximum(highest_kw, step_kw)
-        )
-        return np.array([step_kw, rest_kw, mended_kw] if (mended_kw != rest_kw).any() else [step_kw, rest_kw])
+        less_export_kw = np.maximum(rest_kw, np.minimum(lowest_kw, step_kw))
+        less_import_kw = np.minimum(rest_kw, np.maximum(highest_kw, step_kw))
+        mended = [kw for kw in (less_export_kw, less_import_kw) if (kw != rest_kw).any()]
+        return np.array([step_kw, rest_kw, *mended])
 
     def _past_limits(self, excess: Floats) -> tuple[list[str], list[str]]:
         """The grid, voltage and current limits that the step harms, and those that it only fails to mend.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from power_grid_model import ComponentType, DatasetType, PowerGridModel, initialize_array
+from power_grid_model import CalculationMethod, ComponentType, DatasetType, PowerGridModel, initialize_array
 
 from gridmodel.arrays import Floats, Phasors
 from gridmodel.feeder import Feeder
@@ -12,6 +12,7 @@ from gridmodel.site import Site
 
 SHORT_PU = 1e-8  # on 1 MVA; a branch of less impedance is a closed switch
 STIFF_SOURCE_VA = 1e30  # the substation holds its voltage whatever is drawn
+METHODS = (CalculationMethod.iterative_current, CalculationMethod.newton_raphson)  # the fast, then the sure
 
 
 @dataclass(frozen=True)
@@ -92,13 +93,18 @@ class _Network:
         self._model = PowerGridModel(tables)
 
     def solve(self, drawn_kva: Phasors) -> FeederState:
-        loads = {"p_specified": 1000 * drawn_kva.real, "q_specified": 1000 * drawn_kva.imag}
-        nodes = self._model.calculate_power_flow(
-            update_data={ComponentType.sym_load: loads},
-            output_component_types={ComponentType.node: ["u_pu", "u_angle"]},
-            max_iterations=40,
-            continue_on_batch_error=True,
-        )[ComponentType.node]
+        loads = initialize_array(DatasetType.update, ComponentType.sym_load, drawn_kva.shape)
+        loads["p_specified"], loads["q_specified"] = 1000 * drawn_kva.real, 1000 * drawn_kva.imag
+        for method in METHODS:
+            nodes = self._model.calculate_power_flow(
+                update_data={ComponentType.sym_load: loads},
+                output_component_types=[ComponentType.node],
+                calculation_method=method,
+                max_iterations=30,
+                continue_on_batch_error=True,
+            )[ComponentType.node]
+            if self._model.batch_error is None:
+                break
         voltage_pu, angle = nodes["u_pu"][:, self._node_of], nodes["u_angle"][:, self._node_of]
         if self._model.batch_error is not None:
             voltage_pu[self._model.batch_error.failed_scenarios] = np.nan

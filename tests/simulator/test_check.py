@@ -40,6 +40,13 @@ def test_a_step_past_the_equipment_is_rejected_with_the_cause(tmp_path, powers, 
     assert judge(pair(tmp_path), hours=0.1, **powers).reasons == (reason,)
 
 
+def test_nothing_passes_on_an_outlook_that_is_not_finite(tmp_path):
+    site = laterals(tmp_path, 10, 10)
+    outlook = replace(Outlook.recorded(site, site.grid.window(START, 1)), load_kw=np.array([[np.nan], [1]]))
+    verdict = PlantModel(site).check(State.initial(site), outlook, Step.rest(site))
+    assert verdict.reasons[0] == "load_kw is not finite"
+
+
 def test_a_solvers_rounding_is_no_breach(tmp_path):
     assert judge(pair(tmp_path), battery_kw=[5.009, -5.009], sent_kw=[20.009]).safe
 

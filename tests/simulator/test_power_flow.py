@@ -72,6 +72,11 @@ def test_a_case_with_no_solution_spoils_neither_its_batch_nor_the_next(tmp_path)
     assert flow.solve(np.array([[90.0]]), np.zeros(1), np.ones(1)).solved(0)
 
 
+def test_a_line_close_to_collapse_is_still_solved(tmp_path):
+    site = on_feeder(tmp_path, [("sub", "a", 1, 0)], [{"name": "a", "bus": "a"}])
+    assert solve(site, [249.9]).voltage_pu[0, 1] == pytest.approx(0.51)
+
+
 def test_with_no_feeder_the_imports_just_add_up(tmp_path):
     state = solve(pair(tmp_path), [3, -1])
     assert (state.substation_kw[0], state.loss_kw[0], state.voltage_pu[0, 0]) == (2, 0, 1)
