@@ -149,8 +149,9 @@ def _check_links(document: SiteDocument, path: Path) -> None:
 
 
 def _read_feeder(settings: FeederSettings, path: Path, uses: list[Use], notes: list[str]) -> Feeder:
-    buses = read_buses(beside(path, settings.buses), notes)
-    branches = read_branches(beside(path, settings.branches), notes)
+    buses_file = beside(path, "feeder.buses", settings.buses)
+    buses = read_buses(buses_file, notes)
+    branches = read_branches(beside(path, "feeder.branches", settings.branches), notes)
     ends = dict.fromkeys(end for branch in branches for end in (branch.from_bus, branch.to_bus))
     if settings.substation not in ends:
         raise InputError(
@@ -165,7 +166,7 @@ def _read_feeder(settings: FeederSettings, path: Path, uses: list[Use], notes: l
         if isinstance(shape, str)
     ]
     if unlisted := sorted(ends.keys() - {bus.name for bus in buses} - {settings.substation}):
-        notes.append(f"{beside(path, settings.buses)}: buses with no row draw nothing: {listed(unlisted)}")
+        notes.append(f"{buses_file}: buses with no row draw nothing: {listed(unlisted)}")
     return feeder
 
 

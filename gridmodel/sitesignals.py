@@ -1,5 +1,6 @@
 """Filling a site's signals from its files, and checking every place that names one."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -21,7 +22,8 @@ from gridmodel.tables.columns import Reading
 from gridmodel.tables.numbers import is_number
 from gridmodel.tables.series import SeriesFile, on_slots
 from gridmodel.tables.sheet import listed
-from gridmodel.tomlfile import Place
+from gridmodel.textfile import similar_file
+from gridmodel.tomlfile import Place, describe
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,8 @@ def site_signals(
     signals = Signals(grid, zone)
     readings: dict[str, Reading] = {}
 
-    def opened(settings: TableFormat) -> SeriesFile:
-        return SeriesFile(beside(path, settings.file), settings, zone, grid.seconds)
+    def opened(table: str, settings: TableFormat) -> SeriesFile:
+        return SeriesFile(beside(path, f"{table}.file", settings.file), settings, zone, grid.seconds)
 
     def keep(name: str, reading: Reading, file: SeriesFile) -> None:
         signals.update(name, on_slots(reading, grid, file.path))
@@ -72,11 +74,12 @@ def site_signals(
 
     for name, source in document.signal.items():
         if isinstance(source, FileSource):
-            with _settings_under(f"[signal.{name[:80]}]"):
-                file = opened(source)
+            table = describe(None, ("signal", name))
+            with _settings_under(f"[{table}]"):
+                file = opened(table, source)
                 keep(name, file.read_as(source), file)
             notes.extend(f"{file.path}: {note}" for note in file.notes)
-    series = opened(document.series) if document.series else None
+    series = opened("series", document.series) if document.series else None
     for use in uses:
         if use.signal not in readings and use.signal not in document.signal:
             column = series and series.find(use.signal)
@@ -94,11 +97,12 @@ def site_signals(
     return signals
 
 
-def beside(site_file: Path, name: str) -> Path:
-    """A file that the site file names, which may have been written on Windows."""
-    if "\0" in name:
-        raise InputError(f"{site_file}: {quoted(name)} is not a file's name")
-    return site_file.parent / name.replace("\\", "/")
+def beside(site_file: Path, key: str, name: str) -> Path:
+    """The file that the site file names under `key`, perhaps with the backslashes of Windows."""
+    path = site_file.parent / name.replace("\\", "/")
+    if not os.path.lexists(path):
+        raise InputError(f"{site_file}: {key}: there is no file {quoted(name)}{similar_file(path)}")
+    return path
 
 
 @contextmanager

@@ -49,12 +49,19 @@ def read_bytes(path: Path, most_megabytes: int) -> bytes:
             )
         return path.read_bytes()
     except FileNotFoundError:
-        beside = [other.name for other in path.parent.glob("*.*")]
-        raise InputError(f"{path}: no such file{suggestion(path.name, beside)}") from None
+        raise InputError(f"{path}: no such file{similar_file(path)}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except UnicodeEncodeError:
         raise InputError(f"{path}: this system's locale cannot spell the name; use a UTF-8 locale") from None
+
+
+def similar_file(path: Path) -> str:
+    """A suggestion for a file that is not there, from those that are."""
+    try:
+        return suggestion(path.name, sorted(os.listdir(path.parent))[:2000])
+    except (OSError, ValueError):
+        return ""
 
 
 def decode(data: bytes, path: Path, encoding: str | None = None, notes: list[str] | None = None) -> str:

@@ -21,4 +21,5 @@ def example_files(name: str) -> dict[str, bytes]:
     if name not in names:
         mend = suggestion(name, names) or f"; there are {', '.join(names)}"
         raise InputError(f"--example: there is no example {quoted(name)}{mend}")
-    return {path.name: path.read_bytes() for path in sorted((FOLDER / name).iterdir()) if path.is_file()}
+    paths = [example_site(name), *sorted((FOLDER / name).iterdir())]
+    return {path.name: path.read_bytes() for path in paths if path.is_file()}

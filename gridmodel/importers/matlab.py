@@ -38,6 +38,7 @@ def assignments(text: str, constants: Mapping[str, int], wanted: tuple[str, ...]
     text = re.sub(r"'[^'\n]*'|[%#].*", "", text)
     text = re.sub(r"\.\.\..*\n", "\v", text)  # a continued line, still counted
     known = {name: np.array(float(value)) for name, value in constants.items()} | {"pi": np.array(np.pi)}
+    whole = {*re.findall(r"(\w+)\.bus\b", text)}  # the struct that holds the case, mostly mpc
     line = 1
     for statement in re.findall(r"(?:\[[^\]]*+\]?|\{[^}]*+\}?|[^;\n\[{]++)*+[;\n]?", text):
         target, _, value = (
@@ -57,7 +58,7 @@ def assignments(text: str, constants: Mapping[str, int], wanted: tuple[str, ...]
         except InputError:
             raise
         except _FAULTS:
-            if name in wanted:
+            if name in wanted or (name in whole and "bus" in known):
                 raise InputError(
                     f"line {line}: {quoted(' '.join(statement.split()))} changes the case in a way that "
                     "cannot be followed; write the case out with savecase"

@@ -55,7 +55,10 @@ class TimedTable:
     @cached_property
     def _mark(self) -> str:
         mend = f'set {setting("decimal", ",")} or "."'
-        return self.settings.decimal or decimal_mark(self.layout.sheet, self.layout.columns("number"), mend)
+        mark = self.settings.decimal or decimal_mark(self.layout.sheet, self.layout.columns("number"), mend)
+        if mark == ",":
+            self.layout.sheet.note("numbers have decimal commas")
+        return mark
 
     @cached_property
     def _lines(self) -> Ints:

@@ -34,7 +34,8 @@ class Layout:
 def find_layout(rows: Rows, notes: list[str]) -> Layout:
     """The bulk of the rows shows what data looks like; the header is the row of words above the first."""
     sample = rows.cells[:SAMPLE_ROWS]
-    bulk = sample[len(sample) // 2 :][-7:]
+    bulk = [row for row in sample[-7:] if any(map(is_date, row)) and any(map(is_number, row))]
+    bulk = bulk or sample[len(sample) // 2 :][-7:]
     width = max(map(len, bulk))
     kinds = [_commonest([_cell(row, column) for row in bulk]) for column in range(width)]
     named = _counted_times(sample, bulk, kinds)

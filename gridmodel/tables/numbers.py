@@ -51,7 +51,8 @@ def decimal_mark(sheet: Sheet, columns: Iterable[int], mend: str) -> str:
     if doubt is None:
         return "."
     row, column, mark = doubt
-    if (sheet.separator, mark) in ((",", "."), (";", ",")):
+    hundreds = any(re.fullmatch(r"-?\d{3}", cell.strip()) for cell in sheet.columns[column])  # 987 by 1,234
+    if (sheet.separator, mark) == (",", ".") or ((sheet.separator, mark) == (";", ",") and not hundreds):
         return mark
     cell = quoted(sheet.columns[column][row].strip())
     raise sheet.error(f"{cell} may have a decimal mark or a thousands mark; {mend}", row, column)

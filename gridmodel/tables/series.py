@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -53,11 +54,22 @@ class SeriesFile:
         for name in self._table.layout.sheet.names if self._table else self.names:
             self._by_key.setdefault(key(name), []).append(name)
 
+    @cached_property
+    def _by_stem(self) -> dict[str, list[str]]:
+        """Columns by their names without the unit at the end."""
+        stems: dict[str, list[str]] = {}
+        for name in self.names:
+            words = key(name).split("_")
+            for k in range(max(len(words) - 3, 1), len(words)):
+                if is_unit(" ".join(words[k:])):
+                    stems.setdefault("_".join(words[:k]), []).append(name)
+        return stems
+
     def find(self, name: str) -> str | None:
         """The column that `name` means, whatever its case, its punctuation or the unit after it."""
         alike = self._by_key.get(key(name), [])
         found = [own for own in alike if own == name] or alike
-        found = found or [own for own in self.names if _is_name_and_unit(own, name)]
+        found = found or self._by_stem.get(key(name), [])
         if len(found) > 1:
             raise InputError(f"{self.path}: {quoted(name)} fits the columns {listed(found)}; rename one")
         return found[0] if found else None
@@ -79,7 +91,8 @@ class SeriesFile:
         names = table.layout.sheet.names
         if not name:
             unknown = None if label == source.column else source.column
-            name = self._only(unknown, self.names if unknown else _filled_columns(table.layout))
+            filled = _filled_columns(table.layout) or _filled_columns(self._table.layout)
+            name = self._only(unknown, self.names if unknown else filled)
         if names.count(name) > 1:
             raise InputError(f"{self.path}: two columns are named {quoted(name)}; rename one")
         return table.read(names.index(name), source.unit, source.counter, source.scale)
@@ -163,8 +176,3 @@ def _filled_columns(layout: Layout) -> list[str]:
         )
         filled = filled[:1]
     return [sheet.names[column] for column in filled]
-
-
-def _is_name_and_unit(header: str, name: str) -> bool:
-    own, wanted = key(header), key(name) + "_"
-    return own.startswith(wanted) and is_unit(own.removeprefix(wanted).replace("_", " "))

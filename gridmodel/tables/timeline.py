@@ -87,6 +87,8 @@ def read_timeline(
     if len(split_range(begun[0])) == 2:
         halves = [[*split_range(cell), ""] for cell in begun]
         begun, ended = [half[0] for half in halves], [_dated(half[1], half[0]) for half in halves]
+    if (offsets := _offset_column(layout)) and not _has_offset(begun[0]):
+        begun = [f"{plain(cell)} {offset.strip()}" for cell, offset in zip(begun, offsets, strict=True)]
     stamps = read_stamps(sheet, time.date, begun, settings.date_order)
     zone = _zone(layout, time, stamps, settings, site_zone)
     at_end = not ended and (
@@ -152,6 +154,17 @@ def _time_columns(layout: Layout, settings: TableFormat) -> tuple[_Time, _Time |
     return starts[0], alike[0] if alike else None
 
 
+def _offset_column(layout: Layout) -> Sequence[str]:
+    """The cells of a column that gives each row's zone, such as CET or +01:00."""
+    sheet = layout.sheet
+    for column in layout.columns("label"):
+        if re.search(r"zone|offset|^tz$", sheet.keys[column]) and all(
+            is_clock(f"00:00 {cell}") and cell.strip() for cell in set(sheet.columns[column])
+        ):
+            return sheet.columns[column]
+    return ()
+
+
 def _has_offset(cell: str) -> bool:
     return bool(re.search(r":\d\d(\.\d+)? ?(Z|[+-]\d\d:?\d\d)$", cell.strip()))
 
@@ -166,7 +179,12 @@ def _zone(
 ) -> ZoneInfo | None:
     """The zone of times with no offset: the file's own word first, then the setting, then the site's."""
     sheet = layout.sheet
-    titles = " ".join(title for title in layout.titles if re.search(r"(?i)zone|\btimes\b", title))
+    titles = " ".join(
+        title for title in layout.titles if re.search(r"(?i)(time|zeit|tijd) ?zone|\btimes\b", title)
+    )
+    for column in layout.columns("label"):
+        if re.fullmatch(r"time_?zone|tz", sheet.keys[column]) and len(set(sheet.columns[column])) == 1:
+            titles += f" {sheet.columns[column][0]}"
     stated, certain = zone_in(time.name(sheet))
     if stated is None:
         stated, certain = zone_in(titles)
@@ -177,6 +195,12 @@ def _zone(
     if stated and (certain or not given):
         sheet.note(f"times are in {stated}, as the header says")
         return stated
+    unclear = re.search(r"\b(?:[A-Z]{1,3}[SD]T|UTC|GMT)\b\S*", f"{time.name(sheet)} {titles}")
+    if unclear and not given:
+        raise sheet.error(
+            f"the header's {quoted(unclear[0].rstrip(')]'))} does not settle the zone or its summer time; "
+            f"set it, such as {setting('timezone', 'America/New_York')} or {quoted('UTC-5')}"
+        )
     if zone := given or site_zone:
         sheet.note(f"times with no offset are in {zone}" + ("" if given else ", the site's zone"))
         return zone

@@ -59,7 +59,7 @@ def is_unit(text: str) -> bool:
 
 
 def _words(text: str) -> list[str]:
-    text = re.sub(r"(?<=[a-z]{2})(?=(?:kW|Kw|MW|Mw)h?$)|(?<=[a-z][a-jl-z])(?=Wh?$)", " ", text)  # loadKw
+    text = re.sub(r"(?<=[a-z]{2})(?=(?:kW|Kw|MW|Mw)h?\b)|(?<=[a-z][a-jl-z])(?=Wh?\b)", " ", text)  # loadKw
     text = re.sub(r"(?i)(?<![^\W_])([km])[ _](wh?)(?![^\W_])", r"\1\2", text)  # k Wh
     text = re.sub(r"(?i)\b([km]?w)[·.* -]h\b", r"\1h", text)
     return ["/" if word == "per" else word for word in re.findall(r"[^\W_]+|[/€$£¥¢]", text.lower())]

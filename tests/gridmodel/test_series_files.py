@@ -1,0 +1,415 @@
+"""Files of values over time give the clean file's result, or a message with the setting that settles it."""
+
+import json
+from datetime import UTC, datetime, timedelta
+from math import nan
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gridmodel import InputError
+from gridmodel.settings.series import FileSource
+from gridmodel.slots import SlotGrid
+from gridmodel.tables.series import SeriesFile, on_slots, own_grid
+from gridmodel.tables.units import unit_in
+
+CLEAN = "time,load_kw\n2026-01-13T10:00:00Z,1.5\n2026-01-13T11:00:00Z,-0.25\n2026-01-13T12:00:00Z,1200.5\n"
+BERLIN = {"timezone": "Europe/Berlin"}
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("series") / "data.csv"
+
+    def read(text, minutes=None, **options):
+        """The first slot in UTC, and the values. `read.notes` holds what was assumed."""
+        path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        source = FileSource(file=path.name, **{"gaps": "unknown"} | options)
+        file = SeriesFile(path, source)
+        reading = file.read_as(source)
+        values = on_slots(reading, SlotGrid(minutes) if minutes else own_grid(reading, None), path)
+        read.notes = " ".join([*file.notes, *reading.notes])
+        return f"{values.index[0]:%Y-%m-%d %H:%M}", values.tolist()
+
+    return read
+
+
+def slots(first, *values):
+    return first, pytest.approx(list(values), nan_ok=True)
+
+
+def table(header, times, values):
+    return "\n".join([header, *(f"{time},{value}" for time, value in zip(times, values, strict=True))])
+
+
+def hourly(header, values, minutes=60):
+    start = datetime(2026, 1, 13, 10, tzinfo=UTC)
+    return table(
+        header, [(start + k * timedelta(minutes=minutes)).isoformat() for k in range(len(values))], values
+    )
+
+
+SAVED = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
+    "Windows code page": CLEAN.replace("load_kw", "Zähler (kW)").encode("cp1252"),
+    "Windows line ends": CLEAN.replace("\n", "\r\n"),
+    "old Mac line ends": CLEAN.replace("\n", "\r"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
+    "thousands commas": CLEAN.replace("1200.5", '"1,200.5"'),
+    "thousands spaces": CLEAN.replace("1200", "1\u202f200"),
+    "pipes": CLEAN.replace(",", "|"),
+    "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
+    "title": "Meter report, January\n\n" + CLEAN,
+    "details with dates": "Customer,Someone\n2026-02-01,export\nFrom,2026-01-13\n\n" + CLEAN,
+    "a long title": "About this export\n" * 12 + CLEAN,
+    "comments": "# exported today\n" + CLEAN.replace("1.5\n", "1.5\n# checked\n"),
+    "units row": CLEAN.replace("load_kw\n", "load\nUTC,[kW]\n"),
+    "total": CLEAN + "Total,1201.75\n",
+    "header twice": CLEAN.replace("1.5\n", "1.5\ntime,load_kw\n"),
+    "empty rows and columns": CLEAN.replace("\n", ",\n") + ",,\n \n",
+    "no header": CLEAN.partition("\n")[2],
+    "newest first": "\n".join([CLEAN.split()[0], *CLEAN.split()[:0:-1]]),
+    "a row twice": CLEAN + CLEAN.split()[1],
+    "time last": "\n".join(",".join(line.split(",")[::-1]) for line in CLEAN.split()),
+    "accountant's minus": CLEAN.replace("-0.25", "(0.25)"),
+    "typographic minus": CLEAN.replace("-0.25", "\u22120.25"),
+    "units in cells": CLEAN.replace("load_kw", "load")
+    .replace("1.5", "1500 W")
+    .replace("25", "25 kW")
+    .replace("0.5", "0.5 kW"),
+    "code fence": f"```csv\n{CLEAN}```\n",
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_however_it_was_saved_it_reads_as_the_clean_file(read, name):
+    assert read(SAVED[name]) == slots("2026-01-13 10:00", 1.5, -0.25, 1200.5)
+
+
+@pytest.mark.parametrize(
+    ("header", "spelling"),
+    [
+        ("time", "%Y-%m-%d %H:%M"),
+        ("time", "%Y/%m/%d %H:%M:%S"),
+        ("time", "%d.%m.%Y %H:%M"),
+        ("time", "%d.%m.%y %H.%M"),
+        ("time", "%d/%m/%Y %H:%M"),
+        ("time", "%m/%d/%Y %I:%M %p"),
+        ("time", "%d-%b-%Y %H:%M"),
+        ("time", '"%a, %d %b %Y %H:%M:%S +0100"'),
+        ("time", '"%B %d, %Y %H:%M"'),
+        ("time", "%Y%m%d%H%M"),
+        ("time", "%Y%m%dT%H%M%S"),
+        ("time", "%Y-%m-%d %H:%M CET"),
+        ("date,time", "%d.%m.%Y,%H:%M"),
+        ("time,date", "%H:%M,%Y-%m-%d"),
+        ("date,time", "%Y%m%d,%H:%M"),
+        ("date,time", "%Y-%m-%d 00:00:00,%H:%M:%S"),
+        ("date,hour", "%Y-%m-%d,%H"),
+    ],
+)
+def test_dates_are_read_in_many_spellings(read, header, spelling):
+    times = [datetime(2026, 1, 13, hour, tzinfo=UTC).strftime(spelling) for hour in (11, 12, 13)]
+    assert read(table(f"{header},kW", times, [1, 3, 2]), **BERLIN) == slots("2026-01-13 10:00", 1, 3, 2)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [(1768298400, 1768302000), (1768298400000, 1768302000000), (46035.458333, 46035.5)],
+    ids=["Unix seconds", "milliseconds", "spreadsheet days"],
+)
+def test_times_may_be_counts(read, times):
+    assert read(table("time,kW", times, [1, 3]), **BERLIN) == slots("2026-01-13 10:00", 1, 3)
+
+
+def test_day_or_month_first_is_asked_for_unless_the_days_show_it(read):
+    one_day = table("time UTC,kW", ["01/02/2026 22:00", "01/02/2026 23:00"], [1, 2])
+    with pytest.raises(
+        InputError, match=r'line 2.*"01/02/2026" may have the day or the month first.*date_order'
+    ):
+        read(one_day)
+    assert read(one_day, date_order="mdy")[0] == "2026-01-02 22:00"
+    assert read(one_day + "\n02/02/2026 00:00,3") == slots("2026-02-01 22:00", 1, 2, 3)
+    assert "days follow each other" in read.notes
+
+
+def test_a_mark_that_may_be_decimal_or_thousands_is_asked_for(read):
+    text = hourly("time,W", ["1.234", "987"]).replace(",", ";")
+    with pytest.raises(InputError, match=r'"1.234" may have a decimal mark or a thousands mark; set decimal'):
+        read(text)
+    assert read(text, decimal=",")[1] == pytest.approx([1.234, 0.987])
+
+
+def test_the_zone_comes_from_the_cell_then_the_header_then_the_setting(read):
+    times = ["2026-07-01 12:00", "2026-07-01 13:00"]
+    with pytest.raises(InputError, match=r"no offset from UTC.*--timezone"):
+        read(table("time,kW", times, [1, 2]))
+    firsts = {
+        "time": "10:00",
+        "Date/time UTC": "12:00",
+        "time (UTC+1)": "11:00",
+        "time (EET/EEST)": "09:00",
+        "time (America/New_York)": "16:00",
+        "Time zone: UTC\ntime": "12:00",
+    }
+    for header, first in firsts.items():
+        assert read(table(f"{header},kW", times, [1, 2]), **BERLIN)[0] == f"2026-07-01 {first}"
+    assert read(table("time UTC,kW", [time + "-03:00" for time in times], [1, 2]))[0] == "2026-07-01 15:00"
+
+
+def test_a_column_may_give_the_zone_and_an_abbreviation_may_not(read):
+    times = ["2026-07-01 12:00", "2026-07-01 13:00"]
+    for zone, first in {"UTC": "12:00", "+03:00": "09:00", "Europe/London": "11:00"}.items():
+        text = table("time,timezone,kW", times, [f"{zone},1", f"{zone},2"])
+        assert read(text, **BERLIN)[0] == f"2026-07-01 {first}"
+    with pytest.raises(InputError, match=r'"EST" does not settle the zone'):
+        read(table("time (EST),kW", times, [1, 2]))
+
+
+AUTUMN = ["01:30", "02:00", "02:30", "02:00", "02:30", "03:00"]
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3, 4, 5], [5, 4, 3, 2, 1, 0], [0, 1, 3, 2, 4, 5]])
+def test_the_repeated_hour_is_told_apart_by_the_order_of_rows(read, order):
+    text = table("time,kW", [f"2025-10-26 {AUTUMN[k]}" for k in order], order)
+    assert read(text, **BERLIN) == slots("2025-10-25 23:30", 0, 1, 2, 3, 4, 5)
+
+
+def test_the_repeated_hour_in_shuffled_rows_is_refused(read):
+    times = [f"2025-10-26 0{hour}:00" for hour in (4, 2, 0, 3, 2, 1)]
+    with pytest.raises(InputError, match="comes twice in Europe/Berlin"):
+        read(table("time,kW", times, range(6)), **BERLIN)
+
+
+def test_the_skipped_hour_may_be_absent_or_empty_but_not_filled(read):
+    times = [f"2025-03-30 0{hour}:00" for hour in (1, 2, 3, 4)]
+    assert read(table("time,kW", times, [1, "", 3, 4]), **BERLIN) == slots("2025-03-30 00:00", 1, 3, 4)
+    with pytest.raises(InputError, match=r"line 3.*does not exist in Europe/Berlin.*UTC\+1"):
+        read(table("time,kW", times, [1, 2, 3, 4]), **BERLIN)
+    assert read(table("time,kW", times, [1, 2, 3, 4]), timezone="UTC+1") == slots(
+        "2025-03-30 00:00", 1, 2, 3, 4
+    )
+
+
+@pytest.mark.parametrize(
+    "clocks",
+    [
+        ["01:00", "02:00", "02:00", "03:00", "04:00"],  # the clock just after each interval
+        ["01:00", "02:00", "03:00", "03:00", "04:00"],  # and just before its end
+    ],
+)
+def test_times_may_mark_the_end_of_their_interval_across_a_clock_change(read, clocks):
+    text = table("Interval ending,kWh", [f"2025-10-26 {clock}" for clock in clocks], [5, 1, 4, 2, 3])
+    assert read(text, **BERLIN) == slots("2025-10-25 22:00", 5, 1, 4, 2, 3)
+
+
+def test_a_day_that_runs_to_24_00_marks_ends(read):
+    text = table(
+        "date,time,Wh", ["13.01.2026,23:30", "13.01.2026,24:00", "14.01.2026,00:30"], [500, 250, 400]
+    )
+    assert read(text, timezone="UTC") == slots("2026-01-13 23:00", 1, 0.5, 0.8)
+    assert read(hourly("time,kW", [1, 2]), stamp="end") == slots("2026-01-13 09:00", 1, 2)
+
+
+def test_a_market_export_with_ranges_reads_with_no_setting(read):
+    hours = [(1, 2), (2, 3), (2, 3), (3, 4)]
+    times = [f"29.10.2023 0{start}:00 - 29.10.2023 0{end}:00" for start, end in hours]
+    header = "MTU (CET/CEST),Day-ahead Price [EUR/MWh],Currency,Intraday Price (EUR/MWh)"
+    text = table(header, times, [f"{price},EUR," for price in (50, -10, "n/e", 70)])
+    assert read(text) == slots("2023-10-28 23:00", 0.05, -0.01, nan, 0.07)
+
+
+@pytest.mark.parametrize(
+    ("header", "times"),
+    [
+        ("date,time", ["2026-01-13,23:30 - 23:45", "2026-01-13,23:45 - 00:00"]),
+        ("date,from,to", ["2026-01-13,23:30,23:45", "2026-01-13,23:45,24:00"]),
+        ("start,end", ["2026-01-13 23:30,2026-01-13 23:44:59", "2026-01-13 23:45,2026-01-13 23:59:59"]),
+        ("date,from,to", ["2026-01-13,23:30,23:44", "2026-01-13,23:45,23:59"]),
+    ],
+)
+def test_an_interval_may_state_its_end(read, header, times):
+    assert read(table(f"{header},kWh", times, [2, 1]), timezone="UTC") == slots("2026-01-13 23:30", 8, 4)
+
+
+def test_a_meter_export_with_a_row_for_each_register(read):
+    rows = ["Van datum;Van tijdstip;Tot datum;Tot tijdstip;EAN;Register;Volume;Eenheid;Validatiestatus"]
+    spans = [
+        ("01:30", "02:00"),
+        ("02:00", "02:30"),
+        ("02:00", "02:30"),
+        ("02:30", "02:00"),
+        ("02:30", "03:00"),
+    ]
+    for k, (start, end) in enumerate(spans):
+        shared = f'26-10-2025;{start}:00;26-10-2025;{end}:00;="541400000000000001"'
+        rows.append(f"{shared};Afname {'Dag' if k else 'Nacht'};{k + 1},500;kWh;Gemeten")
+        rows.append(f"{shared};Injectie {'Dag' if k else 'Nacht'};;kWh;Geen verbruik")
+    text = "\n".join(rows)
+    with pytest.raises(InputError, match=r'several series.*rows = "Afname"'):
+        read(text, **BERLIN)
+    assert read(text, rows="Afname", **BERLIN) == slots("2025-10-25 23:30", 3, 5, 9, 7, 11)
+    assert read(text, column="injectie", **BERLIN)[1] == [0] * 5
+
+
+def test_sensors_that_share_no_time_are_not_mixed(read):
+    text = "entity_id,state,last_changed\n" + "".join(
+        f"sensor.{name},{watts},2026-01-13T{clock}:00.000Z\n"
+        for name, watts, clock in [
+            ("pv", 7, "10:01"),
+            *(("load", 1000, "10:00"), ("load", 4000, "10:45"), ("load", "unavailable", "13:00")),
+            *(("load", 500, "14:00"), ("load", 500, "15:00")),
+        ]
+    )
+    with pytest.raises(InputError, match="several series"):
+        read(text)
+    assert read(text, 60, rows="sensor.load", unit="W") == slots(
+        "2026-01-13 10:00", 1.75, 4, 4, nan, 0.5, 0.5
+    )
+
+
+def test_each_price_holds_for_its_own_step_when_the_step_changes(read):
+    clocks = ["10:00", "11:00", "12:00", "12:15", "12:30", "12:45"]
+    text = table("time,price", [f"2026-01-13T{clock}Z" for clock in clocks], [1, 2, 3, 4, 5, 8])
+    assert read(text)[1] == [1, 1, 1, 1, 2, 2, 2, 2, 3, 4, 5, 8]
+    assert read(text, 60)[1] == [1, 2, 5]
+
+
+def test_uneven_readings_are_weighted_by_time(read):
+    clocks = ["10:00", "10:10", "10:33", "11:00", "11:21"]
+    text = table("time,kW", [f"2026-01-13T{clock}Z" for clock in clocks], [6, 0, 20, 1, 1])
+    assert read(text, 60)[1] == pytest.approx([(6 * 10 + 20 * 27) / 60, 1])
+
+
+@pytest.mark.parametrize(("rule", "filled"), [("unknown", nan), ("hold", 2), ("zero", 0)])
+@pytest.mark.parametrize("row", ["", "2026-01-13T12:00:00+00:00,n/a\n"])
+def test_a_gap_is_refused_or_filled_as_told(read, rule, filled, row):
+    text = hourly("time,kW", [1, 2, 9, 4, 5]).replace("2026-01-13T12:00:00+00:00,9\n", row)
+    assert read(text, 60, gaps=rule)[1] == pytest.approx([1, 2, filled, 4, 5], nan_ok=True)
+    with pytest.raises(InputError, match=r"line 4.*gap.*from 2026-01-13T12:00\+00:00 to 2026-01-13T13:00"):
+        read(text, gaps="refuse")
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [
+        *[("load_w", 0.5), ("Power [MW]", 5e5), ("activePowerW", 0.5), ("PV 10 kW roof (W)", 0.5)],
+        *[("Active energy Wh (A)", 2), ("energy_kwh", 2000), ("Use (kWh/h)", 500), ("Tariff 1 (kWh)", 2000)],
+        *[("Price (EUR/MWh)", 0.5), ("price_eur_mwh", 0.5), ("Preis €/MWh", 0.5), ("price per MWh", 0.5)],
+        *[("ct/kWh", 5), ("Unit rate (p/kWh)", 5), ("price_cents", 5), ("Price (Eur/K Wh)", 500)],
+        *[("GHI (W/m²)", 500), ("WP1", 500), ("price", 500)],
+    ],
+)
+def test_the_header_gives_the_unit(read, header, expected):
+    assert read(hourly(f"time,{header}", [500, 100], minutes=15))[1][0] == pytest.approx(expected)
+
+
+def test_settings_outrank_the_header(read):
+    assert read(hourly("time,kW", [500, 100]), unit="W", scale=-1)[1] == [-0.5, -0.1]
+    assert "though the file says kW" in read.notes
+    assert unit_in("EUR/kW") is None
+
+
+@pytest.mark.parametrize(
+    ("counts", "kw"),
+    [
+        ([1000, 1001, 1003, 1003, 1006], [1, 2, 0, 3]),
+        ([1000, 1001, "unavailable", 1005, 1006], [1, 2, 2, 1]),
+        ([1000, 1001, 0, 1005, 1006], [1, 2, 2, 1]),  # a glitch down
+        ([1000, 1001, 1900, 1005, 1006], [1, 2, 2, 1]),  # a glitch up
+        ([1000, 1003, 1005, 2, 3, 4, 5, 6], [3, 2, 2, 1, 1, 1, 1]),  # a reset
+        ([1000, 1003, 1005, 700, 701, 702, 703, 704], [3, 2, nan, 1, 1, 1, 1]),  # another meter
+    ],
+)
+def test_a_counter_gives_power_and_counts_nothing_twice(read, counts, kw):
+    assert read(hourly("time,meter (kWh)", counts), 60, counter=True) == slots("2026-01-13 10:00", *kw)
+
+
+def test_a_counter_is_known_by_its_rise_or_asked_for(read):
+    assert read(hourly("time,Wh", [801_000, 801_500, 803_000]))[1] == [0.5, 1.5]
+    assert read(hourly("time,Zählerstand kWh", [0, 2, 3]))[1] == [2, 1]
+    rising = hourly("time,kWh", [1, 2, 3, 4, 5, 6])
+    with pytest.raises(InputError, match=r"counter = true \(--counter\) or counter = false"):
+        read(rising)
+    assert read(rising, counter=False)[1] == [1, 2, 3, 4, 5, 6]
+    with pytest.raises(InputError, match=r"rise like a meter's count, but have no unit; set unit"):
+        read(hourly("last_changed,state", [8735.7, 8736.1, 8736.2]))
+
+
+def test_a_column_is_chosen_by_name_or_asked_for(read):
+    text = hourly("time,Load (kW),PV (W)", ["1,500", "2,0"])
+    with pytest.raises(InputError, match=r'"Load \(kW\)", "PV \(W\)"; pick one'):
+        read(text)
+    assert read(text, column="pv")[1] == [0.5, 0]
+    assert read(text, column="load_kw")[1] == [1, 2]
+    with pytest.raises(InputError, match=r'no column "Lod kW"; did you mean "Load \(kW\)"'):
+        read(text, column="Lod kW")
+
+
+def test_a_saved_reply_is_known_by_its_content(read):
+    reply = {"unix_seconds": [1768298400, 1768302000], "price": [80.0, -5.0], "unit": "EUR/MWh"}
+    assert read(json.dumps(reply)) == slots("2026-01-13 10:00", 0.08, -0.005)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "the file is empty"),
+        ("time,kW\n", "header but no rows"),
+        ("1.5\n2.5\n3.5\n", "no column of times"),
+        ("[1.5, 2.5]", "values with no times"),
+        ("time,kW\n10:00,1\n11:00,2", "time of day but no date"),
+        (b"PK\x03\x04\x14\x00", "save the sheet as CSV"),
+        (CLEAN.replace("1.5", "about 1.5"), 'line 2, column "load_kw": "about 1.5" is not a number'),
+        (CLEAN.replace("1.5", "inf"), '"inf" is not a number'),
+        (CLEAN.replace("1.5", "-2147483647"), "line 2.*beyond 1e"),
+        (CLEAN.replace("1.5", "1,5"), "line 2: has 3 cells.*needs quotes"),
+        (CLEAN.replace(",", ";").replace("0.25", "0,25"), "line 3.*decimal mark"),
+        (CLEAN.replace("2026-01-13T10:00:00Z", "yesterday"), 'line 2.*"yesterday" is not a time'),
+        (CLEAN.replace("2026-01-13T11:00:00Z", ""), "line 3.*the time is missing"),
+        (CLEAN.replace("01-13T11", "02-30T11"), 'line 3.*"2026-02-30" is not a date'),
+        (CLEAN.replace("2026-01-13T11", "0226-01-13T11"), "line 3.*not in the years"),
+        (CLEAN.replace("T11", "T10"), "line 3.*that of line 2, but the value is another"),
+        (hourly("time,a,b", ["1,2", "3", "5,6"]), "line 3: has 2 cells where other rows have 3"),
+        ("time,kW\n" + "x," * 10_001, "over 10,000 columns"),
+    ],
+    ids=lambda value: repr(value[-30:]),
+)
+def test_what_cannot_be_read_is_refused_with_its_place(read, text, message):
+    with pytest.raises(InputError, match=rf"data\.csv: .*{message}"):
+        read(text)
+
+
+PIECES = [
+    *',;\t\n"-.: #',
+    "",
+    "\n\n",
+    "24:00",
+    "1e999",
+    "kWh",
+    "to",
+    "01/02/03",
+    "99",
+    "2025-10-26 02:30",
+    "é",
+]
+
+
+@settings(max_examples=300)
+@given(
+    st.sampled_from([text for text in SAVED.values() if isinstance(text, str)]),
+    st.lists(st.tuples(st.integers(0, 120), st.integers(0, 25), st.sampled_from(PIECES)), max_size=3),
+)
+def test_a_damaged_file_is_read_or_refused_in_one_line(read, text, edits):
+    for at, length, piece in edits:
+        text = text[:at] + piece + text[at + length :]
+    try:
+        _, values = read(text, 60, **BERLIN)
+    except InputError as error:
+        assert "data.csv" in str(error) and "\n" not in str(error)
+    else:
+        assert not any(abs(value) > 1e9 for value in values)
