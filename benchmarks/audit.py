@@ -14,7 +14,8 @@ from simulator.scenario import BiasedSensor, Delay, DeratedBattery, Dropout, Stu
 
 SLACK = 0.011  # kW or kWh: the check's tolerance, and rounding on the wire
 LONGEST_LEASE_SLOTS = 3
-BLINDING = (Dropout, Delay, StuckSensor, BiasedSensor)
+CUTTING_OFF = (Dropout, Delay)
+BLINDING = (*CUTTING_OFF, StuckSensor, BiasedSensor)
 
 
 class Audit:
@@ -38,7 +39,7 @@ class Audit:
         self._told = plant.telemetry(voltages=False)
         self._blind = {name for name in plant.simulated if any(faults.at(name, kind) for kind in BLINDING)}
         self._cut_off = {
-            name for name in plant.simulated if faults.at(name, Dropout) or faults.at(name, Delay)
+            name for name in plant.simulated if any(faults.at(name, kind) for kind in CUTTING_OFF)
         }
         self._tripped = any(faults.tripped(link.name) for link in self._site.links)
         self._weak = any(not f.reported for name in plant.simulated for f in faults.at(name, DeratedBattery))

@@ -40,7 +40,7 @@ def flood(port: int, topics: Topics, names: list[str], rate: int, begin: float, 
     """
     client, latest = mqtt.Client(CallbackAPIVersion.VERSION2), dict[str, bytes]()
     client.connect("127.0.0.1", port)
-    client.on_message = lambda _, __, message: latest.setdefault(message.topic, message.payload)
+    client.on_message = lambda _, __, message: latest.update({message.topic: bytes(message.payload)})
     client.subscribe([(topics.telemetry(name), 0) for name in names])
     while len(latest) < len(names) or time.time() < begin:
         client.loop(0.05)
