@@ -90,7 +90,7 @@ def _check_format(stated: object, path: Path) -> None:
     """Before all else, since a newer file's other faults would mislead."""
     if stated is None:
         raise InputError(f'{path}: the key "format" is missing; begin the file with format = {FORMAT}')
-    if type(stated) is not int or stated < FORMAT:
+    if type(stated) is not int or not FORMAT <= stated < 1000:
         raise InputError(
             f"{path}: format: {quoted(stated)} is not a format; write format = {FORMAT}, with no quotes"
         )

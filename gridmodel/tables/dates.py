@@ -157,13 +157,21 @@ def _spelled(sheet: Sheet, column: int, cells: Sequence[str], order: str | None)
     clock, offset = np.zeros((2, len(cells)))
     dates: dict[str, list[int]] = {}
     has_24 = False
+    seen: dict[str, tuple[float, float]] = {}  # times of day, which a long file repeats
     for row, cell in enumerate(cells):
+        first, _, rest = cell.partition(" ")
+        if first in dates and rest in seen:
+            clock[row], offset[row] = seen[rest]
+            dates[first].append(row)
+            continue
         text = plain(cell)[:120]
         try:
             if found := _MOMENT.fullmatch(text):
                 clock[row], offset[row] = _time_of_day(found)
                 has_24 |= clock[row] == DAY
                 dates.setdefault(found["date"], []).append(row)
+                if first == found["date"]:
+                    seen[rest] = clock[row], offset[row]
             elif counted := counted_time(text):
                 clock[row], offset[row] = counted
             elif single := _iso([datetime.fromisoformat(text).isoformat()]):

@@ -69,7 +69,7 @@ def find_layout(rows: Rows, notes: list[str]) -> Layout:
     if titles:
         notes.append(f"the table begins on line {rows.lines[len(titles)]}, under a title")
     names = [f"column {column + 1}" for column in range(width)] if header is None else sample[header]
-    _refuse_short_rows(rows, slice(start, end), max(numbers, default=0) + 1, when)
+    _refuse_short_rows(rows, slice(start, end), min(max(numbers, default=0) + 1, len(names)), when)
     sheet = Sheet.of(rows, names, units, slice(start, end), notes)
     kinds = [kinds[column] if column < width else "empty" for column in range(len(sheet.names))]
     for column, cells in enumerate(sheet.columns):
