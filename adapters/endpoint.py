@@ -1,18 +1,14 @@
 """Where a broker is and how to log in to it, from a URL, the site file and the environment."""
 
 import os
-import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
 
 from gridmodel.errors import InputError, quoted
 from gridmodel.secrets import read_secret
-from gridmodel.settings.mqtt import BrokerSettings
+from gridmodel.settings.mqtt import BrokerSettings, split_url
 from gridmodel.site import Site
-
-PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 
 @dataclass(frozen=True)
@@ -48,10 +44,10 @@ def site_endpoint(site: Site, url: str | None = None) -> Endpoint:
 
 def endpoint(settings: BrokerSettings, folder: Path, place: str, url: str | None = None) -> Endpoint:
     """The broker of one table of settings, with its secrets read. `place` starts each error message."""
-    if url is None:
-        scheme, host, port, username, password = split_url(settings.broker, f"{place} broker")
-    else:
-        scheme, host, port, username, password = split_url(url, "--broker")
+    try:
+        scheme, host, port, username, password = split_url(settings.broker if url is None else url)
+    except ValueError as error:  # the site file's own URL was checked when it was loaded
+        raise InputError(f"--broker: {error}") from None
     username, password = username or settings.username, password or _password(settings, folder, place)
     if password and not username:
         raise InputError(f"{place}: a password needs a user; set username or COOPGRID_MQTT_USERNAME")
@@ -59,38 +55,6 @@ def endpoint(settings: BrokerSettings, folder: Path, place: str, url: str | None
         raise InputError(f"{place}: certificates are set but mqtt:// is not encrypted; use mqtts://")
     tls = _tls(settings, folder, place) if scheme == "mqtts" else None
     return Endpoint(host, port, username, password, tls)
-
-
-def split_url(url: str, place: str) -> tuple[str, str, int, str | None, str | None]:
-    """Scheme, host, port, user and password. No error repeats the URL, which may hold a secret."""
-
-    def refused(cause: str) -> InputError:
-        return InputError(f"{place}: {cause}; write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
-
-    try:
-        parts = urlsplit(url.strip())
-    except ValueError:
-        raise refused("the broker's address is not a URL") from None
-    if parts.scheme not in PORTS or not parts.netloc:
-        raise refused("the URL does not start with mqtt:// or mqtts:// and a host")
-    if parts.path.strip("/") or parts.query or parts.fragment:
-        raise refused("the URL goes on after its host and port (in a password, percent-encode / ? and #)")
-    try:
-        port = PORTS[parts.scheme] if parts.port is None else parts.port
-    except ValueError:
-        port = 0
-    if not port:
-        raise refused("the port is not a number from 1 to 65535")
-    host = parts.hostname or ""
-    if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?|[0-9a-f:.]*:[0-9a-f:.]*(%\w+)?", host):
-        raise refused("the URL has no valid host")
-    return (
-        parts.scheme,
-        host,
-        port,
-        unquote(parts.username or "") or None,
-        unquote(parts.password or "") or None,
-    )
 
 
 def _password(settings: BrokerSettings, folder: Path, place: str) -> str | None:

@@ -119,9 +119,9 @@ class Fleet:
             Problem("unreadable", "", f"{topic}: {why}") for topic, why in member.port.faults.items()
         )
         if (told := self.latest(name)) is None:
-            return Judgement(
-                None, faults or (Problem("silent", "", self.unreachable(name) or "no reading has arrived"),)
-            )
+            where = f" on topics such as {member.port.patterns[0]}" if member.port.patterns else ""
+            silence = Problem("silent", "", self.unreachable(name) or f"no reading has arrived{where}")
+            return Judgement(None, faults or (silence,))
         judged = member.credibility.judge(told, now, member.port.max_age_seconds(member.max_age_seconds))
         if member.native or not any(problem.kind in ("sign", "balance") for problem in judged.problems):
             member.believed = judged.reading

@@ -73,6 +73,9 @@ class Connection:
         self._task: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
+        broker = self.endpoint
+        if broker.password and not broker.tls and broker.host not in ("localhost", "127.0.0.1", "::1"):
+            log.warning("The password for %s crosses the network in the clear; use mqtts://", broker)
         self._task = asyncio.create_task(self._keep_up())
         return self
 

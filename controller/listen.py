@@ -59,12 +59,17 @@ def _described(site: Site, fleet: Fleet, name: str, now: datetime) -> dict[str, 
                     "value": value,
                     "age_seconds": time and round((now - time).total_seconds(), 1),
                 }
+    lacking = [
+        f"no usable {key} from {mapping.topic}"
+        for mapping in (settings.reading if told and isinstance(settings, MappedDevice) else ())
+        if readings.get(key := mapping.link or mapping.field, {}).get("value") is None
+    ]
     derived = isinstance(settings, MappedDevice) and not settings.reads("load_kw")
     return {
         "adapter": settings.adapter,
         "readings": readings,
         "balance": _balance(Credibility(site, name), told, derived),
-        "problems": [problem.text for problem in problems],
+        "problems": [problem.text for problem in problems] + list(dict.fromkeys(lacking)),
     }
 
 

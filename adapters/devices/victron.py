@@ -111,8 +111,7 @@ class VictronAdapter:
     def _target_w(self, setpoint: Setpoint) -> tuple[int | None, str]:
         """The grid power that makes the battery follow, or why there is none."""
         reading = self.reading()
-        age_seconds = (self._port.now() - reading.time).total_seconds() if reading else math.inf
-        if reading is None or age_seconds > self._port.max_age_seconds(self._max_age_seconds):
+        if reading is None or self._is_silent():
             return None, "the GX is silent"
         if self._values.get(DYNAMIC_ESS, 0) != 0:
             return None, "Dynamic ESS is on and would overwrite the setpoint; switch it off on the GX"
@@ -128,6 +127,13 @@ class VictronAdapter:
         if (target_kw := meter_target_kw(setpoint, reading)) is None:
             return None, "the GX reports no consumption or solar power"
         return round(1000 * target_kw), ""
+
+    def _is_silent(self) -> bool:
+        alive_at, longest = (
+            self._port.dated(self._alive_at),
+            self._port.max_age_seconds(self._max_age_seconds),
+        )
+        return alive_at is None or abs((self._port.now() - alive_at).total_seconds()) > longest
 
     def _write(self, watts: int | None) -> asyncio.Future[bool]:
         self._written_w, self._wrote = watts, time.monotonic()
@@ -164,7 +170,7 @@ class VictronAdapter:
         self._port.publish(f"R/{self._portal}/keepalive", options)
 
     def _start_over(self) -> None:
-        """Changes were missed while the connection was down."""
+        """Changes were missed while the connection was down, or the GX silent."""
         self._values, self._phases, self._complete = {}, set(), False
         self._keep_alive("")
 
@@ -183,9 +189,12 @@ class VictronAdapter:
         self._values[path] = number
 
     def _hear_heartbeat(self, message: Message) -> None:
-        if not message.retained:
-            self._alive_at, self._beat = self._port.now(), time.monotonic()
+        if message.retained:
+            return
+        if self._complete and self._is_silent():
+            self._start_over()
+        self._alive_at, self._beat = self._port.now(), time.monotonic()
 
     def _hear_end_of_dump(self, message: Message) -> None:
-        self._complete |= not message.retained
-        self._hear_heartbeat(message)
+        if not message.retained:
+            self._complete, self._alive_at, self._beat = True, self._port.now(), time.monotonic()

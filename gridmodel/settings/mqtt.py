@@ -1,10 +1,41 @@
 """`[mqtt]`: how to reach the broker, and what to announce on it."""
 
+import re
 from typing import Self
+from urllib.parse import unquote, urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
 from gridmodel.settings.base import Name, Table
+
+PORTS = {"mqtt": 1883, "mqtts": 8883}
+_HOST = r"([\w-]{1,63}\.)*[\w-]{1,63}\.?|[0-9a-f.]*:[0-9a-f:.]*(%\w+)?"
+
+
+def split_url(url: str) -> tuple[str, str, int, str | None, str | None]:
+    """Scheme, host, port, user and password. No error repeats the URL, which may hold a secret."""
+
+    def refused(cause: str) -> ValueError:
+        return ValueError(f"{cause}; write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
+
+    try:
+        parts = urlsplit(url.strip())
+    except ValueError:
+        raise refused("the broker's address is not a URL") from None
+    if parts.scheme not in PORTS or not parts.netloc:
+        raise refused("the broker's URL does not start with mqtt:// or mqtts:// and a host")
+    if parts.path.strip("/") or parts.query or parts.fragment:
+        raise refused("the broker's URL goes on after its port (in a password, percent-encode / ? and #)")
+    try:
+        port = PORTS[parts.scheme] if parts.port is None else parts.port
+    except ValueError:
+        port = 0
+    if not port:
+        raise refused("the broker's port is not a number from 1 to 65535")
+    if not re.fullmatch(_HOST, host := parts.hostname or ""):
+        raise refused("the broker's URL has no valid host")
+    username, password = (unquote(part or "") or None for part in (parts.username, parts.password))
+    return parts.scheme, host, port, username, password
 
 
 class BrokerSettings(Table):
@@ -19,8 +50,8 @@ class BrokerSettings(Table):
     key_file: str | None = None
 
     @model_validator(mode="after")
-    def _holds_no_secret(self) -> Self:
-        if ":" in self.broker.split("://")[-1].rpartition("@")[0]:
+    def _is_usable_and_holds_no_secret(self) -> Self:
+        if split_url(self.broker)[-1]:
             raise ValueError("broker holds a password; take it out, and use password_env or password_file")
         if self.password_env and self.password_file:
             raise ValueError("give password_env or password_file, not both")

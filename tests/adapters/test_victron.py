@@ -73,12 +73,17 @@ async def test_half_a_dump_is_no_reading(site, broker):
 
 async def test_a_steady_value_lives_as_long_as_the_heartbeat(site, broker):
     async with gx(site, broker) as (r, _):
-        r.clock.advance(3600)
-        await r.say(notices({"heartbeat": 2}, ""))
+        for beat in range(10):
+            r.clock.advance(15)
+            await r.say(notices({"heartbeat": beat}, ""))
         assert r.reading.soc == 0.645
         r.clock.advance(21)
         assert r.reading is None
         assert (await r.send(1)).reason == "the GX is silent"
+        await r.say(notices({"heartbeat": 11}, ""))
+        assert r.reading is None  # changes may have been missed, until the next dump
+        await r.say(DUMP)
+        assert r.reading.soc == 0.645
 
 
 async def test_an_inverter_that_leaves_makes_nothing_but_a_lost_phase_is_missing(site, broker):
