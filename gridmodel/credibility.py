@@ -15,8 +15,10 @@ from gridmodel.site import Site
 
 SOC_SLACK = 0.02
 OVER_RATING = 1.5  # a battery may overshoot, or be rated cautiously in the site file
-OVER_SIZE = 40  # times the largest power that the site file gives the microgrid
-LEAST_CEILING_KW = 50.0
+OVER_SIZE = 10  # times the largest power that the site file gives the microgrid
+OVER_GUESSED_SIZE = 40  # when it gives neither the load nor an import limit
+LEAST_CEILING_KW = 100.0
+LEAST_WATTS = 50  # a smaller number is not suspected of being in W
 NOISE_KW = 0.3
 BALANCE_SHARE = 0.15  # of the largest flow: meters are read apart, and some on the DC side
 BALANCE_SIGNS = {"battery_kw": 1, "grid_kw": -1, "load_kw": 1, "renewable_kw": -1}
@@ -55,8 +57,9 @@ class Credibility:
         load, pv, wind = (_values(site, v) for v in (microgrid.load_kw, microgrid.pv_kw, microgrid.wind_kw))
         stated = [self._rating_kw, microgrid.max_import_kw, microgrid.max_export_kw, *load, *pv, *wind]
         size_kw = max(abs(kw or 0.0) for kw in stated)
-        largest_kw = max([size_kw, *(link.max_kw for link in self._links)])
-        self._ceiling_kw = max(OVER_SIZE * largest_kw, LEAST_CEILING_KW) if largest_kw else np.inf
+        times = OVER_SIZE if load or microgrid.max_import_kw else OVER_GUESSED_SIZE
+        links_kw = sum(link.max_kw for link in self._links)
+        self._ceiling_kw = max(times * size_kw + links_kw, LEAST_CEILING_KW) if size_kw else np.inf
         self._noise_kw = max(NOISE_KW, 0.02 * size_kw)
         self._never_negative = ["renewable_kw", *(["load_kw"] if min(load, default=0) >= 0 else [])]
         self._needed = ["load_kw", *(["soc", "battery_kw"] if battery else [])]
@@ -147,11 +150,10 @@ class Credibility:
             return []
         off = f"the power balance is off by {abs(sum(terms.values())):.3g} kW"
         trials: list[tuple[str, float]] = [(key, -1.0) for key in ("battery_kw", "grid_kw") if key in terms]
-        trials += [(key, 0.001) for key in BALANCE_SIGNS if abs(terms.get(key, 0)) >= LEAST_CEILING_KW]
-        misfit, key, factor = min(
-            (round(self._misfit(terms | {k: f * terms[k]}), 3), k, f) for k, f in trials
-        )
-        if misfit > 0.5:
+        trials += [(key, 0.001) for key in BALANCE_SIGNS if abs(terms.get(key, 0)) >= LEAST_WATTS]
+        mends = ((key, by) for key, by in trials if self._misfit(terms | {key: by * terms[key]}) <= 0.5)
+        key, factor = next(mends, ("", 0.0))  # where several would do, the battery's sign is the one to fear
+        if not key:
             return [Problem("balance", "grid_kw", f"{off}; a load or a generator may be unmetered")]
         if factor > 0:
             return [Problem("units", key, f"{off}; {key} is likely W sent as kW")]
