@@ -7,6 +7,7 @@ import numpy as np
 
 from gridmodel.conditions import Outlook, Snapshot
 from gridmodel.errors import InputError, quoted
+from gridmodel.settings.tariff import Period, Tariff
 from gridmodel.site import Site
 
 
@@ -44,7 +45,7 @@ def expected(site: Site, start: datetime) -> Outlook:
 
 
 def _prices(site: Site) -> list[str]:
-    tables = (site.tariff, *site.tariff.period)
+    tables: tuple[Tariff | Period, ...] = (site.tariff, *site.tariff.period)
     return [
         price
         for table in tables

@@ -48,7 +48,7 @@ class Signals:
     def update(self, name: str, series: "pd.Series[float]", keep_days: int | None = None) -> None:
         """Lay `series` (indexed by slot start; NaN is unknown) over what is known of `name`.
 
-        With `keep_days`, values that much older than the newest are dropped.
+        With `keep_days`, values that much older than the newest in `series` are dropped.
         """
         values = series.to_numpy(dtype=float)
         known = np.isfinite(values)
@@ -59,7 +59,7 @@ class Signals:
         if old := self._tracks.get(name):
             first, last = min(first, old.first), max(last, old.first + len(old.values) - 1)
         if keep_days is not None:
-            first = max(first, last - keep_days * 86400 // self._grid.seconds)
+            first = max(first, int(numbers.max()) - keep_days * 86400 // self._grid.seconds)
         merged = old.at(np.arange(first, last + 1)) if old else np.full(last - first + 1, np.nan)
         kept = numbers >= first
         merged[numbers[kept] - first] = values[kept]

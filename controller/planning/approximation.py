@@ -16,8 +16,6 @@ from controller.planning.program import Program, Solution
 from controller.planning.trunk import Trunk
 from gridmodel.arrays import Floats
 
-NOISE = 1e-5  # of the usual kW: a setpoint under this is zero
-
 
 @dataclass(frozen=True)
 class Point:
@@ -69,7 +67,7 @@ class Approximation:
         return {"battery": self.microgrids.battery} | meter
 
     def schedule(self, solution: Solution) -> Schedule:
-        values, least_kw = solution.values, NOISE * self.problem.usual_kw
+        values, least_kw = solution.values, self.problem.noise_kw
         powers = (
             self.microgrids.battery.net(solution),
             values[self.microgrids.curtail],
@@ -103,13 +101,16 @@ class Approximation:
         gain = self._limits.error_cost(self._rows, solution, foreseen_kw, before, after)
 
         error_kw, cost = after.grid_kw - foreseen_kw, solution.equal_duals[self.microgrids.balance]
+        error_kw[np.abs(error_kw) < 3 * self.problem.noise_kw] = 0.0
         held = np.abs(cost - self._free_cost(after))
-        gain += float((held * (np.abs(error_kw) - NOISE * self.problem.usual_kw).clip(0)).sum())
+        gain += float((held * np.abs(error_kw)).sum())
 
         moved_kw = after.grid_kw - before.grid_kw
         bent_kw = (
             after.flows.substation_kw - before.flows.substation_kw - (self._loss.gradient * moved_kw).sum(0)
         )
+        if self.problem.site.metered_at_substation:
+            gain += self._meter_error_cost(solution, after, bent_kw + (self._loss.gradient * error_kw).sum(0))
         feeder = (self._loss.weights * (self._trunk.carries @ moved_kw) ** 2).sum(0) + self._damping * (
             moved_kw**2
         ).sum(0)
@@ -118,6 +119,13 @@ class Approximation:
             error = np.abs(true - modelled)
             gain += float((error**2 / np.maximum(error, np.abs(modelled)).clip(1e-100)).sum())
         return gain
+
+    def _meter_error_cost(self, solution: Solution, after: Replay, error_kw: Floats) -> float:
+        """The worth of an error in the substation's import, where that is held at zero or at a peak."""
+        held = np.abs(self._meters.marginal_cost(solution) - billed_cost(after))[0]
+        true_kw, so_far_kw = after.flows.substation_kw, self.problem.state.peak_kw[0]
+        raised_kw = max(true_kw.max() - max((true_kw - error_kw).max(), so_far_kw), 0.0)
+        return float(held @ np.abs(error_kw) + self.problem.site.tariff.demand_charge_per_kw * raised_kw)
 
     def _free_cost(self, replay: Replay) -> Floats:
         """(N, T): the cost of one more kW at each microgrid, were no limit binding."""

@@ -122,25 +122,24 @@ def _limit_energy(program: Program, problem: Problem, energy: Ints) -> None:
 
 
 def _limit_grid(program: Program, problem: Problem, grid: Ints) -> None:
+    """A grid limit gives way only as far as it must with the battery and links at rest."""
     hours, spread = problem.outlook.hours, problem.outlook.spread
     margin_kw = problem.margin_sigmas * np.hypot(spread.load_kw, spread.renewable_kw) if spread else 0.0
-    for sign, limits, reach in zip((-1, 1), problem.site.grid_limits_kw, problem.grid_range_kw, strict=True):
-        limit = np.where(problem.state.controllable, limits, sign * np.inf)[:, None]
+    unaided_kw = problem.net_kw + problem.curtailable_kw, problem.net_kw
+    for sign, limits, reach, unaided in zip(
+        (-1, 1), problem.site.grid_limits_kw, problem.grid_range_kw, unaided_kw, strict=True
+    ):
+        none = sign * np.inf
+        limit = np.where(problem.state.controllable, limits, none)[:, None]
         room = sign * (limit - reach)
-        _limit(
-            program,
-            grid,
-            sign,
-            np.where(room < 0, limit, sign * np.inf),
-            problem.elastic,
-            hours * problem.penalty(Rank.GRID),
-        )
+        binding = np.where(room < 0, limit, none)
         if problem.elastic:
-            at_rest = sign * np.maximum(sign * limit, sign * problem.net_kw)
-            harmless = np.where(room < 0, at_rest, sign * np.inf)
-            _limit(program, grid, sign, harmless, True, hours * problem.penalty(Rank.HARM))
+            _limit(
+                program, grid, sign, np.where(sign * unaided > sign * binding, unaided, binding), False, 0.0
+            )
+        _limit(program, grid, sign, binding, problem.elastic, hours * problem.penalty(Rank.GRID))
         if problem.margin_sigmas:
-            guarded = np.where((room < margin_kw) & (margin_kw > 0), limit - sign * margin_kw, sign * np.inf)
+            guarded = np.where((room < margin_kw) & (margin_kw > 0), limit - sign * margin_kw, none)
             _limit(program, grid, sign, guarded, True, hours * MARGIN_RANK * problem.usual_price)
 
 

@@ -3,7 +3,7 @@
 A convex program can only offer both ways at once. Where it takes both, the direction is fixed here.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,15 +12,21 @@ from gridmodel.arrays import Flags, Floats, Ints
 
 MOST_NODES = 50  # a node limit, unlike a time limit, gives the same answer on every machine
 MOST_CHOICES = 300
+MOST_ROUNDS = 6
 
 
 @dataclass(frozen=True)
 class Either:
-    """Two variables for each row and slot. Where `lossless`, using both gains nothing and they net out."""
+    """Two variables for each row and slot. Where `lossless`, using both gains nothing and they net out.
+
+    A battery's direction is fixed by closing the other way. A meter is `priced`: both ways get the price of
+    its direction, which never understates the bill and leaves every schedule open.
+    """
 
     forward: Ints
     backward: Ints
     lossless: Flags
+    priced: bool = False
 
     def net(self, solution: Solution) -> Floats:
         return solution.values[self.forward] - solution.values[self.backward]
@@ -30,24 +36,39 @@ class Either:
         return np.where(self.lossless, 0.0, both)
 
 
-@dataclass
 class Directions:
-    """The directions fixed so far in one search. Pairs are named, as their variables differ by program."""
+    """The directions fixed so far in one search: +1 forward, -1 backward, 0 open.
 
-    tolerance_kw: float
-    _fixed: dict[str, Ints] = field(default_factory=dict)  # +1 forward, -1 backward, 0 open
-    _rounds: int = 0
+    Pairs go by name, because their variables differ from one program to the next.
+    """
+
+    def __init__(self, tolerance_kw: float) -> None:
+        self._tolerance_kw, self._rounds, self._bold = tolerance_kw, 0, True
+        self._fixed: dict[str, Ints] = {}
 
     def impose(self, program: Program, pairs: dict[str, Either]) -> None:
         for name, pair in pairs.items():
-            if (fixed := self._fixed.get(name)) is not None:
-                program.upper[pair.backward[(fixed > 0) & ~pair.lossless]] = 0.0
-                program.upper[pair.forward[(fixed < 0) & ~pair.lossless]] = 0.0
-                _share_the_slot(program, pair)
+            if (fixed := self._fixed.get(name)) is None:
+                continue
+            for sign, way, other in (1, pair.forward, pair.backward), (-1, pair.backward, pair.forward):
+                where = (fixed == sign) & ~pair.lossless
+                if pair.priced:
+                    program.cost[other[where]] = -program.cost[way[where]]
+                else:
+                    program.upper[other[where]] = 0.0
+            _share_the_slot(program, pair)
+
+    def retreat(self) -> bool:
+        """From now on only follow the way that a solution leans. True if that takes a choice back."""
+        taken_back = self._bold and any(fixed.any() for fixed in self._fixed.values())
+        self._bold = False
+        if taken_back:
+            self._fixed, self._rounds = {name: 0 * fixed for name, fixed in self._fixed.items()}, 2
+        return taken_back
 
     def settle(self, program: Program, pairs: dict[str, Either], solution: Solution) -> bool:
         """Whether `solution` keeps to one direction everywhere. If not, the next program is held tighter."""
-        torn = {name: pair.overlap(solution) > self.tolerance_kw for name, pair in pairs.items()}
+        torn = {name: self._torn(name, pair, solution) for name, pair in pairs.items()}
         if not any(where.any() for where in torn.values()):
             return True
         self._rounds += 1
@@ -55,15 +76,26 @@ class Directions:
             self._fixed.setdefault(name, np.zeros(pair.forward.shape, dtype=np.int64))
         if self._rounds == 1:  # first see what `_share_the_slot` alone achieves
             return False
-        if self._rounds == 2 and (chosen := _branch_and_bound(program, pairs)) is not None:
+        if self._rounds == 2 and self._bold and (chosen := _branch_and_bound(program, pairs)) is not None:
             self._fixed = chosen
             return False
         for name, pair in pairs.items():
-            fixed = self._fixed[name]
-            fixed[torn[name]] = _take_turns(program, pair, solution, torn[name])[torn[name]]
-            if self._rounds > 5:  # it keeps moving to other slots
-                fixed[fixed == 0] = np.where(pair.net(solution) > 0, 1, -1)[fixed == 0]
+            fixed, leaning = self._fixed[name], np.where(pair.net(solution) > 0, 1, -1)
+            undecided = torn[name] & (fixed == 0)
+            fixed[torn[name]] = leaning[torn[name]]
+            if self._bold:
+                fixed[undecided] = _take_turns(program, pair, solution, undecided)[undecided]
+            if self._rounds >= MOST_ROUNDS:  # it keeps moving to other slots
+                fixed[fixed == 0] = leaning[fixed == 0]
         return False
+
+    def _torn(self, name: str, pair: Either, solution: Solution) -> Flags:
+        """Where both ways are used, or a meter runs against the direction that it is priced for."""
+        fixed = self._fixed.get(name, 0)
+        against = (fixed * pair.net(solution) < -self._tolerance_kw) & ~pair.lossless
+        both = (pair.overlap(solution) > self._tolerance_kw) & (fixed == 0)
+        torn: Flags = both | against & (self._rounds < 2 * MOST_ROUNDS)
+        return torn
 
 
 def _open(program: Program, pair: Either) -> Flags:

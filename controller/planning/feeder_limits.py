@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.planning.margins import feeder_margins
-from controller.planning.physics import TOLERANCE, Replay, unit_of
+from controller.planning.physics import TOLERANCE, Physics, Replay, unit_of
 from controller.planning.powerflow import Tree
 from controller.planning.problem import MARGIN_RANK, Problem, Rank
 from controller.planning.program import Program, Solution
@@ -34,16 +34,23 @@ class FeederLimits:
         self._kw_per = {"pu": 1 / max(trunk.pu_per_kw, 1e-9), "A": 1 / tree.amps_per_unit}
         margins = feeder_margins(problem, tree)
         self._margin = dict(zip(("pu", "A"), margins, strict=True)) if margins else {}
-        self._elastic = False
+        self.may_harm = False  # the last resort: linearised far from rest, the rows can shut rest out
         self._at_rest: dict[str, Floats] = {}
         self._watched: dict[str, Flags] = {}
         self._order = np.argsort(trunk.section_of, kind="stable")
         self._starts = np.searchsorted(trunk.section_of[self._order], np.arange(len(trunk.foot)))
 
-    def give_way(self, rest: Replay | None) -> None:
-        """From now on limits have a price, and a higher one beyond what they are exceeded by at `rest`."""
-        self._elastic = True
-        self._at_rest = {limit: rows.clip(0) for limit, rows in self._excess(rest).items()} if rest else {}
+    def give_way(self, physics: Physics) -> None:
+        """From now on a limit may be exceeded at a price, as far as it is with the microgrids at rest."""
+        resting = [
+            self._excess(replay) for replay in (physics.rest(), physics.rest(curtailing=True)) if replay
+        ]
+        if resting:
+            self._at_rest = {
+                limit: np.maximum(rows, resting[-1][limit]).clip(0) for limit, rows in resting[0].items()
+            }
+        else:
+            self.may_harm = True
 
     def watch(self, point: Replay) -> bool:
         """Watch the places that are at or near a limit. True if one of them was broken unwatched."""
@@ -81,13 +88,11 @@ class FeederLimits:
 
             # The excess is bought in tiers, cheapest first.
             tiers = [(margin, MARGIN_RANK * problem.usual_price)] if self._margin else []
-            if self._elastic:
-                tiers += (
-                    [(self._at_rest[limit][buses, slots], problem.penalty(Rank.FEEDER))]
-                    if self._at_rest
-                    else []
-                )
-                tiers += [(np.inf, problem.penalty(Rank.HARM))]
+            if self._at_rest:
+                at_rest = self._at_rest[limit][buses, slots]
+                tiers.append((at_rest + (at_rest > 0) * TOLERANCE[unit], problem.penalty(Rank.FEEDER)))
+            if self.may_harm:
+                tiers.append((np.inf, problem.penalty(Rank.HARM)))
             for width, price in tiers:
                 excess = program.variables(
                     rows.shape, 0.0, kw_per * width, price * problem.outlook.hours[slots]

@@ -31,7 +31,8 @@ class Links:
     def at_receiver(self, values: Floats, sent_kw: Floats) -> Floats:
         """(L, T): the microgrids' `values` at each link's receiving end. At rest that is the higher end."""
         source, target = values[self.source], values[self.target]
-        return np.where(sent_kw > 0, target, np.where(sent_kw < 0, source, np.maximum(source, target)))
+        at_rest: Floats = np.maximum(source, target)
+        return np.where(sent_kw > 0, target, np.where(sent_kw < 0, source, at_rest))
 
 
 @dataclass(frozen=True)

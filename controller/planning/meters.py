@@ -72,7 +72,7 @@ def add_meters(program: Program, problem: Problem, metered: Metered) -> Meters:
         program.equal.enter(kink_rows, bought[kinked], -1.0)
         program.equal.enter(kink_rows, sold[kinked], 1.0)
         if (kinked & (selling > buying)).any():
-            flow = Either(bought, sold, lossless=~kinked | (selling <= buying))
+            flow = Either(bought, sold, lossless=~kinked | (selling <= buying), priced=True)
     return Meters(flow, kinked, kink_rows, *_add_demand_charge(program, problem, metered), plain_cost)
 
 

@@ -45,11 +45,12 @@ class Physics:
         self.problem, self.tree, self.links = problem, tree, links
         self.fixed = fixed_loads(problem.site, problem.outlook)
 
-    def rest(self) -> "Replay | None":
-        still = np.zeros((len(self.problem.site.links), len(self.problem.outlook.slots)))
-        return self.replay(
-            Schedule(np.zeros_like(self.problem.net_kw), np.zeros_like(self.problem.net_kw), still)
-        )
+    def rest(self, curtailing: bool = False) -> "Replay | None":
+        """Batteries and links at rest; if `curtailing`, with as much curtailed as the export limits need."""
+        problem = self.problem
+        over_kw = (problem.site.grid_limits_kw[0][:, None] - problem.net_kw).clip(0, problem.curtailable_kw)
+        still = np.zeros((len(problem.site.links), len(problem.outlook.slots)))
+        return self.replay(Schedule(np.zeros_like(over_kw), over_kw * curtailing, still))
 
     def replay(self, schedule: Schedule, near: "Replay | None" = None) -> "Replay | None":
         """None if the feeder cannot carry the schedule. A replay `near` this one shortens the work."""

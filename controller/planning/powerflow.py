@@ -38,7 +38,8 @@ class Tree:
     def below(self, values: NDArray[Number]) -> NDArray[Number]:
         """For each bus, the sum over its subtree."""
         running = _running(values)
-        return running[self.end] - running[:-1]
+        total: NDArray[Number] = np.subtract(running[self.end], running[:-1])
+        return total
 
     def above(self, values: NDArray[Number]) -> NDArray[Number]:
         """For each bus, the sum over its path to the substation: earlier buses, less finished subtrees."""

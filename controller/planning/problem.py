@@ -22,7 +22,7 @@ class Rank(IntEnum):
     SOC_BAND = 80  # for each hour; only a battery that starts outside its band can be outside it
     FEEDER = 10_000
     GRID = 30_000
-    HARM = 200_000  # any of the last two, beyond what it is exceeded by with everything at rest
+    HARM = 200_000  # a feeder limit, beyond what it is exceeded by at rest
 
 
 MARGIN_RANK = 5  # of the usual price: a margin is worth dear energy, and gives way before any limit
@@ -66,6 +66,11 @@ class Problem:
         )
         sizes = ratings if ratings.any() else np.abs(self.net_kw)
         return max(float(sizes[sizes > 0].mean()), 0.01) if sizes.any() else 1.0
+
+    @property
+    def noise_kw(self) -> float:
+        """A power under this is the solver's rounding."""
+        return min(1e-5 * self.usual_kw, 2e-4)
 
     @property
     def usual_cost(self) -> float:

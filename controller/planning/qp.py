@@ -65,6 +65,16 @@ class QpSolver:
         """
         if (program.lower > program.upper + 1e-9).any():
             return None
+        solution, stalled = self._attempt(program, unit_kw, unit_cost, accuracy, patience)
+        dearest = float(np.abs(program.cost).max(initial=0.0))
+        if stalled and dearest > 1000 * unit_cost:  # such prices leave too few digits for that accuracy
+            solution, _ = self._attempt(program, unit_kw, dearest / 100, accuracy, patience)
+        return solution
+
+    def _attempt(
+        self, program: Program, unit_kw: float, unit_cost: float, accuracy: float, patience: int
+    ) -> tuple[Solution | None, bool]:
+        """The optimum if it is found, and whether the solver stalled without proving that there is none."""
         # An interior-point method needs an interior, so variables with no room are taken out.
         free = program.upper - program.lower > 1e-9
         x = np.where(free, 0.0, program.lower)
@@ -77,7 +87,7 @@ class QpSolver:
         h = program.at_most.sides - _times(at_most, x, heights[1])
         if not free.any():
             holds = (np.abs(b) < 1e-6).all() and (h > -1e-6).all()
-            return Solution(x, np.zeros_like(b), np.zeros_like(h)) if holds else None
+            return Solution(x, np.zeros_like(b), np.zeros_like(h)) if holds else None, False
 
         setup, self._setup = self._setup, None  # kept again only once it has solved
         reuse = setup is not None and self._fits(setup, free, heights, matrices)
@@ -97,11 +107,15 @@ class QpSolver:
             x_l=program.lower[free] / unit_kw,
             x_u=program.upper[free] / unit_kw,
         )
-        if setup.solver.solve() != piqp.PIQP_SOLVED:
-            return None
+        status, info = setup.solver.solve(), setup.solver.result.info
+        # Where limits leave next to no room, the last digits of the duality gap may never close.
+        near = max(info.primal_res, info.dual_res) < 10 * accuracy and info.duality_gap_rel < 1e-7
+        if status != piqp.PIQP_SOLVED and not (status == piqp.PIQP_MAX_ITER_REACHED and near):
+            return None, status != piqp.PIQP_PRIMAL_INFEASIBLE
         self._setup, result = setup, setup.solver.result
         x[free] = result.x * unit_kw
-        return Solution(x.clip(program.lower, program.upper), result.y * unit_cost, result.z_u * unit_cost)
+        values = x.clip(program.lower, program.upper)
+        return Solution(values, result.y * unit_cost, result.z_u * unit_cost), False
 
     @staticmethod
     def _fits(setup: _Setup, free: Flags, heights: tuple[int, int], matrices: tuple[Triplets, ...]) -> bool:
@@ -113,7 +127,7 @@ class QpSolver:
         column_of = np.where(free, np.cumsum(free) - 1, -1)
         rows_of = (column_of, *(np.arange(height) for height in heights))
         solver = piqp.SparseSolver()
-        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-12
+        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-10
         solver.settings.preconditioner_iter = 0  # the units above scale it better, and at no cost
         patterns = (
             _Pattern(triplets, rows, column_of) for triplets, rows in zip(matrices, rows_of, strict=True)

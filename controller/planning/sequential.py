@@ -53,7 +53,7 @@ class _Search:
         problem = physics.problem
         self.physics, self.trunk, self.solver = physics, trunk, solver
         self.limits = FeederLimits(problem, physics.tree, trunk)
-        self.directions = Directions(tolerance_kw=2e-5 * problem.usual_kw)
+        self.directions = Directions(tolerance_kw=2 * problem.noise_kw)
         self.damping: Floats = np.zeros(len(problem.outlook.slots))
         self.last_step: Floats | None = None
         self.point = starting_point(physics, previous)
@@ -63,7 +63,7 @@ class _Search:
         problem, program = self.physics.problem, Program()
         if elastic:
             problem = replace(problem, elastic=True)
-            self.limits.give_way(self.physics.rest())
+            self.limits.give_way(self.physics)
         self.limits.watch(self.point.replay)
         return Base(problem, program, add_microgrids(program, problem))
 
@@ -93,16 +93,23 @@ class _Search:
         problem = self.base.problem
         qp = Approximation(self.base, self.trunk, self.limits, self.point, self.damping)
         self.directions.impose(qp.program, qp.pairs)
-        attempts = (
-            [(accuracy * ease, 200) for ease in (1, 1e2, 1e4)] if problem.elastic else [(accuracy, PATIENCE)]
-        )
-        for attempt in attempts:
-            if solution := self.solver.solve(qp.program, problem.usual_kw, problem.usual_cost, *attempt):
-                return qp, solution
-        if problem.elastic:
-            raise PlanningError("the QP solver found no solution; check the site for values far out of scale")
-        self.base = self._lay_base(elastic=True)
+        patience = 2 * PATIENCE if problem.elastic else PATIENCE
+        if solution := self.solver.solve(
+            qp.program, problem.usual_kw, problem.usual_cost, accuracy, patience
+        ):
+            return qp, solution
+        self._loosen()
         return self._solve(accuracy)
+
+    def _loosen(self) -> None:
+        if self.directions.retreat():
+            return
+        if not self.base.problem.elastic:
+            self.base = self._lay_base(elastic=True)
+        elif not self.limits.may_harm:
+            self.limits.may_harm = True
+        else:
+            raise PlanningError("the QP solver found no solution; check the site for values far out of scale")
 
     def _step(self, schedule: Schedule) -> tuple[Replay, bool]:
         """Replay `schedule`, or as much of the way to it as the feeder carries; and whether that was all."""

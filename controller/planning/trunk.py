@@ -15,7 +15,8 @@ class Trunk:
     def __init__(self, tree: Tree, bus_of: Ints) -> None:
         count, parent = len(tree.parent), tree.parent.tolist()
         carried = tree.below(np.bincount(bus_of, minlength=count)).tolist()  # microgrids below each bus
-        section, lateral, foot = [-1] * count, list(range(count)), []
+        section, lateral = [-1] * count, list(range(count))
+        foot: list[int] = []
         for bus in range(1, count):
             above = parent[bus]
             lateral[bus] = lateral[above] if above else bus
