@@ -56,8 +56,9 @@ def test_noise_past_a_physical_bound_is_cut_off(house):
             {"battery_kw": 3000},
             "battery_kw is 3000, beyond the battery's rating of 5 kW; likely W sent as kW",
         ),
+        ({"load_kw": 1.1, "grid_kw": -3.1}, "sign of battery_kw is likely flipped"),  # or of grid_kw
         ({"load_kw": 450, "battery_kw": 0}, "likely W sent as kW"),
-        ({"load_kw": 150, "grid_kw": 2.15}, "load_kw is likely W sent as kW"),
+        ({"load_kw": 80, "grid_kw": 2.08}, "load_kw is likely W sent as kW"),
         ({"seconds": -91}, "91 s old"),
         ({"seconds": 3600}, "3600 s ahead"),
     ],
