@@ -20,4 +20,9 @@ class DemoSummary:
     def of(cls, service: PlantService) -> Self:
         plant = service.plant
         totals = {"site": plant.site.name, "currency": plant.site.currency} | service.summary()
-        return cls(plant.time, plant.telemetry(), totals)
+        cells = plant.site.batteries
+        stored_kwh = {
+            "start": float(cells.capacity_kwh @ cells.initial_soc),
+            "end": float(plant.stored_kwh.sum()),
+        }
+        return cls(plant.time, plant.telemetry(), totals | {"stored_kwh": stored_kwh})

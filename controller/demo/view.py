@@ -54,6 +54,7 @@ def closing_lines(summary: DemoSummary) -> list[str]:
         "Cost": f"{totals['cost']:,.2f} {currency}",
         "Idle cost": f"{totals['idle_cost']:,.2f} {currency}, with batteries and links at rest",
         "Saving": f"{totals['idle_cost'] - totals['cost']:z,.2f} {currency}, not counting stored energy",
+        "Stored, kWh": "{start:,.1f} at the start, {end:,.1f} at the end".format(**totals["stored_kwh"]),
         "Losses, kWh": losses,
         "Violations": f"{totals['violations']} slots; idle would have had {totals['idle_violations']}",
     }

@@ -34,7 +34,7 @@ class Conductor:
     def __init__(
         self, parts: Parts, leases: Leases, journal: Journal, wiring: Wiring, wake: Callable[[], object]
     ) -> None:
-        self.parts, self.leases, self.slots = parts, leases, SlotKeeper(journal)
+        self.parts, self.leases, self.slots = parts, leases, SlotKeeper(parts, journal)
         self.orders = Orders()
         self.in_force: Decision | None = None  # `_chosen`, as last checked and with the orders laid over it
         self.plan_is_asked_for = False
@@ -57,28 +57,32 @@ class Conductor:
 
     def look(self) -> Snapshot:
         """Freeze the site as it is now, and bring the slots up to it."""
-        clock, meter = self._wiring.clock, self.parts.meter
+        clock = self._wiring.clock
         now = clock.now()
-        if self.slots.is_new(self.parts, now):
+        if self.slots.is_new(now):
             self.leases.trust.begin_slot()
         self.leases.listen(now)
-        seen = self.leases.snapshot(now, ())
-        self.slots.follow(self.parts, *self._as_metered(seen), clock.step_seconds)
-        return replace(seen, peak_kw=meter.peak_kw)
+        seen = self.leases.snapshot(now)
+        self.slots.follow(*self._as_metered(seen), clock.step_seconds)
+        return replace(seen, peak_kw=self.slots.peak_kw)
 
     def turn(self) -> None:
         seen = self.look()
         if not self.may_send:
             self._sent_at = None  # so that the leases are renewed as soon as they can be
             return
+        if unheard := self.leases.end_all_but(seen.readings, seen.time):
+            self._spawn(self.leases.release(unheard))
         if not seen.readings:
+            self.in_force, self._chosen_for = None, (self.slots.start, None)
             return
         if self.deciding_since is None and (trigger := self._reason_to_plan(seen)):
             self._plan(seen, trigger)
         if self._chosen and self._renewal_is_due(seen):
             held = self.held(seen, self.orders)
             if held.rejected and self.deciding_since is None and self._alarms.allows(seen.time):
-                self._plan(seen, "guard")
+                self._journal.note("warning", "guard", f"planning early: {held.because[-1]}", fault="renewal")
+                self._plan(seen, "guard", held.rejected)
             else:
                 self.send(held, "renewal")
 
@@ -89,13 +93,14 @@ class Conductor:
         return self.parts.ladder.renew(self._chosen, seen, orders, hours)
 
     def send(self, decision: Decision, trigger: str) -> None:
-        """Put a checked decision in force. A renewal is recorded only if it changes rung."""
+        """Put a checked decision in force. A renewal is recorded only if it is rejected or changes rung."""
         news, self._untold = self._untold, None
+        rung_before = self.in_force and self.in_force.rung
         if news and news.decision.rung != decision.rung:
             solve = news.decision
             told = replace(decision, solve_seconds=solve.solve_seconds, plan_status=solve.plan_status)
             news = Decided(told, news.trigger)
-        elif not news and (trigger != "renewal" or not self.in_force or decision.rung != self.in_force.rung):
+        elif not news and (trigger != "renewal" or decision.rejected or decision.rung != rung_before):
             news = Decided(decision, trigger)
         self._end_overrides(decision)
         serial, now = next(self._serials), self._wiring.clock.now()
@@ -117,9 +122,7 @@ class Conductor:
         """Go on with the parts of a reloaded site. Overrides last only if the devices are the same."""
         in_force = self.in_force
         await self.stop("reload")
-        if not parts.meter.take_over(self.parts.meter):
-            self.slots.close(self.parts, in_force, partly=True)
-            self.slots.last_run = None
+        self.slots.refit(parts, in_force)
         self.parts = parts
         if leases:
             self.leases, self.orders = leases, Orders(paused=self.orders.paused)
@@ -171,7 +174,7 @@ class Conductor:
     def _renewal_is_due(self, seen: Snapshot) -> bool:
         deciding = self.deciding_since is not None
         if self._sent_at is None or self.in_force is None:
-            return not deciding
+            return not deciding and self._chosen_for[1] is not None  # after a silence, a new plan is due
         if self._wiring.clock.step_seconds and (deciding or seen.time != self._sent_at):
             return not deciding  # a simulated plant takes any setpoint as leave to move on
         if any(override.until <= seen.time for override in self.orders.overrides.values()):
@@ -188,14 +191,14 @@ class Conductor:
             return is_slow and self._expires_at - seen.time < margin
         return seen.time - self._sent_at >= self._lease() / RENEWALS_PER_LEASE
 
-    def _plan(self, seen: Snapshot, trigger: str) -> None:
+    def _plan(self, seen: Snapshot, trigger: str, rejected: int = 0) -> None:
         self.deciding_since = self._chosen_at = monotonic()
         self._chosen_for = self.slots.start, self._cast(seen)
         self.plan_is_asked_for = False
         (self._retries if trigger == "retry" else self._alarms).tried()
-        self._spawn(self._decide(seen, trigger))
+        self._spawn(self._decide(seen, trigger, rejected))
 
-    async def _decide(self, seen: Snapshot, trigger: str) -> None:
+    async def _decide(self, seen: Snapshot, trigger: str, rejected: int) -> None:
         parts, previous = self.parts, self._chosen.plan if self._chosen else None
         try:
             try:
@@ -212,6 +215,7 @@ class Conductor:
             decision = replace(
                 decision, because=(f"the forecast is an old one: {problem}", *decision.because)
             )
+        decision = replace(decision, rejected=decision.rejected + rejected)
         self._chosen, self._untold, present = decision, Decided(decision, trigger), self.look()
         self._alarms.rest_from(present.time)
         self._retries.rest_from(present.time)
@@ -231,6 +235,8 @@ class Conductor:
             await self._journal.decision(news, serial, leases)
         if self.in_force is not decision or not self.may_send:  # overtaken while it was being recorded
             return
+        if dropped := self.leases.end_all_but(leases, decision.seen.time):
+            self._spawn(self.leases.release(dropped))
         acks = await self.leases.send(leases)
         if news:
             self._wiring.recorder.submit(lambda store: store.add_acks(serial, acks))

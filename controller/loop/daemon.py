@@ -16,7 +16,7 @@ from controller.loop.journal import MOST_EVENTS, Journal
 from controller.loop.leases import Leases
 from controller.loop.pace import slot_ticks
 from controller.loop.parts import Parts, Wiring, parts_for
-from controller.loop.records import Event, Listener, Role, SlotRecord, Status
+from controller.loop.records import Event, Listener, SlotRecord, Status
 from controller.loop.solver import START_SECONDS
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.site import Site
@@ -40,7 +40,7 @@ class Daemon:
         self._turning = asyncio.Lock()  # a reload swaps the parts between two turns
         self._parts, self._devices = contextlib.AsyncExitStack(), contextlib.AsyncExitStack()
         self._turned_at = monotonic()
-        self._role: Role = "standby" if wiring.seat else "shadow"
+        self._seated = False
 
     async def __aenter__(self) -> Self:
         wiring = self.wiring
@@ -72,7 +72,7 @@ class Daemon:
         if self.wiring.seat and not self.wiring.seat.taken:
             conductor.leases.forget()
         await self._devices.aclose()
-        conductor.slots.close(conductor.parts, in_force, partly=True)
+        conductor.slots.close(in_force)
         await self._parts.aclose()
 
     async def run(self) -> None:
@@ -144,7 +144,7 @@ class Daemon:
         wiring, conductor, now = self.wiring, self._conductor, self.wiring.clock.now()
         status = Status(
             time=now,
-            role=self._role,
+            role="shadow" if wiring.seat is None else "active" if wiring.seat.taken else "standby",
             alive=self.alive,
             connected=wiring.connection.connected,
             storage_error=wiring.recorder.error,
@@ -199,29 +199,32 @@ class Daemon:
 
     def _order(self, orders: Orders) -> None:
         if orders.paused != self._conductor.orders.paused:
-            self.wiring.recorder.submit(
-                lambda store: store.set_fact("paused", "yes" if orders.paused else "no")
-            )
+            self._store_pause(orders.paused)
         if self.wiring.seat:
             self.wiring.seat.tell(orders.paused)
         self._conductor.orders = orders
 
+    def _store_pause(self, paused: bool) -> None:
+        self.wiring.recorder.submit(lambda store: store.set_fact("paused", "yes" if paused else "no"))
+
     async def _turn(self) -> None:
-        self._journal.watch_disk()
         seat, clock, conductor = self.wiring.seat, self.wiring.clock, self._conductor
-        if seat and seat.taken and self._role == "standby":
-            self._role = "active"
+        if isinstance(clock, FollowedClock) and not clock.now().timestamp():
+            return
+        if self._journal.watch_disk():
+            self._store_pause(conductor.orders.paused)
+        if seat and seat.taken and not self._seated:
+            self._seated = True
             self._order(Orders(paused=seat.paused))
             self._journal.note("info", "role", "this controller is active" + ", and paused" * seat.paused)
-        elif seat and not seat.taken and self._role == "active":
-            self._role = "standby"
+        elif seat and not seat.taken and self._seated:
+            self._seated = False
             conductor.leases.forget()
             await conductor.stop()
             self._journal.note("warning", "role", "another controller has taken over; standing by")
         elif seat and seat.has_rival and conductor.orders != Orders(paused=seat.paused):
             self._order(Orders(paused=seat.paused))
-        if not isinstance(clock, FollowedClock) or clock.now().timestamp():
-            conductor.turn()
+        conductor.turn()
 
     def _why_not_ready(self, status: Status) -> str | None:
         connection, seat = self.wiring.connection, self.wiring.seat

@@ -9,7 +9,7 @@ from time import monotonic
 
 from adapters.clock import Clock
 from controller.loop.decision import Rung
-from controller.loop.records import Decided, Event, Level, Listener, News, SlotRecord
+from controller.loop.records import Decided, Event, Level, Listener, News, Peaks, SlotRecord
 from controller.state.decisions import account_of, arrays_of, site_digest
 from controller.state.recorder import Recorder
 from controller.state.store import Store
@@ -66,7 +66,7 @@ class Journal:
         self._recorder.submit(lambda store: store.add_event(event))
         self.tell(event)
 
-    def slot(self, record: SlotRecord, peaks: Mapping[tuple[int, str], float]) -> None:
+    def slot(self, record: SlotRecord, peaks: Peaks) -> None:
         site, peaks = self._site, dict(peaks)
         while self.history and self.history[-1].start >= record.start:  # the clock was set back
             self.history.pop()
@@ -98,14 +98,14 @@ class Journal:
         self.tell(decided)
 
         def write(store: Store) -> None:
-            account, arrays = redacted(account_of(site, decision, setpoints, digest)), arrays_of(decision)
+            account, arrays = account_of(site, decision, setpoints, digest), arrays_of(decision)
             store.add_decision(serial, decision.seen.time, decided.trigger, decision.rung, account, arrays)
             self._prune(store, site, len(account) + len(arrays))
 
         await self._recorder.ask(write, RECORD_SECONDS)
 
-    def watch_disk(self) -> None:
-        """Tell of each change in the store's health."""
+    def watch_disk(self) -> bool:
+        """Tell of each change in the store's health, and say whether it is fit again after a loss."""
         error, kept = self._recorder.error, self._recorder.kept
         (failed_before, kept_before), self._disk = self._disk, (error is not None, kept)
         if kept != kept_before:
@@ -116,6 +116,7 @@ class Journal:
             )
         elif failed_before and not error:
             self.note("info", "storage", "recording works again", fault="over")
+        return not error and (failed_before or kept != kept_before)
 
     def _prune(self, store: Store, site: Site, written_bytes: int) -> None:
         most_bytes = site.control.keep_megabytes * 1e6

@@ -1,7 +1,7 @@
 """The daemon's side of the devices: what they tell, what they were sent, and how they answered."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import datetime
 
 import numpy as np
@@ -40,6 +40,7 @@ class Leases:
         self._sent: dict[str, Setpoint] = {}
         self._answers: dict[str, tuple[int, Setpoint, Ack | None]] = {}
         self._round = 0
+        self._lost: set[str] = set()
         fleet.on_message(self._heard)
 
     def listen(self, now: datetime) -> None:
@@ -54,14 +55,14 @@ class Leases:
                 for text in self.trust.observe(name, judged.reading, lease):
                     self._journal.note("warning", "not_following", f"{name}: {text}", name, fault="")
 
-    def snapshot(self, now: datetime, peak_kw: tuple[float, ...]) -> Snapshot:
+    def snapshot(self, now: datetime) -> Snapshot:
         readings = {name: judged.reading for name, judged in self._judged.items() if judged.reading}
         limits_kw = np.full(len(self._site.index), np.inf)
         for name, lease in self._sent.items():
             if lease.renewable_limit_kw is not None and now < lease.valid_until and not self._shadow:
                 limits_kw[self._site.index[name]] = lease.renewable_limit_kw
         curtailed = held_at_limit(self._site, readings, limits_kw)
-        return Snapshot(now, self.trust.amended(readings), curtailed, self.trust.blocked_links, peak_kw)
+        return Snapshot(now, self.trust.amended(readings), curtailed, self.trust.blocked_links)
 
     async def send(self, setpoints: Mapping[str, Setpoint]) -> dict[str, Ack]:
         """Send, and wait for the answers. A refusal acts at once, not when the last answer is in."""
@@ -73,6 +74,16 @@ class Leases:
             *(self._send(name, lease, self._round) for name, lease in setpoints.items())
         )
         return {name: ack for name, ack in zip(setpoints, acks, strict=True) if ack}
+
+    def end_all_but(self, kept: Collection[str], now: datetime) -> list[str]:
+        """Give up the other microgrids' leases, and name those that still run, to be released."""
+        ended = {name: self._sent.pop(name) for name in self._sent.keys() - kept}
+        for name in ended:
+            self._answers.pop(name, None)
+        return [name for name, lease in ended.items() if now < lease.valid_until and not self._shadow]
+
+    async def release(self, names: Collection[str]) -> None:
+        await self.fleet.release(names)
 
     def forget(self) -> None:
         """Another controller has the devices now."""
@@ -126,7 +137,8 @@ class Leases:
                 fault = f"{problem.kind} {problem.field}"
                 self._journal.note("warning", "telemetry", f"{name}: {problem}", name, fault)
         if before.reading and not judged.reading:
+            self._lost.add(name)
             text = f"{name} is planned as uncontrolled load, with its links at rest"
             self._journal.note("warning", "silent", text, name, fault="")
-        elif judged.reading and not before.reading and name in self._sent:
+        elif judged.reading and not before.reading and name in self._lost:
             self._journal.note("info", "returned", f"{name} is heard from again", name, fault="")

@@ -1,26 +1,36 @@
-"""From readings to each slot's means, its cost, and the month's peak."""
+"""From readings to each slot's means."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
 
-from controller.loop.decision import Decision
-from controller.loop.outlooks import brought_forward, from_readings
+from controller.loop.bill import SlotBill
+from controller.loop.decision import NEGLIGIBLE_KW, Decision
 from controller.loop.records import SlotRecord
-from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook, Snapshot, State, Step
-from gridmodel.errors import InputError
-from gridmodel.money import Flows, costs
+from gridmodel.arrays import Flags, Floats
+from gridmodel.conditions import Snapshot
 from gridmodel.site import Site
-from simulator.check import PlantModel
 
-LOAD, RENEWABLE, BATTERY, GRID, SETPOINT = range(5)
-KEYS = ("load_kw", "renewable_kw", "battery_kw", "grid_kw")
+LOAD, RENEWABLE, BATTERY, GRID, SETPOINT, SOC = range(6)
+KEYS = ("load_kw", "renewable_kw", "battery_kw", "grid_kw", "", "soc")
 LEAST_SHARE = 0.25  # of the time watched: with less, a mean is unmeasured
+LONG_HOURS = 1 / 120  # only a simulated clock gives spans this long
 
-Peaks = dict[tuple[int, str], float]  # by billing month and meter; "" is the substation
+
+@dataclass
+class Sums:
+    """A slot so far."""
+
+    start: datetime
+    forecast_kw: Floats  # (2, N) load and renewables
+    kwh: Floats  # (5, N)
+    measured_hours: Floats  # (5, N)
+    sent_kwh: Floats  # (L,)
+    curtailed: Flags  # (N,)
+    last: Snapshot
+    hours: float = 0.0
 
 
 class SlotMeter:
@@ -30,170 +40,89 @@ class SlotMeter:
     links answer the setpoint that was sent after it, so they are as the second one shows.
     """
 
-    def __init__(self, site: Site, plant_model: PlantModel, peaks: Peaks) -> None:
-        self._site, self._plant_model, self.peaks = site, plant_model, peaks
-        self._meters = [""] if site.metered_at_substation else list(site.index)
-        self._last: Snapshot | None = None
-        self._idle_peak_kw: dict[int, Floats] = {}
-        self._forecast: Floats = np.full((2, len(site.index)), np.nan)
-        self._month = 0
-        self._clear()
+    def __init__(self, site: Site, bill: SlotBill) -> None:
+        self._site, self.bill = site, bill
 
-    @property
-    def peak_kw(self) -> tuple[float, ...]:
-        return tuple(self.peaks.get((self._month, meter), 0.0) for meter in self._meters)
-
-    def begin(self, start: datetime, decision: Decision | None) -> None:
+    def begin(self, seen: Snapshot, decision: Decision | None) -> Sums:
         """Start a slot, and note what the decision before it had forecast for it."""
-        self._start = start
-        self._month = int(self._site.billing_months(self._site.grid.window(start, 1))[0])
-        self._forecast = np.full_like(self._forecast, np.nan)
-        outlook = decision and decision.outlook
+        site, count = self._site, len(self._site.index)
+        start, outlook = site.grid.floor(seen.time), decision and decision.outlook
+        forecast_kw = np.full((2, count), np.nan)
         if outlook and len(outlook.slots) > 1 and outlook.slots[1] == start:
-            self._forecast = np.array([outlook.load_kw[:, 1], outlook.renewable_kw[:, 1]])
+            forecast_kw = np.array([outlook.load_kw[:, 1], outlook.renewable_kw[:, 1]])
+        kwh, hours = np.zeros((2, SOC, count))
+        return Sums(start, forecast_kw, kwh, hours, np.zeros(len(site.links)), np.zeros(count, bool), seen)
 
-    def take_over(self, other: "SlotMeter") -> bool:
-        """Keep the peaks of the meter before a reload, and its slot if that still fits. Say if it does."""
-        self.peaks |= {key: max(kw, self.peaks.get(key, 0.0)) for key, kw in other.peaks.items()}
-        shapes = [
-            (s.grid, s.zone, list(s.index), len(s.links), s.meter_count) for s in (self._site, other._site)
-        ]
-        if shapes[0] == shapes[1]:
-            own = {key: vars(self)[key] for key in ("_site", "_plant_model", "_meters", "peaks")}
-            vars(self).update(vars(other) | own)
-        return shapes[0] == shapes[1]
-
-    def add(self, seen: Snapshot, decision: Decision | None, longest_seconds: float) -> None:
-        """Count the span since the last readings, unless the clock jumped or the machine slept."""
-        before, self._last = self._last, seen
-        if before is None or not 0 < (seen.time - before.time).total_seconds() <= longest_seconds:
-            return
-        hours = (seen.time - before.time).total_seconds() / 3600
-        first, then = self._powers(before), self._powers(seen)
-        powers = np.vstack([then, np.full(len(self._site.index), np.nan)])
-        powers[[LOAD, RENEWABLE]] = first[[LOAD, RENEWABLE]]
-        for name in before.curtailed:
-            powers[RENEWABLE, self._site.index[name]] = then[RENEWABLE, self._site.index[name]]
+    def add(self, sums: Sums, seen: Snapshot, decision: Decision | None) -> None:
+        """Count the span since the last readings."""
+        before, sums.last = sums.last, seen
+        hours, first, then = (
+            (seen.time - before.time).total_seconds() / 3600,
+            self._values(before),
+            self._values(seen),
+        )
+        held = np.array([name in before.curtailed for name in self._site.index])
+        powers = then[:SOC].copy()
+        powers[LOAD], powers[RENEWABLE] = first[LOAD], np.where(held, then[RENEWABLE], first[RENEWABLE])
+        if hours > LONG_HOURS:
+            powers[BATTERY] = self._battery_kw(first, then, hours)
         if decision and decision.step:
             powers[RENEWABLE] = np.minimum(powers[RENEWABLE], decision.renewable_limit_kw)
             powers[SETPOINT] = np.where(decision.state.controllable, decision.step.battery_kw, np.nan)
-            self._curtailed |= decision.step.curtail_kw > 1e-3
+            held |= decision.step.curtail_kw > NEGLIGIBLE_KW
         moved_kw = np.nan_to_num(powers[:GRID] - then[:GRID])
-        powers[GRID] += moved_kw[LOAD] - moved_kw[RENEWABLE]
-        self._hours += hours
-        self._kwh += hours * np.nan_to_num(powers)
-        self._watched += hours * np.isfinite(powers)
-        self._sent_kwh += hours * self._sent_kw(seen, decision)
-        self._curtailed |= np.array([name in seen.curtailed for name in self._site.index])
+        powers[GRID] += moved_kw[LOAD] - moved_kw[RENEWABLE] + moved_kw[BATTERY]
+        sums.hours += hours
+        sums.kwh += hours * np.nan_to_num(powers)
+        sums.measured_hours += hours * np.isfinite(powers)
+        sums.sent_kwh += hours * self._sent_kw(seen, decision)
+        sums.curtailed |= held
 
-    def finish(self, decision: Decision | None) -> SlotRecord:
+    def finish(self, sums: Sums, decision: Decision | None) -> SlotRecord:
         """The record of the slot so far. It also raises the month's peak."""
-        site, hours, last = self._site, self._hours, self._last or Snapshot(self._start)
-        known = self._watched > LEAST_SHARE * hours
-        means = np.where(known, self._kwh / np.where(known, self._watched, 1.0), np.nan)
-        decided = decision is not None and decision.seen.time >= self._start
+        known = sums.measured_hours > LEAST_SHARE * sums.hours
+        means = np.where(known, sums.kwh / np.where(known, sums.measured_hours, 1.0), np.nan)
+        decision = decision if decision and decision.seen.time >= sums.start else None
         record = SlotRecord(
-            self._start,
-            hours,
-            str(decision.rung) if decision and decided else "",
-            *[math.nan] * 6,
-            *means[:SETPOINT],
-            np.array([getattr(last.readings.get(name), "soc", None) for name in site.index], dtype=float),
-            means[SETPOINT],
-            *self._forecast,
-            self._curtailed,
+            start=sums.start,
+            hours=sums.hours,
+            rung=str(decision.rung) if decision else "",
+            import_price=math.nan,
+            export_price=math.nan,
+            cost=math.nan,
+            idle_cost=math.nan,
+            lowest_voltage_pu=math.nan,
+            highest_voltage_pu=math.nan,
+            load_kw=means[LOAD],
+            renewable_kw=means[RENEWABLE],
+            battery_kw=means[BATTERY],
+            grid_kw=means[GRID],
+            soc=self._values(sums.last)[SOC],
+            setpoint_kw=means[SETPOINT],
+            forecast_load_kw=sums.forecast_kw[LOAD],
+            forecast_renewable_kw=sums.forecast_kw[RENEWABLE],
+            curtailed=sums.curtailed,
         )
-        if known[:SETPOINT].any():
-            record = self._priced(record, decision if decided else None, replace(last, time=self._start))
-        self._clear()
-        return record
-
-    def _priced(self, record: SlotRecord, decision: Decision | None, last: Snapshot) -> SlotRecord:
-        """What no meter shows, such as the feeder's other loads, is taken from the forecast."""
-        site = self._site
-        expected = decision.outlook if decision else from_readings(site, last)
-        if expected is None:
+        if not known[:SETPOINT].any():
             return record
-        outlook = brought_forward(site, expected, Snapshot(self._start), record.hours).part(slice(1))
-        made_kw = np.where(np.isnan(record.renewable_kw), outlook.renewable_kw[:, 0], record.renewable_kw)
-        available_kw = np.maximum(made_kw, outlook.renewable_kw[:, 0] * record.curtailed)
-        load_kw = np.where(np.isnan(record.load_kw), outlook.load_kw[:, 0], record.load_kw)
-        outlook = replace(outlook, load_kw=load_kw[:, None], renewable_kw=available_kw[:, None])
-        step = Step(np.nan_to_num(record.battery_kw), available_kw - made_kw, self._sent_kwh / record.hours)
-        done, idle = (
-            self._plant_model.check(State.initial(site), outlook, s) for s in (step, Step.rest(site))
-        )
-        grid_kw = np.where(np.isnan(record.grid_kw), done.grid_kw, record.grid_kw)
-        record = replace(
-            record,
-            grid_kw=np.where(np.isnan(record.load_kw), record.grid_kw, grid_kw),
-            lowest_voltage_pu=float(done.voltage_pu.min()),
-            highest_voltage_pu=float(done.voltage_pu.max()),
-        )
-        flows, idle_flows = (_shifted(v.flows, grid_kw - done.grid_kw) for v in (done, idle))
-        peak_kw = np.array(self.peak_kw)
-        idle_peak_kw = self._idle_peak_kw.get(self._month, peak_kw)
-        reached_kw = np.maximum(peak_kw, self._slot_import_kw(record, flows))
-        self.peaks |= {
-            (self._month, meter): float(kw) for meter, kw in zip(self._meters, reached_kw, strict=True)
-        }
-        idle_reached_kw = np.maximum(idle_peak_kw, self._slot_import_kw(record, idle_flows, flows))
-        self._idle_peak_kw = {self._month: idle_reached_kw}
-        try:
-            import_price, export_price, _ = site.prices(outlook.slots)
-        except InputError:  # a price feed has not answered yet
-            return record
-        outlook = replace(outlook, import_price=import_price, export_price=export_price)
-        return replace(
-            record,
-            import_price=float(import_price[0]),
-            export_price=float(export_price[0]),
-            cost=self._cost(outlook, flows, reached_kw - peak_kw),
-            idle_cost=self._cost(outlook, idle_flows, idle_reached_kw - idle_peak_kw),
+        return self.bill.priced(
+            record, sums.sent_kwh / sums.hours, decision, replace(sums.last, time=sums.start)
         )
 
-    def _cost(self, outlook: Outlook, flows: Flows, raised_kw: Floats) -> float:
-        bill = costs(self._site, outlook, flows, np.zeros(len(raised_kw)))
-        return float(
-            bill.total - bill.demand.sum() + self._site.tariff.demand_charge_per_kw * raised_kw.sum()
-        )
-
-    def _slot_import_kw(self, record: SlotRecord, flows: Flows, done: Flows | None = None) -> Floats:
-        """(M,): only what was seen counts, for a peak that is set too high would end peak shaving."""
-        site = self._site
-        metered_kw = flows.metered_kw(site)[:, 0] * min(record.hours / site.grid.hours, 1.0)
-        if not site.metered_at_substation:
-            return np.where(np.isnan(record.grid_kw), 0.0, metered_kw)
-        if site.feeder and (signal := site.feeder.settings.substation_kw):
-            measured_kw = site.signals.known(signal, site.grid.window(self._start, 1))
-            if np.isfinite(measured_kw).all():
-                return measured_kw + flows.substation_kw - (done or flows).substation_kw
-        return metered_kw * np.isfinite(record.grid_kw).all()
-
-    def _powers(self, seen: Snapshot) -> Floats:
+    def _values(self, seen: Snapshot) -> Floats:
         readings = [seen.readings.get(name) for name in self._site.index]
         return np.array([[getattr(reading, key, None) for reading in readings] for key in KEYS], dtype=float)
 
+    def _battery_kw(self, first: Floats, then: Floats, hours: float) -> Floats:
+        """A battery that has just filled or emptied reads zero, so its SoC must tell what it did."""
+        cells, gain = self._site.batteries, then[SOC] - first[SOC]
+        factor = np.where(gain > 0, 1 / cells.charge_efficiency, cells.discharge_efficiency)
+        stopped = np.isfinite(gain) & (np.abs(then[SOC] - 0.5) > 0.499)
+        return np.where(stopped, gain * cells.capacity_kwh * factor / hours, then[BATTERY])
+
     def _sent_kw(self, seen: Snapshot, decision: Decision | None) -> Floats:
         """As either end measures it; else as it was asked for."""
-        sent_kw = decision.step.sent_kw if decision and decision.step else np.zeros_like(self._sent_kwh)
+        links = self._site.links
+        asked_kw = decision.step.sent_kw if decision and decision.step else np.zeros(len(links))
         measured = {link: kw for reading in seen.readings.values() for link, kw in reading.links.items()}
-        return np.array(
-            [measured.get(link.name, kw) for link, kw in zip(self._site.links, sent_kw, strict=True)]
-        )
-
-    def _clear(self) -> None:
-        count = len(self._site.index)
-        self._hours = 0.0
-        self._kwh, self._watched = np.zeros((2, SETPOINT + 1, count))
-        self._sent_kwh = np.zeros(len(self._site.links))
-        self._curtailed = np.zeros(count, dtype=bool)
-
-
-def _shifted(flows: Flows, unmetered_kw: Floats) -> Flows:
-    """The flows with what the grid meters show beyond the sum of the parts."""
-    return replace(
-        flows,
-        grid_kw=flows.grid_kw + unmetered_kw[:, None],
-        substation_kw=flows.substation_kw + unmetered_kw.sum(),
-    )
+        return np.array([measured.get(link.name, kw) for link, kw in zip(links, asked_kw, strict=True)])

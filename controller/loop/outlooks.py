@@ -46,7 +46,7 @@ def from_readings(site: Site, seen: Snapshot) -> Outlook | None:
     def known(value: float | str | None, otherwise: float) -> Floats:
         if value is None or (isinstance(value, str) and value not in site.signals):
             return np.array([otherwise])
-        return site.signals.filled([value], slots)[0][0]
+        return site.signals.filled([value], slots)[0].ravel()
 
     load_kw = np.array([known(microgrid.load_kw, np.nan) for microgrid in site.microgrids])
     renewable_kw = np.array([known(m.pv_kw, 0.0) + known(m.wind_kw, 0.0) for m in site.microgrids])

@@ -9,6 +9,7 @@ from adapters.clock import Clock, WallClock
 from adapters.feeds.service import Feeds
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection
+from controller.loop.bill import SlotBill
 from controller.loop.forecasts import TimedForecaster
 from controller.loop.guard import Guard
 from controller.loop.ladder import Ladder
@@ -61,14 +62,15 @@ async def parts_for(site: Site, wiring: Wiring) -> AsyncIterator[Parts]:
     clock, recorder = wiring.clock, wiring.recorder
     with wiring.open_planner(site) as planner:
         feeds = Feeds(site, recorder.path.parent / "feeds", wiring.connection, clock)
-        method = default_method(site, site.start or clock.now(), live=isinstance(clock, WallClock))
+        now = clock.now() if isinstance(clock, WallClock) else None
+        method = default_method(site, site.start or clock.now(), live=now is not None)
         recalled = await recorder.ask(
-            lambda store: recall(store, site, wiring.make_forecaster(site, method)), RECALL_SECONDS
+            lambda store: recall(store, site, wiring.make_forecaster(site, method), now), RECALL_SECONDS
         )
         primed, history, peaks = recalled or (wiring.make_forecaster(site, method), [], {})
         forecaster, plant_model = TimedForecaster(site, primed), wiring.make_plant_model(site)
         step = ControlStep(site, forecaster, planner, wiring.make_plant_model(site))
-        meter = SlotMeter(site, plant_model, peaks)
+        meter = SlotMeter(site, SlotBill(site, plant_model, peaks))
         refreshing = asyncio.create_task(feeds.run())
         try:
             yield Parts(site, step, forecaster, Ladder(site, plant_model), Guard(site), meter, feeds, history)

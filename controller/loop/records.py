@@ -11,6 +11,7 @@ from gridmodel.arrays import Flags, Floats
 from gridmodel.messages import Ack, Setpoint, Telemetry
 
 Role: TypeAlias = Literal["active", "standby", "shadow"]
+Peaks: TypeAlias = dict[tuple[int, str], float]  # kW by billing month and meter; "" is the substation
 Level: TypeAlias = Literal["info", "warning", "error"]
 
 

@@ -47,13 +47,13 @@ class Rule:
         nudges_kw = np.diag(0.01 * (highest_kw - lowest_kw))
         slope = self._strain(around, grid_kw + nudges_kw) - strain
         matters = np.abs(slope) > 1e-3 * np.abs(slope).max()
-        move_kw = (np.where(slope > 0, lowest_kw, highest_kw) - grid_kw) * matters
+        move_kw: Floats = (np.where(slope > 0, lowest_kw, highest_kw) - grid_kw) * matters
         low, high = 0.0, 1.0
         for _ in range(2):
             shares = np.linspace(low, high, SHARES)
             best = int(self._strain(around, grid_kw + shares[:, None] * move_kw).argmin())
             low, high = shares[max(best - 1, 0)], shares[best]
-        return grid_kw + high * move_kw
+        return grid_kw + float(high) * move_kw
 
     def _strain(self, around: Surroundings, grid_kw: Floats) -> Floats:
         """For each row of `grid_kw`, the feeder's voltages and currents past their limits, summed."""

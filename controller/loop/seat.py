@@ -147,8 +147,8 @@ class Seat:
             self._holder = max(self._holder, (term, holder))
             self._vacant_at = self._silent_at = monotonic() + SILENCE_SECONDS
             self._has_seen_rival |= not message.retained
-            if not (self.taken or message.retained) and (term, holder) == self._holder:
-                self.paused = fields.get("paused") is True
+            if not self.taken and (term, holder) == self._holder:  # an old claim cannot end a stored pause
+                self.paused = fields.get("paused") is True or (self.paused and message.retained)
             self._news.set()
         elif self.taken:
             self._beat()

@@ -39,6 +39,7 @@ def main() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a solver prints must not land among the answers
 
+    import controller.planning.sequential  # noqa: F401  (loaded while the daemon waits for telemetry)
     from controller.planning.methods import make_planner
 
     planner = make_planner(_receive(sys.stdin.buffer))

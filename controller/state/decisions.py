@@ -15,6 +15,7 @@ from controller.loop.decision import Decision, Rung
 from controller.loop.outlooks import is_from_readings
 from gridmodel.conditions import Outlook, Snapshot, Spread
 from gridmodel.messages import Setpoint
+from gridmodel.secrets import redacted
 from gridmodel.site import Site
 
 
@@ -33,10 +34,12 @@ def site_digest(site: Site) -> str:
     """Changes with whatever, besides its stored inputs, a decision depends on."""
     digest = hashlib.sha256()
     tables = [site.weights, site.tariff, *site.microgrids, *site.links]
-    digest.update(json.dumps([table.model_dump(exclude={"device"}) for table in tables]).encode())
+    digest.update(
+        json.dumps([table.model_dump(exclude={"device"}, exclude_defaults=True) for table in tables]).encode()
+    )
     digest.update(f"{site.control.method} {site.grid} {site.forecast.risk}".encode())
     if feeder := site.feeder:
-        digest.update(feeder.settings.model_dump_json().encode())
+        digest.update(feeder.settings.model_dump_json(exclude_defaults=True).encode())
         for column in (
             feeder.parent,
             feeder.r_ohm,
@@ -61,7 +64,7 @@ def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint]
         "curtailed": sorted(seen.curtailed),
         "blocked_links": sorted(seen.blocked_links),
         "peak_kw": list(seen.peak_kw),
-        "because": list(decision.because),
+        "because": [redacted(reason) for reason in decision.because],
         "priced": decision.outlook is not None and not is_from_readings(decision.outlook),
         "plan_status": decision.plan_status,
         "solve_seconds": decision.solve_seconds,

@@ -1,12 +1,14 @@
 """What a daemon takes up from its store when it starts."""
 
+import math
 from collections import deque
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
-from controller.loop.records import SlotRecord
+from controller.loop.records import Peaks, SlotRecord
 from controller.state.store import MEANS, Store
 from forecasting.forecasters import Forecaster
 from gridmodel.conditions import SlotMeans
@@ -23,12 +25,15 @@ def teach(forecaster: Forecaster, site: Site, record: SlotRecord) -> None:
 
 
 def recall(
-    store: Store, site: Site, forecaster: Forecaster
-) -> tuple[Forecaster, list[SlotRecord], dict[tuple[int, str], float]]:
-    """The forecaster, primed with the stored slots; the last of those; and the months' peaks."""
+    store: Store, site: Site, forecaster: Forecaster, now: datetime | None
+) -> tuple[Forecaster, list[SlotRecord], Peaks]:
+    """The forecaster, primed with the stored slots; the last of those; and the months' peaks.
+
+    Slots that lie days after `now` were recorded by a wrong clock, and are passed over.
+    """
     recent: deque[SlotRecord] = deque(maxlen=SHOWN_DAYS * 86400 // site.grid.seconds)
-    names = tuple(site.index)
-    for record, roster, minutes in store.slots(since=store.last_slot() - LEARN_DAYS * 86400):
+    names, until = tuple(site.index), now.timestamp() + 86400 if now else math.inf
+    for record, roster, minutes in store.slots(store.last_slot(until) - LEARN_DAYS * 86400, until):
         if minutes == site.grid.minutes and site.grid.floor(record.start) == record.start:
             recent.append(record if roster == names else _renamed(record, roster, names))
             teach(forecaster, site, recent[-1])

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.loop.records import Event, SlotRecord
+from controller.loop.records import Event, Peaks, SlotRecord
 from controller.state.database import DamagedError, open_to_read
 from controller.state.decisions import StoredDecision
 from gridmodel.errors import InputError
@@ -70,9 +70,11 @@ class Store:
                 }
                 yield SlotRecord(_time(start), float(hours), str(rung), **named), rosters[roster], minutes
 
-    def last_slot(self) -> float:
+    def last_slot(self, until: float) -> float:
         with _decoding():
-            return float(self._rows("SELECT coalesce(max(start), 0) FROM slots").fetchone()[0])
+            return float(
+                self._rows("SELECT coalesce(max(start), 0) FROM slots WHERE start < ?", until).fetchone()[0]
+            )
 
     def add_decision(
         self, serial: str, time: datetime, cause: str, rung: str, account: str, arrays: bytes
@@ -120,7 +122,7 @@ class Store:
                 Event(_time(time), level, kind, str(text), name) for _, time, level, kind, text, name in rows
             ]
 
-    def raise_peaks(self, peaks: Mapping[tuple[int, str], float]) -> None:
+    def raise_peaks(self, peaks: Peaks) -> None:
         with self._database as database:
             database.executemany(
                 "INSERT INTO peaks VALUES (?, ?, ?) "
@@ -128,7 +130,7 @@ class Store:
                 [(*key, kw) for key, kw in peaks.items()],
             )
 
-    def peaks(self) -> dict[tuple[int, str], float]:
+    def peaks(self) -> Peaks:
         """The highest slot import, by billing month and meter."""
         with _decoding():
             return {(month, meter): float(kw) for month, meter, kw in self._rows("SELECT * FROM peaks")}

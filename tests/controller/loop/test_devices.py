@@ -97,7 +97,7 @@ async def test_a_silent_microgrid_loses_its_link_and_regains_it_on_return(linked
         await until(lambda: rig.triggers == ["start", "guard"])
         await rig.settled()
         assert sunny.last.links == {"sunny-shaded": 0}
-        assert len(shaded.setpoints) == 1
+        assert len(shaded.setpoints) == 1  # its lease has run out
         assert rig.decision.outlook.load_kw[1, 0] == 6
         assert apart.last.battery_kw == pytest.approx(2, abs=1e-3)
         shaded.silent = False
@@ -152,6 +152,18 @@ async def test_a_wrong_sign_or_unit_is_named_and_moves_no_battery(make_site, bro
         await rig.settled()
         assert any(cause in text for text in rig.events("telemetry"))
         assert not any(setpoint.battery_kw for setpoint in house.setpoints)
+
+
+async def test_a_device_whose_readings_turn_incredible_is_released_at_once(make_site, broker, tmp_path):
+    async with bench(make_site(), broker, tmp_path) as rig:
+        house = rig.devices["house"]
+        await rig.dispatched()
+        house.values["battery_kw"] *= 1000
+        await rig.advance(1)
+        await until(lambda: house.last.id.startswith("release"))
+        assert rig.daemon.status().problems
+        await rig.dispatched(1)
+        assert (rig.triggers, rig.daemon.status().problems) == (["start", "guard"], ())
 
 
 async def test_a_retained_reading_of_a_stopped_meter_is_stale(make_site, broker, tmp_path):

@@ -118,7 +118,8 @@ def test_history_primes_the_learned_forecast_by_name(store, tmp_path):
     site = load_site(write_site(tmp_path, microgrid=[{"name": "new"}, {"name": "house"}]))
     for number in range(14 * 24):
         store.add_slot(slot(number, [5 if number % 24 == 18 else 1, 99]), ["house", "gone"], 60)
-    forecaster, recent, _ = recall(store, site, make_forecaster(site, "learned"))
+    store.add_slot(slot(10**5, [7, 7]), ["house", "gone"], 60)  # by a clock that was years ahead
+    forecaster, recent, _ = recall(store, site, make_forecaster(site, "learned"), START + 14 * 24 * HOUR)
     now = START + 14 * 24 * HOUR
     load_kw = forecaster.outlook(Snapshot(now), site.grid.window(now, 24)).load_kw[1]
     assert (load_kw[18], load_kw[6]) == pytest.approx((5, 1), rel=0.25)
