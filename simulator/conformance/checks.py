@@ -123,6 +123,8 @@ class Checks:
         bench, broker = self._bench, self._bench.connection.endpoint
         if bench.microgrid.device.adapter != "native":
             raise Skipped("only the native protocol has a setpoint topic")
+        if broker.embedded:
+            raise Skipped("the rig's private broker cannot make a device reconnect; use Mosquitto")
         if self._client_id is None:
             raise Skipped(
                 "give the device's MQTT client id with --client-id, so that it can be made to reconnect"
