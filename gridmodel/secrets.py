@@ -19,7 +19,7 @@ def read_secret(variable: str | None = None, file: Path | None = None) -> str | 
     """The text of `file`, else of the environment `variable`. None when neither gives one."""
     secret = _read_file(file) if file else os.environ.get(variable or "", "").strip()
     if secret:
-        _known.update((secret, quote(secret, safe=""), quote_plus(secret)))
+        _known.update((secret, quote(secret, safe=""), quote_plus(secret), repr(secret)[1:-1]))
     return secret or None
 
 

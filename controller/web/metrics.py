@@ -141,7 +141,7 @@ def _health(status: Status) -> Iterator[Metric]:
 
 def _decision(site: Site, status: Status) -> Iterator[Metric]:
     decision = status.decision
-    yield _one_of("rung", "1 for the rung in force.", "rung", Rung, decision and decision.rung)
+    yield _one_of("rung", "1 for the rung in force.", "rung", Rung, decision.rung if decision else None)
     voltages = decision.verdict.voltage_pu if site.feeder and decision and decision.verdict else None
     low, high = (None, None) if voltages is None else (voltages.min(), voltages.max())
     yield _gauge("feeder_lowest_voltage_ratio", "Lowest bus voltage by the plant model, per unit.", low)

@@ -138,9 +138,7 @@ class _PlanReading:
             return Reason(use.driver, f"At {now}, keeping its energy {use.text}.")
         price = self._plan.local_price[n, later]
         if price > self._plan.local_price[n, self._slot] - 0.001:
-            return Reason(
-                "price", f"No hurry: it charges from {self._clock(later)}, at about the present {now}."
-            )
+            return Reason("price", f"No hurry at {now}: it charges for as little from {self._clock(later)}.")
         return Reason("price", f"At {now}, waiting to charge at {price:.3f} from {self._clock(later)}.")
 
     def _use(self, n: int, later: int) -> Reason:

@@ -13,12 +13,15 @@ export function drawBalance(frame, microgrid, seen) {
     terminal("grid", seen.grid_kw < 0 ? "Export" : "Import", -across, 0, seen.grid_kw),
     terminal("renewable", "Renewables", 0, -down, seen.renewable_kw),
     terminal("load", "Load", across, 0, negated(seen.load_kw)),
-    microgrid.battery && terminal("battery", `Battery ${percent(seen.soc)}`, 0, down, negated(seen.battery_kw)),
+    microgrid.battery &&
+      terminal("battery", `Battery ${percent(seen.soc)}`, 0, down, negated(seen.battery_kw)),
   ];
   const viewBox = `${-width / 2} ${-height / 2} ${width} ${height}`;
   const label = `Power flows of ${microgrid.name}. The list gives its readings.`;
   const hub = svg("circle", { class: "hub", r: 5 });
-  setChildren(frame, [svg("svg", { width, height, viewBox, role: "img", "aria-label": label }, ...parts, hub)]);
+  setChildren(frame, [
+    svg("svg", { width, height, viewBox, role: "img", "aria-label": label }, ...parts, hub),
+  ]);
 }
 
 function terminal(kind, name, x, y, inwardKw) {

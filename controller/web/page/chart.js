@@ -32,24 +32,37 @@ export class Chart {
     this.#slots = slots;
     this.#x = null;
     const { starts, length, present, column } = slots;
-    for (const line of this.lines) line.legend.hidden = line.optional && column(line.key).every((v) => v == null);
+    for (const line of this.lines)
+      line.legend.hidden = line.optional && column(line.key).every((v) => v == null);
     if (!starts.length) return this.#plot.replaceChildren();
     const [width, height] = [Math.max(this.#plot.clientWidth, NARROWEST), this.#plot.clientHeight];
     this.#cursor.setAttribute("height", height - MARGIN.top - MARGIN.bottom);
     const [first, last] = [starts[0], starts.at(-1) + length];
     const x = (this.#x = scale(first, last, MARGIN.left, width - MARGIN.right));
     const values = this.lines.flatMap((line) => [line.key, ...(line.band ?? [])].flatMap(column));
-    const ticks = this.shares ? { levels: [0, 0.5, 1] } : roundLevels(values.filter((value) => value != null));
+    const ticks = this.shares
+      ? { levels: [0, 0.5, 1] }
+      : roundLevels(values.filter((value) => value != null));
     const y = scale(ticks.levels[0], ticks.levels.at(-1), height - MARGIN.bottom, MARGIN.top);
     const now = x(starts[present] ?? last);
-    const ahead = { class: "ahead", x: now, y: MARGIN.top, width: x(last) - now, height: y(ticks.levels[0]) - MARGIN.top };
+    const ahead = {
+      class: "ahead",
+      x: now,
+      y: MARGIN.top,
+      width: x(last) - now,
+      height: y(ticks.levels[0]) - MARGIN.top,
+    };
     const picture = svg(
       "svg",
       { width, height, role: "img", "aria-label": `${this.title}, past and planned` },
       svg("rect", ahead),
       ...ticks.levels.flatMap((level) => [
         svg("path", { class: level ? "rule" : "rule zero", d: `M${x(first)} ${y(level)}H${x(last)}` }),
-        svg("text", { class: "level", x: MARGIN.left - 7, y: y(level) + 4 }, this.shares ? percent(level) : number(level, ticks.digits)),
+        svg(
+          "text",
+          { class: "level", x: MARGIN.left - 7, y: y(level) + 4 },
+          this.shares ? percent(level) : number(level, ticks.digits),
+        ),
       ]),
       ...hourMarks(first, last, width / 64, times)
         .filter(([time]) => x(time) < width - 18)
@@ -91,7 +104,8 @@ function roundLevels(values) {
 
 // Round hours of the site's own time, at most `most` of them. Midnight carries its day.
 function hourMarks(first, last, most, times) {
-  const every = [1, 2, 3, 6, 12, 24].find((hours) => (last - first) / (hours * 4 * QUARTER_HOUR) <= most) ?? 24;
+  const every =
+    [1, 2, 3, 6, 12, 24].find((hours) => (last - first) / (hours * 4 * QUARTER_HOUR) <= most) ?? 24;
   const marks = [];
   for (let time = Math.ceil(first / QUARTER_HOUR) * QUARTER_HOUR; time <= last; time += QUARTER_HOUR) {
     const clock = times.clock(time);
@@ -115,7 +129,8 @@ function drawLine(line, slots, x, y) {
     }
     return found;
   };
-  const path = (kind, outlines) => svg("path", { class: kind, d: outlines.map((run) => `M${run.join("L")}`).join("") });
+  const path = (kind, outlines) =>
+    svg("path", { class: kind, d: outlines.map((run) => `M${run.join("L")}`).join("") });
   const grounded = (run) => [[run[0][0], y(0)], ...run, [run.at(-1)[0], y(0)]];
   const past = runs(column(line.key), 0, present);
   const planned = runs(column(line.key), present, starts.length);
@@ -123,7 +138,11 @@ function drawLine(line, slots, x, y) {
   return svg(
     "g",
     { class: line.tone, "data-line": line.key },
-    lows && path("band", lows.map((run, k) => [...run, ...highs[k].reverse()])),
+    lows &&
+      path(
+        "band",
+        lows.map((run, k) => [...run, ...highs[k].reverse()]),
+      ),
     line.filled && path("area", [...past, ...planned].map(grounded)),
     path("past", past),
     path("planned", planned),

@@ -4,11 +4,20 @@ import { Refused, call } from "./api.js";
 import { byId, html, setText } from "./dom.js";
 
 const WORDS = {
-  pause: ["Pause control", "Batteries and links are held at rest until you resume, even across a restart.", "Pause"],
+  pause: [
+    "Pause control",
+    "Batteries and links are held at rest until you resume, even across a restart.",
+    "Pause",
+  ],
   resume: ["Resume control", "Any pause and every override ends, and the plan takes over again.", "Resume"],
-  override: ["Override a battery", "The power is checked like any setpoint. Afterwards the plan takes over.", "Override"],
+  override: [
+    "Override a battery",
+    "The power is checked like any setpoint. Afterwards the plan takes over.",
+    "Override",
+  ],
 };
-const OFF = "Controls are off, because the daemon has no token. Start it with COOPGRID_TOKEN or COOPGRID_TOKEN_FILE set.";
+const OFF =
+  "Controls are off, because the daemon has no token. Start it with COOPGRID_TOKEN or COOPGRID_TOKEN_FILE set.";
 
 export class Commands {
   #token = takeTokenFromAddress();
@@ -19,7 +28,8 @@ export class Commands {
 
   constructor(done) {
     this.done = done;
-    for (const route of Object.keys(WORDS)) byId(`open-${route}`).addEventListener("click", () => this.#open(route));
+    for (const route of Object.keys(WORDS))
+      byId(`open-${route}`).addEventListener("click", () => this.#open(route));
     byId("command-cancel").addEventListener("click", () => byId("command").close());
     byId("override-fields").addEventListener("change", () => this.#boundPower());
     byId("command-form").addEventListener("submit", (event) => {
@@ -31,7 +41,9 @@ export class Commands {
   adopt(site) {
     const stores = site.microgrids.filter((microgrid) => microgrid.battery);
     this.#batteries = new Map(stores.map((microgrid) => [microgrid.name, microgrid.battery]));
-    this.#fields.microgrid.replaceChildren(...stores.map(({ name }) => html("option", { value: name }, name)));
+    this.#fields.microgrid.replaceChildren(
+      ...stores.map(({ name }) => html("option", { value: name }, name)),
+    );
     byId("open-override").hidden = !stores.length;
     if (stores.length) this.#boundPower();
   }
@@ -60,7 +72,8 @@ export class Commands {
     setText(byId("command-send"), verb);
     setText(byId("command-error"), "");
     byId("command-send").hidden = !this.#enabled;
-    byId("override-fields").hidden = byId("override-fields").disabled = route !== "override" || !this.#enabled;
+    byId("override-fields").hidden = byId("override-fields").disabled =
+      route !== "override" || !this.#enabled;
     this.#askForToken();
     byId("command").showModal();
   }
@@ -82,7 +95,11 @@ export class Commands {
     try {
       if (!/^[!-~]+$/.test(this.#token)) throw new Refused(401, "a token is ASCII text with no space");
       const headers = { Authorization: `Bearer ${this.#token}`, "Content-Type": "application/json" };
-      await call(this.#route, { method: "POST", headers, body: JSON.stringify(this.#route === "override" ? order : {}) });
+      await call(this.#route, {
+        method: "POST",
+        headers,
+        body: JSON.stringify(this.#route === "override" ? order : {}),
+      });
       byId("command").close();
       this.done();
     } catch (error) {

@@ -24,12 +24,16 @@ export function drawDiagram(site, width, height) {
   const stepY = Math.min((height - above - (shelved ? 16 : 44)) / (down + 1), 110);
   const top = (height + (above || 30) - stepY * down) / 2;
   const points = parents.map((_, k) => ({ x: 32 + columns[k] * stepX, y: top + rows[k] * stepY }));
-  const buses = parents.map((parent, k) => drawBus(points[parent] ?? points[k], points[k], Math.min(3.5, stepX / 4, stepY / 4)));
+  const buses = parents.map((parent, k) =>
+    drawBus(points[parent] ?? points[k], points[k], Math.min(3.5, stepX / 4, stepY / 4)),
+  );
 
   const index = new Map(feeder?.buses.map((name, k) => [name, k]));
   const feet = microgrids.map((microgrid, n) => points[feeder ? index.get(microgrid.bus) : n + 1]);
   const radius = shelved ? SHELF.radius : Math.max(4.5, Math.min(16, stepY * 0.28, stepX * 0.7));
-  const centres = shelved ? onShelf(feet, width) : atBuses(feet, radius, feeder ? Math.min(stepY / 2, 36) : 0);
+  const centres = shelved
+    ? onShelf(feet, width)
+    : atBuses(feet, radius, feeder ? Math.min(stepY / 2, 36) : 0);
   const roomy = radius >= 8;
   const nodes = new Map(
     microgrids.map(({ name }, n) => {
@@ -37,7 +41,9 @@ export function drawDiagram(site, width, height) {
       return [name, drawMicrogrid(feet[n], centres[n], radius, label)];
     }),
   );
-  const links = site.links.map((link) => drawLink(nodes.get(link.from), nodes.get(link.to), radius, shelved ? 0 : height / 2));
+  const links = site.links.map((link) =>
+    drawLink(nodes.get(link.from), nodes.get(link.to), radius, shelved ? 0 : height / 2),
+  );
 
   const summary = `${microgrids.length} microgrids and ${links.length} links. The list gives their readings.`;
   const picture = svg("svg", { width, height, role: "img", "aria-label": summary });
@@ -77,7 +83,10 @@ function drawBus(from, to, radius) {
   const bend = Math.min(8, Math.abs(to.y - from.y), to.x - from.x);
   const stem = `M${from.x} ${from.y}V${to.y - bend * Math.sign(to.y - from.y)}`;
   const path = svg("path", { d: `${stem}Q${from.x} ${to.y} ${from.x + bend} ${to.y}H${to.x}` });
-  return { tip, group: svg("g", { class: "bus" }, tip, path, svg("circle", { cx: to.x, cy: to.y, r: radius })) };
+  return {
+    tip,
+    group: svg("g", { class: "bus" }, tip, path, svg("circle", { cx: to.x, cy: to.y, r: radius })),
+  };
 }
 
 function drawName(name, x, width, y) {
@@ -121,9 +130,15 @@ function drawLink(from, to, radius, horizon) {
     { class: "link" },
     tip,
     svg("path", { class: "wire", d: `M${from.x} ${from.y}Q${control.x} ${control.y} ${to.x} ${to.y}` }),
-    svg("g", { transform: `translate(${middle.x} ${middle.y}) rotate(${(Math.atan2(dy, dx) * 180) / Math.PI})` }, arrow),
+    svg(
+      "g",
+      { transform: `translate(${middle.x} ${middle.y}) rotate(${(Math.atan2(dy, dx) * 180) / Math.PI})` },
+      arrow,
+    ),
   );
-  const place = dx ? { x: middle.x, y: middle.y + (length < 200 ? 20 : -10) } : { x: middle.x + 34, y: middle.y + 4 };
+  const place = dx
+    ? { x: middle.x, y: middle.y + (length < 200 ? 20 : -10) }
+    : { x: middle.x + 34, y: middle.y + 4 };
   const visibility = length > 50 ? "visible" : "hidden";
   return { group, tip, label: svg("text", { class: "flow", ...place, visibility }) };
 }

@@ -6,7 +6,8 @@ import { IDLE_KW, batteryAction, duration, percent, power } from "./format.js";
 const FEW = 6;
 
 export function troubles(seen) {
-  const silence = seen.age_seconds == null ? "Never heard from." : `No usable reading for ${duration(seen.age_seconds)}.`;
+  const silence =
+    seen.age_seconds == null ? "Never heard from." : `No usable reading for ${duration(seen.age_seconds)}.`;
   return [
     ...(seen.fresh ? [] : [silence]),
     ...(seen.refusal == null ? [] : [`Refused its setpoint: ${seen.refusal || "no reason given"}`]),
@@ -35,7 +36,10 @@ export class Fleet {
     byId("microgrids").replaceChildren(...[...this.#rows.values()].map((row) => row.item));
     byId("filter").hidden = site.microgrids.length <= FEW;
     byId("filter").value = "";
-    setText(byId("fleet-title"), site.microgrids.length > 1 ? `${site.microgrids.length} microgrids` : "Microgrid");
+    setText(
+      byId("fleet-title"),
+      site.microgrids.length > 1 ? `${site.microgrids.length} microgrids` : "Microgrid",
+    );
   }
 
   #row(microgrid) {
@@ -76,15 +80,22 @@ export class Fleet {
       setText(row.soc, percent(seen.soc));
       setText(row.why, seen.why);
       setText(row.links, flows.get(seen.name).join(" · "));
-      setChildren(row.troubles, troubles(seen).map((text) => html("p", {}, text)));
+      setChildren(
+        row.troubles,
+        troubles(seen).map((text) => html("p", {}, text)),
+      );
       const exchange = seen.grid_kw < 0 ? `Export ${power(-seen.grid_kw)}` : `Import ${power(seen.grid_kw)}`;
-      setText(row.readings, `Load ${power(seen.load_kw)} · Renewables ${power(seen.renewable_kw)} · ${exchange}`);
+      setText(
+        row.readings,
+        `Load ${power(seen.load_kw)} · Renewables ${power(seen.renewable_kw)} · ${exchange}`,
+      );
     }
   }
 
   mark(name) {
     this.#chosen = name;
-    for (const [key, row] of this.#rows) row.name.setAttribute("aria-pressed", key === name && this.#rows.size > 1);
+    for (const [key, row] of this.#rows)
+      row.name.setAttribute("aria-pressed", key === name && this.#rows.size > 1);
     const item = this.#rows.get(name)?.item;
     const list = byId("microgrids");
     const below = item?.offsetTop + item?.offsetHeight > list.scrollTop + list.clientHeight;

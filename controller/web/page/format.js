@@ -13,7 +13,8 @@ export function number(value, digits) {
   return formats.get(digits).format(value).replace("-", "−");
 }
 
-export const withUnit = (value, digits, unit) => (value == null ? MISSING : `${number(value, digits)}\u00a0${unit}`);
+export const withUnit = (value, digits, unit) =>
+  value == null ? MISSING : `${number(value, digits)}\u00a0${unit}`;
 
 export const power = (kw) => withUnit(kw, Math.abs(kw) < 100 ? 1 : 0, "kW");
 

@@ -23,7 +23,10 @@ const FALLBACKS = {
 };
 
 const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
-const some = (lines) => (lines.length > MOST_LINES ? [...lines.slice(0, MOST_LINES), `and ${lines.length - MOST_LINES} more`] : lines);
+const some = (lines) =>
+  lines.length > MOST_LINES
+    ? [...lines.slice(0, MOST_LINES), `and ${lines.length - MOST_LINES} more`]
+    : lines;
 
 export function showGlance(site, status) {
   setText(byId("clock"), site.times.full(status.time));
@@ -42,15 +45,19 @@ function showHealth(site, status) {
     ...failing.map((feed) => `Feed ${feed.name}: ${feed.error}`),
     ...(decision?.tolerated ?? []).map((limit) => `Beyond the batteries' reach: ${limit}`),
   ].filter(Boolean);
-  const [state, word] = !status.ready && status.role !== "standby"
-    ? ["bad", "Not ready"]
-    : concerns.length || troubled
-      ? ["warning", "Needs attention"]
-      : ["good", status.role === "standby" ? "Standing by" : "Healthy"];
+  const [state, word] =
+    !status.ready && status.role !== "standby"
+      ? ["bad", "Not ready"]
+      : concerns.length || troubled
+        ? ["warning", "Needs attention"]
+        : ["good", status.role === "standby" ? "Standing by" : "Healthy"];
   byId("health").dataset.state = state;
   setText(byId("health-word"), word);
   document.title = `${word} · ${site.name}`;
-  setChildren(byId("problems"), some([...status.problems.map(sentence), ...concerns]).map((line) => html("li", {}, line)));
+  setChildren(
+    byId("problems"),
+    some([...status.problems.map(sentence), ...concerns]).map((line) => html("li", {}, line)),
+  );
   const chip = (fine, text) => html("li", { class: fine ? "" : "failing" }, text);
   const chips = [
     chip(status.broker_connected, status.broker_connected ? "Broker connected" : "No broker"),
@@ -76,8 +83,10 @@ function showNow(site, status) {
 
 function doing(site, status) {
   const { decision, microgrids } = status;
-  if (status.role === "standby") return ["Standing by", "Another controller is in charge. This one takes over if it stops."];
-  if (status.paused && decision?.rung !== "override") return ["Paused", "Batteries and links are held at rest until an operator resumes."];
+  if (status.role === "standby")
+    return ["Standing by", "Another controller is in charge. This one takes over if it stops."];
+  if (status.paused && decision?.rung !== "override")
+    return ["Paused", "Batteries and links are held at rest until an operator resumes."];
   if (!decision) return ["Starting", "The first plan follows the first telemetry."];
   const stores = microgrids.filter((_, n) => site.microgrids[n].battery);
   const word = !stores.length
@@ -95,7 +104,10 @@ function doing(site, status) {
   const parts = [...counts]
     .sort((a, b) => b[1] - a[1])
     .map(([driver, count]) => `${DRIVERS[driver]} (${count} of ${stores.length} batteries)`);
-  return [word, parts.length ? `${moving.length ? "Driven" : "Held"} by ${new Intl.ListFormat("en").format(parts)}.` : ""];
+  return [
+    word,
+    parts.length ? `${moving.length ? "Driven" : "Held"} by ${new Intl.ListFormat("en").format(parts)}.` : "",
+  ];
 }
 
 function showMoney(site, { last_day: day, since_start: run }) {

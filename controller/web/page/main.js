@@ -1,6 +1,6 @@
 // Asks the daemon every second, and hands each answer to the parts of the page.
 
-import { call } from "./api.js";
+import { Refused, call } from "./api.js";
 import { Commands } from "./commands.js";
 import { byId, html, setChildren, setText } from "./dom.js";
 import { Fleet } from "./fleet.js";
@@ -10,6 +10,7 @@ import { Network } from "./network.js";
 import { Timeline } from "./timeline.js";
 
 const EVERY_MS = 1000;
+const EVENTS_EVERY_MS = 3000;
 
 const commands = new Commands(refreshSoon);
 const fleet = new Fleet(choose);
@@ -19,6 +20,7 @@ const timeline = new Timeline(choose);
 let site = null;
 let chosen = ""; // the microgrid in the charts; empty for the whole site
 let charted = null;
+let listedAt = 0;
 let heardAt = null;
 let wake = () => {};
 
@@ -33,16 +35,19 @@ function choose(name) {
 }
 
 async function refresh() {
-  const [status, { events }] = await Promise.all([call("status"), call("events")]);
+  const status = await call("status");
   if (status.site_revision !== site?.revision) adopt(await call("site"));
+  if (status.site_revision !== site.revision) return; // reloaded between the two answers
   showGlance(site, status);
-  showEvents(events);
   for (const part of [commands, fleet, network]) part.show(status);
   const subject = chosen;
-  const wanted = JSON.stringify([subject, status.slot, status.decision?.time, status.mode, site.revision]);
+  const wanted = JSON.stringify([subject, status.slot, status.decision, site.revision]);
+  if (wanted !== charted || Date.now() - listedAt > EVENTS_EVERY_MS) {
+    showEvents((await call("events")).events);
+    listedAt = Date.now();
+  }
   if (wanted !== charted) {
-    const series = await call(subject ? `series?microgrid=${encodeURIComponent(subject)}` : "series");
-    timeline.show(series);
+    timeline.show(await call(subject ? `series?microgrid=${encodeURIComponent(subject)}` : "series"));
     charted = wanted;
   }
 }
@@ -66,15 +71,20 @@ function showEvents(events) {
       html("span", { class: "text" }, event.microgrid && html("b", {}, `${event.microgrid} `), event.text),
     ),
   );
-  setChildren(byId("events"), rows.length ? rows : [html("li", { class: "quiet" }, "Nothing has happened yet.")]);
+  setChildren(
+    byId("events"),
+    rows.length ? rows : [html("li", { class: "quiet" }, "Nothing has happened yet.")],
+  );
 }
 
-function showContact(lost) {
-  document.body.classList.toggle("lost", lost);
-  byId("lost").hidden = !lost;
-  if (!lost) return;
+function showContact(error) {
+  document.body.classList.toggle("lost", Boolean(error));
+  byId("lost").hidden = !error;
+  if (!error) return;
+  const cause =
+    error instanceof Refused ? `The daemon refuses: ${error.message}.` : "No answer from the daemon.";
   const old = heardAt ? "What you see below is out of date. " : "";
-  setText(byId("lost"), `No answer from the daemon. ${old}Trying again…`);
+  setText(byId("lost"), `${cause} ${old}Trying again…`);
   if (heardAt) setText(byId("clock"), `Last heard ${duration((Date.now() - heardAt) / 1000)} ago`);
   setText(byId("health-word"), "Unknown");
   byId("health").dataset.state = "unknown";
@@ -88,10 +98,10 @@ for (;;) {
   try {
     await refresh();
     heardAt = Date.now();
-    showContact(false);
+    showContact(null);
   } catch (error) {
     console.warn(error);
-    showContact(true);
+    showContact(error);
   }
   const pause = document.hidden ? 15 * EVERY_MS : EVERY_MS;
   await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, pause))]);

@@ -25,6 +25,7 @@ export class Timeline {
 
   adopt(site) {
     this.#site = site;
+    this.#slots = null;
     const names = site.microgrids.map(({ name }) => html("option", { value: name }, name));
     byId("subject").replaceChildren(html("option", { value: "" }, "Whole site"), ...names);
     byId("subject").hidden = names.length === 1;
@@ -57,7 +58,10 @@ export class Timeline {
   get #pointed() {
     const { starts, present } = this.#slots;
     if (this.#cursor == null) return Math.min(present, starts.length - 1);
-    return Math.max(starts.findLastIndex((start) => start <= this.#cursor), 0);
+    return Math.max(
+      starts.findLastIndex((start) => start <= this.#cursor),
+      0,
+    );
   }
 
   #point(time) {
@@ -86,11 +90,34 @@ function chartsOf(site) {
       title: "Load and renewables",
       lines: [
         { key: "load_kw", name: "Load", tone: "load", spell: power, band: ["load_p10_kw", "load_p90_kw"] },
-        { key: "renewable_kw", name: "Renewables", tone: "renewable", spell: power, band: ["renewable_p10_kw", "renewable_p90_kw"] },
+        {
+          key: "renewable_kw",
+          name: "Renewables",
+          tone: "renewable",
+          spell: power,
+          band: ["renewable_p10_kw", "renewable_p90_kw"],
+        },
       ],
     },
-    { title: "Battery power", lines: [{ key: "battery_kw", name: "Charge (+) or discharge (−)", tone: "battery", spell: power, filled: true }] },
-    { title: "State of charge", shares: true, lines: [{ key: "soc", name: "At the slot's end", tone: "battery", spell: percent, filled: true, ramps: true }] },
+    {
+      title: "Battery power",
+      lines: [
+        {
+          key: "battery_kw",
+          name: "Charge (+) or discharge (−)",
+          tone: "battery",
+          spell: power,
+          filled: true,
+        },
+      ],
+    },
+    {
+      title: "State of charge",
+      shares: true,
+      lines: [
+        { key: "soc", name: "At the slot's end", tone: "battery", spell: percent, filled: true, ramps: true },
+      ],
+    },
   ];
   return site.microgrids.some((microgrid) => microgrid.battery) ? charts : charts.slice(0, 2);
 }

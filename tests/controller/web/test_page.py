@@ -1,0 +1,164 @@
+"""The operator's page in real Chromium."""
+
+import contextlib
+import re
+
+import pytest
+import pytest_asyncio
+from playwright.async_api import async_playwright, expect
+
+from adapters.protocol import Topics, decode_setpoint, encode
+from controller.web.server import serve
+from gridmodel import Ack, load_site
+from tests.brokers import until
+from tests.programs import free_port, program
+from tests.sites import case_path
+
+QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+QUIET += ["--disable-component-update", "--disable-sync"]
+PHONE = {"width": 360, "height": 740}
+MARKUP = '<img src=x onerror="document.title=1"><b id="forged">hot</b>' + "x" * 80
+OVERFLOW = "document.documentElement.scrollWidth - innerWidth"
+
+pytestmark = pytest.mark.asyncio(loop_scope="module")
+expect.set_options(timeout=60_000)
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def browser():
+    async with async_playwright() as playwright:
+        yield await playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
+
+
+@contextlib.asynccontextmanager
+async def opened(browser, url, allowed=None, **options):
+    """A page that must end with no request to anywhere else, and no console message but those `allowed`."""
+    page = await browser.new_page(timezone_id="Asia/Tokyo", **options)
+    page.set_default_timeout(60_000)
+    complaints, requests = [], []
+    page.on("console", lambda message: complaints.append(message.text))
+    page.on("pageerror", lambda error: complaints.append(str(error)))
+    page.on("request", lambda request: requests.append(request.url))
+    await page.goto(url)
+    yield page
+    await page.close()
+    assert [text for text in complaints if not (allowed and re.search(allowed, text))] == []
+    assert {"/".join(request.split("/")[:3]) for request in requests} == {"/".join(url.split("/")[:3])}
+
+
+async def test_one_house_on_a_phone_updates_by_itself_and_markup_stays_text(browser, served, home):
+    async with served(home) as rig, opened(browser, rig.url, viewport=PHONE, color_scheme="dark") as page:
+        await expect(page.locator("#health-word")).to_have_text("Not ready")
+        await expect(page.locator(".soc")).to_have_text("\N{EN DASH}")
+
+        await rig.dispatched()
+        await rig.advance(1)
+        await expect(page.locator("#health-word")).to_have_text("Healthy")
+        await expect(page.locator("#now-word")).to_have_text("Charging 2.0 kW")
+        await expect(page.locator("#now-why")).to_contain_text("0.100 EUR/kWh for 02:00")
+        await expect(page.locator("#clock")).to_contain_text("01:00")
+        await expect(page.locator(".terminal.battery")).to_have_attribute("data-flow", "backward")
+        await expect(page.locator("figcaption").first).to_contain_text("Import 0.100")
+        await page.locator("#charts").press("ArrowRight")
+        await expect(page.locator("figcaption").first).to_contain_text("Import 0.900")
+
+        def refuse(message):
+            ack = Ack(id=decode_setpoint(message.payload).id, accepted=False, reason=MARKUP)
+            rig.connection.publish(topics.ack("house"), encode(ack))
+
+        topics, rig.devices["house"].answer = Topics(home.name), None
+        rig.connection.subscribe(topics.setpoint("house"), refuse)
+        await rig.connection.ready()
+        await rig.dispatched(30)
+        await expect(page.locator(".troubles")).to_contain_text(MARKUP)
+        await expect(page.locator("#events")).to_contain_text("<img src=x")
+        assert await page.locator("#forged, main img").count() == 0
+        assert await page.evaluate(OVERFLOW) == 0
+
+        home.path.write_text(home.path.read_text() + '\n[[microgrid]]\nname = "shed"\nload_kw = 1\n')
+        await rig.daemon.reload(load_site(home.path))
+        await expect(page.locator("#microgrids li", has_text="shed")).to_contain_text("Never heard from")
+
+        await page.get_by_role("button", name="Pause").click()
+        await expect(page.get_by_role("dialog")).to_contain_text("Controls are off")
+
+
+async def test_orders_need_the_token_and_a_lost_daemon_is_announced(browser, served, home):
+    async with served(home) as rig, contextlib.AsyncExitStack() as server:
+        await rig.dispatched()
+        house, address = rig.devices["house"], f"127.0.0.1:{free_port()}"
+        url = await server.enter_async_context(serve(rig.daemon, address, rig.token))
+        allowed = "status of 401|ERR_CONNECTION|ERR_EMPTY_RESPONSE|Failed to fetch"
+        async with opened(browser, f"{url}/#token=stale-token-of-another-run", allowed) as page:
+            dialog = page.get_by_role("dialog")
+            await page.get_by_role("button", name="Pause").click()
+            assert page.url == f"{url}/"
+            await dialog.get_by_role("button", name="Pause").click()
+            await expect(dialog).to_contain_text("Refused: the token is missing or wrong")
+            assert not rig.daemon.status().orders.paused
+            await dialog.get_by_label("Operator token").fill(rig.token)
+            await page.keyboard.press("Enter")
+            await expect(page.locator("#now-word")).to_have_text("Paused")
+            await until(lambda: house.last.battery_kw == 0)
+
+            await page.get_by_role("button", name="Resume").click()
+            await dialog.get_by_role("button", name="Resume").click()
+            await until(lambda: house.last.battery_kw > 0)
+
+            await page.locator("#open-override").click()
+            await dialog.locator("[name=direction]").select_option(label="Discharge")
+            await dialog.get_by_label("Power, up to 5 kW").fill("1.5")
+            await dialog.get_by_role("button", name="Override").click()
+            await expect(page.locator(".why")).to_have_text("Held by the operator until 01:30.")
+            await until(lambda: house.last.battery_kw == -1.5)
+
+            await server.aclose()
+            await expect(page.locator("#lost")).to_contain_text("No answer from the daemon")
+            await expect(page.locator("#health-word")).to_have_text("Unknown")
+            await server.enter_async_context(serve(rig.daemon, address, rig.token))
+            await expect(page.locator("#health-word")).to_have_text("Healthy")
+            await expect(page.locator("#lost")).to_be_hidden()
+
+
+async def test_the_feeder_is_coloured_by_voltage_and_links_point_where_power_goes(browser, served, feeder34):
+    async with served(feeder34, time=feeder34.start.replace(hour=10)) as rig:
+        for device in rig.devices.values():
+            device.values["soc"] = 0.8
+        await rig.dispatched()
+        for name in ("mg1", "mg2"):
+            rig.devices[name].values["links"] = {"mg1-mg2": -12.5}
+        await rig.advance()
+        async with opened(browser, rig.url) as page:
+            backward = page.locator('.link[data-flow="backward"] title')
+            await expect(backward).to_have_text("mg2 to mg1: 12.5 kW")
+            assert await page.locator(".bus").count() == 34
+            source, far_end = (page.locator(".bus", has_text=f"Bus {bus}:") for bus in (1, 27))
+            assert re.search(r"\) 0%", await source.get_attribute("style"))
+            assert re.search(r"--volt-low\) ([7-9]|10)0%", await far_end.get_attribute("style"))
+            await expect(page.locator('[data-line="renewable_kw"] .band')).to_have_attribute(
+                "d", re.compile("M")
+            )
+
+
+async def test_110_microgrids_can_be_found_and_the_silent_one_comes_first(browser, served):
+    site = load_site(case_path("feeder1171"))
+    async with served(site, time=site.start, shadow=True) as rig:
+        names = list(site.index)
+        for device in rig.devices.values():
+            device.values["soc"] = 0.8
+        rig.devices[names[70]].silent = True
+        await rig.dispatched()
+        async with opened(browser, rig.url, viewport=PHONE) as page:
+            await expect(page.locator("#checks")).to_contain_text("Devices 109 of 110")
+            rows = page.locator("#microgrids li")
+            assert (await rows.nth(70).bounding_box())["y"] < (await rows.first.bounding_box())["y"]
+            places = await page.locator(".bus circle").evaluate_all(
+                "dots => dots.map(dot => `${dot.getAttribute('cx')} ${dot.getAttribute('cy')}`)"
+            )
+            assert len(set(places)) == 1171
+            await page.get_by_label("Find a microgrid").fill(names[-1].upper())
+            await page.locator("#microgrids button:visible").click()
+            await expect(page.locator("#subject")).to_have_value(names[-1])
+            await expect(page.locator("figcaption").first.get_by_text("Local")).to_be_visible()
+            await page.get_by_label("Zoom in").click()
+            assert await page.evaluate(OVERFLOW) == 0
