@@ -9,6 +9,7 @@ from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 from prometheus_client.exposition import choose_encoder
 
@@ -39,8 +40,10 @@ async def serve(daemon: "Daemon", address: str, token: str | None) -> AsyncItera
     )
     application.on_response_prepare.append(_add_safety_headers)
     application.add_routes([*_Routes(daemon, controls=token is not None).table(), *_page_routes()])
+    log.addFilter(_is_our_fault)
     runner = web.AppRunner(
         application,
+        logger=log,
         access_log=None,
         auto_decompress=False,
         keepalive_timeout=IDLE_SECONDS,
@@ -78,6 +81,11 @@ async def _listen(runner: web.AppRunner, host: str, port: int) -> asyncio.Server
         raise InputError(
             f"--http: cannot listen on {quoted(host)}, port {port}: {cause}; choose another HOST:PORT"
         ) from None
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """What is not even HTTP never meets the rate limit, so logging it would let a client fill the disk."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
 async def _add_safety_headers(_: web.Request, response: web.StreamResponse) -> None:

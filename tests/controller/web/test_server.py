@@ -186,3 +186,12 @@ def test_a_weak_token_is_refused_without_being_shown(monkeypatch):
     with pytest.raises(InputError, match="at least 16") as refused:
         read_token()
     assert "zq7weak" not in str(refused.value)
+
+
+async def test_a_malformed_request_is_refused_and_cannot_fill_the_log(served, home, caplog):
+    async with served(home, shadow=True) as rig:
+        reader, writer = await asyncio.open_connection("127.0.0.1", URL(rig.guarded_url).port)
+        writer.write(b"GET / HTTP/1.1\r\nHost : localhost\r\n\r\n")
+        assert b" 400 " in await reader.readline()
+        writer.close()
+    assert [record for record in caplog.records if record.exc_info] == []
