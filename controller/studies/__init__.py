@@ -1,0 +1,1 @@
+"""Backtests and studies: what a site would have saved, and why."""
