@@ -23,12 +23,7 @@ from gridmodel.tomlfile import describe, read_toml, validated
 from gridmodel.zones import time_zone
 
 FORMAT = 1
-RESERVED_NAMES = (
-    "status",
-    "clock",
-    "pause",
-    "overview",
-)  # topic levels that stand beside the microgrids' own
+RESERVED_NAMES = ("status", "clock", "leader", "pause", "overview")  # the site's own topic levels
 
 
 def load_site(path: str | os.PathLike[str]) -> Site:

@@ -2,16 +2,17 @@
 
 import re
 from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
-import pandas as pd
 
 from gridmodel.arrays import Floats, Ints
 from gridmodel.tables.dates import DAY, Stamps
 from gridmodel.tables.sheet import Sheet
 from gridmodel.zones import time_zone
 
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SEASONAL = {
     "CET": "Europe/Brussels",
     "MEZ": "Europe/Berlin",
@@ -37,21 +38,32 @@ def zone_in(text: str) -> tuple[ZoneInfo | None, bool]:
     return None, False
 
 
-def readings(stamps: Stamps, zone: ZoneInfo | None, skipped: str = "NaT") -> tuple[Floats, Floats]:
-    """Each row's earlier and later instant. They differ in the repeated hour; NaN is a skipped time."""
-    early, late = stamps.wall - stamps.offset, stamps.wall - stamps.offset
+def readings(stamps: Stamps, zone: ZoneInfo | None, skipped: bool = False) -> tuple[Floats, Floats]:
+    """Each row's earlier and later instant, which differ in the repeated hour.
+
+    A time that the clock skips is NaN; or, with `skipped`, what the clock before the change would mean.
+    """
+    before, after = stamps.offset.copy(), stamps.offset.copy()
     local = np.isnan(stamps.offset)
-    if local.any():
-        whole = np.floor(stamps.wall[local])
-        naive = pd.DatetimeIndex(whole.astype(np.int64).astype("datetime64[s]"))
-        both = []
-        for summer in (True, False):
-            flags = np.full(len(naive), summer)
-            aware = naive.tz_localize(zone, flags, "NaT" if skipped == "NaT" else "shift_forward")
-            seconds = aware.values.astype("datetime64[s]").astype(np.int64) + (stamps.wall[local] - whole)
-            both.append(np.where(aware.isna(), np.nan, seconds))
-        early[local], late[local] = np.minimum(*both), np.maximum(*both)
-    return early, late
+    if zone and local.any():
+        before[local], after[local] = (_offsets(stamps.wall[local], zone, fold) for fold in (0, 1))
+    absent = np.where((before < after) & (not skipped), np.nan, 0)
+    return stamps.wall - before + absent, stamps.wall - np.minimum(before, after) + absent
+
+
+def _offsets(wall: Floats, zone: ZoneInfo, fold: int) -> Floats:
+    """Seconds ahead of UTC, looked up once for each day, and for each row only around a clock change."""
+
+    def offset(seconds: float) -> float:
+        time = (_EPOCH + timedelta(seconds=seconds)).replace(tzinfo=zone, fold=fold)
+        return (time.utcoffset() or timedelta()).total_seconds()
+
+    days, day_of = np.unique(wall // DAY, return_inverse=True)
+    first, last = (np.array([offset(day * DAY + part) for day in days.tolist()]) for part in (0, DAY - 1))
+    offsets: Floats = first[day_of]
+    changing = (first != last)[day_of]
+    offsets[changing] = [offset(seconds) for seconds in wall[changing].tolist()]
+    return offsets
 
 
 def instants(sheet: Sheet, stamps: Stamps, zone: ZoneInfo | None) -> Floats:

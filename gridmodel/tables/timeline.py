@@ -249,8 +249,8 @@ def _ends(
     early, late = readings(begun, zone)
     by_the_clock = np.where(early < late, starts + ended.wall - begun.wall, np.nan)
     overnight = np.where(begun.wall // DAY == ended.wall // DAY, ended.wall + DAY, ended.wall)
-    options = [*readings(ended, zone, "forward"), by_the_clock]
-    options += [readings(replace(ended, wall=overnight), zone, "forward")[0]]
+    options = [*readings(ended, zone, skipped=True), by_the_clock]
+    options += [readings(replace(ended, wall=overnight), zone, skipped=True)[0]]
     lengths = np.array(options) - starts
     length = np.where(lengths > 0, lengths, np.inf).min(axis=0)
     if (wrong := np.isinf(length) & np.isfinite(starts)).any():

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 from math import nan
 
+import pandas as pd
 import pytest
 
 from gridmodel import InputError
@@ -146,3 +147,16 @@ def test_a_market_export_with_ranges_reads_with_no_setting(read):
 )
 def test_an_interval_may_state_its_end(read, header, times):
     assert read(table(f"{header},kWh", times, [2, 1]), timezone="UTC") == slots("2026-01-13 23:30", 8, 4)
+
+
+@pytest.mark.parametrize(
+    "name", ["Europe/London", "Australia/Lord_Howe", "America/Santiago", "America/Havana"]
+)
+def test_a_year_of_local_times_comes_back_as_even_slots(read, name):
+    """The last three zones move their clocks by half an hour, or at midnight."""
+    times = pd.date_range("2025-03-01", "2025-11-10", freq="30min", tz="UTC")
+    local = times.tz_convert(name).tz_localize(None).astype(str)
+    assert read(table("time,kW", local, range(len(times))), timezone=name) == (
+        "2025-03-01 00:00",
+        [*range(len(times))],
+    )

@@ -1,0 +1,24 @@
+"""A site file of format 1 keeps loading, and keeps its meaning."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pytest
+
+from gridmodel import load_site
+
+
+def test_a_file_with_every_key_of_format_1_keeps_its_meaning():
+    site = load_site(Path(__file__).parent / "format1" / "site.toml")
+    assert site.start == datetime(2026, 2, 1, 23, tzinfo=UTC)
+    slots = site.grid.window(site.start, site.control.horizon_slots)
+    bought, sold, _ = site.prices(slots)
+    assert bought == pytest.approx([(0.1 + 0.1) * 1.2, 0.5 * 1.2, (0.3 + 0.1) * 1.2])
+    assert sold == pytest.approx([0.07, 0.02, 0.07])
+    assert site.signals.known("meter", slots) == pytest.approx([2, 2, 0.501])
+    farm, mill, barn = site.microgrids
+    assert (farm.kvar_per_kw, barn.battery.final_soc) == (pytest.approx(0.75), (0.5, 1))
+    assert mill.device.command[0].factor == -1000
+    assert [site.feeder.buses[bus] for bus in site.bus_of] == ["2", "3", "3"]
+    assert [name for name, source in site.sources.items() if not source.live] == ["meter"]
+    assert (site.links[0].name, site.meter_count) == ("farm-mill", 3)
