@@ -1,5 +1,6 @@
 """Planning and control. Importing this loads no numerical library."""
 
+import logging
 from datetime import datetime
 from typing import TYPE_CHECKING
 
@@ -17,11 +18,13 @@ def plan(site: "Site", start: datetime | str | None = None, method: str = "seque
     `method` is "sequential", "socp" or "admm". The result has `.objective` and `.to_dict()`.
     Raises `gridmodel.InputError` on bad input, and `RuntimeError` if the numerical method fails.
     """
-    from controller.outset import expected, first_slot
+    from controller.outset import expected, fetch_signals, first_slot
     from controller.planning.methods import make_planner
     from gridmodel.conditions import State
     from gridmodel.slots import in_utc
 
     planner = make_planner(site, method)
     first = first_slot(site, None if start is None else in_utc(start, site.zone, "start"))
+    for note in fetch_signals(site):
+        logging.getLogger(__name__).warning("%s", note)
     return planner.plan(State.initial(site), expected(site, first))

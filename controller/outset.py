@@ -27,12 +27,18 @@ def first_slot(site: Site, start: datetime | None = None) -> datetime:
     return first
 
 
+def fetch_signals(site: Site) -> list[str]:
+    """Ask the live sources once, if one has no values yet. Returns their credits and complaints."""
+    if not any(source.live and name not in site.signals for name, source in site.sources.items()):
+        return []
+    from adapters.feeds.service import refresh_once
+
+    found = refresh_once(site).items()
+    return [f"{name}: {note}" for name, status in found for note in (status.error, *status.notes) if note]
+
+
 def expected(site: Site, start: datetime) -> Outlook:
     """The site's own signals where they reach `start`, and otherwise a forecast from their past."""
-    if any(source.live and name not in site.signals for name, source in site.sources.items()):
-        from adapters.feeds.service import refresh_once
-
-        refresh_once(site)
     slots = site.grid.window(start, site.control.horizon_slots)
     method = site.forecast.method if site.forecast.method in ("learned", "persistence") else None
     if method is None and _all_known(site, _powers(site), start):

@@ -96,6 +96,11 @@ class Site:
         imports = [np.inf if m.max_import_kw is None else m.max_import_kw for m in self.microgrids]
         return -np.array(exports, dtype=float), np.array(imports, dtype=float)
 
+    @cached_property
+    def can_curtail(self) -> Flags:
+        """(N,): whether each microgrid's device takes a limit on its renewable power."""
+        return np.array([microgrid.device.can_curtail for microgrid in self.microgrids], dtype=bool)
+
     @property
     def metered_at_substation(self) -> bool:
         return self.tariff.metered_at == "substation" if self.tariff.metered_at else self.feeder is not None

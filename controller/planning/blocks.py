@@ -123,8 +123,7 @@ def _limit_energy(program: Program, problem: Problem, energy: Ints) -> None:
 
 def _limit_grid(program: Program, problem: Problem, grid: Ints) -> None:
     """A grid limit gives way only as far as it must with the battery and links at rest."""
-    hours, spread = problem.outlook.hours, problem.outlook.spread
-    margin_kw = problem.margin_sigmas * np.hypot(spread.load_kw, spread.renewable_kw) if spread else 0.0
+    hours = problem.outlook.hours
     unaided_kw = problem.net_kw + problem.curtailable_kw, problem.net_kw
     for sign, limits, reach, unaided in zip(
         (-1, 1), problem.site.grid_limits_kw, problem.grid_range_kw, unaided_kw, strict=True
@@ -139,8 +138,19 @@ def _limit_grid(program: Program, problem: Problem, grid: Ints) -> None:
             )
         _limit(program, grid, sign, binding, problem.elastic, hours * problem.penalty(Rank.GRID))
         if problem.margin_sigmas:
+            margin_kw = _grid_margin_kw(problem, limit)
             guarded = np.where((room < margin_kw) & (margin_kw > 0), limit - sign * margin_kw, none)
             _limit(program, grid, sign, guarded, True, hours * MARGIN_RANK * problem.usual_price)
+
+
+def _grid_margin_kw(problem: Problem, limit_kw: Floats) -> Floats:
+    """Never over half the limit, or a site that may not export would buy power all day to be sure."""
+    spread = problem.outlook.spread
+    assert spread is not None
+    capped = (problem.net_kw < limit_kw) & (limit_kw <= 0) & (problem.curtailable_kw > 0)  # by curtailment
+    sigma_kw = np.hypot(spread.load_kw, np.where(capped, 0.0, spread.renewable_kw))
+    margin_kw: Floats = np.minimum(problem.margin_sigmas * sigma_kw, np.abs(limit_kw) / 2)
+    return margin_kw
 
 
 def _limit(

@@ -84,7 +84,10 @@ class Problem:
 
     @cached_property
     def curtailable_kw(self) -> Floats:
-        return np.maximum(self.outlook.renewable_kw, 0) * self.state.controllable[:, None]
+        return (
+            np.maximum(self.outlook.renewable_kw, 0)
+            * (self.state.controllable & self.site.can_curtail)[:, None]
+        )
 
     @cached_property
     def grid_range_kw(self) -> tuple[Floats, Floats]:

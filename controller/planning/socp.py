@@ -13,7 +13,7 @@ from controller.planning.links import Links
 from controller.planning.meters import Metered, add_meters
 from controller.planning.physics import Physics, Replay, Schedule
 from controller.planning.powerflow import Tree
-from controller.planning.problem import TOKEN, Problem
+from controller.planning.problem import TOKEN, Problem, Rank
 from controller.planning.program import Program, Solution
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Ints
@@ -108,7 +108,8 @@ class _Relaxation:
         if self.feeder:
             constraints += self.feeder.constraints
             cost += self.feeder.cost / unit_kw
-        relaxed = cp.Problem(cp.Minimize(cost / problem.usual_cost), constraints)
+        unit_cost = problem.usual_cost if not problem.elastic else problem.penalty(Rank.FEEDER) / 100
+        relaxed = cp.Problem(cp.Minimize(cost / unit_cost), constraints)
         try:
             relaxed.solve(solver=cp.CLARABEL)
         except cp.SolverError:
@@ -117,10 +118,10 @@ class _Relaxation:
         if relaxed.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None, seconds
         values = (unit_kw * x.value).clip(program.lower, program.upper)
-        return Solution(values, equal.dual_value * problem.usual_cost, np.empty(0)), seconds
+        return Solution(values, equal.dual_value * unit_cost, np.empty(0)), seconds
 
     def plan(self, solution: Solution) -> Plan:
-        """Replay the setpoints, and measure how far the relaxation strayed from physics and from (3) and (7)."""
+        """Replay the setpoints, and measure how far the relaxation strayed from (1), (7) and (16)."""
         problem, values, microgrids = self.problem, solution.values, self.microgrids
         sent_kw = values[self.sent[0]] - values[self.sent[1]]
         replay = self.physics.replay(

@@ -1,0 +1,78 @@
+"""A planner that has been used gives what a new one gives."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from controller.planning.result import PlanningError
+from controller.planning.sequential import SequentialPlanner
+from gridmodel.conditions import Outlook, Spread, State
+from tests.umpire import judge
+
+
+@pytest.fixture
+def inputs(feeder34):
+    return State.initial(feeder34), Outlook.recorded(feeder34, feeder34.grid.window(feeder34.start, 48))
+
+
+def test_a_failed_solve_leaves_no_trace(feeder34, inputs):
+    state, outlook = inputs
+    planner = SequentialPlanner(feeder34)
+    planner.plan(state, outlook)
+    with pytest.raises(PlanningError):
+        planner.plan(state, replace(outlook, shapes=100 * outlook.shapes))
+    assert (
+        planner.plan(state, outlook).to_dict() == SequentialPlanner(feeder34).plan(state, outlook).to_dict()
+    )
+
+
+def test_any_one_input_may_change_between_solves(feeder34, inputs):
+    state, outlook = inputs
+    planner = SequentialPlanner(feeder34)
+    changes = [
+        (replace(state, **{key: value * factor}), outlook)
+        for key, value in vars(state).items()
+        if key != "controllable"
+        for factor in (0, 0.9)
+    ]
+    for key in "hours", "import_price", "export_price", "load_kw", "renewable_kw", "shapes":
+        changes += [
+            (state, replace(outlook, **{key: getattr(outlook, key) * f}))
+            for f in ((0.5,) if key == "hours" else (0, 0.9))
+        ]
+    changes.append((replace(state, controllable=np.array([True, False, True])), outlook))
+    changes.append(
+        (
+            state,
+            replace(
+                outlook, spread=Spread(outlook.load_kw / 9, outlook.renewable_kw / 9, outlook.shapes / 99)
+            ),
+        )
+    )
+    for changed in changes:
+        for given in changed, inputs:  # so each input goes from zero to its value too
+            again, fresh = planner.plan(*given), SequentialPlanner(feeder34).plan(*given)
+            assert again.battery_kw == pytest.approx(fresh.battery_kw, abs=1e-6)
+            assert again.objective == pytest.approx(fresh.objective, abs=1e-6)
+
+
+def test_the_last_plan_shortens_the_search_and_leaves_the_answer(feeder34, inputs):
+    planner = SequentialPlanner(feeder34)
+    first = planner.plan(*inputs)
+    state = replace(inputs[0], stored_kwh=first.energy_kwh[:, 0])
+    outlook = Outlook.recorded(feeder34, feeder34.grid.window(first.outlook.slots[1], 48))
+    warm, cold = planner.plan(state, outlook, first), planner.plan(state, outlook)
+    assert warm.iterations < cold.iterations
+    assert warm.objective == pytest.approx(cold.objective, abs=0.005)
+    assert judge(feeder34, warm, state)[1:] == ([], [])
+
+
+def test_a_silent_microgrid_is_plain_load_and_the_others_carry_on(feeder34, inputs):
+    state, outlook = inputs
+    heard = np.array([True, False, True])
+    powers = {key: getattr(state, key) * heard for key in ("max_charge_kw", "max_discharge_kw")}
+    state = replace(state, controllable=heard, max_link_kw=np.array([0.0, 250, 0]), **powers)
+    plan = SequentialPlanner(feeder34).plan(state, outlook)
+    assert plan.grid_kw[1] == pytest.approx(outlook.load_kw[1] - outlook.renewable_kw[1])
+    assert not plan.sent_kw[[0, 2]].any() and plan.sent_kw[1].any() and plan.battery_kw[0].any()
