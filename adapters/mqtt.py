@@ -27,14 +27,14 @@ _client_log = logging.Logger("aiomqtt", logging.CRITICAL)  # it would repeat, pe
 
 
 class _Client(aiomqtt.Client):
-    """Closes the gaps that aiomqtt leaves around a handshake that fails, stalls or is cancelled."""
+    """Closes the gaps that aiomqtt leaves around a socket that fails, stalls or closes at a bad moment."""
 
     _dropped = False
 
     def drop(self) -> None:
         """Close the socket whatever its state."""
         self._dropped = True
-        self._client._sock_close()
+        self._loop.call_soon(self._client._sock_close)  # after the reader, which is added a turn late
         if self._disconnected.done() and not self._disconnected.cancelled():
             self._disconnected.exception()
 
@@ -42,6 +42,20 @@ class _Client(aiomqtt.Client):
         if self._dropped:  # the thread that dials cannot be cancelled
             raise ConnectionAbortedError
         super()._on_socket_open(client, userdata, sock)
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        def write() -> None:
+            try:
+                client.loop_write()
+            except OSError as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if sock.fileno() >= 0:  # it may have closed since, and its number be another socket's
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)
 
     def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
         super()._on_socket_close(client, userdata, sock)

@@ -124,3 +124,15 @@ async def test_a_port_that_is_no_broker_leaves_no_socket_open(monkeypatch, greet
             await until(lambda: len(closed) >= 2)
         assert connection.problem
         assert connection.connects == 0
+
+
+async def test_a_socket_that_closes_with_a_write_pending_logs_no_traceback(broker, caplog):
+    async with Connection(broker.endpoint) as connection:
+        await connection.ready()
+        paho = connection._client._client
+        paho.publish("t", "x")
+        broker.stop()
+        while paho.socket():  # the loss is seen before the event loop has had a turn
+            paho.loop_read()
+        await until(lambda: not connection.connected)
+    assert [record.message for record in caplog.records if record.exc_info] == []

@@ -15,6 +15,7 @@ import typer
 from adapters.clock import WallClock
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection
+from controller import plan
 from controller.cli.commands import release
 from controller.listen import listen
 from gridmodel import InputError, load_site
@@ -222,3 +223,17 @@ def test_the_plant_never_stands_in_for_a_device_that_has_its_own_broker(tmp_path
     site = house(tmp_path, device("victron", "gx") | {"mqtt": {"broker": broker.url}})
     with pytest.raises(InputError, match="would reach the real device"):
         PlantService(Plant(site, datetime.now(UTC)), Connection(broker.endpoint))
+
+
+def test_a_plan_counts_on_no_curtailment_from_a_device_that_cannot(tmp_path):
+    """A full battery, 10 kW of sun, 1 kW of load, and an export that costs money."""
+    microgrids = [
+        {"name": name, "load_kw": 1, "pv_kw": 10, "battery": battery(initial_soc=1, max_discharge_kw=0)}
+        | {"device": device(name, name)}
+        for name in ("mapped", "victron")
+    ]
+    tariff = {"import_price": 0.3, "export_price": -0.1}
+    planned = plan(load_site(write_site(tmp_path, microgrid=microgrids, tariff=tariff))).to_dict()[
+        "microgrids"
+    ]
+    assert [found["curtail_kw"][0] for found in planned.values()] == pytest.approx([9, 0], abs=1e-3)
