@@ -2,6 +2,7 @@
 
 import ast
 import re
+import warnings
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -99,7 +100,8 @@ def _parsed(text: str) -> ast.expr:
         raise ValueError
     text = re.sub(r"\.(?=[*/^])", "", text.replace("\v", " ")).replace("^", "**").replace(":", "...")
     text = re.sub(r"\[([^\]]*)\]", lambda found: f"[{','.join(found[1].replace(',', ' ').split())}]", text)
-    return ast.parse(text.strip(), mode="eval").body
+    with warnings.catch_warnings(action="error"):  # Python's own remarks on the text become a SyntaxError
+        return ast.parse(text.strip(), mode="eval").body
 
 
 def _assign(target: str, value: Floats, known: dict[str, Floats]) -> None:
