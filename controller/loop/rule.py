@@ -26,7 +26,7 @@ class Rule:
         give_kwh, take_kwh = room_kwh(self._site, state)
         discharge_kw = np.minimum(state.max_discharge_kw, give_kwh / around.hours) * movable
         charge_kw = np.minimum(state.max_charge_kw, take_kwh / around.hours) * movable
-        curtailable_kw = around.renewable_kw * state.controllable
+        curtailable_kw = around.renewable_kw * (state.controllable & self._site.can_curtail)
         base_kw = around.rest_kw + fixed_kw
         reach = base_kw - discharge_kw, base_kw + curtailable_kw + charge_kw
         lowest_kw, highest_kw = (np.clip(limit_kw, *reach) for limit_kw in self._site.grid_limits_kw)

@@ -11,7 +11,7 @@ from controller.loop import leases
 from controller.loop.records import SlotRecord
 from tests.brokers import record, until
 from tests.daemons import bench
-from tests.sites import START
+from tests.sites import START, battery
 
 
 def populate(rig):
@@ -225,3 +225,50 @@ async def test_a_slot_is_recorded_with_time_weighted_means_and_its_cost(make_sit
     assert (slot.hours, slot.rung) == (pytest.approx(1 / 60), "plan")
     assert [*slot.load_kw, *slot.battery_kw, *slot.grid_kw] == pytest.approx([5, 2, 7], abs=1e-3)
     assert (slot.cost, slot.idle_cost) == pytest.approx((0.7 / 60, 0.5 / 60), rel=1e-3)
+
+
+async def test_the_same_plan_for_288_slots_is_written_to_a_mapped_device_once(make_site, broker, tmp_path):
+    topic = "coopgrid/v1/home/house/telemetry"
+    device = {
+        "adapter": "mapped",
+        "max_age_seconds": 900,
+        "reading": [{"field": key, "topic": topic, "path": key} for key in ("soc", "battery_kw", "load_kw")],
+        "command": [
+            {
+                "field": "battery_kw",
+                "topic": "set",
+                "payload": "{value}",
+                "deadband_kw": 0.05,
+                "release": "auto",
+            }
+        ],
+    }
+    site = make_site(
+        house={"battery": battery(capacity_kwh=1000), "device": device},
+        tariff={"import_price": -0.1},
+        control={"slot_minutes": 5, "horizon_hours": 0.25, "lease_seconds": 900},
+    )
+    async with bench(site, broker, tmp_path) as rig:
+        writes = record(rig.connection, "set")
+        await rig.connection.ready()
+        rig.devices["house"].values["battery_kw"] = 5.0
+        for _ in range(288):
+            await rig.dispatched(300)
+        assert [float(write.payload) for write in writes] == pytest.approx([5], abs=0.01)
+
+
+async def test_curtailed_output_holds_its_limit_and_teaches_nothing(make_site, broker, tmp_path):
+    """10 kW of PV is held at 2 kW, so each slot is marked, and the limit is neither lifted nor lowered."""
+    microgrid = {"name": "house", "load_kw": 1, "pv_kw": 10, "max_export_kw": 1}
+    control = {"slot_minutes": 1, "horizon_hours": 0.1}
+    site = make_site(microgrid=[microgrid], control=control, forecast={"method": "learned", "risk": 0.5})
+    async with bench(site, broker, tmp_path) as rig:
+        house = rig.devices["house"]
+        house.values = {"load_kw": 1.0, "renewable_kw": 10.0}
+        await rig.dispatched()
+        house.values["renewable_kw"] = 2.0
+        for _ in range(15):
+            await rig.dispatched(20)
+        assert [lease.renewable_limit_kw for lease in house.setpoints] == pytest.approx([2] * 16, abs=0.01)
+        assert [slot.curtailed[0] for slot in rig.told(SlotRecord)] == [True] * 5
+        assert rig.decision.outlook.renewable_kw[0, -1] > 5

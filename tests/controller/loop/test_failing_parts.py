@@ -75,9 +75,7 @@ async def test_leases_are_renewed_while_a_plan_is_slow(make_site, broker, tmp_pa
         await until(lambda: rig.triggers == ["start", "retry"])
 
 
-async def test_a_forecaster_that_never_answers_leaves_the_last_good_forecast(
-    make_site, broker, tmp_path, monkeypatch
-):
+async def test_a_forecaster_that_never_answers_leaves_the_last_good_forecast(make_site, broker, tmp_path):
     never, asked = threading.Event(), []
 
     class Hanging:

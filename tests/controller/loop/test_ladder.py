@@ -239,3 +239,9 @@ def test_a_measured_low_voltage_makes_the_next_plan_support_it(feeder34):
     supported = step.decide(sagging)
     assert calm.step.battery_kw.sum() > -1
     assert supported.step.battery_kw.sum() < -60
+
+
+def test_where_nothing_can_be_curtailed_the_rule_charges(make_site):
+    site = make_site(house={"max_export_kw": 2, "device": {"adapter": "victron", "portal_id": "gx1"}})
+    lease = lease_of(site, control(site, Broken()).decide(house(renewable_kw=6.5)))
+    assert (lease.battery_kw, lease.renewable_limit_kw) == (1.5, None)

@@ -15,7 +15,13 @@ import paho.mqtt.client as paho
 import psutil
 import pytest
 
+from adapters.mqtt import Connection
+from controller.loop.service import in_background
 from controller.state.store import reading
+from gridmodel import load_site
+from simulator.plant import Plant
+from simulator.service import PlantService
+from tests.brokers import record, until
 from tests.programs import free_port
 from tests.sites import COOPGRID, battery, case_path, coopgrid, write_site
 
@@ -98,11 +104,11 @@ def is_gone(process):
     return True
 
 
-def charging_site(folder, max_charge_kw):
+def charging_site(folder, max_charge_kw, **tables):
     """Paid to import, and too large to fill, so the battery charges at its rating."""
     cells = battery(capacity_kwh=1000, max_charge_kw=max_charge_kw)
     microgrids = [{"name": "house", "load_kw": 1, "battery": cells}]
-    return write_site(folder, tariff={"import_price": -0.1}, microgrid=microgrids)
+    return write_site(folder, tariff={"import_price": -0.1}, microgrid=microgrids, **tables)
 
 
 def test_kill_restart_reload_standby_and_stop(start, broker, tmp_path):
@@ -113,7 +119,7 @@ def test_kill_restart_reload_standby_and_stop(start, broker, tmp_path):
         lease = devices.setpoints[0]
         assert lease["battery_kw"] == pytest.approx(5, abs=0.01)
         issued_at, valid_until = (datetime.fromisoformat(lease[key]) for key in ("issued_at", "valid_until"))
-        assert (valid_until - issued_at).total_seconds() == 60  # after a crash, the device is then free
+        assert (valid_until - issued_at).total_seconds() == 60
 
         (solver,) = psutil.Process(first.pid).children()
         solver.suspend()  # as deaf as in a solve that never ends
@@ -172,3 +178,18 @@ def test_a_port_in_use_and_a_newer_database_are_refused_with_one_message(broker,
     result = coopgrid(*arguments, "--http", "127.0.0.1:0", timeout=90)
     assert (result.returncode, file.read_bytes()) == (2, before)
     assert "schema version 99" in result.stderr
+
+
+async def test_after_a_kill_the_lease_runs_out_and_the_device_is_free(start, broker, tmp_path):
+    path = charging_site(tmp_path, 5, control={"slot_minutes": 60, "horizon_hours": 4, "lease_seconds": 3})
+    plant, daemon = Plant(load_site(path), datetime.now(UTC)), start(path)
+    async with Connection(broker.endpoint) as connection:
+        service = PlantService(plant, connection)
+        async with in_background(service.run_on_wall_clock(report_seconds=0.2)):
+            await until(lambda: plant.telemetry()["house"].battery_kw > 4.9, 90)
+            daemon.kill()
+            await until(lambda: plant.lease("house") is None)
+            assert plant.telemetry()["house"].battery_kw == 0
+        stored = record(connection, "coopgrid/v1/home/#")
+        await until(lambda: any(message.payload == b"offline" for message in stored))
+        assert not [message for message in stored if message.topic.endswith("setpoint")]  # none is retained
