@@ -20,9 +20,7 @@ def check(
         bool, typer.Option("--live", help="Listen to the devices too. Sends no setpoint.")
     ] = False,
     broker: BrokerUrl = None,
-    seconds: Annotated[
-        float, typer.Option(min=0.1, max=86400, metavar="S", help="How long --live listens.")
-    ] = 10,
+    seconds: Annotated[float, typer.Option(metavar="S", help="How long --live listens.")] = 10,
     as_json: AsJson = False,
 ) -> None:
     """Check a site file and its tables, and show what was read and what was assumed."""
