@@ -1,0 +1,216 @@
+"""The operator's side of one negotiation. It also chairs: it adds up the residuals and calls the end."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from controller.distributed.connections import Connections
+from controller.distributed.edge import Edge
+from controller.distributed.feeder_problem import FeederProblem
+from controller.distributed.messages import (
+    SHARES,
+    Message,
+    Offer,
+    Position,
+    Report,
+    Ruling,
+    Scales,
+    Stage,
+    Terms,
+)
+from controller.distributed.scrutiny import absurd_report, absurd_word
+from controller.distributed.views import View, shares_grid_power
+from controller.planning.physics import Replay
+from controller.planning.problem import Problem
+from controller.planning.result import PlanningError
+from gridmodel.arrays import Flags
+
+MOST_ROUNDS = 300
+CLOSING_ROUNDS = 5  # from the call to hurry to the last message
+PRIMAL, DUAL = 1e-2, 4e-4  # the residuals at which offers are first asked for
+# Each round eases them by this factor. After a warm start, the next slot's negotiation goes on refining.
+EASE_COLD, EASE_WARM = 1.035, 1.17
+
+
+class OperatorParty:
+    """The view's outlook gives the draws to assume for a microgrid that is never heard, with their spread."""
+
+    def __init__(
+        self, connections: Connections, view: View, most_rounds: int = MOST_ROUNDS, rho: float | None = None
+    ) -> None:
+        site = view.site
+        self.round, self.done = 0, False
+        self.dropped: dict[str, str] = {}
+        self.edges: dict[str, Edge] = {}  # by microgrid
+        self.agreed: Replay | None = None  # the feeder under the agreed draws
+        self.ruling = Ruling()
+        self._connections, self._view, self._most_rounds, self._rho = connections, view, most_rounds, rho
+        self._own, self._index = Problem(site, view.state, view.outlook), site.index
+        self._trading = shares_grid_power(site, site.feeder is not None)
+        self._draw_kw = self._own.net_kw.copy()  # the last that each microgrid has named
+        self._said: dict[str, Position] = {}
+        self._most_share = 1.0
+        self._ease = 1.0
+        self._asked = self._asking = Stage.TALK  # in the round before this one, and in this one
+
+    def hurry(self) -> None:
+        """Time runs out: end within `CLOSING_ROUNDS`, on a first step that is safe if not the best."""
+        self._most_rounds = min(self._most_rounds, self.round + CLOSING_ROUNDS)
+
+    def hold_at_default(self) -> None:
+        """Agree to nothing but each microgrid's safe default."""
+        self._most_share = 0.0
+        self.hurry()
+
+    def speak(self) -> dict[str, Message]:
+        self.round += 1
+        self._asked, self._asking = self._asking, self.ruling.stage
+        self.done, self._said = self.ruling.stage is Stage.AGREED, {}
+        if self.edges and not self.done:
+            rows = {self._index[name]: edge for name, edge in self.edges.items()}
+            draw_kw = self._feeder.choose(rows, self._draw_kw)
+            self._said = {
+                name: edge.position(draw_kw[self._index[name]]) for name, edge in self.edges.items()
+            }
+        opening = self.round == 1 and self._trading
+        return {
+            name: Message(
+                self.round, self._said.get(name), self._scales(name) if opening else None, None, self.ruling
+            )
+            for name in self._index
+            if name not in self.dropped
+        }
+
+    def hear(self, heard: Mapping[str, Message]) -> None:
+        if self.done:
+            return
+        reports = {}
+        for name in [name for name in self._index if name not in self.dropped]:
+            message = heard.get(name)
+            if reason := self._objection(name, message) if message else "it is silent":
+                self.dropped[name] = reason
+                self.edges.pop(name, None)
+            elif message and message.report:
+                reports[name] = message.report
+                self._take(name, message)
+        if not reports:
+            causes = "; ".join(f"{name}: {reason}" for name, reason in list(self.dropped.items())[:3])
+            raise PlanningError(f"no microgrid takes part ({causes})")
+        if self.round == 1:
+            self._open(reports)
+        if told := {self._index[name]: report.kvar for name, report in reports.items() if report.kvar}:
+            self._feeder.learn_kvar(told)
+        self.ruling = replace(self._rule(reports), absent=tuple(self.dropped))
+
+    def _scales(self, name: str) -> Scales:
+        bend = float(self._connections.bend[self._index[name]])
+        return Scales(0.0, self._own.usual_price, bend, self._view.site.weights.feeder_loss)
+
+    def _objection(self, name: str, message: Message) -> str | None:
+        report, most_kw = message.report, float(self._connections.most_kw[self._index[name]])
+        if report is None or (self.round == 1 and report.terms is None):
+            return "its report is missing"
+        if self._trading and not (
+            message.position and (self.round > 1 or (message.scales and message.scales.size_kw))
+        ):
+            return "it names no grid power; check that its party file is from the same split"
+        if self._asked is not Stage.TALK:
+            offer, retreating = report.offer, self._asked is Stage.RETREAT
+            if offer is None or (
+                self._trading and (offer.grid_kw is None or (retreating and offer.retreat_kw is None))
+            ):
+                return "its offer is missing"
+        return absurd_word(message, self._own, most_kw) or absurd_report(
+            report, self._draw_kw.shape[1], most_kw
+        )
+
+    def _take(self, name: str, message: Message) -> None:
+        if not self._trading or (theirs := message.position) is None:
+            return
+        self._draw_kw[self._index[name]] = theirs.kw
+        if self.round == 1 and message.scales:
+            self.edges[name] = Edge(theirs.kw, theirs.price, message.scales, False, self._rho)
+            self.edges[name].open(theirs, theirs, self._scales(name))
+        else:
+            self.edges[name].meet(self._said[name], theirs, self.ruling.stage is not Stage.TALK)
+
+    def _open(self, reports: Mapping[str, Report]) -> None:
+        spread = self._view.outlook.spread
+        unheard = spread.load_kw if spread else np.zeros_like(self._draw_kw)
+        told = {name: report.terms for name, report in reports.items() if report.terms}
+        terms = [
+            told.get(name) or Terms(sigma_now_kw=unheard[n, 0], sigma_later_kw=unheard[n].mean())
+            for name, n in self._index.items()
+        ]
+        size_kw = float(np.mean([edge.scales.size_kw for edge in self.edges.values()] or [1.0]))
+        self._feeder = FeederProblem(self._connections, self._view, terms, size_kw, self._draw_kw)
+        if self._rho is None:
+            self._ease = EASE_WARM if all(each.warm for each in told.values()) else EASE_COLD
+
+    def _rule(self, reports: Mapping[str, Report]) -> Ruling:
+        near, left = self._feeder.near_limits(self._feeder.point), self._most_rounds - self.round
+        if self.ruling.stage is Stage.TALK:
+            ready = left <= CLOSING_ROUNDS or self._is_close(reports)
+            return Ruling(Stage.OFFER if ready else Stage.TALK, kvar_slots=_listed(near))
+        if self._asked is not self.ruling.stage:  # the answers come in the next round
+            return replace(self.ruling, kvar_slots=_listed(near))
+        return self._judge(
+            {name: report.offer for name, report in reports.items() if report.offer}, near, left
+        )
+
+    def _is_close(self, reports: Mapping[str, Report]) -> bool:
+        """The links' residuals come a round late, and those of the first round say nothing."""
+        each = [edge.residuals() for edge in self.edges.values()]
+        each += [(report.primal, report.dual) for report in reports.values() if report.primal or report.dual]
+        primal, dual = np.sqrt(np.mean(np.square(each or [(0.0, 0.0)]), axis=0))
+        ease = self._ease**self.round
+        return bool(self.round > 2 and primal <= PRIMAL * ease and dual <= DUAL * ease)
+
+    def _judge(self, offers: Mapping[str, Offer], near: Flags, left: int) -> Ruling:
+        """Agree to offers that hold every limit. With no rounds `left`, retreat to a first step that does."""
+        feeder, rows, draw_kw = self._feeder, [self._index[name] for name in offers], self._draw_kw.copy()
+        for name, offer in offers.items():
+            if offer.grid_kw is not None:
+                draw_kw[self._index[name]] = offer.grid_kw
+        offered = feeder.replay(draw_kw, feeder.point)
+        broken = feeder.breaks(offered) if offered else np.ones_like(near)
+        near = near | feeder.near_limits(offered) if offered else near
+        unsound = broken | (near & feeder.doubted(rows))
+        # Both ends hold a link at the same mean, provided that each has it open.
+        paired = all(
+            p in offers and name in offers[p].partners for name, o in offers.items() for p in o.partners
+        )
+        fitting = min(offer.fitting_slots for offer in offers.values())
+        sound, hurried = min(int(np.append(unsound, True).argmax()), fitting), left <= CLOSING_ROUNDS - 2
+        agreed = Ruling(Stage.AGREED, kvar_slots=_listed(near), sound_slots=sound)
+        self.agreed = offered or feeder.point
+        if self.ruling.stage is Stage.RETREAT:
+            share = self._safe_share(offers) if paired else 0.0
+            return replace(agreed, share=share, sound_slots=max(sound, 1) if share == 1 else 1)
+        if paired and sound >= (1 if hurried else len(near)):
+            verdict = self._connections.check(feeder.problem.outlook, draw_kw[:, 0], draw_kw[:, 0])
+            clean = verdict.safe and not verdict.tolerated and self._most_share == 1
+            return agreed if clean else Ruling(Stage.RETREAT, kvar_slots=agreed.kvar_slots)
+        if broken.any():
+            feeder.widen_clearance()
+        return Ruling(Stage.RETREAT if hurried else Stage.OFFER, kvar_slots=_listed(near))
+
+    def _safe_share(self, offers: Mapping[str, Offer]) -> float:
+        """The most of the way to the offers that the plant model passes, against the safe default."""
+        first_kw = np.repeat(self._draw_kw[:, :1], len(SHARES), axis=1)
+        for name, offer in offers.items():
+            if offer.retreat_kw is not None:
+                first_kw[self._index[name]] = offer.retreat_kw
+        outlook = self._feeder.problem.outlook
+        most = min(self._most_share, *(offer.most_share for offer in offers.values()))
+        return next(
+            share
+            for share, draw_kw in zip(SHARES, first_kw.T, strict=True)
+            if share == 0
+            or (share <= most and self._connections.check(outlook, first_kw[:, -1], draw_kw).safe)
+        )
+
+
+def _listed(slots: Flags) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(slots).tolist())
