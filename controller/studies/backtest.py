@@ -1,0 +1,219 @@
+"""The closed loop on past data, beside four other ways of running the site."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from controller.loop.decision import Rung
+from controller.studies.optimum import LOOK_AHEAD_DAYS, Optimum, optimum
+from controller.studies.report import Chart, Column, Report, Table
+from controller.studies.runs import Run, at_rest, controlled, saving_kept, scheduled
+from controller.studies.self_consumption import self_consumption
+from controller.studies.series import CHART_DAYS, dispatch_charts, over_time, slot_table
+from controller.studies.span import Span
+from controller.studies.variants import alone
+from controller.studies.workers import Workers
+from gridmodel.arrays import Floats
+
+LABELS = {
+    "coopgrid": "coopgrid",
+    "idle": "idle",
+    "self_consumption": "self-consumption",
+    "alone": "each alone",
+    "optimum": "perfect foresight",
+}
+METHOD = (
+    "Every way runs on the same simulated plant, with an AC power flow where there is a feeder. "
+    "Idle rests batteries and links and curtails nothing. Self-consumption stores any surplus and covers "
+    "any deficit. Each alone is the same controller at each microgrid's own meter, with no link and no "
+    "knowledge of the feeder. Perfect foresight plans with the whole span known.",
+    "Saving kept is (idle - cost) / (idle - perfect foresight). Violations count the slots in which a limit "
+    "was broken. A way that breaks limits can cost less than one that holds them.",
+    "No window passes the span's end, where each battery must hold what it began with, or its final_soc. "
+    "Energy that is missing then is bought at the last day's highest price.",
+    "Prices are taken as known over the whole window. Devices follow exactly, and each load is steady "
+    "within a slot.",
+)
+
+
+def backtest(span: Span, forecast: str, workers: Workers) -> Report:
+    site = span.site
+    jobs: dict[str, Callable[[], Run | Optimum]] = {
+        "alone": partial(_each_alone, span, forecast),
+        "optimum": partial(optimum, span),
+        "self_consumption": partial(self_consumption, span),
+        "idle": partial(at_rest, span),
+    }
+    if len(site.microgrids) == 1 and not site.feeder:  # it is alone already
+        del jobs["alone"]
+    task = workers.progress.add_task("Closed loop", total=span.slots)
+    with workers.started("Comparisons", list(jobs.values()), span.slots * len(site.microgrids)) as futures:
+        run = controlled(span, forecast, partial(workers.progress.advance, task))
+        found = {key: future.result() for key, future in zip(jobs, futures, strict=True)}
+    best = found["optimum"]
+    assert isinstance(best, Optimum)
+    others = {key: result.run if isinstance(result, Optimum) else result for key, result in found.items()}
+    return _report(span, forecast, {key: others.get(key, run) for key in LABELS}, best.pieces)
+
+
+def _each_alone(span: Span, forecast: str) -> Run:
+    """Nothing on the feeder changes what they do, so their decisions can be laid on it afterwards."""
+    return scheduled(span, controlled(alone(span), forecast).schedule)
+
+
+def _report(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> Report:
+    site, run, idle, best = span.site, runs["coopgrid"], runs["idle"].cost, runs["optimum"].cost
+    kept = {key: saving_kept(idle, other.cost, best) for key, other in runs.items()}
+    hours = site.control.horizon_slots * site.grid.hours
+    costs = {f"{key}_cost": other.slot_cost for key, other in runs.items()}
+    return Report(
+        name="backtest",
+        title=f"Backtest of {site.name}, with {forecast} forecasts over {hours:g} h",
+        span=span,
+        headlines={
+            "Saving": f"{idle - run.cost:z,.2f} {site.currency}",
+            "Most that could be saved": f"{idle - best:z,.2f} {site.currency}",
+            "Saving kept": f"{kept['coopgrid']:z.2%}",
+            "Slots with a violation": f"{run.tally.violations:,} (idle: {run.tally.idle_violations:,})",
+        },
+        tables=[_comparison(span, runs, kept), *_months(span, runs)],
+        charts=[*_charts(span, runs), *dispatch_charts(span, run)],
+        warnings=list(_warnings(span, forecast, runs, pieces)),
+        method=METHOD,
+        figures={
+            "forecast": forecast,
+            "window_hours": hours,
+            "objective": run.cost,
+            "optimum": best,
+            "idle": idle,
+            "saving_kept": kept["coopgrid"],
+            "violations": run.tally.violations,
+            "preventable_violations": run.tally.preventable_violations,
+            "worst_violations": run.tally.to_dict()["worst"],
+            "rungs": dict(run.rungs),
+            "optimum_pieces": pieces,
+        },
+        series=[slot_table(span, run, costs)],
+    )
+
+
+def _comparison(span: Span, runs: dict[str, Run], kept: dict[str, float]) -> Table:
+    money, demand = span.site.currency, "Demand charge" * bool(span.site.tariff.demand_charge_per_kw)
+    columns = [
+        Column("key", ""),
+        Column("way", "Way"),
+        Column("cost", f"Cost, {money}", "z,.2f"),
+        Column("saving", "Saving", "z,.2f"),
+        Column("saving_kept", "Kept", "z.1%"),
+        Column("violations", "Violations", ","),
+        Column("demand_charge", demand, "z,.2f"),
+        Column("stored_at_end_kwh", "End, kWh", "z,.1f"),
+        Column(
+            "settlement", "Settled" * any(abs(r.settlement.sum()) >= 0.005 for r in runs.values()), "z,.2f"
+        ),
+        Column("curtailed_kwh", ""),
+        *(Column(f"{kind}_loss_kwh", "") for kind in runs["idle"].tally.losses_kwh),
+    ]
+    rows = [
+        (
+            *(key, LABELS[key], run.cost, runs["idle"].cost - run.cost, kept[key], run.tally.violations),
+            *(float(values.sum()) for values in (run.demand_cost, run.stored_kwh[:, -1], run.settlement)),
+            run.tally.curtailed_kwh,
+            *run.tally.losses_kwh.values(),
+        )
+        for key, run in runs.items()
+    ]
+    return Table("comparison", "Five ways to run the site", columns, rows)
+
+
+def _months(span: Span, runs: dict[str, Run]) -> Iterator[Table]:
+    """Where there is more than one, or a demand charge."""
+    site, run, idle = span.site, runs["coopgrid"], runs["idle"]
+    months, charged = site.billing_months(span.starts), bool(site.tariff.demand_charge_per_kw)
+    if months[0] == months[-1] and not charged:
+        return
+
+    def peak_kw(of: Run, slots: Floats) -> float:
+        metered_kw = of.substation_kw[None] if site.metered_at_substation else of.grid_kw
+        return float((metered_kw * slots).max(axis=1).clip(0).sum())
+
+    rows = []
+    for month in np.unique(months):
+        slots, name = 1.0 * (months == month), f"{(month - 1) // 12}-{(month - 1) % 12 + 1:02}"
+        cost, at_idle, least = (float(runs[k].slot_cost @ slots) for k in ("coopgrid", "idle", "optimum"))
+        broken = (int((r.broken > 0) @ slots) for r in (run, idle))
+        peaks = peak_kw(run, slots), peak_kw(idle, slots)
+        rows.append((name, cost, at_idle - cost, at_idle - least, *broken, *peaks))
+    columns = [
+        Column("month", "Month"),
+        Column("cost", f"Cost, {site.currency}", "z,.2f"),
+        Column("saving", "Saving", "z,.2f"),
+        Column("optimum_saving", "With foresight", "z,.2f"),
+        Column("violations", "Violations", ","),
+        Column("idle_violations", "When idle" * (not charged), ","),
+        Column("peak_kw", "Peak, kW" * charged, ",.1f"),
+        Column("idle_peak_kw", "Idle peak" * charged, ",.1f"),
+    ]
+    yield Table("months", "By month", columns, rows)
+
+
+def _charts(span: Span, runs: dict[str, Run]) -> list[Chart]:
+    site, idle = span.site, runs["idle"]
+    every = span.slots_a_day if span.slots > CHART_DAYS * span.slots_a_day else 1
+    marks = np.append(np.arange(0, span.slots, every), span.slots)
+    times = site.grid.starts(site.grid.number(span.start) + marks).tz_convert(site.zone)
+    saved = {
+        LABELS[key]: np.append(0.0, (idle.slot_cost - run.slot_cost).cumsum())[marks]
+        for key, run in runs.items()
+        if key == "coopgrid" or not (run is idle or run is runs["coopgrid"])
+    }
+    pair = {key: runs[key] for key in ("coopgrid", "idle")}
+    charts = [
+        Chart("Saving against idle, so far", times, saved, site.currency),
+        over_time(span, "Import from the grid", {key: run.substation_kw for key, run in pair.items()}, "kW"),
+    ]
+    if site.feeder:
+        lowest = {key: np.minimum.reduceat(run.lowest_pu, marks[:-1]) for key, run in pair.items()}
+        title, limit = "Lowest voltage" + " of each day" * (every > 1), site.feeder.settings.v_min_pu
+        charts.append(Chart(title, times[:-1], lowest, "pu", limits=[limit]))
+    return charts
+
+
+def _warnings(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> Iterator[str]:
+    site, run, idle, best = span.site, runs["coopgrid"], runs["idle"], runs["optimum"]
+    if run.tally.violations:
+        worst = "; ".join(
+            f"{v.limit} at {v.where} by {v.amount:.3g} {v.unit}" for v in run.tally.worst.values()
+        )
+        yield (
+            f"Limits were broken in {run.tally.violations:,} of {span.slots:,} slots. In "
+            f"{run.tally.preventable_violations:,} of them another step would have held one. "
+            f"The worst: {worst}."
+        )
+    if best.cost > idle.cost + 0.005:
+        yield (
+            "Idle costs less than perfect foresight, because it keeps to no limit. Saving kept then compares "
+            "two extra costs, and above 100% is worse."
+        )
+    elif best.cost > idle.cost - 0.005:
+        yield "There is nothing to save in this span, so saving kept says little."
+    if fallbacks := span.slots - run.rungs[Rung.PLAN]:
+        yield f"A fallback took the place of a fresh plan in {fallbacks:,} of {span.slots:,} slots."
+    if pieces > 1:
+        yield (
+            f"Perfect foresight was planned in {pieces} pieces that each look {LOOK_AHEAD_DAYS} days or more "
+            "further, so the true optimum may cost a little less."
+        )
+    if forecast == "noisy" and not (
+        site.forecast.load_sigma or any(m.forecast_sigma_kw for m in site.microgrids)
+    ):
+        yield (
+            "The site sets no forecast_sigma_kw, so these forecasts are perfect. "
+            "Use --forecast learned for what the daemon would have saved."
+        )
+    if site.tariff.demand_charge_per_kw:
+        yield "A month that the span covers only in part is charged in full for its peak."
+    for microgrid in site.microgrids:
+        if microgrid.load_kw is None:
+            yield f"{microgrid.name} has no load_kw, so it was simulated with no load."

@@ -1,0 +1,176 @@
+"""Who gets the gain from cooperating, which the paper leaves open."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from controller.studies.optimum import Optimum, Outsider, optimum
+from controller.studies.report import Chart, Column, Report, Table
+from controller.studies.runs import Run, scheduled
+from controller.studies.series import largest, over_time, slot_table
+from controller.studies.span import Span
+from controller.studies.variants import alone
+from controller.studies.workers import Workers
+from gridmodel.arrays import Flags, Floats
+from gridmodel.money import Flows, costs
+from simulator.limits import TOLERANCE
+
+NETWORK = "(network)"  # no microgrid can have this name
+NO_CONTRIBUTION = 1e-3  # of the gain: under this it is the solver's rounding
+METHOD = (
+    "Alone, a microgrid plans for its own meter with no link, and pays the tariff there, its wear and its "
+    "battery loss. The network bears the rest: other loads, the feeder's and links' losses, and any "
+    "difference between the meters and the site's bill.",
+    "The gain is the cost of all alone less the cost of the joint plan. A microgrid's contribution is what "
+    "the gain would lose if it kept to its own plan. Shares are in proportion to contributions, and equal if "
+    "nobody is needed. Each microgrid pays its cost alone less its share, and the network pays as it would "
+    "have. Transfers between the parties add up to zero.",
+    "Plans made alone may break limits that the joint plan holds. What holding them costs is counted in "
+    "both cases, to those whose limits they are: the network for the feeder's, a microgrid for its meter's.",
+    "The local price is what one more kWh of load at a microgrid would add to the joint cost.",
+    "The rule's limits: it assumes perfect foresight and truthful data, and counts no cost of building a "
+    "link. It protects each party by itself, but a group might gain more by leaving together.",
+)
+
+
+def shares(span: Span, workers: Workers) -> Report:
+    count = len(span.site.microgrids)
+    apart, joint = scheduled(span, optimum(alone(span)).run.schedule), optimum(span)
+    lenient, liable = _as_lenient_as(span, apart)
+    free = min(apart.cost, (optimum(lenient) if liable.any() else joint).run.cost)
+    together = joint.run if liable.any() or joint.run.cost < apart.cost else apart
+    gain, limits_cost = apart.cost - min(free, together.cost), max(together.cost - free, 0.0)
+
+    jobs = [partial(_cost_without, lenient, Outsider(n, apart.schedule)) for n in range(count)]
+    without = workers.run("Plans", jobs, count**2 * span.slots // span.slots_a_day)
+    contributions = (np.array(without) - free).clip(0, gain)
+    contributions[contributions < NO_CONTRIBUTION * gain] = 0.0
+    weights = contributions if contributions.any() else np.ones(count)
+    share = np.append(gain * weights / weights.sum(), 0.0)
+
+    limits = limits_cost * liable / max(liable.sum(), 1)
+    by_itself, own = _own_costs(span, apart) + limits, _own_costs(span, together)
+    statement = {
+        "alone": by_itself,
+        "limits": limits,
+        "contribution": np.append(contributions, 0.0),
+        "share": share,
+        "own_cost": own,
+        "transfer": by_itself - share - own,
+        "pays": by_itself - share,
+    }
+    return _report(span, statement, replace(joint, run=together))
+
+
+def _cost_without(span: Span, outsider: Outsider) -> float:
+    return optimum(span, outsider).run.cost
+
+
+def _as_lenient_as(span: Span, run: Run) -> tuple[Span, Flags]:
+    """The site with its limits widened to hold `run`, and the parties whose limits those were."""
+    site, feeder = span.site, span.site.feeder
+    lowest_kw = np.minimum(site.grid_limits_kw[0], run.grid_kw.min(axis=1))
+    highest_kw = np.maximum(site.grid_limits_kw[1], run.grid_kw.max(axis=1))
+    past = (lowest_kw < site.grid_limits_kw[0] - TOLERANCE["kW"]) | (
+        highest_kw > site.grid_limits_kw[1] + TOLERANCE["kW"]
+    )
+    microgrids = tuple(
+        m.model_copy(update={"max_export_kw": -lowest_kw[n], "max_import_kw": highest_kw[n]})
+        if past[n]
+        else m
+        for n, m in enumerate(site.microgrids)
+    )
+    strained = bool(run.tally.worst.keys() & {"v_min_pu", "v_max_pu", "max_amps"})
+    if feeder and strained:
+        band = {
+            "v_min_pu": min(feeder.settings.v_min_pu, float(run.bus_lowest_pu[1:].min())),
+            "v_max_pu": max(feeder.settings.v_max_pu, float(run.bus_highest_pu[1:].max())),
+        }
+        amps = np.maximum(feeder.max_amps, run.branch_amps)
+        feeder = replace(feeder, settings=feeder.settings.model_copy(update=band), max_amps=amps)
+    return span.on(replace(site, microgrids=microgrids, feeder=feeder)), np.append(past, strained)
+
+
+def _own_costs(span: Span, run: Run) -> Floats:
+    """(N + 1,): each microgrid's cost at its own meter, and last the rest of the site's."""
+    site, nothing, own = alone(span).site, np.zeros(span.slots), []
+    opening_kwh = site.batteries.capacity_kwh * site.batteries.initial_soc
+    storing_kw = np.diff(run.stored_kwh, prepend=opening_kwh[:, None]) / site.grid.hours
+    for n, microgrid in enumerate(site.microgrids):
+        grid_kw, battery_kw = run.grid_kw[[n]], run.schedule.battery_kw[[n]]
+        flows = Flows(grid_kw, battery_kw, grid_kw[0], nothing, battery_kw[0] - storing_kw[n], nothing)
+        one = replace(site, microgrids=(microgrid,), links=())
+        own.append(costs(one, span.truth, flows, np.zeros(1)).total + run.settlement[n])
+    return np.append(own, run.cost - sum(own))
+
+
+def _report(span: Span, statement: dict[str, Floats], joint: Optimum) -> Report:
+    site, names, money = span.site, list(span.site.index), span.site.currency
+    gain, limits_cost = float(statement["share"].sum()), float(statement["limits"].sum())
+    headings = {
+        "alone": f"Alone, {money}",
+        "contribution": "Contributes",
+        "share": "Share",
+        "own_cost": "Own cost together",
+        "transfer": "Transfer (> 0 pays)",
+        "pays": "Pays in all",
+    }
+    columns = [Column("party", "Party"), *(Column(key, headings.get(key, ""), "z,.2f") for key in statement)]
+    rows = list(zip([*names, NETWORK], *(values.tolist() for values in statement.values()), strict=True))
+    prices = joint.local_price
+    price_columns = [
+        Column(key, f"{key.title()}, {money}/kWh", "z.4f") for key in ("lowest", "mean", "highest")
+    ]
+    price_rows = [
+        (name, *map(float, (p.min(), p.mean(), p.max()))) for name, p in zip(names, prices, strict=True)
+    ]
+    lines, some = largest(names, prices - site.weights.purchase * span.truth.import_price)
+    warnings = ["The site has one microgrid, which can cooperate only with its feeder."] * (len(names) == 1)
+    if limits_cost >= 0.005:
+        warnings.append(
+            f"Plans made alone break limits. Holding them costs {limits_cost:,.2f} {money}, which is part of "
+            "the cost alone of those whose limits they are."
+        )
+    bars = {key: statement[key][:-1] for key in ("share", "contribution")}
+    return Report(
+        name="shares",
+        title=f"Shares of the gain on {site.name}",
+        span=span,
+        headlines={
+            "All alone": f"{statement['alone'].sum():z,.2f} {money}",
+            "Together": f"{joint.run.cost:z,.2f} {money}",
+            "Gain": f"{gain:z,.2f} {money}",
+        },
+        tables=[
+            Table("statements", "Each party's statement", columns, rows),
+            Table(
+                "local_prices", "Local prices", [Column("microgrid", "Microgrid"), *price_columns], price_rows
+            ),
+        ],
+        charts=[
+            Chart("Shares", names, bars, money, kind="bar"),
+            Chart(
+                "Transfers (> 0 pays)",
+                [*names, NETWORK],
+                {"transfer": statement["transfer"]},
+                money,
+                kind="bar",
+            ),
+            over_time(
+                span, f"Local price{some}", {name: prices[site.index[name]] for name in lines}, f"{money}/kWh"
+            ),
+            over_time(span, f"Local price less the tariff{some}", lines, f"{money}/kWh"),
+        ],
+        warnings=warnings,
+        method=METHOD,
+        figures={
+            "alone": float(statement["alone"].sum()),
+            "together": joint.run.cost,
+            "gain": gain,
+            "limits_cost": limits_cost,
+        },
+        series=[
+            slot_table(span, joint.run, {f"{name}_local_price": prices[n] for name, n in site.index.items()})
+        ],
+    )

@@ -1,0 +1,97 @@
+"""The stretch of a site's past that a backtest or study covers."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridmodel.conditions import Outlook
+from gridmodel.errors import InputError, quoted
+from gridmodel.site import Site
+from gridmodel.sitesignals import signal_places
+
+
+@dataclass(frozen=True)
+class Span:
+    """A site, or a variant of it, over whole slots."""
+
+    site: Site
+    start: datetime
+    slots: int
+
+    @cached_property
+    def starts(self) -> pd.DatetimeIndex:
+        return self.site.grid.window(self.start, self.slots)
+
+    @cached_property
+    def truth(self) -> Outlook:
+        return Outlook.recorded(self.site, self.starts)
+
+    @property
+    def slots_a_day(self) -> int:
+        return 1440 // self.site.control.slot_minutes
+
+    @property
+    def end(self) -> datetime:
+        return self.start + self.slots * self.site.grid.length
+
+    def on(self, site: Site) -> "Span":
+        return replace(self, site=site)
+
+    def __str__(self) -> str:
+        ends = " to ".join(_local(self.site, time) for time in (self.start, self.end))
+        return f"{ends} ({self.site.zone}), {self.slots:,} slots of {self.site.control.slot_minutes} minutes"
+
+    def to_dict(self) -> dict[str, Any]:
+        site = self.site
+        start, end = (time.astimezone(site.zone).isoformat() for time in (self.start, self.end))
+        return {"site": site.name, "currency": site.currency, "start": start, "end": end, "slots": self.slots}
+
+
+def choose_span(site: Site, start: datetime | None, days: int | None) -> Span:
+    """`days` local days, all on file. By default one day, or as much of it as there is."""
+    names = _signals(site)
+    first = site.grid.floor(start or site.start or _earliest(site, names))
+    last = first.astimezone(site.zone) + timedelta(days=days or 1)
+    span = Span(site, first, max(site.grid.number(last) - site.grid.number(first), 1))
+    known = {name: np.isfinite(site.signals.known(name, span.starts)) for name in names}
+    lacking = {name: int(flags.argmin()) for name, flags in known.items() if not flags.all()}
+    if not lacking:
+        return span
+    name = min(lacking, key=lacking.__getitem__)
+    times, covered = site.signals.series(name).index, replace(span, slots=lacking[name])
+    if days is None and covered.slots and covered.end > times[-1]:
+        return covered
+    whole_days = (covered.end.astimezone(site.zone) - first.astimezone(site.zone)).days
+    raise InputError(
+        f"{site.path.name}: signal {quoted(name)} has no value at {_local(site, covered.end)}, within the "
+        f"span from {_local(site, first)}; its file covers {_local(site, times[0])} to "
+        f"{_local(site, times[-1] + site.grid.length)}, so choose "
+        + (f"--days {whole_days} or fewer, or another --start" if whole_days else "another --start")
+    )
+
+
+def _signals(site: Site) -> list[str]:
+    """Every signal that the plant needs."""
+    names = [name for name, _ in signal_places((site.tariff, *site.microgrids))]
+    names += [shape for shape in (site.feeder.shapes if site.feeder else ()) if isinstance(shape, str)]
+    for name in names:
+        if name not in site.signals:
+            raise InputError(
+                f"{site.path.name}: signal {quoted(name)} has no past on file; "
+                "for a backtest or a study, give it a file as its source"
+            )
+    return list(dict.fromkeys(names))
+
+
+def _earliest(site: Site, names: list[str]) -> datetime:
+    """Where all the files have begun; with none, the start of today."""
+    today = datetime.now(site.zone).replace(hour=0, minute=0, second=0).astimezone(UTC)
+    return max((site.signals.series(name).index[0].to_pydatetime() for name in names), default=today)
+
+
+def _local(site: Site, time: datetime) -> str:
+    return f"{time.astimezone(site.zone):%Y-%m-%d %H:%M}"

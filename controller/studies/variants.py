@@ -1,0 +1,63 @@
+"""A site with one thing changed."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+import pandas as pd
+
+from controller.studies.span import Span
+from gridmodel.settings.equipment import Battery
+from gridmodel.settings.tariff import Tariff
+from gridmodel.site import Site
+
+
+def with_window(site: Site, hours: float) -> Site:
+    return replace(site, control=site.control.model_copy(update={"horizon_hours": hours}))
+
+
+def with_batteries(site: Site, changes: Callable[[Battery], dict[str, object]]) -> Site:
+    microgrids = (
+        m.model_copy(update={"battery": m.battery.model_copy(update=changes(m.battery))}) if m.battery else m
+        for m in site.microgrids
+    )
+    return replace(site, microgrids=tuple(microgrids))
+
+
+def with_links(site: Site, names: Collection[str]) -> Site:
+    """The other links stay in their rows, rated at nothing."""
+    links = (link if link.name in names else link.model_copy(update={"max_kw": 0.0}) for link in site.links)
+    return replace(site, links=tuple(links))
+
+
+def closing(site: Site) -> Site:
+    """The site as it must end a span, with each battery in its `closing_soc`."""
+    return with_batteries(site, lambda battery: {"final_soc": closing_soc(battery)})
+
+
+def closing_soc(battery: Battery) -> tuple[float, float]:
+    """No less than it began with, as far as its own `final_soc` and band allow."""
+    lowest, highest = battery.final_soc or (0.0, 1.0)
+    floor = max(battery.initial_soc, lowest, battery.min_soc, battery.reserve_soc)
+    return min(floor, highest, battery.max_soc), highest
+
+
+def without_feeder(span: Span) -> Span:
+    """The same meters and prices, on a network with no loss and no limit."""
+    return _unwired(span, "substation" if span.site.metered_at_substation else "microgrid")
+
+
+def alone(span: Span) -> Span:
+    """Each microgrid pays the same tariff at its own meter, and knows of no link and no feeder."""
+    return span.on(with_links(_unwired(span, "microgrid").site, ()))
+
+
+def _unwired(span: Span, metered_at: str) -> Span:
+    """The default export price follows the metering, so the prices are carried over as they come out."""
+    site, signals = span.site, span.site.signals.copy()
+    prices = {"import_price": span.truth.import_price, "export_price": span.truth.export_price}
+    names = {key: f"\0{key}" for key in prices}  # no file can hold such a name
+    for key, values in prices.items():
+        signals.update(names[key], pd.Series(values, span.starts))
+    rate = site.tariff.demand_charge_per_kw
+    tariff = Tariff.model_validate(names | {"demand_charge_per_kw": rate, "metered_at": metered_at})
+    return span.on(replace(site, feeder=None, tariff=tariff, signals=signals))
