@@ -112,4 +112,5 @@ def _band(errors: Floats, days: float) -> Floats:
     centre = np.array([tried[1], tried[1], tried[1], mean, 0.0])
     tried = centre + (tried - centre) * (1.05 + 1 / (1 + days))
     trust = min(count / (count + 24), days / (days + 0.5))
-    return trust * tried + (1 - trust) * UNTRIED_BAND
+    band: Floats = trust * tried + (1 - trust) * UNTRIED_BAND
+    return band

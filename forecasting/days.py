@@ -30,9 +30,8 @@ class Days:
         kept = ticks >= numbers[0] * per_day
         cells = np.searchsorted(numbers, ticks[kept] // per_day) * per_day + ticks[kept] % per_day
         size = len(numbers) * per_day
-        means = ratio(
-            np.bincount(cells, values[kept], size), np.bincount(cells, minlength=size) * 1.0, np.nan
-        )
+        sums = np.bincount(cells, values[kept], size).astype(float)
+        means = ratio(sums, np.bincount(cells, minlength=size).astype(float), np.nan)
         return cls(numbers, means.reshape(-1, per_day))
 
     @property

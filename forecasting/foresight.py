@@ -54,7 +54,8 @@ class Foresight:
             heard = self._persistence.forecast(seen, slots)
             expected[self._unstated] = heard.expected[self._unstated]
             sigma[self._unstated] = heard.sigma[self._unstated]
-        return self._rows.outlook(seen, slots, Forecast(expected, sigma), estimated=missing.any(axis=0))
+        estimated = np.asarray(missing.any(axis=0))
+        return self._rows.outlook(seen, slots, Forecast(expected, sigma), estimated=estimated)
 
     def _noise(self, seen: Snapshot, sigma: Floats) -> Floats:
         """Standard normal draws that depend on the seed, the present slot and the row alone."""

@@ -83,7 +83,7 @@ class GenerationModel:
     def _fit(self, output: Floats, drivers: Floats) -> Floats:
         """Fit the gains to (D, P) output and (2, D, P) drivers, and return the anomalies that are left."""
         known = np.isfinite(output) & np.isfinite(drivers).all(axis=0)
-        weights = known * np.exp2(-np.arange(len(output))[::-1, None] / HALF_LIFE_DAYS)
+        weights = np.where(known, np.exp2(-np.arange(len(output))[::-1, None] / HALF_LIFE_DAYS), 0.0)
         filled, drivers = np.where(known, output, 0.0), np.where(known, drivers, 0.0)
         self._gains = _gains(filled, drivers, weights, self._gains[:, 0])
         usual = (self._gains[:, None] * drivers).sum(axis=0)

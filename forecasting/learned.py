@@ -35,7 +35,12 @@ class _Window:
 
     @cached_property
     def ticks(self) -> Ints:
-        return _wall_ticks(self.site, self.numbers)
+        grid = self.site.grid
+        ends = (grid.start(int(number)) for number in (self.numbers[0], self.numbers[-1]))
+        first, last = (time.astimezone(self.site.zone).utcoffset() for time in ends)
+        if first is None or first != last:
+            return _wall_ticks(self.site, self.numbers)
+        return self.numbers + (grid.offset_seconds + int(first.total_seconds())) // grid.seconds  # quicker
 
     @cached_property
     def midnight(self) -> int:

@@ -67,7 +67,7 @@ class _Earlier:
     def mean(self, table: Floats, half_life: float, same_kind: float = 1.0, other: float = 1.0) -> Floats:
         """Days count less with age, and by `same_kind` or `other` if on another weekday. NaN with none."""
         likeness = np.where(self._same_weekday, 1.0, np.where(self._same_kind, same_kind, other))
-        weights = (self._age > 0) * np.exp2(-np.maximum(self._age, 0) / half_life) * likeness
+        weights = np.where(self._age > 0, np.exp2(-self._age / half_life) * likeness, 0.0)
         known = np.isfinite(table)
         return ratio(weights @ np.where(known, table, 0.0), weights @ known, np.nan)
 
@@ -101,9 +101,9 @@ def _mix(corrections: Floats, errors: Floats) -> Floats:
     prior = np.array([0.2, 0.1, 0.05, 0.0, 0.1, 0.0, 0.2, 0.3, 0.0])
     known = np.isfinite(errors)
     features, target = corrections[:, known], errors[known]
-    size = float(np.abs(target).mean()) if len(target) else 0.0
-    if size == 0:
+    if not features.any():
         return prior
+    size = max(float(np.abs(target).mean()), 1e-3 * float(np.abs(features).max()), 1e-12)
     features, target = features / size, target / size
     weights, stiffness = prior, 0.5 * errors.shape[1]
     for _ in range(3):

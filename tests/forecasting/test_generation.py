@@ -1,20 +1,13 @@
-from datetime import timedelta
 
 import numpy as np
 import pandas as pd
 import pvlib
 import pytest
 
-from controller.loop.decision import setpoints
-from controller.loop.guard import held_at_limit
-from controller.loop.step import ControlStep
-from controller.planning.methods import make_planner
+from controller.studies.closed_loop import closed_loop
 from forecasting.forecasters import make_forecaster
 from forecasting.sun import clear_sky
-from gridmodel.conditions import Snapshot
 from gridmodel.settings.forecast import Location
-from simulator.check import PlantModel
-from simulator.plant import Plant
 from tests.forecasting.listening import hour, house, look, teach
 
 CAPE_TOWN = {"latitude": -33.9, "longitude": 18.4}
@@ -110,17 +103,6 @@ def test_ten_kilowatts_curtailed_to_two_stay_curtailed(tmp_path, method, yesterd
     site = house(
         tmp_path, columns, hour(-len(yesterday_kw)), no_margin, load_kw=2, pv_kw="pv", max_export_kw=0
     )
-    plant, forecaster = Plant(site, hour(0)), make_forecaster(site, method)
-    control = ControlStep(site, forecaster, make_planner(site), PlantModel(site))
-    limits_kw = np.array([np.inf])
-    for k in range(8):
-        readings = plant.telemetry()
-        decision = control.decide(
-            Snapshot(hour(k), readings, held_at_limit(site, readings, limits_kw)), slots=4
-        )
-        limits_kw = decision.renewable_limit_kw
-        plant.apply("house", setpoints(site, decision, str(k), hour(k), timedelta(hours=2))["house"])
-        means = plant.advance(hour(k + 1)).means()
-        forecaster.learn(means)
-        assert means.renewable_kw[0] == pytest.approx(2, abs=0.01), k
+    for decision, outcome in closed_loop(site, hour(0), 8, method):
+        assert outcome.renewable_kw[0, 0] == pytest.approx(2, abs=0.01)
         assert yesterday_kw or decision.outlook.renewable_kw[0, 0] == pytest.approx(10, rel=0.05)

@@ -92,3 +92,12 @@ def test_memory_stays_flat_as_the_months_go_by(tmp_path):
         look(site, forecaster, hour(first + 2400))
         sizes.append(len(pickle.dumps(forecaster)))
     assert sizes[2] == pytest.approx(sizes[0], rel=0.01)
+
+
+@pytest.mark.parametrize("day", [82, 83, 85])  # Berlin's clocks go forward on the night into day 83
+def test_habits_keep_their_local_hour_across_a_clock_change(tmp_path, day):
+    site = house(tmp_path, tables={"timezone": "Europe/Berlin"})
+    forecaster = make_forecaster(site, "learned")
+    load_kw = EVENINGS[site.grid.window(hour(0), 24 * day + 48).tz_convert(site.zone).hour]
+    teach(forecaster, 0, load_kw[: 24 * day])
+    np.testing.assert_allclose(look(site, forecaster, hour(24 * day), 48).load_kw[0], load_kw[-48:], atol=0.2)
