@@ -30,7 +30,9 @@ def add_microgrids(program: Program, problem: Problem) -> Microgrids:
     battery, energy = _add_storage(program, problem)
     _limit_energy(program, problem, energy)
     shape, token = problem.net_kw.shape, TOKEN * problem.usual_price * problem.outlook.hours
-    curtail = program.variables(shape, 0.0, problem.curtailable_kw, token / 2)
+    # A sliver of room in the hours with no output keeps the program's pattern the same from slot to slot.
+    sliver_kw = 1e-2 * problem.noise_kw * problem.curtailable_kw.any(axis=1, keepdims=True)
+    curtail = program.variables(shape, 0.0, np.maximum(problem.curtailable_kw, sliver_kw), token / 2)
     grid = program.variables(shape, -np.inf, np.inf)
     balance = program.equal.add(-problem.net_kw)
     for variables, sign in (battery.forward, 1.0), (battery.backward, -1.0), (curtail, 1.0), (grid, -1.0):

@@ -14,6 +14,7 @@ from gridmodel.feeder import Feeder
 
 Number = TypeVar("Number", bound=np.number[Any])
 MOST_SWEEPS = 300
+SMALL_TREE = 80  # buses; up to here one matrix product beats the running sums
 
 
 class Tree:
@@ -34,6 +35,9 @@ class Tree:
         self.end: Ints = np.array(end)  # bus k's subtree is k up to end[k]
         self._by_end = np.argsort(self.end, kind="stable")
         self._ended = np.searchsorted(self.end[self._by_end], np.arange(count), side="right")
+        self._shared: Phasors | None = None  # the impedance of the path that two buses share
+        if count <= SMALL_TREE:
+            self._shared = self.drop(np.eye(count, dtype=complex))
 
     def below(self, values: NDArray[Number]) -> NDArray[Number]:
         """For each bus, the sum over its subtree."""
@@ -48,6 +52,8 @@ class Tree:
 
     def drop(self, currents: Phasors) -> Phasors:
         """The voltage drop at each bus when the buses draw `currents`."""
+        if self._shared is not None:
+            return self._shared @ currents
         return self.above(self.impedance * self.below(currents))
 
 
@@ -109,11 +115,10 @@ def power_flow(tree: Tree, drawn: Phasors, start: Phasors | None = None) -> Powe
     """Backward and forward sweeps from the voltages `start`. None if the feeder cannot carry `drawn`."""
     voltage = np.full_like(drawn, tree.source_pu) if start is None else start
     for _ in range(MOST_SWEEPS):
-        current = tree.below((drawn / voltage).conj())
-        voltage, before = tree.source_pu - tree.above(tree.impedance * current), voltage
+        voltage, before = tree.source_pu - tree.drop((drawn / voltage).conj()), voltage
         change = _largest(voltage - before)
-        if change < 1e-9:
-            return PowerFlow(tree, drawn, voltage, current)
+        if change < 1e-8:
+            return PowerFlow(tree, drawn, voltage, tree.below((drawn / voltage).conj()))
         if not change < 10:
             break
     return None

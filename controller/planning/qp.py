@@ -26,8 +26,12 @@ class _Pattern:
         indices = (places % max(height, 1)).astype(np.int32)
         self._matrix = sparse.csc_matrix((np.zeros(len(places)), indices, starts), shape=(height, width))
 
-    def fits(self, triplets: Triplets) -> bool:
-        return np.array_equal(self._rows, triplets[0]) and np.array_equal(self._columns, triplets[1])
+    def fits(self, triplets: Triplets, height: int) -> bool:
+        return (
+            self._matrix.shape[0] == height
+            and np.array_equal(self._rows, triplets[0])
+            and np.array_equal(self._columns, triplets[1])
+        )
 
     def filled(self, values: Floats) -> "sparse.csc_matrix[np.float64]":
         self._matrix.data[:] = np.bincount(self._place, values[self._kept], len(self._matrix.data))
@@ -37,7 +41,6 @@ class _Pattern:
 @dataclass(frozen=True)
 class _Setup:
     free: Flags
-    heights: tuple[int, int]
     patterns: tuple[_Pattern, ...]
     solver: Any
 
@@ -89,14 +92,12 @@ class QpSolver:
             holds = (np.abs(b) < 1e-6).all() and (h > -1e-6).all()
             return Solution(x, np.zeros_like(b), np.zeros_like(h)) if holds else None, False
 
-        setup, self._setup = self._setup, None  # kept again only once it has solved
-        reuse = setup is not None and self._fits(setup, free, heights, matrices)
-        if setup is None or not reuse:
-            setup = self._prepare(free, heights, matrices)
+        last, self._setup = self._setup, None  # kept again only once it has solved
+        setup = _set_up(last, free, heights, matrices)
         settings = setup.solver.settings
         settings.eps_abs, settings.eps_duality_gap_abs = accuracy, accuracy * np.sqrt(len(x))
         settings.max_iter = patience
-        (setup.solver.update if reuse else setup.solver.setup)(
+        (setup.solver.update if setup is last else setup.solver.setup)(
             P=setup.patterns[0].filled(curvature[2] * (unit_kw / unit_cost)),
             c=cost[free] / unit_cost,
             A=setup.patterns[1].filled(equal[2]),
@@ -117,19 +118,25 @@ class QpSolver:
         values = x.clip(program.lower, program.upper)
         return Solution(values, result.y * unit_cost, result.z_u * unit_cost), False
 
-    @staticmethod
-    def _fits(setup: _Setup, free: Flags, heights: tuple[int, int], matrices: tuple[Triplets, ...]) -> bool:
-        same_size = setup.heights == heights and np.array_equal(setup.free, free)
-        return same_size and all(map(_Pattern.fits, setup.patterns, matrices))
 
-    @staticmethod
-    def _prepare(free: Flags, heights: tuple[int, int], matrices: tuple[Triplets, ...]) -> _Setup:
-        column_of = np.where(free, np.cumsum(free) - 1, -1)
-        rows_of = (column_of, *(np.arange(height) for height in heights))
-        solver = piqp.SparseSolver()
-        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-10
-        solver.settings.preconditioner_iter = 0  # the units above scale it better, and at no cost
-        patterns = (
-            _Pattern(triplets, rows, column_of) for triplets, rows in zip(matrices, rows_of, strict=True)
-        )
-        return _Setup(free, heights, tuple(patterns), solver)
+def _set_up(
+    last: _Setup | None, free: Flags, heights: tuple[int, int], matrices: tuple[Triplets, ...]
+) -> _Setup:
+    """`last` if it fits; else a new solver, with those of its patterns that still do."""
+    kept: list[_Pattern | None] = [None] * len(matrices)
+    if last and np.array_equal(last.free, free):
+        kept = [
+            old if old.fits(new, height) else None
+            for old, new, height in zip(last.patterns, matrices, (free.sum(), *heights), strict=True)
+        ]
+        if all(kept):
+            return last
+    column_of = np.where(free, np.cumsum(free) - 1, -1)
+    rows_of = (column_of, *(np.arange(height) for height in heights))
+    patterns = [
+        old or _Pattern(new, rows, column_of) for old, new, rows in zip(kept, matrices, rows_of, strict=True)
+    ]
+    solver = piqp.SparseSolver()
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-10
+    solver.settings.preconditioner_iter = 0  # the caller's units scale it better, and at no cost
+    return _Setup(free, tuple(patterns), solver)
