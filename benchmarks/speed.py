@@ -61,9 +61,7 @@ def next_plans(name: str, count: int) -> tuple[float, float]:
 def main(names: list[str]) -> None:
     for method in SequentialPlanner, SocpPlanner:  # pay for imports and caches before the clock runs
         first_plan("feeder34", method)
-    print(
-        "| Site | `socp` | of it in the solver | First plan | Faster by | Next slot | Faster by | QPs, first / next |"
-    )
+    print("| Site | `socp` | In Clarabel | First plan | Ratio | Next slot | Ratio | QPs, first / next |")
     print("|---|---|---|---|---|---|---|---|")
     for name in names:
         large = name == "feeder1171"
@@ -80,8 +78,9 @@ def main(names: list[str]) -> None:
         socp, first = (median(run[0] for run in runs) for runs in (relaxed, fast))
         later, qps = next_plans(name, 6 if large else 48)
         print(
-            f"| {name} | {socp * 1e3:,.0f} ms | {median(run[2] for run in relaxed):.0%} | {first * 1e3:.1f} ms "
-            f"| {socp / first:.0f} | {later * 1e3:.1f} ms | {socp / later:.0f} | {fast[0][1].iterations} / {qps:.1f} |",
+            f"| {name} | {socp * 1e3:,.0f} ms | {median(run[2] for run in relaxed):.0%} "
+            f"| {first * 1e3:.1f} ms | {socp / first:.0f} | {later * 1e3:.1f} ms | {socp / later:.0f} "
+            f"| {fast[0][1].iterations} / {qps:.1f} |",
             flush=True,
         )
 

@@ -83,7 +83,7 @@ def _summary(site: Site, plan: Plan) -> list[tuple[str, str]]:
         rows.append(
             ("At rest", f"{rest.costs.total:,.2f} {money}" + (f", breaking {breaks}" if breaks else ""))
         )
-        rows.append(("Saving", f"{rest.costs.total - plan.objective:,.2f} {money}"))
+        rows.append(("Saving", f"{rest.costs.total - plan.objective:z,.2f} {money}"))
     if site.batteries.capacity_kwh.any():
         rows.append(
             (
