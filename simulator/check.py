@@ -66,7 +66,8 @@ class PlantModel:
             ("max_charge_kw", "kW"): step.battery_kw - state.max_charge_kw,
             ("max_discharge_kw", "kW"): -step.battery_kw - state.max_discharge_kw,
             ("the renewable power that can be curtailed", "kW"): np.maximum(
-                -step.curtail_kw, step.curtail_kw - around.renewable_kw * state.controllable
+                -step.curtail_kw,
+                step.curtail_kw - around.renewable_kw * (state.controllable & self._site.can_curtail),
             ),
         }
         for key, kwh in band_excess_kwh(self._site, state.stored_kwh, stored_kwh).items():

@@ -170,7 +170,7 @@ class Plant:
             Step(np.maximum(-discharge_kw, np.minimum(emptying_kw, 0)), np.zeros_like(charge_kw), -link_kw),
             Step(
                 np.minimum(charge_kw, np.maximum(filling_kw, 0)),
-                around.renewable_kw * self._is_simulated,
+                around.renewable_kw * (self._is_simulated & self.site.can_curtail),
                 link_kw,
             ),
         )

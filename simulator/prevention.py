@@ -9,8 +9,9 @@ from gridmodel.conditions import Step
 from simulator.limits import TOLERANCE, Limit, Limits
 from simulator.physics import Physics, Surroundings
 
-ROUNDS = 6
+ROUNDS = 30
 NUDGE_KW = 0.01
+CONVEX = ("v_min_pu", "max_amps", "max_import_kw")  # in the step, so a tangent cuts off no solution
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class Hindsight:
         target[limit.columns] = True
         allowed, tolerance = np.where(target, 0.0, at_rest.clip(min=0)), self._limits.tolerance
         step = np.zeros(len(low))
+        cuts = np.empty((0, len(low) + 2))  # earlier tangents, or link losses make the search circle
         for _ in range(ROUNDS):
             excess, slopes = self._linearised(around, step)
             if np.isnan(excess).any():
@@ -67,16 +69,20 @@ class Hindsight:
                 return True
             near = excess + np.maximum(slopes * (low - step), slopes * (high - step)).sum(axis=1) > allowed
             rows = slopes[near] / tolerance[near, None]
+            room = (allowed - excess)[near] / tolerance[near] + rows @ step
+            tangents = np.column_stack([rows, -1.0 * target[near], room])
+            bounding = np.vstack([cuts, tangents])
+            cuts = np.vstack([cuts, tangents[target[near] & (limit.key in CONVEX)]])
             best = linprog(  # the least worst excess, in tolerances, down to a little room
                 np.append(np.zeros(len(step)), 1.0),
-                A_ub=np.column_stack([rows, -1.0 * target[near]]),
-                b_ub=(allowed - excess)[near] / tolerance[near] + rows @ step,
+                A_ub=bounding[:, :-1],
+                b_ub=bounding[:, -1],
                 bounds=[*zip(low, high, strict=True), (-10.0, None)],
             )
             if best.x is None or best.x[-1] > 1:
                 return False
             step = best.x[:-1]
-        return True  # every round found such a step, though its exact excess has not quite settled
+        return True  # unsettled: the doubt counts against the controller
 
     def _linearised(self, around: Surroundings, step: Floats) -> tuple[Floats, Floats]:
         """Each place's excess under a step, and its slope along each of the step's entries."""

@@ -47,6 +47,11 @@ def test_nothing_passes_on_an_outlook_that_is_not_finite(tmp_path):
     assert verdict.reasons[0] == "load_kw is not finite"
 
 
+def test_no_step_may_count_on_a_device_that_cannot_curtail(tmp_path):
+    site = house(tmp_path, pv_kw=4, device={"adapter": "victron", "portal_id": "abc"})
+    assert not judge(site, curtail_kw=[1]).safe
+
+
 def test_a_solvers_rounding_is_no_breach(tmp_path):
     assert judge(pair(tmp_path), battery_kw=[5.009, -5.009], sent_kw=[20.009]).safe
 

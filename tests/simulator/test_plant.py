@@ -6,7 +6,7 @@ import pytest
 from gridmodel import InputError, Telemetry, load_site
 from simulator.outcome import Tally
 from simulator.plant import Plant
-from tests.simulator.small_sites import HOUR, house, laterals, lease, pair
+from tests.simulator.small_sites import HOUR, LINK, house, laterals, lease, on_feeder, pair
 from tests.sites import START, battery, write_site
 
 
@@ -131,6 +131,16 @@ def test_a_violation_tells_whether_the_microgrids_could_have_prevented_it(
 ):
     [violation] = Plant(laterals(tmp_path, a_kw, 10, **changes), START).advance(START + HOUR).violations
     assert (violation.limit, violation.where, violation.preventable) == ("v_min_pu", "bus a", preventable)
+
+
+@pytest.mark.parametrize(("a_kw", "preventable"), [(53.9, True), (54.1, False)])
+def test_hindsight_finds_the_best_use_of_a_lossy_link(tmp_path, a_kw, preventable):
+    """A scan over the flow T, with b drawing its load - T + T^2 / 100, holds 0.95 pu up to 53.99 kW."""
+    microgrids = [{"name": "a", "bus": "a", "load_kw": 0}, {"name": "b", "bus": "b", "load_kw": a_kw}]
+    link = [LINK | {"max_kw": 50}]
+    site = on_feeder(tmp_path, [("sub", "a", 0.5, 0), ("a", "b", 0.5, 0)], microgrids, link=link)
+    [violation] = Plant(site, START).advance(START + HOUR).violations
+    assert violation.preventable == preventable
 
 
 def test_a_violation_that_a_setpoint_causes_is_preventable_beside_one_that_is_not(tmp_path):
