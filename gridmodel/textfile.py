@@ -101,8 +101,8 @@ def write_new(folder: Path, files: Mapping[str, bytes]) -> None:
             raise InputError(f"{folder / name}: exists, and is left as it is; choose another folder")
     written: list[Path] = []
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         for name, data in files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
             with (folder / name).open("xb") as file:
                 written.append(folder / name)
                 file.write(data)
