@@ -13,12 +13,12 @@ from gridmodel.arrays import Floats, Ints
 
 RELAXATION = 1.6  # 1 is the paper's step, and 2 the longest that still converges
 # Penalties in units of the price over the size: where they start, and their range.
-FIRST, LEAST, MOST = 0.01, 5e-4, 10.0
+FIRST, LEAST, MOST = 0.01, 2e-3, 100.0
 # The same in units of the curvature of the line's loss. Where loss pays, the penalty must outweigh it.
 LEAST_CONVEX, LEAST_CONCAVE = 0.2, 2.0
-CLOSING = 1.3  # once offers are asked for, the least growth of a penalty in a round
+CLOSING = 1.5  # once offers are asked for, the least growth of a penalty in a round
 # Balancing the residuals: a slot's gain grows while it leans one way, and shrinks when it turns.
-MEMORY, BALANCE, STEEPEST = 0.3, 0.8, 2.0
+MEMORY, BALANCE, STEEPEST = 0.3, 0.9, 2.0
 FIRST_GAIN, LEAST_GAIN, MOST_GAIN, SHRINK, SWELL = 0.3, 0.02, 0.6, 0.7, 1.1
 
 

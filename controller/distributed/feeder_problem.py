@@ -56,9 +56,7 @@ class FeederProblem:
         self._clearance_kw, self._solver = CLEARANCE[0] * size_kw, QpSolver()
         self._meter_cost: Floats | None = None
         self._given_up = np.zeros(slots, dtype=bool)  # slots in which a limit gives way
-        self._physics = self._make_physics()
-        self._limits = FeederLimits(self.problem, connections.tree, connections.trunk)
-        self._limits.may_harm = True  # rest is not known here; the first step is checked against it
+        self._lay_limits()
         self.point = self._carried(draw_kw, np.zeros_like(draw_kw), None)
 
     @property
@@ -73,6 +71,11 @@ class FeederProblem:
             if not self._limits.watch(self.point):
                 break
         return self.point.grid_kw
+
+    def doubt_draw(self, row: int, sigma_kw: float) -> None:
+        """Keep a margin for a microgrid that has dropped out."""
+        self._sigma_kw[row] = np.maximum(self._sigma_kw[row], sigma_kw)
+        self._lay_limits()
 
     def widen_clearance(self) -> None:
         self._clearance_kw = min(WIDENING * self._clearance_kw, CLEARANCE[1] * self._size_kw)
@@ -120,6 +123,11 @@ class FeederProblem:
         movable = self._connections.trunk.section_of[:, None] >= 0
         feeder = {limit: rows for limit, rows in point.excess.items() if unit_of(limit) in ("pu", "A")}
         return {limit: np.where(movable, rows, -np.inf) for limit, rows in feeder.items()}
+
+    def _lay_limits(self) -> None:
+        self._physics = self._make_physics()
+        self._limits = FeederLimits(self.problem, self._connections.tree, self._connections.trunk)
+        self._limits.may_harm = True  # rest is not known here; the first step is checked against it
 
     def _make_physics(self) -> Physics:
         connections, outlook = self._connections, self._view.outlook

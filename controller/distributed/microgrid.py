@@ -105,6 +105,8 @@ class MicrogridParty:
         if word.final:
             self._conclude(word.round - 1, word.ruling)
             return
+        if self.name in word.ruling.absent:
+            raise PlanningError("the operator has gone on without this microgrid")
         self._ruling = word.ruling
         if not all(0 <= slot < len(self._view.outlook.slots) for slot in word.ruling.kvar_slots):
             raise PlanningError("the operator is refused: it asks about a slot outside the window")

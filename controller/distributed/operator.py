@@ -23,14 +23,15 @@ from controller.distributed.scrutiny import absurd_report, absurd_word
 from controller.distributed.views import View, shares_grid_power
 from controller.planning.physics import Replay
 from controller.planning.problem import Problem
-from controller.planning.result import PlanningError
+from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Flags
+from gridmodel.conditions import Outlook
 
 MOST_ROUNDS = 300
 CLOSING_ROUNDS = 5  # from the call to hurry to the last message
-PRIMAL, DUAL = 1e-2, 4e-4  # the residuals at which offers are first asked for
+PRIMAL, DUAL = 3e-3, 2e-4  # the residuals at which offers are first asked for
 # Each round eases them by this factor. After a warm start, the next slot's negotiation goes on refining.
-EASE_COLD, EASE_WARM = 1.035, 1.17
+EASE_COLD, EASE_WARM = 1.035, 1.22
 
 
 class OperatorParty:
@@ -90,7 +91,9 @@ class OperatorParty:
             message = heard.get(name)
             if reason := self._objection(name, message) if message else "it is silent":
                 self.dropped[name] = reason
-                self.edges.pop(name, None)
+                if edge := self.edges.pop(name, None):  # with its links closed, it will draw something else
+                    row = self._index[name]
+                    self._feeder.doubt_draw(row, max(edge.scales.size_kw, float(self._draw_kw[row].std())))
             elif message and message.report:
                 reports[name] = message.report
                 self._take(name, message)
@@ -102,6 +105,17 @@ class OperatorParty:
         if told := {self._index[name]: report.kvar for name, report in reports.items() if report.kvar}:
             self._feeder.learn_kvar(told)
         self.ruling = replace(self._rule(reports), absent=tuple(self.dropped))
+
+    def plan(self, outlook: Outlook) -> Plan:
+        """The agreement as the operator knows it: the draws and their prices, and no battery."""
+        assert self.agreed
+        nothing = np.zeros_like(self._draw_kw)
+        prices = np.array(
+            [self.edges[n].agreed.price if n in self.edges else nothing[0] for n in self._index]
+        )
+        plan = self.agreed.plan("admm", self.round, prices)
+        flows = replace(plan.flows, battery_kw=nothing)
+        return replace(plan, outlook=outlook, battery_kw=nothing, energy_kwh=nothing, flows=flows)
 
     def _scales(self, name: str) -> Scales:
         bend = float(self._connections.bend[self._index[name]])

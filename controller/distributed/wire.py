@@ -34,7 +34,7 @@ class Beacon:
     """A party's sign of life between rounds, with how it stands toward the receiver."""
 
     slot: int
-    wants_after: int | None = None  # to the operator: it asks for a negotiation later than this session
+    wants: bool = False  # to the operator: it waits for a negotiation
     grid_kw: float | None = None  # to the operator: what its meter should show under the setpoint in force
     sent_kw: float | None = None  # to a neighbour: the link's flow in the setpoint that its devices accepted
 
@@ -63,7 +63,7 @@ def decode(payload: bytes) -> Letter | Beacon:
             return Letter(slot, fields.count("session"), message, fields.flag("again"))
         case "beacon":
             powers = (fields.optional(key, fields.number) for key in ("grid_kw", "sent_kw"))
-            return Beacon(slot, fields.optional("wants_after", fields.count), *powers)
+            return Beacon(slot, fields.flag("wants"), *powers)
     raise PayloadError("kind is not letter or beacon")
 
 
