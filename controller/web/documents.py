@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -43,8 +43,11 @@ def local(site: Site, time: datetime) -> str:
     return time.astimezone(site.zone).isoformat(timespec="seconds")
 
 
-def site_document(site: Site) -> dict[str, object]:
-    """What stays the same until the site file is reloaded. `revision` changes when any of it does."""
+def site_document(site: Site, own: Collection[str]) -> dict[str, object]:
+    """What stays the same until the site file is reloaded. `revision` changes when any of it does.
+
+    `own` names the microgrids with devices here. An agent's neighbours show only as the ends of links.
+    """
     document: dict[str, object] = {
         "name": site.name,
         "timezone": site.zone.key,
@@ -64,6 +67,7 @@ def site_document(site: Site) -> dict[str, object]:
                 "battery": m.battery and m.battery.model_dump(include=BATTERY_KEYS),
             }
             for m in site.microgrids
+            if m.name in own
         ],
         "links": [{"name": k.name, "from": k.source, "to": k.target, "max_kw": k.max_kw} for k in site.links],
     }
@@ -101,6 +105,7 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
         "microgrids": [
             _microgrid(site, status, name, reason)
             for name, reason in zip(site.index, reasons(site, status), strict=True)
+            if name in status.devices
         ],
         "links": [
             {"name": link.name, "sent_kw": measured_kw(status, link), "setpoint_kw": asked_kw(status, link)}

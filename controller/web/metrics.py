@@ -182,7 +182,8 @@ def _forecast_error(site: Site, status: Status, record: SlotRecord | None) -> Me
     text = "Forecast minus measured mean over the last slot, as forecast one slot ahead."
     family = GaugeMetricFamily(f"{PREFIX}_forecast_error_watts", text, labels=["microgrid", "quantity"])
     if record and site.grid.number(status.time) - site.grid.number(record.start) <= 2:
-        for name, n in site.index.items():
+        for name in status.devices:
+            n = site.index[name]
             errors_kw = {"load": record.forecast_load_kw[n] - record.load_kw[n]}
             if not record.curtailed[n]:  # curtailed output says nothing of what was available
                 errors_kw["renewable"] = record.forecast_renewable_kw[n] - record.renewable_kw[n]

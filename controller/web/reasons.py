@@ -39,7 +39,7 @@ def _outside_the_plan(site: Site, status: Status, name: str) -> Reason | None:
     decision, n = status.decision, site.index[name]
     if status.role == "standby":
         return Reason("standby", "Another controller is in charge.")
-    if status.devices[name].reading is None:
+    if name not in status.devices or status.devices[name].reading is None:
         return Reason("silent", "Planned as uncontrolled load, with its links at rest.")
     if decision and name in decision.overridden and (override := status.orders.overrides.get(name)):
         return Reason("override", f"Held by the operator until {override.until.astimezone(site.zone):%H:%M}.")

@@ -16,7 +16,7 @@ P90_SIGMAS = 1.2816
 def series_document(
     site: Site, status: Status, history: Sequence[SlotRecord], row: int | None
 ) -> dict[str, object]:
-    rows = slice(None) if row is None else slice(row, row + 1)
+    rows = [site.index[name] for name in status.devices] if row is None else [row]
     found = present_plan(site, status)
     return {
         "past": _past(site, last_day(site, status, history), rows),
@@ -24,7 +24,7 @@ def series_document(
     }
 
 
-def _past(site: Site, records: Sequence[SlotRecord], rows: slice) -> dict[str, object]:
+def _past(site: Site, records: Sequence[SlotRecord], rows: list[int]) -> dict[str, object]:
     """A sum with an unmeasured part is unmeasured. A microgrid with no battery has none to measure."""
 
     def stacked(key: str) -> Floats:  # (N, T)
@@ -43,7 +43,7 @@ def _past(site: Site, records: Sequence[SlotRecord], rows: slice) -> dict[str, o
     }
 
 
-def _planned(site: Site, plan: Plan, first: int, rows: slice, one: bool) -> dict[str, object]:
+def _planned(site: Site, plan: Plan, first: int, rows: list[int], one: bool) -> dict[str, object]:
     outlook = plan.outlook.part(slice(first, None))
     planned: dict[str, object] = {
         "slots": [local(site, slot) for slot in outlook.slots],
@@ -64,6 +64,6 @@ def _planned(site: Site, plan: Plan, first: int, rows: slice, one: bool) -> dict
     return planned
 
 
-def _soc(site: Site, stored_kwh: Floats, rows: slice) -> Floats:
+def _soc(site: Site, stored_kwh: Floats, rows: list[int]) -> Floats:
     soc: Floats = stored_kwh[rows].sum(axis=0) / (site.batteries.capacity_kwh[rows].sum() or np.nan)
     return soc

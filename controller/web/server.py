@@ -112,7 +112,7 @@ class _Routes:
     def __init__(self, daemon: "Daemon", controls: bool) -> None:
         self._daemon, self._controls = daemon, controls
         self._registry = registry_for(daemon)
-        self._described = daemon.site, documents.site_document(daemon.site)
+        self._described: tuple[Site | None, dict[str, object]] = None, {}
 
     def table(self) -> list[web.RouteDef]:
         return [
@@ -178,7 +178,7 @@ class _Routes:
 
     def _site_document(self) -> dict[str, object]:
         if (site := self._daemon.site) is not self._described[0]:
-            self._described = site, documents.site_document(site)
+            self._described = site, documents.site_document(site, self._daemon.status().devices)
         return self._described[1]
 
 

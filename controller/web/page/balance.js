@@ -1,15 +1,22 @@
-// One microgrid with no feeder: the grid, renewables, battery and load around its busbar.
+// One microgrid with no feeder: the grid, renewables, battery, load and any links around its busbar.
 
 import { NARROWEST, setChildren, svg } from "./dom.js";
-import { IDLE_KW, percent, power } from "./format.js";
+import { IDLE_KW, percent, power, total } from "./format.js";
 
 const RADIUS = 46;
 
-export function drawBalance(frame, microgrid, seen) {
+export function drawBalance(frame, site, status) {
+  const [microgrid, seen] = [site.microgrids[0], status.microgrids[0]];
   const [width, height] = [Math.max(frame.offsetWidth, NARROWEST), frame.offsetHeight];
   const [across, down] = [Math.min(width / 2 - RADIUS - 4, 190), Math.min(height / 2 - RADIUS - 4, 130)];
   const negated = (kw) => (kw == null ? null : -kw);
+  const received = site.links.flatMap(({ from, to }, k) => {
+    const kw = status.links[k].sent_kw;
+    return to === seen.name ? [kw] : from === seen.name ? [negated(kw)] : [];
+  });
+  const linkedKw = received.includes(null) ? null : total(received);
   const parts = [
+    received.length && terminal("linked", "DC links", across * 0.82, down * 0.9, linkedKw),
     terminal("grid", seen.grid_kw < 0 ? "Export" : "Import", -across, 0, seen.grid_kw),
     terminal("renewable", "Renewables", 0, -down, seen.renewable_kw),
     terminal("load", "Load", across, 0, negated(seen.load_kw)),

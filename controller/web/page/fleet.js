@@ -69,8 +69,8 @@ export class Fleet {
       const { from, to } = this.#links[k];
       const [sender, receiver] = kw < 0 ? [to, from] : [from, to];
       const amount = power(kw == null ? null : Math.abs(kw));
-      flows.get(sender).push(`${amount} to ${receiver}`);
-      flows.get(receiver).push(`${amount} from ${sender}`);
+      flows.get(sender)?.push(`${amount} to ${receiver}`);
+      flows.get(receiver)?.push(`${amount} from ${sender}`);
     });
     for (const seen of status.microgrids) {
       const row = this.#rows.get(seen.name);

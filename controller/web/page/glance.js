@@ -110,9 +110,10 @@ function doing(site, status) {
   ];
 }
 
-function showMoney(site, { last_day: day, since_start: run }) {
+function showMoney(site, { last_day: day, since_start: run, role }) {
   const money = (value) => withUnit(value, 2, site.currency);
-  setText(byId("money-title"), day ? `Saved over the last ${duration(day.hours * 3600)}` : "Saved");
+  const saved = role === "shadow" ? "Saved by the site's present control" : "Saved";
+  setText(byId("money-title"), day ? `${saved} over the last ${duration(day.hours * 3600)}` : saved);
   setText(byId("saving"), money(day?.saving));
   const against = day && `Cost ${money(day.cost)}, against ${money(day.idle_cost)} if idle.`;
   setText(byId("cost"), against ?? "The first figure comes when this slot ends.");

@@ -82,7 +82,7 @@ export class Network {
 
   show(status) {
     this.#status = status;
-    if (this.#alone) return drawBalance(byId("drawing"), this.#site.microgrids[0], status.microgrids[0]);
+    if (this.#alone) return drawBalance(byId("drawing"), this.#site, status);
     if (this.#site.feeder) this.#showVoltages(status.voltages_pu);
     for (const seen of status.microgrids) {
       const node = this.#parts.nodes.get(seen.name);

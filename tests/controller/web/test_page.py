@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from dataclasses import replace
 
 import pytest
 import pytest_asyncio
@@ -138,6 +139,20 @@ async def test_the_feeder_is_coloured_by_voltage_and_links_point_where_power_goe
             await expect(page.locator('[data-line="renewable_kw"] .band')).to_have_attribute(
                 "d", re.compile("M")
             )
+
+
+async def test_an_agent_shows_its_own_microgrid_and_only_the_links_to_others(browser, served, feeder34):
+    own = replace(feeder34, feeder=None)
+    async with served(own, time=own.start, shadow=True) as rig:
+        for name, links in (("mg1", {"mg1-mg2": 5}), ("mg2", {"mg1-mg2": 5, "mg2-mg3": 2})):
+            rig.devices[name].values |= {"soc": 0.8, "links": links}
+        await rig.dispatched()
+        status = rig.daemon.status()
+        rig.daemon.status = lambda: replace(status, devices={"mg2": status.devices["mg2"]})
+        async with opened(browser, rig.url) as page:
+            await expect(page.locator("#microgrids .name")).to_have_text(["mg2"])
+            await expect(page.locator(".links")).to_have_text("5.0 kW from mg1 · 2.0 kW to mg3")
+            await expect(page.locator(".linked .amount")).to_have_text("3.0 kW")
 
 
 async def test_110_microgrids_can_be_found_and_the_silent_one_comes_first(browser, served):
