@@ -10,7 +10,6 @@ from itertools import count
 from time import monotonic
 
 from controller.loop.decision import BRIDGE, Decision, Orders, setpoints
-from controller.loop.forecasts import in_thread
 from controller.loop.journal import Journal
 from controller.loop.leases import Leases
 from controller.loop.outlooks import hours_left
@@ -202,7 +201,7 @@ class Conductor:
         parts, previous = self.parts, self._chosen.plan if self._chosen else None
         try:
             try:
-                decision = await asyncio.wrap_future(in_thread(lambda: parts.step.decide(seen, previous)))
+                decision = await asyncio.wrap_future(parts.decide(seen, previous))
             except Exception as error:
                 log.exception("the control step failed")
                 decision = parts.ladder.without_forecast(

@@ -60,7 +60,7 @@ class Decision:
     rejected: int = 0  # steps that the plant model turned down on the way
     solve_seconds: float | None = None  # None where the planner was not asked
     plan_status: str | None = None  # this solve's `Plan.status`, or "failed"
-    kept_limit_kw: Floats | None = None  # (N,) on renewal, earlier limits stay while a cloud passes
+    kept_limit_kw: Floats | None = None  # (N,) limits that stand though the step curtails nothing
     overridden: frozenset[str] = frozenset()  # the microgrids whose override is part of the step
 
     @property

@@ -25,7 +25,8 @@ def held_at_limit(site: Site, readings: Mapping[str, Telemetry], limits_kw: Floa
     return frozenset(
         name
         for name, reading in readings.items()
-        if reading.renewable_kw is not None and reading.renewable_kw >= AT_LIMIT * limits_kw[site.index[name]]
+        if reading.renewable_kw is not None
+        and reading.renewable_kw >= AT_LIMIT * limits_kw[site.index[name]] - GRID_TOLERANCE_KW
     )
 
 

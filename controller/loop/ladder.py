@@ -26,7 +26,8 @@ class Ladder:
         assert pending.outlook is not None
         verdict = self._plant_model.check(pending.state, pending.outlook, step)
         if verdict.safe:
-            return replace(pending, rung=rung, step=step, verdict=verdict)
+            checked = replace(pending, rung=rung, step=step, verdict=verdict)
+            return self._lifted_gently(checked) if pending.seen.curtailed else checked
         because = f"the {rung.replace('_', ' ')}'s step was rejected: {'; '.join(verdict.reasons)}"
         return replace(pending, because=(*pending.because, because), rejected=pending.rejected + 1)
 
@@ -74,6 +75,17 @@ class Ladder:
         else:
             held = self._by_rule(pending)
         return self._overridden(held, orders) if orders.overrides else held
+
+    def _lifted_gently(self, checked: Decision) -> Decision:
+        """Nobody knows how much a curtailed source holds back, so it is freed only up to the export limit."""
+        assert checked.outlook is not None
+        assert checked.step is not None
+        assert checked.verdict is not None
+        site, made_kw = self._site, checked.outlook.renewable_kw[:, 0] - checked.step.curtail_kw
+        held = np.array([name in checked.seen.curtailed for name in site.index]) & site.can_curtail
+        room_kw = np.maximum(checked.verdict.grid_kw - site.grid_limits_kw[0], 0.0)
+        limits_kw = np.where(held, np.maximum(made_kw, 0.0) + room_kw, np.inf)
+        return replace(checked, kept_limit_kw=np.minimum(limits_kw, checked.renewable_limit_kw))
 
     def _overridden(self, held: Decision, orders: Orders) -> Decision:
         """`held` with the overrides that its batteries can follow, if the site can carry them."""

@@ -2,15 +2,18 @@
 
 import asyncio
 import contextlib
+import threading
 from collections.abc import AsyncIterator, Callable
-from dataclasses import dataclass
+from concurrent.futures import Future
+from dataclasses import dataclass, field
 
 from adapters.clock import Clock, WallClock
 from adapters.feeds.service import Feeds
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection
 from controller.loop.bill import SlotBill
-from controller.loop.forecasts import TimedForecaster
+from controller.loop.decision import Decision
+from controller.loop.forecasts import TimedForecaster, in_thread
 from controller.loop.guard import Guard
 from controller.loop.ladder import Ladder
 from controller.loop.meter import SlotMeter
@@ -18,10 +21,11 @@ from controller.loop.records import SlotRecord
 from controller.loop.seat import Seat
 from controller.loop.solver import SolverProcess
 from controller.loop.step import ControlStep
-from controller.planning.result import Planner
+from controller.planning.result import Plan, Planner
 from controller.state.memory import recall
 from controller.state.recorder import Recorder
 from forecasting.forecasters import Forecaster, default_method, make_forecaster
+from gridmodel.conditions import Snapshot
 from gridmodel.site import Site
 from simulator.check import PlantModel
 
@@ -54,6 +58,16 @@ class Parts:
     meter: SlotMeter
     feeds: Feeds
     history: list[SlotRecord]
+    _stepping: threading.Lock = field(default_factory=threading.Lock)
+
+    def decide(self, seen: Snapshot, previous: Plan | None) -> Future[Decision]:
+        """Take the step on a thread; after one that was given up on, if that is still running."""
+
+        def decide() -> Decision:
+            with self._stepping:
+                return self.step.decide(seen, previous)
+
+        return in_thread(decide)
 
 
 @contextlib.asynccontextmanager

@@ -52,8 +52,13 @@ def _events(store: Store, since: float, until: float) -> Rows:
             yield event.time, event.level, event.kind, event.microgrid, event.text
 
 
-def _cell(value: object, zone: tzinfo) -> str:
+def text_cell(text: str) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe, also after a semicolon."""
+    parts = printable(text).split(";")
+    return ";".join(f"'{part}" if part.lstrip(' "')[:1] in tuple("=+-@") else part for part in parts)
+
+
+def _cell(value: object, zone: tzinfo) -> str:
     match value:
         case None:
             return ""
@@ -64,6 +69,5 @@ def _cell(value: object, zone: tzinfo) -> str:
         case datetime():
             return value.astimezone(zone).isoformat(timespec="seconds")
         case str():
-            parts = printable(value).split(";")
-            return ";".join(f"'{part}" if part.lstrip(' "')[:1] in tuple("=+-@") else part for part in parts)
+            return text_cell(value)
     return str(value)

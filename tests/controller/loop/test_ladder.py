@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.loop.decision import Orders, Override, Rung, setpoints
-from controller.loop.guard import Guard
+from controller.loop.guard import Guard, held_at_limit
 from controller.loop.step import ControlStep
 from controller.planning.methods import make_planner
 from controller.planning.result import PlanningError
@@ -245,3 +245,17 @@ def test_where_nothing_can_be_curtailed_the_rule_charges(make_site):
     site = make_site(house={"max_export_kw": 2, "device": {"adapter": "victron", "portal_id": "gx1"}})
     lease = lease_of(site, control(site, Broken()).decide(house(renewable_kw=6.5)))
     assert (lease.battery_kw, lease.renewable_limit_kw) == (1.5, None)
+
+
+def test_a_source_held_at_nearly_zero_counts_as_curtailed(make_site):
+    readings = house(renewable_kw=0.0).readings
+    assert held_at_limit(make_site(), readings, np.array([1e-7])) == {"house"}
+    assert not held_at_limit(make_site(), readings, np.array([2.0]))
+
+
+def test_a_curtailed_source_is_freed_only_as_far_as_the_export_limit_has_room(make_site):
+    """The forecast knows of no sun, and the load has risen to 4 kW: the true output may be far higher."""
+    site = make_site(microgrid=[{"name": "house", "load_kw": 1, "pv_kw": 0, "max_export_kw": 1}])
+    decision = control(site).decide(house(curtailed=["house"], load_kw=4.0, renewable_kw=2.0))
+    assert decision.step.curtail_kw == pytest.approx([0], abs=1e-3)
+    assert lease_of(site, decision).renewable_limit_kw == pytest.approx(5, abs=1e-3)
