@@ -25,7 +25,7 @@ class Rank(IntEnum):
     HARM = 200_000  # a feeder limit, beyond what it is exceeded by at rest
 
 
-MARGIN_RANK = 5  # of the usual price: a margin is worth dear energy, and gives way before any limit
+MARGIN_RANK = 12  # of the usual price: a margin is worth dear energy, and gives way before any limit
 
 
 @dataclass(frozen=True)
