@@ -13,6 +13,7 @@ from statistics import median
 from controller.planning.result import Plan
 from controller.planning.sequential import SequentialPlanner
 from controller.planning.socp import SocpPlanner
+from controller.studies.closed_loop import closed_loop
 from gridmodel import Site, load_site
 from gridmodel.conditions import Outlook, State
 from tests.sites import CASES, case_path
@@ -58,11 +59,22 @@ def next_plans(name: str, count: int) -> tuple[float, float]:
     return seconds / count, qps / count
 
 
+def closed_loop_slot(name: str, count: int) -> float:
+    """Mean seconds for a whole slot of a backtest: telemetry, forecast, plan, check and plant."""
+    site = load_site(case_path(name))
+    assert site.start
+    before = time.process_time()
+    slots = sum(1 for _ in closed_loop(site, site.start, count, "noisy"))
+    return (time.process_time() - before) / slots
+
+
 def main(names: list[str]) -> None:
     for method in SequentialPlanner, SocpPlanner:  # pay for imports and caches before the clock runs
         first_plan("feeder34", method)
-    print("| Site | `socp` | In Clarabel | First plan | Ratio | Next slot | Ratio | QPs, first / next |")
-    print("|---|---|---|---|---|---|---|---|")
+    print(
+        "| Site | `socp` | In Clarabel | First plan | Ratio | Next slot | Ratio | Loop slot | Ratio | QPs |"
+    )
+    print("|---" * 10 + "|")
     for name in names:
         large = name == "feeder1171"
         relaxed = [first_plan(name, SocpPlanner) for _ in range(1 if large else 3)]
@@ -77,10 +89,11 @@ def main(names: list[str]) -> None:
                 )
         socp, first = (median(run[0] for run in runs) for runs in (relaxed, fast))
         later, qps = next_plans(name, 6 if large else 48)
+        slot = closed_loop_slot(name, 6 if large else 48)
         print(
             f"| {name} | {socp * 1e3:,.0f} ms | {median(run[2] for run in relaxed):.0%} "
             f"| {first * 1e3:.1f} ms | {socp / first:.0f} | {later * 1e3:.1f} ms | {socp / later:.0f} "
-            f"| {fast[0][1].iterations} / {qps:.1f} |",
+            f"| {slot * 1e3:.1f} ms | {socp / slot:.0f} | {fast[0][1].iterations} / {qps:.1f} |",
             flush=True,
         )
 

@@ -1,4 +1,4 @@
-"""Solving a `Program` with PIQP."""
+"""Solving a `Program`: with PIQP, and where that stalls with Clarabel, which is slower and surer."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -60,19 +60,16 @@ class QpSolver:
         self._setup: _Setup | None = None
 
     def solve(
-        self, program: Program, unit_kw: float, unit_cost: float, accuracy: float = 1e-8, patience: int = 200
+        self, program: Program, unit_kw: float, unit_cost: float, accuracy: float = 1e-8, patience: int = 50
     ) -> Solution | None:
-        """The optimum, or None if there is none or `patience` iterations do not find it.
+        """The optimum, or None if there is none. PIQP gets `patience` iterations.
 
         `unit_kw` is a usual size of a variable, and `unit_cost` a usual cost for one kW of it.
         """
         if (program.lower > program.upper + 1e-9).any():
             return None
         solution, stalled = self._attempt(program, unit_kw, unit_cost, accuracy, patience)
-        dearest = float(np.abs(program.cost).max(initial=0.0))
-        if stalled and dearest > 1000 * unit_cost:  # such prices leave too few digits for that accuracy
-            solution, _ = self._attempt(program, unit_kw, dearest / 100, accuracy, patience)
-        return solution
+        return _by_clarabel(program, unit_kw, unit_cost) if stalled else solution
 
     def _attempt(
         self, program: Program, unit_kw: float, unit_cost: float, accuracy: float, patience: int
@@ -108,10 +105,7 @@ class QpSolver:
             x_l=program.lower[free] / unit_kw,
             x_u=program.upper[free] / unit_kw,
         )
-        status, info = setup.solver.solve(), setup.solver.result.info
-        # Where limits leave next to no room, the last digits of the duality gap may never close.
-        near = max(info.primal_res, info.dual_res) < 10 * accuracy and info.duality_gap_rel < 1e-7
-        if status != piqp.PIQP_SOLVED and not (status == piqp.PIQP_MAX_ITER_REACHED and near):
+        if (status := setup.solver.solve()) != piqp.PIQP_SOLVED:
             return None, status != piqp.PIQP_PRIMAL_INFEASIBLE
         self._setup, result = setup, setup.solver.result
         x[free] = result.x * unit_kw
@@ -138,5 +132,45 @@ def _set_up(
     ]
     solver = piqp.SparseSolver()
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-10
+    solver.settings.reg_lower_limit = 1e-13  # with the default, the high prices of limits stall it
     solver.settings.preconditioner_iter = 0  # the caller's units scale it better, and at no cost
     return _Setup(free, tuple(patterns), solver)
+
+
+def _by_clarabel(program: Program, unit_kw: float, unit_cost: float) -> Solution | None:
+    import clarabel
+
+    width, (rows, columns, values) = len(program.cost), program.curvature.triplets()
+    unit_cost = max(unit_cost, float(np.abs(program.cost).max()) / 1e4)
+    fixed = program.upper - program.lower <= 1e-9
+    capped, floored = np.isfinite(program.upper) & ~fixed, np.isfinite(program.lower) & ~fixed
+    eye = sparse.eye_array(width, format="csr")
+    lefts = [
+        program.equal.matrix(width),
+        eye[fixed],
+        program.at_most.matrix(width),
+        eye[capped],
+        -eye[floored],
+    ]
+    rights = [
+        program.equal.sides,
+        program.lower[fixed],
+        program.at_most.sides,
+        program.upper[capped],
+        -program.lower[floored],
+    ]
+    ends = np.cumsum([len(side) for side in rights])
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-10, 1e-9
+    found = clarabel.DefaultSolver(
+        sparse.csc_matrix((values * (unit_kw / unit_cost), (rows, columns)), shape=(width, width)),
+        program.cost / unit_cost,
+        sparse.csc_matrix(sparse.vstack(lefts)),
+        np.concatenate(rights) / unit_kw,
+        [clarabel.ZeroConeT(ends[1]), clarabel.NonnegativeConeT(ends[-1] - ends[1])],
+        settings,
+    ).solve()
+    if str(found.status) != "Solved" and not (str(found.status) == "AlmostSolved" and found.r_prim < 1e-7):
+        return None
+    x, duals = np.array(found.x) * unit_kw, np.array(found.z) * unit_cost
+    return Solution(x.clip(program.lower, program.upper), duals[: ends[0]], duals[ends[1] : ends[2]])

@@ -24,7 +24,6 @@ from gridmodel.site import Site
 MOST_QPS = 60
 ENOUGH = 2e-6  # stop when another QP would gain less than this share of the worth of the energy moved
 ROUGH, EXACT = 1e-3, 1e-8  # the solver's accuracy
-PATIENCE = 50  # solver iterations before limits held as constraints are taken to be out of reach
 RANKS = {
     "final_soc": Rank.FINAL_SOC,
     "reserve_soc": Rank.RESERVE,
@@ -93,10 +92,7 @@ class _Search:
         problem = self.base.problem
         qp = Approximation(self.base, self.trunk, self.limits, self.point, self.damping)
         self.directions.impose(qp.program, qp.pairs)
-        patience = 2 * PATIENCE if problem.elastic else PATIENCE
-        if solution := self.solver.solve(
-            qp.program, problem.usual_kw, problem.usual_cost, accuracy, patience
-        ):
+        if solution := self.solver.solve(qp.program, problem.usual_kw, problem.usual_cost, accuracy):
             return qp, solution
         self._loosen()
         return self._solve(accuracy)

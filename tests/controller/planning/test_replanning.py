@@ -76,3 +76,11 @@ def test_a_silent_microgrid_is_plain_load_and_the_others_carry_on(feeder34, inpu
     plan = SequentialPlanner(feeder34).plan(state, outlook)
     assert plan.grid_kw[1] == pytest.approx(outlook.load_kw[1] - outlook.renewable_kw[1])
     assert not plan.sent_kw[[0, 2]].any() and plan.sent_kw[1].any() and plan.battery_kw[0].any()
+
+
+@pytest.mark.parametrize("spare_kwh", [-3e-7, 0, 4e-7])
+def test_a_final_soc_that_is_only_just_in_reach_is_met(feeder34, spare_kwh):
+    outlook = Outlook.recorded(feeder34, feeder34.grid.window(feeder34.start + 45 * feeder34.grid.length, 3))
+    state = replace(State.initial(feeder34), stored_kwh=np.full(3, 80 - 3 * 14.25 + spare_kwh))
+    plan = SequentialPlanner(feeder34).plan(state, outlook)
+    assert plan.status == "optimal" and plan.battery_kw == pytest.approx(30, abs=1e-3)
