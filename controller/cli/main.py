@@ -2,12 +2,18 @@
 
 import importlib
 import io
-import pkgutil
 import sys
+from typing import Annotated
 
 import typer
 
-from controller.cli import commands
+COMMANDS = (  # modules of `controller.cli.commands`, in the order that `--help` shows
+    *("demo", "init", "check", "plan"),
+    *("series", "importing", "forecast"),
+    *("backtest", "study"),
+    *("plant", "device_test"),
+    *("run", "orders", "release", "history", "replay", "acl", "split", "agent"),
+)
 
 app = typer.Typer(
     help="Plan and run cooperating microgrids within the limits of their feeder.",
@@ -15,12 +21,25 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for module in pkgutil.iter_modules(commands.__path__):
-    app.add_typer(importlib.import_module(f"{commands.__name__}.{module.name}").app)
+for name in COMMANDS:
+    app.add_typer(importlib.import_module(f"controller.cli.commands.{name}").app)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"coopgrid {version('coopgrid')}")
+        raise typer.Exit
 
 
 @app.callback()
-def _options() -> None:
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
     pass
 
 
