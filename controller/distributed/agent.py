@@ -92,7 +92,7 @@ class Agent:
             negotiator.close()
 
     def _make_forecaster(self, site: Site, method: str) -> Forecaster:
-        """In a simulation, the operator reads its shapes ahead though the microgrids' loads are not on file."""
+        """In a simulation the operator reads its shapes ahead, though it has no microgrid's load on file."""
         if self._role.name == OPERATOR and site.start and not isinstance(self._clock, WallClock):
             method = default_method(replace(site, microgrids=()), site.start, live=False)
         return make_forecaster(site, method)

@@ -68,8 +68,9 @@ class Edge:
 
     def residuals(self) -> tuple[float, float]:
         """The primal and dual residuals: root mean squares over the slots, as shares of size and price."""
-        primal = self._gap_kw / self.scales.size_kw
-        dual = self._gap_price / np.maximum(self.scales.usual_price, np.abs(self.agreed.price))
+        dearness = np.maximum(1.0, np.abs(self.agreed.price) / self.scales.usual_price)
+        primal = self._gap_kw / self.scales.size_kw * np.sqrt(dearness)  # a gap costs more in a dear slot
+        dual = self._gap_price / self.scales.usual_price / dearness
         return float(np.sqrt(np.mean(primal**2))), float(np.sqrt(np.mean(dual**2)))
 
     def _average(self, ours: Position, theirs: Position, penalty: Floats, relaxation: float) -> None:
@@ -85,7 +86,7 @@ class Edge:
         )
 
     def _balance(self) -> Floats:
-        """(T,): a factor that raises the penalty where the ends stay apart, and lowers it where they creep."""
+        """(T,): a factor that raises the penalty where the ends stay apart and lowers it where they creep."""
         root = np.sqrt(self.agreed.penalty)
         self._apart = MEMORY * self._apart + np.abs(self._gap_kw) * root
         self._moving = MEMORY * self._moving + np.abs(self._gap_price) / root
@@ -111,7 +112,8 @@ class Edge:
         unit = np.maximum(np.abs(price), scales.usual_price) / scales.size_kw
         curvature = scales.bend * (price + scales.loss_weight)
         least = np.maximum(LEAST_CONVEX * curvature, -LEAST_CONCAVE * curvature)
-        return np.maximum(penalty.clip(LEAST * unit, MOST * unit), least)
+        bounded: Floats = np.maximum(penalty.clip(LEAST * unit, MOST * unit), least)
+        return bounded
 
 
 def _joined(ours: Scales, theirs: Scales) -> Scales:

@@ -50,7 +50,7 @@ class EnvelopedModel(PlantModel):
         if not verdict.safe or lowest_kw - slack_kw <= moved_kw <= highest_kw + slack_kw:
             return verdict
         reason = (
-            f"{self._name} would move its meter by {moved_kw:.4g} kW, and the feeder's operator has agreed to "
-            f"{lowest_kw + 0.0:.4g} to {highest_kw + 0.0:.4g} kW"
+            f"{self._name} would move its meter by {moved_kw:.4g} kW, and the feeder's operator has agreed "
+            f"to {lowest_kw + 0.0:.4g} to {highest_kw + 0.0:.4g} kW"
         )
         return replace(verdict, reasons=(reason,))

@@ -154,7 +154,9 @@ class MicrogridParty:
         still, tariff = np.zeros(len(outlook.slots)), site.weights.purchase * outlook.import_price
         scales = Scales(self._size_kw, self._own.usual_price)
         if shares_grid_power(site, self._on_feeder):
-            self._open_edge(OPERATOR, self._own.net_kw[0], tariff * site.metered_at_substation, scales, True)
+            # The first price gives away the power that it was pulled towards, so that is a coarse level.
+            level_kw = self._size_kw * round(self._own.net_kw[0].mean() / self._size_kw)
+            self._open_edge(OPERATOR, still + level_kw, tariff * site.metered_at_substation, scales, True)
         for k, (peer, link) in enumerate(zip(self._neighbours, site.links, strict=True)):
             if state.max_link_kw[k] > 0:
                 bend = 2 * float(self._physics.links.loss_factor[k, 0])
@@ -180,12 +182,15 @@ class MicrogridParty:
     def _offer(self, grid: Edge | None, links: list[Edge | None]) -> Offer:
         wished = self.choice
         held = replace(wished, schedule=replace(wished.schedule, sent_kw=self._problem.mean_flows(links)))
-        offered = self._problem.offer(grid, links) or held
+        found = self._problem.offer(grid, links)
+        offered = found or held
         self._offers = {n: kept for n, kept in self._offers.items() if n == self.round - 1}
         self._offers[self.round] = offered
         replay = self._replay(offered.schedule)
         partners = tuple(peer for peer in self._neighbours if peer in self.edges)
-        fitting_slots = self._fitting_slots(replay) if partners else len(wished.grid_kw)
+        fitting_slots = (
+            0 if found is None else self._fitting_slots(replay) if partners else len(wished.grid_kw)
+        )
         if fitting_slots < len(wished.grid_kw):
             least, most = (share * self._size_kw for share in CLEARANCE)
             self._problem.clearance_kw = min(max(2 * self._problem.clearance_kw, least), most)

@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import statistics
 from collections.abc import Callable, Coroutine, Mapping
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from time import monotonic, time_ns
 from typing import TypeVar
@@ -23,7 +25,8 @@ from controller.planning.result import Plan, PlanningError
 from gridmodel.conditions import Outlook, State
 from gridmodel.site import Site
 
-HURRY_AFTER = 0.6  # of `solve_seconds`
+END_BY = 0.7  # of `solve_seconds`; the rest is for a round that meets its deadline
+GRACE_SECONDS = 10.0
 PAUSE_SECONDS = 0.5  # between negotiations that a microgrid asks for
 CALL_SECONDS = 3 * RETRY_SECONDS[1]  # a call that is not repeated for this long is over
 
@@ -43,11 +46,13 @@ class Host:
 
     def wait(self, work: Coroutine[None, None, T], seconds: float) -> T:
         """Run `work`, which ends within `seconds`, on the event loop."""
-        try:
-            return asyncio.run_coroutine_threadsafe(work, self.loop).result(seconds + 10)
-        except (TimeoutError, RuntimeError, asyncio.CancelledError) as error:
+        if self.loop.is_closed():
             work.close()
-            raise PlanningError("the event loop did not answer") from error
+            raise PlanningError("the agent is stopping")
+        try:
+            return asyncio.run_coroutine_threadsafe(work, self.loop).result(seconds + GRACE_SECONDS)
+        except (TimeoutError, CancelledError):
+            raise PlanningError("the event loop did not answer") from None
 
 
 class MicrogridNegotiator:
@@ -173,16 +178,18 @@ class OperatorNegotiator:
         )  # grows over restarts
         self._session = session = Session(host.post, slot, number, seconds)
         party = OperatorParty(self._connections, View(site, state, self._assumed(outlook, previous)))
+        heard_at: list[float] = []
         try:
             said = party.speak()
             while not party.done:
                 heard = host.wait(session.exchange(said, lambda: host.slot() != slot), seconds)
                 if host.slot() != slot or monotonic() >= session.ends_at:
                     raise PlanningError("time ran out before the parties agreed")
-                spent = monotonic() - began
+                heard_at.append(monotonic())
+                pace = statistics.median(np.diff(heard_at[-6:])) if party.round > 1 else 0.0
                 if host.paused():
                     party.hold_at_default()
-                elif spent * (1 + CLOSING_ROUNDS / party.round * (party.round > 2)) > HURRY_AFTER * seconds:
+                elif heard_at[-1] - began + (CLOSING_ROUNDS + 1) * pace > END_BY * seconds:
                     party.hurry()
                 party.hear(heard)
                 said = party.speak()
@@ -193,7 +200,7 @@ class OperatorNegotiator:
         return party.plan(outlook)
 
     def _assumed(self, outlook: Outlook, previous: Plan | None) -> Outlook:
-        """A microgrid that stays away draws about what was last agreed, give or take its swing over the day."""
+        """A microgrid that stays away draws what was last agreed, give or take its swing over a window."""
         if previous is None or outlook.spread is None:
             return outlook
         shift = self._site.grid.number(outlook.slots[0]) - self._site.grid.number(previous.outlook.slots[0])

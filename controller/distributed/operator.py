@@ -28,6 +28,7 @@ from gridmodel.arrays import Flags
 from gridmodel.conditions import Outlook
 
 MOST_ROUNDS = 300
+LAST_TALK = 100  # where prices are negative the parties may circle for ever, until closing stops them
 CLOSING_ROUNDS = 5  # from the call to hurry to the last message
 PRIMAL, DUAL = 3e-3, 2e-4  # the residuals at which offers are first asked for
 # Each round eases them by this factor. After a warm start, the next slot's negotiation goes on refining.
@@ -52,7 +53,7 @@ class OperatorParty:
         self._draw_kw = self._own.net_kw.copy()  # the last that each microgrid has named
         self._said: dict[str, Position] = {}
         self._most_share = 1.0
-        self._ease = 1.0
+        self._ease, self._last_talk = 1.0, LAST_TALK if rho is None else most_rounds
         self._asked = self._asking = Stage.TALK  # in the round before this one, and in this one
 
     def hurry(self) -> None:
@@ -165,7 +166,7 @@ class OperatorParty:
     def _rule(self, reports: Mapping[str, Report]) -> Ruling:
         near, left = self._feeder.near_limits(self._feeder.point), self._most_rounds - self.round
         if self.ruling.stage is Stage.TALK:
-            ready = left <= CLOSING_ROUNDS or self._is_close(reports)
+            ready = left <= CLOSING_ROUNDS or self.round >= self._last_talk or self._is_close(reports)
             return Ruling(Stage.OFFER if ready else Stage.TALK, kvar_slots=_listed(near))
         if self._asked is not self.ruling.stage:  # the answers come in the next round
             return replace(self.ruling, kvar_slots=_listed(near))

@@ -34,7 +34,7 @@ class Post:
         self._silence_seconds = max(role.site.control.solve_seconds / 4, LEAST_SILENCE_SECONDS)
         self._heard_at: dict[str, float] = {}
         self._letters = {peer: deque[tuple[float, Letter]](maxlen=KEPT_LETTERS) for peer in self.peers}
-        self._faults: dict[str, str] = {}
+        self._garbled: set[str] = set()  # peers whose fault has been logged
         self._news, self._due = asyncio.Event(), asyncio.Event()
         for peer in self.peers:
             connection.subscribe(self._topics.between(peer, self.name), partial(self._hear, peer), qos=0)
@@ -82,12 +82,12 @@ class Post:
             word = decode(message.payload)
         except PayloadError as error:
             self._connection.dropped["unreadable"] += 1
-            if peer not in self._faults:
+            if peer not in self._garbled:
                 log.warning("A message from %s is refused: %s", peer, error)
-            self._faults[peer] = str(error)
+            self._garbled.add(peer)
             return
         if not self.alive(peer):
-            self._faults.pop(peer, None)
+            self._garbled.discard(peer)
             self.announce()
         self._heard_at[peer] = monotonic()
         if isinstance(word, Beacon):

@@ -14,7 +14,7 @@ from adapters.mqtt import Connection, Message
 from controller.distributed.messages import OPERATOR
 from controller.distributed.party import PARTY_FILE
 from controller.distributed.split import folder_name, party_files
-from controller.distributed.topics import PartyTopics
+from controller.distributed.topics import PartyTopics, agent_user
 from gridmodel.site import Site
 from gridmodel.textfile import write_new
 from gridmodel.tomlfile import read_toml
@@ -81,7 +81,7 @@ class AgentProcesses:
         for party, process in self._running.items():
             if process.poll() is not None:
                 last = self.log(party).read_text(errors="replace").strip().splitlines()[-1:]
-                return f"the agent of {folder_name(party)} ended with status {process.returncode}: {''.join(last)}"
+                return f"{agent_user(party)} ended with status {process.returncode}: {''.join(last)}"
         return None
 
     async def acquainted(self, connection: Connection) -> None:

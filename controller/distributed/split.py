@@ -32,7 +32,8 @@ def party_files(site: Site, parsed: Document, plant: bool = False) -> dict[str, 
             raise InputError(
                 f"{site.path}: microgrid {quoted(name)}: the split needs this name; choose another"
             )
-    files, signals = {}, {}
+    files: dict[str, bytes] = {}
+    signals = {}
     for party in (OPERATOR, *site.index):
         uses = _uses(site, party)
         document, tables = (
@@ -106,7 +107,8 @@ def _add_signals(
     document: Document, site: Site, parsed: Document, uses: Mapping[str, str]
 ) -> dict[str, bytes]:
     """A live source is kept as it is. A file may hold others' data too, so its values are written anew."""
-    tables, columns = {}, {}
+    tables = {}
+    columns: dict[str, pd.Series[float]] = {}
     for name, key in uses.items():
         if name in site.sources and site.sources[name].live:
             tables[name] = parsed["signal"][name]

@@ -72,7 +72,7 @@ class AgentFleet(Fleet):
         self, setpoints: Mapping[str, Setpoint], seconds: float = ANSWER_SECONDS
     ) -> dict[str, Ack | None]:
         acks: dict[str, Ack | None] = {}
-        if self._own in setpoints:
+        if self._own and self._own in setpoints:
             own = setpoints[self._own]
             answer = self._answer = asyncio.ensure_future(super().dispatch({self._own: own}, seconds))
             acks = dict(await answer)
