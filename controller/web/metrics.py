@@ -28,6 +28,7 @@ WATTS_PER_KW = 1e3
 JOULES_PER_KWH = 3.6e6
 PLAN_STATUSES = ("optimal", "limits_relaxed", "inexact", "failed")
 SOLVE_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 60)
+ITERATION_BUCKETS = (2, 5, 10, 20, 40, 80, 160)
 LATENESS_BUCKETS = (0.01, 0.05, 0.25, 1, 2.5, 5, 15, 60, 300)
 
 READINGS = (  # metric, field of the telemetry, factor, help
@@ -70,6 +71,7 @@ class _Counts:
 
         self.plan_status: str | None = None
         self._solve = histogram("solve_duration_seconds", "Time taken by each solve.", SOLVE_BUCKETS)
+        self._iterations = histogram("plan_iterations", "QPs or rounds for each plan.", ITERATION_BUCKETS)
         self._lateness = histogram("slot_lateness_seconds", "How late each slot began.", LATENESS_BUCKETS)
         self._missed = counter("slots_missed", "Slots that passed with no decision.")
         self._plans = counter("plans", "Solves, by how they ended.", "status", PLAN_STATUSES)
@@ -91,6 +93,8 @@ class _Counts:
                 if decision.plan_status:
                     self._plans.labels(decision.plan_status).inc()
                     self.plan_status = decision.plan_status
+                if decision.plan_status and decision.plan and decision.rung is Rung.PLAN:
+                    self._iterations.observe(decision.plan.iterations)
             case Dispatched(setpoints, acks):
                 for ack in map(acks.get, setpoints):
                     self._setpoints.labels(
