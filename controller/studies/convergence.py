@@ -6,6 +6,7 @@ from math import isfinite
 
 import numpy as np
 
+from controller.distributed.operator import CLOSING_ROUNDS
 from controller.distributed.planner import AdmmPlanner, Round
 from controller.planning.methods import make_planner
 from controller.planning.result import Plan
@@ -65,7 +66,7 @@ def convergence(span: Span, workers: Workers) -> Report:
         Column("kilobytes", "Sent, kB", ",.0f"),
         Column("status", ""),
     ]
-    cut = [label for label, (_, rounds) in traces.items() if len(rounds) >= most]
+    cut = [label for label, (_, rounds) in traces.items() if len(rounds) >= most - CLOSING_ROUNDS]
     return Report(
         name="convergence",
         title=f"The distributed solve on {site.name}",

@@ -4,10 +4,9 @@ import csv
 import io
 import json
 import os
-from datetime import UTC
 from pathlib import Path
 
-from controller.state.export import _cell as stored_cell
+from controller.state.export import text_cell
 from controller.studies.page import page
 from controller.studies.report import Report, Table
 from gridmodel.errors import InputError
@@ -52,4 +51,4 @@ def _csv(table: Table) -> str:
 def _cell(value: object) -> object:
     if isinstance(value, float):
         return f"{round(value, 8):z.10g}"
-    return stored_cell(value, UTC) if isinstance(value, str) else value
+    return text_cell(value) if isinstance(value, str) else value

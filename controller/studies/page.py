@@ -13,6 +13,7 @@ from controller.studies.report import Chart, Report, Table
 POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
 COLOURS = ("#0f766e", "#d97706", "#2563eb", "#c2417f", "#7c3aed", "#64748b")
 REFERENCES = {"idle": "#94a3b8", "perfect foresight": "#16202a", "optimum": "#16202a"}
+UNSCROLLED_ROWS = 15
 NO_CHARTS = 'Charts need plotly; in coopgrid\'s folder, run pip install ".[reports]".'
 
 
@@ -58,8 +59,9 @@ def _table(table: Table) -> str:
         )
 
     head, body = line("th", [column.heading for column in columns]), "".join(line("td", row) for row in rows)
+    count = f" ({len(rows):,} rows)" * (len(rows) > UNSCROLLED_ROWS)
     return (
-        f'<section><h2>{escape(table.title)}</h2><div class="scroll" tabindex="0">'
+        f'<section><h2>{escape(table.title)}{count}</h2><div class="scroll" tabindex="0">'
         f"<table><thead>{head}</thead><tbody>{body}</tbody></table></div></section>"
     )
 
@@ -72,7 +74,7 @@ def _figure(chart: Chart) -> dict[str, Any]:
     else:
         x = [escape(value, quote=False) if isinstance(value, str) else value for value in chart.x]
         axis = "category" if isinstance(x[0], str) else "linear"
-    grid = {"gridcolor": "#edf0f3", "zerolinecolor": "#cbd3db", "automargin": True}
+    grid = {"gridcolor": "#edf0f3", "zerolinecolor": "#cbd3db", "automargin": True, "ticklabelstandoff": 4}
     limit = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "line": {"color": "#c0262d", "width": 1}}
     layout = {
         "height": 300,
@@ -84,10 +86,7 @@ def _figure(chart: Chart) -> dict[str, Any]:
         "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
         "xaxis": grid | {"type": axis, "title": {"text": chart.x_title}, "showgrid": False},
         "yaxis": grid | {"title": {"text": escape(chart.unit, quote=False)}, "exponentformat": "none"},
-        "shapes": [
-            limit | {"y0": y, "y1": y, "label": {"text": "limit", "textposition": "start"}}
-            for y in chart.limits
-        ],
+        "shapes": [limit | {"y0": y, "y1": y, "name": "limit", "showlegend": True} for y in chart.limits],
     }
     if chart.log:
         layout["yaxis"] = grid | {
@@ -103,6 +102,9 @@ def _trace(chart: Chart, name: str, x: list[Any]) -> dict[str, Any]:
     trace = {"name": escape(name, quote=False), "x": x, "y": y}
     if chart.kind == "bar":
         return trace | {"type": "bar"}
+    if chart.kind == "dot":
+        marker = {"symbol": "line-ew-open", "color": REFERENCES[name]} if name in REFERENCES else {}
+        return trace | {"mode": "markers", "marker": marker | {"size": 7 if len(x) < 150 else 3}}
     line = {"shape": "hv" if chart.kind == "step" else "linear", "width": 1.8}
     if name in REFERENCES:
         line |= {"color": REFERENCES[name], "dash": "dot"}

@@ -16,7 +16,7 @@ FORMAT = 1  # of the JSON document
 class Column:
     key: str  # in JSON and CSV
     heading: str  # for people; empty to show it only in JSON and CSV
-    form: str = ""  # a format for numbers; empty for text
+    form: str = ""  # a format, for what stands on the right; empty for text
 
     def shown(self, value: object) -> str:
         return "-" if value is None else format(value, self.form)
@@ -47,7 +47,7 @@ class Chart:
     lines: Mapping[str, Floats]
     unit: str
     x_title: str = ""
-    kind: Literal["line", "step", "point", "bar"] = "line"
+    kind: Literal["line", "step", "point", "dot", "bar"] = "line"
     log: bool = False
     limits: Sequence[float] = ()
 

@@ -1,6 +1,7 @@
 """A run slot by slot, as charts and as a table."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,19 +38,16 @@ def dispatch_charts(span: Span, run: Run) -> list[Chart]:
     charts = [over_time(span, "Price", prices, f"{site.currency}/kWh")]
     owners = np.flatnonzero(site.batteries.capacity_kwh)
     names = [site.microgrids[n].name for n in owners]
-    for title, labels, rows, unit in (
-        ("Battery power (> 0 charges)", names, run.schedule.battery_kw[owners], "kW"),
-        ("Stored at the slot's end", names, run.stored_kwh[owners], "kWh"),
-        (
-            "Link power (> 0 from first to second)",
-            [link.name for link in site.links],
-            run.schedule.sent_kw,
-            "kW",
-        ),
-    ):
-        if labels:
-            lines, some = largest(labels, rows)
-            charts.append(over_time(span, title + some, lines, unit))
+    if names:
+        lines, some = largest(names, run.schedule.battery_kw[owners])
+        charts.append(over_time(span, f"Battery power (> 0 charges){some}", lines, "kW"))
+        opening_kwh = site.batteries.capacity_kwh * site.batteries.initial_soc
+        edges_kwh = np.column_stack([opening_kwh, run.stored_kwh])[:, : len(charts[0].x)]
+        stored = {name: edges_kwh[site.index[name]] for name in lines}
+        charts.append(replace(over_time(span, f"Stored energy{some}", {}, "kWh"), lines=stored, kind="line"))
+    if site.links:
+        lines, some = largest([link.name for link in site.links], run.schedule.sent_kw)
+        charts.append(over_time(span, f"Link power (> 0 from first to second){some}", lines, "kW"))
     return charts
 
 

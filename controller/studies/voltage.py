@@ -35,7 +35,15 @@ def voltage(span: Span, workers: Workers) -> Report:
 
     buses, limits = feeder.buses[1:], feeder.settings
     charts = [
-        Chart(title, buses, {way: getattr(run, key)[1:] for way, run in runs.items()}, unit, "bus", limits=at)
+        Chart(
+            title,
+            buses,
+            {way: getattr(run, key)[1:] for way, run in runs.items()},
+            unit,
+            "bus",
+            "dot",
+            limits=at,
+        )
         for title, key, unit, at in (
             ("Lowest voltage", "bus_lowest_pu", "pu", [limits.v_min_pu]),
             ("Highest voltage", "bus_highest_pu", "pu", [limits.v_max_pu]),
@@ -71,7 +79,7 @@ def _summary(feeder: Feeder, runs: dict[str, Run], money: str) -> Table:
     columns = [
         Column("feeder", "Feeder"),
         Column("lowest_voltage_pu", "Lowest, pu", ".4f"),
-        Column("lowest_bus", "At bus"),
+        Column("lowest_bus", "At bus", ">"),
         Column("highest_voltage_pu", "Highest, pu", ".4f"),
         Column("highest_flow_kva", "Flow, kVA", ",.0f"),
         Column("violations", "Violations", ","),

@@ -86,7 +86,7 @@ def windows(span: Span, workers: Workers, asked: Sequence[float] = ()) -> Report
         Column("window_hours", "Window, h", "g"),
         Column("relative_error", "Error", "z.3%"),
         Column("paper_relative_error", "Paper" * (ratings == {PAPER_BATTERY}), ".2%"),
-        Column("saving_kept", "Kept", "z.1%"),
+        Column("saving_kept", "Kept", "z.2%"),
         Column("violations", "Violations", ","),
         *(Column(key, "") for key in ("objective", "optimum", "idle")),
     ]
@@ -108,7 +108,7 @@ def windows(span: Span, workers: Workers, asked: Sequence[float] = ()) -> Report
         name="windows",
         title=f"Windows and batteries on {site.name}",
         span=span,
-        headlines={f"Saving kept with {hours[k]:g} h": f"{own[k]:z.1%}" for k in (0, -1)},
+        headlines={f"Saving kept with {hours[k]:g} h": f"{own[k]:z.2%}" for k in (0, -1)},
         tables=[Table("cells", "Against perfect foresight", columns, rows)],
         charts=charts,
         warnings=warnings,

@@ -28,6 +28,8 @@ class Workers:
     def run(self, label: str, jobs: Sequence[Callable[[], Result]], work: int) -> list[Result]:
         """The jobs' results, in order. `work` is about their number of plans times microgrids."""
         with self.started(label, jobs, work) as futures:
+            for future in as_completed(futures):  # so that the first error ends the wait
+                future.result()
             return [future.result() for future in futures]
 
     @contextmanager
@@ -42,8 +44,6 @@ class Workers:
                 future.add_done_callback(lambda _: self.progress.advance(task))
             try:
                 yield futures
-                for future in as_completed(futures):
-                    future.result()
             finally:
                 for future in futures:
                     future.cancel()
