@@ -20,7 +20,7 @@ from controller.distributed.views import shares_grid_power
 from controller.distributed.wire import Beacon, Letter
 from controller.loop.daemon import Daemon
 from controller.loop.parts import Wiring
-from controller.loop.records import Event, News
+from controller.loop.records import Event, News, Status
 from controller.loop.seat import Seat
 from controller.loop.service import in_background, wired
 from controller.planning.result import Planner
@@ -28,6 +28,13 @@ from forecasting.forecasters import Forecaster, default_method, make_forecaster
 from gridmodel.errors import InputError
 from gridmodel.site import Site
 from simulator.check import PlantModel
+
+
+class _MicrogridDaemon(Daemon):
+    def status(self) -> Status:
+        """Its neighbours are no devices of its own, so its page and metrics leave them out."""
+        status, own = super().status(), self.site.microgrids[0].name
+        return replace(status, devices={own: status.devices[own]})
 
 
 class Agent:
@@ -48,7 +55,7 @@ class Agent:
             make_fleet=self._make_fleet,
             make_plant_model=self._make_plant_model,
         )
-        self.daemon = Daemon(role.site, equipped)
+        self.daemon = (Daemon if role.name == OPERATOR else _MicrogridDaemon)(role.site, equipped)
         self.daemon.listen(self._notice)
         self.post.listeners.append(self._hear)
 

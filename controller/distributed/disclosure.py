@@ -24,7 +24,10 @@ def reactive_kvar(problem: Problem) -> Floats:
 
 
 def feeder_terms(problem: Problem, warm: bool) -> Terms:
-    """One band that holds the reactive power of every slot, and two figures for the forecast's error."""
+    """One band for the reactive power, two figures for the forecast's error, and the draw at rest.
+
+    That draw is in steps of the size, which is about as much as the battery blurs it by anyway.
+    """
     kvar, spread = reactive_kvar(problem), problem.outlook.spread
     middle = doubt = 0.0
     if step := _power_of_two(float(np.abs(kvar).max()) / 4):
@@ -32,7 +35,10 @@ def feeder_terms(problem: Problem, warm: bool) -> Terms:
         doubt = step * (math.floor(np.abs(kvar - middle).max() / step) + 1)
     variance = spread.load_kw[0] ** 2 + spread.renewable_kw[0] ** 2 if spread else np.zeros(1)
     later = variance[1:].mean() if len(variance) > 1 else 0.0
-    return Terms(warm, middle, doubt, _power_of_two(variance[0]) ** 0.5, _power_of_two(later) ** 0.5)
+    sigma_now_kw, sigma_later_kw = _power_of_two(variance[0]) ** 0.5, _power_of_two(later) ** 0.5
+    step_kw = size_kw(problem)
+    rest_kw = step_kw * np.round(problem.net_kw[0] / step_kw) + 0.0
+    return Terms(warm, middle, doubt, sigma_now_kw, sigma_later_kw, step_kw / 2, rest_kw)
 
 
 def _power_of_two(value: float) -> float:

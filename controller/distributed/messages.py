@@ -51,6 +51,8 @@ class Terms:
     kvar_doubt: float = 0.0
     sigma_now_kw: float = 0.0  # the error of its forecast in this slot
     sigma_later_kw: float = 0.0
+    rest_doubt_kw: float = 0.0
+    rest_kw: Floats | None = None  # (T,) what it would draw if it dropped out, to within `rest_doubt_kw`
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from controller.distributed.connections import Connections
 from controller.distributed.envelope import Envelope
-from controller.distributed.messages import OPERATOR, Message, Party
+from controller.distributed.messages import OPERATOR, Message, Party, Terms
 from controller.distributed.microgrid import MicrogridParty
 from controller.distributed.operator import CLOSING_ROUNDS, OperatorParty
 from controller.distributed.planner import NegotiatedPlan
@@ -153,6 +153,8 @@ class OperatorNegotiator:
         self._site, self._host, self._connections = site, host, Connections(site)
         self._session: Session | None = None
         self._idle_since = -float("inf")
+        self._terms: Mapping[str, Terms] = {}
+        self._terms_slot = 0
 
     def hear(self, peer: str, word: Letter | Beacon) -> None:
         """A microgrid that has come late, or must plan again, gets a new negotiation within the slot."""
@@ -177,7 +179,7 @@ class OperatorNegotiator:
             time_ns() // 10**6, self._session.number + 1 if self._session else 0
         )  # grows over restarts
         self._session = session = Session(host.post, slot, number, seconds)
-        party = OperatorParty(self._connections, View(site, state, self._assumed(outlook, previous)))
+        party = OperatorParty(self._connections, View(site, state, outlook), self._known(slot))
         heard_at: list[float] = []
         try:
             said = party.speak()
@@ -195,18 +197,18 @@ class OperatorNegotiator:
                 said = party.speak()
             host.wait(_told(session, said), seconds)
         finally:
+            self._terms, self._terms_slot = party.terms, slot
             self.close()
         _tell_of(party, party.round)
         return party.plan(outlook)
 
-    def _assumed(self, outlook: Outlook, previous: Plan | None) -> Outlook:
-        """A microgrid that stays away draws what was last agreed, give or take its swing over a window."""
-        if previous is None or outlook.spread is None:
-            return outlook
-        shift = self._site.grid.number(outlook.slots[0]) - self._site.grid.number(previous.outlook.slots[0])
-        draw_kw = previous.grid_kw[:, (shift + np.arange(len(outlook.slots))) % len(previous.outlook.slots)]
-        spread = replace(outlook.spread, load_kw=np.zeros_like(draw_kw) + draw_kw.std(axis=1, keepdims=True))
-        return replace(outlook, load_kw=draw_kw, renewable_kw=np.zeros_like(draw_kw), spread=spread)
+    def _known(self, slot: int) -> dict[str, Terms]:
+        """Each microgrid's last terms, moved on to this slot. Past their end they start over, as days do."""
+        return {
+            name: replace(terms, rest_kw=np.roll(terms.rest_kw, self._terms_slot - slot))
+            for name, terms in self._terms.items()
+            if terms.rest_kw is not None
+        }
 
 
 async def _told(session: Session, said: Mapping[str, Message]) -> None:

@@ -1,5 +1,6 @@
 """The operator's side of one negotiation. It also chairs: it adds up the residuals and calls the end."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -36,17 +37,22 @@ EASE_COLD, EASE_WARM = 1.035, 1.22
 
 
 class OperatorParty:
-    """The view's outlook gives the draws to assume for a microgrid that is never heard, with their spread."""
+    """A microgrid that stays away is assumed to be at rest, by its `known` terms or else by the outlook."""
 
     def __init__(
-        self, connections: Connections, view: View, most_rounds: int = MOST_ROUNDS, rho: float | None = None
+        self,
+        connections: Connections,
+        view: View,
+        known: Mapping[str, Terms],
+        most_rounds: int = MOST_ROUNDS,
+        rho: float | None = None,
     ) -> None:
         site = view.site
         self.round, self.done = 0, False
         self.dropped: dict[str, str] = {}
         self.edges: dict[str, Edge] = {}  # by microgrid
         self.agreed: Replay | None = None  # the feeder under the agreed draws
-        self.ruling = Ruling()
+        self.ruling, self.terms = Ruling(), dict(known)
         self._connections, self._view, self._most_rounds, self._rho = connections, view, most_rounds, rho
         self._own, self._index = Problem(site, view.state, view.outlook), site.index
         self._trading = shares_grid_power(site, site.feeder is not None)
@@ -92,9 +98,8 @@ class OperatorParty:
             message = heard.get(name)
             if reason := self._objection(name, message) if message else "it is silent":
                 self.dropped[name] = reason
-                if edge := self.edges.pop(name, None):  # with its links closed, it will draw something else
-                    row = self._index[name]
-                    self._feeder.doubt_draw(row, max(edge.scales.size_kw, float(self._draw_kw[row].std())))
+                if self.edges.pop(name, None):
+                    self._feeder.doubt_draw(self._index[name], self._assume_rest(name).sigma_now_kw)
             elif message and message.report:
                 reports[name] = message.report
                 self._take(name, message)
@@ -151,17 +156,25 @@ class OperatorParty:
             self.edges[name].meet(self._said[name], theirs, self.ruling.stage is not Stage.TALK)
 
     def _open(self, reports: Mapping[str, Report]) -> None:
-        spread = self._view.outlook.spread
-        unheard = spread.load_kw if spread else np.zeros_like(self._draw_kw)
         told = {name: report.terms for name, report in reports.items() if report.terms}
-        terms = [
-            told.get(name) or Terms(sigma_now_kw=unheard[n, 0], sigma_later_kw=unheard[n].mean())
-            for name, n in self._index.items()
-        ]
+        self.terms |= told
+        terms = [told.get(name) or self._assume_rest(name) for name in self._index]
         size_kw = float(np.mean([edge.scales.size_kw for edge in self.edges.values()] or [1.0]))
         self._feeder = FeederProblem(self._connections, self._view, terms, size_kw, self._draw_kw)
         if self._rho is None:
             self._ease = EASE_WARM if all(each.warm for each in told.values()) else EASE_COLD
+
+    def _assume_rest(self, name: str) -> Terms:
+        """Fix the draw of a microgrid that is out, and give terms whose spread covers the doubt in it."""
+        row, terms, spread = self._index[name], self.terms.get(name, Terms()), self._view.outlook.spread
+        if terms.rest_kw is None:
+            sigma_kw = float(spread.load_kw[row].max()) if spread else 0.0
+        else:
+            self._draw_kw[row], sigma_kw = (
+                terms.rest_kw,
+                math.hypot(terms.sigma_later_kw, terms.rest_doubt_kw),
+            )
+        return replace(terms, sigma_now_kw=sigma_kw, sigma_later_kw=sigma_kw)
 
     def _rule(self, reports: Mapping[str, Report]) -> Ruling:
         near, left = self._feeder.near_limits(self._feeder.point), self._most_rounds - self.round

@@ -136,6 +136,6 @@ class AdmmPlanner:
             for name, own in self._sites.items()
         }
         view = operator_view(self._operator_site, whole)
-        operator = OperatorParty(self._connections, view, self._most_rounds, self._rho)
+        operator = OperatorParty(self._connections, view, {}, self._most_rounds, self._rho)
         physics = Physics(Problem(site, state, outlook), self._connections.tree, self._links)
         return Negotiation(operator, microgrids, physics)

@@ -27,8 +27,9 @@ def absurd_report(report: Report, slots: int, most_kw: float) -> str | None:
     if not all(0 <= slot < slots and abs(kvar) <= most_kw for slot, kvar in report.kvar.items()):
         return "its reactive power is absurd"
     if terms := report.terms:
-        sizes = abs(terms.kvar), terms.kvar_doubt, terms.sigma_now_kw, terms.sigma_later_kw
-        if not all(0 <= size <= most_kw for size in sizes):
+        doubts = terms.kvar_doubt, terms.sigma_now_kw, terms.sigma_later_kw, terms.rest_doubt_kw
+        rest_is_sound = terms.rest_kw is None or _within(terms.rest_kw, slots, most_kw)
+        if not (rest_is_sound and all(0 <= size <= most_kw for size in (abs(terms.kvar), *doubts))):
             return "its terms are absurd"
     if offer := report.offer:
         for kw, length in (offer.grid_kw, slots), (offer.retreat_kw, len(SHARES)):

@@ -147,8 +147,9 @@ def _report(fields: _Fields) -> Report:
 
 
 def _terms(fields: _Fields) -> Terms:
-    sizes = map(fields.number, ("kvar", "kvar_doubt", "sigma_now_kw", "sigma_later_kw"))
-    return Terms(fields.flag("warm"), *sizes)
+    sizes = "kvar", "kvar_doubt", "sigma_now_kw", "sigma_later_kw", "rest_doubt_kw"
+    rest_kw = fields.optional("rest_kw", fields.numbers)
+    return Terms(fields.flag("warm"), **{key: fields.number(key) for key in sizes}, rest_kw=rest_kw)
 
 
 def _offer(fields: _Fields) -> Offer:

@@ -51,7 +51,10 @@ async def test_lost_late_and_repeated_messages_change_nothing(site, agents):
         async with aiohttp.ClientSession() as http:
             for url in group.urls.values():
                 assert (await http.get(f"{url}/readyz")).status == 200
-                assert 'rung="plan"} 3.0' in await (await http.get(f"{url}/metrics")).text()
+                metrics = await (await http.get(f"{url}/metrics")).text()
+                assert 'coopgrid_decisions_total{rung="plan"} 3.0' in metrics
+                rounds = sum(decision.plan.iterations for decision in in_one_process)
+                assert f"coopgrid_plan_iterations_sum {rounds}.0" in metrics
 
 
 async def test_the_rest_carry_on_without_a_dead_agent_and_it_rejoins(site, agents):
@@ -187,6 +190,7 @@ async def test_no_load_generation_soc_or_battery_parameter_passes_between_partie
             decisions, _ = await group.slot()
             for name, decision in decisions.items():
                 outlook, plan, cell = decision.outlook, decision.plan, site.microgrids[site.index[name]]
+                secrets += list(outlook.load_kw[0] - outlook.renewable_kw[0])
                 stored_kwh = np.append(plan.energy_kwh[0], decision.state.stored_kwh[0])
                 secrets += [
                     *outlook.load_kw[0],
