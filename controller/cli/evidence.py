@@ -92,8 +92,10 @@ def _show(report: "Report") -> None:
             width = max(map(len, [*column.heading.split(), *(row[k] for row in rows)]))
             while len(textwrap.wrap(column.heading, width)) > 2:
                 width += 1
-            justify = "right" if column.form else "left"
-            shown.add_column(printable(column.heading), justify=justify, overflow="fold", width=width)
+            heading = printable(column.heading)
+            shown.add_column(
+                heading, justify="right" if column.form else "left", overflow="fold", width=width
+            )
         for row in rows[:MOST_ROWS]:
             shown.add_row(*map(printable, row))
         console.print(table.title, style="bold")

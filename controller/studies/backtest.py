@@ -198,6 +198,11 @@ def _warnings(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> I
         )
     elif best.cost > idle.cost - 0.005:
         yield "There is nothing to save in this span, so saving kept says little."
+    if run.cost < best.cost - max(0.001 * abs(idle.cost - best.cost), 0.005):
+        yield (
+            "The closed loop cost less than perfect foresight. Either it broke a limit that foresight held, "
+            "or the optimum is a local one, as it can be with negative prices or export above import."
+        )
     if fallbacks := span.slots - run.rungs[Rung.PLAN]:
         yield f"A fallback took the place of a fresh plan in {fallbacks:,} of {span.slots:,} slots."
     if pieces > 1:

@@ -70,13 +70,12 @@ def _cost_without(span: Span, outsider: Outsider) -> float:
 def _as_lenient_as(span: Span, run: Run) -> tuple[Span, Flags]:
     """The site with its limits widened to hold `run`, and the parties whose limits those were."""
     site, feeder = span.site, span.site.feeder
-    lowest_kw = np.minimum(site.grid_limits_kw[0], run.grid_kw.min(axis=1))
-    highest_kw = np.maximum(site.grid_limits_kw[1], run.grid_kw.max(axis=1))
-    past = (lowest_kw < site.grid_limits_kw[0] - TOLERANCE["kW"]) | (
-        highest_kw > site.grid_limits_kw[1] + TOLERANCE["kW"]
-    )
+    limits_kw = np.array([-site.grid_limits_kw[0], site.grid_limits_kw[1]])
+    used_kw = np.array([-run.grid_kw.min(axis=1), run.grid_kw.max(axis=1)])
+    past = (used_kw - limits_kw).max(axis=0) > TOLERANCE["kW"]
+    wide_kw = np.maximum(limits_kw, used_kw + TOLERANCE["kW"])  # a solver needs a little room
     microgrids = tuple(
-        m.model_copy(update={"max_export_kw": -lowest_kw[n], "max_import_kw": highest_kw[n]})
+        m.model_copy(update={"max_export_kw": wide_kw[0, n], "max_import_kw": wide_kw[1, n]})
         if past[n]
         else m
         for n, m in enumerate(site.microgrids)
@@ -84,10 +83,10 @@ def _as_lenient_as(span: Span, run: Run) -> tuple[Span, Flags]:
     strained = bool(run.tally.worst.keys() & {"v_min_pu", "v_max_pu", "max_amps"})
     if feeder and strained:
         band = {
-            "v_min_pu": min(feeder.settings.v_min_pu, float(run.bus_lowest_pu[1:].min())),
-            "v_max_pu": max(feeder.settings.v_max_pu, float(run.bus_highest_pu[1:].max())),
+            "v_min_pu": min(feeder.settings.v_min_pu, run.bus_lowest_pu[1:].min() - TOLERANCE["pu"]),
+            "v_max_pu": max(feeder.settings.v_max_pu, run.bus_highest_pu[1:].max() + TOLERANCE["pu"]),
         }
-        amps = np.maximum(feeder.max_amps, run.branch_amps)
+        amps = np.maximum(feeder.max_amps, run.branch_amps + TOLERANCE["A"])
         feeder = replace(feeder, settings=feeder.settings.model_copy(update=band), max_amps=amps)
     return span.on(replace(site, microgrids=microgrids, feeder=feeder)), np.append(past, strained)
 
