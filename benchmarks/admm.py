@@ -13,7 +13,6 @@ from time import process_time
 from typing import Any
 
 from controller.distributed.planner import AdmmPlanner, Negotiation, Said
-from controller.distributed.wire import Letter, encode
 from controller.planning.result import Plan
 from controller.studies.closed_loop import closed_loop
 from gridmodel import load_site
@@ -35,11 +34,13 @@ class Measured:
     kilobytes: float
     seconds: float  # all parties together
     slowest_seconds: float  # the sum over rounds of the slowest party's time
+    objectives: list[float]  # after each round
 
 
 def measured(negotiation: Negotiation) -> Measured:
     spent = dict.fromkeys(negotiation.parties, 0.0)
     rounds: list[tuple[int, float, float]] = []
+    objectives: list[float] = []
 
     def timed(name: str, work: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: object) -> object:
@@ -51,15 +52,16 @@ def measured(negotiation: Negotiation) -> Measured:
         return call
 
     def overhear(said: Said) -> None:
-        size = sum(len(encode(Letter(0, 0, word))) for words in said.values() for word in words.values())
-        rounds.append((size, sum(spent.values()), max(spent.values())))
+        seen = negotiation.measure(said)
+        rounds.append((seen.bytes, sum(spent.values()), max(spent.values())))
+        objectives.append(seen.objective)
         spent.update(dict.fromkeys(spent, 0.0))
 
     for name, party in negotiation.parties.items():
         party.speak, party.hear = timed(name, party.speak), timed(name, party.hear)
     negotiation.run(overhear)
     size, seconds, slowest = map(sum, zip(*rounds, strict=True))
-    return Measured(negotiation.plan(), size / 1000, seconds, slowest)
+    return Measured(negotiation.plan(), size / 1000, seconds, slowest, objectives)
 
 
 def outlook(site: Site, shift: int = 0) -> Outlook:
@@ -84,16 +86,17 @@ def plans(name: str) -> None:
         run = measured(planner.convene(State.initial(site), outlook(site)))
         objective, refused, broken = judge(site, run.plan)
         over = objective - expected["best"]
-        kept = f"{1 - over / (expected['idle'] - expected['best']):.2%}, " * expected["relaxation_exact"]
-        show(
-            site,
-            form,
-            run,
-            f"{kept}{over:+.2f}" + ", breaks a limit" * bool(refused or broken or run.plan.relaxed),
-        )
+        saving = abs(expected["idle"] - expected["best"])
+        far = [
+            k + 1 for k, cost in enumerate(run.objectives) if not abs(cost - expected["best"]) <= saving / 100
+        ]
+        kept = f"{1 - over / saving:.2%}" if expected["relaxation_exact"] else ""
+        fault = ", breaks a limit" * bool(refused or broken or run.plan.relaxed)
+        near = "never" if far[-1:] == [run.plan.iterations] else max(far, default=0) + 1
+        show(site, form, run, f"{near} | {kept} | {over:+.2f}{fault}")
         if form == "default":
             state = replace(State.initial(site), stored_kwh=run.plan.energy_kwh[:, 0])
-            show(site, "next slot", measured(planner.convene(state, outlook(site, 1), run.plan)), "")
+            show(site, "next slot", measured(planner.convene(state, outlook(site, 1), run.plan)), " | | ")
 
 
 def day(name: str) -> None:
@@ -114,8 +117,9 @@ def day(name: str) -> None:
 
 
 def main(names: list[str]) -> None:
-    print("| Site | Microgrids | Form | Rounds | Saving kept, over best | kB | CPU s | s at 50 ms |")
-    print("|---|---|---|---|---|---|---|---|")
+    columns = "Site | Microgrids | Form | Rounds | Within 1% from | Saving kept | Over best | kB | CPU s"
+    print(f"| {columns} | s at 50 ms |")
+    print("|---" * 10 + "|")
     for name in names:
         plans(name)
     for name in names:

@@ -51,7 +51,7 @@ RUNS = {
     "outage": Run(killed="mg2", stays_dead=True),
     "lossy": Run(lost=0.05),
     "far": Run(slots=6, delay_seconds=0.05),
-    "twelve": Run("feeder118", slots=8),
+    "twelve": Run("feeder118"),
 }
 
 

@@ -13,10 +13,12 @@ from gridmodel.arrays import Floats, Ints
 
 RELAXATION = 1.6  # 1 is the paper's step, and 2 the longest that still converges
 # Penalties in units of the price over the size: where they start, and their range.
-FIRST, LEAST, MOST = 0.01, 2e-3, 100.0
+FIRST, LEAST, MOST = 0.01, 2e-3, 1.0
 # The same in units of the curvature of the line's loss. Where loss pays, the penalty must outweigh it.
 LEAST_CONVEX, LEAST_CONCAVE = 0.2, 2.0
-CLOSING = 1.5  # once offers are asked for, the least growth of a penalty in a round
+# Once offers are asked for, penalties grow by this factor up to this level. Any higher, and a dear slot's
+# price could no longer move the power that a limit needs.
+CLOSING, CLOSED = 1.5, 0.1
 # Balancing the residuals: a slot's gain grows while it leans one way, and shrinks when it turns.
 MEMORY, BALANCE, STEEPEST = 0.3, 0.9, 2.0
 FIRST_GAIN, LEAST_GAIN, MOST_GAIN, SHRINK, SWELL = 0.3, 0.02, 0.6, 0.7, 1.1
@@ -62,8 +64,11 @@ class Edge:
         """Any later round. While `closing`, agreeing matters more than improving."""
         self._average(ours, theirs, self.agreed.penalty, 1.0 if closing else RELAXATION)
         if self._rho is None:
-            agreed, factor = self.agreed, self._balance()
-            penalty = agreed.penalty * (np.maximum(factor, CLOSING) if closing else factor)
+            agreed = self.agreed
+            penalty = agreed.penalty * self._balance()
+            if closing:
+                closed = CLOSED * self.scales.usual_price / self.scales.size_kw
+                penalty = np.maximum(penalty, np.minimum(CLOSING * agreed.penalty, closed))
             self.agreed = Consensus(agreed.kw, agreed.price, self._in_range(penalty, agreed.price))
 
     def residuals(self) -> tuple[float, float]:

@@ -53,7 +53,7 @@ class FeederProblem:
         self._doubt_kvar = np.array([each.kvar_doubt for each in terms])
         self._doubted = np.repeat(self._doubt_kvar[:, None] > 0, slots, axis=1)
         self._sigma_kw = np.array([[t.sigma_now_kw] + [t.sigma_later_kw] * (slots - 1) for t in terms])
-        self._clearance_kw, self._solver = CLEARANCE[0] * size_kw, QpSolver()
+        self._clearance_kw, self._solver = np.full(slots, CLEARANCE[0] * size_kw), QpSolver()
         self._meter_cost: Floats | None = None
         self._given_up = np.zeros(slots, dtype=bool)  # slots in which a limit gives way
         self._lay_limits()
@@ -77,8 +77,9 @@ class FeederProblem:
         self._sigma_kw[row] = np.maximum(self._sigma_kw[row], sigma_kw)
         self._lay_limits()
 
-    def widen_clearance(self) -> None:
-        self._clearance_kw = min(WIDENING * self._clearance_kw, CLEARANCE[1] * self._size_kw)
+    def widen_clearance(self, slots: Flags) -> None:
+        wider_kw = np.minimum(WIDENING * self._clearance_kw, CLEARANCE[1] * self._size_kw)
+        self._clearance_kw = np.where(slots, wider_kw, self._clearance_kw)
 
     def learn_kvar(self, told: Mapping[int, Mapping[int, float]]) -> None:
         """Take true reactive powers, by row and slot."""
@@ -97,7 +98,7 @@ class FeederProblem:
         """(T,): the slots in which reactive powers within their doubt could bring a limit within reach."""
         tree, near = self._connections.tree, np.zeros_like(self._given_up)
         moved = np.zeros((len(tree.parent), 1), dtype=complex)
-        most = self._clearance_kw + 1j * DOUBT_FACTOR * self._doubt_kvar
+        most = self._clearance_kw.max() + 1j * DOUBT_FACTOR * self._doubt_kvar
         np.add.at(moved[:, 0], self._connections.site.bus_of, most)
         reach = {
             "pu": np.abs(tree.drop(moved.conj()).real),
@@ -165,7 +166,7 @@ class FeederProblem:
             meter = add_meters(program, problem, self._one_sided(loss.metered(problem, grid)))
         limits = self._limits.add_rows(program, grid, around)
         for limit in limits:
-            program.at_most.sides[limit.rows] -= self._clearance_kw
+            program.at_most.sides[limit.rows] -= self._clearance_kw[limit.slots]
         if (solution := solved(self._solver, program, problem)) is None:
             raise PlanningError("the QP solver found no solution; check the site for values far out of scale")
         self._meter_cost = meter.marginal_cost(solution) if meter else None

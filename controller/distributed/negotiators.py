@@ -103,9 +103,6 @@ class MicrogridNegotiator:
         """Ends with an agreement, or with none if the operator calls anew."""
         host, seconds = self._host, self._site.control.solve_seconds
 
-        async def overtaken() -> bool:
-            return self._call(session.slot) is not None
-
         def is_over() -> bool:
             return self._call(session.slot) is not None or host.slot() != session.slot
 
@@ -114,7 +111,7 @@ class MicrogridNegotiator:
             if not (OPERATOR in heard and heard[OPERATOR].final):
                 if host.slot() != session.slot:
                     raise PlanningError("the slot ended before the parties agreed")
-                if OPERATOR not in heard and host.wait(overtaken(), 0):
+                if OPERATOR not in heard and is_over():
                     return
             party.hear(heard)
 
@@ -200,7 +197,7 @@ class OperatorNegotiator:
             self._terms, self._terms_slot = party.terms, slot
             self.close()
         _tell_of(party, party.round)
-        return party.plan(outlook)
+        return party.plan()
 
     def _known(self, slot: int) -> dict[str, Terms]:
         """Each microgrid's last terms, moved on to this slot. Past their end they start over, as days do."""

@@ -26,7 +26,6 @@ from controller.planning.physics import Replay
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Flags
-from gridmodel.conditions import Outlook
 
 MOST_ROUNDS = 300
 LAST_TALK = 100  # where prices are negative the parties may circle for ever, until closing stops them
@@ -112,7 +111,7 @@ class OperatorParty:
             self._feeder.learn_kvar(told)
         self.ruling = replace(self._rule(reports), absent=tuple(self.dropped))
 
-    def plan(self, outlook: Outlook) -> Plan:
+    def plan(self) -> Plan:
         """The agreement as the operator knows it: the draws and their prices, and no battery."""
         assert self.agreed
         nothing = np.zeros_like(self._draw_kw)
@@ -121,7 +120,8 @@ class OperatorParty:
         )
         plan = self.agreed.plan("admm", self.round, prices)
         flows = replace(plan.flows, battery_kw=nothing)
-        return replace(plan, outlook=outlook, battery_kw=nothing, energy_kwh=nothing, flows=flows)
+        drawing = replace(self._view.outlook, load_kw=plan.grid_kw, renewable_kw=nothing, spread=None)
+        return replace(plan, outlook=drawing, battery_kw=nothing, energy_kwh=nothing, flows=flows)
 
     def _scales(self, name: str) -> Scales:
         bend = float(self._connections.bend[self._index[name]])
@@ -131,19 +131,18 @@ class OperatorParty:
         report, most_kw = message.report, float(self._connections.most_kw[self._index[name]])
         if report is None or (self.round == 1 and report.terms is None):
             return "its report is missing"
-        if self._trading and not (
-            message.position and (self.round > 1 or (message.scales and message.scales.size_kw))
-        ):
+        has_size = self.round > 1 or (message.scales and message.scales.size_kw)
+        if self._trading and not (message.position and has_size):
             return "it names no grid power; check that its party file is from the same split"
-        if self._asked is not Stage.TALK:
-            offer, retreating = report.offer, self._asked is Stage.RETREAT
-            if offer is None or (
-                self._trading and (offer.grid_kw is None or (retreating and offer.retreat_kw is None))
-            ):
-                return "its offer is missing"
-        return absurd_word(message, self._own, most_kw) or absurd_report(
-            report, self._draw_kw.shape[1], most_kw
-        )
+        if not self._offers_all_asked(report.offer):
+            return "its offer is missing"
+        slots = self._draw_kw.shape[1]
+        return absurd_word(message, self._own, most_kw) or absurd_report(report, slots, most_kw)
+
+    def _offers_all_asked(self, offer: Offer | None) -> bool:
+        if self._asked is Stage.TALK or offer is None or not self._trading:
+            return self._asked is Stage.TALK or offer is not None
+        return offer.grid_kw is not None and (self._asked is Stage.OFFER or offer.retreat_kw is not None)
 
     def _take(self, name: str, message: Message) -> None:
         if not self._trading or (theirs := message.position) is None:
@@ -170,10 +169,8 @@ class OperatorParty:
         if terms.rest_kw is None:
             sigma_kw = float(spread.load_kw[row].max()) if spread else 0.0
         else:
-            self._draw_kw[row], sigma_kw = (
-                terms.rest_kw,
-                math.hypot(terms.sigma_later_kw, terms.rest_doubt_kw),
-            )
+            self._draw_kw[row] = terms.rest_kw
+            sigma_kw = math.hypot(terms.sigma_later_kw, terms.rest_doubt_kw)
         return replace(terms, sigma_now_kw=sigma_kw, sigma_later_kw=sigma_kw)
 
     def _rule(self, reports: Mapping[str, Report]) -> Ruling:
@@ -183,9 +180,8 @@ class OperatorParty:
             return Ruling(Stage.OFFER if ready else Stage.TALK, kvar_slots=_listed(near))
         if self._asked is not self.ruling.stage:  # the answers come in the next round
             return replace(self.ruling, kvar_slots=_listed(near))
-        return self._judge(
-            {name: report.offer for name, report in reports.items() if report.offer}, near, left
-        )
+        offers = {name: report.offer for name, report in reports.items() if report.offer}
+        return self._judge(offers, near, left)
 
     def _is_close(self, reports: Mapping[str, Report]) -> bool:
         """The links' residuals come a round late, and those of the first round say nothing."""
@@ -220,8 +216,7 @@ class OperatorParty:
             verdict = self._connections.check(feeder.problem.outlook, draw_kw[:, 0], draw_kw[:, 0])
             clean = verdict.safe and not verdict.tolerated and self._most_share == 1
             return agreed if clean else Ruling(Stage.RETREAT, kvar_slots=agreed.kvar_slots)
-        if broken.any():
-            feeder.widen_clearance()
+        feeder.widen_clearance(broken)
         return Ruling(Stage.RETREAT if hurried else Stage.OFFER, kvar_slots=_listed(near))
 
     def _safe_share(self, offers: Mapping[str, Offer]) -> float:

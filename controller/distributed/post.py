@@ -41,10 +41,14 @@ class Post:
             connection.subscribe(self._topics.seat(peer).status, partial(self._hear_status, peer))
 
     def alive(self, peer: str) -> bool:
-        return monotonic() - self._heard_at.get(peer, -float("inf")) < self._silence_seconds
+        return self.quiet_seconds(peer) < self._silence_seconds
+
+    def quiet_seconds(self, peer: str) -> float:
+        return monotonic() - self._heard_at.get(peer, -float("inf"))
 
     def letters(self, peer: str, within_seconds: float = float("inf")) -> list[Letter]:
-        return [letter for at, letter in self._letters[peer] if monotonic() - at < within_seconds]
+        """This alone may be called from another thread."""
+        return [letter for at, letter in tuple(self._letters[peer]) if monotonic() - at < within_seconds]
 
     def send(self, peer: str, word: Letter | Beacon) -> None:
         """At most once: whoever misses a letter asks for it again, and beacons repeat."""

@@ -2,9 +2,7 @@
 
 import asyncio
 import contextlib
-import copy
 import os
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -30,8 +28,7 @@ class AgentProcesses:
         self.folder, self.parties = folder, (OPERATOR, *site.index)
         self._site, self._url = site, url
         self._running: dict[str, subprocess.Popen[bytes]] = {}
-        parsed = copy.deepcopy(read_toml(site.path))
-        write_new(folder, party_files(site, _for_simulation(parsed)))
+        write_new(folder, party_files(site, _for_simulation(read_toml(site.path))))
 
     async def __aenter__(self) -> Self:
         for party in self.parties:
@@ -41,37 +38,27 @@ class AgentProcesses:
     async def __aexit__(self, *_: object) -> None:
         for process in self._running.values():
             process.terminate()
-        for process in self._running.values():
+        for party, process in list(self._running.items()):
             with contextlib.suppress(subprocess.TimeoutExpired):
                 await asyncio.to_thread(process.wait, STOP_SECONDS)
-            process.kill()
-            process.wait()
+            self.kill(party)
 
     def start(self, party: str) -> None:
         own = self.folder / folder_name(party)
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "controller",
-            "agent",
-            str(own / PARTY_FILE),
-            "--broker",
-            self._url,
-        ]
+        command = [sys.executable, "-P", "-m", "controller.distributed.tethered"]
+        command += ["agent", str(own / PARTY_FILE), "--broker", self._url]
         command += ["--follow-clock", "--http", "127.0.0.1:0", "--state", str(own / "state")]
         # A login meant for a real broker, or a socket meant for the parent's service manager, stays here.
         env = {k: v for k, v in os.environ.items() if not k.startswith(("COOPGRID_MQTT_", "NOTIFY_SOCKET"))}
         env |= {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
         with self.log(party).open("ab") as log:
             self._running[party] = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=env
+                command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=env
             )
 
     def kill(self, party: str) -> None:
-        process = self._running.pop(party)
-        process.send_signal(signal.SIGKILL)
-        process.wait()
+        with self._running.pop(party) as process:
+            process.kill()
 
     def log(self, party: str) -> Path:
         return self.folder / folder_name(party) / "log"

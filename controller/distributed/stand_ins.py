@@ -6,7 +6,7 @@ flow. So the daemon's own rules on silence and on links apply between owners too
 
 import asyncio
 from collections.abc import Iterable, Mapping
-from datetime import datetime
+from datetime import timedelta
 
 from adapters.clock import Clock
 from adapters.fleet import ANSWER_SECONDS, Fleet
@@ -42,19 +42,14 @@ class AgentFleet(Fleet):
         if peer != OPERATOR and isinstance(word, Beacon):
             self._heard(peer)
 
-    def unreachable(self, name: str) -> str:
-        return super().unreachable(name) if name == self._own else ""
-
-    def field_times(self, name: str) -> dict[str, datetime]:
-        return super().field_times(name) if name == self._own else {}
-
     def latest(self, name: str) -> Telemetry | None:
         if name == self._own:
             return super().latest(name)
         if not self._post.alive(name):
             return None
         draw_kw = beacon.grid_kw if self._own is None and (beacon := self._post.beacons.get(name)) else None
-        return Telemetry(time=self._clock.now(), load_kw=draw_kw, grid_kw=draw_kw)
+        heard_at = self._clock.now() - timedelta(seconds=self._post.quiet_seconds(name))
+        return Telemetry(time=heard_at, load_kw=draw_kw, grid_kw=draw_kw)
 
     def judgement(self, name: str) -> Judgement:
         """With its own devices silent an agent has nothing to plan, so its neighbours count for nothing."""

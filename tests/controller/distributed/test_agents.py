@@ -9,11 +9,12 @@ import pytest
 
 from adapters.mqtt import Connection
 from controller.distributed.messages import OPERATOR
+from controller.distributed.planner import AdmmPlanner
 from controller.studies.closed_loop import closed_loop
 from gridmodel import InputError
 from tests.brokers import record, until
 from tests.relay import unreliable
-from tests.variants import variant
+from tests.variants import first_problem, variant
 
 PATIENT = {"solve_seconds": 200}  # no deadline passes on a busy machine
 
@@ -90,10 +91,11 @@ async def test_a_neighbour_that_stops_answering_is_left_out_at_the_deadline(tmp_
 
 async def test_on_a_slow_network_the_parties_settle_before_time_runs_out(tmp_path, agents):
     site = variant(tmp_path / "site", hours=6, from_hour=13, control={"solve_seconds": 12})
+    unhurried = AdmmPlanner(site).plan(*first_problem(site))
     async with agents(site, lambda topic, payload: [(0.4, payload)]) as group:
         decisions, setpoints = await group.slot()
         assert set(rungs(decisions).values()) == {"plan"}
-        assert decisions["mg1"].plan.iterations < 22  # it would take over 30
+        assert decisions["mg1"].plan.iterations < unhurried.iterations
         assert_links_match(site, setpoints)
         assert group.plant.tally.violations == 0 < group.plant.tally.idle_violations
 
