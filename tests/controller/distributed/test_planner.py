@@ -44,7 +44,7 @@ def saving_kept(site, plan, state=None):
     own, best = (
         idle - p.objective + value @ (p.energy_kwh[:, -1] - state.stored_kwh) for p in (plan, central)
     )
-    return own / best if best > 1e-6 * abs(idle) else 1 + own / abs(idle)  # some sites can save nothing
+    return 1 - (best - own) / max(best, 1e-3 * abs(idle))  # some sites can save next to nothing
 
 
 @pytest.mark.parametrize("name", ["feeder34", "feeder69", "feeder118"])
