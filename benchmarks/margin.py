@@ -14,7 +14,7 @@ from simulator.outcome import Tally
 
 DAYS = 14
 LOAD_SIGMA = 0.05
-SEEDS = range(5)  # one run has few violations, so several are added up
+SEEDS = range(10)  # one run has few violations, so several are added up
 NO_MARGIN, DEFAULT = 0.5, ForecastSettings().risk
 
 

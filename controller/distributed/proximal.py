@@ -7,7 +7,7 @@ from controller.planning.qp import QpSolver
 from gridmodel.arrays import Floats, Ints
 
 # A price has to climb to a limit's rank before the limit gives way. So these keep the order, but lie closer.
-RANKS = {Rank.FEEDER: 300, Rank.HARM: 300, Rank.GRID: 900}
+RANKS = {Rank.MARGIN_NOW: 100, Rank.FEEDER: 300, Rank.FEEDER_NOW: 300, Rank.HARM: 300, Rank.GRID: 900}
 
 
 class OwnProblem(Problem):

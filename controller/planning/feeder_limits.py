@@ -1,5 +1,6 @@
 """Voltage (17) and current limits, linearised only where a search has come near them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from controller.planning.margins import feeder_margins
 from controller.planning.physics import TOLERANCE, Physics, Replay, unit_of
 from controller.planning.powerflow import Tree
 from controller.planning.problem import MARGIN_RANK, Problem, Rank
-from controller.planning.program import Program, Solution
+from controller.planning.program import Program, Solution, Values
 from controller.planning.trunk import Trunk
 from gridmodel.arrays import Flags, Floats, Ints
 
@@ -86,20 +87,31 @@ class FeederLimits:
             n, k = np.nonzero(lateral[problem.site.bus_of, None] == lateral[buses])
             program.at_most.enter(rows[k], grid[n, slots[k]], kw_per * gradient[n, k])
 
-            # The excess is bought in tiers, cheapest first.
-            tiers = [(margin, MARGIN_RANK * problem.usual_price)] if self._margin else []
-            if self._at_rest:
-                at_rest = self._at_rest[limit][buses, slots]
-                tiers.append((at_rest + (at_rest > 0) * TOLERANCE[unit], problem.penalty(Rank.FEEDER)))
-            if self.may_harm:
-                tiers.append((np.inf, problem.penalty(Rank.HARM)))
-            for width, price in tiers:
+            for width, price in self._tiers(limit, buses, slots):
                 excess = program.variables(
                     rows.shape, 0.0, kw_per * width, price * problem.outlook.hours[slots]
                 )
                 program.at_most.enter(rows, excess, -1.0)
             added.append(LimitRows(limit, buses, slots, rows, gradient))
         return added
+
+    def _tiers(self, limit: str, buses: Ints, slots: Ints) -> Iterator[tuple[Values, Values]]:
+        """The widths and prices of the steps in which an excess over a limit's margin is bought."""
+        problem, unit = self._problem, unit_of(limit)
+        guarded = np.zeros(len(buses), dtype=bool)
+        if self._margin:
+            margin = self._margin[unit][buses, slots]
+            if any(rows[:, 1:].any() for rows in self._at_rest.values()):
+                # No likely violation is accepted now, to soften one that is only forecast.
+                guarded = (slots == 0) & (margin > 0)
+                yield margin * guarded / 2, problem.penalty(Rank.MARGIN_NOW)
+            yield np.where(guarded, margin / 2, margin), MARGIN_RANK * problem.usual_price
+        if self._at_rest:
+            at_rest = self._at_rest[limit][buses, slots]
+            price = np.where(guarded, problem.penalty(Rank.FEEDER_NOW), problem.penalty(Rank.FEEDER))
+            yield at_rest + (at_rest > 0) * TOLERANCE[unit], price
+        if self.may_harm:
+            yield np.inf, problem.penalty(Rank.HARM)
 
     def error_cost(
         self, added: list[LimitRows], solution: Solution, grid_kw: Floats, before: Replay, after: Replay

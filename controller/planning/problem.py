@@ -20,8 +20,10 @@ class Rank(IntEnum):
     FINAL_SOC = 20
     RESERVE = 40  # for each hour
     SOC_BAND = 80  # for each hour; only a battery that starts outside its band can be outside it
-    FEEDER = 10_000
-    GRID = 30_000
+    FEEDER = 5_000
+    MARGIN_NOW = 10_000  # the inner half of the first slot's margin, while a later slot breaks a feeder limit
+    FEEDER_NOW = 15_000  # the limit behind that margin
+    GRID = 40_000
     HARM = 200_000  # a feeder limit, beyond what it is exceeded by at rest
 
 

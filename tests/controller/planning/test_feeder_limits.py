@@ -88,3 +88,13 @@ def test_a_feeder_that_collapses_at_rest_is_planned_with_the_batterys_help(tmp_p
     assert plan.battery_kw[0, 0] == pytest.approx(-50, abs=0.01) and plan.relaxed[0].limit == "v_min_pu"
     with pytest.raises(PlanningError, match="cannot carry its load"):
         planned(line(tmp_path, load_kw=400))
+
+
+def test_half_of_the_present_margin_is_kept_rather_than_soften_a_later_violation(tmp_path):
+    site = line(tmp_path, battery=battery(initial_soc=0, final_soc=[0, 1]))
+    outlook = replace(Outlook.recorded(site, site.grid.window(START, 2)), load_kw=np.array([[45.0, 60.0]]))
+    sure = make_planner(site).plan(State.initial(site), outlook)
+    assert sure.battery_kw[0] == pytest.approx([2.5, -2.5], abs=0.01)
+    spread = Spread(np.full((1, 2), 2.0), np.zeros((1, 2)), np.zeros_like(outlook.shapes))
+    unsure = make_planner(site).plan(State.initial(site), replace(outlook, spread=spread))
+    assert unsure.grid_kw[0, 0] == pytest.approx(47.5 - 1.645 * 2 / 2, abs=0.15)
