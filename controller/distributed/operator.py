@@ -33,6 +33,7 @@ CLOSING_ROUNDS = 5  # from the call to hurry to the last message
 PRIMAL, DUAL = 3e-3, 2e-4  # the residuals at which offers are first asked for
 # Each round eases them by this factor. After a warm start, the next slot's negotiation goes on refining.
 EASE_COLD, EASE_WARM = 1.035, 1.22
+PEAK_PATIENCE = 2.5  # under a demand charge a small gap in one slot is dear, so a cold start takes longer
 
 
 class OperatorParty:
@@ -58,7 +59,7 @@ class OperatorParty:
         self._draw_kw = self._own.net_kw.copy()  # the last that each microgrid has named
         self._said: dict[str, Position] = {}
         self._most_share = 1.0
-        self._ease, self._last_talk = 1.0, LAST_TALK if rho is None else most_rounds
+        self._ease, self._last_talk = 1.0, float(most_rounds)
         self._asked = self._asking = Stage.TALK  # in the round before this one, and in this one
 
     def hurry(self) -> None:
@@ -161,7 +162,10 @@ class OperatorParty:
         size_kw = float(np.mean([edge.scales.size_kw for edge in self.edges.values()] or [1.0]))
         self._feeder = FeederProblem(self._connections, self._view, terms, size_kw, self._draw_kw)
         if self._rho is None:
-            self._ease = EASE_WARM if all(each.warm for each in told.values()) else EASE_COLD
+            patience = PEAK_PATIENCE if self._view.site.tariff.demand_charge_per_kw else 1.0
+            warm = all(each.warm for each in told.values())
+            self._ease = EASE_WARM if warm else EASE_COLD ** (1 / patience)
+            self._last_talk = LAST_TALK * patience
 
     def _assume_rest(self, name: str) -> Terms:
         """Fix the draw of a microgrid that is out, and give terms whose spread covers the doubt in it."""
