@@ -104,6 +104,7 @@ class MicrogridParty:
             raise PlanningError("the operator is silent")
         if word.final:
             self._conclude(word.round - 1, word.ruling)
+            self.round = word.round  # it may still have been waiting in the round before
             return
         if self.name in word.ruling.absent:
             raise PlanningError("the operator has gone on without this microgrid")
