@@ -33,6 +33,8 @@ def redacted(text: str) -> str:
 
 
 def _read_file(file: Path) -> str:
+    if os.path.exists(file) and not os.path.isfile(file):  # a pipe would never answer
+        raise InputError(f"{file}: cannot read the secret: it is not an ordinary file")
     try:
         with file.open(encoding="utf-8-sig") as stream:
             text = stream.read(LONGEST_SECRET + 1)

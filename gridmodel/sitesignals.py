@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import get_args
 from zoneinfo import ZoneInfo
 
+import numpy as np
 from pydantic import BaseModel
 
 from gridmodel.errors import InputError, quoted, suggestion
@@ -24,6 +25,8 @@ from gridmodel.tables.series import SeriesFile, on_slots
 from gridmodel.tables.sheet import listed
 from gridmodel.textfile import similar_file
 from gridmodel.tomlfile import Place, describe
+
+STANDBY_KW = 0.2
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ def site_signals(
             table = describe(None, ("signal", name))
             with _settings_under(f"[{table}]"):
                 file = opened(table, source)
-                keep(name, file.read_as(source), file)
+                keep(name, file.read_as(source, name), file)
             notes.extend(f"{file.path}: {note}" for note in file.notes)
     series = opened("series", document.series) if document.series else None
     for use in uses:
@@ -89,6 +92,7 @@ def site_signals(
                 keep(use.signal, series.read(column), series)
         if use.signal in readings:
             _check_unit(use, readings[use.signal])
+            _check_sign(use, readings[use.signal])
     if series:
         for column in sorted(set(series.names) - readings.keys() - document.signal.keys()):
             with suppress(InputError):  # nothing in the site file depends on it
@@ -141,3 +145,14 @@ def _check_unit(use: Use, reading: Reading) -> None:
         f"{use.place}: needs a {'power' if wanted == 'kW' else 'price'}, but signal {quoted(use.signal)} "
         f"{found}; name another, or give its [signal] table a unit such as {example}"
     )
+
+
+def _check_sign(use: Use, reading: Reading) -> None:
+    """Generation below zero counts as none, which is right only for an inverter's standby draw."""
+    if use.key in ("pv_kw", "wind_kw"):
+        values = reading.intervals.values
+        if np.nanmin(values) < -STANDBY_KW and np.nanmax(values) < -np.nanmin(values) / 10:
+            raise InputError(
+                f"{use.place}: generation is above zero, but signal {quoted(use.signal)} is below; "
+                "give it a [signal] table with scale = -1"
+            )

@@ -59,6 +59,13 @@ class Microgrid(Table):
     battery: Battery | None = None
     device: DeviceSettings = NativeDevice()
 
+    @field_validator("pv_kw", "wind_kw")
+    @classmethod
+    def _generates(cls, value: float | str | None) -> float | str | None:
+        if isinstance(value, float) and value < 0:
+            raise ValueError(f"generation is above zero; write {-value:g}")
+        return value
+
     @property
     def kvar_per_kw(self) -> float:
         return math.tan(math.acos(self.power_factor))

@@ -1,6 +1,7 @@
 """One column of a timed table as power in kW, a price for each kWh, or plain values."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from zoneinfo import ZoneInfo
@@ -8,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridmodel.arrays import Floats, Ints
-from gridmodel.errors import quoted
+from gridmodel.errors import InputError, quoted
 from gridmodel.intervals import Intervals
 from gridmodel.settings.base import LARGEST_NUMBER
 from gridmodel.settings.series import TableFormat
@@ -17,12 +18,15 @@ from gridmodel.tables.gaps import settle_gaps
 from gridmodel.tables.labels import refuse_mixed, refuse_parallel
 from gridmodel.tables.layout import Layout
 from gridmodel.tables.numbers import decimal_mark, read_numbers
+from gridmodel.tables.reshape import UNFOLDED
 from gridmodel.tables.sheet import key, setting
-from gridmodel.tables.timeline import Timeline, read_timeline, time_cells
+from gridmodel.tables.timecolumns import time_cells
+from gridmodel.tables.timeline import Timeline, read_timeline
 from gridmodel.tables.units import Unit, is_unit, named_unit, names_a_price, unit_in
 
 _NO_USE = ("geen_verbruik", "pas_de_consommation", "no_consumption")  # a meter's word for an empty zero
 _UNIT_TITLE = re.compile(r"(?i)\b(?:units?|einheit|eenheid|unité|values in)\W+(\S+)")
+_SET_OFF = re.compile(r"[(\[]([^()\[\]]{1,20})[)\]]|\b(?:in|en) ([^\s,;]{1,20})")
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Reading:
     unit: str  # "kW", a price's ".../kWh", a reply's own, or empty where the file states none
     notes: tuple[str, ...]
     anonymous: bool = False  # not even a column's name says what the values are
+    utc_offset: float = 0.0  # seconds, of the clock in which the file begins
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ class TimedTable:
         values = self._in_order(column, values * factors)
         intervals = Intervals(timeline.starts, timeline.ends, values)
         lines: Ints | None = self._lines
-        anonymous = not unit and (not self.layout.has_header or sheet.keys[column] == "state")
+        anonymous = not unit and (not self.layout.has_header or name.lower() in ("state", UNFOLDED))
         if counter := self._counts(column, values, unit, counter, anonymous):
             intervals, lines = self._counted(column, values, notes), None
         elif unit and unit.kind == "energy":
@@ -99,7 +104,7 @@ class TimedTable:
         )
         scaled = Intervals(intervals.starts, intervals.ends, intervals.values * scale)
         shown = "" if unit is None else "price/kWh" if unit.kind == "price" else "kW"
-        return Reading(name, scaled, shown, (*notes, *filled), anonymous)
+        return Reading(name, scaled, shown, (*notes, *filled), anonymous, timeline.utc_offset)
 
     def _with_stated_zeros(self, values: Floats, notes: list[str]) -> Floats:
         sheet = self.layout.sheet
@@ -127,6 +132,7 @@ class TimedTable:
         units = {text: unit_in(f"{priced}({text})") or stated for text in dict.fromkeys(texts)}
         found = [unit for unit in units.values() if unit]
         if not found:
+            stated = stated or self._title_unit(notes)
             return stated, stated.factor if stated else 1.0
         if len({unit.kind for unit in found}) > 1 or (None in units.values() and len(set(found)) > 1):
             raise sheet.error(f"mixes the units {found[0].name} and {found[-1].name}; use one", column=column)
@@ -135,10 +141,29 @@ class TimedTable:
     def _unit_column(self, column: int) -> list[str]:
         """The cells of the nearest column of units, looking to the right first."""
         sheet = self.layout.sheet
-        for other in sorted(self.layout.columns("label"), key=lambda c: (c < column, abs(c - column))):
-            if all(map(is_unit, set(sheet.columns[other]))):
+        priced = names_a_price(sheet.names[column])
+        labels = sorted(self.layout.columns("label"), key=lambda c: (c < column, abs(c - column)))
+        for other in labels:
+            cells = set(sheet.columns[other])
+            if all(map(is_unit, cells)) and (not priced or any(unit_in(f"price ({c})") for c in cells)):
                 return list(sheet.columns[other])
+        for other in labels:  # such as "Active import (kWh)"
+            if all(_set_off(cell) for cell in set(sheet.columns[other])):
+                return [_set_off(cell)[0] for cell in sheet.columns[other]]
         return []
+
+    def _title_unit(self, notes: list[str]) -> Unit | None:
+        """The one unit that the title gives for a single column, as in "Load profile in kWh"."""
+        title = " ".join(self.layout.titles)
+        texts = _set_off(title)
+        if re.search(r"(?i)\bunit[eé]?\b", title):  # a header over a row of the export's details
+            texts += [word for word in self.layout.titles[-1].split() if is_unit(word)]
+        found = {unit for text in texts if (unit := unit_in("price " * names_a_price(title) + f"({text})"))}
+        if len(found) != 1 or len(self.layout.columns("number")) > 1:
+            return None
+        unit = found.pop()
+        notes.append(f"the title gives the unit, {unit.name}")
+        return unit
 
     def _in_order(self, column: int, values: Floats) -> Floats:
         """One value for each time. A time may be repeated with the same value, or with none."""
@@ -163,7 +188,7 @@ class TimedTable:
         sheet = self.layout.sheet
         if unit and unit.kind == "energy":
             verdict = is_counter(sheet.keys[column], values) if given is None else "yes" if given else "no"
-            if verdict == "maybe":
+            if verdict == "maybe" or (given is None and self._rests_beside_a_counter(values)):
                 raise sheet.error(
                     "the values seldom fall, so they may be a meter's running count or the energy of each "
                     f"interval; set {setting('counter', True)} or {setting('counter', False)}",
@@ -180,6 +205,20 @@ class TimedTable:
                 f"the values rise like a meter's count, but have no unit; set {setting('unit', 'kWh')} or Wh",
                 column=column,
             )
+        return False
+
+    def _rests_beside_a_counter(self, values: Floats) -> bool:
+        """The register of a tariff that is not in force stands still."""
+        known = values[np.isfinite(values)]
+        if not len(known) or not 0 < known.min() == known.max():
+            return False
+        sheet = self.layout.sheet
+        for other in self.layout.columns("number")[:8]:
+            with suppress(InputError):
+                counts = read_numbers(sheet, other, self._mark)[0][self.timeline.rows]
+                unit = unit_in(sheet.names[other])
+                if unit and unit.kind == "energy" and is_counter(sheet.keys[other], counts) == "yes":
+                    return True
         return False
 
     def _counted(self, column: int, readings: Floats, notes: list[str]) -> Intervals:
@@ -205,3 +244,9 @@ class TimedTable:
                 + "; no energy is counted twice or below zero"
             )
         return power
+
+
+def _set_off(text: str) -> list[str]:
+    """The units that stand in brackets, or after "in"."""
+    parts = [found[1] or found[2] for found in _SET_OFF.finditer(text)]
+    return [part for part in parts if is_unit(part) and unit_in(part)]

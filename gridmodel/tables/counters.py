@@ -8,7 +8,8 @@ import numpy as np
 from gridmodel.arrays import Floats
 from gridmodel.intervals import Intervals
 
-_NAMES = re.compile(r"counter|cumul|kumul|lifetime|stand(_|$)|meter_reading|(^|_)index|total")
+_NAMES = re.compile(r"counter|cumul|kumul|lifetime|stand(_|$)|meter_reading|(^|_)index")
+_HINTS = re.compile(r"total|meter|reading|register|zähler|compteur")  # of a counter, but not only
 _GLITCH_READINGS = 3  # this many wrong readings in a row are a glitch; more are a new count
 
 
@@ -20,10 +21,13 @@ def is_counter(name: str, values: Floats) -> Literal["yes", "no", "maybe"]:
     if not len(changes) or falls > 0.1 * rises:
         return "maybe" if rises > 2 * falls > 0 and _far_above(known, changes) else "no"
     if not rises:
-        return "maybe" if known[0] > 0 and _NAMES.search(name.replace("total", "")) else "no"
-    if _NAMES.search(name) or (rises >= 2 and _far_above(known, changes)) or (rises >= 24 and not falls):
+        return "maybe" if known[0] > 0 and _NAMES.search(name) else "no"
+    hinted, far = bool(_HINTS.search(name)), _far_above(known, changes)
+    if _NAMES.search(name) or (far and (hinted or rises >= 2)) or (rises >= 24 and (hinted or not falls)):
         return "yes"
-    return "maybe" if rises >= 4 else "no"
+    if hinted and rises >= 6 and not falls:
+        return "yes"
+    return "maybe" if rises >= 4 or hinted or far else "no"
 
 
 def _far_above(known: Floats, changes: Floats) -> bool:

@@ -62,6 +62,23 @@ _CLOCK_ALONE = re.compile(_CLOCK, re.IGNORECASE)
 _RANGE = re.compile(
     r" (?:-|\u2013|to|bis) |\u2013|(?<=^\d\d:\d\d)-(?=\d\d:\d\d$)|(?<=[\dZ])/(?=\d{4}-\d\d-\d\dT)"
 )
+_USUAL = re.compile(r"\d{1,4}[./-]\d\d?[./-]\d{1,4}[ T]\d\d?:\d\d[\d:./ +TZ-]*")
+_RESPELLINGS = [
+    (re.compile(pattern), usual)
+    for pattern, usual in (
+        (
+            r"(?<=[\dZ])\[[\w/+-]{1,40}\]$|(?<=[+-]\d{4}) \([^()]{5,60}\)$",
+            "",
+        ),  # a zone's name after its offset
+        (r"^(\d{4})(?:年|\. )(\d\d?)(?:月|\. )(\d\d?)[日.]? ?(?=\d\d?:|$)", r"\1-\2-\3 "),
+        (r"^(\d[\d./-]{5,9}) (?:-|at|um|om|à|klo?\.?) (?=\d\d?[:.h]\d\d(?![./]\d{4}|\.\d\d\.))", r"\1 "),
+        (r"^(\d\d?:\d\d(?::\d\d)?),? (\d[\d./-]{7,9})$", r"\2 \1"),
+        (r"^(\w{3} \w{3} \d\d?) (\d\d:\d\d:\d\d(?: [A-Z]{3,4})?) (\d{4})$", r"\1 \3 \2"),  # ctime
+        (r"^(\d{4})(\d\d)(\d\d)[: _](\d\d):?(\d\d)(?!\d)", r"\1-\2-\3 \4:\5"),
+        (r"\b0?2[AB](?=:\d\d)", "02"),  # the repeated hour, which the order of the rows tells apart
+        (r"^(\d\d) - (\d\d)$", r"\1:00 - \2:00"),
+    )
+]
 
 
 @dataclass(frozen=True)
@@ -74,7 +91,11 @@ class Stamps:
 
 
 def plain(cell: str) -> str:
-    return " ".join((cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).split())
+    """A cell with even spaces, and a rarer spelling of a time turned into a usual one."""
+    text = " ".join((cell if cell.isascii() else unicodedata.normalize("NFKC", cell)).split())
+    for pattern, usual in () if _USUAL.fullmatch(text) else _RESPELLINGS:
+        text = pattern.sub(usual, text)
+    return text.rstrip()
 
 
 def split_range(cell: str) -> list[str]:
@@ -101,12 +122,12 @@ def has_clock(cell: str) -> bool:
 
 
 def is_clock(cell: str) -> bool:
-    return ":" in cell and len(cell) < 60 and bool(_CLOCK_ALONE.fullmatch(split_range(cell)[0]))
+    return len(cell) < 60 and ":" in plain(cell) and bool(_CLOCK_ALONE.fullmatch(split_range(cell)[0]))
 
 
 def counted_time(cell: str) -> tuple[float, float] | None:
     """A bare number as (wall, offset): Unix time, 202601311200, or a spreadsheet's serial day."""
-    text = plain(cell).replace(",", ".")
+    text = cell.strip().replace(",", ".")
     if not re.fullmatch(r"\d{5,19}(\.\d*)?", text):
         return None
     if re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?", text):

@@ -106,7 +106,12 @@ class _Table:
             notes.append(f"{path}: unknown columns are left out: {listed(others)}")
         below = rows.cells[header + 1] if header + 1 < len(rows.cells) else []
         units = below if all(is_unit(cell) and not is_number(cell) for cell in below) else []
-        self._sheet = Sheet.of(rows, names, units, slice(header + 1 + bool(units), None), notes)
+        body = slice(header + 1 + bool(units), None)
+        self._sheet = (
+            Sheet.of(rows, names, units, body, notes)
+            if rows.cells[body] or "bus" not in needed  # a feeder may serve its microgrids alone
+            else Sheet(path, rows.separator, names, [""] * len(names), [()] * len(names), [], notes)
+        )
         self._index = {name: keys.index(name) for name in (*needed, optional) if name in keys}
         self._mark = decimal_mark(
             self._sheet,

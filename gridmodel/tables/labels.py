@@ -43,6 +43,13 @@ def pick_rows(layout: Layout, label: str) -> Layout:
     raise layout.sheet.error(f"no row has the label {quoted(label)}{suggestion(label, labels[:1000])}")
 
 
+def coupled_auction(layout: Layout) -> str | None:
+    """The label of the auction that sets a zone's price, where an ENTSO-E export lists two."""
+    sheet = layout.sheet
+    auctions = set(sheet.columns[sheet.keys.index("sequence")]) if "sequence" in sheet.keys else set()
+    return "Sequence 1" if auctions == {"Sequence 1", "Sequence 2"} else None
+
+
 def refuse_mixed(layout: Layout) -> None:
     """Rows of different sensors need not share a time, so their column is known by its name."""
     for column in layout.columns("label"):

@@ -97,7 +97,7 @@ def _commonest(cells: list[str]) -> Kind:
 
 
 def _counted_times(sample: list[list[str]], bulk: list[list[str]], kinds: list[Kind]) -> set[int]:
-    """Mark as dates the columns of bare numbers that are times: by their name, or by nine digits or more."""
+    """Mark as dates the columns of bare numbers that are times: by their name, or by eight digits or more."""
     if "date" in kinds:
         return set()
     fitting = [
@@ -106,7 +106,7 @@ def _counted_times(sample: list[list[str]], bulk: list[list[str]], kinds: list[K
         if kind == "number" and 2 * sum(bool(counted_time(_cell(row, column))) for row in bulk) > len(bulk)
     ]
     named = [c for c in fitting if any(_TIME_NAME.search(key(_cell(row, c))) for row in sample[:20])]
-    long = [c for c in fitting if re.match(r"\s*\d{9}", _cell(bulk[0], c))]
+    long = [c for c in fitting if re.match(r"\s*\d{8}", _cell(bulk[0], c))]
     for column in named or long[:1]:
         kinds[column] = "date"
     return set(named or long[:1])

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridmodel.arrays import Floats, Ints
 from gridmodel.tables.dates import DAY, Stamps
-from gridmodel.tables.sheet import Sheet
+from gridmodel.tables.sheet import Sheet, parted
 from gridmodel.zones import time_zone
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -27,6 +27,7 @@ def zone_in(text: str) -> tuple[ZoneInfo | None, bool]:
     for name in re.findall(r"\b[A-Z][a-z]+/[A-Z][\w/-]+", text):
         with suppress(KeyError, ValueError, OSError):
             return ZoneInfo(name), True
+    text = parted(text)
     words = re.findall(r"[A-Z]+", text.upper())
     for word, name in _SEASONAL.items():
         summer = word[:2] + "S" + word[2:]

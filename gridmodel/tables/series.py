@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -16,15 +17,17 @@ from gridmodel.settings.series import FileSource, TableFormat
 from gridmodel.slots import SlotGrid
 from gridmodel.tables.columns import Reading, TimedTable
 from gridmodel.tables.gaps import settle_gaps
-from gridmodel.tables.labels import labelled_rows, pick_rows
+from gridmodel.tables.labels import coupled_auction, labelled_rows, pick_rows
 from gridmodel.tables.layout import Layout, find_layout
 from gridmodel.tables.numbers import is_number
+from gridmodel.tables.reshape import reshaped
 from gridmodel.tables.sheet import MOST_MEGABYTES, key, listed, setting, split_rows
-from gridmodel.tables.timeline import hour_columns
+from gridmodel.tables.timecolumns import hour_columns
 from gridmodel.tables.units import is_unit
 from gridmodel.textfile import decode, read_bytes
 
 UNEVEN_SLOT_MINUTES = 15
+_IDENTIFIER = re.compile(r"(^|_)(id|ean|mpan|mprn|serial)(_code|_number)?$")
 
 
 class SeriesFile:
@@ -47,7 +50,7 @@ class SeriesFile:
             self.notes += self._reply.notes
             self.names = list(self._reply.columns)
         else:
-            layout = find_layout(split_rows(text, path), self.notes)
+            layout = find_layout(reshaped(split_rows(text, path), self.notes), self.notes)
             self._table = TimedTable(layout, settings, zone, slot_seconds)
             self.names = [layout.sheet.names[column] for column in _value_columns(layout)]
         self._by_key: dict[str, list[str]] = {}
@@ -78,20 +81,22 @@ class SeriesFile:
         """A column, by the name that `find` gives."""
         return self.read_as(FileSource.model_construct(file=str(self.path), column=name))
 
-    def read_as(self, source: FileSource) -> Reading:
-        """The column that `source` asks for, in its unit."""
+    def read_as(self, source: FileSource, signal: str = "") -> Reading:
+        """The column that `source` asks for, in its unit; failing that, the one named as its `signal`."""
         name, label = source.column and self._named(source.column), source.rows
         if self._table is None:
             return self._from_reply(name or self._only(source.column, self.names), source)
         table = self._table
         if source.column and not name and not label and labelled_rows(table.layout, source.column):
             label = source.column
-        if label:
+        if label := label or coupled_auction(table.layout):
             table = replace(table, layout=pick_rows(table.layout, label))
         names = table.layout.sheet.names
         if not name:
             unknown = None if label == source.column else source.column
             filled = _filled_columns(table.layout) or _filled_columns(self._table.layout)
+            if signal and len(filled) > 1 and (namesake := self.find(signal)) in filled:
+                filled = [namesake]
             name = self._only(unknown, self.names if unknown else filled)
         if names.count(name) > 1:
             raise InputError(f"{self.path}: two columns are named {quoted(name)}; rename one")
@@ -155,7 +160,9 @@ def own_grid(reading: Reading, zone: ZoneInfo | None, minutes: int | None = None
     offsets = np.unique(intervals.starts % (minutes * 60))
     if len(offsets) == 1 and offsets[0] % 900 == 0:
         return SlotGrid(minutes, int(offsets[0]))
-    return SlotGrid.for_zone(minutes, zone) if zone else SlotGrid(minutes)
+    local = datetime.fromtimestamp(intervals.starts.min(), zone).utcoffset() if zone else None
+    offset = reading.utc_offset if local is None else local.total_seconds()
+    return SlotGrid(minutes, -round(offset) % (minutes * 60))
 
 
 def _value_columns(layout: Layout) -> list[int]:
@@ -168,6 +175,7 @@ def _filled_columns(layout: Layout) -> list[str]:
     """The columns with numbers in them; or the first alone, if the others hold nothing but zeros."""
     sheet = layout.sheet
     filled = [column for column in _value_columns(layout) if any(map(is_number, sheet.columns[column]))]
+    filled = [column for column in filled if not _IDENTIFIER.search(sheet.keys[column])] or filled
     if len(filled) > 1 and not any(
         re.search("[1-9]", "".join(sheet.columns[column])) for column in filled[1:]
     ):

@@ -92,6 +92,11 @@ def key(name: str) -> str:
     return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))
 
 
+def parted(name: str) -> str:
+    """A name with spaces between the words that capitals mark: "HourUTC" is "Hour UTC", and "kWh" stays."""
+    return re.sub(r"(?<=[a-z]{2})(?=[A-Z])(?!(?<=k)W)", " ", name)
+
+
 def listed(names: Sequence[str], most: int = 8) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(quoted, names[:most])) + more

@@ -8,20 +8,17 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridmodel.arrays import Floats, Ints
-from gridmodel.errors import quoted, suggestion
+from gridmodel.errors import quoted
 from gridmodel.settings.series import TableFormat
-from gridmodel.tables.dates import DAY, Stamps, has_clock, is_clock, plain, read_stamps, split_range
+from gridmodel.tables.dates import DAY, Stamps, is_clock, plain, read_stamps, split_range
 from gridmodel.tables.layout import Layout
 from gridmodel.tables.localtime import instants, readings, zone_in
 from gridmodel.tables.numbers import is_missing
-from gridmodel.tables.sheet import Sheet, key, listed, setting
+from gridmodel.tables.periods import period_starts
+from gridmodel.tables.sheet import Sheet, setting
 from gridmodel.tables.steps import held_seconds
+from gridmodel.tables.timecolumns import TimeColumn, has_offset, offset_column, time_columns
 from gridmodel.zones import time_zone
-
-_END = re.compile(
-    r"(^|_)(end|ending|ende|to|until|till|bis|tot|eind|fin|stop)(_|$|time|date|zeit|tijd|datum)"
-)
-_HOUR = re.compile(r"(hour|hr|stunde|uur|heure|hora)(_ending|_beginning)?")
 
 
 @dataclass(frozen=True)
@@ -33,48 +30,8 @@ class Timeline:
     starts: Floats
     ends: Floats
     repeats: Ints  # (2, R): rows that share a time with an earlier row, over that row
+    utc_offset: float  # of the first row's clock
     spacing: tuple[str, ...] = ()  # what was assumed to get `starts` and `ends`
-
-
-@dataclass(frozen=True)
-class _Time:
-    """A date column, with the column that holds its time of day if that stands apart."""
-
-    date: int
-    clock: int | None
-
-    def name(self, sheet: Sheet) -> str:
-        columns = [self.date] if self.clock is None else [self.date, self.clock]
-        return " ".join(f"{sheet.names[column]} {sheet.units[column]}".strip() for column in columns)
-
-    def is_end(self, sheet: Sheet) -> bool:
-        name = key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name(sheet)))
-        return bool(_END.search(name)) and not re.search(r"(^|_)(from|von|van|start)(_|$)", name)
-
-    def cells(self, sheet: Sheet) -> Sequence[str]:
-        if self.clock is None:
-            return sheet.columns[self.date]
-        days = {day: re.sub(r"[ T]0?0:00(:00)?$", "", plain(day)) for day in set(sheet.columns[self.date])}
-        days = {day: re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text) for day, text in days.items()}
-        clocks = {
-            clock: f"{clock.strip()}:00" if clock.strip().isdigit() else " - ".join(split_range(clock)) or "?"
-            for clock in set(sheet.columns[self.clock])
-        }
-        pairs = zip(sheet.columns[self.date], sheet.columns[self.clock], strict=True)
-        return [f"{days[day]} {clocks[clock]}" for day, clock in pairs]
-
-
-def hour_columns(layout: Layout) -> list[int]:
-    """Columns of whole hours beside a bare date. They look like values, and are not."""
-    sheet = layout.sheet
-    if layout.columns("clock") or any(has_clock(sheet.columns[c][-1]) for c in layout.columns("date")):
-        return []
-    return [column for column in layout.columns("number") if _HOUR.fullmatch(sheet.keys[column])]
-
-
-def time_cells(layout: Layout, settings: TableFormat) -> Sequence[str]:
-    """Each row's time as written."""
-    return _time_columns(layout, settings)[0].cells(layout.sheet)
 
 
 def read_timeline(
@@ -82,17 +39,19 @@ def read_timeline(
 ) -> Timeline:
     """A table of one row, which has no step of its own, lasts `lone_seconds`."""
     sheet = layout.sheet
-    time, until = _time_columns(layout, settings)
+    time, until = time_columns(layout, settings)
+    if numbered := _numbered(layout, time, settings, site_zone):
+        return numbered
     begun, ended = time.cells(sheet), until.cells(sheet) if until else None
     if len(split_range(begun[0])) == 2:
         halves = [[*split_range(cell), ""] for cell in begun]
         begun, ended = [half[0] for half in halves], [_dated(half[1], half[0]) for half in halves]
-    if (offsets := _offset_column(layout)) and not _has_offset(begun[0]):
+    if (offsets := offset_column(layout)) and not has_offset(begun[0]):
         begun = [f"{plain(cell)} {offset.strip()}" for cell, offset in zip(begun, offsets, strict=True)]
     stamps = read_stamps(sheet, time.date, begun, settings.date_order)
     zone = _zone(layout, time, stamps, settings, site_zone)
     at_end = not ended and (
-        settings.stamp == "end" if settings.stamp else time.is_end(sheet) or stamps.has_24
+        settings.stamp == "end" if settings.stamp else time.is_end(sheet) or _closes_days(stamps)
     )
     moments = _ending(sheet, stamps, zone) if at_end else instants(sheet, stamps, zone)
     _refuse_skipped(layout, moments, begun, zone)
@@ -101,6 +60,7 @@ def read_timeline(
     rows = order[fresh]
     repeats = np.array([order[~fresh], rows[fresh.cumsum() - 1][~fresh]])
     times = moments[rows]
+    offset = float(stamps.wall[rows[0]] - times[0])
     if ended:
         ends = _ends(sheet, (until or time).date, [*begun, *ended], moments, zone, settings)[rows]
         if (early := np.flatnonzero(ends[:-1] > times[1:] + 1)).size:
@@ -109,7 +69,7 @@ def read_timeline(
                 f"the file, or pick one with {setting('rows', 'LABEL')}",
                 int(rows[early[0]]),
             )
-        return Timeline(rows, times, times, ends, repeats)
+        return Timeline(rows, times, times, ends, repeats, offset)
     spacing = [f"each time marks the {'end' if at_end else 'start'} of its interval"]
     if len(times) == 1:
         spacing.append(f"the only row is taken to last {lone_seconds / 60:g} minutes")
@@ -117,56 +77,50 @@ def read_timeline(
     else:
         on_change = settings.gaps == "hold" or sheet.keys[time.date] in ("last_changed", "last_updated")
         held = held_seconds(spacing, -times[::-1] if at_end else times, on_change)[:: -1 if at_end else 1]
-    return Timeline(rows, times, times - held * at_end, times + held * (not at_end), repeats, tuple(spacing))
+    starts, ends = (times - held, times) if at_end else (times, times + held)
+    return Timeline(rows, times, starts, ends, repeats, offset, tuple(spacing))
 
 
-def _time_columns(layout: Layout, settings: TableFormat) -> tuple[_Time, _Time | None]:
-    """The row's time, and its end if the table has one."""
-    sheet = layout.sheet
-    dates, clocks = layout.columns("date"), layout.columns("clock") or hour_columns(layout)
-    bare = [
-        c for c in dates if not any(has_clock(cell) for cell in sheet.columns[c][:3] if not cell.isdigit())
-    ]
-    bare = bare or [c for c in dates if len({cell[-8:] for cell in sheet.columns[c][:50]}) == 1]
-    days = (
-        bare
-        if len(bare) == len(clocks)
-        else [min(bare, key=lambda c: abs(c - clock)) for clock in clocks if bare]
+def _closes_days(stamps: Stamps) -> bool:
+    """Whether days run to 24:00, or the file from 00:15 to 00:00.
+
+    From 01:00 it may be a day of UTC, and two days with offsets may be a program's rolling forecast.
+    """
+    walls = np.unique(stamps.wall)
+    step = walls[0] % DAY
+    least = 2 * DAY if np.isfinite(stamps.offset).any() else 2 * step
+    return stamps.has_24 or bool(
+        walls[-1] - walls[0] > least
+        and 0 < step <= 1800
+        and walls[1] - walls[0] == step
+        and walls[-1] % DAY == 0
     )
-    times = [_Time(day, clock) for day, clock in zip(days, clocks, strict=False)]
-    times += [_Time(date, None) for date in dates if all(date != time.date for time in times)]
-    starts, ends = [t for t in times if not t.is_end(sheet)], [t for t in times if t.is_end(sheet)]
-    if settings.time_column:
-        wanted = key(settings.time_column)
-        chosen = [t for t in times if wanted in (sheet.keys[c] for c in (t.date, t.clock) if c is not None)]
-        if not chosen:
-            names = [sheet.names[time.date] for time in times]
-            mend = suggestion(settings.time_column, names) or f"; the times are in {listed(names)}"
-            raise sheet.error(f"has no column of times named {quoted(settings.time_column)}{mend}")
-        return chosen[0], None
-    if len(starts) > 1:  # such as UTC beside local time: the one that says more is safer
-        stated = [t for t in starts if zone_in(t.name(sheet))[1] or _has_offset(t.cells(sheet)[0])]
-        starts = stated or [t for t in starts if len(set(t.cells(sheet))) > 1] or starts
-        sheet.note(f"the times are those of {quoted(starts[0].name(sheet))}; set time_column for another")
-    if not starts:
-        return ends[0], None
-    alike = [end for end in ends if zone_in(end.name(sheet))[0] in (None, zone_in(starts[0].name(sheet))[0])]
-    return starts[0], alike[0] if alike else None
 
 
-def _offset_column(layout: Layout) -> Sequence[str]:
-    """The cells of a column that gives each row's zone, such as CET or +01:00."""
+def _numbered(
+    layout: Layout, time: TimeColumn, settings: TableFormat, site_zone: ZoneInfo | None
+) -> Timeline | None:
+    """The timeline of a table whose rows have a date and the number of a period in that day."""
     sheet = layout.sheet
-    for column in layout.columns("label"):
-        if re.search(r"zone|offset|^tz$", sheet.keys[column]) and all(
-            is_clock(f"00:00 {cell}") and cell.strip() for cell in set(sheet.columns[column])
-        ):
-            return sheet.columns[column]
-    return ()
-
-
-def _has_offset(cell: str) -> bool:
-    return bool(re.search(r":\d\d(\.\d+)? ?(Z|[+-]\d\d:?\d\d)$", cell.strip()))
+    if time.clock is None or layout.kinds[time.clock] != "number":
+        return None
+    days = read_stamps(sheet, time.date, sheet.columns[time.date], settings.date_order)
+    numbers = np.array([float(n) if n.strip().isdecimal() else 0 for n in sheet.columns[time.clock]])
+    found = period_starts(days, numbers, _zone(layout, time, days, settings, site_zone))
+    by_the_clock = time.counts_hours(sheet)
+    if found is None or (by_the_clock and found[1] != 3600):
+        if by_the_clock:
+            return None
+        raise sheet.error(
+            "the periods must count from 1 through one whole day or more, each once; or write their times",
+            column=time.clock,
+        )
+    starts, step = found
+    rows = np.argsort(starts)
+    offset = float(days.wall[0] + (numbers[0] - 1) * step - starts[0])
+    spacing = f"{quoted(sheet.names[time.clock])} counts periods of {step // 60} minutes from local midnight"
+    starts = starts[rows]
+    return Timeline(rows, starts + step, starts, starts + step, np.empty((2, 0), int), offset, (spacing,))
 
 
 def _dated(end: str, start: str) -> str:
@@ -175,7 +129,7 @@ def _dated(end: str, start: str) -> str:
 
 
 def _zone(
-    layout: Layout, time: _Time, stamps: Stamps, settings: TableFormat, site_zone: ZoneInfo | None
+    layout: Layout, time: TimeColumn, stamps: Stamps, settings: TableFormat, site_zone: ZoneInfo | None
 ) -> ZoneInfo | None:
     """The zone of times with no offset: the file's own word first, then the setting, then the site's."""
     sheet = layout.sheet

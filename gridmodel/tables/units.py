@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Literal
 
 from gridmodel.errors import quoted
+from gridmodel.tables.sheet import parted
 
 
 @dataclass(frozen=True)
@@ -19,15 +20,22 @@ class Unit:
 
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6}
-_WATTS = re.compile(r"(k|kilo|m|mega|g|)(?:w|watts?)(h|hours?)?")
+_WATTS = re.compile(r"(k|kilo|m|mega|g|)(?:w|watts?)(h|hours?|stunden?|uur|heures?)?")
 _CENTS = {"ct", "cts", "c", "cent", "cents", "¢", "p", "pence", "öre", "øre", "ore", "rp", "eurocent", "snt"}
-_MONEY = re.compile(r"[€$£¥]|euro?|usd|gbp|chf|[sn][eo]k|dkk|pln|czk|huf|ron|aud|nzd|cad|jpy|inr|kr")
-_PRICES = {"price", "prices", "preis", "prijs", "prix", "precio", "prezzo", "pris", "spot", "lmp"}
+_MONEY = re.compile(
+    r"[€$£¥]|eur|euros?|usd|gbp|chf|[sn][eo]k|dkk|pln|czk|huf|ron|aud|nzd|cad|jpy|inr"
+    r"|kr|zł|kč|ft|lei|лв|грн|円|元"
+)
+_PRICE = re.compile(r"\w*(prices?|preise?|prijs|pris|hinta)|prix|precio|prezzo|preço|cena|ár|цена|spot|lmp")
+_CHARGES = {"cost", "costs", "kosten", "rate", "tariff", "tarif", "tarief", "fee"}  # a price only before "/"
+_PER = {"per", "pro", "je", "par", "por"}
+_EMISSION = re.compile(r"[kt]?g|t|[kt]?g?co2\w*")
+_CYRILLIC = {"вт": "w", "квт": "kw", "мвт": "mw"}
 _PLAIN = re.compile(r"|[-\u2013%1av]|p\.?u\.?|°c|w/m2|m/s|km/h|ohms?|ω|amps|[km]var|[a-z]{3} ?/ ?[kmg]?wh")
 
 
 def names_a_price(text: str) -> bool:
-    return not _PRICES.isdisjoint(_words(text))
+    return any(map(_PRICE.fullmatch, _words(text)))
 
 
 @lru_cache(maxsize=1024)
@@ -59,10 +67,14 @@ def is_unit(text: str) -> bool:
 
 
 def _words(text: str) -> list[str]:
-    text = re.sub(r"(?<=[a-z]{2})(?=(?:kW|Kw|MW|Mw)h?\b)|(?<=[a-z][a-jl-z])(?=Wh?\b)", " ", text)  # loadKw
+    text = re.sub(r"(?<=[a-z]{2})(?=kWh?\b)|(?<=[A-Z]{3})(?=[kM]Wh\b)", " ", parted(text))  # loadkW, EURMWh
+    text = re.sub(
+        r"(?i)([км]?вт)(?:[·.* -]?(ч))?\b", lambda m: _CYRILLIC[m[1].lower()] + "h" * bool(m[2]), text
+    )
+    text = re.sub(r"(?i)(kilo|mega)[ _-](?=watt)|(watts?)[ _-](?=hour|stunde|heure)", r"\1\2", text)
     text = re.sub(r"(?i)(?<![^\W_])([km])[ _](wh?)(?![^\W_])", r"\1\2", text)  # k Wh
     text = re.sub(r"(?i)\b([km]?w)[·.* -]h\b", r"\1h", text)
-    return ["/" if word == "per" else word for word in re.findall(r"[^\W_]+|[/€$£¥¢]", text.lower())]
+    return ["/" if word in _PER else word for word in re.findall(r"[^\W_]+|[/€$£¥¢]", text.lower())]
 
 
 def _unit(words: list[str], priced: bool) -> Unit | None:
@@ -80,6 +92,9 @@ def _unit(words: list[str], priced: bool) -> Unit | None:
     paid |= (
         per and any(re.fullmatch("[a-z]{3}", word) for word in payment) and factor == 1e3 and bool(match[2])
     )
+    paid |= per and not _CHARGES.isdisjoint(payment)
+    if per and any(map(_EMISSION.fullmatch, payment)):
+        return None
     if match[2] and (paid or priced):
         cents = not _CENTS.isdisjoint(payment) or (priced and not (_CENTS - {"c", "p"}).isdisjoint(words))
         return Unit(f"{'cents' if cents else 'price'}/{name}", "price", (0.01 if cents else 1.0) / factor)

@@ -1,5 +1,6 @@
 """Each fault of a site gets one message, with its file, place, cause and mend."""
 
+import os
 import re
 import tomllib
 from datetime import UTC, datetime
@@ -10,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridmodel import InputError, load_site
+from gridmodel.secrets import read_secret
 from gridmodel.sitefile import build_site
 
 FILES = {
@@ -122,6 +124,29 @@ def test_a_site_needs_no_feeder_link_battery_or_series(tmp_path):
 )
 def test_however_the_files_were_saved_the_site_is_the_same(load, change):
     assert contents(load(*change)) == contents(load())
+
+
+def test_a_signal_table_takes_the_column_of_its_own_name(load):
+    table = '[signal.farm_kw]\nfile = "series.csv"\n'
+    assert contents(load(old="[tariff]", new=table + "[tariff]")) == contents(load())
+
+
+def test_a_feeder_may_have_no_load_but_its_microgrids(load):
+    assert load("buses.csv", FILES["buses.csv"], "bus,p_kw,q_kvar\n").feeder.p_kw.tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("pv", ["-3", '"sun"\n[signal.sun]\nfile="series.csv"\ncolumn="homes"\nscale=-1'])
+def test_generation_below_zero_is_refused(load, pv):
+    with pytest.raises(InputError, match="pv_kw: generation is above zero"):
+        load(old='bus = "18"', new=f'bus = "18"\npv_kw = {pv}')
+
+
+def test_a_pipe_is_refused_and_not_waited_for(load, tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(InputError, match="pipe: is not an ordinary file"):
+        load(old="series.csv", new="pipe")
+    with pytest.raises(InputError, match="not an ordinary file"):
+        read_secret(file=tmp_path / "pipe")
 
 
 def test_a_signal_table_outranks_the_series_and_converts_its_unit(load, tmp_path):

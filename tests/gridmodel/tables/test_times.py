@@ -30,6 +30,19 @@ from tests.gridmodel.tables.texts import BERLIN, hourly, slots, table
         ("date,time", "%Y%m%d,%H:%M"),
         ("date,time", "%Y-%m-%d 00:00:00,%H:%M:%S"),
         ("date,hour", "%Y-%m-%d,%H"),
+        ("data,ora", "%Y%m%d,%H"),
+        ("time", "%d.%m.%Y klo %H.%M"),
+        ("time", "%d/%m/%Y - %H:%M"),
+        ("time", "%H:%M %d/%m/%Y"),
+        ("time", "%Y年%m月%d日 %H:%M"),
+        ("time", "%Y. %m. %d. %H:%M"),
+        ("time", "%Y%m%d:%H%M"),
+        ("time", "%a %b %d %H:%M:%S %Y"),
+        ("time", "%a %b %d %Y %H:%M:%S GMT+0100 (Central European Standard Time)"),
+        ("time", "%Y-%m-%dT%H:%M+01:00[Europe/Berlin]"),
+        ("_start,_stop,_time", "2026-01-01T00:00Z,2026-02-01T00:00Z,%Y-%m-%dT%H:%M+01:00"),
+        ("Year,Month,Day,Hour,Minute", "%Y,%m,%d,%H,0"),
+        ("Jahr,Monat,Tag,Stunde", "%Y,%m,%d,%H"),
     ],
 )
 def test_dates_are_read_in_many_spellings(read, header, spelling):
@@ -64,6 +77,7 @@ def test_the_zone_comes_from_the_cell_then_the_header_then_the_setting(read):
     firsts = {
         "time": "10:00",
         "Date/time UTC": "12:00",
+        "HourUTC": "12:00",
         "time (UTC+1)": "11:00",
         "time (EET/EEST)": "09:00",
         "time (America/New_York)": "16:00",
@@ -126,6 +140,37 @@ def test_a_day_that_runs_to_24_00_marks_ends(read):
     )
     assert read(text, timezone="UTC") == slots("2026-01-13 23:00", 1, 0.5, 0.8)
     assert read(hourly("time,kW", [1, 2]), stamp="end") == slots("2026-01-13 09:00", 1, 2)
+
+
+def test_a_file_from_a_quarter_past_to_midnight_marks_ends_unless_a_program_wrote_it(read):
+    times = pd.date_range("2026-01-13 00:15", periods=96, freq="15min", tz="UTC")
+    assert read(table("time UTC,kW", times.tz_localize(None), [1] * 96))[0] == "2026-01-13 00:00"
+    assert read(table("time,kW", times, [1] * 96))[0] == "2026-01-13 00:15"
+
+
+@pytest.mark.parametrize(
+    ("header", "day", "count", "first"),
+    [
+        ("Fecha,Hora", "2026-03-29", 23, "2026-03-28 23:00"),
+        ("Fecha,Hora", "2026-10-25", 25, "2026-10-24 22:00"),
+        ("Settlement Date,Settlement Period", "2026-10-25", 50, "2026-10-24 22:00"),
+    ],
+)
+def test_numbered_periods_count_from_local_midnight(read, header, day, count, first):
+    text = table(f"{header},kW", [f"{day},{k + 1}" for k in range(count)], range(count))
+    assert read(text, **BERLIN) == slots(first, *range(count))
+
+
+def test_periods_of_unknown_length_are_refused(read):
+    with pytest.raises(InputError, match="count from 1 through one whole day"):
+        read(table("date,period,kW", ["2026-01-13,1", "2026-01-13,2"], [1, 2]), **BERLIN)
+
+
+def test_a_row_may_hold_a_whole_day(read):
+    header = "date," + ",".join(f"{hour % 24:02}:00" for hour in range(1, 25)) + ",Total,Unit"
+    rows = [",".join(map(str, [500, 250] * 12)) + ",9000,Wh"] * 2
+    text = table(header, ["2026-01-13", "2026-01-14"], rows)
+    assert read(text, **BERLIN) == slots("2026-01-12 23:00", *[0.5, 0.25] * 24)
 
 
 def test_a_market_export_with_ranges_reads_with_no_setting(read):

@@ -124,11 +124,50 @@ def test_a_gap_is_refused_or_filled_as_told(read, rule, filled, row):
         *[("Active energy Wh (A)", 2), ("energy_kwh", 2000), ("Use (kWh/h)", 500), ("Tariff 1 (kWh)", 2000)],
         *[("Price (EUR/MWh)", 0.5), ("price_eur_mwh", 0.5), ("Preis €/MWh", 0.5), ("price per MWh", 0.5)],
         *[("ct/kWh", 5), ("Unit rate (p/kWh)", 5), ("price_cents", 5), ("Price (Eur/K Wh)", 500)],
-        *[("GHI (W/m²)", 500), ("WP1", 500), ("price", 500)],
+        *[("GHI (W/m²)", 500), ("WP1", 500), ("price", 500), ("CO2 (g/kWh)", 500)],
+        *[("priceEurPerMWh", 0.5), ("EURMWh", 0.5), ("Cena (Kč/MWh)", 0.5), ("Börsenpreis je MWh", 0.5)],
+        *[("Strompreis (Cent pro kWh)", 5), ("Cost per kWh", 500), ("Verbrauch / kWh", 2000)],
+        *[("watt_hours", 2), ("Kilowattstunden", 2000), ("kiloWatt", 500), ("loadkW", 500), ("Вт", 0.5)],
     ],
 )
 def test_the_header_gives_the_unit(read, header, expected):
     assert read(hourly(f"time,{header}", [500, 100], minutes=15))[1][0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "expected"),
+    [
+        ("Load profile in Wh\ntime,value", "", 2),
+        ("Day-ahead prices (EUR/MWh)\ntime,DE", "", 0.5),
+        ("Meter,Unite,Step\nPRM1,W,15\ntime,value", "", 0.5),
+        ("Roof (10 kWh) of John W Smith\ntime,value", "", 500),
+        ("time,value,type", ",Active import (Wh)", 2),
+        ("time,price,currency,unit", ",EUR,MWh", 0.5),
+        ("time,W,meter_id", ",4711", 0.5),
+    ],
+)
+def test_a_title_or_a_label_may_give_the_unit(read, header, row, expected):
+    assert read(hourly(header, [f"500{row}", f"100{row}"], minutes=15))[1][0] == pytest.approx(expected)
+
+
+def test_of_two_auctions_the_coupled_one_is_read(read):
+    times = ["2026-01-13T10:00Z"] * 2 + ["2026-01-13T11:00Z"] * 2
+    rows = ["Sequence 2,9", "Sequence 1,50", "Sequence 2,9", "Sequence 1,60"]
+    assert read(table("MTU,Sequence,EUR/MWh", times, rows)) == slots("2026-01-13 10:00", 0.05, 0.06)
+
+
+@pytest.mark.parametrize(
+    ("header", "values"),
+    [
+        ("kWh", [10_000, 10_001]),
+        ("reading_kwh", [10, 11, 13]),
+        ("Total (kWh)", [1, 2, 3]),
+        ("T2 kWh,T1 kWh", ["500,1000", "500,1001", "500,1003"]),
+    ],
+)
+def test_what_may_be_a_counter_is_never_taken_for_energy_unasked(read, header, values):
+    with pytest.raises(InputError, match="set counter = true"):
+        read(hourly(f"time,{header}", values), column=header.partition(",")[0])
 
 
 def test_settings_outrank_the_header(read):
