@@ -7,6 +7,7 @@ from forecasting.days import MEMORY_DAYS, Days
 from forecasting.load import LoadModel
 from gridmodel.arrays import Floats, Ints
 from gridmodel.errors import InputError
+from gridmodel.settings.base import LARGEST_NUMBER
 
 _DAY = 86400
 _STEPS = np.array([60 * minutes for minutes in range(5, 1441) if 1440 % minutes == 0])
@@ -63,6 +64,8 @@ def _on_the_wall(history: "pd.Series[float]", slots: pd.DatetimeIndex) -> tuple[
         usable = np.isfinite(values) & (times.tz_localize(None) < slots.tz_localize(None).min())
     if not usable.any():
         raise InputError(f"history has no value before the first slot, {slots.min()}")
+    usual = np.median(np.abs(values[usable]))
+    usable &= np.abs(values) <= max(LARGEST_NUMBER, 1e3 * usual)  # a meter's mark of a fault
     past, coming = (
         index.tz_localize(None).values.astype("datetime64[s]").astype(np.int64)
         for index in (times[usable], slots)

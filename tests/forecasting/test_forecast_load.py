@@ -155,3 +155,10 @@ def test_any_history_gives_finite_ordered_quantiles(samples, count, minutes, zon
     assert np.isfinite(forecast.to_numpy()).all()
     assert (forecast.p10 <= forecast.p50).all() and (forecast.p50 <= forecast.p90).all()
     assert history.min() < 0 or (forecast.p10 >= 0).all()
+
+
+def test_a_meters_mark_of_a_fault_is_no_load():
+    times = pd.date_range("2026-01-05", periods=96, freq="h", tz="UTC")
+    history = pd.Series(2.0, times[:72])
+    history.iloc[[30, -1]] = -2147483647, 2147483647
+    np.testing.assert_allclose(forecast_load(history, times[72:]).p50, 2, atol=0.01)

@@ -98,10 +98,7 @@ def test_curtailed_samples_teach_nothing(tmp_path, method):
 def test_ten_kilowatts_curtailed_to_two_stay_curtailed(tmp_path, method, yesterday_kw):
     """Export is forbidden and the load is 2 kW. After dull days the forecast alone would lift the limit."""
     columns = {"pv": yesterday_kw + [10] * 24}
-    no_margin = {"forecast": {"risk": 0.5}}
-    site = house(
-        tmp_path, columns, hour(-len(yesterday_kw)), no_margin, load_kw=2, pv_kw="pv", max_export_kw=0
-    )
+    site = house(tmp_path, columns, hour(-len(yesterday_kw)), load_kw=2, pv_kw="pv", max_export_kw=0)
     for decision, outcome in closed_loop(site, hour(0), 8, method):
         assert outcome.renewable_kw[0, 0] == pytest.approx(2, abs=0.01)
         assert yesterday_kw or decision.outlook.renewable_kw[0, 0] == pytest.approx(10, rel=0.05)
