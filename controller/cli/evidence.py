@@ -56,14 +56,16 @@ def deliver(
         bars.live.transient = False  # after an error, its message stands alone
     if not bars.console.is_terminal:
         bars.console.line()
-    if as_json:
-        print_json(report.to_dict())
-    else:
-        _show(report)
+    try:  # files first, so that neither a closed pipe nor a full disk loses a long run
+        charts = write_report(report, out) if out else False
+    finally:
+        if as_json:
+            print_json(report.to_dict())
+        else:
+            _show(report)
     for warning in report.warnings:
         print(warning, file=sys.stderr)
     if out:
-        charts = write_report(report, out)
         print(f"Wrote {out / name}.html, with JSON and CSV beside it.", file=sys.stderr)
         if not charts:
             print(NO_CHARTS, file=sys.stderr)

@@ -13,6 +13,7 @@ from controller.planning.result import Plan
 from controller.studies.report import Chart, Column, Report, Table
 from controller.studies.runs import at_rest, saving_kept
 from controller.studies.span import Span
+from controller.studies.variants import closing
 from controller.studies.workers import Workers
 from gridmodel.arrays import Floats
 from gridmodel.conditions import State
@@ -32,6 +33,7 @@ METHOD = (
 
 
 def convergence(span: Span, workers: Workers) -> Report:
+    span = span.on(closing(span.site))
     site, count = span.site, len(span.site.microgrids)
     if span.slots > 2 * span.slots_a_day:
         raise InputError("--days: convergence follows one plan, so it takes at most 2 days")

@@ -27,6 +27,8 @@ class Workers:
 
     def run(self, label: str, jobs: Sequence[Callable[[], Result]], work: int) -> list[Result]:
         """The jobs' results, in order. `work` is about their number of plans times microgrids."""
+        if not jobs:
+            return []
         with self.started(label, jobs, work) as futures:
             for future in as_completed(futures):  # so that the first error ends the wait
                 future.result()
