@@ -48,7 +48,11 @@ class Leases:
         before = self._judged
         if self._clock.step_seconds and now == self._judged_at and all(j.reading for j in before.values()):
             return
-        self._judged, self._judged_at = self.fleet.judgements(), now
+        self._judged_at = now
+        self._judged = {
+            name: self.trust.without_stuck_soc(name, judged, None if self._shadow else self._sent.get(name))
+            for name, judged in self.fleet.judgements().items()
+        }
         for name, judged in self._judged.items():
             self._tell_changes(name, before[name], judged)
             if judged.reading and (lease := self._sent.get(name)) and not self._shadow:

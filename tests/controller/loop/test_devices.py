@@ -253,6 +253,7 @@ async def test_the_same_plan_for_288_slots_is_written_to_a_mapped_device_once(ma
         await rig.connection.ready()
         rig.devices["house"].values["battery_kw"] = 5.0
         for _ in range(288):
+            rig.devices["house"].values["soc"] += 5 / 12 / 1000
             await rig.dispatched(300)
         assert [float(write.payload) for write in writes] == pytest.approx([5], abs=0.01)
 
