@@ -1,7 +1,9 @@
 """A site of one's own, and the daemon as a real process, for the soak and the flood."""
 
+import contextlib
 import json
 import shutil
+import signal
 import subprocess
 import tomllib
 from collections import Counter
@@ -56,10 +58,16 @@ class DaemonProcess:
         self._process.kill()
         self._process.wait()
 
+    def reload(self) -> None:
+        self._process.send_signal(signal.SIGHUP)
+
     def resident_megabytes(self) -> float:
-        """With its solver's process."""
-        daemon = psutil.Process(self._process.pid)
-        return sum(part.memory_info().rss for part in (daemon, *daemon.children(recursive=True))) / 1e6
+        """With its solver's process. A library that both have loaded counts twice."""
+        daemon, total = psutil.Process(self._process.pid), 0
+        for part in (daemon, *daemon.children(recursive=True)):
+            with contextlib.suppress(psutil.NoSuchProcess):  # a solver that a reload has just ended
+                total += part.memory_info().rss
+        return total / 1e6
 
     def exceptions(self) -> Counter[str]:
         """The last line of each traceback in its log."""

@@ -114,7 +114,7 @@ class Daemon:
                 self.site = site
                 self._journal.describe(site, parts.history)
                 self._parts, retired = parts_stack.pop_all(), self._parts
-                spare.push_async_exit(retired)
+                await retired.aclose()
                 if leases:
                     await self._devices.aclose()
                     self._devices = devices_stack.pop_all()

@@ -15,11 +15,12 @@ from controller.loop.bill import SlotBill
 from controller.loop.decision import Decision
 from controller.loop.forecasts import TimedForecaster, in_thread
 from controller.loop.guard import Guard
+from controller.loop.heap import trim_heap
 from controller.loop.ladder import Ladder
 from controller.loop.meter import SlotMeter
 from controller.loop.records import SlotRecord
 from controller.loop.seat import Seat
-from controller.loop.solver import SolverProcess
+from controller.loop.solver import solver_opener
 from controller.loop.step import ControlStep
 from controller.planning.result import Plan, Planner
 from controller.state.memory import recall
@@ -40,7 +41,9 @@ class Wiring:
     clock: Clock
     recorder: Recorder
     seat: Seat | None  # None in a shadow
-    open_planner: Callable[[Site], contextlib.AbstractContextManager[Planner]] = SolverProcess
+    open_planner: Callable[[Site], contextlib.AbstractContextManager[Planner]] = field(
+        default_factory=solver_opener
+    )
     make_forecaster: Callable[[Site, str], Forecaster] = make_forecaster
     make_fleet: Callable[[Site, Connection, Clock], Fleet] = Fleet
     make_plant_model: Callable[[Site], PlantModel] = PlantModel
@@ -65,6 +68,7 @@ class Parts:
 
         def decide() -> Decision:
             with self._stepping:
+                trim_heap()
                 return self.step.decide(seen, previous)
 
         return in_thread(decide)

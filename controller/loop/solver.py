@@ -7,7 +7,9 @@ import select
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from dataclasses import replace
+from itertools import count
 from time import monotonic
 from typing import Any, Self
 
@@ -23,11 +25,11 @@ START_SECONDS = 60.0  # for its imports, on a slow and busy machine; not part of
 class SolverProcess:
     """A `Planner` that blocks for at most the site's `solve_seconds`, once its child has started."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, at_once: bool = True) -> None:
         self._site = replace(site, signals=Signals(site.grid, site.zone))  # a plan needs only its outlook
         self._guard = threading.Lock()  # the exit is on another thread than `plan`
         self._closed = False
-        self._child = _Child()
+        self._child = _Child() if at_once else None
 
     def __enter__(self) -> Self:
         return self
@@ -36,16 +38,17 @@ class SolverProcess:
         """End the child. A plan that is under way fails at once."""
         with self._guard:
             self._closed = True
-            self._child.end()
+            if self._child:
+                self._child.end()
 
     @property
-    def pid(self) -> int:
-        return self._child.process.pid
+    def pid(self) -> int | None:
+        return self._child.process.pid if self._child else None
 
     def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
-        if self._child.process.poll() is not None:
-            self._replace_child()
         child = self._child
+        if child is None or child.process.poll() is not None:
+            child = self._replace_child()
         try:
             if not child.prepared:
                 child.ask(self._site, START_SECONDS)
@@ -58,15 +61,23 @@ class SolverProcess:
             raise PlanningError(str(answer))
         return answer
 
-    def _replace_child(self) -> None:
+    def _replace_child(self) -> "_Child":
         with self._guard:
             if self._closed:
                 raise PlanningError("the solver is closed")
-            self._child.end()
+            if self._child:
+                self._child.end()
             try:
                 self._child = _Child()
             except OSError as error:
                 raise PlanningError(f"the solver could not be started: {error}") from error
+            return self._child
+
+
+def solver_opener() -> Callable[[Site], SolverProcess]:
+    """A reload's solver starts only with its first plan, so that it never runs beside the one before it."""
+    opened = count()
+    return lambda site: SolverProcess(site, at_once=next(opened) == 0)
 
 
 class _Child:

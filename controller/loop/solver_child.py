@@ -8,6 +8,8 @@ import struct
 import sys
 from typing import IO, Any
 
+from controller.loop.heap import trim_heap
+
 FRAME = struct.Struct("!Q")  # the length of the pickle that follows
 
 
@@ -47,6 +49,7 @@ def main() -> None:
     while True:
         answers.write(framed(answer))
         answers.flush()
+        trim_heap()
         question = _receive(sys.stdin.buffer)
         try:
             answer = planner.plan(*question)

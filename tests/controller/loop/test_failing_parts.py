@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from controller.loop.decision import Rung
-from controller.loop.solver import SolverProcess
+from controller.loop.solver import SolverProcess, solver_opener
 from controller.planning.result import PlanningError
 from controller.state.store import reading
 from forecasting.forecasters import make_forecaster
@@ -42,6 +42,13 @@ def test_a_solver_that_hangs_is_cut_off_and_its_successor_gives_the_same_plan(ma
         last = solver.pid
     assert third.to_dict() == first.to_dict()
     assert not psutil.pid_exists(last)
+
+
+def test_the_solver_of_a_reloaded_site_does_not_start_beside_the_first(make_site):
+    open_solver, site = solver_opener(), make_site()
+    with open_solver(site) as first, open_solver(site) as second:
+        assert psutil.pid_exists(first.pid)
+        assert second.pid is None
 
 
 async def test_a_time_limit_of_a_millisecond_still_gives_safe_setpoints(make_site, broker, tmp_path):
