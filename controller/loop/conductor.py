@@ -95,10 +95,10 @@ class Conductor:
         """Put a checked decision in force. A renewal is recorded only if it is rejected or changes rung."""
         news, self._untold = self._untold, None
         rung_before = self.in_force and self.in_force.rung
-        if news and news.decision.rung != decision.rung:
-            solve = news.decision
-            told = replace(decision, solve_seconds=solve.solve_seconds, plan_status=solve.plan_status)
-            news = Decided(told, news.trigger)
+        if news and (solve := news.decision) is not decision:  # it was checked again before it was sent
+            told = solve if solve.rung == decision.rung else decision
+            told = replace(told, solve_seconds=solve.solve_seconds, plan_status=solve.plan_status)
+            news = Decided(replace(told, rejected=solve.rejected + decision.rejected), news.trigger)
         elif not news and (trigger != "renewal" or decision.rejected or decision.rung != rung_before):
             news = Decided(decision, trigger)
         self._end_overrides(decision)
