@@ -10,33 +10,36 @@ from controller.logs import printable
 from gridmodel.site import Site
 
 MOST_ROWS = 12
-COLUMNS = {
-    "Load kW": "load_kw",
-    "Renewable kW": "renewable_kw",
-    "Battery kW": "battery_kw",
-    "Grid kW": "grid_kw",
-}
+COLUMNS = {"Load": "load_kw", "Renewable": "renewable_kw", "Battery": "battery_kw", "Grid": "grid_kw"}
+LEGEND = "Powers in kW. Above zero, a battery charges and the grid supplies."
 
 
 def live_view(site: Site, summary: DemoSummary, slots: int | None) -> RenderableType:
     totals = summary.totals
-    table = Table("Microgrid", box=None, pad_edge=False)
-    for title in (*COLUMNS, "Volts pu", "SoC"):
-        table.add_column(title, justify="right")
+    table = Table(box=None, pad_edge=False)
+    table.add_column("Microgrid", max_width=12, no_wrap=True)
+    for title in COLUMNS:  # wide enough that the columns stay put as the numbers change
+        table.add_column(title, justify="right", min_width=7, no_wrap=True)
+    table.add_column("Volts pu", justify="right", no_wrap=True)
+    table.add_column("SoC", justify="right", width=4)
     for name, reading in list(summary.readings.items())[:MOST_ROWS]:
         powers = (_shown(getattr(reading, key), "z.1f") for key in COLUMNS.values())
-        bar = ProgressBar(1, reading.soc or 0, width=10, finished_style="bar.complete")
+        bar = ProgressBar(1, reading.soc or 0, width=8, finished_style="bar.complete")
         table.add_row(Text(name), *powers, _shown(reading.voltage_pu, ".3f"), _shown(reading.soc, ".0%"), bar)
     if len(summary.readings) > MOST_ROWS:
         table.add_row(f"and {len(summary.readings) - MOST_ROWS} more")
     flows = {link: kw for reading in summary.readings.values() for link, kw in reading.links.items()}
     links = ", ".join(f"{link} {kw:z.1f}" for link, kw in list(flows.items())[:6])
     count = f"slot {totals['slots']}" + (f" of {slots}" if slots else "")
+    time = f"{summary.time.astimezone(site.zone):%a %d %b %H:%M}"
+    ended = site.grid.window(summary.time - site.grid.length, 1)  # the batteries' powers answer its price
+    price = f"import at {site.prices(ended)[0][0]:z.3f} {printable(totals['currency'])}/kWh"
     return Group(
-        Text(f"{site.name}  {summary.time.astimezone(site.zone):%a %d %b %H:%M}  {count}", style="bold"),
+        Text(f"\n{site.name}  {time}  {count}  {price}\n", style="bold"),
         table,
-        *([Text(f"Links, kW: {links}")] if links else []),
-        Text(progress_line(summary)),
+        *([Text(f"Links: {links}")] if links else []),
+        Text(LEGEND, style="dim"),
+        Text(f"\n{progress_line(summary)}"),
     )
 
 
@@ -53,7 +56,7 @@ def closing_lines(summary: DemoSummary) -> list[str]:
         "Slots": f"{totals['slots']}, with {totals['setpoints_applied']} setpoints applied",
         "Cost": f"{totals['cost']:,.2f} {currency}",
         "Idle cost": f"{totals['idle_cost']:,.2f} {currency}, with batteries and links at rest",
-        "Saving": f"{totals['idle_cost'] - totals['cost']:z,.2f} {currency}, not counting stored energy",
+        "Saving": f"{totals['idle_cost'] - totals['cost']:z,.2f} {currency}; stored energy is not valued",
         "Stored, kWh": "{start:,.1f} at the start, {end:,.1f} at the end".format(**totals["stored_kwh"]),
         "Losses, kWh": losses,
         "Violations": f"{totals['violations']} slots; idle would have had {totals['idle_violations']}",

@@ -61,13 +61,13 @@ def test_it_keeps_running_a_given_site_with_its_page_until_interrupted(tmp_path)
 def test_the_live_view_shows_each_microgrid_and_no_markup(feeder34):
     totals = Tally(feeder34).to_dict() | {"currency": "[red]"}
     console = Console(width=80, record=True)
+    readings = Plant(feeder34, feeder34.start).telemetry()
     console.print(
-        live_view(
-            feeder34, DemoSummary(feeder34.start, Plant(feeder34, feeder34.start).telemetry(), totals), 48
-        )
+        live_view(feeder34, DemoSummary(feeder34.start + feeder34.grid.length, readings, totals), 48)
     )
     shown = console.export_text()
-    assert all(text in shown for text in ("Wed 15 Jun 00:00", "slot 0 of 48", "mg3", "80%", "[red]"))
+    price = f"import at {feeder34.signals.series('price')[feeder34.start]:.3f} [red]/kWh"
+    assert all(text in shown for text in ("Wed 15 Jun 00:30", "slot 0 of 48", "mg3", "80%", price))
 
 
 @pytest.mark.parametrize("speed", ["fast", "0", "-1", "nan", "inf"])
