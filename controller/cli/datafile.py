@@ -73,8 +73,14 @@ def _read(
     values = {"column": column, "rows": rows, "unit": unit, "counter": counter, "scale": scale, "gaps": gaps}
     times = {"timezone": timezone, "stamp": stamp, "time_column": time_column, "date_order": date_order}
     text = {"file": file.name or ".", "decimal": decimal, "encoding": encoding}
+    given = {  # under an ASCII locale, the UTF-8 of a command line arrives undecoded
+        key: value.encode(errors="surrogateescape").decode(errors="replace")
+        if isinstance(value, str)
+        else value
+        for key, value in (text | values | times).items()
+    }
     try:
-        source = FileSource.model_validate(text | values | times)
+        source = FileSource.model_validate(given)
     except ValidationError as error:
         fault = error.errors()[0]
         problem = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")

@@ -67,6 +67,19 @@ def test_check_counts_a_site_and_exits_2_with_one_line_on_a_fault(tmp_path):
     assert (done.returncode, done.stdout, done.stderr) == (2, "", message)
 
 
+def test_series_takes_names_that_an_ascii_locale_left_undecoded(tmp_path):
+    name = "Zähler".encode().decode("ascii", "surrogateescape")
+    (tmp_path / name).write_bytes("time,Zähler,other\n2026-07-01T12:00Z,2,3".encode())
+    assert json.loads(run("series", tmp_path / name, "--column", name, "--json"))["values"] == [2]
+
+
+def test_series_keeps_to_the_local_hours_of_a_half_hour_zone(tmp_path):
+    path = tmp_path / "meter.csv"
+    path.write_text("time,kW\n2026-07-01T12:00+05:30,1\n2026-07-01T12:30+05:30,3")
+    shown = json.loads(run("series", path, "--slot-minutes", 60, "--json"))
+    assert (shown["time"], shown["values"]) == (["2026-07-01T06:30:00+00:00"], [2])
+
+
 def test_series_shows_values_gaps_and_assumptions(tmp_path):
     path = tmp_path / "meter.csv"
     rows = ["01.07.2026 12:00;250", "01.07.2026 12:15;500", "01.07.2026 13:00;125", "01.07.2026 13:15;125"]
