@@ -22,7 +22,7 @@ class Recorder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.error: str | None = None  # why the last job failed
+        self.error: str | None = None  # the last failure, until something is written again
         self.failures = 0
         self.kept: Path | None = None  # where the last damaged file went
         self._store: Store | None = None
@@ -69,6 +69,7 @@ class Recorder:
     def _run(self, job: Callable[[Store], T], may_retry: bool) -> T | None:
         try:
             self._store = self._store or Store(open_to_write(self.path))
+            changes = self._store.changes
             result = job(self._store)
         except Exception as error:
             self._fail(str(error))
@@ -78,7 +79,8 @@ class Recorder:
             if not (may_retry and is_damage(error)):
                 return None
         else:
-            self.error = None
+            if self._store.changes > changes or not may_retry:  # a full disk can still be read
+                self.error = None
             return result
         with contextlib.suppress(OSError):
             self.kept = set_aside(self.path)

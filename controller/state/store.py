@@ -36,6 +36,11 @@ class Store:
     def close(self) -> None:
         self._database.close()
 
+    @property
+    def changes(self) -> int:
+        """Rows written since it was opened."""
+        return self._database.total_changes
+
     def add_slot(self, record: SlotRecord, microgrids: Sequence[str], minutes: int) -> None:
         """Where a slot was watched twice, the controlling and then the longer watch is kept."""
         start, roster = record.start.timestamp(), json.dumps(list(microgrids))

@@ -71,6 +71,9 @@ async def test_a_full_disk_fails_the_write_and_loses_nothing(tmp_path):
         assert ("disk is full" in recorder.error, recorder.kept) == (True, None)
         recorder.submit(lambda store: store.raise_peaks({(1, ""): 60.0}))
         assert await recorder.ask(Store.peaks, 60) == {(1, ""): 80.0}
+        await recorder.ask(lambda store: store.add_acks("a", {}), 60)
+        assert "disk is full" in recorder.error  # none of those three had anything to write
+        await recorder.ask(lambda store: store.raise_peaks({(1, ""): 90.0}), 60)
         assert (recorder.error, recorder.failures) == (None, 1)
 
 
