@@ -49,16 +49,16 @@ def printable(text: str) -> str:
 
 
 def _fields(record: logging.LogRecord, formatter: logging.Formatter) -> dict[str, object]:
-    fields: dict[str, object] = {
+    header: dict[str, object] = {  # never blanked: a password such as "2026" would spoil it
         "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
         "level": record.levelname.lower(),
         "logger": record.name,
-        "message": record.getMessage(),
     }
-    fields |= {key: value for key, value in vars(record).items() if key not in _STANDARD | fields.keys()}
+    fields: dict[str, object] = {"message": record.getMessage()}
+    fields |= {key: value for key, value in vars(record).items() if key not in _STANDARD | header.keys()}
     if record.exc_info:
         fields["exception"] = formatter.formatException(record.exc_info)
-    return {key: _plain(value) for key, value in fields.items()}
+    return header | {key: _plain(value) for key, value in fields.items()}
 
 
 def _plain(value: object) -> object:
@@ -66,6 +66,8 @@ def _plain(value: object) -> object:
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, int):
         return value
-    text = redacted(value.isoformat() if isinstance(value, datetime) else str(value))
+    if isinstance(value, datetime):
+        return value.isoformat()
+    text = redacted(str(value))
     half = LONGEST_TEXT // 2  # a traceback's cause is at its end
     return text if len(text) <= LONGEST_TEXT else f"{text[:half]} ... {text[-half:]}"

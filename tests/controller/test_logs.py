@@ -41,6 +41,12 @@ def test_a_secret_leaves_by_no_message_field_or_traceback(monkeypatch):
         assert line.count("***") == 3
 
 
+def test_a_password_that_looks_like_a_year_leaves_the_time_whole(monkeypatch):
+    monkeypatch.setattr("gridmodel.secrets._known", {"1970"})
+    line = json.loads(JsonLines().format(record("tried 1970", created=0)))
+    assert (line["time"], line["message"]) == ("1970-01-01T00:00:00.000+00:00", "tried ***")
+
+
 def test_a_device_cannot_forge_a_line_or_steer_the_terminal():
     line = TextLines().format(record("reason: \x1b[2J\nerror all is lost", microgrid="süd"))
     assert line.endswith(r"warning reason: \x1b[2J\nerror all is lost microgrid=süd")
