@@ -118,6 +118,7 @@ class SlotMeter:
         cells, gain = self._site.batteries, then[SOC] - first[SOC]
         factor = np.where(gain > 0, 1 / cells.charge_efficiency, cells.discharge_efficiency)
         stopped = np.isfinite(gain) & (np.abs(then[SOC] - 0.5) > 0.499)
+        stopped &= ~(np.abs(then[BATTERY]) > NEGLIGIBLE_KW)
         battery_kw: Floats = np.where(stopped, gain * cells.capacity_kwh * factor / hours, then[BATTERY])
         return battery_kw
 
