@@ -4,6 +4,7 @@ python -m benchmarks.scaling
 """
 
 import csv
+import ctypes
 import multiprocessing
 import tempfile
 import time
@@ -70,6 +71,7 @@ def measure(path: Path) -> tuple[float, float, int]:
     """In a process of its own: seconds, megabytes of peak resident memory that planning adds, and QPs."""
     controller.plan(load_site(case_path("overvoltage")))
     site, times = load_site(path), []
+    ctypes.CDLL(None).malloc_trim(0)  # or a small plan would fit in what loading has freed, and look free
     Path("/proc/self/clear_refs").write_text("5")  # Linux: forget the peak so far
     before = kilobytes("VmRSS")
     for _ in range(3):

@@ -1,10 +1,13 @@
 """When a one-off plan starts, and what it expects, given only a site file."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 
+from gridmodel.arrays import Floats
 from gridmodel.conditions import Outlook, Snapshot
 from gridmodel.errors import InputError, quoted
 from gridmodel.settings.tariff import Period, Tariff
@@ -23,7 +26,17 @@ def first_slot(site: Site, start: datetime | None = None) -> datetime:
     )
     if forecast or _all_known(site, files, now):
         return site.grid.floor(now)
-    first: datetime = max(site.signals.series(name).index[0] for name in files).to_pydatetime()
+    spans = {name: site.signals.series(name).index for name in files}
+    latest, earliest = (
+        max(spans, key=lambda name: spans[name][0]),
+        min(spans, key=lambda name: spans[name][-1]),
+    )
+    first: datetime = spans[latest][0].to_pydatetime()
+    if spans[earliest][-1] < first:
+        raise InputError(
+            f"{site.path.name}: signal {quoted(earliest)} ends on {spans[earliest][-1]:%Y-%m-%d}, before "
+            f"{quoted(latest)} begins on {first:%Y-%m-%d}; replace the older file, or choose a start"
+        )
     return first
 
 
@@ -38,16 +51,36 @@ def fetch_signals(site: Site) -> list[str]:
 
 
 def expected(site: Site, start: datetime) -> Outlook:
-    """The site's own signals where they reach `start`, and otherwise a forecast from their past."""
+    """The site's own signals where they reach `start`, and a forecast from their past where they do not."""
     slots = site.grid.window(start, site.control.horizon_slots)
-    method = site.forecast.method if site.forecast.method in ("learned", "persistence") else None
-    if method is None and _all_known(site, _powers(site), start):
+    if site.forecast.method in ("learned", "persistence"):
+        return _forecast(site, site.forecast.method, slots)
+    if _all_known(site, _powers(site), start):
         recorded = Outlook.recorded(site, slots)
         unknown_load = any(microgrid.load_kw is None for microgrid in site.microgrids)
         return replace(recorded, estimated=recorded.estimated | unknown_load)
+
+    def on_file(forecast: Floats, parts: Iterable[tuple[float | str | None, ...]]) -> Floats:
+        rows = forecast.copy()
+        for row, values in enumerate(parts):
+            if given := [site.signals.known(value, slots) for value in values if value is not None]:
+                total = np.sum(given, axis=0)
+                rows[row] = np.where(np.isnan(total), rows[row], total)
+        return rows
+
+    learned = _forecast(site, "learned", slots)
+    return replace(
+        learned,
+        load_kw=on_file(learned.load_kw, [(m.load_kw,) for m in site.microgrids]),
+        renewable_kw=on_file(learned.renewable_kw, [(m.pv_kw, m.wind_kw) for m in site.microgrids]).clip(0),
+        shapes=on_file(learned.shapes, zip(site.feeder.shapes if site.feeder else ())),
+    )
+
+
+def _forecast(site: Site, method: str, slots: pd.DatetimeIndex) -> Outlook:
     from forecasting.forecasters import make_forecaster
 
-    return make_forecaster(site, method or "learned").outlook(Snapshot(start), slots)
+    return make_forecaster(site, method).outlook(Snapshot(slots[0].to_pydatetime()), slots)
 
 
 def _prices(site: Site) -> list[str]:

@@ -3,6 +3,7 @@
 A convex program can only offer both ways at once. Where it takes both, the direction is fixed here.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,6 @@ import numpy as np
 from controller.planning.program import Program, Solution
 from gridmodel.arrays import Flags, Floats, Ints
 
-MOST_NODES = 50  # a node limit, unlike a time limit, gives the same answer on every machine
-MOST_CHOICES = 300
 MOST_ROUNDS = 6
 
 
@@ -66,8 +65,17 @@ class Directions:
             self._fixed, self._rounds = {name: 0 * fixed for name, fixed in self._fixed.items()}, 2
         return taken_back
 
-    def settle(self, program: Program, pairs: dict[str, Either], solution: Solution) -> bool:
-        """Whether `solution` keeps to one direction everywhere. If not, the next program is held tighter."""
+    def settle(
+        self,
+        program: Program,
+        pairs: dict[str, Either],
+        solution: Solution,
+        search: Callable[[], dict[str, Ints]] | None = None,
+    ) -> bool:
+        """Whether `solution` keeps to one direction everywhere. If not, the next program is held tighter.
+
+        Rounding does well enough for batteries that share a smooth cost. Elsewhere `search` is asked.
+        """
         torn = {name: self._torn(name, pair, solution) for name, pair in pairs.items()}
         if not any(where.any() for where in torn.values()):
             return True
@@ -76,8 +84,9 @@ class Directions:
             self._fixed.setdefault(name, np.zeros(pair.forward.shape, dtype=np.int64))
         if self._rounds == 1:  # first see what `_share_the_slot` alone achieves
             return False
-        if self._rounds == 2 and self._bold and (chosen := _branch_and_bound(program, pairs)) is not None:
-            self._fixed = chosen
+        kinked = any(pair.priced for pair in pairs.values()) or not program.curvature.triplets()[2].any()
+        if self._rounds == 2 and self._bold and search and kinked:
+            self._fixed = search()
             return False
         for name, pair in pairs.items():
             fixed, leaning = self._fixed[name], np.where(pair.net(solution) > 0, 1, -1)
@@ -122,38 +131,4 @@ def _take_turns(program: Program, pair: Either, solution: Solution, torn: Flags)
         owed[row] += forward - backward
         chosen[row, slot] = 1 if owed[row] > 0 else -1
         owed[row] -= chosen[row, slot] * (forward + backward)
-    return chosen
-
-
-def _branch_and_bound(program: Program, pairs: dict[str, Either]) -> dict[str, Ints] | None:
-    """The best directions of a small linear program, by HiGHS. None for any other program."""
-    places = {name: _open(program, pair) for name, pair in pairs.items()}
-    if program.curvature.triplets()[2].any() or sum(where.sum() for where in places.values()) > MOST_CHOICES:
-        return None
-    from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import, and seldom needed
-
-    mixed, switches = program.fork(), {}
-    for name, where in places.items():
-        forward, backward = pairs[name].forward[where], pairs[name].backward[where]
-        switch = switches[name] = mixed.variables(forward.shape, 0.0, 1.0)
-        for way, rating, sign in (forward, mixed.upper[forward], -1), (backward, mixed.upper[backward], 1):
-            rows = mixed.at_most.add(rating * (sign > 0))
-            mixed.at_most.enter(rows, way, 1.0)
-            mixed.at_most.enter(rows, switch, sign * rating)
-    width = len(mixed.cost)
-    found = milp(
-        mixed.cost / np.median(np.abs(program.cost[program.cost != 0])),
-        integrality=(np.arange(width) >= len(program.cost)).astype(int),
-        bounds=Bounds(mixed.lower, mixed.upper),
-        constraints=[
-            LinearConstraint(mixed.equal.matrix(width), mixed.equal.sides, mixed.equal.sides),
-            LinearConstraint(mixed.at_most.matrix(width), -np.inf, mixed.at_most.sides),
-        ],
-        options={"node_limit": MOST_NODES},
-    )
-    if found.x is None:
-        return None
-    chosen = {name: np.zeros(where.shape, dtype=np.int64) for name, where in places.items()}
-    for name, where in places.items():
-        chosen[name][where] = np.where(found.x[switches[name]] > 0.5, 1, -1)
     return chosen

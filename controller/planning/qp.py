@@ -106,7 +106,8 @@ class QpSolver:
             x_u=program.upper[free] / unit_kw,
         )
         if (status := setup.solver.solve()) != piqp.PIQP_SOLVED:
-            return None, status != piqp.PIQP_PRIMAL_INFEASIBLE
+            # With high prices it can call a program infeasible whose rows it has all but met.
+            return None, status != piqp.PIQP_PRIMAL_INFEASIBLE or setup.solver.result.info.primal_res < 0.01
         self._setup, result = setup, setup.solver.result
         x[free] = result.x * unit_kw
         values = x.clip(program.lower, program.upper)

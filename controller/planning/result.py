@@ -8,11 +8,16 @@ import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.conditions import Outlook, State, Step
+from gridmodel.errors import InputError
 from gridmodel.money import Costs, Flows
 
 
 class PlanningError(RuntimeError):
     """The numerical method failed. Limits that cannot be met are no failure: they give way."""
+
+
+class OverloadError(PlanningError, InputError):
+    """The power flow has no solution, whatever the microgrids do. In a site file, that is a wrong unit."""
 
 
 @dataclass(frozen=True)

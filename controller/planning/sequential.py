@@ -1,6 +1,7 @@
 """The default method: small QPs over the microgrids alone, each built around an exact power flow."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from controller.planning.qp import QpSolver
 from controller.planning.result import Plan, PlanningError
 from controller.planning.start import starting_point
 from controller.planning.trunk import Trunk
+from controller.planning.turns import best_turns
 from gridmodel.arrays import Floats
 from gridmodel.conditions import Outlook, State
 from gridmodel.site import Site
@@ -75,7 +77,8 @@ class _Search:
             after, whole = self._step(qp.schedule(solution))
             self.point = qp.point(solution, after)
             surprised = self.limits.watch(after)
-            if not rough and self.directions.settle(qp.program, qp.pairs, solution) and whole:
+            search = partial(best_turns, after)
+            if not rough and self.directions.settle(qp.program, qp.pairs, solution, search) and whole:
                 if not surprised and qp.remaining_gain(solution, after) <= self._enough(after):
                     return self._plan(qp, solution, count)
                 merit = self._merit(after)

@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.planning.approximation import Point
 from controller.planning.physics import Physics, Schedule
-from controller.planning.result import Plan, PlanningError
+from controller.planning.result import OverloadError, Plan
 
 
 def starting_point(physics: Physics, previous: Plan | None) -> Point:
@@ -21,8 +21,8 @@ def starting_point(physics: Physics, previous: Plan | None) -> Point:
     )
     if replay := physics.replay(supporting):
         return Point(replay)
-    raise PlanningError(
-        "the feeder cannot carry its load: the power flow has no solution; "
+    raise OverloadError(
+        f"{problem.site.path.name}: the feeder cannot carry its load: the power flow has no solution; "
         "check that loads are in kW, impedances in ohms and nominal_kv in kV"
     )
 

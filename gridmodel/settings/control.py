@@ -10,13 +10,15 @@ MOST_SLOTS = 2016  # a week of five-minute slots
 
 
 class Control(Table):
-    slot_minutes: int = Field(15, ge=1, le=1440, strict=True)
-    horizon_hours: float = Field(24, gt=0, strict=True)
+    slot_minutes: int = Field(default=15, ge=1, le=1440, strict=True)
+    horizon_hours: float = Field(default=24, gt=0, strict=True)
     method: Literal["sequential", "socp", "admm"] = "sequential"
-    lease_seconds: float = Field(60, ge=1, le=3600, strict=True)
-    solve_seconds: float = Field(20, gt=0, le=3600, strict=True)  # for the forecast, and again for the plan
-    keep_days: int = Field(90, ge=1, le=3660, strict=True)
-    keep_megabytes: float = Field(250, ge=1, le=1e6, strict=True)
+    lease_seconds: float = Field(default=60, ge=1, le=3600, strict=True)
+    solve_seconds: float = Field(
+        default=20, gt=0, le=3600, strict=True
+    )  # for the forecast, and again for the plan
+    keep_days: int = Field(default=90, ge=1, le=3660, strict=True)
+    keep_megabytes: float = Field(default=250, ge=1, le=1e6, strict=True)
 
     @property
     def horizon_slots(self) -> int:

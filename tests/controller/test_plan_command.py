@@ -84,3 +84,14 @@ def test_help_imports_no_numerical_library():
     loaded = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout
     assert "controller.cli.commands.plan" in loaded.split()
     assert not {"numpy", "scipy", "pandas", "cvxpy", "piqp", "power_grid_model"} & set(loaded.split())
+
+
+def test_files_that_share_no_time_are_named_and_a_start_takes_what_each_has(tmp_path):
+    hours = [(START + timedelta(days=30, hours=k)).isoformat() for k in range(4)]
+    (tmp_path / "meter.csv").write_text("time,load_kw\n" + "".join(f"{time},0.47\n" for time in hours))
+    tables = {"series": {"file": "series.csv"}, "signal": {"meter": {"file": "meter.csv"}}}
+    microgrid = {"name": "house", "load_kw": "meter", "pv_kw": "pv", "max_import_kw": 17}
+    site = load_site(write_site(tmp_path, {"pv": [0] * 4}, microgrid=[microgrid], **tables))
+    with pytest.raises(InputError, match='"pv" ends on 2026-01-05, before "meter" begins on 2026-02-04'):
+        controller.plan(site)
+    assert controller.plan(site, hours[0]).grid_kw[0] == pytest.approx([0.47] * 4)

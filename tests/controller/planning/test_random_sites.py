@@ -37,7 +37,7 @@ def test_the_plan_is_feasible_and_equals_the_socp_wherever_that_is_exact(tmp_pat
     assert compared >= 20
 
 
-@pytest.mark.parametrize("seed", [*range(40), 73, 202])
+@pytest.mark.parametrize("seed", [*range(40), 73, 202, 1214])
 def test_a_harsh_site_has_a_plan_that_does_no_harm_and_names_what_it_breaks(tmp_path, seed):
     site = random_site(tmp_path, seed, harsh=True)
     assert_physical(site, controller.plan(site))

@@ -1,5 +1,6 @@
 """Meters and demand charges, by hand, for both central methods."""
 
+import itertools
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -69,3 +70,21 @@ def test_a_new_month_starts_with_no_peak(tmp_path, method):
     plan = planned(business(tmp_path, datetime(2026, 1, 31, 23, tzinfo=UTC)), method, 80)
     assert plan.grid_kw[0, 1] == pytest.approx(30, abs=0.02)  # January's 80 kW do not cover February
     assert plan.costs.demand.sum() == pytest.approx(300, abs=0.2)
+
+
+def test_turns_between_import_and_export_are_the_best_of_all_that_could_be_taken(tmp_path):
+    prices, loads = [0.1, 0.25, 0.05, 0.2, 0.12, 0.3], [1, 3, 0.5, 2, 1, 0.2]
+    cells = battery(charge_efficiency=0.9, discharge_efficiency=0.9, max_charge_kw=3, final_soc=0.5)
+    microgrid = {"name": "house", "load_kw": "load", "battery": cells}
+
+    def best(export_prices, import_prices):
+        columns = {"load": loads, "buy": import_prices, "sell": export_prices}
+        tariff = {"import_price": "buy", "export_price": "sell"}
+        return controller.plan(
+            load_site(write_site(tmp_path, columns, microgrid=[microgrid], tariff=tariff))
+        ).objective
+
+    # Where export pays more, the bill is the lesser of two linear ones. Each choice of those is convex.
+    choices = [[(0.22, price)] if price >= 0.22 else [(0.22, 0.22), (price, price)] for price in prices]
+    least = min(best(*zip(*choice, strict=True)) for choice in itertools.product(*choices))
+    assert best([0.22] * 6, prices) == pytest.approx(least, abs=1e-4)
