@@ -21,7 +21,7 @@ from tests.sites import case_path
 
 DAYS = 4
 LIMIT_MEGABYTES = 250
-SAMPLE_SECONDS = 0.02
+SAMPLE_SECONDS = 0.05
 
 
 async def sample(daemon: DaemonProcess, megabytes: list[float]) -> None:

@@ -63,10 +63,12 @@ class DaemonProcess:
 
     def resident_megabytes(self) -> float:
         """With its solver's process. A library that both have loaded counts twice."""
-        daemon, total = psutil.Process(self._process.pid), 0
-        for part in (daemon, *daemon.children(recursive=True)):
+        daemon = psutil.Process(self._process.pid)
+        total = daemon.memory_info().rss
+        for child in daemon.children(recursive=True):
             with contextlib.suppress(psutil.NoSuchProcess):  # a solver that a reload has just ended
-                total += part.memory_info().rss
+                if child.cmdline() != daemon.cmdline():  # until its exec, it shows the daemon's own pages
+                    total += child.memory_info().rss
         return total / 1e6
 
     def exceptions(self) -> Counter[str]:
