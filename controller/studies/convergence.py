@@ -48,7 +48,8 @@ def convergence(span: Span, workers: Workers) -> Report:
 
     rows = []
     for label, (plan, rounds) in traces.items():
-        near = [abs(1 - saving_kept(idle, r.objective, best)) <= 0.01 for r in rounds]
+        objectives = [r.objective for r in rounds[:-1]] + [plan.objective]  # the last is what was agreed
+        near = [abs(1 - saving_kept(idle, objective, best)) <= 0.01 for objective in objectives]
         settled = max((k + 1 for k, close in enumerate(near) if not close), default=0)
         rows.append(
             (
