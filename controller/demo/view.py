@@ -10,6 +10,7 @@ from controller.logs import printable
 from gridmodel.site import Site
 
 MOST_ROWS = 12
+MOST_LINKS = 3
 COLUMNS = {"Load": "load_kw", "Renewable": "renewable_kw", "Battery": "battery_kw", "Grid": "grid_kw"}
 LEGEND = "Powers in kW. Above zero, a battery charges and the grid supplies."
 
@@ -24,12 +25,13 @@ def live_view(site: Site, summary: DemoSummary, slots: int | None) -> Renderable
     table.add_column("SoC", justify="right", width=4)
     for name, reading in list(summary.readings.items())[:MOST_ROWS]:
         powers = (_shown(getattr(reading, key), "z.1f") for key in COLUMNS.values())
-        bar = ProgressBar(1, reading.soc or 0, width=8, finished_style="bar.complete")
+        bar = ProgressBar(1, round(reading.soc or 0, 2), width=8, finished_style="bar.complete")
         table.add_row(Text(name), *powers, _shown(reading.voltage_pu, ".3f"), _shown(reading.soc, ".0%"), bar)
     if len(summary.readings) > MOST_ROWS:
         table.add_row(f"and {len(summary.readings) - MOST_ROWS} more")
     flows = {link: kw for reading in summary.readings.values() for link, kw in reading.links.items()}
-    links = ", ".join(f"{link} {kw:z.1f}" for link, kw in list(flows.items())[:6])
+    links = ", ".join(f"{link} {kw:z.1f}" for link, kw in list(flows.items())[:MOST_LINKS])
+    links += f", and {len(flows) - MOST_LINKS} more" if len(flows) > MOST_LINKS else ""
     count = f"slot {totals['slots']}" + (f" of {slots}" if slots else "")
     time = f"{summary.time.astimezone(site.zone):%a %d %b %H:%M}"
     ended = site.grid.window(summary.time - site.grid.length, 1)  # the batteries' powers answer its price
