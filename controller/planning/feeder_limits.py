@@ -13,6 +13,7 @@ from controller.planning.program import Program, Solution, Values
 from controller.planning.trunk import Trunk
 from gridmodel.arrays import Flags, Floats, Ints
 
+BLOCK = 128  # gradients taken at once, which bounds the memory of their sweeps
 NEAR = 0.5  # of the usual kW: a limit this close is watched before it is broken
 
 
@@ -76,11 +77,11 @@ class FeederLimits:
         problem, lateral, added = self._problem, self._trunk.lateral, []
         for limit, watched in self._watched.items():
             unit, (buses, slots) = unit_of(limit), np.nonzero(watched)
-            if unit == "A":
-                gradient = around.flow.current_gradient(buses, slots) * around.flow.tree.amps_per_unit
-            else:
-                gradient = around.flow.voltage_gradient(buses, slots) * (1 if limit == "v_max_pu" else -1)
-            gradient, kw_per = gradient[problem.site.bus_of], self._kw_per[unit]
+            flow, kw_per = around.flow, self._kw_per[unit]
+            gradient_of = flow.current_gradient if unit == "A" else flow.voltage_gradient
+            blocks = (slice(k, k + BLOCK) for k in range(0, max(len(buses), 1), BLOCK))
+            gradient = np.hstack([gradient_of(buses[b], slots[b])[problem.site.bus_of] for b in blocks])
+            gradient *= flow.tree.amps_per_unit if unit == "A" else 1 if limit == "v_max_pu" else -1
             room = (gradient * around.grid_kw[:, slots]).sum(axis=0) - around.excess[limit][buses, slots]
             margin = self._margin[unit][buses, slots] if self._margin else 0.0
             rows = program.at_most.add(kw_per * (room - margin))
