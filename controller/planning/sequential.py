@@ -134,7 +134,9 @@ class _Search:
         moved_kwh = sum(
             float(np.abs(kw).sum(0) @ problem.outlook.hours) for kw in vars(replay.schedule).values()
         )
-        return ENOUGH * problem.usual_price * max(moved_kwh, problem.usual_kw)
+        # Where feeder limits give way, the gain is at their high price, and so is the measure of it.
+        broken = self.limits.penalty(replay) / 20 if problem.elastic else 0.0
+        return ENOUGH * (problem.usual_price * max(moved_kwh, problem.usual_kw) + broken)
 
     def _merit(self, replay: Replay) -> float:
         """The objective with the price of what gives way: the rank of a step, if none settles."""
