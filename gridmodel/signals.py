@@ -90,8 +90,14 @@ class Signals:
         numbers = self._grid.numbers(slots)
         rows = np.array([self._known(value, numbers) for value in values]).reshape(len(values), len(slots))
         missing = np.isnan(rows)
-        for row in np.flatnonzero(missing.any(axis=1)):
-            rows[row, missing[row]] = self._estimate(str(values[row]), numbers[missing[row]])
+        alike: dict[tuple[bytes, bytes], list[int]] = {}  # the columns of one file are estimated in one go
+        for row in np.flatnonzero(missing.any(axis=1)).tolist():
+            basis = self._basis(str(values[row]), int(numbers[missing[row]].max()))
+            alike.setdefault((basis.tobytes(), missing[row].tobytes()), []).append(row)
+        for (basis_bytes, _), group in alike.items():
+            basis, where = np.frombuffer(basis_bytes, dtype=np.int64), missing[group[0]]
+            past = np.array([self._known(values[row], basis) for row in group])
+            rows[np.ix_(group, where)] = self._estimate(past, basis, numbers[where])
         return rows, missing
 
     def _known(self, value: float | str, numbers: Ints) -> Floats:
@@ -100,18 +106,21 @@ class Signals:
         track = self._tracks.get(value)
         return track.at(numbers) if track else np.full(len(numbers), np.nan)
 
-    def _estimate(self, name: str, numbers: Ints) -> Floats:
-        """The median at the same local time of day over the nearest week of earlier values."""
+    def _basis(self, name: str, before: int) -> Ints:
+        """The slots of the nearest week of values before slot `before`; with none, of the first week."""
         track = self._tracks.get(name)
         if track is None:
             raise InputError(f"signal {quoted(name)} has no values yet; check its source")
         week = ESTIMATE_FROM_DAYS * 86400 // self._grid.seconds
-        known = np.flatnonzero(np.isfinite(track.values))
-        earlier = known[: np.searchsorted(known, numbers.max() - track.first)]
-        basis = earlier[-week:] if len(earlier) else known[:week]
-        by_time = pd.Series(track.values[basis]).groupby(self._minute_of_day(basis + track.first)).median()
-        usual = by_time.reindex(self._minute_of_day(numbers)).to_numpy(dtype=float)
-        return np.where(np.isnan(usual), np.median(track.values[basis]), usual)
+        known = track.first + np.flatnonzero(np.isfinite(track.values)).astype(np.int64)
+        earlier = known[: np.searchsorted(known, before)]
+        return earlier[-week:] if len(earlier) else known[:week]
+
+    def _estimate(self, past: Floats, basis: Ints, numbers: Ints) -> Floats:
+        """For each row of `past`, its median at the same local time of day as each of `numbers`."""
+        by_time = pd.DataFrame(past.T).groupby(self._minute_of_day(basis)).median()
+        usual = by_time.reindex(self._minute_of_day(numbers)).to_numpy(dtype=float).T
+        return np.where(np.isnan(usual), np.median(past, axis=1, keepdims=True), usual)
 
     def _minute_of_day(self, numbers: Ints) -> Ints:
         local = self._grid.starts(numbers).tz_convert(self._zone)
