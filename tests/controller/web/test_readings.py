@@ -27,7 +27,9 @@ async def scrape(rig):
 
 
 async def run_slots(rig, count):
+    values = rig.devices["house"].values
     for _ in range(6 * count):
+        values["soc"] += values["battery_kw"] / 6 / 10  # a reading that stood still would count as stuck
         await rig.dispatched(600)
 
 
