@@ -69,7 +69,7 @@ class MicrogridParty:
         self._neighbours = neighbours(site, self.name)
         self._ruling, self._told = Ruling(), set[int]()
         self._said: dict[str, Position] = {}
-        self._offers: dict[int, Choice] = {}
+        self._offers: dict[int, tuple[Choice, dict[str, Consensus]]] = {}  # by round, with its edges then
         self._recalled = self._recall(memory) if rho is None else {}
         self._open_edges()
 
@@ -186,7 +186,7 @@ class MicrogridParty:
         found = self._problem.offer(grid, links)
         offered = found or held
         self._offers = {n: kept for n, kept in self._offers.items() if n == self.round - 1}
-        self._offers[self.round] = offered
+        self._offers[self.round] = offered, {peer: edge.agreed for peer, edge in self.edges.items()}
         replay = self._replay(offered.schedule)
         partners = tuple(peer for peer in self._neighbours if peer in self.edges)
         fitting_slots = (
@@ -232,9 +232,10 @@ class MicrogridParty:
         return self._replay(schedule)
 
     def _conclude(self, number: int, ruling: Ruling) -> None:
-        if (offered := self._offers.get(number)) is None or ruling.share not in SHARES:
+        if number not in self._offers or ruling.share not in SHARES:
             raise PlanningError("the operator is refused: it agrees to an offer that was never made")
-        edges = {peer: edge.agreed for peer, edge in self.edges.items()}
+        # The edges as they were at that offer: the agreement may have overtaken a neighbour's next word.
+        offered, edges = self._offers[number]
         memory = Memory(self._slot, edges, ruling.kvar_slots)
         replay = self._retreated(offered, ruling.share)
         self.agreement = Agreement(replay, offered.local_price, ruling.sound_slots, memory)
