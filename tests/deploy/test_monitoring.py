@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlencode
 from urllib.request import urlopen
@@ -44,7 +45,7 @@ def eventually(condition):
         with contextlib.suppress(OSError):
             if condition():
                 return
-        assert time.monotonic() < deadline
+        assert time.monotonic() < deadline, condition
         time.sleep(0.2)
 
 
@@ -71,7 +72,9 @@ def test_prometheus_scrapes_the_daemon_and_every_query_finds_its_metrics(tmp_pat
         panels = [target["expr"] for panel in DASHBOARD["panels"] for target in panel["targets"]]
         examples = re.findall(r"^# .*\n(.*coopgrid_.*)$", METRICS_PAGE, re.MULTILINE)
         instant = [text.replace("[1d:5m]", "[1m:1s]") for text in panels + examples]
-        assert [text for text in instant if "coopgrid_feed_" not in text and not query(text)] == []
+        for text in instant:  # a subquery sees a sample only from the next whole second
+            if "coopgrid_feed_" not in text:
+                eventually(partial(query, text))
         rules = json.loads(fetched(f"http://{server}/api/v1/rules"))["data"]["groups"][0]["rules"]
         assert [rule["health"] for rule in rules] == ["ok"] * len(RULES)
         text = fetched(f"http://{daemon}/metrics")
