@@ -45,6 +45,11 @@ class State:
     max_link_kw: Floats  # (L,) zero for a link that may not run
     peak_kw: Floats  # (M,)
 
+    @property
+    def movable(self) -> Flags:
+        """(N,): the batteries that can be commanded one way or the other."""
+        return self.max_charge_kw + self.max_discharge_kw > 0
+
     @classmethod
     def initial(cls, site: Site) -> Self:
         """The state that the site file describes."""

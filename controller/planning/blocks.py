@@ -52,7 +52,7 @@ def _add_storage(program: Program, problem: Problem) -> tuple[Either, Ints]:
     charge = program.variables(shape, 0.0, state.max_charge_kw[:, None], hours * charge_cost)
     discharge = program.variables(shape, 0.0, state.max_discharge_kw[:, None], hours * discharge_cost)
 
-    movable = state.max_charge_kw + state.max_discharge_kw > 0
+    movable = state.movable
     lowest = np.minimum(
         state.stored_kwh, np.where(movable, batteries.min_soc * batteries.capacity_kwh, np.inf)
     )
@@ -103,7 +103,7 @@ def _limit_energy(program: Program, problem: Problem, energy: Ints) -> None:
     stored, capacity = state.stored_kwh, batteries.capacity_kwh
     can_gain = state.max_charge_kw * batteries.charge_efficiency * hours.sum()
     can_lose = state.max_discharge_kw / batteries.discharge_efficiency * hours.sum()
-    movable = can_gain + can_lose > 0
+    movable = state.movable
     for sign, soc, rank in (
         (-1, batteries.min_soc, Rank.SOC_BAND),
         (1, batteries.max_soc, Rank.SOC_BAND),

@@ -114,7 +114,7 @@ class Replay:
         site, state, energy = self.problem.site, self.problem.state, self.energy_kwh
         batteries = site.batteries
         # A battery that cannot be commanded is not the plan's to answer for.
-        exempt = np.where(state.max_charge_kw + state.max_discharge_kw > 0, 0.0, np.inf)[:, None]
+        exempt = np.where(state.movable, 0.0, np.inf)[:, None]
         capacity = batteries.capacity_kwh[:, None]
         lowest, highest = final_band_kwh(self.problem)
         final = np.full(energy.shape, -np.inf)

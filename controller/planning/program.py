@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from gridmodel.arrays import Floats, Ints
+from gridmodel.arrays import Flags, Floats, Ints
 
 Values = Floats | float
 
@@ -69,6 +69,11 @@ class Program:
         self.curvature = Entries()  # the upper triangle of P
         self.equal = Rows()
         self.at_most = Rows()
+
+    @property
+    def free(self) -> Flags:
+        """The variables with room to move. An interior-point method needs the others taken out."""
+        return self.upper - self.lower > 1e-9
 
     def variables(self, shape: tuple[int, ...], lower: Values, upper: Values, cost: Values = 0.0) -> Ints:
         first = len(self.cost)

@@ -75,8 +75,7 @@ class QpSolver:
         self, program: Program, unit_kw: float, unit_cost: float, accuracy: float, patience: int
     ) -> tuple[Solution | None, bool]:
         """The optimum if it is found, and whether the solver stalled without proving that there is none."""
-        # An interior-point method needs an interior, so variables with no room are taken out.
-        free = program.upper - program.lower > 1e-9
+        free = program.free
         x = np.where(free, 0.0, program.lower)
         matrices = program.curvature.triplets(), program.equal.triplets(), program.at_most.triplets()
         curvature, equal, at_most = matrices
@@ -143,7 +142,7 @@ def _by_clarabel(program: Program, unit_kw: float, unit_cost: float) -> Solution
 
     width, (rows, columns, values) = len(program.cost), program.curvature.triplets()
     unit_cost = max(unit_cost, float(np.abs(program.cost).max()) / 1e4)
-    fixed = program.upper - program.lower <= 1e-9
+    fixed = ~program.free
     capped, floored = np.isfinite(program.upper) & ~fixed, np.isfinite(program.lower) & ~fixed
     eye = sparse.eye_array(width, format="csr")
     lefts = [

@@ -53,7 +53,7 @@ class _Relaxation:
         self.meters = add_meters(program, problem, self._metered())
 
         # CVXPY gets only the variables that have room to move, in units of the usual kW.
-        free = program.upper - program.lower > 1e-9
+        free = program.free
         self._free = cp.Variable(
             free.sum(), bounds=[b[free] / problem.usual_kw for b in (program.lower, program.upper)]
         )

@@ -21,7 +21,7 @@ def best_turns(replay: Replay) -> dict[str, Ints]:
     problem, schedule = replay.problem, replay.schedule
     metered_kw, turns = replay.flows.metered_kw(problem.site).copy(), np.zeros_like(schedule.battery_kw)
     peak_kw = np.maximum(metered_kw.max(axis=1), problem.state.peak_kw)
-    for n in np.flatnonzero(problem.state.max_charge_kw + problem.state.max_discharge_kw).tolist():
+    for n in np.flatnonzero(problem.state.movable).tolist():
         meter, own_kw = (
             0 if problem.site.metered_at_substation else n,
             schedule.battery_kw[n] + schedule.curtail_kw[n],
