@@ -9,7 +9,8 @@ from gridmodel.messages import Ack, Setpoint, Telemetry
 
 ONLINE, OFFLINE = b"online", b"offline"
 REQUIRED_READINGS = ("soc", "load_kw", "renewable_kw", "battery_kw")
-OPTIONAL_READINGS = ("grid_kw", "voltage_pu", "max_charge_kw", "max_discharge_kw")
+OPTIONAL_READINGS = ("grid_kw", "voltage_pu", "max_charge_kw", "max_discharge_kw", "min_soc")
+OPTIONAL_POWERS = ("renewable_limit_kw", "grid_min_kw", "grid_max_kw", "battery_min_kw", "battery_max_kw")
 LONGEST_STEP_SECONDS = 86400
 
 
@@ -69,6 +70,7 @@ def encode(message: Telemetry | Setpoint | Ack | Tick) -> bytes:
     if isinstance(message, Telemetry | Setpoint):
         fields["links"] = dict(message.links)
     if isinstance(message, Telemetry):
+        fields["tracks_band"] = message.tracks_band or None
         fields = {
             key: value for key, value in fields.items() if value is not None or key in REQUIRED_READINGS
         }
@@ -87,6 +89,8 @@ def decode_telemetry(payload: bytes) -> Telemetry:
     return Telemetry(
         time=_time(fields, "time"),
         links={name: flow for name, flow in flows.items() if flow is not None},
+        on_grid=on_grid if isinstance(on_grid := fields.get("on_grid"), bool) else None,
+        tracks_band=fields.get("tracks_band") is True,
         **{key: as_number(fields.get(key)) for key in REQUIRED_READINGS + OPTIONAL_READINGS},
     )
 
@@ -97,15 +101,15 @@ def decode_setpoint(payload: bytes) -> Setpoint:
     links = {} if fields.get("links") is None else fields["links"]
     if not isinstance(links, dict):
         raise PayloadError("links is not an object of names and numbers")
-    limit = fields.get("renewable_limit_kw")
     return Setpoint(
         id=_id(fields),
         issued_at=_time(fields, "issued_at"),
         valid_until=_time(fields, "valid_until"),
         battery_kw=_power(fields.get("battery_kw"), "battery_kw"),
         grid_kw=_power(fields.get("grid_kw"), "grid_kw"),
-        renewable_limit_kw=None if limit is None else _power(limit, "renewable_limit_kw"),
         links={name: _power(flow, "a link's flow") for name, flow in links.items()},
+        battery_released=fields.get("battery_released") is True,
+        **{key: None if fields.get(key) is None else _power(fields[key], key) for key in OPTIONAL_POWERS},
     )
 
 

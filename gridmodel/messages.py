@@ -23,19 +23,31 @@ class Telemetry:
     links: Mapping[str, float] = field(default_factory=dict)
     max_charge_kw: float | None = None  # what the battery allows just now
     max_discharge_kw: float | None = None
+    min_soc: float | None = None  # the device's own floor, where it has one
+    on_grid: bool | None = None  # False: the grid has failed, or the device runs in backup
+    tracks_band: bool = False  # it holds its own meter within a setpoint's band
 
 
 @dataclass(frozen=True, kw_only=True)
 class Setpoint:
-    """A lease on one microgrid. Past `valid_until` the device returns to its own default."""
+    """A lease on one microgrid. Past `valid_until` the device returns to its own default.
+
+    Only a device that tracks a band is sent one. With `other` = its meter less its battery's power, it runs
+    clip(clip(battery_kw, grid_min_kw - other, grid_max_kw - other), battery_min_kw, battery_max_kw).
+    """
 
     id: str
     issued_at: datetime
     valid_until: datetime
     battery_kw: float
-    grid_kw: float  # expected, not commanded
+    grid_kw: float  # what the meter should read: the target of a device that is driven by its meter
     renewable_limit_kw: float | None = None
     links: Mapping[str, float] = field(default_factory=dict)
+    grid_min_kw: float | None = None  # None: no bound
+    grid_max_kw: float | None = None
+    battery_min_kw: float | None = None
+    battery_max_kw: float | None = None
+    battery_released: bool = False  # the battery follows its own mode; the rest of the setpoint holds
 
 
 @dataclass(frozen=True, kw_only=True)

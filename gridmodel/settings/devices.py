@@ -31,8 +31,10 @@ class NativeDevice(Table):
     """A device that speaks coopgrid's own protocol."""
 
     can_curtail: ClassVar[bool] = True
+    takes_meter_target: ClassVar[bool] = False
 
     adapter: Literal["native"] = "native"
+    max_writes_per_hour: Positive | None = None  # of changes that only save money; None: no limit
     max_age_seconds: Positive = 90.0
 
 
@@ -109,6 +111,7 @@ class MappedDevice(Table):
 
     adapter: Literal["mapped"]
     max_age_seconds: Positive = 90.0
+    max_writes_per_hour: Positive | None = 720.0
     mqtt: BrokerSettings | None = None  # None: the site's broker
     reading: tuple[MappedReading, ...] = Field(min_length=1, max_length=200)
     command: tuple[MappedCommand, ...] = Field((), max_length=50)
@@ -116,6 +119,10 @@ class MappedDevice(Table):
     @property
     def can_curtail(self) -> bool:
         return self.commands("renewable_limit_kw")
+
+    @property
+    def takes_meter_target(self) -> bool:
+        return self.commands("grid_kw")
 
     def reads(self, field: str) -> bool:
         return any(reading.field == field for reading in self.reading)
@@ -140,19 +147,24 @@ class VictronDevice(Table):
     """A GX device with Venus OS 3.50 or later, running ESS."""
 
     can_curtail: ClassVar[bool] = False
+    takes_meter_target: ClassVar[bool] = True
 
     adapter: Literal["victron"]
     portal_id: Name
     max_age_seconds: Positive = 20.0
+    max_writes_per_hour: Positive | None = None
     mqtt: BrokerSettings | None = None
 
 
 class PluginDevice(Table):
     """An adapter from another package, found by its entry point."""
 
+    takes_meter_target: ClassVar[bool] = False
+
     can_curtail: bool = Field(True, strict=True)
     adapter: str
     max_age_seconds: Positive = 90.0
+    max_writes_per_hour: Positive | None = 720.0
     mqtt: BrokerSettings | None = None
     options: dict[str, Any] = Field(default_factory=dict, repr=False)
 

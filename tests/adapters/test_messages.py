@@ -32,6 +32,11 @@ def test_a_setpoint_has_exactly_the_documented_fields():
         "grid_kw": 1,
         "renewable_limit_kw": None,
         "links": {"a-b": 3},
+        "grid_min_kw": None,
+        "grid_max_kw": None,
+        "battery_min_kw": None,
+        "battery_max_kw": None,
+        "battery_released": False,
     }
 
 
