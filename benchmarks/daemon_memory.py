@@ -49,7 +49,7 @@ async def measure(folder: Path) -> bool:
             plant = PlantService(Plant(site, site.start), connection)
             plant.listen(stepped)
             await plant.run_simulated(None, slots, patience_seconds=120)
-    stored_bytes = (daemon.state / "state.sqlite").stat().st_size
+    stored_bytes = (daemon.state / "simulated" / "state.sqlite").stat().st_size
     print(f"{slots} slots, {plant.setpoints_applied} setpoints applied")
     print(f"daemon and solver between plans: {between[0]:.0f} MB at first, {max(between):.0f} MB at most")
     print(f"at any time, solves and reload included: {max(throughout):.0f} MB at most")

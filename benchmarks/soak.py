@@ -138,7 +138,7 @@ class Soak:
             print(f"slot {slot}", file=sys.stderr, flush=True)
 
     def _collect_outages(self) -> None:
-        with reading(database_path(self._daemon.state, False)) as store:
+        with reading(database_path(self._daemon.state, False, simulated=True)) as store:
             for event in store.events():
                 if event.kind == "missed":
                     back = self._site.grid.number(event.time)
@@ -149,7 +149,7 @@ class Soak:
         grid, start = self._site.grid, self._site.start
         assert start
         self._collect_outages()
-        with reading(database_path(self._daemon.state, False)) as store:
+        with reading(database_path(self._daemon.state, False, simulated=True)) as store:
             recorded = {grid.number(record.start) for record, *_ in store.slots()}
             decisions = [(grid.number(decision.time), decision.rung) for decision in store.decisions()]
         decided = {slot for slot, _ in decisions}

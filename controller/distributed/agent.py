@@ -115,10 +115,10 @@ class Agent:
 
 @contextlib.asynccontextmanager
 async def open_agent(
-    role: Role, endpoint: Endpoint, folder: Path, follow_clock: bool = False
+    role: Role, endpoint: Endpoint, folder: Path, follow_clock: bool = False, simulated: bool = False
 ) -> AsyncIterator[Daemon]:
     """The daemon of one party, ready to be set running."""
-    async with wired(role.site, endpoint, folder, follow_clock=follow_clock) as wiring:
+    async with wired(role.site, endpoint, folder, follow_clock=follow_clock, simulated=simulated) as wiring:
         agent = Agent(role, wiring)
         async with in_background(agent.post.keep_announcing(agent.beacon)):
             yield agent.daemon

@@ -8,6 +8,7 @@ import numpy as np
 from controller.loop.decision import Decision
 from controller.loop.outlooks import brought_forward, from_readings
 from controller.loop.records import Peaks, SlotRecord
+from controller.state.peaks import peak_keys
 from gridmodel.arrays import Floats
 from gridmodel.conditions import Outlook, Snapshot, State, Step
 from gridmodel.errors import InputError
@@ -21,12 +22,14 @@ class SlotBill:
 
     def __init__(self, site: Site, plant_model: PlantModel, peaks: Peaks) -> None:
         self._site, self._plant_model, self.peaks = site, plant_model, peaks
-        self._meters = [""] if site.metered_at_substation else list(site.index)
         self._idle_peaks = dict(peaks)
 
     def peak_kw(self, time: datetime) -> tuple[float, ...]:
         """(M,): the highest slot import so far in the month that holds `time`."""
         return tuple(self.peaks.get(key, 0.0) for key in self._keys(time))
+
+    def set_peak(self, key: tuple[int, str], kw: float) -> None:
+        self.peaks[key] = self._idle_peaks[key] = kw
 
     def take_up(self, peaks: Peaks) -> None:
         for own in (self.peaks, self._idle_peaks):
@@ -70,8 +73,7 @@ class SlotBill:
         )
 
     def _keys(self, time: datetime) -> list[tuple[int, str]]:
-        month = int(self._site.billing_months(self._site.grid.window(time, 1))[0])
-        return [(month, meter) for meter in self._meters]
+        return list(peak_keys(self._site, time).values())
 
     def _raise(self, peaks: Peaks, record: SlotRecord, import_kw: Floats) -> float:
         """Raise each meter's peak to its import, and return the sum of the rises."""
@@ -95,7 +97,7 @@ class SlotBill:
         return metered_kw * np.isfinite(record.grid_kw).all()
 
     def _cost(self, outlook: Outlook, flows: Flows, raised_kw: float) -> float:
-        bill = costs(self._site, outlook, flows, np.zeros(len(self._meters)))
+        bill = costs(self._site, outlook, flows, np.zeros(self._site.meter_count))
         return bill.total - float(bill.demand.sum()) + self._site.tariff.demand_charge_per_kw * raised_kw
 
 

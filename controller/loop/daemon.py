@@ -5,19 +5,22 @@ import contextlib
 import logging
 import math
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from time import monotonic
 from typing import Self
 
 from adapters.clock import FollowedClock, WallClock
 from controller.loop.conductor import Conductor
 from controller.loop.decision import Orders, Override, Rung
+from controller.loop.forecasts import in_thread
 from controller.loop.journal import MOST_EVENTS, Journal
 from controller.loop.leases import Leases
 from controller.loop.pace import slot_ticks
 from controller.loop.parts import Parts, Wiring, parts_for
 from controller.loop.records import Event, Listener, SlotRecord, Status
 from controller.loop.solver import START_SECONDS
+from controller.state.pause import Pause, read_pause
+from controller.state.peaks import peak_key, peaks_document
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.site import Site
 
@@ -25,6 +28,7 @@ TURN_SECONDS = 1.0
 GATHER_SECONDS = 0.15  # after one microgrid's news, for that of the others
 STALL_SECONDS = 30.0
 LONGEST_OVERRIDE_MINUTES = 1440
+READ_SECONDS = 5.0  # for the stored pause, and again for the stored events
 
 log = logging.getLogger("controller.loop")
 
@@ -41,9 +45,10 @@ class Daemon:
         self._parts, self._devices = contextlib.AsyncExitStack(), contextlib.AsyncExitStack()
         self._turned_at = monotonic()
         self._seated = False
+        self._pause_cause = ""  # why it paused itself
 
     async def __aenter__(self) -> Self:
-        wiring = self.wiring
+        wiring, pause = self.wiring, await self._stored_pause()
         async with contextlib.AsyncExitStack() as undo:
             undo.push_async_exit(self._parts)
             undo.push_async_exit(self._devices)
@@ -52,13 +57,14 @@ class Daemon:
             undo.pop_all()
         self._conductor = Conductor(parts, leases, self._journal, wiring, self._wake_soon)
         self._journal.describe(self.site, parts.history)
-        if stored := await wiring.recorder.ask(
-            lambda s: (s.events(MOST_EVENTS), s.fact("paused"), s.decision()), 5
-        ):
-            events, paused, last = stored
+        if stored := await wiring.recorder.ask(lambda s: (s.events(MOST_EVENTS), s.decision()), READ_SECONDS):
+            events, last = stored
             self._journal.events.extend(events)
             self._conductor.slots.last_run = last.time if last else None
-            self._order(Orders(paused=paused == "yes"))
+        self._pause_cause = pause.cause
+        self._order(Orders(paused=pause.paused))
+        if pause.cause:
+            self._journal.note("error", "pause", self._pause_problem())
         if wiring.seat:
             wiring.seat.on_change = self._awake.set
         if isinstance(wiring.clock, FollowedClock):
@@ -157,12 +163,15 @@ class Daemon:
             cost=self._journal.cost,
             idle_cost=self._journal.idle_cost,
         )
-        problem = self._why_not_ready(status)
-        return replace(status, problems=(problem,)) if problem else status
+        problems = tuple(filter(None, (self._why_not_ready(status), self._pause_problem())))
+        return replace(status, problems=problems)
 
     def pause(self) -> None:
         """Hold batteries and links at rest until `resume`, across restarts too. It ends all overrides."""
         self._obey(Orders(paused=True), "pause", "paused by the operator")
+        if self._pause_cause:  # the operator has confirmed it
+            self._pause_cause = ""
+            self._store_pause(True)
 
     def resume(self) -> None:
         """End the pause and all overrides."""
@@ -188,6 +197,23 @@ class Daemon:
             raise InputError(f"the override is refused: {trial.because[-1]}")
         self._obey(orders, "override", f"{microgrid} is held at {battery_kw:g} kW for {minutes:g} minutes")
 
+    def peaks(self) -> dict[str, object]:
+        """This month's peak at each meter."""
+        return peaks_document(self.site, self._peak_time(), self._conductor.parts.meter.bill.peaks)
+
+    def set_peak(self, meter: str | None, kw: float) -> None:
+        """Replace this month's peak at a meter, and plan on it. A standby keeps its own, so it obeys too."""
+        key = peak_key(self.site, self._peak_time(), meter, kw)
+        self._conductor.slots.set_peak(key, kw)
+        self.wiring.recorder.submit(lambda store: store.set_peak(*key, kw))
+        self._journal.note("info", "peak", f"the operator set the month's peak to {kw:g} kW", key[1] or None)
+        self.replan()
+
+    def _peak_time(self) -> datetime:
+        if not (now := self.wiring.clock.now()).timestamp():
+            raise InputError("the month is unknown until the simulated plant has published its clock")
+        return now
+
     def _obey(self, orders: Orders, kind: str, text: str) -> None:
         conductor, seat = self._conductor, self.wiring.seat
         if seat and seat.has_rival:
@@ -198,6 +224,8 @@ class Daemon:
             conductor.send(conductor.held(conductor.look(), orders), "operator")
 
     def _order(self, orders: Orders) -> None:
+        if not orders.paused:
+            self._pause_cause = ""
         if orders.paused != self._conductor.orders.paused:
             self._store_pause(orders.paused)
         if self.wiring.seat:
@@ -205,7 +233,18 @@ class Daemon:
         self._conductor.orders = orders
 
     def _store_pause(self, paused: bool) -> None:
-        self.wiring.recorder.submit(lambda store: store.set_fact("paused", "yes" if paused else "no"))
+        self.wiring.recorder.keep_pause(Pause(paused, self._pause_cause))
+
+    async def _stored_pause(self) -> Pause:
+        path = self.wiring.recorder.path
+        try:
+            async with asyncio.timeout(READ_SECONDS):
+                return await asyncio.wrap_future(in_thread(lambda: read_pause(path)))
+        except TimeoutError:
+            return Pause.unknown(path, f"it was not read within {READ_SECONDS:g} s")
+
+    def _pause_problem(self) -> str:
+        return self._pause_cause and f"paused until `coopgrid resume`, because {self._pause_cause}"
 
     async def _turn(self) -> None:
         seat, clock, conductor = self.wiring.seat, self.wiring.clock, self._conductor

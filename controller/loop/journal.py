@@ -34,6 +34,7 @@ class Journal:
         self._clock, self._recorder = clock, recorder
         self._told: dict[tuple[str, str | None, str], float] = {}
         self._disk: tuple[bool, object] = (False, None)
+        self._path = recorder.path
         self._rung: Rung | None = None
         self._due = 1.0  # of a pruning; touched only on the recorder's thread
         self.describe(site, ())
@@ -108,6 +109,10 @@ class Journal:
         """Tell of each change in the store's health, and say whether it is fit again after a loss."""
         error, kept = self._recorder.error, self._recorder.kept
         (failed_before, kept_before), self._disk = self._disk, (error is not None, kept)
+        if self._path != self._recorder.path:
+            self._path = self._recorder.path
+            text = f"a simulated plant is on the broker, so until a restart all is recorded in {self._path}"
+            self.note("warning", "storage", text)
         if kept != kept_before:
             self.note("error", "storage", f"the database was damaged; it is kept as {kept}")
         if error and not failed_before:
@@ -123,4 +128,4 @@ class Journal:
         self._due += max(1 / PRUNE_EVERY, written_bytes / (0.02 * most_bytes))
         if self._due >= 1:
             self._due = 0.0
-            store.prune(site.control.keep_days * 86400 // site.grid.seconds, 0.95 * most_bytes)
+            store.prune(site.control.keep_days * 24, 0.95 * most_bytes)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from adapters.clock import Clock, FollowedClock, WallClock
 from adapters.endpoint import Endpoint
-from adapters.mqtt import Connection
+from adapters.mqtt import Connection, Message
 from adapters.protocol import Topics
 from controller.loop.daemon import Daemon
 from controller.loop.forecasts import in_thread
@@ -28,11 +28,25 @@ log = logging.getLogger("controller.loop")
 
 @contextlib.asynccontextmanager
 async def wired(
-    site: Site, endpoint: Endpoint, folder: Path, shadow: bool = False, follow_clock: bool = False
+    site: Site,
+    endpoint: Endpoint,
+    folder: Path,
+    shadow: bool = False,
+    follow_clock: bool = False,
+    simulated: bool = False,
 ) -> AsyncIterator[Wiring]:
     """The surroundings of a daemon. Its seat is not sought until `running`."""
-    async with Recorder(database_path(folder, shadow)) as recorder, Connection(endpoint) as connection:
+    path = database_path(folder, shadow, simulated or follow_clock)
+    async with Recorder(path) as recorder, Connection(endpoint) as connection:
+
+        def hear_clock(message: Message) -> None:
+            """Only a simulated plant publishes the time, so one is running though the daemon was not told."""
+            if message.payload and not message.retained:
+                recorder.divert(database_path(folder, shadow, simulated=True))
+
         topics = Topics(site.name)
+        if not (simulated or follow_clock):
+            connection.subscribe(topics.clock, hear_clock)
         clock: Clock = FollowedClock(connection, topics) if follow_clock else WallClock()
         yield Wiring(connection, clock, recorder, None if shadow else Seat(connection, topics))
 

@@ -60,6 +60,11 @@ class SlotKeeper:
         self._parts = parts
         self.peak_kw = parts.meter.bill.peak_kw(self.start) if self.start else ()
 
+    def set_peak(self, key: tuple[int, str], kw: float) -> None:
+        bill = self._parts.meter.bill
+        bill.set_peak(key, kw)
+        self.peak_kw = bill.peak_kw(self.start) if self.start else ()
+
     def _record(self, decision: Decision | None) -> None:
         if self._sums:
             parts = self._parts

@@ -11,6 +11,7 @@ from gridmodel.errors import InputError
 
 APPLICATION_ID = int.from_bytes(b"coop")
 BUSY_SECONDS = 2.0
+SIMULATED = "simulated"  # the subfolder for all that a run against a simulated plant stores
 
 # Entry k takes a file from version k to k + 1. Append; never edit one that has been released.
 MIGRATIONS = (
@@ -33,6 +34,18 @@ MIGRATIONS = (
     CREATE TABLE peaks (month INTEGER, meter TEXT, kw REAL NOT NULL, PRIMARY KEY (month, meter));
     CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
     """,
+    # Slots recorded under different settings may share a start.
+    """
+    CREATE TABLE new_slots (
+        start REAL NOT NULL, minutes INTEGER NOT NULL, hours REAL NOT NULL, rung TEXT NOT NULL,
+        import_price REAL, export_price REAL, cost REAL, idle_cost REAL,
+        lowest_voltage_pu REAL, highest_voltage_pu REAL,
+        roster INTEGER NOT NULL REFERENCES rosters, means BLOB NOT NULL,
+        PRIMARY KEY (start, minutes, roster));
+    INSERT INTO new_slots SELECT * FROM slots;
+    DROP TABLE slots;
+    ALTER TABLE new_slots RENAME TO slots;
+    """,
 )
 
 
@@ -50,16 +63,26 @@ def state_folder(site_name: str, given: Path | None) -> Path:
     return Path(home) / "coopgrid" / site_name
 
 
-def database_path(folder: Path, shadow: bool) -> Path:
-    """A shadow has a file of its own, so that it can share a folder with the live controller."""
-    return folder / ("shadow.sqlite" if shadow else "state.sqlite")
+def database_path(folder: Path, shadow: bool, simulated: bool = False) -> Path:
+    """A shadow and a simulation have files of their own, so they can share the live controller's folder."""
+    return (folder / SIMULATED if simulated else folder) / ("shadow.sqlite" if shadow else "state.sqlite")
 
 
-def open_to_write(path: Path, migrations: Sequence[str] = MIGRATIONS) -> sqlite3.Connection:
-    """Create the file or bring it up to date. A migration is one transaction, so it is whole or undone."""
+def open_to_write(
+    path: Path, migrations: Sequence[str] = MIGRATIONS, exclusive: bool = False
+) -> sqlite3.Connection:
+    """Create the file or bring it up to date. A migration is one transaction, so it is whole or undone.
+
+    An `exclusive` open finds the file locked while any other connection has it open.
+    """
+    if path.parent.name == SIMULATED:  # the live state may come to lie in the folder above
+        path.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     database = sqlite3.connect(path, timeout=BUSY_SECONDS, isolation_level="IMMEDIATE")
     try:
+        if exclusive:
+            database.execute("PRAGMA busy_timeout = 0")
+            database.execute("PRAGMA locking_mode = EXCLUSIVE")
         _version(database, path, len(migrations))
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = FULL")
@@ -76,20 +99,34 @@ def open_to_write(path: Path, migrations: Sequence[str] = MIGRATIONS) -> sqlite3
     return database
 
 
-def open_to_read(path: Path) -> sqlite3.Connection:
-    """Beside a running daemon, or from a folder that may not be written."""
+def open_to_read(path: Path, may_be_empty: bool = False) -> sqlite3.Connection:
+    """Beside a running daemon, or on a disk that takes no write. Every version has the same columns."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: nothing is recorded here; give --state the folder that the daemon used")
-    unfinished = Path(f"{path}-wal").exists()
-    mode = "mode=ro" if unfinished or os.access(path.parent, os.W_OK) else "immutable=1"
+    journal = Path(f"{path}-wal")
+    writable = journal.exists() or os.access(path.parent, os.W_OK)
+    try:
+        return _open_to_read(path, "mode=ro" if writable else "immutable=1", may_be_empty)
+    except sqlite3.OperationalError as error:
+        # Even a reader needs room for the journal's index. With an empty journal, the file alone is whole.
+        if is_locked(error) or (journal.exists() and journal.stat().st_size):
+            raise
+        return _open_to_read(path, "immutable=1", may_be_empty)
+
+
+def _open_to_read(path: Path, mode: str, may_be_empty: bool) -> sqlite3.Connection:
     database = sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", timeout=BUSY_SECONDS, uri=True)
     try:
-        if _version(database, path, len(MIGRATIONS)) < len(MIGRATIONS):
-            raise InputError(f"{path}: is empty or of an older version; start `coopgrid run` on it once")
+        if not _version(database, path, len(MIGRATIONS)) and not may_be_empty:
+            raise InputError(f"{path}: is empty; start `coopgrid run` on it once")
     except BaseException:
         database.close()
         raise
     return database
+
+
+def is_locked(error: Exception) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
 
 
 def is_damage(error: Exception) -> bool:
@@ -105,6 +142,10 @@ def set_aside(path: Path) -> Path:
         with contextlib.suppress(FileNotFoundError):
             Path(f"{path}{suffix}").rename(f"{kept}{suffix}")
     return kept
+
+
+def was_set_aside(path: Path) -> bool:
+    return any(path.parent.glob(f"{path.name}.damaged-*"))
 
 
 def _version(database: sqlite3.Connection, path: Path, newest: int) -> int:

@@ -21,17 +21,18 @@ def write_history(store: Store, table: str, since: float, until: float, zone: tz
 
 
 def _slots(store: Store, since: float, until: float) -> Rows:
-    yield "time", "microgrid", "watched_hours", *MEANS
-    for record, microgrids, _ in store.slots(since, until):
+    yield "time", "microgrid", "watched_hours", *MEANS, "slot_minutes"
+    for record, microgrids, minutes in store.slots(since, until):
         columns = (getattr(record, key).tolist() for key in MEANS)
         for name, *values in zip(microgrids, *columns, strict=True):
-            yield record.start, name, record.hours, *values
+            yield record.start, name, record.hours, *values, minutes
 
 
 def _site(store: Store, since: float, until: float) -> Rows:
-    yield "time", "watched_hours", "rung", *SLOT_VALUES
-    for record, _, _ in store.slots(since, until):
-        yield record.start, record.hours, record.rung, *(getattr(record, key) for key in SLOT_VALUES)
+    yield "time", "watched_hours", "rung", *SLOT_VALUES, "slot_minutes"
+    for record, _, minutes in store.slots(since, until):
+        values = (getattr(record, key) for key in SLOT_VALUES)
+        yield record.start, record.hours, record.rung, *values, minutes
 
 
 def _decisions(store: Store, since: float, until: float) -> Rows:

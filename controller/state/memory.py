@@ -1,18 +1,21 @@
 """What a daemon takes up from its store when it starts."""
 
 import math
-from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 
 from controller.loop.records import Peaks, SlotRecord
+from controller.state.peaks import peaks_in
 from controller.state.store import MEANS, Store
 from forecasting.forecasters import Forecaster
+from gridmodel.arrays import Floats
 from gridmodel.conditions import SlotMeans
 from gridmodel.site import Site
+from gridmodel.slots import SlotGrid
 
 LEARN_DAYS = 63
 SHOWN_DAYS = 2
@@ -29,15 +32,85 @@ def recall(
 ) -> tuple[Forecaster, list[SlotRecord], Peaks]:
     """The forecaster, primed with the stored slots; the last of those; and the months' peaks.
 
+    History is resampled to the site's present slots, and matched to its microgrids by name.
     Slots that lie days after `now` were recorded by a wrong clock, and are passed over.
     """
-    recent: deque[SlotRecord] = deque(maxlen=SHOWN_DAYS * 86400 // site.grid.seconds)
+    records = _history(store, site, now)
+    for record in records:
+        teach(forecaster, site, record)
+    recent = records[-SHOWN_DAYS * 86400 // site.grid.seconds :]
+    return forecaster, recent, peaks_in(site, records) | store.peaks()
+
+
+def recall_peaks(store: Store, site: Site, now: datetime) -> Peaks:
+    """The peaks that a daemon would start with."""
+    return peaks_in(site, _history(store, site, now)) | store.peaks()
+
+
+def _history(store: Store, site: Site, now: datetime | None) -> list[SlotRecord]:
     names, until = tuple(site.index), now.timestamp() + 86400 if now else math.inf
-    for record, roster, minutes in store.slots(store.last_slot(until) - LEARN_DAYS * 86400, until):
-        if minutes == site.grid.minutes and site.grid.floor(record.start) == record.start:
-            recent.append(record if roster == names else _renamed(record, roster, names))
-            teach(forecaster, site, recent[-1])
-    return forecaster, list(recent), store.peaks()
+    stored = (
+        (record if roster == names else _renamed(record, roster, names), minutes)
+        for record, roster, minutes in store.slots(store.last_slot(until) - LEARN_DAYS * 86400, until)
+    )
+    return list(_resampled(stored, site.grid, now))
+
+
+def _resampled(
+    stored: Iterable[tuple[SlotRecord, int]], grid: SlotGrid, now: datetime | None
+) -> Iterator[SlotRecord]:
+    """Records of any length and alignment, oldest first, as one for each slot of `grid` that they overlap."""
+    pending: dict[int, list[tuple[SlotRecord, float]]] = {}  # each with the fraction of it in that slot
+
+    def finished(before: float) -> Iterator[SlotRecord]:
+        for number in sorted(number for number in pending if number < before):
+            yield _merged(pending.pop(number), grid.start(number), grid.hours)
+
+    for record, minutes in stored:
+        first, length = grid.number(record.start), timedelta(minutes=minutes)
+        yield from finished(first)
+        end = record.start + length
+        if now and record.start < now < end:  # cut short by the change, so all of it lies in the past
+            end, length = now, now - record.start
+        for number in range(first, grid.number(end - timedelta.resolution) + 1):
+            overlap = min(end, grid.start(number + 1)) - max(record.start, grid.start(number))
+            pending.setdefault(number, []).append((record, overlap / length))
+    yield from finished(math.inf)
+
+
+def _merged(pieces: list[tuple[SlotRecord, float]], start: datetime, slot_hours: float) -> SlotRecord:
+    """Means are weighted by the time watched, and costs are split by time."""
+    records, fractions = [record for record, _ in pieces], np.array([fraction for _, fraction in pieces])
+    if fractions.tolist() == [1.0] and records[0].start == start:
+        return records[0]
+    hours = fractions * [record.hours for record in records]
+
+    def values(key: str) -> Floats:
+        return np.array([getattr(record, key) for record in records], dtype=float)
+
+    def mean(key: str) -> Floats:
+        known = np.isfinite(each := values(key))
+        watched = hours @ known
+        return np.asarray(hours @ np.where(known, each, 0.0) / np.where(watched > 0, watched, np.nan))
+
+    def total(key: str) -> float:
+        each = values(key) * fractions
+        return float(np.nansum(each)) if np.isfinite(each).any() else math.nan
+
+    powers: dict[str, Any] = {key: mean(key) for key in MEANS if key.endswith("_kw")}
+    return replace(
+        records[-1],
+        start=start,
+        hours=min(float(hours.sum()), slot_hours),
+        import_price=float(mean("import_price")),
+        export_price=float(mean("export_price")),
+        cost=total("cost"),
+        idle_cost=total("idle_cost"),
+        lowest_voltage_pu=float(np.fmin.reduce(values("lowest_voltage_pu"))),
+        highest_voltage_pu=float(np.fmax.reduce(values("highest_voltage_pu"))),
+        curtailed=values("curtailed").sum(axis=0) > 0,
+        **powers,
+    )
 
 
 def _renamed(record: SlotRecord, roster: tuple[str, ...], names: tuple[str, ...]) -> SlotRecord:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from controller.state.database import is_damage, open_to_write, set_aside
+from controller.state.pause import Pause, write_marker
 from controller.state.store import Store
 from gridmodel.errors import InputError
 
@@ -26,6 +27,9 @@ class Recorder:
         self.failures = 0
         self.kept: Path | None = None  # where the last damaged file went
         self._store: Store | None = None
+        self._store_path = path
+        self._pause: tuple[Path, Pause] | None = None  # the last one given, and for which file
+        self._marked: tuple[Path, Pause] | None = None
         self._jobs: queue.Queue[tuple[Callable[[Store], Any], Future[Any]] | None] = queue.Queue()
         self._refusal: InputError | None = None
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
@@ -60,15 +64,35 @@ class Recorder:
                 return await asyncio.wrap_future(self.submit(job))
         return None
 
+    def keep_pause(self, pause: Pause) -> None:
+        """Its marker is written ahead of the jobs that wait, and whether or not the database works."""
+        self._pause = self.path, pause
+        self.submit(lambda store: store.set_fact("paused", "yes" if pause.paused else "no"))
+
+    def divert(self, path: Path) -> None:
+        """Run every job that has not yet begun on another file."""
+        self.path = path
+
     def _work(self) -> None:
         while waiting := self._jobs.get():
             job, result = waiting
+            self._mark_pause()
+            if (path := self.path) != self._store_path:
+                self._close()
+                self._store_path = path
             result.set_result(self._run(job, may_retry=True))
+        self._mark_pause()
         self._close()
+
+    def _mark_pause(self) -> None:
+        if (wanted := self._pause) and wanted != self._marked:
+            with contextlib.suppress(OSError):  # tried again before the next job
+                write_marker(*wanted)
+                self._marked = wanted
 
     def _run(self, job: Callable[[Store], T], may_retry: bool) -> T | None:
         try:
-            self._store = self._store or Store(open_to_write(self.path))
+            self._store = self._store or Store(open_to_write(self._store_path))
             changes = self._store.changes
             result = job(self._store)
         except Exception as error:
@@ -83,7 +107,7 @@ class Recorder:
                 self.error = None
             return result
         with contextlib.suppress(OSError):
-            self.kept = set_aside(self.path)
+            self.kept = set_aside(self._store_path)
         return self._run(job, may_retry=False)
 
     def _fail(self, cause: str) -> None:

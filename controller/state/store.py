@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from controller.loop.records import Event, Peaks, SlotRecord
-from controller.state.database import DamagedError, open_to_read
+from controller.state.database import DamagedError, database_path, is_locked, open_to_read, open_to_write
 from controller.state.decisions import StoredDecision
 from gridmodel.errors import InputError
 from gridmodel.messages import Ack
@@ -25,6 +26,15 @@ MEANS = (
 )
 MOST_EVENTS = 5000
 MOST_MONTHS = 36
+# The newest slot after which the given seconds are covered. Neither a gap nor an overlap adds to them.
+EXPIRED_SLOT = """
+    WITH spans AS (
+        SELECT start,
+            min(60 * max(minutes), lag(start, 1, 1e18) OVER (ORDER BY start DESC) - start) AS seconds
+        FROM slots GROUP BY start)
+    SELECT start FROM (SELECT start, sum(seconds) OVER (ORDER BY start DESC) - seconds AS newer FROM spans)
+    WHERE newer >= ? ORDER BY start DESC LIMIT 1
+"""
 
 
 class Store:
@@ -41,15 +51,30 @@ class Store:
         """Rows written since it was opened."""
         return self._database.total_changes
 
+    @property
+    def is_empty(self) -> bool:
+        """It has no tables yet."""
+        return not self._one("PRAGMA user_version")
+
+    @property
+    def has_history(self) -> bool:
+        query = "SELECT EXISTS (SELECT 1 FROM slots) OR EXISTS (SELECT 1 FROM decisions)"
+        return not self.is_empty and bool(self._one(query))
+
     def add_slot(self, record: SlotRecord, microgrids: Sequence[str], minutes: int) -> None:
-        """Where a slot was watched twice, the controlling and then the longer watch is kept."""
+        """Where a slot was watched twice, the controlling and then the longer watch is kept.
+
+        A record of another length, or of other microgrids, is not the same slot, and stays.
+        """
         start, roster = record.start.timestamp(), json.dumps(list(microgrids))
         means = np.array([getattr(record, key) for key in MEANS], dtype="<f4").tobytes()
         with self._database as database:
             database.execute("INSERT OR IGNORE INTO rosters (microgrids) VALUES (?)", [roster])
             database.execute(
-                "DELETE FROM slots WHERE start = ? AND (rung != '', hours) <= (?, ?)",
-                [start, bool(record.rung), record.hours],
+                "DELETE FROM slots WHERE start = ? AND minutes = ? "
+                "AND roster = (SELECT id FROM rosters WHERE microgrids = ?) "
+                "AND (rung != '', hours) <= (?, ?)",
+                [start, minutes, roster, bool(record.rung), record.hours],
             )
             database.execute(
                 "INSERT OR IGNORE INTO slots SELECT ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, id, ? "
@@ -65,7 +90,7 @@ class Store:
         """Oldest first, each with its microgrids and its length in minutes. Times are epoch seconds."""
         with _decoding():
             rosters = {k: tuple(json.loads(names)) for k, names in self._rows("SELECT * FROM rosters")}
-            query = "SELECT * FROM slots WHERE start >= ? AND start < ? ORDER BY start"
+            query = "SELECT * FROM slots WHERE start >= ? AND start < ? ORDER BY start, minutes"
             for start, minutes, hours, rung, *values, roster, blob in self._rows(query, since, until):
                 means = np.frombuffer(blob, "<f4").reshape(len(MEANS), len(rosters[roster])).astype(float)
                 named: dict[str, Any] = dict(zip(MEANS, means, strict=True))
@@ -135,6 +160,10 @@ class Store:
                 [(*key, kw) for key, kw in peaks.items()],
             )
 
+    def set_peak(self, month: int, meter: str, kw: float) -> None:
+        with self._database as database:
+            database.execute("REPLACE INTO peaks VALUES (?, ?, ?)", [month, meter, kw])
+
     def peaks(self) -> Peaks:
         """The highest slot import, by billing month and meter."""
         with _decoding():
@@ -147,14 +176,14 @@ class Store:
     def fact(self, name: str) -> str | None:
         return next((str(row[0]) for row in self._rows("SELECT value FROM facts WHERE name = ?", name)), None)
 
-    def prune(self, most_slots: int, most_bytes: float) -> None:
-        """Drop the oldest. Age is counted in recorded slots, so that a wrong clock erases nothing.
+    def prune(self, most_hours: float, most_bytes: float) -> None:
+        """Drop the oldest. Age is the time that newer slots cover, so that a wrong clock erases nothing.
 
         Decisions may fill half of the room, so that they never crowd out what the forecast learns from.
         """
         with self._database as database:
             database.execute("BEGIN IMMEDIATE")
-            self._keep_slots(most_slots)
+            self._drop_slots(EXPIRED_SLOT, most_hours * 3600)
             database.execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", [MOST_EVENTS])
             database.execute(
                 "DELETE FROM peaks WHERE month NOT IN "
@@ -170,12 +199,10 @@ class Store:
             count = self._one("SELECT count(*) FROM slots")
             while count > 1 and self._used_bytes() > most_bytes:
                 count = count * 9 // 10
-                self._keep_slots(count)
+                self._drop_slots("SELECT start FROM slots ORDER BY start DESC LIMIT 1 OFFSET ?", count)
 
-    def _keep_slots(self, count: int) -> None:
-        for (start,) in list(
-            self._rows("SELECT start FROM slots ORDER BY start DESC LIMIT 1 OFFSET ?", count)
-        ):
+    def _drop_slots(self, newest_query: str, bound: float) -> None:
+        for (start,) in list(self._rows(newest_query, bound)):
             self._database.execute("DELETE FROM slots WHERE start <= ?", [start])
             self._database.execute("DELETE FROM decisions WHERE time < (SELECT min(start) FROM slots)")
 
@@ -205,6 +232,31 @@ def reading(path: Path) -> Iterator[Store]:
             yield store
     except (sqlite3.Error, DamagedError) as error:
         raise InputError(f"{path}: cannot be read: {error}; check --state and the file's rights") from None
+
+
+@contextlib.contextmanager
+def editing(path: Path) -> Iterator[Store]:
+    """A store for a command to change. A running daemon would overwrite the change, so none may have it."""
+    try:
+        with contextlib.closing(Store(open_to_write(path, exclusive=True))) as store:
+            yield store
+    except (sqlite3.Error, DamagedError, OSError) as error:
+        if is_locked(error):
+            raise InputError(
+                f"{path}: is in use; for a running daemon, leave out SITE and give its address with --http"
+            ) from None
+        raise InputError(f"{path}: cannot be written: {error}; check --state and the file's rights") from None
+
+
+def recorded_path(folder: Path, shadow: bool, simulated: bool) -> Path:
+    """The file to read history from: the live one, unless only a simulation has recorded any."""
+    live, simulation = database_path(folder, shadow), database_path(folder, shadow, simulated=True)
+    if simulated or not os.path.isfile(simulation):
+        return simulation if simulated else live
+    if not os.path.isfile(live):
+        return simulation
+    with reading(live) as store:
+        return live if store.has_history else simulation
 
 
 @contextlib.contextmanager

@@ -17,18 +17,28 @@ class NoAnswer(RuntimeError):
 
 
 def order(address: str, route: str, **arguments: object) -> dict[str, Any]:
-    """The daemon's status after the order. No proxy or redirect is followed, as they would see the token."""
-    host, port = host_and_port(address)
+    """The daemon's answer to the order."""
     token = read_token()
     if token is None:
         raise InputError(
             f"no token: set {TOKEN_VARIABLE} or {TOKEN_FILE_VARIABLE} as it is set for the daemon"
         )
     headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+    return _request(address, route, json.dumps(arguments), headers)
+
+
+def fetch(address: str, route: str) -> dict[str, Any]:
+    """Reading needs no token."""
+    return _request(address, route, None, {})
+
+
+def _request(address: str, route: str, body: str | None, headers: dict[str, str]) -> dict[str, Any]:
+    """No proxy or redirect is followed, as they would see the token."""
+    host, port = host_and_port(address)
     connection = HTTPConnection(host, port, timeout=PATIENCE_SECONDS)
     cause = "what answers there is not coopgrid"
     try:
-        connection.request("POST", f"/api/v1/{route}", json.dumps(arguments), headers)
+        connection.request("POST" if body else "GET", f"/api/v1/{route}", body, headers)
         document = json.loads(connection.getresponse().read(LARGEST_REPLY_BYTES))
     except OSError as error:
         document, cause = None, error.strerror or "no answer, so the order may or may not be in force"
@@ -37,7 +47,7 @@ def order(address: str, route: str, **arguments: object) -> dict[str, Any]:
     finally:
         connection.close()
     match document:
-        case {"site_revision": str()}:
+        case {"site_revision": str()} | {"month": str(), "peak_kw": dict()}:
             return dict(document)
         case {"error": str(why)}:
             raise InputError(f"{route} was refused: {printable(why)}")

@@ -123,6 +123,8 @@ class _Routes:
             web.get("/api/v1/status", self.status),
             web.get("/api/v1/series", self.series),
             web.get("/api/v1/events", self.events),
+            web.get("/api/v1/peak", self.peaks),
+            web.post("/api/v1/peak", self.set_peak),
             web.post("/api/v1/pause", self.pause),
             web.post("/api/v1/resume", self.resume),
             web.post("/api/v1/override", self.override),
@@ -155,6 +157,18 @@ class _Routes:
     async def events(self, _: web.Request) -> web.Response:
         return _json(documents.events_document(self._daemon.site, self._daemon.events()))
 
+    async def peaks(self, _: web.Request) -> web.Response:
+        error = self._daemon.status().storage_error
+        return _json(self._daemon.peaks() | {"storage_error": error and redacted(error)})
+
+    async def set_peak(self, request: web.Request) -> web.Response:
+        meter, kw = await _arguments(request, "meter", "kw")
+        if not isinstance(meter, str | None):
+            raise InputError("meter must be a name in quotes, or null for the only one")
+        self._daemon.set_peak(meter, _number("kw", kw))
+        _log_order(request)
+        return await self.peaks(request)
+
     async def pause(self, request: web.Request) -> web.Response:
         await _arguments(request)
         self._daemon.pause()
@@ -173,13 +187,17 @@ class _Routes:
         return await self._obeyed(request)
 
     async def _obeyed(self, request: web.Request) -> web.Response:
-        log.info("an order came over HTTP", extra={"route": request.path, "client": request.remote})
+        _log_order(request)
         return await self.status(request)
 
     def _site_document(self) -> dict[str, object]:
         if (site := self._daemon.site) is not self._described[0]:
             self._described = site, documents.site_document(site, self._daemon.status().devices)
         return self._described[1]
+
+
+def _log_order(request: web.Request) -> None:
+    log.info("an order came over HTTP", extra={"route": request.path, "client": request.remote})
 
 
 def _verdict(problems: tuple[str, ...]) -> web.Response:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.daemon_options import FollowClock, Http, StateFolder
+from controller.cli.daemon_options import FollowClock, Http, Simulated, StateFolder
 from controller.cli.options import OPERATE, BrokerUrl
 
 app = typer.Typer()
@@ -20,6 +20,7 @@ def agent(
     http: Http = "127.0.0.1:0",  # any free port, so that several agents can share a machine
     state: StateFolder = None,
     follow_clock: FollowClock = False,
+    simulated: Simulated = False,
 ) -> None:
     """Run one party until stopped: it negotiates each plan, and commands only its own devices."""
     import asyncio
@@ -43,7 +44,7 @@ def agent(
     logs.configure()
 
     async def take_part() -> None:
-        async with open_agent(role, endpoint, folder, follow_clock) as daemon:
+        async with open_agent(role, endpoint, folder, follow_clock, simulated) as daemon:
             await run_until_stopped(daemon, http, token, lambda: reloaded_site(role, path))
 
     asyncio.run(take_part())

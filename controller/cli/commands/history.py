@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.daemon_options import OfShadow, StateFolder
+from controller.cli.daemon_options import OfShadow, OfSimulation, StateFolder
 from controller.cli.options import OPERATE, parse_time
 
 app = typer.Typer()
@@ -35,11 +35,12 @@ def history(
     since: Annotated[str | None, typer.Option(metavar="TIME", help="Leave out what is earlier.")] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME", help="Stop before this.")] = None,
     shadow: OfShadow = False,
+    simulated: OfSimulation = False,
 ) -> None:
     """Print what the daemon has recorded, as CSV."""
-    from controller.state.database import database_path, state_folder
+    from controller.state.database import state_folder
     from controller.state.export import write_history
-    from controller.state.store import reading
+    from controller.state.store import reading, recorded_path
     from gridmodel import InputError, load_site
 
     if path is None and state is None:
@@ -50,5 +51,5 @@ def history(
     span = first.timestamp() if first else -math.inf, end.timestamp() if end else math.inf
     if span[0] >= span[1]:
         raise InputError("--since is not before --until; swap them")
-    with reading(database_path(state_folder(site.name if site else "", state), shadow)) as store:
+    with reading(recorded_path(state_folder(site.name if site else "", state), shadow, simulated)) as store:
         write_history(store, table, *span, zone, sys.stdout)

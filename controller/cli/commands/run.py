@@ -2,7 +2,7 @@
 
 import typer
 
-from controller.cli.daemon_options import FollowClock, Http, Shadow, StateFolder
+from controller.cli.daemon_options import FollowClock, Http, Shadow, Simulated, StateFolder
 from controller.cli.options import OPERATE, BrokerUrl, SiteFile
 from controller.web.address import DEFAULT
 
@@ -17,6 +17,7 @@ def run(
     state: StateFolder = None,
     shadow: Shadow = False,
     follow_clock: FollowClock = False,
+    simulated: Simulated = False,
 ) -> None:
     """Control the site until stopped. SIGTERM releases the devices; SIGHUP reloads the site file."""
     import asyncio
@@ -35,10 +36,11 @@ def run(
     site = load_site(path)
     endpoint, token = site_endpoint(site, broker), read_token()
     host_and_port(http)
+    folder = state_folder(site.name, state)
     logs.configure()
 
     async def control() -> None:
-        async with wired(site, endpoint, state_folder(site.name, state), shadow, follow_clock) as wiring:
+        async with wired(site, endpoint, folder, shadow, follow_clock, simulated) as wiring:
             await run_until_stopped(Daemon(site, wiring), http, token, lambda: load_site(path))
 
     asyncio.run(control())

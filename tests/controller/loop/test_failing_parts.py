@@ -133,6 +133,10 @@ async def test_control_goes_on_with_a_damaged_or_unwritable_store(make_site, bro
         folder.write_text("a file in the folder's place")
     async with bench(make_site(), broker, folder) as rig:
         await rig.dispatched()
+        if content:  # it may have held a pause
+            assert rig.devices["house"].last.battery_kw == 0
+            rig.daemon.resume()
+            await rig.settled()
         assert rig.devices["house"].last.battery_kw > 0
         assert rig.events("storage")
         assert not rig.daemon.status().problems
