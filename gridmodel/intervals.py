@@ -35,16 +35,19 @@ class Intervals:
 
     def on_slots(self, grid: SlotGrid) -> "pd.Series[float]":
         """The time-weighted mean in each slot, by its start in UTC, with NaN in slots that are unknown."""
+        first, means = self.means(grid.seconds, grid.offset_seconds)
+        return pd.Series(means, grid.starts(first + np.arange(len(means))))
+
+    def means(self, seconds: int, offset_seconds: int) -> tuple[int, Floats]:
+        """The number of the first known slot of this length, and the means from there on."""
         known = np.isfinite(self.values) & (self.ends > self.starts)
         if not known.any():
-            return pd.Series(np.empty(0), grid.starts(np.empty(0, dtype=np.int64)))
-        starts, ends = (
-            (times[known] - grid.offset_seconds) / grid.seconds for times in (self.starts, self.ends)
-        )
+            return 0, np.empty(0)
+        starts, ends = ((times[known] - offset_seconds) / seconds for times in (self.starts, self.ends))
         first, after = np.floor(starts), np.ceil(ends)
         if max(after.max() - first.min(), (after - first - 2).sum()) > MOST_SPAN_SLOTS:
             raise InputError(
-                f"the times span more than {MOST_SPAN_SLOTS:,} slots of {grid.minutes} minutes; "
+                f"the times span more than {MOST_SPAN_SLOTS:,} slots of {seconds / 60:g} minutes; "
                 "look for a mistyped year"
             )
         pieces = (after - first).astype(np.int64)  # each interval is cut at the slot boundaries
@@ -56,5 +59,6 @@ class Intervals:
         means = np.bincount(index, share / cover[index] * self.values[known][row])
         covered = cover >= LEAST_COVER - 1e-6
         kept = np.flatnonzero(covered)
-        span = np.arange(kept[0], kept[-1] + 1) if len(kept) else kept
-        return pd.Series(np.where(covered, means, np.nan)[span], grid.starts(int(first.min()) + span))
+        if not len(kept):
+            return 0, np.empty(0)
+        return int(first.min() + kept[0]), np.where(covered, means, np.nan)[kept[0] : kept[-1] + 1]

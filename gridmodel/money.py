@@ -47,15 +47,27 @@ class Costs:
 
 def costs(site: Site, outlook: Outlook, flows: Flows, peak_kw: Floats) -> Costs:
     """Slot hours x C_t, plus wear, plus the demand charge on import above the month's `peak_kw` (M,)."""
-    weights, hours, metered_kw = site.weights, outlook.hours, flows.metered_kw(site)
-    price = np.where(metered_kw > 0, outlook.import_price, outlook.export_price)
+    hours, metered_kw = outlook.hours, flows.metered_kw(site)
+    paid = hours * energy_cost(metered_kw, outlook.import_price, outlook.export_price)
+    return weighted_costs(site, hours, flows, paid, _demand_charge(site, outlook, metered_kw, peak_kw))
+
+
+def energy_cost(metered: Floats, import_price: Floats | float, export_price: Floats | float) -> Floats:
+    """(T,): what the meters' net imports (M, T) cost; for each hour, if they are powers."""
+    cost: Floats = (np.where(metered > 0, import_price, export_price) * metered).sum(axis=0)
+    return cost
+
+
+def weighted_costs(site: Site, hours: Floats | float, flows: Flows, paid: Floats, demand: Floats) -> Costs:
+    """The objective's terms, given what was `paid` for energy and for `demand`."""
+    weights = site.weights
     return Costs(
-        purchase=hours * weights.purchase * (price * metered_kw).sum(axis=0),
+        purchase=weights.purchase * paid,
         feeder_loss=hours * weights.feeder_loss * flows.feeder_loss_kw,
         battery_loss=hours * weights.battery_loss * flows.battery_loss_kw,
         link_loss=hours * weights.link_loss * flows.link_loss_kw,
         wear=hours * (site.batteries.wear_cost_per_kwh @ np.maximum(-flows.battery_kw, 0)),
-        demand=_demand_charge(site, outlook, metered_kw, peak_kw),
+        demand=demand,
     )
 
 

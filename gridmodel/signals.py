@@ -1,7 +1,9 @@
 """Named values over time, on a site's slots."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -9,6 +11,7 @@ import pandas as pd
 
 from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.errors import InputError, quoted
+from gridmodel.intervals import MOST_SPAN_SLOTS, Intervals
 from gridmodel.slots import SlotGrid
 
 ESTIMATE_FROM_DAYS = 7
@@ -26,6 +29,18 @@ class _Track:
         return found
 
 
+def _step_seconds(intervals: Intervals, slot_seconds: int) -> int:
+    """The divisor of a slot that suits these rows: one that divides them too, or else the nearest."""
+    typical = max(round(float(np.median(intervals.ends - intervals.starts))), 1)
+    if typical >= slot_seconds:
+        return slot_seconds
+    shortest = (intervals.ends.max() - intervals.starts.min()) / (MOST_SPAN_SLOTS - 2)
+    if (common := math.gcd(typical, slot_seconds)) >= max(60, shortest):
+        return common
+    divisors = (s for s in range(1, slot_seconds) if slot_seconds % s == 0 and s >= shortest)
+    return min([slot_seconds, *divisors], key=lambda seconds: abs(math.log(seconds / typical)))
+
+
 class Signals:
     """Each signal's mean in each slot. Files fill it at load; feeds add to it while the daemon runs.
 
@@ -35,6 +50,7 @@ class Signals:
     def __init__(self, grid: SlotGrid, zone: ZoneInfo) -> None:
         self._grid, self._zone = grid, zone
         self._tracks: dict[str, _Track] = {}
+        self._fine: dict[str, tuple[int, _Track]] = {}  # the seconds of a step, and the mean in each
 
     def __contains__(self, name: str) -> bool:
         """Whether any value of this signal is known."""
@@ -42,7 +58,7 @@ class Signals:
 
     def copy(self) -> "Signals":
         twin = Signals(self._grid, self._zone)
-        twin._tracks = dict(self._tracks)
+        twin._tracks, twin._fine = dict(self._tracks), dict(self._fine)
         return twin
 
     def update(self, name: str, series: "pd.Series[float]", keep_days: int | None = None) -> None:
@@ -65,6 +81,33 @@ class Signals:
         merged[numbers[kept] - first] = values[kept]
         lead = int(np.isfinite(merged).argmax())
         self._tracks[name] = _Track(first + lead, merged[lead:])
+        self._fine.pop(name, None)
+
+    def keep_fine(self, name: str, intervals: Intervals) -> None:
+        """Keep the rows that `name` was last updated from at their own step, if that is under a slot."""
+        seconds = _step_seconds(intervals, self._grid.seconds)
+        if seconds < self._grid.seconds:
+            first, means = intervals.means(seconds, self._grid.offset_seconds)
+            if len(means):
+                self._fine[name] = seconds, _Track(first, means)
+
+    def step(self, values: Iterable[float | str | None]) -> timedelta:
+        """The longest part of a slot within which all of these constants and signals are steady."""
+        own = (self._fine[value][0] for value in values if isinstance(value, str) and value in self._fine)
+        return timedelta(seconds=math.gcd(self._grid.seconds, *own))
+
+    def in_steps(self, values: list[float | str], slots: pd.DatetimeIndex, step: timedelta) -> Floats:
+        """Like `filled`, with a column for each step. A step with no value of its own has its slot's."""
+        means, missing = self.filled(values, slots)
+        length, seconds = self._grid.seconds, round(step.total_seconds())
+        starts = self._grid.numbers(slots)[:, None] * length + np.arange(0, length, seconds)
+        rows = np.repeat(means[..., None], starts.shape[1], axis=2)
+        for row, value in enumerate(values):
+            if isinstance(value, str) and value in self._fine:
+                own_seconds, track = self._fine[value]
+                fine = track.at(starts.ravel() // own_seconds).reshape(starts.shape)
+                np.copyto(rows[row], fine, where=np.isfinite(fine) & ~missing[row, :, None])
+        return rows.reshape(len(values), starts.size)
 
     def series(self, name: str) -> "pd.Series[float]":
         """All that is known of `name`, by slot start in UTC, with NaN in its gaps."""

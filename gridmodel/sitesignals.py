@@ -27,6 +27,7 @@ from gridmodel.textfile import similar_file
 from gridmodel.tomlfile import Place, describe
 
 STANDBY_KW = 0.2
+SIMULATED_KEYS = ("load_kw", "pv_kw", "wind_kw", "shape")  # the plant follows these within a slot
 
 
 @dataclass(frozen=True)
@@ -66,12 +67,15 @@ def site_signals(
 ) -> Signals:
     signals = Signals(grid, zone)
     readings: dict[str, Reading] = {}
+    simulated = {use.signal for use in uses if use.key in SIMULATED_KEYS}
 
     def opened(table: str, settings: TableFormat) -> SeriesFile:
         return SeriesFile(beside(path, f"{table}.file", settings.file), settings, zone, grid.seconds)
 
     def keep(name: str, reading: Reading, file: SeriesFile) -> None:
         signals.update(name, on_slots(reading, grid, file.path))
+        if name in simulated:
+            signals.keep_fine(name, reading.intervals)
         readings[name] = reading
         notes.extend(f"signal {quoted(name)}: {note}" for note in reading.notes)
 

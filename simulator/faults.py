@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from typing import TypeVar
 
 from gridmodel.messages import Telemetry
-from simulator.scenario import AtMicrogrid, BiasedSensor, Fault, LinkTrip, StuckSensor
+from simulator.scenario import AtMicrogrid, BiasedSensor, Fault, LinkTrip, Outage, SocDrift, StuckSensor
 
 Kind = TypeVar("Kind", bound=AtMicrogrid)
 
@@ -22,6 +22,7 @@ class Faults:
             (_offset(f.after_minutes), _offset(f.after_minutes + (f.minutes or math.inf)), f) for f in faults
         ]
         self._edges = sorted({edge for begins, ends, _ in self._spans for edge in (begins, ends)})
+        self._reporting = {f.microgrid for f in faults if isinstance(f, Outage) and f.reported}
         self._passed = 0
         self._active: list[Fault] = []
         self._stuck: dict[tuple[StuckSensor, str], float | None] = {}
@@ -49,6 +50,15 @@ class Faults:
 
     def __bool__(self) -> bool:
         return bool(self._active)
+
+    def reports_outages(self, microgrid: str) -> bool:
+        """Whether its telemetry has `on_grid`, which it then has before and after the outage too."""
+        return microgrid in self._reporting or None in self._reporting
+
+    def soc_drift(self, microgrid: str, time: datetime) -> float:
+        """How far the SoC reading has moved from the truth."""
+        minutes = (time - self._start).total_seconds() / 60
+        return sum(f.per_hour * (minutes - f.after_minutes) / 60 for f in self.at(microgrid, SocDrift))
 
     def sensed(self, microgrid: str, truth: Telemetry) -> Telemetry:
         """What the microgrid's sensors make of the truth."""

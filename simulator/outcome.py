@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook, SlotMeans
-from gridmodel.money import Costs, Flows, costs
+from gridmodel.conditions import SlotMeans
+from gridmodel.money import Costs, Flows
 from gridmodel.site import Site
 from simulator.prevention import Violation
 
@@ -19,7 +19,7 @@ Columns = TypeVar("Columns", Flows, Costs)
 
 @dataclass(frozen=True)
 class Outcome:
-    """The truth about a span. A new piece (T) begins with each slot, and where a lease or fault ends."""
+    """The truth about a span. A new piece (T) begins with each step, and where a lease or fault ends."""
 
     start: datetime
     end: datetime
@@ -27,7 +27,7 @@ class Outcome:
     flows: Flows
     costs: Costs
     idle_costs: Costs  # with batteries and links at rest, and nothing curtailed
-    load_kw: Floats  # (N, T)
+    load_kw: Floats  # (N, T) served, with all that no sub-meter sees
     renewable_kw: Floats  # (N, T) produced
     curtail_kw: Floats  # (N, T)
     sent_kw: Floats  # (L, T)
@@ -51,7 +51,7 @@ class Outcome:
             idle_costs=_side_by_side([piece.idle_costs for piece in pieces]),
             violations=tuple(violation for piece in pieces for violation in piece.violations),
             broken_at_rest=any(piece.broken_at_rest for piece in pieces),
-            **{name: np.hstack([getattr(piece, name) for piece in pieces]) for name in arrays},
+            **{name: np.concatenate([vars(piece)[name] for piece in pieces], axis=-1) for name in arrays},
         )
 
     def means(self) -> SlotMeans:
@@ -62,36 +62,8 @@ class Outcome:
 
 
 def _side_by_side(parts: list[Columns]) -> Columns:
-    return replace(
-        parts[0], **{name: np.hstack([vars(part)[name] for part in parts]) for name in vars(parts[0])}
-    )
-
-
-class Bill:
-    """Prices pieces of slots in order. A demand charge is on a slot's mean, so it falls at the slot's end."""
-
-    def __init__(self, site: Site) -> None:
-        self._site = site
-        self.peak_kw = np.zeros(site.meter_count)  # this month's highest slot import
-        self._pieces: list[tuple[float, Flows]] = []
-
-    def charge(self, outlook: Outlook, flows: Flows, ends_slot: bool) -> Costs:
-        """The cost of one piece, given as an outlook of one slot."""
-        site = self._site
-        billed = costs(site, outlook, flows, self.peak_kw)
-        if not site.tariff.demand_charge_per_kw:
-            return billed
-        self._pieces.append((float(outlook.hours[0]), flows))
-        if not ends_slot:
-            return replace(billed, demand=np.zeros(1))
-        hours = np.array([span for span, _ in self._pieces])
-        whole = vars(_side_by_side([part for _, part in self._pieces]))
-        mean = Flows(**{name: kw @ hours[:, None] / hours.sum() for name, kw in whole.items()})
-        billed = replace(billed, demand=costs(site, outlook, mean, self.peak_kw).demand)
-        this_month, next_month = site.billing_months(site.grid.window(outlook.slots[0], 2))
-        self.peak_kw = np.maximum(self.peak_kw, mean.metered_kw(site)[:, 0]) * (this_month == next_month)
-        self._pieces.clear()
-        return billed
+    joined = {name: np.concatenate([vars(part)[name] for part in parts], axis=-1) for name in vars(parts[0])}
+    return replace(parts[0], **joined)
 
 
 @dataclass

@@ -37,14 +37,14 @@ class PowerFlow:
         self._kvar_per_kw = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
 
     def solve(self, grid_kw: Floats, load_kw: Floats, shapes: Floats) -> FeederState:
-        """The feeder under each row of `grid_kw` (K, N), with one slot's loads (N,) and shapes (S,)."""
+        """The feeder under each row of `grid_kw` (K, N), with loads (N,) or (K, N), and shapes likewise."""
         cases = len(grid_kw)
         if self._network is None:
             return FeederState(
                 np.ones((cases, 1)), np.zeros((cases, 1)), np.zeros(cases), grid_kw.sum(axis=1)
             )
-        p_kw, q_kvar = self._network.feeder.loads(shapes[:, None])
-        drawn_kva = np.repeat((p_kw + 1j * q_kvar).T, cases, axis=0)
+        p_kw, q_kvar = self._network.feeder.loads(np.atleast_2d(shapes).T)
+        drawn_kva = np.broadcast_to((p_kw + 1j * q_kvar).T, (cases, len(p_kw))).copy()
         np.add.at(drawn_kva.T, self._bus_of, (grid_kw + 1j * load_kw * self._kvar_per_kw).T)
         return self._network.solve(drawn_kva)
 

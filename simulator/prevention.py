@@ -30,12 +30,17 @@ class Hindsight:
 
     def __init__(self, physics: Physics, limits: Limits) -> None:
         self._physics, self._limits = physics, limits
+        self._searched: tuple[int, bytes] | None = None  # the slot and the ratings that `_found` holds for
+        self._found: dict[str, list[tuple[Floats, bool]]] = {}  # excess at rest, and whether it could be held
 
     def violations(
-        self, around: Surroundings, excess: Floats, lowest: Step, highest: Step
+        self, slot: int, around: Surroundings, excess: Floats, lowest: Step, highest: Step
     ) -> list[Violation]:
         """`excess` has a row for what happened and one for rest. Steps lie from `lowest` to `highest`."""
         happened, at_rest = excess
+        ratings = np.concatenate([lowest.battery_kw, highest.battery_kw, highest.sent_kw]).round(2).tobytes()
+        if self._searched != (slot, ratings):
+            self._searched, self._found = (slot, ratings), {}
         found = []
         if np.isnan(happened).any():
             found.append(Violation("power_flow", "feeder", 0.0, "pu", not np.isnan(at_rest).any()))
@@ -43,16 +48,30 @@ class Hindsight:
             past = happened[limit.columns] > TOLERANCE[limit.unit]
             if past.any():
                 at = int(happened[limit.columns].argmax())
-                preventable = bool((at_rest[limit.columns][past] <= 0).any()) or self._can_hold(
-                    around, limit, at_rest, _vector(lowest), _vector(highest)
+                preventable = bool((at_rest[limit.columns][past] <= 0).any()) or self._could_hold(
+                    around, limit, at_rest, lowest, highest
                 )
                 amount = float(happened[limit.columns][at])
                 found.append(Violation(limit.key, limit.places[at], amount, limit.unit, preventable))
         return found
 
-    def _can_hold(
-        self, around: Surroundings, limit: Limit, at_rest: Floats, low: Floats, high: Floats
+    def _could_hold(
+        self, around: Surroundings, limit: Limit, at_rest: Floats, lowest: Step, highest: Step
     ) -> bool:
+        """A search is slow, so it is left out where bounds or an earlier one in this slot give the answer."""
+        site, excess = self._physics.site, at_rest[limit.columns]
+        if not site.feeder and not site.links:
+            importing = limit.key == "max_import_kw"
+            relief_kw = -lowest.battery_kw if importing else highest.battery_kw + highest.curtail_kw
+            return bool((excess - relief_kw <= TOLERANCE["kW"]).all())
+        worst, earlier = excess.max(), self._found.setdefault(limit.key, [])
+        for known, held in earlier:
+            if known.argmax() == excess.argmax() and (worst <= known.max() if held else worst >= known.max()):
+                return held
+        earlier.append((excess, self._search(around, limit, at_rest, _vector(lowest), _vector(highest))))
+        return earlier[-1][1]
+
+    def _search(self, around: Surroundings, limit: Limit, at_rest: Floats, low: Floats, high: Floats) -> bool:
         """Whether some step holds `limit` at every place, and leaves no other further out than rest does."""
         from scipy.optimize import linprog  # slow to import, and most runs break no limit
 

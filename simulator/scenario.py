@@ -2,10 +2,11 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.settings.base import Factor, NonNegative, Number, Positive, Share, Table
@@ -13,6 +14,7 @@ from gridmodel.site import Site
 from gridmodel.tomlfile import read_toml, validated
 
 Reading = Literal["soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu"]
+Seconds = Annotated[float, Field(strict=True, ge=0, le=3600)]
 Settings = TypeVar("Settings", bound=Table)
 
 
@@ -77,6 +79,41 @@ class CloudFront(AtMicrogrid):
     share: Share
 
 
+class SocDrift(AtMicrogrid):
+    """The SoC reading moves away from the truth by `per_hour`, and is right again when the fault ends."""
+
+    kind: Literal["soc_drift"] = "soc_drift"
+    per_hour: float = Field(ge=-1, le=1, strict=True)
+
+
+class LoadStep(AtMicrogrid):
+    """The load is `kw` higher than its series, and never below zero."""
+
+    kind: Literal["load_step"] = "load_step"
+    kw: Number
+
+
+class UnmeteredLoad(AtMicrogrid):
+    """Load that is in `grid_kw` and not in `load_kw`."""
+
+    kind: Literal["unmetered_load"] = "unmetered_load"
+    kw: NonNegative
+
+
+class UnmeteredGeneration(AtMicrogrid):
+    """Generation that is in `grid_kw` and not in `renewable_kw`. It takes no limit."""
+
+    kind: Literal["unmetered_generation"] = "unmetered_generation"
+    kw: NonNegative
+
+
+class Outage(AtMicrogrid):
+    """The grid fails, and the battery serves the load in backup. If `reported`, `on_grid` says so."""
+
+    kind: Literal["outage"] = "outage"
+    reported: bool = Field(default=False, strict=True)
+
+
 class LinkTrip(Timed):
     """The link carries nothing."""
 
@@ -84,7 +121,38 @@ class LinkTrip(Timed):
     link: str
 
 
-Fault = Dropout | Delay | Duplicates | StuckSensor | BiasedSensor | DeratedBattery | CloudFront | LinkTrip
+Fault = (
+    Dropout
+    | Delay
+    | Duplicates
+    | StuckSensor
+    | BiasedSensor
+    | SocDrift
+    | DeratedBattery
+    | CloudFront
+    | LoadStep
+    | UnmeteredLoad
+    | UnmeteredGeneration
+    | Outage
+    | LinkTrip
+)
+
+
+def _distinct_levels(pairs: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    ordered = tuple(sorted(pairs))
+    for (level, _), (following, _) in pairwise(ordered):
+        if level == following:
+            raise ValueError(f"the SoC {level:g} is there twice; give one [SoC, fraction] pair for it")
+    return ordered
+
+
+def _downwards(jump: tuple[float, float]) -> tuple[float, float]:
+    if jump[0] <= jump[1]:
+        raise ValueError("must be the higher reading and then the lower, such as [0.21, 0.19]")
+    return jump
+
+
+Taper = Annotated[tuple[tuple[Share, Share], ...], Field(max_length=100), AfterValidator(_distinct_levels)]
 
 
 class TrueBattery(Table):
@@ -94,6 +162,25 @@ class TrueBattery(Table):
     charge_efficiency: Factor | None = None
     discharge_efficiency: Factor | None = None
     initial_soc: Share | None = None
+    charge_taper: Taper = ()  # (SoC, fraction of the rating that is left at and above it)
+    discharge_taper: Taper = ()  # at and below it
+    reports_limits: bool = Field(default=False, strict=True)  # in telemetry, with 0 when full or empty
+    standby_kw: NonNegative = 0.0  # drawn from the stored energy
+    soc_resolution: Factor | None = None
+    soc_jump: Annotated[tuple[Share, Share], AfterValidator(_downwards)] | None = None
+    soc_full_above: Factor | None = None  # the reading is 100% from this true SoC up
+
+
+class TrueDevice(Table):
+    """How a microgrid's controls and meters behave."""
+
+    lag_seconds: Seconds = 0.0  # from a command to its effect
+    ramp_kw_per_second: Positive | None = None
+    own_mode: Literal["idle", "self_consumption"] = "idle"  # with no lease, or a released battery
+    tracks_band: bool = Field(default=False, strict=True)
+    report_seconds: Annotated[Seconds, Field(ge=0.001)] | None = None  # None: whenever it is asked
+    report_delay_seconds: Seconds = 0.0
+    late_seconds: dict[Reading, Seconds] = Field(default_factory=dict)  # older than their report's time
 
 
 class TrueLink(Table):
@@ -109,9 +196,10 @@ class TrueFeeder(Table):
 class Scenario(Table):
     format: Literal[1]
     battery: dict[str, TrueBattery] = Field(default_factory=dict)
+    device: dict[str, TrueDevice] = Field(default_factory=dict)
     link: dict[str, TrueLink] = Field(default_factory=dict)
     feeder: TrueFeeder | None = None
-    fault: tuple[Annotated[Fault, Field(discriminator="kind")], ...] = Field((), max_length=10_000)
+    fault: tuple[Annotated[Fault, Field(discriminator="kind")], ...] = Field(default=(), max_length=10_000)
 
     def truth(self, site: Site) -> Site:
         """The site as the plant really is."""
@@ -131,7 +219,10 @@ class Scenario(Table):
 
 
 def _overlaid(stated: Settings, true: Table | None) -> Settings:
-    return stated.model_copy(update=true.model_dump(exclude_none=True)) if true else stated
+    if true is None:
+        return stated
+    given = true.model_dump(include=set(vars(stated)), exclude_none=True, exclude_unset=True)
+    return stated.model_copy(update=given)
 
 
 def load_scenario(path: Path, site: Site) -> Scenario:
@@ -141,6 +232,8 @@ def load_scenario(path: Path, site: Site) -> Scenario:
     with_battery = [microgrid.name for microgrid in site.microgrids if microgrid.battery]
     for name in scenario.battery:
         require_known(f"{path}: [battery]", "microgrid with a battery", name, with_battery)
+    for name in scenario.device:
+        require_known(f"{path}: [device]", "microgrid", name, site.index)
     for name in scenario.link:
         require_known(f"{path}: [link]", "link", name, links)
     if scenario.feeder and not site.feeder:

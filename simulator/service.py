@@ -13,16 +13,18 @@ from adapters.clock import Clock, WallClock
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection, Message
 from adapters.protocol import ONLINE, Tick, Topics, encode
+from gridmodel.messages import Telemetry
 from simulator.faces import make_face
 from simulator.outcome import Outcome, Tally
 from simulator.plant import Plant
-from simulator.scenario import BiasedSensor, Delay, Dropout, StuckSensor
+from simulator.scenario import BiasedSensor, Delay, Dropout, Outage, StuckSensor
 from simulator.wire import Wire
 
 REPORT_SECONDS = 1.0  # of wall time
 SETTLE_SECONDS = 0.01
 PATIENCE_SECONDS = 10.0
-EXCUSES = (Dropout, Delay, StuckSensor, BiasedSensor)  # under these a controller may rightly send nothing
+# Under these a controller may rightly send nothing.
+EXCUSES = (Dropout, Delay, StuckSensor, BiasedSensor, Outage)
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +42,7 @@ class PlantService:
         self._controller_online = False
         self._listeners: list[Callable[[Outcome], object]] = []
         self._counted: dict[str, int] = {}  # the last slot in which each microgrid took a setpoint
+        self._reported: dict[str, tuple[datetime, Telemetry]] = {}  # the last report, and when it was new
         self._wires = {name: Wire(name, plant, connection, self._hearing) for name in plant.simulated}
         self._faces = {name: make_face(wire) for name, wire in self._wires.items()}
         connection.subscribe(self._topics.status, self._hear_status)
@@ -70,13 +73,15 @@ class PlantService:
     async def run_simulated(
         self, speed: float | None, slots: int | None = None, patience_seconds: float = PATIENCE_SECONDS
     ) -> None:
-        """Publish a clock that runs `speed` times faster than real time; with None, a slot at a time.
+        """Publish a clock that runs `speed` times faster than real time; with None, a step at a time.
 
-        At a slot's start the clock waits for a controller's setpoints, for up to `patience_seconds`. With
-        a `speed` it does so only if a controller is online; with none, it waits for the first without end.
+        The clock waits for a controller's setpoints, for up to `patience_seconds`. With a `speed` it does so
+        at a slot's start, if a controller is online; with none, at each step, and for the first without end.
         """
         grid, end, loop = self.plant.site.grid, self._end_after(slots), asyncio.get_running_loop()
-        steps = math.ceil(grid.seconds / (speed * REPORT_SECONDS)) if speed else 1
+        steps = (
+            math.ceil(grid.seconds / (speed * REPORT_SECONDS)) if speed else grid.length // self.plant.step
+        )
         step = grid.length / steps
         patience = patience_seconds if speed else math.inf
         await self._connection.ready()
@@ -130,7 +135,10 @@ class PlantService:
         for wire in self._wires.values():
             wire.deliver_delayed()
         for name, reading in self.plant.telemetry().items():
-            self._faces[name].report(reading)
+            if name not in self._reported or self._reported[name][1] is not reading:
+                self._reported[name] = self.plant.time, reading
+            if self._reported[name][0] == self.plant.time:
+                self._faces[name].report(reading)
 
     def _announce(self, tick: Tick) -> None:
         self._report()

@@ -58,6 +58,7 @@ class Tariff(Table):
     tax_rate: Share = 0.0
     demand_charge_per_kw: NonNegative = 0.0
     metered_at: Literal["substation", "microgrid"] | None = None
+    netting: Literal["none", "slot"] = "none"  # "slot": the meter bills each slot's import less its export
     period: tuple[Period, ...] = Field((), max_length=200)
 
 

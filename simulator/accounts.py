@@ -1,0 +1,155 @@
+"""From what the equipment did to an outcome: the power flow, the limits that were broken, and the bill."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from gridmodel.arrays import Flags, Floats
+from gridmodel.conditions import Step
+from gridmodel.money import Costs, Flows, energy_cost, weighted_costs
+from gridmodel.site import Site
+from simulator.limits import TOLERANCE, Limits, band_excess_kwh
+from simulator.outcome import Outcome
+from simulator.physics import Physics, Surroundings
+from simulator.prevention import Hindsight, Violation
+
+
+@dataclass(frozen=True)
+class Operation:
+    """What the equipment did in T steady pieces of equal length within a slot. Each array has T rows."""
+
+    start: datetime
+    end: datetime
+    around: Surroundings  # `hours` is one piece's
+    step: Step
+    grid_kw: Floats  # (T, N)
+    stored_kwh: Floats  # (T, N) at each piece's end
+    reach: Callable[[int], tuple[Step, Step]]  # the lowest and highest step that a piece allowed
+    standby_kw: float = 0.0  # of all batteries
+    on_grid: Flags | None = None  # (N,); None: all are
+
+
+class Bill:
+    """Prices pieces in order. A demand charge is on a slot's mean, so it falls at the slot's end."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self.peak_kw = np.zeros(site.meter_count)  # this month's highest slot import
+        self._slot_kwh, self._slot_hours = np.zeros((site.meter_count, 1)), 0.0  # so far in this slot
+        self._nets = site.tariff.netting == "slot"
+
+    def charge(self, flows: Flows, hours: float, prices: tuple[float, float], end: datetime) -> Costs:
+        """The cost of pieces of `hours` each, which lie in one slot and run until `end`."""
+        site = self._site
+        kwh, demand = hours * flows.metered_kw(site), np.zeros(len(flows.substation_kw))
+        if not self._nets and not site.tariff.demand_charge_per_kw:
+            return weighted_costs(site, hours, flows, energy_cost(kwh, *prices), demand)
+        so_far_kwh = np.concatenate([self._slot_kwh, kwh], axis=1).cumsum(axis=1)
+        paid = np.diff(energy_cost(so_far_kwh, *prices)) if self._nets else energy_cost(kwh, *prices)
+        self._slot_kwh, self._slot_hours = so_far_kwh[:, -1:], self._slot_hours + hours * len(demand)
+        if end == site.grid.floor(end):
+            demand[-1] = self._close_slot(end)
+        return weighted_costs(site, hours, flows, paid, demand)
+
+    def _close_slot(self, end: datetime) -> float:
+        """The slot's demand charge."""
+        site, mean_kw = self._site, self._slot_kwh[:, 0] / self._slot_hours
+        self._slot_kwh, self._slot_hours = np.zeros_like(self._slot_kwh), 0.0
+        if not site.tariff.demand_charge_per_kw:
+            return 0.0
+        raised_kw = np.maximum(mean_kw - self.peak_kw, 0.0)
+        same_month = (end - site.grid.length).astimezone(site.zone).month == end.astimezone(site.zone).month
+        self.peak_kw = np.maximum(self.peak_kw, mean_kw) * same_month
+        return site.tariff.demand_charge_per_kw * float(raised_kw.sum())
+
+
+class Accounts:
+    """Takes a run's operations in order. Each is worked out twice: as it happened, and with all at rest."""
+
+    def __init__(self, physics: Physics) -> None:
+        self._site, self._physics, self._limits = physics.site, physics, Limits(physics.site)
+        self._hindsight = Hindsight(physics, self._limits)
+        self.bill, self._idle_bill = Bill(self._site), Bill(self._site)
+        cells = self._site.batteries
+        self._lowest_kwh = cells.capacity_kwh * cells.min_soc - TOLERANCE["kWh"]
+        self._highest_kwh = cells.capacity_kwh * cells.max_soc + TOLERANCE["kWh"]
+
+    def outcome(self, operation: Operation, prices: tuple[float, float]) -> Outcome:
+        physics, around, step = self._physics, operation.around, operation.step
+        count, hours, seen = len(operation.grid_kw), around.hours, connected(around, operation.on_grid)
+        grid_kw = np.concatenate([operation.grid_kw, seen.rest_kw])
+        feeder = physics.feeder(_twice(seen) if self._site.feeder else seen, grid_kw)
+        excess = self._limits.excess(grid_kw, feeder)
+        held = np.all(excess <= self._limits.tolerance, axis=1).tolist()
+        violations = self._band_violations(operation)
+        for k in range(count):
+            if not held[k]:
+                piece = Surroundings(hours, seen.load_kw[k], seen.renewable_kw[k], around.shapes[k])
+                slot = self._site.grid.number(operation.start)
+                violations += self._hindsight.violations(slot, piece, excess[k::count], *operation.reach(k))
+        nothing = np.zeros(count)
+        lost_kw = (step.battery_kw - physics.storing_kw(step.battery_kw)).sum(axis=1) + operation.standby_kw
+        flows = Flows(
+            grid_kw=operation.grid_kw.T,
+            battery_kw=step.battery_kw.T,
+            substation_kw=feeder.substation_kw[:count],
+            feeder_loss_kw=feeder.loss_kw[:count],
+            battery_loss_kw=lost_kw,
+            link_loss_kw=physics.link_draw_kw(step.sent_kw).sum(axis=(0, 2)) if self._site.links else nothing,
+        )
+        idle_flows = Flows(
+            grid_kw=grid_kw[count:].T,
+            battery_kw=np.zeros(flows.battery_kw.shape),
+            substation_kw=feeder.substation_kw[count:],
+            feeder_loss_kw=feeder.loss_kw[count:],
+            battery_loss_kw=nothing,
+            link_loss_kw=nothing,
+        )
+        return Outcome(
+            start=operation.start,
+            end=operation.end,
+            hours=nothing + hours,
+            flows=flows,
+            costs=self.bill.charge(flows, hours, prices, operation.end),
+            idle_costs=self._idle_bill.charge(idle_flows, hours, prices, operation.end),
+            load_kw=around.load_kw.T,
+            renewable_kw=(around.renewable_kw - step.curtail_kw).T,
+            curtail_kw=step.curtail_kw.T,
+            sent_kw=step.sent_kw.T,
+            stored_kwh=operation.stored_kwh.T,
+            voltage_pu=feeder.voltage_pu[:count].T,
+            amps=feeder.amps[:count].T,
+            violations=tuple(violations),
+            broken_at_rest=not all(held[count:]),
+        )
+
+    def _band_violations(self, operation: Operation) -> list[Violation]:
+        """Batteries that are out of their band and still driven away from it."""
+        site, stored_kwh = self._site, operation.stored_kwh
+        if not ((stored_kwh < self._lowest_kwh) | (stored_kwh > self._highest_kwh)).any():
+            return []
+        outside = band_excess_kwh(site, (self._lowest_kwh + self._highest_kwh) / 2, stored_kwh)
+        moved_kwh = operation.around.hours * operation.step.battery_kw
+        leaving = {"min_soc": moved_kwh < -1e-6, "max_soc": moved_kwh > 1e-6}
+        worst = {key: (kwh * leaving[key]).max(axis=0) for key, kwh in outside.items()}
+        return [
+            Violation(key, site.microgrids[n].name, float(kwh[n]), "kWh", preventable=True)
+            for key, kwh in worst.items()
+            for n in np.flatnonzero(kwh > TOLERANCE["kWh"])
+        ]
+
+
+def connected(around: Surroundings, on_grid: Flags | None) -> Surroundings:
+    """The load and generation that the grid sees."""
+    if on_grid is None:
+        return around
+    return Surroundings(around.hours, around.load_kw * on_grid, around.renewable_kw * on_grid, around.shapes)
+
+
+def _twice(around: Surroundings) -> Surroundings:
+    rows = (
+        np.concatenate([values, values]) for values in (around.load_kw, around.renewable_kw, around.shapes)
+    )
+    return Surroundings(around.hours, *rows)

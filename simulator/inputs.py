@@ -1,0 +1,88 @@
+"""The load, weather and prices that the plant meets, at the data's own step."""
+
+from datetime import datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from gridmodel.arrays import Floats
+from gridmodel.conditions import Outlook
+from gridmodel.site import Site
+from simulator.physics import Surroundings
+
+READ_AHEAD_SLOTS = 256
+
+
+def data_step(site: Site) -> timedelta:
+    """The step of the site's loads and generation, or a slot if they are no finer. It divides a slot."""
+    return site.signals.step(_powers(site))
+
+
+def recorded_steps(site: Site, slots: pd.DatetimeIndex) -> Outlook:
+    """`Outlook.recorded` with a column for each step of the data. Prices are those of the slot."""
+    means, step, count = Outlook.recorded(site, slots), data_step(site), len(site.microgrids)
+    steps = site.grid.length // step
+    if steps == 1:
+        return means
+    rows = site.signals.in_steps(_powers(site), slots, step)
+    load_kw, pv_kw, wind_kw = rows[: 3 * count].reshape(3, count, -1)
+    return Outlook(
+        slots=slots.repeat(steps) + np.tile(np.arange(steps), len(slots)) * np.timedelta64(step),
+        hours=means.hours.repeat(steps) / steps,
+        import_price=means.import_price.repeat(steps),
+        export_price=means.export_price.repeat(steps),
+        load_kw=load_kw,
+        renewable_kw=np.maximum(pv_kw + wind_kw, 0.0),
+        shapes=rows[3 * count :],
+        estimated=means.estimated.repeat(steps),
+    )
+
+
+def _powers(site: Site) -> list[float | str]:
+    powers = [getattr(m, key) or 0.0 for key in ("load_kw", "pv_kw", "wind_kw") for m in site.microgrids]
+    return [*powers, *(site.feeder.shapes if site.feeder else ())]
+
+
+class Inputs:
+    """The site's signals, read some slots ahead of a time that only moves on."""
+
+    def __init__(self, site: Site, start: datetime) -> None:
+        self._site, self.step = site, data_step(site)
+        self._read_from(start)
+
+    def step_end(self, time: datetime) -> datetime:
+        return time + self.step - (time - self._first) % self.step
+
+    def at(self, time: datetime, hours: float) -> Surroundings:
+        """The step that holds `time`."""
+        k, steps = self._column(time), self._steps
+        return Surroundings(hours, steps.load_kw[:, k], steps.renewable_kw[:, k], steps.shapes[:, k])
+
+    def pv_kw(self, time: datetime) -> Floats:
+        column = self._column(time)
+        return self._pv_kw[:, column]
+
+    def prices(self, time: datetime) -> tuple[float, float]:
+        """Of import and of export."""
+        column = self._column(time)
+        return self._steps.import_price[column], self._steps.export_price[column]
+
+    def slot(self, start: datetime) -> Surroundings:
+        """A slot, with a row for each of its steps."""
+        first, steps = self._column(start), self._steps
+        columns = slice(first, first + self._site.grid.length // self.step)
+        rows = (values[:, columns].T for values in (steps.load_kw, steps.renewable_kw, steps.shapes))
+        return Surroundings(float(steps.hours[first]), *rows)
+
+    def _column(self, time: datetime) -> int:
+        if time >= self._end:
+            self._read_from(time)
+        return (time - self._first) // self.step
+
+    def _read_from(self, time: datetime) -> None:
+        site = self._site
+        slots = site.grid.window(time, READ_AHEAD_SLOTS)
+        self._first = site.grid.floor(time)
+        self._end = self._first + READ_AHEAD_SLOTS * site.grid.length
+        self._steps = recorded_steps(site, slots)
+        self._pv_kw = site.signals.in_steps([m.pv_kw or 0.0 for m in site.microgrids], slots, self.step)
