@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from forecasting.anomaly import Band, Carryover, anomalies_of
+from forecasting.censoring import imputed, mean_above
 from forecasting.days import Days, ratio, smoothed
 from forecasting.history import is_forecast
 from forecasting.sun import clear_sky
@@ -14,6 +15,7 @@ from gridmodel.settings.equipment import Microgrid
 from gridmodel.site import Site
 
 HALF_LIFE_DAYS = 10
+SKY_HOURS = 3  # in which the last uncurtailed reading's news of the sky fades
 UNTRIED_ERROR = 0.3  # of the output, until a forecast has been compared with what came
 
 
@@ -53,7 +55,8 @@ class GenerationModel:
     The gains take up size, orientation, shade and dirt. Ticks are slot numbers: the sun keeps no summer time.
     """
 
-    def __init__(self, drivers: Drivers, numbers: Ints, values: Floats) -> None:
+    def __init__(self, drivers: Drivers, samples: tuple[Ints, Floats], bounds: tuple[Ints, Floats]) -> None:
+        """Each of `samples` and `bounds` is slots and their output: uncurtailed, and curtailed."""
         self.drivers = drivers
         self._per_day = 86400 // drivers.site.grid.seconds
         stated = np.array([float(name is not None) for name in drivers.foretold])
@@ -61,26 +64,45 @@ class GenerationModel:
         self._size_gains = UNTRIED_ERROR * self._gains
         self._highest, self._least_size, self._calm_error = 0.0, 0.0, np.zeros((2, 1))
         anomalies = np.empty(0)
+        only_bound = ~np.isin(bounds[0], samples[0])
+        numbers = np.concatenate([samples[0], bounds[0][only_bound]])
+        values = np.concatenate([samples[1], bounds[1][only_bound]])
         if len(numbers):
             days = Days.of(numbers, values, self._per_day)
             slots = drivers.site.grid.starts(days.ticks.ravel())
-            anomalies = self._fit(
-                days.values, drivers.at(slots, fill=False)[0].reshape(2, *days.values.shape)
-            )
+            driving = drivers.at(slots, fill=False)[0].reshape(2, *days.values.shape)
+            curtailed = np.isin(days.ticks, bounds[0][only_bound])
+            anomalies = self._fit(imputed(days.values, curtailed, driving), curtailed, driving)
         self._carryover = Carryover(anomalies, self._per_day)
 
-    def band(self, slots: pd.DatetimeIndex, recent: Floats, ahead: Ints) -> tuple[Band, Flags]:
-        """`slots` are those of the consecutive `recent` values, then those that lie `ahead` of the last."""
+    def band(
+        self, slots: pd.DatetimeIndex, recent: Floats, bounds: Floats, ahead: Ints
+    ) -> tuple[Band, Flags]:
+        """`slots` are those of the consecutive `recent` values, then those that lie `ahead` of the last.
+
+        A recent slot that was curtailed has its output in `bounds` instead.
+        """
         drivers, missing = self.drivers.at(slots, fill=True)
         time_of_day = self.drivers.site.grid.numbers(slots) % self._per_day
         usual = (self._gains[:, time_of_day] * drivers).sum(axis=0)
         size = self._telling((self._size_gains[:, time_of_day] * (drivers + self._calm_error)).sum(axis=0))
-        band = self._carryover.band(usual, size, recent, ahead)
         past = len(recent)
+        if np.isfinite(bounds).any():
+            recent = self._with_bounds(recent, bounds, usual[:past], size[:past])
+        band = self._carryover.band(usual, size, recent, ahead)
         highest = np.maximum(1.1 * usual[past:], np.fmax.reduce(recent, initial=self._highest))
         return band.within(0.0, highest), missing[past:]
 
-    def _fit(self, output: Floats, drivers: Floats) -> Floats:
+    def _with_bounds(self, recent: Floats, bounds: Floats, usual: Floats, size: Floats) -> Floats:
+        """`recent`, with each curtailed slot at its mean given its bound and the last uncurtailed slot."""
+        anomalies, ticks = anomalies_of(recent, usual, size), np.arange(len(recent))
+        last = np.maximum.accumulate(np.where(np.isfinite(anomalies), ticks, 0))
+        fading = np.exp((last - ticks) * 24 / self._per_day / SKY_HOURS)
+        likely = mean_above(bounds, usual + size * fading * np.nan_to_num(anomalies[last]), size)
+        highest = np.maximum(bounds, np.maximum(usual, np.fmax.reduce(recent, initial=self._highest)))
+        return np.where(np.isnan(recent), np.minimum(likely, highest), recent)
+
+    def _fit(self, output: Floats, curtailed: Flags, drivers: Floats) -> Floats:
         """Fit the gains to (D, P) output and (2, D, P) drivers, and return the anomalies that are left."""
         known = np.isfinite(output) & np.isfinite(drivers).all(axis=0)
         weights = np.where(known, np.exp2(-np.arange(len(output))[::-1, None] / HALF_LIFE_DAYS), 0.0)
@@ -90,8 +112,9 @@ class GenerationModel:
 
         self._calm_error[1] = 0.3 * drivers[1].max() * bool(self.drivers.foretold[1])  # a calm may not come
         drivers = drivers + self._calm_error[..., None]
-        untried = 1 / (1 + weights.sum() / self._per_day) ** 2
-        sizes = _gains(np.abs(filled - usual), drivers, weights, self._size_gains[:, 0])
+        untried = 1 / (1 + weights[~curtailed].sum() / self._per_day) ** 2
+        # An imputed value is a mean, which would make the errors look smaller than they are.
+        sizes = _gains(np.abs(filled - usual), drivers, weights * ~curtailed, self._size_gains[:, 0])
         self._size_gains = (1 - untried) * sizes + (untried + 0.01) * UNTRIED_ERROR * self._gains
         size = (self._size_gains[:, None] * drivers).sum(axis=0)
         self._highest, self._least_size = float(filled.max()), 0.05 * float(size.max())

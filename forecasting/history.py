@@ -1,5 +1,7 @@
 """What a site has done so far: telemetry where there was some, else the past of the site's own signals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,6 @@ from gridmodel.settings.sources import MqttSource
 from gridmodel.site import Site
 
 _DRIFT_MEMORY = 100  # slots
-_CURTAILED = -np.inf  # in the ring: measured, but not what was available
 
 
 def is_forecast(site: Site, term: float | str) -> bool:
@@ -49,6 +50,7 @@ class History:
         self._site, self._rows = site, rows
         self.per_day = 86400 // site.grid.seconds
         self._ring = Ring(len(rows), days * self.per_day)
+        self._bounds = Ring(len(rows), days * self.per_day)  # the output of curtailed slots
         # The terms whose past is a record of each row. A weather feed's past is only an old forecast.
         self._records = [
             terms
@@ -72,13 +74,21 @@ class History:
             self._opening = number, measured
         return measured
 
+    def present_bounds(self, seen: Snapshot) -> Floats:
+        """(R,): the present readings of the renewables that are curtailed. NaN elsewhere."""
+        unmarked, _ = self._rows.readings(replace(seen, curtailed=frozenset()))
+        return np.where(np.isnan(self._rows.readings(seen)[0]), unmarked, np.nan)
+
     def learn(self, means: SlotMeans) -> None:
         number = self._site.grid.number(means.start)
         values = np.full(len(self._rows), np.nan)
         values[self._rows.loads] = means.load_kw
         values[self._rows.renewables] = np.maximum(means.renewable_kw, 0.0)
         values[np.isinf(values)] = np.nan
-        values[self._rows.renewables][means.curtailed] = _CURTAILED
+        curtailed = np.zeros(len(values), dtype=bool)
+        curtailed[self._rows.renewables] = means.curtailed
+        self._bounds.put(number, np.where(curtailed, values, np.nan))
+        values[curtailed] = np.nan
         self._ring.put(number, values)
         if self._opening and self._opening[0] == number:
             drift = values - self._opening[1]
@@ -94,11 +104,19 @@ class History:
         """(R, count): the slots just before slot `now`. NaN is unmeasured or curtailed."""
         numbers = np.arange(now - count, now)
         values, slots = self._ring.at(numbers), self._site.grid.starts(numbers)
-        unmeasured = np.isnan(values)
+        unmeasured = np.isnan(values) & np.isnan(self._bounds.at(numbers))
         for row in np.flatnonzero(unmeasured.any(axis=1)):
             if self._records[row]:
                 np.copyto(values[row], self._recorded(int(row), slots), where=unmeasured[row])
-        return np.where(values == _CURTAILED, np.nan, values)
+        return values
+
+    def recent_bounds(self, now: int, count: int) -> Floats:
+        """(R, count): what was produced in those of the same slots that were curtailed. NaN elsewhere."""
+        return self._bounds.at(np.arange(now - count, now))
+
+    def bounds(self, row: int, now: int) -> tuple[Ints, Floats]:
+        """The curtailed slots of `row` before slot `now`, and what was produced in them."""
+        return self._bounds.before(row, now)
 
     def samples(self, row: int, now: int) -> tuple[Ints, Floats]:
         """The slots and values known of `row` before slot `now`, and its last reading if that is newer.
@@ -106,10 +124,11 @@ class History:
         A record counts however long ago it ended.
         """
         numbers, values = self._ring.before(row, now)
-        if self._records[row] and len(numbers) < self._ring.size * 0.9:
+        measured = np.concatenate([numbers, self.bounds(row, now)[0]])
+        if self._records[row] and len(measured) < self._ring.size * 0.9:
             name = next(term for term in self._records[row] if isinstance(term, str))
             stated = self._site.grid.numbers(pd.DatetimeIndex(self._site.signals.series(name).dropna().index))
-            stated = np.setdiff1d(stated[stated < now][-self._ring.size :], numbers, assume_unique=True)
+            stated = np.setdiff1d(stated[stated < now][-self._ring.size :], measured, assume_unique=True)
             numbers = np.concatenate([stated, numbers])
             values = np.concatenate([self._recorded(row, self._site.grid.starts(stated)), values])
         known = np.isfinite(values)

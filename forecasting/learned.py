@@ -84,12 +84,15 @@ class Learned:
         if window.midnight != self._fitted_to:
             self._fitted_to, self._loads, self._generators = window.midnight, {}, {}
         recent = np.column_stack([self._history.recent(now, self._per_day), self._history.note(seen)])
+        bounds = np.column_stack(
+            [self._history.recent_bounds(now, self._per_day), self._history.present_bounds(seen)]
+        )
 
         expected, sigma = np.full((2, len(rows), len(slots)), np.nan)
         estimated = np.zeros(len(slots), dtype=bool)
         for row in range(len(rows)):
             if rows.is_renewable(row):
-                band, missing = self._generation(row, window, recent[row])
+                band, missing = self._generation(row, window, recent[row], bounds[row])
                 estimated |= missing
             elif row < rows.shapes.start or rows.has_signal(row):
                 band = self._load(row, window, recent[row])
@@ -104,12 +107,14 @@ class Learned:
 
     def _samples(self, row: int, window: _Window) -> tuple[Ints, Floats, bool]:
         """What to fit `row` to, and whether that is enough to keep the fit until midnight."""
+        curtailed = 0
         if row == len(self._rows):
             numbers, values = self._factors.before(0, window.now)
         else:
             numbers, values = self._history.samples(row, window.now)
+            curtailed = len(self._history.bounds(row, window.midnight)[0])
         earlier = numbers < window.midnight
-        if earlier.sum() >= SETTLED_DAYS * self._per_day:
+        if earlier.sum() + curtailed >= SETTLED_DAYS * self._per_day:
             return numbers[earlier], values[earlier], True
         return numbers, values, False
 
@@ -124,17 +129,20 @@ class Learned:
                 self._loads[row] = model
         return model.band(window.ticks, recent, window.ahead)
 
-    def _generation(self, row: int, window: _Window, recent: Floats) -> tuple[Band | None, Flags | bool]:
+    def _generation(
+        self, row: int, window: _Window, recent: Floats, bounds: Floats
+    ) -> tuple[Band | None, Flags | bool]:
         drivers = Drivers.of(self._site, self._site.microgrids[row - self._rows.renewables.start])
         model = self._generators.get(row)
         if model is None or model.drivers != drivers:
             numbers, values, settled = self._samples(row, window)
-            if not len(numbers) and not any(drivers.foretold):
+            curtailed = self._history.bounds(row, window.midnight if settled else window.now)
+            if not (len(numbers) or len(curtailed[0]) or any(drivers.foretold)):
                 return None, False
-            model = GenerationModel(drivers, numbers, values)
+            model = GenerationModel(drivers, (numbers, values), curtailed)
             if settled:
                 self._generators[row] = model
-        return model.band(window.slots, recent, window.ahead)
+        return model.band(window.slots, recent, bounds, window.ahead)
 
     def _scale_shapes(self, forecast: Forecast, window: _Window, seen: Snapshot, last_slot: Floats) -> None:
         """Multiply the shapes, in place, by the forecast of the factor that the substation's meter shows."""

@@ -3,8 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from forecasting.censoring import imputed
+from forecasting.generation import Drivers
 from forecasting.history import History
 from forecasting.rows import Forecast, Rows
+from gridmodel.arrays import Floats
 from gridmodel.conditions import Outlook, SlotMeans, Snapshot
 from gridmodel.site import Site
 
@@ -27,7 +30,7 @@ class Persistence:
     def forecast(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Forecast:
         history, now = self._history, self._site.grid.number(seen.time)
         history.note(seen)
-        past = history.recent(now, DAYS * history.per_day)
+        past = self._past(now)
         newest = past[np.arange(len(past)), -1 - np.isfinite(past[:, ::-1]).argmax(axis=1)]
         day = np.where(np.isnan(history.latest), newest, history.latest)[:, None]
         days = past.reshape(len(past), DAYS, history.per_day)
@@ -40,3 +43,15 @@ class Persistence:
         tried = np.sqrt(np.nansum(squares, axis=1, keepdims=True) / np.maximum(compared, 1))
         sigma = np.where(compared >= history.per_day / 2, tried, UNTRIED_ERROR * np.abs(expected))
         return Forecast(expected, sigma)
+
+    def _past(self, now: int) -> Floats:
+        """(R, DAYS x P): the slots before `now`, with what was likely available in the curtailed ones."""
+        site, count = self._site, DAYS * self._history.per_day
+        past, bounds = self._history.recent(now, count), self._history.recent_bounds(now, count)
+        for row in np.flatnonzero(np.isfinite(bounds).any(axis=1)):
+            drivers = Drivers.of(site, site.microgrids[row - self._rows.renewables.start])
+            driving, _ = drivers.at(site.grid.starts(np.arange(now - count, now)), fill=False)
+            output = np.fmax(past[row], bounds[row]).reshape(DAYS, -1)
+            curtailed = np.isfinite(bounds[row]).reshape(DAYS, -1)
+            past[row] = imputed(output, curtailed, driving.reshape(2, DAYS, -1)).ravel()
+        return past

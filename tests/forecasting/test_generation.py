@@ -84,7 +84,7 @@ def test_weather_that_never_came_or_ran_out_is_not_taken_for_darkness(tmp_path, 
 
 
 @pytest.mark.parametrize("method", ["learned", "persistence"])
-def test_curtailed_samples_teach_nothing(tmp_path, method):
+def test_curtailed_samples_do_not_lower_the_forecast(tmp_path, method):
     site, available_kw = house(tmp_path), np.tile(sunshine(1), 6)
     output_kw = np.where(np.arange(144) >= 96, np.minimum(available_kw, 2), available_kw)
     forecaster = make_forecaster(site, method)
