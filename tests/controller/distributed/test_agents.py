@@ -1,6 +1,7 @@
 """The agents as daemons over a real broker, in closed loop with the plant."""
 
 import json
+from collections import defaultdict
 from dataclasses import replace
 
 import aiohttp
@@ -158,17 +159,19 @@ async def test_a_paused_microgrid_is_planned_around_and_a_paused_operator_rests_
         assert not any(each.battery_kw or any(each.links.values()) for each in setpoints.values())
 
 
-def numbers(document):
-    if isinstance(document, dict | list):
-        return [
-            n
-            for part in (document.values() if isinstance(document, dict) else document)
-            for n in numbers(part)
-        ]
-    return [document] if isinstance(document, float) and document else []
+def numbers(document, field=""):
+    """Each float that is not zero, with the path of its field."""
+    if isinstance(document, dict):
+        return [n for key, part in document.items() for n in numbers(part, f"{field}.{key}".lstrip("."))]
+    if isinstance(document, list):
+        return [n for part in document for n in numbers(part, field)]
+    return [(field, document)] if isinstance(document, float) and document else []
 
 
-async def test_no_load_generation_soc_or_battery_parameter_passes_between_parties(tmp_path, agents):
+@pytest.mark.parametrize("linked", [True, False])
+async def test_only_what_a_meter_would_show_passes_between_parties(tmp_path, agents, linked):
+    """With no links, the meter shows the net load whenever the battery is idle."""
+
     def change(document):  # values that cannot turn up by chance
         for n, microgrid in enumerate(document["microgrid"]):
             microgrid["power_factor"] = 0.9137 + n / 100
@@ -183,40 +186,49 @@ async def test_no_load_generation_soc_or_battery_parameter_passes_between_partie
                 "initial_soc": 0.7319 + n / 100,
                 "wear_cost_per_kwh": 0.01137 + n / 1000,
             }
+        if not linked:
+            del document["link"]
 
     site = variant(tmp_path / "site", hours=6, from_hour=12, change=change, control=PATIENT)
     async with agents(site) as group:
-        everything, secrets = record(group.connection, "#"), []
+        everything, secrets = record(group.connection, "#"), defaultdict(list)
         await group.connection.ready()
         for _ in range(2):
             decisions, _ = await group.slot()
             for name, decision in decisions.items():
                 outlook, plan, cell = decision.outlook, decision.plan, site.microgrids[site.index[name]]
-                secrets += list(outlook.load_kw[0] - outlook.renewable_kw[0])
+                load_kw, renewable_kw = outlook.load_kw[0], outlook.renewable_kw[0]
                 stored_kwh = np.append(plan.energy_kwh[0], decision.state.stored_kwh[0])
-                secrets += [
-                    *outlook.load_kw[0],
-                    *outlook.renewable_kw[0],
-                    *plan.battery_kw[0],
+                secrets["net load"] += list(load_kw - renewable_kw)
+                secrets["load"] += list(load_kw)
+                secrets["generation"] += list(renewable_kw)
+                secrets["battery power"] += list(plan.battery_kw[0])
+                secrets["soc"] += [*stored_kwh, *stored_kwh / cell.battery.capacity_kwh]
+                secrets["parameter"] += [
                     cell.power_factor,
+                    *(n for _, n in numbers(cell.battery.model_dump())),
                 ]
-                secrets += [
-                    *stored_kwh,
-                    *stored_kwh / cell.battery.capacity_kwh,
-                    *numbers(cell.battery.model_dump()),
-                ]
-    secrets = np.array([value for value in secrets if abs(value) > 1e-3])
+    # A load that equals a net load, as it does with no generation, is counted as that.
+    secrets["load"] = [kw for kw in secrets["load"] if not np.isclose(kw, secrets["net load"], 1e-7, 0).any()]
 
     def leaks(messages):
-        told = np.abs([number for message in messages for number in numbers(json.loads(message.payload))])
-        return told[np.isclose(told[:, None], np.abs(secrets), rtol=1e-7, atol=0).any(axis=1)]
+        """Which kind of value reached which receiver, in which field."""
+        told = [(m.topic.split("/")[-1], *n) for m in messages for n in numbers(json.loads(m.payload))]
+        sizes, found = np.abs([number for *_, number in told]), set()
+        for kind, values in secrets.items():
+            own = [abs(value) for value in values if abs(value) > 1e-3]
+            same = np.isclose(sizes[:, None], own, rtol=1e-7, atol=0).any(axis=1)
+            found |= {(kind, *told[n][:2]) for n in np.flatnonzero(same)}
+        return found
 
     between = [message for message in everything if "/to/" in message.topic]
     others = {message.topic.rsplit("/", 1)[1] for message in everything if "/to/" not in message.topic}
     assert others <= {"telemetry", "setpoint", "ack", "clock", "status", "leader"}
-    assert len(between) > 300
-    assert leaks([message for message in everything if message.topic.endswith("/telemetry")]).size > 10
-    assert leaks(between).size == 0
+    assert len(between) > (300 if linked else 100)
+    telemetry = [message for message in everything if message.topic.endswith("/telemetry")]
+    assert {kind for kind, *_ in leaks(telemetry)} >= {"load", "generation", "soc"}
+    grid_power = () if linked else ("message.position.kw", "message.report.offer.grid_kw")
+    assert leaks(between) == {("net load", OPERATOR, field) for field in grid_power}
     assert not any(word in m.payload for m in between for word in (b"load", b"soc", b"battery", b"renewable"))
     # Reactive power follows the load: it goes to the operator alone, and only for slots near a limit.
     told = [m for m in between if json.loads(m.payload).get("message", {}).get("report", {}).get("kvar")]
