@@ -14,7 +14,7 @@ from controller.web.address import DEFAULT
 app = typer.Typer()
 
 
-@app.command(rich_help_panel=OPERATE, epilog=f"To change a running daemon's peak: {NEEDS_TOKEN}")
+@app.command(rich_help_panel=OPERATE, epilog=f"{NEEDS_TOKEN} That is only to change a running one's peak.")
 def peak(
     path: Annotated[
         Path | None,

@@ -28,14 +28,6 @@ def slot(number, load_kw, hours=1.0, rung="plan"):
     return SlotRecord(START + number * HOUR, hours, rung, *[0.5] * 6, load_kw, *others, load_kw < 0)
 
 
-@pytest.fixture
-def store(tmp_path):
-    database = open_to_write(tmp_path / "state.sqlite")
-    database.execute("PRAGMA synchronous = OFF")
-    with contextlib.closing(Store(database)) as store:
-        yield store
-
-
 def test_a_migration_keeps_the_data_and_one_that_fails_changes_nothing(store, tmp_path):
     store.set_fact("paused", "yes")
     path, second = tmp_path / "state.sqlite", "ALTER TABLE facts ADD COLUMN since REAL;"
