@@ -4,10 +4,11 @@ import os
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from gridmodel.errors import InputError, quoted
 from gridmodel.secrets import read_secret
-from gridmodel.settings.mqtt import BrokerSettings, split_url
+from gridmodel.settings.mqtt import BrokerSettings, check_server_name, split_url
 from gridmodel.site import Site
 
 
@@ -27,11 +28,27 @@ class Endpoint:
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
+class _NamedContext(ssl.SSLContext):
+    """Verifies the certificate against `server_name`, whichever address was dialled."""
+
+    server_name: str
+
+    def wrap_socket(self, *args: Any, **kwargs: Any) -> ssl.SSLSocket:
+        kwargs["server_hostname"] = self.server_name
+        return super().wrap_socket(*args, **kwargs)
+
+
 def site_endpoint(site: Site, url: str | None = None) -> Endpoint:
     """The site's broker. `url` (from `--broker`) and COOPGRID_MQTT_* variables outrank the site file."""
     settings = site.mqtt
     given = {key: os.environ.get(f"COOPGRID_MQTT_{key.upper()}") for key in BrokerSettings.model_fields}
     changes: dict[str, str | None] = {"username": given["username"] or settings.username}
+    if name := given["server_name"]:
+        try:
+            check_server_name(name)
+        except ValueError as error:
+            raise InputError(f"COOPGRID_MQTT_SERVER_NAME: {error}") from None
+        changes["server_name"] = name
     for key in ("password_file", "ca_file", "cert_file", "key_file"):
         if path := given[key]:
             changes[key] = os.path.abspath(path)
@@ -53,6 +70,8 @@ def endpoint(settings: BrokerSettings, folder: Path, place: str, url: str | None
         raise InputError(f"{place}: a password needs a user; set username or COOPGRID_MQTT_USERNAME")
     if scheme == "mqtt" and (settings.ca_file or settings.cert_file):
         raise InputError(f"{place}: certificates are set but mqtt:// is not encrypted; use mqtts://")
+    if scheme == "mqtt" and settings.server_name:
+        raise InputError(f"{place}: server_name is set but mqtt:// is not encrypted; use mqtts://")
     tls = _tls(settings, folder, place) if scheme == "mqtts" else None
     return Endpoint(host, port, username, password, tls)
 
@@ -75,7 +94,7 @@ def _tls(settings: BrokerSettings, folder: Path, place: str) -> ssl.SSLContext:
         if path and not (os.path.isfile(path) and os.access(path, os.R_OK)):
             raise InputError(f"{place}: {setting} {quoted(path)} is not a readable file")
     try:
-        context = ssl.create_default_context(cafile=authority)
+        context = _verifying(authority, settings.server_name)
     except OSError:
         raise InputError(f"{place}: ca_file {quoted(authority)} holds no certificate in PEM form") from None
     if certificate:
@@ -85,4 +104,16 @@ def _tls(settings: BrokerSettings, folder: Path, place: str) -> ssl.SSLContext:
             raise InputError(
                 f"{place}: cert_file and key_file are not a certificate and its unencrypted key in PEM form"
             ) from None
+    return context
+
+
+def _verifying(authority: Path | None, server_name: str | None) -> ssl.SSLContext:
+    if server_name is None:
+        return ssl.create_default_context(cafile=authority)
+    context = _NamedContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.server_name = server_name
+    if authority:
+        context.load_verify_locations(authority)
+    else:
+        context.load_default_certs()
     return context

@@ -65,6 +65,13 @@ class _Client(aiomqtt.Client):
             self._connected.exception()
 
 
+def _cause(error: Exception) -> str:
+    cause = str(error) or type(error).__name__
+    if "certificate is not valid for" in cause:  # aiomqtt passes on only the text of an SSL error
+        return f"{cause}; set server_name to the name in the broker's certificate"
+    return cause
+
+
 class Connection:
     """Inside `async with`, keeps connecting and subscribing again. Entering does not wait for the broker.
 
@@ -169,7 +176,7 @@ class Connection:
                 async with client:
                     await self._serve(client)
             except Exception as error:  # whatever ended it, the mend is a new connection
-                if (problem := str(error) or type(error).__name__) != self.problem:
+                if (problem := _cause(error)) != self.problem:
                     log.warning("No connection to the broker at %s: %s", self.endpoint, problem)
                 self.problem = problem
             finally:

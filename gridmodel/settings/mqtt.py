@@ -38,6 +38,13 @@ def split_url(url: str) -> tuple[str, str, int, str | None, str | None]:
     return parts.scheme, host, port, username, password
 
 
+def check_server_name(name: str) -> None:
+    if not (name.isascii() and re.fullmatch(_HOST, name)):
+        raise ValueError(
+            'server_name is not a host name; write it as in the certificate, such as "venus.local"'
+        )
+
+
 class BrokerSettings(Table):
     """One broker. Files are relative to the site file, which itself never holds a secret."""
 
@@ -48,6 +55,7 @@ class BrokerSettings(Table):
     ca_file: str | None = None
     cert_file: str | None = None
     key_file: str | None = None
+    server_name: str | None = None  # in the broker's certificate; None: the host in `broker`
 
     @model_validator(mode="after")
     def _is_usable_and_holds_no_secret(self) -> Self:
@@ -57,6 +65,8 @@ class BrokerSettings(Table):
             raise ValueError("give password_env or password_file, not both")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs the certificate too; add cert_file")
+        if self.server_name is not None:
+            check_server_name(self.server_name)
         return self
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import getpass
 import logging
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from adapters.mqtt import Connection
 from gridmodel import InputError, load_site
 from tests.adapters.rigs import example_device
 from tests.brokers import Mosquitto, record, until
-from tests.programs import free_port
+from tests.programs import free_port, program
 from tests.sites import battery, coopgrid, write_site
 
 SHIPPED = Path(__file__).parents[2] / "deploy" / "mosquitto" / "mosquitto.conf"
@@ -137,6 +138,29 @@ async def test_no_connection_is_made_without_proof_from_both_sides(tmp_path, sec
     assert SECRET not in caplog.text + repr(attempts)
 
 
+async def test_a_self_signed_broker_is_reached_by_address_under_its_certificates_name(tmp_path, monkeypatch):
+    gx = Mosquitto(tmp_path, tls=True, passwords={"coopgrid": SECRET})
+    gx.ca_file = gx.folder / "broker.crt"  # its own authority, with a common name and no other, as on a GX
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=venus.local"
+    files = ["-keyout", gx.folder / "broker.key", "-out", gx.ca_file]
+    subprocess.run([program("openssl"), *request.split(), *files], check=True, capture_output=True)
+    with gx:
+        async with Connection(login(tmp_path, gx, server_name="venus.local")) as connection:
+            assert await connection.ready(30)
+        refused = [
+            (login(tmp_path, gx), "set server_name"),
+            (login(tmp_path, gx, server_name="mars.local"), "not valid for 'mars.local'"),
+            (login(tmp_path, gx, server_name="venus.local", ca_file=None), "certificate verify failed"),
+        ]
+        for endpoint, cause in refused:
+            async with Connection(endpoint) as connection:
+                assert cause in await until(lambda: connection.problem)
+            assert connection.connects == 0
+        monkeypatch.setenv("COOPGRID_MQTT_SERVER_NAME", "venus.local")
+        async with Connection(login(tmp_path, gx, server_name="mars.local")) as connection:
+            assert await connection.ready(30)
+
+
 async def test_a_missing_client_certificate_is_told_at_once(tmp_path, secured):
     async with Connection(replace(login(tmp_path, secured), port=secured.certificate_port)) as connection:
         assert "certificate" in await until(lambda: connection.problem)
@@ -184,6 +208,8 @@ def test_a_bad_url_is_bad_input_and_is_not_repeated(tmp_path, url):
         ({"password": SECRET}, "password"),
         ({"username": "me", "password_env": SECRET}, "is not set"),
         ({"username": "me", "password_file": "absent"}, "absent"),
+        ({"server_name": "venus.local"}, "use mqtts://"),
+        ({"broker": "mqtts://h", "server_name": "venus.local:8883"}, "server_name is not a host name"),
         ({"ca_file": "site.toml"}, "use mqtts://"),
         ({"broker": "mqtts://h", "ca_file": "absent"}, "not a readable file"),
         ({"broker": "mqtts://h", "ca_file": "site.toml"}, "no certificate"),
