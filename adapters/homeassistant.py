@@ -27,6 +27,7 @@ class Overview:
     paused: bool = False
     price: float | None = None
     saving: float | None = None
+    saving_since: datetime  # when `saving` was zero. From this Home Assistant tells a restart from a loss
     soc: Mapping[str, float | None] = field(default_factory=dict)
     battery_kw: Mapping[str, float | None] = field(default_factory=dict)  # the setpoints in force
     slots: Sequence[datetime] = ()
@@ -90,6 +91,7 @@ class HomeAssistant:
                 "paused": "ON" if overview.paused else "OFF",
                 "price": _rounded(overview.price, 5),
                 "saving": _rounded(overview.saving, 2),
+                "saving_since": overview.saving_since.isoformat(),
             }
         }
         slots = [slot.astimezone(self._site.zone).isoformat() for slot in overview.slots[:MOST_PLAN_SLOTS]]
@@ -110,7 +112,8 @@ class HomeAssistant:
         site, topics = self._site, self._topics
         components: dict[str, dict[str, Any]] = {
             "price": _sensor("Import price", "price", f"{site.currency}/kWh", None),
-            "saving": _sensor("Saving", "saving", site.currency, "monetary") | {"state_class": "total"},
+            "saving": _sensor("Saving", "saving", site.currency, "monetary")
+            | {"state_class": "total", "last_reset_value_template": "{{ value_json.saving_since }}"},
             "health": _entity("binary_sensor", "Health", "problem")
             | {"device_class": "problem", "json_attributes_topic": topics.overview()}
             | {"json_attributes_template": "{{ {'problems': value_json.problems} | tojson }}"},

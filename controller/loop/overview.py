@@ -26,17 +26,19 @@ async def show_in_home_assistant(daemon: Daemon, connection: Connection) -> None
         except InputError as error:
             log.warning("the pause switch was not obeyed: %s", error)
 
+    began: Status | None = None  # of this turn as the active controller, from which the saving is counted
     while daemon.site.mqtt.home_assistant:
         site = daemon.site
-        if daemon.status().role == "active":
+        began = (began or status) if (status := daemon.status()).role == "active" else None
+        if began:
             with contextlib.closing(HomeAssistant(site, connection, switch)) as assistant:
                 while daemon.site is site and (status := daemon.status()).role == "active":
-                    assistant.show(_overview(site, status))
+                    assistant.show(_overview(site, status, began))
                     await asyncio.sleep(SHOW_SECONDS)
         await asyncio.sleep(SHOW_SECONDS / 4)
 
 
-def _overview(site: Site, status: Status) -> Overview:
+def _overview(site: Site, status: Status, began: Status) -> Overview:
     decision = status.decision
     plan = decision.plan if decision else None
     slot = slot_in(site, plan.outlook, decision.seen) if decision and plan else None
@@ -45,7 +47,8 @@ def _overview(site: Site, status: Status) -> Overview:
         problems=status.problems,
         paused=status.orders.paused,
         price=float(ahead.outlook.import_price[slot]) if ahead else None,
-        saving=status.idle_cost - status.cost,
+        saving=(status.idle_cost - status.cost) - (began.idle_cost - began.cost),
+        saving_since=began.time,
         soc={name: device.reading.soc for name, device in status.devices.items() if device.reading},
         battery_kw={name: d.setpoint.battery_kw for name, d in status.devices.items() if d.setpoint},
         slots=list(ahead.outlook.slots[slot:]) if ahead else (),

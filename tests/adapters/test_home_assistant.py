@@ -1,16 +1,26 @@
+import asyncio
 import json
 import re
 from dataclasses import replace
+from datetime import timedelta
+from types import SimpleNamespace
+
+import pytest
 
 from adapters.homeassistant import HomeAssistant, Overview
+from controller.loop import overview
+from controller.loop.decision import Orders
+from controller.loop.records import Status
 from gridmodel import load_site
 from tests.adapters.rigs import rig
+from tests.brokers import until
 from tests.sites import START, battery, write_site
 
 CONFIG, ROOT = "homeassistant/device/coopgrid_home/config", "coopgrid/v1/home"
 OVERVIEW = Overview(
     price=0.312,
     saving=1.234,
+    saving_since=START,
     soc={"house": 0.555},
     battery_kw={"house": -2},
     slots=[START],
@@ -74,6 +84,46 @@ async def test_only_changes_are_sent_until_home_assistant_restarts(tmp_path, bro
         await r.heard()
     states = shown(documents(messages))
     assert (states["Health"], states["Import price"]) == ("ON", None)
+
+
+def booked_saving(messages):
+    """Home Assistant's statistics add up a total's changes, and count from zero when `last_reset` changes."""
+    template = documents(messages)[CONFIG]["components"]["saving"]["last_reset_value_template"]
+    key = re.fullmatch(r"\{\{ value_json\.(\w+) \}\}", template)[1]
+    booked, last = 0.0, {}
+    for state in (json.loads(m.payload) for m in messages if m.topic == f"{ROOT}/overview"):
+        booked += state["saving"] - (last["saving"] if last.get(key) == state[key] else 0)
+        last = state
+    return booked
+
+
+async def test_the_booked_saving_survives_a_restart_and_a_turn_as_standby(tmp_path, broker, monkeypatch):
+    monkeypatch.setattr(overview, "SHOW_SECONDS", 0.01)
+    daemon = SimpleNamespace(site=site_with(tmp_path, True), looks=0)
+    runs = [
+        [("active", 0), ("active", 5)],
+        [("active", 0), ("active", 2), ("standby", 2), ("active", 2), ("active", 3)],
+    ]
+
+    def status():
+        daemon.looks += 1
+        return daemon.now
+
+    daemon.status, time = status, START
+    async with rig(daemon.site, broker) as r:
+        messages = await r.record("#")
+        for run in runs:
+            showing = asyncio.create_task(overview.show_in_home_assistant(daemon, r.ours))
+            for role, saved in run:
+                time, daemon.looks = time + timedelta(hours=1), 0
+                daemon.now = Status(
+                    time=time, role=role, orders=Orders(), decision=None, devices={}, idle_cost=saved
+                )
+                await until(lambda: daemon.looks > 3)
+            showing.cancel()
+            await asyncio.wait([showing])
+        await r.heard()
+    assert booked_saving(messages) == pytest.approx(5 + 3)
 
 
 async def test_the_pause_switch_is_deaf_unless_enabled_and_to_retained_commands(tmp_path, broker):
