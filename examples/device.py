@@ -3,6 +3,7 @@
     python device.py HOST PORT SITE MICROGRID
 
 It pretends to be a 10 kWh battery, a 1 kW load and 3 kW of solar. For real hardware, rewrite `Hardware`.
+It tracks the meter's band itself. Leave `tracks_band` out, and the controller does that and sends no band.
 """
 
 import json
@@ -10,11 +11,30 @@ import math
 import sys
 import time
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 REPORT_SECONDS = 1.0
+DEFAULT_KW = 0.0  # what the battery does in its own mode
+BOUNDS = ("grid_min_kw", "grid_max_kw", "battery_min_kw", "battery_max_kw")
+
+
+class Lease(NamedTuple):
+    issued: datetime
+    ends: datetime
+    battery_kw: float | None  # None: released to its own mode
+    limit_kw: float | None
+    bounds: list[float]
+
+    def tracked_kw(self, other_kw: float) -> float:
+        """The power nearest to `battery_kw` that keeps the meter in its band, within the battery's bounds."""
+        if self.battery_kw is None:
+            return DEFAULT_KW
+        grid_min_kw, grid_max_kw, battery_min_kw, battery_max_kw = self.bounds
+        in_band_kw = min(max(self.battery_kw, grid_min_kw - other_kw), grid_max_kw - other_kw)
+        return min(max(in_band_kw, battery_min_kw), battery_max_kw)
 
 
 class Hardware:
@@ -29,14 +49,17 @@ class Hardware:
         self.battery_kw = min(max(battery_kw, -5.0 if self.soc > 0 else 0.0), 5.0 if self.soc < 1 else 0.0)
         self.solar_kw = 3.0 if renewable_limit_kw is None else min(3.0, renewable_limit_kw)
 
+    def meter_kw(self) -> float:
+        return 1.0 - self.solar_kw + self.battery_kw
+
     def read(self) -> dict[str, float]:
         powers = {"load_kw": 1.0, "renewable_kw": self.solar_kw, "battery_kw": self.battery_kw}
-        return {"soc": self.soc, **powers, "grid_kw": 1.0 - self.solar_kw + self.battery_kw}
+        return {"soc": self.soc, **powers, "grid_kw": self.meter_kw()}
 
 
 def main(host: str, port: str, site: str, microgrid: str) -> None:
     root, hardware = f"coopgrid/v1/{site}/{microgrid}", Hardware()
-    lease: tuple[datetime, datetime, float, float | None] | None = None
+    lease: Lease | None = None
 
     def on_message(client: mqtt.Client, _: object, message: mqtt.MQTTMessage) -> None:
         nonlocal lease
@@ -47,14 +70,17 @@ def main(host: str, port: str, site: str, microgrid: str) -> None:
             ack = {"id": asked["id"], "accepted": False, "reason": ""}
             issued, ends = (datetime.fromisoformat(asked[key]) for key in ("issued_at", "valid_until"))
             power, limit = float(asked["battery_kw"]), asked.get("renewable_limit_kw")
+            unbounded = zip(BOUNDS, (-math.inf, math.inf) * 2, strict=True)
+            bounds = [none if asked.get(key) is None else float(asked[key]) for key, none in unbounded]
             if ends <= datetime.now(UTC):
                 ack["reason"] = "expired"
-            elif lease and issued < lease[0]:
+            elif lease and issued < lease.issued:
                 ack["reason"] = "older than the setpoint in force"
-            elif not math.isfinite(power) or not (limit is None or limit >= 0):
+            elif not math.isfinite(power) or any(map(math.isnan, bounds)) or not (limit or 0) >= 0:
                 ack["reason"] = "not a valid power"
             else:
-                lease, ack["accepted"] = (issued, ends, power, limit), True
+                lease = Lease(issued, ends, None if asked.get("battery_released") else power, limit, bounds)
+                ack["accepted"] = True
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
             return
         client.publish(f"{root}/ack", json.dumps(ack), qos=1)
@@ -67,14 +93,13 @@ def main(host: str, port: str, site: str, microgrid: str) -> None:
 
     while True:  # the lease is timed here, so that it ends even when the broker is gone
         now, held = datetime.now(UTC), lease
-        if held and now < held[1]:
-            hardware.drive(held[2], held[3])
+        if held and now < held.ends:
+            hardware.drive(held.tracked_kw(hardware.meter_kw() - hardware.battery_kw), held.limit_kw)
         else:
-            hardware.drive(0.0, None)  # this device's own default
+            hardware.drive(DEFAULT_KW, None)
         if client.is_connected():
-            client.publish(
-                f"{root}/telemetry", json.dumps({"time": now.isoformat(), **hardware.read()}), qos=1
-            )
+            telemetry = {"time": now.isoformat(), "tracks_band": True, **hardware.read()}
+            client.publish(f"{root}/telemetry", json.dumps(telemetry), qos=1)
         time.sleep(REPORT_SECONDS)
 
 

@@ -5,14 +5,15 @@ import contextlib
 import signal
 import subprocess
 import sys
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 
 from adapters.mqtt import Connection
-from adapters.protocol import ONLINE, Topics, decode_setpoint
-from gridmodel import InputError
+from adapters.protocol import ONLINE, Topics, decode_setpoint, decode_telemetry, encode
+from gridmodel import InputError, Setpoint
 from simulator.conformance.suite import run_device_test, step_power_kw
 from tests.brokers import Mosquitto, record, until
 from tests.simulator.small_sites import house
@@ -24,7 +25,7 @@ WAIT_SECONDS = 4
 
 FLIPS_COMMAND = ('float(asked["battery_kw"])', '-float(asked["battery_kw"])')
 FLIPS_READING = ('"battery_kw": self.battery_kw', '"battery_kw": -self.battery_kw')
-NO_METER = (', "grid_kw": 1.0 - self.solar_kw + self.battery_kw', "")
+NO_METER = (', "grid_kw": self.meter_kw()', "")
 FLAWS = {
     "flipped sign": ([FLIPS_COMMAND], "follows_steps", "sign is likely flipped"),
     "flipped both ways": ([FLIPS_COMMAND, FLIPS_READING], None, "likely flipped"),
@@ -33,10 +34,10 @@ FLAWS = {
     "takes W": ([(FLIPS_COMMAND[0], f"{FLIPS_COMMAND[0]} / 1000")], "follows_steps", "takes kW as W"),
     "percent": ([('"soc": self.soc', '"soc": 100 * self.soc')], "telemetry", "percent"),
     "no ack": ([('"id": asked["id"]', '"id": "0"')], "acks", "no ack"),
-    "no expiry": ([("held and now < held[1]", "held")], "lease_ends", "must return to its own default"),
+    "no expiry": ([("held and now < held.ends", "held")], "lease_ends", "must return to its own default"),
     "takes expired": ([("if ends <= datetime.now(UTC)", "if False")], "ignores_expired", "had passed"),
     "takes retained": ([("if message.retain:", "if False:")], "ignores_retained", "obeyed a retained"),
-    "never curtails": ([("held[2], held[3]", "held[2], None")], "curtails", "under a limit of 2.5"),
+    "never curtails": ([("held.limit_kw", "None")], "curtails", "under a limit of 2.5"),
 }
 
 
@@ -75,6 +76,29 @@ def test_the_example_device_passes_every_check(tmp_path):
     assert (done.returncode, done.stdout.splitlines()[-1]) == (0, "9 passed, 0 failed, 0 skipped"), done
     suite = ElementTree.parse(tmp_path / "out.xml").find("testsuite")
     assert (suite.get("tests"), suite.get("failures"), len(suite.findall("testcase"))) == ("9", "0", 9)
+
+
+async def test_the_example_device_tracks_a_band_and_frees_a_released_battery(tmp_path):
+    """It has a surplus of 2 kW, and its own mode is to idle."""
+    cases = [
+        ({"grid_min_kw": 0, "grid_max_kw": 0}, (2, 3)),
+        ({"grid_min_kw": 0, "battery_max_kw": 1.5}, (1.5, 3)),
+        ({"battery_kw": 5, "grid_max_kw": 1}, (3, 3)),
+        ({"battery_kw": 5, "battery_released": True, "renewable_limit_kw": 2}, (0, 2)),
+    ]
+    with example_device(tmp_path) as (_, broker):
+        async with Connection(broker.endpoint) as controller:
+            heard = record(controller, TOPICS.telemetry("house"))
+            await until(lambda: heard)
+            for changes, powers in cases:
+                now = datetime.now(UTC)
+                lease = {"id": "1", "issued_at": now, "valid_until": now + timedelta(minutes=1)}
+                setpoint = Setpoint(**lease | {"battery_kw": 0, "grid_kw": 0} | changes)
+                await controller.publish(TOPICS.setpoint("house"), encode(setpoint))
+                heard.clear()
+                await until(lambda: len(heard) >= 3)
+                told = decode_telemetry(heard[-1].payload)
+                assert (told.battery_kw, told.renewable_kw, told.tracks_band) == (*powers, True)
 
 
 async def test_each_flaw_fails_its_own_check_and_the_device_is_left_released(tmp_path):
