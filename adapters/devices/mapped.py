@@ -1,6 +1,7 @@
 """Any MQTT devices, by the topics, paths and templates of the site file."""
 
 import asyncio
+import math
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
@@ -27,32 +28,42 @@ class _Output:
     astray_since: datetime | None = None  # since when the measurement has disagreed, without a break
     retry_seconds: float = FIRST_RETRY_SECONDS
 
-    async def write(self, kw: float | None, followed: bool) -> bool:
-        """Bring the device to `kw`, or release it for None, with no write that is not needed."""
+    async def write(self, kw: float, followed: bool) -> bool:
+        """Bring the device to `kw`, with no write that is not needed."""
         command = self.command
-        if kw is None:
-            if command.release is None:  # another command's release frees it
-                self.held = "released"
-            if self.held == "released":
-                return True
-            return await self._send(command.release_topic or command.topic, command.release or "", "released")
-        kw = round(kw * command.factor, command.digits) / command.factor if VALUE in command.payload else 0.0
+        kw = self._writable_kw(kw) if VALUE in command.payload else 0.0
         self.astray_since = None if followed else self.astray_since or self.port.now()
-        if self._differs(kw):
+        if isinstance(self.held, str) or not self._may_keep(self.held, kw):
             self.retry_seconds = FIRST_RETRY_SECONDS
-        elif self._have_passed(self.retry_seconds, self.astray_since):
+            return await self._send(command.topic, self._payload(kw), kw)
+        if self._have_passed(self.retry_seconds, self.astray_since):
             self.retry_seconds *= 2  # the broker took the last write, but the device may have missed it
         elif not (command.repeat_seconds and self._have_passed(command.repeat_seconds, self.written_at)):
             return True
-        number = f"{kw * command.factor + 0.0:.{command.digits}f}"
-        return await self._send(command.topic, command.payload.replace(VALUE, number), kw)
+        return await self._send(command.topic, self._payload(self.held), self.held)
 
-    def _differs(self, kw: float) -> bool:
-        """Rest and a change of direction are never lost in the deadband."""
-        if isinstance(self.held, str):
+    async def release(self) -> bool:
+        command, payload = self.command, self.command.release
+        if payload is None and command.max_kw:
+            payload = self._payload(self._writable_kw(command.max_kw))
+        if payload is None or self.held == "released":  # with no payload, another command's release frees it
+            self.held = "released"
             return True
-        turns = kw != self.held and kw * self.held <= 0 and self.held != 0 and self.command.field != "grid_kw"
-        return turns or abs(kw - self.held) > self.command.deadband_kw
+        return await self._send(command.release_topic or command.topic, payload, "released")
+
+    def _writable_kw(self, kw: float) -> float:
+        """Cut to the owner's limit and rounded toward zero, so never more than what was checked."""
+        steps_per_kw = self.command.scale * 10.0**self.command.digits
+        steps = round(min(kw, self.command.ceiling_kw) * steps_per_kw, 6)  # 0.29 x 100 is just under 29
+        return math.trunc(steps) / steps_per_kw
+
+    def _payload(self, kw: float) -> str:
+        command = self.command
+        return command.payload.replace(VALUE, f"{kw * command.factor + 0.0:.{command.digits}f}")
+
+    def _may_keep(self, held_kw: float, kw: float) -> bool:
+        """The deadband keeps only a value that lies between zero and the checked one."""
+        return min(kw, 0.0) <= held_kw <= max(kw, 0.0) and abs(kw - held_kw) <= self.command.deadband_kw
 
     def _have_passed(self, seconds: float, since: datetime | None) -> bool:
         return since is not None and abs((self.port.now() - since).total_seconds()) >= seconds
@@ -95,7 +106,7 @@ class MappedAdapter:
 
     async def release(self) -> bool:
         self._setpoint, self._owes_release = None, not self._is_heard()
-        return all(await asyncio.gather(*(output.write(None, True) for output in reversed(self._outputs))))
+        return all(await asyncio.gather(*(output.release() for output in reversed(self._outputs))))
 
     async def tend(self) -> None:
         if self._setpoint:
@@ -110,50 +121,53 @@ class MappedAdapter:
         return reading is not None and self.sensors.is_fresh(reading.time)
 
     def _objection(self, setpoint: Setpoint) -> str:
-        settings, reading = self._settings, self.reading()
-        if reading is None or not self._is_heard():
+        settings = self._settings
+        if not self._is_heard():
             return "the device is silent"
-        if self._has_battery and not settings.commands(*BATTERY_COMMANDS):
+        if self._has_battery and not setpoint.battery_released and not settings.commands(*BATTERY_COMMANDS):
             return "no command is mapped for the battery; add one, or run with --shadow"
         if setpoint.renewable_limit_kw is not None and not settings.can_curtail:
             return "no command is mapped for renewable_limit_kw"
-        if settings.commands("grid_kw") and meter_target_kw(setpoint, reading) is None:
-            return "the grid command needs load_kw and renewable_kw, and one is missing"
         return ""
 
     async def _write(self, setpoint: Setpoint, before: Setpoint | None) -> bool:
         """The reading was taken under the setpoint `before`, so that is what it should show."""
         reading = self.reading()
         assert reading is not None
-        wanted_kw = {
-            "battery_kw": setpoint.battery_kw,
-            "charge_kw": max(setpoint.battery_kw, 0.0),
-            "discharge_kw": max(-setpoint.battery_kw, 0.0),
-            "grid_kw": meter_target_kw(setpoint, reading),
-            "renewable_limit_kw": setpoint.renewable_limit_kw,
-        }
-        writes = []
+        writes, releases = [], []
         for output in self._outputs:
-            command = output.command
-            kw = setpoint.links.get(command.link, 0.0) if command.link else wanted_kw[command.field]
-            writes.append(output.write(kw, before is None or _follows(command, before, reading)))
-        return all(await asyncio.gather(*writes))
+            if (kw := _wanted_kw(output.command, setpoint)) is None:
+                releases.append(output.release())
+            else:
+                writes.append(output.write(kw, before is None or _follows(output.command, before, reading)))
+        return all(await asyncio.gather(*writes, *reversed(releases)))
 
 
-def meter_target_kw(setpoint: Setpoint, reading: Telemetry) -> float | None:
-    """What the grid meter must read, with the present load and generation, for the battery to follow."""
-    if reading.load_kw is None or reading.renewable_kw is None:
+def _wanted_kw(command: MappedCommand, setpoint: Setpoint) -> float | None:
+    """The setpoint's value for one command. None: the command is to be released."""
+    if command.link:
+        return setpoint.links.get(command.link, 0.0)
+    if command.field == "renewable_limit_kw":
+        return setpoint.renewable_limit_kw
+    if setpoint.battery_released:
         return None
-    limit_kw = setpoint.renewable_limit_kw
-    renewable_kw = reading.renewable_kw if limit_kw is None else min(reading.renewable_kw, limit_kw)
-    return setpoint.battery_kw + reading.load_kw - renewable_kw
+    return {
+        "battery_kw": setpoint.battery_kw,
+        "charge_kw": max(setpoint.battery_kw, 0.0),
+        "discharge_kw": max(-setpoint.battery_kw, 0.0),
+        "grid_kw": setpoint.grid_kw,
+    }[command.field]
 
 
 def _follows(command: MappedCommand, setpoint: Setpoint, reading: Telemetry) -> bool:
     """Whether nothing measured speaks against this command having arrived."""
+    if _wanted_kw(command, setpoint) is None:
+        return True
     asked_kw, measured_kw = setpoint.battery_kw, reading.battery_kw
     if command.link:
         asked_kw, measured_kw = setpoint.links.get(command.link, 0.0), reading.links.get(command.link)
+    elif command.field == "grid_kw" and reading.grid_kw is not None:
+        asked_kw, measured_kw = setpoint.grid_kw, reading.grid_kw
     elif command.field == "renewable_limit_kw":
         asked_kw = setpoint.renewable_limit_kw or 0.0
         measured_kw = max(asked_kw, reading.renewable_kw or 0.0)

@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+from dataclasses import replace
 from datetime import timedelta
 
 from adapters.devices.port import Port
@@ -22,6 +23,7 @@ class NativeAdapter:
         self._links = [link.name for link in site.links_of(port.microgrid)]
         self._max_age = timedelta(seconds=site.microgrids[site.index[port.microgrid]].device.max_age_seconds)
         self._latest: Telemetry | None = None
+        self._was_ahead = False  # the latest reading's own date
         self._waiting: list[tuple[str, asyncio.Future[Ack]]] = []
         port.subscribe(topics.telemetry(port.microgrid), self._hear_telemetry)
         port.subscribe(topics.ack(port.microgrid), self._hear_ack)
@@ -39,14 +41,15 @@ class NativeAdapter:
             self._waiting.remove((setpoint.id, answer))
 
     async def release(self) -> bool:
-        """Replace the lease with a moment of rest, which any device understands."""
-        now, last = self._port.now(), self._latest
+        """Replace the lease with a short one. A device that ignores `battery_released` idles meanwhile."""
+        now = self._port.now()
         rest = Setpoint(
             id=f"release-{secrets.token_hex(6)}",
             issued_at=now,
             valid_until=now + timedelta(seconds=RELEASE_SECONDS),
             battery_kw=0.0,
-            grid_kw=(last.load_kw or 0.0) - (last.renewable_kw or 0.0) if last else 0.0,
+            grid_kw=0.0,
+            battery_released=True,
             links=dict.fromkeys(self._links, 0.0),
         )
         return await self._port.publish(self._topic, encode(rest))
@@ -55,10 +58,11 @@ class NativeAdapter:
         """The device keeps its own lease, and needs no keepalive."""
 
     def _hear_telemetry(self, message: Message) -> None:
-        told, held = decode_telemetry(message.payload), self._latest
+        told, held, port = decode_telemetry(message.payload), self._latest, self._port
         # A late message never replaces a newer one, unless that one's date is what is wrong.
-        if held is None or not told.time < held.time <= self._port.now() + self._max_age:
-            self._latest = told
+        if held is None or self._was_ahead or not told.time < held.time <= port.now() + self._max_age:
+            self._latest = replace(told, time=port.not_ahead(told.time, self._max_age.total_seconds()))
+            self._was_ahead = port.is_ahead(told.time)
 
     def _hear_ack(self, message: Message) -> None:
         if message.retained:

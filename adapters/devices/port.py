@@ -10,6 +10,8 @@ from adapters.clock import Clock
 from adapters.mqtt import Connection, Message
 from adapters.payloads import as_text
 
+CLOCK_SKEW_SECONDS = 2.0  # between two clocks that are both kept by NTP
+
 
 @dataclass
 class Port:
@@ -32,6 +34,19 @@ class Port:
         if arrival is None or not arrival.timestamp():  # 1970 is before that clock's first tick
             return None
         return min(arrival + timedelta(seconds=self.clock.step_seconds), max(arrival, self.now()))
+
+    def is_ahead(self, stamp: datetime) -> bool:
+        """Whether a device's date is in the future. A simulated clock ticks only after its values."""
+        return not self.clock.step_seconds and (stamp - self.now()).total_seconds() > CLOCK_SKEW_SECONDS
+
+    def not_ahead(self, stamp: datetime, max_age_seconds: float) -> datetime:
+        """The time of a value that arrives now with the device's `stamp`.
+
+        Nothing is measured after it arrives, and a date ahead would outrank the true readings that follow.
+        One that is too far ahead to be believed stays, so that the device's clock is named as the fault.
+        """
+        now = self.now()
+        return now if self.is_ahead(stamp) and (stamp - now).total_seconds() <= max_age_seconds else stamp
 
     def max_age_seconds(self, stated: float) -> float:
         """How old a reading may be. Under a simulated clock it must outlast a step."""

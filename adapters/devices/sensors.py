@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
+from typing import Any
 
 from adapters.devices.port import Port
 from adapters.mqtt import Message
@@ -16,6 +17,16 @@ from gridmodel.settings.devices import MappedDevice, MappedReading
 from gridmodel.settings.equipment import Microgrid
 
 LATEST_EPOCH_SECONDS = 1e10  # a larger number is in milliseconds
+FLAGS = {
+    "1": True,
+    "1.0": True,
+    "true": True,
+    "on": True,
+    "0": False,
+    "0.0": False,
+    "false": False,
+    "off": False,
+}
 
 
 @dataclass
@@ -24,16 +35,28 @@ class _Sensor:
 
     mapping: MappedReading
     port: Port
+    max_age_seconds: float
     value: float | None = None
     seen: bool = False
     arrived: datetime | None = None  # of the last live value or heartbeat
     stamped: datetime | None = None  # the value's own time
-    valid: bool = True
+    valid: bool | None = True  # None: `valid_topic` has not said
+    invalid_at: datetime | None = None  # of the last live message that said so
+
+    @property
+    def is_zero(self) -> bool:
+        return self.valid is False and self.mapping.invalid_means_zero
+
+    @property
+    def usable_value(self) -> float | None:
+        return self.value if self.valid else 0.0 if self.is_zero else None
 
     @property
     def time(self) -> datetime | None:
         """When the value was last known to hold."""
         times = [self.stamped, self.port.dated(self.arrived)]
+        if self.is_zero:
+            times.append(self.port.dated(self.invalid_at))
         return max(filter(None, times), default=None)
 
     def hear_value(self, message: Message) -> None:
@@ -50,17 +73,19 @@ class _Sensor:
                 return  # some devices send only the keys that changed
             self.value = None
             raise
-        parts = [as_number(part) for one in found for part in (one if isinstance(one, list) else [one])]
+        parts = [self._number(part) for one in found for part in (one if isinstance(one, list) else [one])]
         numbers = [part for part in parts if part is not None]
         whole = (
             numbers and len(numbers) == len(parts) and (isinstance(document, dict | list) or not mapping.path)
         )
-        before, self.value, self.seen = self.value, sum(numbers) * mapping.factor if whole else None, True
+        factor = 1.0 if mapping.field == "on_grid" else mapping.factor
+        before, self.value, self.seen = self.value, factor * sum(numbers) if whole else None, True
         if mapping.time_path:
             self.stamped = _moment(stamp[0]) if stamp else None
             if self.stamped is None:
                 self.value = None
                 raise PayloadError("time_path leads to no Unix time or time with an offset")
+            self.stamped = self.port.not_ahead(self.stamped, self.max_age_seconds)
         elif not message.retained:
             self.arrived = self.port.now()
         elif not mapping.heartbeat_topic and (self.value != before or self.arrived is None):
@@ -72,7 +97,17 @@ class _Sensor:
             self.arrived = self.port.now()
 
     def hear_validity(self, message: Message) -> None:
-        self.valid = message.payload.strip() == self.mapping.valid_payload.encode()
+        said = message.payload.strip()
+        self.valid = True if said == self.mapping.valid_payload.encode() else False if said else None
+        if not message.retained:
+            self.invalid_at = self.port.now()
+
+    def _number(self, part: object) -> float | None:
+        """`on_grid` counts the devices that are off the grid, so that its parts add up too."""
+        if self.mapping.field == "on_grid":
+            flag = FLAGS.get(str(part).strip().lower())
+            return None if flag is None else float(flag != (self.mapping.sign > 0))
+        return as_number(part)
 
 
 def _moment(value: object) -> datetime | None:
@@ -100,7 +135,8 @@ class Sensors:
     def __init__(self, port: Port, settings: MappedDevice, microgrid: Microgrid) -> None:
         self._port, self._settings = port, settings
         self._sensors = [
-            _Sensor(mapping, port, valid=not mapping.valid_topic) for mapping in settings.reading
+            _Sensor(mapping, port, settings.max_age_seconds, valid=None if mapping.valid_topic else True)
+            for mapping in settings.reading
         ]
         absent = {
             "battery_kw": not microgrid.battery,
@@ -132,16 +168,16 @@ class Sensors:
         fresh = [time for time in times if self.is_fresh(time)]
         if (newest := max(filter(None, fresh or times), default=None)) is None:
             return None
-        values: dict[str, float | None] = dict(self._zeros)
+        values: dict[str, Any] = dict(self._zeros)
         links: dict[str, float | None] = {}
         for sensor, time in zip(self._sensors, times, strict=True):
-            usable = sensor.valid and time and (self.is_fresh(time) or not fresh)
+            value = sensor.usable_value if time and (self.is_fresh(time) or not fresh) else None
             link = sensor.mapping.link
             sums, key = (links, link) if link else (values, sensor.mapping.field)
             so_far = sums.get(key, 0.0)
-            sums[key] = (
-                so_far + sensor.value if usable and so_far is not None and sensor.value is not None else None
-            )
+            sums[key] = None if so_far is None or value is None else so_far + value
+        if values.get("on_grid") is not None:
+            values["on_grid"] = not values["on_grid"]
         if "load_kw" not in values:
             grid_kw, renewable_kw, battery_kw = map(values.get, ("grid_kw", "renewable_kw", "battery_kw"))
             if grid_kw is not None and renewable_kw is not None and battery_kw is not None:

@@ -10,7 +10,6 @@ import time
 from datetime import datetime
 from functools import partial
 
-from adapters.devices.mapped import meter_target_kw
 from adapters.devices.port import Port
 from adapters.mqtt import Message
 from adapters.payloads import PayloadError, as_number, read_object
@@ -22,20 +21,25 @@ from gridmodel.site import Site
 KEEPALIVE_SECONDS = 30.0  # notifications stop after 60
 SILENCE_SECONDS = 10.0  # three missed heartbeats: ask for everything again
 REWRITE_SECONDS = 20.0
-ADJUST_SECONDS = 1.0
 CONFIRM_SECONDS = 2.5  # within the daemon's wait for an answer, so that the cause reaches the operator
-DEADBAND_W = 20
+
+MAX_CONVERSION_LOSS = 0.1  # of the DC powers; a larger imbalance is left for the plausibility check
 
 OVERRIDE = "hub4/0/Overrides/Setpoint"
 DYNAMIC_ESS, ESS_MODE = "settings/0/Settings/DynamicEss/Mode", "settings/0/Settings/CGwacs/Hub4Mode"
 SOURCE, SOC, BATTERY = "system/0/Ac/ActiveIn/Source", "system/0/Dc/Battery/Soc", "system/0/Dc/Battery/Power"
-DC_LOAD = "system/0/Dc/System/Power"
+DC_LOAD, MIN_SOC = "system/0/Dc/System/Power", "system/0/Control/ActiveSocLimit"
+BATTERY_LIFE = "settings/0/Settings/CGwacs/BatteryLife/State"
 GRID, LOAD, *AC_PV = (
     tuple(f"system/0/Ac/{place}/{phase}/Power" for phase in ("L1", "L2", "L3"))
     for place in ("Grid", "Consumption", "PvOnGrid", "PvOnOutput", "PvOnGenset")
 )
-PV = ("system/0/Dc/Pv/Power", *(path for phases in AC_PV for path in phases))
-EXTERNAL_CONTROL, OFF_GRID_SOURCES = 3, (2, 240)
+DC_PV = "system/0/Dc/Pv/Power"
+PV = (DC_PV, *(path for phases in AC_PV for path in phases))
+STATES = (SOURCE, DYNAMIC_ESS, ESS_MODE, BATTERY_LIFE)
+EXTERNAL_CONTROL, KEEP_CHARGED = 3, 9
+DYNAMIC_ESS_OFF = (0, 2, 3)  # the last two once meant "buy" and "sell"
+ON_GRID: dict[float | None, bool] = {1: True, 2: False, 3: True, 240: False}  # grid, generator, shore, none
 NO_REPUBLISH = json.dumps({"keepalive-options": ["suppress-republish"]})
 
 
@@ -54,9 +58,10 @@ class VictronAdapter:
         self._written_w: int | None = None
         self._confirming = 0
         self._releasing = False  # until the GX shows that the override is gone
+        self._released = False  # the last write was a release, and the broker took it
         self._echoed = asyncio.Event()
         self._beat = self._kept_alive = self._wrote = -math.inf
-        for path in (SOC, BATTERY, DC_LOAD, SOURCE, DYNAMIC_ESS, ESS_MODE, OVERRIDE, *GRID, *LOAD, *PV):
+        for path in (SOC, MIN_SOC, BATTERY, DC_LOAD, OVERRIDE, *STATES, *GRID, *LOAD, *PV):
             port.subscribe(f"N/{self._portal}/{path}", partial(self._hear_value, path))
         port.subscribe(f"N/{self._portal}/heartbeat", self._hear_heartbeat)
         port.subscribe(f"N/{self._portal}/full_publish_completed", self._hear_end_of_dump)
@@ -66,33 +71,51 @@ class VictronAdapter:
         """Values are sent only when they change, so all are as fresh as the last heartbeat."""
         if not self._complete or (alive_at := self._port.dated(self._alive_at)) is None:
             return None
+        load_w = self._sum_of_phases(LOAD) + self._values.get(DC_LOAD, 0.0)
+        solar_w = sum(self._values.get(path, 0.0) for path in PV)
+        battery_w, grid_w = self._values.get(BATTERY, math.nan), self._sum_of_phases(GRID)
+        excess_w = grid_w - (load_w + battery_w - solar_w)
+        if excess_w > 0:  # measured on the DC side, the battery and solar power leave out the inverter's loss
+            load_w += min(excess_w, MAX_CONVERSION_LOSS * (abs(battery_w) + self._values.get(DC_PV, 0.0)))
+        elif excess_w < 0 and any(self._values.get(path) == 0 for path in LOAD):
+            solar_w -= excess_w  # unmetered solar power lowers a phase's consumption, which stops at zero
         return Telemetry(
             time=alive_at,
             soc=as_number(self._values.get(SOC, math.nan) / 100),
-            load_kw=as_number((self._sum_of_phases(LOAD) + self._values.get(DC_LOAD, 0.0)) / 1000),
-            renewable_kw=as_number(sum(self._values.get(path, 0.0) for path in PV) / 1000),
-            battery_kw=as_number(self._values.get(BATTERY, math.nan) / 1000),
-            grid_kw=as_number(self._sum_of_phases(GRID) / 1000),
+            load_kw=as_number(load_w / 1000),
+            renewable_kw=as_number(solar_w / 1000),
+            battery_kw=as_number(battery_w / 1000),
+            grid_kw=as_number(grid_w / 1000),
+            min_soc=as_number(self._values.get(MIN_SOC, math.nan) / 100),
+            on_grid=ON_GRID.get(self._values.get(SOURCE)),
         )
 
     async def apply(self, setpoint: Setpoint) -> Ack | None:
-        target_w, reason = self._target_w(setpoint)
-        if target_w is not None:
-            self._setpoint, self._releasing = setpoint, False
-            if not await self._write(target_w):
-                return None
-            if await self._confirmed():
-                return Ack(id=setpoint.id, accepted=True)
-            reason = "the GX did not take the grid setpoint; it needs Venus OS 3.50 or later, running ESS"
-        if self._setpoint is setpoint or (self._setpoint and target_w is None):
+        if reason := self._objection(setpoint):
+            if self._setpoint:
+                await self.release()
+            return Ack(id=setpoint.id, accepted=False, reason=reason)
+        if setpoint.battery_released:
+            return Ack(id=setpoint.id, accepted=True) if self._released or await self.release() else None
+        self._setpoint, self._releasing, self._released = setpoint, False, False
+        if not await self._write(math.trunc(round(1000 * setpoint.grid_kw, 6))):
+            return None
+        if await self._confirmed():
+            return Ack(id=setpoint.id, accepted=True)
+        if self._setpoint is None:  # released meanwhile, so there was nothing to read back
+            return None
+        if self._setpoint is setpoint:
             await self.release()
+        reason = "the GX did not take the grid setpoint; it needs Venus OS 3.50 or later, running ESS"
         return Ack(id=setpoint.id, accepted=False, reason=reason)
 
     async def release(self) -> bool:
         self._setpoint, self._releasing = None, True
-        sent = self._write(None)  # zero would not release it, but ask for no exchange with the grid
+        sending = self._write(None)  # zero would not release it, but ask for no exchange with the grid
         self._read_back()
-        return await sent
+        sent = await sending
+        self._released = sent and self._written_w is None
+        return sent
 
     async def tend(self) -> None:
         now = time.monotonic()
@@ -101,32 +124,31 @@ class VictronAdapter:
             self._keep_alive(NO_REPUBLISH if answering else "")
         if self._releasing and now - self._wrote >= SILENCE_SECONDS:
             await self.release()
-        if self._setpoint and not self._confirming and now - self._wrote >= ADJUST_SECONDS:
-            target_w, _ = self._target_w(self._setpoint)
-            if target_w is None:
+        if self._setpoint and not self._confirming:
+            if self._objection(self._setpoint):
                 await self.release()
-            elif abs(target_w - (self._written_w or 0)) > DEADBAND_W or now - self._wrote >= REWRITE_SECONDS:
-                await self._write(target_w)
+            elif now - self._wrote >= REWRITE_SECONDS:
+                await self._write(self._written_w)
 
-    def _target_w(self, setpoint: Setpoint) -> tuple[int | None, str]:
-        """The grid power that makes the battery follow, or why there is none."""
-        reading = self.reading()
-        if reading is None or self._is_silent():
-            return None, "the GX is silent"
-        if self._values.get(DYNAMIC_ESS, 0) != 0:
-            return None, "Dynamic ESS is on and would overwrite the setpoint; switch it off on the GX"
-        if self._values.get(ESS_MODE) == EXTERNAL_CONTROL:
-            return (
-                None,
-                "ESS is set to external control, which ignores the grid setpoint; choose another mode",
-            )
-        if self._values.get(SOURCE) in OFF_GRID_SOURCES:
-            return None, "the system is not on the grid"
+    def _objection(self, setpoint: Setpoint) -> str:
+        """Why the GX would not follow this setpoint; empty if it would."""
+        if not self._complete or self._is_silent():
+            return "the GX is silent"
         if setpoint.renewable_limit_kw is not None:
-            return None, "this adapter cannot curtail"
-        if (target_kw := meter_target_kw(setpoint, reading)) is None:
-            return None, "the GX reports no consumption or solar power"
-        return round(1000 * target_kw), ""
+            return "this adapter cannot curtail"
+        if setpoint.battery_released:
+            return ""
+        if self._values.get(DYNAMIC_ESS, 0) not in DYNAMIC_ESS_OFF:
+            return "Dynamic ESS is on and would overwrite the setpoint; switch it off on the GX"
+        if self._values.get(ESS_MODE) == EXTERNAL_CONTROL:
+            return "ESS is set to external control, which ignores the grid setpoint; choose another mode"
+        if self._values.get(BATTERY_LIFE) == KEEP_CHARGED:
+            return (
+                'ESS is set to "Keep batteries charged", which ignores the grid setpoint; choose "Optimized"'
+            )
+        if ON_GRID.get(self._values.get(SOURCE)) is False:
+            return "the system is not on the grid"
+        return ""
 
     def _is_silent(self) -> bool:
         alive_at, longest = (

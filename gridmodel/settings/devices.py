@@ -1,6 +1,7 @@
 """`[microgrid.device]`: the protocol that a microgrid speaks."""
 
 import math
+import re
 from importlib.metadata import entry_points
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -72,6 +73,8 @@ class MappedReading(Scaled):
         "voltage_pu",
         "max_charge_kw",
         "max_discharge_kw",
+        "min_soc",
+        "on_grid",
         "sent_kw",
     ]
     path: FieldPath | None = None  # None: the payload is the number
@@ -79,6 +82,15 @@ class MappedReading(Scaled):
     heartbeat_topic: Topic | None = None  # while this lives, a silent value still holds
     valid_topic: Topic | None = None
     valid_payload: Payload = "1"
+    invalid_means_zero: bool = Field(False, strict=True)
+
+    @model_validator(mode="after")
+    def _zero_has_a_meaning(self) -> Self:
+        if self.invalid_means_zero and not self.valid_topic:
+            raise ValueError("invalid_means_zero needs valid_topic, which says when the value is invalid")
+        if self.invalid_means_zero and not self.field.endswith("_kw"):
+            raise ValueError(f"invalid_means_zero is for powers; an invalid {self.field} is unknown")
+        return self
 
 
 class MappedCommand(Scaled):
@@ -91,18 +103,44 @@ class MappedCommand(Scaled):
     repeat_seconds: float | None = Field(None, ge=1, strict=True)
     release: Payload | None = None
     release_topic: Topic | None = None
+    max_kw: Positive | None = None  # the owner's own limit on generation
 
     @property
     def digits(self) -> int:
         """Decimals to write; by default enough for one watt."""
         return max(0, math.ceil(3 - math.log10(self.scale))) if self.decimals is None else self.decimals
 
+    @property
+    def ceiling_kw(self) -> float:
+        """The highest value that may be written: `max_kw`, or else a limit that `release` writes."""
+        return self.max_kw or self._released_limit_kw or math.inf
+
+    @property
+    def _released_limit_kw(self) -> float | None:
+        """None unless `release` is `payload` with a limit in it. Zero and below often mean no limit."""
+        if self.field != "renewable_limit_kw" or self.release_topic not in (None, self.topic):
+            return None
+        pattern = r"(-?\d+\.?\d*)".join(map(re.escape, self.payload.split(VALUE)))
+        found = re.fullmatch(pattern, self.release or "")
+        limit_kw = float(found[1]) / self.factor if found and found.groups() else 0.0
+        return limit_kw if limit_kw > 0 else None
+
     @model_validator(mode="after")
     def _can_be_written(self) -> Self:
         if VALUE in (self.release or ""):
             raise ValueError(f"release has no {VALUE} to fill in; write the payload that frees the device")
-        if self.release is None and (self.release_topic or self.field not in BATTERY_COMMANDS):
-            raise ValueError("needs release, the payload that returns the device to its own default")
+        if self.max_kw and (self.field != "renewable_limit_kw" or VALUE not in self.payload):
+            raise ValueError(f'max_kw is only for field = "renewable_limit_kw", with {VALUE} in its payload')
+        if self.max_kw and (self._released_limit_kw or 0.0) > self.max_kw + 1e-9:
+            raise ValueError(
+                f"release would lift the limit to {self._released_limit_kw:g} kW, above max_kw; "
+                "leave it out, and max_kw is written instead"
+            )
+        if self.release is None and (
+            self.release_topic or not (self.max_kw or self.field in BATTERY_COMMANDS)
+        ):
+            other = ", or max_kw, the owner's own limit" if self.field == "renewable_limit_kw" else ""
+            raise ValueError(f"needs release, the payload that returns the device to its own default{other}")
         return self
 
 

@@ -8,11 +8,18 @@ from adapters.mqtt import Message
 from adapters.payloads import PayloadError
 from adapters.protocol import Topics, decode_setpoint
 from gridmodel.errors import InputError, quoted
-from gridmodel.messages import Setpoint
+from gridmodel.messages import Setpoint, Telemetry
 from gridmodel.settings.mqtt import BrokerSettings
 from simulator.wire import Wire
 
 FOR_EVER = timedelta(days=36500)
+
+
+def other_kw(reading: Telemetry) -> float:
+    """What a device that regulates its meter has to make up for: the meter, less its own battery."""
+    if reading.grid_kw is None or reading.battery_kw is None:
+        return (reading.load_kw or 0.0) - (reading.renewable_kw or 0.0)
+    return reading.grid_kw - reading.battery_kw
 
 
 class Equipment:

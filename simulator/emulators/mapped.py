@@ -1,6 +1,7 @@
 """The devices that a `mapped` table describes: its readings and commands, the other way round."""
 
 import json
+import math
 import re
 from collections import Counter
 from typing import Any
@@ -8,8 +9,8 @@ from typing import Any
 from adapters.mqtt import Message
 from adapters.payloads import as_number
 from gridmodel.messages import Telemetry
-from gridmodel.settings.devices import BATTERY_COMMANDS, VALUE, MappedCommand, MappedDevice
-from simulator.emulators.equipment import Equipment
+from gridmodel.settings.devices import BATTERY_COMMANDS, VALUE, MappedCommand, MappedDevice, MappedReading
+from simulator.emulators.equipment import Equipment, other_kw
 from simulator.wire import Wire
 
 
@@ -24,6 +25,8 @@ class MappedEmulator:
         self._switches = {
             c for c in settings.command if c.field in BATTERY_COMMANDS and VALUE not in c.payload
         }
+        owners_kw = min((command.ceiling_kw for command in settings.command), default=math.inf)
+        self._owners_limit_kw = owners_kw if owners_kw < math.inf else None
         self._engaged: set[MappedCommand] = set()
         self._held_kw: dict[str, float] = {}  # by field
         self._links_kw: dict[str, float] = {}
@@ -36,16 +39,15 @@ class MappedEmulator:
         documents: dict[str, Any] = {}
         texts: dict[str, str] = {}
         for mapping in self._settings.reading:
-            ours = reading.links.get(mapping.link) if mapping.link else getattr(reading, mapping.field)
-            share = self._parts[mapping.field, mapping.link] * mapping.factor
-            document = _placed(
-                documents.get(mapping.topic), mapping.path, None if ours is None else ours / share
-            )
+            value = self._value(mapping, reading)
+            document = _placed(documents.get(mapping.topic), mapping.path, value)
             if mapping.time_path:
                 document = _placed(document, mapping.time_path, reading.time.isoformat())
             documents[mapping.topic] = document
             if mapping.valid_topic:
-                texts[mapping.valid_topic] = mapping.valid_payload
+                asleep = mapping.invalid_means_zero and value == 0  # as a solar inverter is at night
+                invalid = "1" if mapping.valid_payload == "0" else "0"
+                texts[mapping.valid_topic] = invalid if asleep else mapping.valid_payload
             if mapping.heartbeat_topic:
                 texts.setdefault(mapping.heartbeat_topic, str(int(reading.time.timestamp())))
         for topic, payload in (
@@ -53,6 +55,12 @@ class MappedEmulator:
         ).items():
             self._wire.publish(topic, payload)
         self._drive()
+
+    def _value(self, mapping: MappedReading, reading: Telemetry) -> float | None:
+        if mapping.field == "on_grid":
+            return (reading.on_grid is not False) == (mapping.sign > 0)
+        ours = reading.links.get(mapping.link) if mapping.link else getattr(reading, mapping.field)
+        return None if ours is None else ours / (self._parts[mapping.field, mapping.link] * mapping.factor)
 
     def _hear(self, message: Message) -> None:
         if message.retained:
@@ -83,12 +91,11 @@ class MappedEmulator:
 
     def _drive(self) -> None:
         held, reading = self._held_kw, self._reading
-        limit_kw = held.get("renewable_limit_kw")
+        limit_kw = held.get("renewable_limit_kw", self._owners_limit_kw)
         battery_kw = held.get("battery_kw", held.get("charge_kw", 0.0) - held.get("discharge_kw", 0.0))
         if "grid_kw" in held and reading:
-            making_kw = reading.renewable_kw or 0.0
-            making_kw = making_kw if limit_kw is None else min(making_kw, limit_kw)
-            battery_kw = held["grid_kw"] - (reading.load_kw or 0.0) + making_kw
+            curtailing_kw = 0.0 if limit_kw is None else max((reading.renewable_kw or 0.0) - limit_kw, 0.0)
+            battery_kw = held["grid_kw"] - other_kw(reading) - curtailing_kw
         self._equipment.hold(battery_kw if self._switches <= self._engaged else 0.0, limit_kw, self._links_kw)
 
 

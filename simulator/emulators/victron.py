@@ -10,20 +10,22 @@ from adapters.mqtt import Message
 from adapters.payloads import PayloadError, as_number, read_object
 from gridmodel.messages import Telemetry
 from gridmodel.settings.devices import VictronDevice
-from simulator.emulators.equipment import Equipment
+from simulator.emulators.equipment import Equipment, other_kw
 from simulator.wire import Wire
 
 AWAKE_SECONDS = 60.0  # of wall time, after a keepalive
 PHASE_SHARES = {"L1": 0.5, "L2": 0.3, "L3": 0.2}
-DC_PV_SHARE = 0.6
+DC_PV_SHARE, UNMETERED_PV_SHARE = 0.6, 0.1  # the rest is an inverter on L1 that the GX meters
+DC_TO_AC = 0.95  # the plant's solar power is what reaches the AC side, so the DC chargers show more
 
 OVERRIDE = "hub4/0/Overrides/Setpoint"
 STORED_SETPOINT = "settings/0/Settings/CGwacs/AcPowerSetPoint"
-SETTINGS = {
-    STORED_SETPOINT: 0,
-    "settings/0/Settings/CGwacs/Hub4Mode": 1,
-    "settings/0/Settings/DynamicEss/Mode": 0,
-}
+ESS_MODE, DYNAMIC_ESS = "settings/0/Settings/CGwacs/Hub4Mode", "settings/0/Settings/DynamicEss/Mode"
+BATTERY_LIFE = "settings/0/Settings/CGwacs/BatteryLife/State"
+MINIMUM_SOC = "settings/0/Settings/CGwacs/BatteryLife/MinimumSocLimit"
+SETTINGS = {STORED_SETPOINT: 0, ESS_MODE: 1, DYNAMIC_ESS: 0, BATTERY_LIFE: 10, MINIMUM_SOC: 0}
+EXTERNAL_CONTROL, KEEP_CHARGED, DYNAMIC_ESS_ON = 3, 9, (1, 4)
+ON_GRID, DISCONNECTED = 1, 240
 AC_PV = "system/0/Ac/PvOnGrid/L1/Power"
 
 
@@ -33,7 +35,7 @@ class VictronEmulator:
         assert isinstance(microgrid.device, VictronDevice)
         self._wire, self._battery, self._portal = wire, microgrid.battery, microgrid.device.portal_id
         self._equipment = Equipment(wire, microgrid.device.mqtt)
-        self._values: dict[str, float | None] = {OVERRIDE: None, "system/0/Ac/ActiveIn/Source": 1, **SETTINGS}
+        self._values: dict[str, float | None] = {OVERRIDE: None, **SETTINGS}
         self._reading: Telemetry | None = None
         self._awake_until = 0.0
         self._owes_dump = False
@@ -46,6 +48,10 @@ class VictronEmulator:
                 f"N/{self._portal}/system/0/Serial", json.dumps({"value": self._portal}), True, 0
             )
         self._reading, measured = reading, _system_values(reading)
+        keeps_charged = self._values[BATTERY_LIFE] == KEEP_CHARGED
+        measured["system/0/Control/ActiveSocLimit"] = None if keeps_charged else self._floor_percent(reading)
+        if self._values[DYNAMIC_ESS] in DYNAMIC_ESS_ON:  # it writes the override itself
+            self._values[OVERRIDE] = None
         if AC_PV not in measured and AC_PV in self._values:  # the solar inverter has left for the night
             del self._values[AC_PV]
             self._notify(AC_PV)
@@ -62,12 +68,22 @@ class VictronEmulator:
         if reading is None or battery is None:
             return
         target_w = (self._values[STORED_SETPOINT] or 0) if override_w is None else override_w
-        battery_kw = target_w / 1000 - (reading.load_kw or 0.0) + (reading.renewable_kw or 0.0)
-        if override_w is None:  # left to itself, it keeps within its own SoC limits
-            soc, kw_per_soc = reading.soc or 0.0, battery.capacity_kwh / self._wire.site.grid.hours
-            lowest_kw = min(battery.min_soc - soc, 0) * kw_per_soc * battery.discharge_efficiency
+        battery_kw = target_w / 1000 - other_kw(reading)
+        soc, floor = reading.soc or 0.0, self._floor_percent(reading) / 100
+        if self._values[ESS_MODE] == EXTERNAL_CONTROL:  # with nobody writing to the inverter, it idles
+            battery_kw = 0.0
+        elif self._values[BATTERY_LIFE] == KEEP_CHARGED:
+            battery_kw = battery.max_charge_kw
+        elif override_w is None:  # left to itself, it keeps within its own SoC limits
+            kw_per_soc = battery.capacity_kwh / self._wire.site.grid.hours
+            lowest_kw = min(max(battery.min_soc, floor) - soc, 0) * kw_per_soc * battery.discharge_efficiency
             battery_kw = min(max(battery_kw, lowest_kw), max(battery.max_soc - soc, 0) * kw_per_soc)
+        elif soc <= floor:
+            battery_kw = max(battery_kw, 0.0)
         self._equipment.hold(battery_kw)
+
+    def _floor_percent(self, reading: Telemetry) -> float:
+        return max(self._values[MINIMUM_SOC] or 0.0, 100 * (reading.min_soc or 0.0))
 
     def _hear_read(self, message: Message) -> None:
         path = message.topic.removeprefix(f"R/{self._portal}/")
@@ -122,15 +138,20 @@ def _system_values(reading: Telemetry) -> dict[str, float | None]:
     def watts(kw: float | None, share: float = 1.0) -> float | None:
         return None if kw is None else round(1000 * kw * share, 1)
 
+    on_grid, unmetered_w = reading.on_grid is not False, watts(reading.renewable_kw, UNMETERED_PV_SHARE) or 0
     values = {
+        "Ac/ActiveIn/Source": ON_GRID if on_grid else DISCONNECTED,
         "Dc/Battery/Soc": None if reading.soc is None else round(100 * reading.soc, 3),
         "Dc/Battery/Power": watts(reading.battery_kw),
-        "Dc/Pv/Power": watts(reading.renewable_kw, DC_PV_SHARE),
+        "Dc/Pv/Power": watts(reading.renewable_kw, DC_PV_SHARE / DC_TO_AC),
         "Dc/System/Power": None,
         "Ac/PvOnOutput/L1/Power": None,
     }
     for phase, share in PHASE_SHARES.items():
-        values[f"Ac/Grid/{phase}/Power"] = watts(reading.grid_kw, share)
+        values[f"Ac/Grid/{phase}/Power"] = watts(reading.grid_kw, share) if on_grid else None
         values[f"Ac/Consumption/{phase}/Power"] = watts(reading.load_kw, share)
-    ac_pv = {AC_PV: watts(reading.renewable_kw, 1 - DC_PV_SHARE)} if reading.renewable_kw else {}
+    if (load_w := values["Ac/Consumption/L3/Power"]) is not None:  # the GX shows none below zero
+        values["Ac/Consumption/L3/Power"] = max(round(load_w - unmetered_w, 1), 0.0)
+    metered_share = 1 - DC_PV_SHARE - UNMETERED_PV_SHARE
+    ac_pv = {AC_PV: watts(reading.renewable_kw, metered_share)} if reading.renewable_kw else {}
     return {f"system/0/{path}": value for path, value in values.items()} | ac_pv

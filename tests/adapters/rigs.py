@@ -55,7 +55,7 @@ class Rig:
             "issued_at": now,
             "valid_until": now + timedelta(seconds=seconds),
         }
-        return Setpoint(battery_kw=battery_kw, grid_kw=0, **lease | changes)
+        return Setpoint(battery_kw=battery_kw, **{"grid_kw": 0} | lease | changes)
 
     async def send(self, battery_kw, **changes):
         ack = (await self.fleet.dispatch({"house": self.setpoint(battery_kw, **changes)}, 30))["house"]

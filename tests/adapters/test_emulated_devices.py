@@ -6,7 +6,8 @@ import json
 import shutil
 import subprocess
 import tomllib
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 import tomli_w
@@ -18,8 +19,9 @@ from adapters.mqtt import Connection
 from controller import plan
 from controller.cli.commands import release
 from controller.listen import listen
-from gridmodel import InputError, load_site
+from gridmodel import InputError, Setpoint, load_site
 from simulator.conformance.suite import run_device_test
+from simulator.emulators import victron
 from simulator.plant import Plant
 from simulator.service import PlantService
 from tests.adapters.rigs import EXAMPLES, example_device, flush, house
@@ -129,6 +131,74 @@ async def test_each_adapter_passes_the_device_test(tmp_path, broker):
         for r in reports
     ]
     assert others == [{"ignores_retained": "skipped"}, {"ignores_retained": "skipped", "curtails": "skipped"}]
+
+
+@contextlib.asynccontextmanager
+async def emulated(site, broker):
+    """Yields a way to ask for a battery power as the daemon does, the plant's true state, and the fleet."""
+    async with (
+        plant_on_the_wall_clock(site, broker) as (plant, connection),
+        Fleet(site, connection, WallClock()) as fleet,
+    ):
+
+        async def ask(battery_kw, **more):
+            seen, now = await until(lambda: fleet.judgement("house").reading), datetime.now(UTC)
+            lease = {"id": now.isoformat(), "issued_at": now, "valid_until": now + timedelta(minutes=1)}
+            grid_kw = seen.grid_kw - seen.battery_kw + battery_kw
+            setpoint = Setpoint(battery_kw=battery_kw, grid_kw=grid_kw, **lease | more)
+            return (await fleet.dispatch({"house": setpoint}, 30))["house"]
+
+        async def change_setting(path, value):
+            await connection.publish(f"W/gx/settings/0/Settings/CGwacs/{path}", json.dumps({"value": value}))
+
+        async def settled():
+            """The plant's true state, once the fleet has heard of it."""
+            since = plant.time + timedelta(seconds=0.25)
+            await until(lambda: (told := fleet.latest("house")) and told.time > since)
+            return plant.telemetry()["house"]
+
+        await settled()
+        yield SimpleNamespace(ask=ask, change_setting=change_setting, settled=settled, fleet=fleet)
+
+
+@pytest.mark.parametrize(
+    ("dc_share", "unmetered_share", "pv_kw", "asked_kw", "path", "shown_w"),
+    [(1, 0, 4.5 * 0.95, 0, "Dc/Pv/Power", 4500), (0, 1, 3, 1, "Ac/Consumption/L3/Power", 0)],
+    ids=["DC solar", "unmetered solar"],
+)
+async def test_a_victron_battery_runs_as_asked_whatever_its_solar_power_shows(
+    tmp_path, broker, monkeypatch, dc_share, unmetered_share, pv_kw, asked_kw, path, shown_w
+):
+    monkeypatch.setattr(victron, "DC_PV_SHARE", dc_share)
+    monkeypatch.setattr(victron, "UNMETERED_PV_SHARE", unmetered_share)
+    site = house(tmp_path, device("victron", "gx"), load_kw=0.7, pv_kw=pv_kw)
+    async with Connection(broker.endpoint) as spy:
+        shown = record(spy, f"N/gx/system/0/{path}")
+        await spy.ready()
+        async with emulated(site, broker) as gx:
+            assert (await gx.ask(asked_kw)).accepted
+            assert (await gx.settled()).battery_kw == pytest.approx(asked_kw, abs=0.005)
+            assert gx.fleet.judgement("house").problems == ()
+    assert json.loads(shown[-1].payload) == {"value": shown_w}
+
+
+async def test_a_victron_system_keeps_its_own_floor_and_is_refused_while_it_keeps_charged(tmp_path, broker):
+    async with emulated(house(tmp_path, device("victron", "gx")), broker) as gx:
+        await gx.change_setting("BatteryLife/MinimumSocLimit", 60)
+        await gx.ask(-1)
+        assert ((await gx.settled()).battery_kw, gx.fleet.latest("house").min_soc) == (0, 0.6)
+        await gx.change_setting("BatteryLife/State", 9)
+        assert (await gx.settled()).battery_kw == 5
+        assert "Keep batteries charged" in (await gx.ask(0)).reason
+
+
+async def test_an_emulated_inverter_stays_under_its_owners_limit(tmp_path, broker):
+    async with emulated(house(tmp_path, example_device("opendtu"), battery=None, pv_kw=1.6), broker) as dtu:
+        made_kw = []
+        for limit_kw in (5, 0.5, None):
+            await dtu.ask(0, renewable_limit_kw=limit_kw)
+            made_kw.append((await dtu.settled()).renewable_kw)
+    assert made_kw == pytest.approx([0.8, 0.5, 0.8])
 
 
 async def test_after_a_crash_the_last_command_stays_until_release_frees_it(tmp_path, broker):

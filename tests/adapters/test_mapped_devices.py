@@ -1,5 +1,6 @@
 import json
 import math
+from datetime import timedelta
 
 import pytest
 from hypothesis import given
@@ -12,6 +13,7 @@ from gridmodel import InputError
 from tests.adapters.junk import payloads_with
 from tests.adapters.rigs import house, payloads, rig
 from tests.brokers import Mosquitto, until
+from tests.sites import START
 
 READINGS = [
     {"field": "soc", "topic": "inverter", "path": "battery.soc", "scale": 0.01},
@@ -21,6 +23,7 @@ READINGS = [
 ]
 POWER = {"field": "battery_kw", "topic": "set", "payload": '{"w": {value}}', "scale": 1000, "sign": -1}
 POWER |= {"deadband_kw": 0.05, "release": "auto"}
+LIMIT = {"field": "renewable_limit_kw", "topic": "limit", "scale": 1000, "deadband_kw": 0.05}
 
 
 def mapped(*commands, readings=READINGS, **more):
@@ -171,17 +174,95 @@ async def test_a_mode_and_two_magnitudes_are_written_in_order(tmp_path, broker):
         ]
 
 
-async def test_a_grid_command_follows_the_load_and_a_watchdog_is_fed(tmp_path, broker):
+async def test_a_glitch_in_the_load_never_reaches_a_grid_command_and_a_watchdog_is_fed(tmp_path, broker):
     command = {"field": "grid_kw", "topic": "set", "release": "auto", "repeat_seconds": 20}
     async with rig(house(tmp_path, mapped(command)), broker) as r:
         writes = await r.record("set")
         await r.say(state(2))
-        await r.send(2)
-        await r.say({"meter/b": "3"})
-        await until(lambda: len(writes) == 2)
-        r.clock.advance(20)
-        await until(lambda: len(writes) == 3)
-        assert payloads(writes) == ["3.500", "6.000", "6.000"]
+        await r.send(2, grid_kw=3.5)
+        for count, glitch in enumerate(("6553.5", "-3276.8"), 2):
+            await r.say({"meter/b": glitch})
+            r.clock.advance(20)
+            await until(lambda: len(writes) >= count)  # noqa: B023
+        await r.send(2, grid_kw=6)
+        assert payloads(writes) == ["3.500", "3.500", "3.500", "6.000"]
+
+
+async def test_neither_rounding_nor_a_deadband_leaves_more_than_was_checked(tmp_path, broker):
+    coarse = {"scale": 1, "decimals": 2, "release": "auto"}
+    async with rig(house(tmp_path, mapped(POWER | coarse, LIMIT | coarse)), broker) as r:
+        powers, limits = await r.record("set"), await r.record("limit")
+        await r.say(state())
+        for battery_kw, limit_kw in ((-1.999, 0.29), (-2.02, 0.32), (-1.98, 0.279), (0.009, 0.009)):
+            await r.send(battery_kw, renewable_limit_kw=limit_kw)
+        assert [json.loads(power)["w"] for power in payloads(powers)] == [1.99, 1.98, 0]
+        assert payloads(limits) == ["0.29", "0.27", "0.00"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "written"),
+    [
+        ({"max_kw": 0.8}, ["800", "500", "800"]),
+        ({"max_kw": 0.8, "release": "auto"}, ["800", "500", "auto"]),
+        ({"release": "800"}, ["800", "500", "800"]),
+        ({"release": "-1"}, ["7000", "6000", "500", "-1"]),
+    ],
+)
+async def test_the_owners_solar_limit_is_never_lifted(tmp_path, broker, keys, written):
+    async with rig(house(tmp_path, mapped(POWER, LIMIT | keys)), broker) as r:
+        limits = await r.record("limit")
+        await r.say(state())
+        for limit_kw in (7, 6, 0.5):
+            await r.send(0, renewable_limit_kw=limit_kw)
+        await r.fleet.release()
+        await r.heard()
+        assert payloads(limits) == written
+
+
+async def test_a_released_battery_is_freed_while_the_solar_limit_holds(tmp_path, broker):
+    mode = {"field": "battery_kw", "topic": "mode", "payload": "manual", "release": "own"}
+    async with rig(house(tmp_path, mapped(mode, POWER, LIMIT | {"release": "off"})), broker) as r:
+        writes = []
+        for topic in ("mode", "set", "limit"):
+            r.theirs.subscribe(topic, writes.append)
+        await r.theirs.ready()
+        await r.say(state(1))
+        await r.send(1, renewable_limit_kw=2)
+        for limit_kw in (2, 1):
+            assert (await r.send(0, renewable_limit_kw=limit_kw, battery_released=True)).accepted
+        await r.send(1, renewable_limit_kw=1)
+        taken = ["manual", '{"w": -1000}']
+        assert payloads(writes) == [*taken, "2000", "auto", "own", "1000", *taken]
+
+
+async def test_a_value_dated_ahead_does_not_date_the_readings_after_it(tmp_path, broker):
+    readings = [{"field": "load_kw", "topic": topic, "path": "kw", "time_path": "at"} for topic in "ab"]
+
+    def dated(kw, seconds):
+        return json.dumps({"kw": kw, "at": START.timestamp() + seconds})
+
+    async with rig(house(tmp_path, mapped(readings=readings), battery=None), broker) as r:
+        await r.say({"a": dated(1, 85), "b": dated(1, 0)})
+        r.clock.advance(5)
+        await r.say({"b": dated(3, 5)})
+        assert (r.reading.load_kw, r.reading.time) == (4, START + timedelta(seconds=5))
+        r.clock.advance(90)
+        await r.say({"b": dated(3, 95)})
+        assert r.fleet.latest("house").load_kw is None  # "a" arrived 95 s ago
+
+
+async def test_a_devices_own_floor_and_an_outage_can_be_mapped(tmp_path, broker):
+    more = [
+        {"field": "min_soc", "topic": "floor", "scale": 0.01},
+        {"field": "on_grid", "topic": "mains", "path": "up"},
+        {"field": "on_grid", "topic": "backup", "sign": -1},
+    ]
+    async with rig(house(tmp_path, mapped(POWER, readings=READINGS + more)), broker) as r:
+        seen = []
+        for up, backup in (("true", "OFF"), ("false", "off"), ("1", "on"), ("true", "unavailable")):
+            await r.say(state() | {"floor": "25", "mains": f'{{"up": {up}}}', "backup": backup})
+            seen.append(r.fleet.latest("house").on_grid)
+        assert (seen, r.reading.min_soc) == ([True, False, False, None], 0.25)
 
 
 async def test_meters_may_disagree_for_a_moment_but_not_for_long(tmp_path, broker):
@@ -224,6 +305,10 @@ def test_the_crash_note_names_what_stays(site):
         (mapped(POWER | {"payload": "{val}"}), "put {value} in its payload"),
         (mapped({"field": "battery_kw", "topic": "set"}), "no battery command has release"),
         (mapped(POWER, {"field": "renewable_limit_kw", "topic": "limit"}), "needs release"),
+        (mapped(POWER, LIMIT | {"max_kw": 0.8, "release": "1600"}), "would lift the limit to 1.6 kW"),
+        (mapped(POWER | {"max_kw": 3}), "max_kw is only for"),
+        (mapped(readings=[READINGS[2] | {"invalid_means_zero": True}]), "needs valid_topic"),
+        (mapped(readings=[READINGS[0] | {"invalid_means_zero": True, "valid_topic": "v"}]), "is for powers"),
         (mapped(POWER | {"field": "charge_kw"}), "go together"),
         (mapped(POWER, readings=READINGS[1:]), "needs readings for soc"),
         (mapped(POWER, readings=READINGS[:2]), "load_kw or grid_kw"),

@@ -68,6 +68,26 @@ async def test_one_reading_from_the_future_does_not_block_those_after_it(site, b
         assert r.reading.load_kw == 4
 
 
+@pytest.mark.parametrize("ahead", [85, 100])
+async def test_the_readings_after_one_dated_a_little_ahead_are_used(site, broker, ahead):
+    async with rig(site, broker) as r:
+        await r.say({TELEMETRY: told(ahead)})
+        assert r.reading is None or r.reading.time == START
+        r.clock.advance(20)
+        await r.say({TELEMETRY: told(-5, load_kw=4)})  # from a clock that is behind
+        assert r.reading.load_kw == 4
+
+
+async def test_a_release_carries_no_power_from_a_reading(site, broker):
+    async with rig(site, broker) as r:
+        sent = await r.record(SETPOINT)
+        await r.say({TELEMETRY: told(load_kw=6553.5)})
+        await r.fleet.release(["house"])
+        await r.heard()
+    release = json.loads(sent[0].payload)
+    assert (release["grid_kw"], release["battery_kw"], release["battery_released"]) == (0, 0, True)
+
+
 async def test_a_dispatch_gets_each_devices_own_answer(site, broker):
     async with rig(site, broker) as r:
         await answer(r.theirs, accepted=False, reason="too hot")
