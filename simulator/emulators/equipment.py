@@ -22,6 +22,11 @@ def other_kw(reading: Telemetry) -> float:
     return reading.grid_kw - reading.battery_kw
 
 
+def is_on_grid(reading: Telemetry) -> bool:
+    """An inverter knows of an outage by its own voltage, whether or not the plant's telemetry names it."""
+    return reading.on_grid is not False and reading.voltage_pu != 0
+
+
 class Equipment:
     def __init__(self, wire: Wire, own_broker: BrokerSettings | None) -> None:
         if own_broker and not wire.is_private:
@@ -33,15 +38,20 @@ class Equipment:
         wire.subscribe(Topics(wire.site.name).setpoint(wire.name), self._hear_copy)
 
     def hold(
-        self, battery_kw: float, limit_kw: float | None = None, links: Mapping[str, float] | None = None
+        self,
+        battery_kw: float | None,
+        limit_kw: float | None = None,
+        links: Mapping[str, float] | None = None,
     ) -> None:
+        """With no `battery_kw`, the battery is left to its own mode."""
         now = self._wire.now()
         self._wire.hold(
             Setpoint(
                 id="held",
                 issued_at=now,
                 valid_until=now + FOR_EVER,
-                battery_kw=battery_kw,
+                battery_kw=battery_kw or 0.0,
+                battery_released=battery_kw is None,
                 grid_kw=0.0,
                 renewable_limit_kw=limit_kw,
                 links=dict(links or {}),

@@ -10,7 +10,7 @@ from adapters.mqtt import Message
 from adapters.payloads import as_number
 from gridmodel.messages import Telemetry
 from gridmodel.settings.devices import BATTERY_COMMANDS, VALUE, MappedCommand, MappedDevice, MappedReading
-from simulator.emulators.equipment import Equipment, other_kw
+from simulator.emulators.equipment import Equipment, is_on_grid, other_kw
 from simulator.wire import Wire
 
 
@@ -58,7 +58,7 @@ class MappedEmulator:
 
     def _value(self, mapping: MappedReading, reading: Telemetry) -> float | None:
         if mapping.field == "on_grid":
-            return (reading.on_grid is not False) == (mapping.sign > 0)
+            return is_on_grid(reading) == (mapping.sign > 0)
         ours = reading.links.get(mapping.link) if mapping.link else getattr(reading, mapping.field)
         return None if ours is None else ours / (self._parts[mapping.field, mapping.link] * mapping.factor)
 
@@ -96,7 +96,8 @@ class MappedEmulator:
         if "grid_kw" in held and reading:
             curtailing_kw = 0.0 if limit_kw is None else max((reading.renewable_kw or 0.0) - limit_kw, 0.0)
             battery_kw = held["grid_kw"] - other_kw(reading) - curtailing_kw
-        self._equipment.hold(battery_kw if self._switches <= self._engaged else 0.0, limit_kw, self._links_kw)
+        commanded = self._switches <= self._engaged and not held.keys().isdisjoint(BATTERY_COMMANDS)
+        self._equipment.hold(battery_kw if commanded else None, limit_kw, self._links_kw)
 
 
 def _placed(document: Any, path: str | None, value: object) -> Any:

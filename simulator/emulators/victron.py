@@ -10,7 +10,7 @@ from adapters.mqtt import Message
 from adapters.payloads import PayloadError, as_number, read_object
 from gridmodel.messages import Telemetry
 from gridmodel.settings.devices import VictronDevice
-from simulator.emulators.equipment import Equipment, other_kw
+from simulator.emulators.equipment import Equipment, is_on_grid, other_kw
 from simulator.wire import Wire
 
 AWAKE_SECONDS = 60.0  # of wall time, after a keepalive
@@ -138,7 +138,7 @@ def _system_values(reading: Telemetry) -> dict[str, float | None]:
     def watts(kw: float | None, share: float = 1.0) -> float | None:
         return None if kw is None else round(1000 * kw * share, 1)
 
-    on_grid, unmetered_w = reading.on_grid is not False, watts(reading.renewable_kw, UNMETERED_PV_SHARE) or 0
+    on_grid, unmetered_w = is_on_grid(reading), watts(reading.renewable_kw, UNMETERED_PV_SHARE) or 0
     values = {
         "Ac/ActiveIn/Source": ON_GRID if on_grid else DISCONNECTED,
         "Dc/Battery/Soc": None if reading.soc is None else round(100 * reading.soc, 3),

@@ -23,6 +23,7 @@ from gridmodel import InputError, Setpoint, load_site
 from simulator.conformance.suite import run_device_test
 from simulator.emulators import victron
 from simulator.plant import Plant
+from simulator.scenario import Scenario
 from simulator.service import PlantService
 from tests.adapters.rigs import EXAMPLES, example_device, flush, house
 from tests.brokers import record, until
@@ -83,9 +84,9 @@ def daemon(site, broker, *flags):
 
 
 @contextlib.asynccontextmanager
-async def plant_on_the_wall_clock(site, broker):
+async def plant_on_the_wall_clock(site, broker, scenario=None):
     async with Connection(broker.endpoint) as connection:
-        service = PlantService(Plant(site, datetime.now(UTC)), connection)
+        service = PlantService(Plant(site, datetime.now(UTC), scenario), connection)
         await connection.ready()
         running = asyncio.create_task(service.run_on_wall_clock(report_seconds=0.1))
         yield service.plant, connection
@@ -134,10 +135,10 @@ async def test_each_adapter_passes_the_device_test(tmp_path, broker):
 
 
 @contextlib.asynccontextmanager
-async def emulated(site, broker):
+async def emulated(site, broker, **scenario):
     """Yields a way to ask for a battery power as the daemon does, the plant's true state, and the fleet."""
     async with (
-        plant_on_the_wall_clock(site, broker) as (plant, connection),
+        plant_on_the_wall_clock(site, broker, Scenario(format=1, **scenario)) as (plant, connection),
         Fleet(site, connection, WallClock()) as fleet,
     ):
 
@@ -199,6 +200,26 @@ async def test_an_emulated_inverter_stays_under_its_owners_limit(tmp_path, broke
             await dtu.ask(0, renewable_limit_kw=limit_kw)
             made_kw.append((await dtu.settled()).renewable_kw)
     assert made_kw == pytest.approx([0.8, 0.5, 0.8])
+
+
+async def test_a_released_battery_follows_its_own_mode_under_the_solar_limit(tmp_path, broker):
+    site = house(tmp_path, device("mapped", "house"), pv_kw=4)
+    async with emulated(site, broker, device={"house": {"own_mode": "self_consumption"}}) as inverter:
+        await inverter.ask(-1)
+        assert (await inverter.settled()).battery_kw == -1
+        await inverter.ask(0, battery_released=True, renewable_limit_kw=3)
+        true = await inverter.settled()
+    assert (true.battery_kw, true.renewable_kw, true.grid_kw) == pytest.approx((2, 3, 0))
+
+
+@pytest.mark.parametrize("adapter", ["mapped", "victron"])
+async def test_an_emulated_device_reports_an_outage(tmp_path, broker, adapter):
+    settings = device(adapter, "gx")
+    if adapter == "mapped":
+        settings["reading"].append({"field": "on_grid", "topic": "gx/backup", "sign": -1})
+    outage = {"kind": "outage"}
+    async with emulated(house(tmp_path, settings), broker, fault=[outage]) as system:
+        assert system.fleet.latest("house").on_grid is False
 
 
 async def test_after_a_crash_the_last_command_stays_until_release_frees_it(tmp_path, broker):
