@@ -99,7 +99,7 @@ class Rows:
             unread = np.isnan(measured)
             expected[:, 0] = np.where(unread, np.fmax(expected[:, 0], at_least), measured)
             sigma[:, 0] = np.where(unread, sigma[:, 0], reading_sigma)
-        import_price, export_price, price_estimated = self._site.prices(slots)
+        import_price, export_price, price_estimated = self._site.prices(slots, seen.time)
         return Outlook(
             slots=slots,
             hours=hours,

@@ -46,10 +46,25 @@ class Costs:
 
 
 def costs(site: Site, outlook: Outlook, flows: Flows, peak_kw: Floats) -> Costs:
-    """Slot hours x C_t, plus wear, plus the demand charge on import above the month's `peak_kw` (M,)."""
-    hours, metered_kw = outlook.hours, flows.metered_kw(site)
-    paid = hours * energy_cost(metered_kw, outlook.import_price, outlook.export_price)
-    return weighted_costs(site, hours, flows, paid, _demand_charge(site, outlook, metered_kw, peak_kw))
+    """Slot hours x C_t, plus wear, plus the demand charge on import above the month's `peak_kw` (M,).
+
+    An outlook may have several steps in each slot. The demand charge is on the slot's mean all the same.
+    """
+    hours, metered_kw, tariff = outlook.hours, flows.metered_kw(site), site.tariff
+    mean_kw = metered_kw
+    if tariff.demand_charge_per_kw or tariff.netting == "slot":
+        mean_kw = over_slots(metered_kw, site.grid.steps_in(outlook.slots))
+    billed_kw = mean_kw if tariff.netting == "slot" else metered_kw
+    paid = hours * energy_cost(billed_kw, outlook.import_price, outlook.export_price)
+    return weighted_costs(site, hours, flows, paid, _demand_charge(site, outlook, mean_kw, peak_kw))
+
+
+def over_slots(rows: Floats, steps: int) -> Floats:
+    """Rows with `steps` columns for each slot, with the slot's mean in each of them."""
+    if steps == 1:
+        return rows
+    means: Floats = rows.reshape(len(rows), -1, steps).mean(axis=2)
+    return means.repeat(steps, axis=1)
 
 
 def energy_cost(metered: Floats, import_price: Floats | float, export_price: Floats | float) -> Floats:

@@ -1,5 +1,6 @@
 """A tariff's prices in each slot."""
 
+from datetime import datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -34,6 +35,13 @@ def slot_prices(
     bought = (energy + price("import_fee", nothing)) * (1 + tariff.tax_rate)
     sold = price("export_price", energy if net_metered else nothing) - tariff.export_fee
     return bought.mean(axis=1), sold.mean(axis=1), estimated
+
+
+def published_until(now: datetime, minute_of_day: int, zone: ZoneInfo) -> datetime:
+    """The local midnight at which known prices end, when the next day's come at this minute of each day."""
+    local = now.astimezone(zone)
+    days = 2 if local.hour * 60 + local.minute >= minute_of_day else 1
+    return datetime.combine(local.date() + timedelta(days=days), time(), zone)
 
 
 def _covered(

@@ -1,7 +1,7 @@
 """Named values over time, on a site's slots."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -20,7 +20,7 @@ ESTIMATE_FROM_DAYS = 7
 @dataclass(frozen=True)
 class _Track:
     first: int  # slot number of values[0]
-    values: Floats  # NaN where unknown; the first and last are known
+    values: Floats  # NaN where unknown; the first is known
 
     def at(self, numbers: Ints) -> Floats:
         index = numbers - self.first
@@ -59,6 +59,16 @@ class Signals:
     def copy(self) -> "Signals":
         twin = Signals(self._grid, self._zone)
         twin._tracks, twin._fine = dict(self._tracks), dict(self._fine)
+        return twin
+
+    def until(self, ends: Mapping[str, datetime]) -> "Signals":
+        """A copy in which each of these signals is unknown from its time on."""
+        twin = self.copy()
+        for name, end in ends.items():
+            if track := twin._tracks.pop(name, None):
+                values = track.values[: max(self._grid.number(end) - track.first, 0)]
+                if len(values):
+                    twin._tracks[name] = _Track(track.first, values)
         return twin
 
     def update(self, name: str, series: "pd.Series[float]", keep_days: int | None = None) -> None:

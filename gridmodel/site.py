@@ -12,13 +12,13 @@ import pandas as pd
 
 from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.feeder import Feeder
-from gridmodel.prices import slot_prices
+from gridmodel.prices import published_until, slot_prices
 from gridmodel.settings.control import Control
 from gridmodel.settings.equipment import Link, Microgrid
 from gridmodel.settings.forecast import ForecastSettings, Location
 from gridmodel.settings.mqtt import MqttSettings
 from gridmodel.settings.sources import Source
-from gridmodel.settings.tariff import Tariff, Weights
+from gridmodel.settings.tariff import Published, Tariff, Weights
 from gridmodel.signals import Signals
 from gridmodel.slots import SlotGrid
 
@@ -112,10 +112,20 @@ class Site:
     def links_of(self, microgrid: str) -> tuple[Link, ...]:
         return tuple(link for link in self.links if microgrid in (link.source, link.target))
 
-    def prices(self, slots: pd.DatetimeIndex) -> tuple[Floats, Floats, Flags]:
-        """Import and export prices with fees and tax, and a mark where one is estimated."""
-        minutes = self.control.slot_minutes
-        return slot_prices(self.tariff, self.signals, slots, minutes, self.zone, self.metered_at_substation)
+    def prices(
+        self, slots: pd.DatetimeIndex, known_at: datetime | None = None
+    ) -> tuple[Floats, Floats, Flags]:
+        """Import and export prices with fees and tax, and a mark where one is estimated.
+
+        With `known_at`, those that are not yet published at that time are estimated too.
+        """
+        ends = {
+            name: published_until(known_at, source.published_at, self.zone)
+            for name, source in self.sources.items()
+            if known_at and isinstance(source, Published) and source.published_at is not None
+        }
+        signals, minutes = self.signals.until(ends) if ends else self.signals, self.control.slot_minutes
+        return slot_prices(self.tariff, signals, slots, minutes, self.zone, self.metered_at_substation)
 
     def billing_months(self, slots: pd.DatetimeIndex) -> Ints:
         """A number for each slot's month in local time. A demand charge starts afresh when it changes."""

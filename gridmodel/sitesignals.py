@@ -17,6 +17,7 @@ from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.settings.base import Varying
 from gridmodel.settings.document import SiteDocument
 from gridmodel.settings.series import FileSource, TableFormat
+from gridmodel.settings.tariff import Published
 from gridmodel.signals import Signals
 from gridmodel.slots import SlotGrid
 from gridmodel.tables.columns import Reading
@@ -94,6 +95,7 @@ def site_signals(
                 raise _unknown(use, document, series)
             with _settings_under("[series]"):
                 keep(use.signal, series.read(column), series)
+        _check_publication(use, document.signal.get(use.signal))
         if use.signal in readings:
             _check_unit(use, readings[use.signal])
             _check_sign(use, readings[use.signal])
@@ -137,6 +139,14 @@ def _unknown(use: Use, document: SiteDocument, series: SeriesFile | None) -> Inp
     else:
         mend = suggestion(use.signal, known) or (f"; there are {listed(known)}" if known else "")
     return InputError(f"{use.place}: signal {quoted(use.signal)} is not {where}{mend}")
+
+
+def _check_publication(use: Use, source: object) -> None:
+    if isinstance(source, Published) and source.published_at is not None and not use.key.endswith("price"):
+        raise InputError(
+            f"{use.place}: signal {quoted(use.signal)} has published_at, which is only for prices; "
+            "leave it out"
+        )
 
 
 def _check_unit(use: Use, reading: Reading) -> None:

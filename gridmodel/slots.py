@@ -62,6 +62,11 @@ class SlotGrid:
     def numbers(self, times: pd.DatetimeIndex) -> Ints:
         return (times.values.astype("datetime64[s]").astype(np.int64) - self.offset_seconds) // self.seconds
 
+    def steps_in(self, times: pd.DatetimeIndex) -> int:
+        """How many of these evenly spaced times, which begin with a slot, fall in each slot."""
+        numbers = self.numbers(times)
+        return int(np.searchsorted(numbers, numbers[0], side="right"))
+
     def start(self, number: int) -> datetime:
         return datetime.fromtimestamp(number * self.seconds + self.offset_seconds, UTC)
 

@@ -8,6 +8,7 @@ from controller.planning.directions import Either
 from controller.planning.problem import Problem
 from controller.planning.program import Program, Rows, Solution
 from gridmodel.arrays import Flags, Floats, Ints
+from gridmodel.money import over_slots
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,9 @@ class Metered:
             variables[None], np.ones((1, *variables.shape)), np.zeros(variables.shape), lowest_kw, highest_kw
         )
 
-    def rows(self, into: Rows, where: Flags) -> Ints:
-        """Rows whose left side so far is the import."""
-        rows = into.add(-self.offset_kw[where])
+    def rows(self, into: Rows, where: Flags, steps: int = 1) -> Ints:
+        """For each place, a row whose left side so far is the import. `steps` places in turn share a sum."""
+        rows = into.add(-self.offset_kw[where].reshape(-1, steps).sum(axis=1)).repeat(steps)
         into.enter(rows, self.variables[:, where], self.weights[:, where])
         return rows
 
@@ -57,18 +58,20 @@ def add_meters(program: Program, problem: Problem, metered: Metered) -> Meters:
     outlook, shape = problem.outlook, metered.offset_kw.shape
     weight = problem.site.weights.purchase * outlook.hours
     buying, selling = weight * outlook.import_price, weight * outlook.export_price
-    kinked = (buying != selling) & (metered.lowest_kw < 0) & (metered.highest_kw > 0)
-    plain_cost = np.where(kinked, 0.0, np.where(metered.lowest_kw >= 0, buying, selling))
+    netted = problem.site.grid.steps_in(outlook.slots) if problem.site.tariff.netting == "slot" else 1
+    lowest_kw, highest_kw = over_slots(metered.lowest_kw, netted), over_slots(metered.highest_kw, netted)
+    kinked = (buying != selling) & (lowest_kw < 0) & (highest_kw > 0)
+    plain_cost = np.where(kinked, 0.0, np.where(lowest_kw >= 0, buying, selling))
     program.cost[metered.variables] += metered.weights * plain_cost
 
     flow, kink_rows = None, np.empty(0, dtype=np.int64)
     if kinked.any():
         # Export above import would pay for doing both at once. Only then do the ranges bound it.
         slack_kw = np.where(selling > buying, 0.0, np.inf)
-        most_in, most_out = kinked * metered.highest_kw, kinked * -metered.lowest_kw
+        most_in, most_out = kinked * highest_kw, kinked * -lowest_kw
         bought = program.variables(shape, 0.0, np.where(kinked, most_in + slack_kw, 0.0), buying)
         sold = program.variables(shape, 0.0, np.where(kinked, most_out + slack_kw, 0.0), -selling)
-        kink_rows = metered.rows(program.equal, kinked)
+        kink_rows = metered.rows(program.equal, kinked, netted)
         program.equal.enter(kink_rows, bought[kinked], -1.0)
         program.equal.enter(kink_rows, sold[kinked], 1.0)
         if (kinked & (selling > buying)).any():
@@ -85,7 +88,8 @@ def _add_demand_charge(program: Program, problem: Problem, metered: Metered) -> 
     month = months - months[0]
     so_far_kw = problem.state.peak_kw[:, None] * (np.arange(month[-1] + 1) == 0)
     peak = program.variables(so_far_kw.shape, so_far_kw, np.inf, rate)
-    peaking = metered.highest_kw > so_far_kw[:, month]
-    rows = metered.rows(program.at_most, peaking)
+    steps = problem.site.grid.steps_in(problem.outlook.slots)  # the peak is that of slot means
+    peaking = over_slots(metered.highest_kw, steps) > so_far_kw[:, month]
+    rows = metered.rows(program.at_most, peaking, steps)
     program.at_most.enter(rows, peak[:, month][peaking], -1.0)
     return peaking, rows

@@ -11,6 +11,7 @@ from controller.studies.report import Chart, Column, Report, Table
 from controller.studies.runs import Run, at_rest, controlled, saving_kept, scheduled
 from controller.studies.self_consumption import self_consumption
 from controller.studies.series import CHART_DAYS, dispatch_charts, over_time, slot_table
+from controller.studies.settlement import Settlement
 from controller.studies.span import Span
 from controller.studies.variants import alone
 from controller.studies.workers import Workers
@@ -30,36 +31,49 @@ METHOD = (
     "knowledge of the feeder. Perfect foresight plans with the whole span known.",
     "Saving kept is (idle - cost) / (idle - perfect foresight). Violations count the slots in which a limit "
     "was broken. A way that breaks limits can cost less than one that holds them.",
-    "No window passes the span's end, where each battery must hold what it began with, or its final_soc. "
-    "Energy that is missing then is bought at the last day's highest price.",
-    "Prices are taken as known over the whole window. Devices follow exactly, and each load is steady "
-    "within a slot.",
+    "Loads and generation change at the step of their data, and the controller sees only its readings. "
+    "Import and export are metered apart at that step, unless the tariff nets them over the slot. Devices "
+    "follow exactly. A price is known over the whole window, unless its signal says when it is published.",
 )
+CLOSED_END = (
+    "No window passes the span's end, where each battery must hold what it began with, or its final_soc. "
+    "Energy that is missing then is bought at the last day's highest price."
+)
+OPEN_END = (
+    "The controller does not know that the span ends. What a way leaves in its batteries is settled at what "
+    "perfect foresight would save or spend to end with the same energy."
+)
+WITHOUT_HINDSIGHT = ("learned", "persistence")  # with these forecasts, the span's end is unknown too
 
 
 def backtest(span: Span, forecast: str, workers: Workers) -> Report:
-    site = span.site
+    site, closed_end = span.site, forecast not in WITHOUT_HINDSIGHT
     jobs: dict[str, Callable[[], Run | Optimum]] = {
-        "alone": partial(_each_alone, span, forecast),
+        "alone": partial(_each_alone, span, forecast, closed_end),
         "optimum": partial(optimum, span),
-        "self_consumption": partial(self_consumption, span),
+        "self_consumption": partial(self_consumption, span, closed_end),
         "idle": partial(at_rest, span),
     }
     if len(site.microgrids) == 1 and not site.feeder:  # it is alone already
         del jobs["alone"]
     task = workers.progress.add_task("Closed loop", total=span.slots)
-    with workers.started("Comparisons", list(jobs.values()), span.slots * len(site.microgrids)) as futures:
-        run = controlled(span, forecast, partial(workers.progress.advance, task))
+    size = span.slots * span.steps_a_slot * len(site.microgrids)
+    with workers.started("Comparisons", list(jobs.values()), size) as futures:
+        run = controlled(span, forecast, partial(workers.progress.advance, task), closed_end)
         found = {key: future.result() for key, future in zip(jobs, futures, strict=True)}
     best = found["optimum"]
     assert isinstance(best, Optimum)
-    others = {key: result.run if isinstance(result, Optimum) else result for key, result in found.items()}
-    return _report(span, forecast, {key: others.get(key, run) for key in LABELS}, best.pieces)
+    runs = {key: result.run if isinstance(result, Optimum) else result for key, result in found.items()}
+    runs["coopgrid"] = run
+    if not closed_end:
+        settlement = Settlement(span, best.run)
+        runs |= {key: settlement.settled(runs[key]) for key in runs.keys() - {"idle", "optimum"}}
+    return _report(span, forecast, {key: runs.get(key, runs["coopgrid"]) for key in LABELS}, best.pieces)
 
 
-def _each_alone(span: Span, forecast: str) -> Run:
+def _each_alone(span: Span, forecast: str, closed_end: bool) -> Run:
     """Nothing on the feeder changes what they do, so their decisions can be laid on it afterwards."""
-    return scheduled(span, controlled(alone(span), forecast).schedule)
+    return scheduled(span, controlled(alone(span), forecast, closed_end=closed_end).schedule_by_step)
 
 
 def _report(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> Report:
@@ -80,10 +94,11 @@ def _report(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> Rep
         tables=[_comparison(span, runs, kept), *_months(span, runs)],
         charts=[*_charts(span, runs), *dispatch_charts(span, run)],
         warnings=list(_warnings(span, forecast, runs, pieces)),
-        method=METHOD,
+        method=(*METHOD, OPEN_END if forecast in WITHOUT_HINDSIGHT else CLOSED_END),
         figures={
             "forecast": forecast,
             "window_hours": hours,
+            "step_seconds": span.step.total_seconds(),
             "objective": run.cost,
             "optimum": best,
             "idle": idle,
@@ -222,3 +237,8 @@ def _warnings(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> I
     for microgrid in site.microgrids:
         if microgrid.load_kw is None:
             yield f"{microgrid.name} has no load_kw, so it was simulated with no load."
+    if span.steps_a_slot == 1:
+        yield (
+            f"The data is no finer than the {site.control.slot_minutes}-minute slot. That flatters the "
+            "controller, which sees each slot's mean in its first reading; finer data gives a truer saving."
+        )

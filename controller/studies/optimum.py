@@ -16,6 +16,7 @@ from gridmodel.conditions import Outlook, State
 PIECE_DAYS = 14
 LOOK_AHEAD_DAYS = 2
 PIECE_SIZE = 12_000  # microgrids x slots: larger sites get shorter pieces
+PIECE_STEPS = 50_000  # microgrids x steps of the data, likewise
 
 
 @dataclass(frozen=True)
@@ -30,17 +31,17 @@ class Outsider:
     """A microgrid that keeps to its row of a schedule, and runs no link."""
 
     row: int
-    schedule: Schedule
+    schedule: Schedule  # by step
 
 
 def optimum(span: Span, outsider: Outsider | None = None) -> Optimum:
-    """One plan. A long span is planned in pieces, each of which looks well past its own end."""
+    """One plan, at the data's own step. A long span is planned in pieces, which look well past their ends."""
     site = closing(span.site)
-    planner, state, truth = make_planner(site, "sequential"), State.initial(site), span.truth
+    planner, state, truth = make_planner(site, "sequential"), State.initial(site), span.truth_by_step
     if outsider:
         state, truth = _without(span, state, outsider)
     parts = []
-    for first, last, horizon in _pieces(span):
+    for first, last, horizon in span.steps_a_slot * np.array(list(_pieces(span))):
         plan, kept = planner.plan(state, truth.part(slice(first, horizon))), slice(0, last - first)
         parts.append([a[:, kept] for a in (plan.battery_kw, plan.curtail_kw, plan.sent_kw, plan.local_price)])
         state = replace(state, stored_kwh=plan.energy_kwh[:, last - first - 1])
@@ -48,7 +49,8 @@ def optimum(span: Span, outsider: Outsider | None = None) -> Optimum:
     if outsider:
         battery_kw[outsider.row] = outsider.schedule.battery_kw[outsider.row]
         curtail_kw[outsider.row] = outsider.schedule.curtail_kw[outsider.row]
-    return Optimum(scheduled(span, Schedule(battery_kw, curtail_kw, sent_kw)), local_price, len(parts))
+    run = scheduled(span, Schedule(battery_kw, curtail_kw, sent_kw))
+    return Optimum(run, span.slot_means(local_price), len(parts))
 
 
 def _pieces(span: Span) -> Iterator[tuple[int, int, int]]:
@@ -58,7 +60,8 @@ def _pieces(span: Span) -> Iterator[tuple[int, int, int]]:
     if site.tariff.demand_charge_per_kw:
         ends = (np.flatnonzero(np.diff(site.billing_months(span.starts))) + 1).tolist()
     else:
-        length = min(max(PIECE_SIZE // len(site.microgrids), 2 * day), PIECE_DAYS * day)
+        size = min(PIECE_SIZE, PIECE_STEPS // span.steps_a_slot)
+        length = min(max(size // len(site.microgrids), 2 * day), PIECE_DAYS * day)
         ends = list(range(length, span.slots, length))
     ends = [end for end in ends if end + ahead < span.slots]
     for first, last in zip([0, *ends], [*ends, span.slots], strict=True):
@@ -76,4 +79,4 @@ def _without(span: Span, state: State, outsider: Outsider) -> tuple[State, Outlo
         controllable=inside,
         max_link_kw=state.max_link_kw * inside[span.site.link_ends].all(axis=0),
     )
-    return state, replace(span.truth, renewable_kw=span.truth.renewable_kw - held_kw)
+    return state, replace(span.truth_by_step, renewable_kw=span.truth_by_step.renewable_kw - held_kw)

@@ -11,9 +11,8 @@ from controller.studies.closed_loop import closed_loop
 from controller.studies.span import Span
 from controller.studies.variants import closing, closing_soc
 from gridmodel.arrays import Floats
-from gridmodel.messages import Setpoint
 from simulator.outcome import Outcome, Tally
-from simulator.plant import Plant
+from simulator.schedule import following
 
 NO_SAVING = 1e-9  # of the idle cost, or of 1,000 if that is less
 
@@ -21,8 +20,10 @@ NO_SAVING = 1e-9  # of the idle cost, or of 1,000 if that is less
 @dataclass(frozen=True)
 class Run:
     tally: Tally
-    schedule: Schedule  # as the devices carried it out
+    schedule: Schedule  # slot means of what the devices carried out
     grid_kw: Floats  # (N, T)
+    schedule_by_step: Schedule  # the same two at the data's own step
+    grid_kw_by_step: Floats
     stored_kwh: Floats  # (N, T) at each slot's end
     slot_cost: Floats  # (T,)
     demand_cost: Floats  # (T,) the part of it that is a demand charge
@@ -33,7 +34,7 @@ class Run:
     bus_highest_pu: Floats  # (B,)
     branch_amps: Floats  # (B,) the highest in the branch that feeds each bus
     branch_kva: Floats  # (B,) at its sending end
-    settlement: Floats  # (N,) for ending with other stored energy than it began with
+    settlement: Floats  # for ending with other stored energy: (N,), or only the sum after an open end
     rungs: Counter[str] = field(default_factory=Counter)  # of a closed loop's decisions
 
     @property
@@ -49,12 +50,15 @@ def saving_kept(idle: float, achieved: float, optimum: float) -> float:
     return (idle - achieved) / (idle - optimum) + 0.0
 
 
-def controlled(span: Span, forecast: str, each_slot: Callable[[], object] | None = None) -> Run:
-    """The closed loop."""
+def controlled(
+    span: Span, forecast: str, each_slot: Callable[[], object] | None = None, closed_end: bool = True
+) -> Run:
+    """The closed loop. With a `closed_end` it knows when the span ends, and returns to its opening level."""
+    last_windows = closing(span.site) if closed_end else None
     rungs: Counter[str] = Counter()
 
     def outcomes() -> Iterator[Outcome]:
-        for decision, outcome in closed_loop(span.site, span.start, span.slots, forecast, closing(span.site)):
+        for decision, outcome in closed_loop(span.site, span.start, span.slots, forecast, last_windows):
             rungs[decision.rung.value] += 1
             yield outcome
             if each_slot:
@@ -64,8 +68,10 @@ def controlled(span: Span, forecast: str, each_slot: Callable[[], object] | None
 
 
 def scheduled(span: Span, schedule: Schedule) -> Run:
-    """A schedule that was made beforehand, sent with no check."""
-    return _recorded(span, _following(span, schedule))
+    """A schedule that was made beforehand, by slot or by step, and is sent with no check."""
+    repeats = span.slots * span.steps_a_slot // schedule.battery_kw.shape[1]
+    powers_kw = (kw.repeat(repeats, axis=1) for kw in vars(schedule).values())
+    return _recorded(span, following(span.site, span.start, *powers_kw))
 
 
 def at_rest(span: Span) -> Run:
@@ -75,47 +81,38 @@ def at_rest(span: Span) -> Run:
     return replace(run, settlement=0 * run.settlement)
 
 
-def _following(span: Span, schedule: Schedule) -> Iterator[Outcome]:
-    site, plant = span.site, Plant(span.site, span.start)
-    limit_kw = np.maximum(span.truth.renewable_kw - schedule.curtail_kw, 0.0)
-    links = [{link.name: site.links.index(link) for link in site.links_of(name)} for name in site.index]
-    for t in range(span.slots):
-        end = site.grid.end(plant.time)
-        for name, n in site.index.items():
-            setpoint = Setpoint(
-                id=str(t),
-                issued_at=plant.time,
-                valid_until=end,
-                battery_kw=schedule.battery_kw[n, t],
-                grid_kw=0.0,
-                renewable_limit_kw=limit_kw[n, t] if schedule.curtail_kw[n, t] else None,
-                links={link: schedule.sent_kw[k, t] for link, k in links[n].items()},
-            )
-            plant.apply(name, setpoint)
-        yield plant.advance(end)
-
-
 def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
     """Each outcome is one slot. Of the buses only the extremes are kept, so that a year stays small."""
-    site, feeder, tally = span.site, span.site.feeder, Tally(span.site)
-    by_microgrid = np.zeros((4, len(site.microgrids), span.slots))
-    sent_kw, by_slot = np.zeros((len(site.links), span.slots)), np.zeros((5, span.slots))
+    site, feeder, tally, steps = span.site, span.site.feeder, Tally(span.site), span.steps_a_slot
+    count = len(site.microgrids)
+    by_step = np.zeros((3 * count + len(site.links), span.slots, steps))
+    stored_kwh, by_slot = np.zeros((count, span.slots)), np.zeros((5, span.slots))
     parent = feeder.parent.clip(0) if feeder else np.zeros(1, dtype=int)
     kva_per_amp = 3**0.5 * feeder.settings.nominal_kv if feeder else 0.0
     highest = np.full((4, len(parent)), -np.inf)
     for t, outcome in enumerate(outcomes):
         tally.add(outcome)
-        flows, voltage_pu, amps = outcome.flows, outcome.voltage_pu[:, 0], outcome.amps[:, 0]
-        columns = flows.battery_kw, outcome.curtail_kw, flows.grid_kw, outcome.stored_kwh
-        by_microgrid[..., t], sent_kw[:, t] = [column[:, 0] for column in columns], outcome.sent_kw[:, 0]
-        costs = outcome.costs.total, outcome.costs.demand[0]
-        by_slot[:, t] = *costs, flows.substation_kw[0], voltage_pu.min(), len(outcome.violations)
-        highest = np.fmax(highest, [-voltage_pu, voltage_pu, amps, kva_per_amp * amps * voltage_pu[parent]])
-    battery_kw, curtail_kw, grid_kw, stored_kwh = by_microgrid
+        flows, voltage_pu, amps = outcome.flows, outcome.voltage_pu, outcome.amps
+        pieces_kw = np.vstack([flows.grid_kw, flows.battery_kw, outcome.curtail_kw, outcome.sent_kw])
+        by_step[:, t], stored_kwh[:, t] = (
+            _step_means(pieces_kw, outcome.hours, steps),
+            outcome.stored_kwh[:, -1],
+        )
+        costs, broken = (
+            outcome.costs,
+            {(violation.limit, violation.where) for violation in outcome.violations},
+        )
+        substation_kw = flows.substation_kw @ outcome.hours / outcome.hours.sum()
+        by_slot[:, t] = costs.total, costs.demand.sum(), substation_kw, voltage_pu.min(), len(broken)
+        extremes = [-voltage_pu, voltage_pu, amps, kva_per_amp * amps * voltage_pu[parent]]
+        highest = np.fmax(highest, np.fmax.reduce(extremes, axis=2))
+    grid_kw, *powers_kw = np.split(by_step.reshape(len(by_step), -1), [count, 2 * count, 3 * count])
     return Run(
         tally=tally,
-        schedule=Schedule(battery_kw, curtail_kw, sent_kw),
-        grid_kw=grid_kw,
+        schedule=Schedule(*map(span.slot_means, powers_kw)),
+        grid_kw=span.slot_means(grid_kw),
+        schedule_by_step=Schedule(*powers_kw),
+        grid_kw_by_step=grid_kw,
         stored_kwh=stored_kwh,
         slot_cost=by_slot[0],
         demand_cost=by_slot[1],
@@ -130,12 +127,27 @@ def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
     )
 
 
+def _step_means(pieces_kw: Floats, hours: Floats, steps: int) -> Floats:
+    """No piece of a slot crosses the end of a step, but a step may have several."""
+    if len(hours) == steps:
+        return pieces_kw
+    lengths = hours * steps / hours.sum()
+    within = (lengths.cumsum() - lengths / 2).astype(int)
+    means_kw: Floats = (pieces_kw * lengths) @ (within[:, None] == np.arange(steps))
+    return means_kw
+
+
 def _settlement(span: Span, end_kwh: Floats) -> Floats:
-    """Missing energy is bought at the last day's highest price. Extra that was asked for earns its lowest."""
+    """Missing energy is bought, and extra earns only as far as it was asked for."""
     site, cells = span.site, span.site.batteries
-    prices = site.weights.purchase * span.truth.import_price[-span.slots_a_day :].clip(0)
     asked_kwh = cells.capacity_kwh * [closing_soc(m.battery)[0] if m.battery else 0 for m in site.microgrids]
     extra_kwh = asked_kwh - cells.capacity_kwh * cells.initial_soc
     missing_kwh = np.round(asked_kwh - end_kwh, 3).clip(0) + (-extra_kwh).clip(0)
-    bought: Floats = missing_kwh * prices.max() - extra_kwh.clip(0) * prices.min()
-    return bought / cells.charge_efficiency
+    return priced_kwh(span, missing_kwh, extra_kwh.clip(0))
+
+
+def priced_kwh(span: Span, missing_kwh: Floats, extra_kwh: Floats) -> Floats:
+    """(N,): the cost of missing energy at the last day's highest price, less extra at its lowest."""
+    prices = span.site.weights.purchase * span.truth.import_price[-span.slots_a_day :].clip(0)
+    bought: Floats = missing_kwh * prices.max() - extra_kwh * prices.min()
+    return bought / span.site.batteries.charge_efficiency

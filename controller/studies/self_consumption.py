@@ -7,25 +7,37 @@ from controller.studies.runs import Run, scheduled
 from controller.studies.span import Span
 from controller.studies.variants import closing_soc
 from gridmodel.arrays import Floats
+from gridmodel.settings.equipment import Battery
 
 
-def self_consumption(span: Span) -> Run:
-    """Links rest, and a surplus past the export limit is curtailed."""
-    site, cells, hours = span.site, span.site.batteries, span.site.grid.hours
-    net_kw = span.truth.load_kw - span.truth.renewable_kw
-    lowest_kwh, highest_kwh = _corridor(span, net_kw)
-    stored_kwh, battery_kw = cells.capacity_kwh * cells.initial_soc, np.zeros_like(net_kw)
-    floor_kwh = cells.capacity_kwh * np.maximum(cells.min_soc, cells.reserve_soc)
-    for t, wanted_kwh in enumerate(_gain_kwh(span, -net_kw).T):
-        band = np.minimum(floor_kwh, stored_kwh), np.maximum(cells.capacity_kwh * cells.max_soc, stored_kwh)
-        gain_kwh = (stored_kwh + wanted_kwh).clip(*band).clip(
-            lowest_kwh[:, t], highest_kwh[:, t]
-        ) - stored_kwh
-        per_kw = hours * np.where(gain_kwh > 0, cells.charge_efficiency, 1 / cells.discharge_efficiency)
-        battery_kw[:, t] = (gain_kwh / per_kw).clip(-cells.max_discharge_kw, cells.max_charge_kw)
-        stored_kwh = stored_kwh + battery_kw[:, t] * per_kw
-    curtail_kw = (site.grid_limits_kw[0][:, None] - net_kw - battery_kw).clip(0, span.truth.renewable_kw)
-    return scheduled(span, Schedule(battery_kw, curtail_kw, np.zeros((len(site.links), span.slots))))
+def self_consumption(span: Span, closed_end: bool = True) -> Run:
+    """At each step of the data. Links rest, and a surplus past the export limit is curtailed."""
+    site, cells, truth = span.site, span.site.batteries, span.truth_by_step
+    net_kw, hours = truth.load_kw - truth.renewable_kw, float(truth.hours[0])
+    unbounded = np.full(net_kw.shape, np.inf)
+    corridor = _corridor(span, net_kw) if closed_end else (-unbounded, unbounded)
+    steps_kwh, gain_kwh = np.stack([_gain_kwh(span, -net_kw), *corridor], axis=2), np.zeros_like(net_kw)
+    for n, microgrid in enumerate(site.microgrids):
+        if microgrid.battery:
+            gain_kwh[n] = _gains_kwh(microgrid.battery, hours, steps_kwh[n].tolist())
+    per_kwh = np.where(gain_kwh.T > 0, 1 / cells.charge_efficiency, cells.discharge_efficiency).T
+    battery_kw = gain_kwh * per_kwh / hours
+    curtail_kw = (site.grid_limits_kw[0][:, None] - net_kw - battery_kw).clip(0, truth.renewable_kw)
+    return scheduled(span, Schedule(battery_kw, curtail_kw, np.zeros((len(site.links), len(truth.hours)))))
+
+
+def _gains_kwh(cell: Battery, hours: float, steps_kwh: list[list[float]]) -> list[float]:
+    """What each step adds to the store, given what the rule wants to add and the corridor's two edges."""
+    stored, ceiling = cell.capacity_kwh * cell.initial_soc, cell.capacity_kwh * cell.max_soc
+    floor = cell.capacity_kwh * max(cell.min_soc, cell.reserve_soc)
+    least = -hours * cell.max_discharge_kw / cell.discharge_efficiency
+    most = hours * cell.max_charge_kw * cell.charge_efficiency
+    gains = []
+    for wanted, lowest, highest in steps_kwh:
+        in_band = min(max(stored + wanted, min(floor, stored)), max(ceiling, stored))
+        gains.append(min(max(min(max(in_band, lowest), highest) - stored, least), most))
+        stored += gains[-1]
+    return gains
 
 
 def _corridor(span: Span, net_kw: Floats) -> tuple[Floats, Floats]:
@@ -37,9 +49,8 @@ def _corridor(span: Span, net_kw: Floats) -> tuple[Floats, Floats]:
     lowest_kw, highest_kw = (limit[:, None] for limit in site.grid_limits_kw)
     if site.tariff.demand_charge_per_kw:
         months = site.billing_months(span.starts)
-        highest_kw = np.minimum(
-            highest_kw, net_kw[:, months == months[-1]].max(axis=1, keepdims=True).clip(0)
-        )
+        last_month_kw = span.slot_means(net_kw)[:, months == months[-1]]
+        highest_kw = np.minimum(highest_kw, last_month_kw.max(axis=1, keepdims=True).clip(0))
     level = cells.capacity_kwh * [closing_soc(m.battery)[0] if m.battery else 0 for m in site.microgrids]
     bounds = []
     for most_kw in (highest_kw - net_kw).clip(min=0), (lowest_kw - net_kw).clip(max=0):
@@ -49,8 +60,8 @@ def _corridor(span: Span, net_kw: Floats) -> tuple[Floats, Floats]:
 
 
 def _gain_kwh(span: Span, power_kw: Floats) -> Floats:
-    """(N, T): what a slot adds to the store at this power, or at the rating if that is less."""
+    """(N, T): what a step adds to the store at this power, or at the rating if that is less."""
     cells = span.site.batteries
     kw = power_kw.T.clip(-cells.max_discharge_kw, cells.max_charge_kw)
     stored_kw: Floats = kw * np.where(kw > 0, cells.charge_efficiency, 1 / cells.discharge_efficiency)
-    return span.site.grid.hours * stored_kw.T
+    return span.truth_by_step.hours * stored_kw.T

@@ -36,13 +36,13 @@ METHOD = (
 
 def shares(span: Span, workers: Workers) -> Report:
     count = len(span.site.microgrids)
-    apart, joint = scheduled(span, optimum(alone(span)).run.schedule), optimum(span)
+    apart, joint = scheduled(span, optimum(alone(span)).run.schedule_by_step), optimum(span)
     lenient, liable = _as_lenient_as(span, apart)
     free = min(apart.cost, (optimum(lenient) if liable.any() else joint).run.cost)
     together = joint.run if liable.any() or joint.run.cost < apart.cost else apart
     gain, limits_cost = apart.cost - min(free, together.cost), max(together.cost - free, 0.0)
 
-    jobs = [partial(_cost_without, lenient, Outsider(n, apart.schedule)) for n in range(count)]
+    jobs = [partial(_cost_without, lenient, Outsider(n, apart.schedule_by_step)) for n in range(count)]
     without = workers.run("Plans", jobs, count**2 * span.slots // span.slots_a_day)
     contributions = (np.array(without) - free).clip(0, gain)
     contributions[contributions < NO_CONTRIBUTION * gain] = 0.0
@@ -71,7 +71,7 @@ def _as_lenient_as(span: Span, run: Run) -> tuple[Span, Flags]:
     """The site with its limits widened to hold `run`, and the parties whose limits those were."""
     site, feeder = span.site, span.site.feeder
     limits_kw = np.array([-site.grid_limits_kw[0], site.grid_limits_kw[1]])
-    used_kw = np.array([-run.grid_kw.min(axis=1), run.grid_kw.max(axis=1)])
+    used_kw = np.array([-run.grid_kw_by_step.min(axis=1), run.grid_kw_by_step.max(axis=1)])
     past = (used_kw - limits_kw).max(axis=0) > TOLERANCE["kW"]
     wide_kw = np.maximum(limits_kw, used_kw + TOLERANCE["kW"])  # a solver needs a little room
     microgrids = tuple(
@@ -93,14 +93,14 @@ def _as_lenient_as(span: Span, run: Run) -> tuple[Span, Flags]:
 
 def _own_costs(span: Span, run: Run) -> Floats:
     """(N + 1,): each microgrid's cost at its own meter, and last the rest of the site's."""
-    site, nothing, own = alone(span).site, np.zeros(span.slots), []
-    opening_kwh = site.batteries.capacity_kwh * site.batteries.initial_soc
-    storing_kw = np.diff(run.stored_kwh, prepend=opening_kwh[:, None]) / site.grid.hours
+    site, truth, own = alone(span).site, span.truth_by_step, []
+    cells, nothing = site.batteries, np.zeros(len(truth.hours))
     for n, microgrid in enumerate(site.microgrids):
-        grid_kw, battery_kw = run.grid_kw[[n]], run.schedule.battery_kw[[n]]
-        flows = Flows(grid_kw, battery_kw, grid_kw[0], nothing, battery_kw[0] - storing_kw[n], nothing)
+        grid_kw, battery_kw = run.grid_kw_by_step[[n]], run.schedule_by_step.battery_kw[[n]]
+        kept = np.where(battery_kw[0] > 0, cells.charge_efficiency[n], 1 / cells.discharge_efficiency[n])
+        flows = Flows(grid_kw, battery_kw, grid_kw[0], nothing, battery_kw[0] * (1 - kept), nothing)
         one = replace(site, microgrids=(microgrid,), links=())
-        own.append(costs(one, span.truth, flows, np.zeros(1)).total + run.settlement[n])
+        own.append(costs(one, truth, flows, np.zeros(1)).total + run.settlement[n])
     return np.append(own, run.cost - sum(own))
 
 

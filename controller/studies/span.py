@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gridmodel.arrays import Floats
 from gridmodel.conditions import Outlook
 from gridmodel.errors import InputError, quoted
 from gridmodel.site import Site
 from gridmodel.sitesignals import signal_places
+from simulator.inputs import data_step, recorded_steps
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,26 @@ class Span:
     @cached_property
     def truth(self) -> Outlook:
         return Outlook.recorded(self.site, self.starts)
+
+    @cached_property
+    def truth_by_step(self) -> Outlook:
+        """The same at the data's own step, which is what the plant meets."""
+        return recorded_steps(self.site, self.starts) if self.steps_a_slot > 1 else self.truth
+
+    @cached_property
+    def step(self) -> timedelta:
+        return data_step(self.site)
+
+    @property
+    def steps_a_slot(self) -> int:
+        return self.site.grid.length // self.step
+
+    def slot_means(self, by_step: Floats) -> Floats:
+        """Rows with a column for each step, as rows with one for each slot."""
+        if self.steps_a_slot == 1:
+            return by_step
+        means: Floats = by_step.reshape(len(by_step), self.slots, self.steps_a_slot).mean(axis=2)
+        return means
 
     @property
     def slots_a_day(self) -> int:

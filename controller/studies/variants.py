@@ -3,11 +3,8 @@
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
-import pandas as pd
-
 from controller.studies.span import Span
 from gridmodel.settings.equipment import Battery
-from gridmodel.settings.tariff import Tariff
 from gridmodel.site import Site
 
 
@@ -52,12 +49,15 @@ def alone(span: Span) -> Span:
 
 
 def _unwired(span: Span, metered_at: str) -> Span:
-    """The default export price follows the metering, so the prices are carried over as they come out."""
-    site, signals = span.site, span.site.signals.copy()
-    prices = {"import_price": span.truth.import_price, "export_price": span.truth.export_price}
-    names = {key: f"\0{key}" for key in prices}  # no file can hold such a name
-    for key, values in prices.items():
-        signals.update(names[key], pd.Series(values, span.starts))
-    rate = site.tariff.demand_charge_per_kw
-    tariff = Tariff.model_validate(names | {"demand_charge_per_kw": rate, "metered_at": metered_at})
-    return span.on(replace(site, feeder=None, tariff=tariff, signals=signals))
+    """At a substation export earns the energy price by default. That is spelt out, so that it stays."""
+    site, tariff = span.site, span.site.tariff
+    if site.metered_at_substation and tariff.export_price is None:
+        selling = (
+            period.model_copy(
+                update={"export_price": period.import_price, "import_price": None, "import_fee": None}
+            )
+            for period in tariff.period
+        )
+        spelt_out = {"export_price": tariff.import_price, "period": (*selling, *tariff.period)}
+        tariff = tariff.model_copy(update=spelt_out)
+    return span.on(replace(site, feeder=None, tariff=tariff.model_copy(update={"metered_at": metered_at})))

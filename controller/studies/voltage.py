@@ -72,7 +72,7 @@ def _modelled(span: Span) -> Run:
 
 
 def _ignored(span: Span) -> Run:
-    return scheduled(span, optimum(without_feeder(span)).run.schedule)
+    return scheduled(span, optimum(without_feeder(span)).run.schedule_by_step)
 
 
 def _summary(feeder: Feeder, runs: dict[str, Run], money: str) -> Table:

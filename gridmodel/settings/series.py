@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field, field_validator
 
 from gridmodel.errors import quoted
 from gridmodel.settings.base import Number, Table
+from gridmodel.settings.tariff import Published
 from gridmodel.tables.units import named_unit
 from gridmodel.textfile import known_encoding
 from gridmodel.zones import time_zone
@@ -39,7 +40,7 @@ class SeriesSettings(TableFormat):
             raise ValueError(f"{quoted(value)} is not a time such as 2026-06-15T00:00:00+02:00") from None
 
 
-class FileSource(TableFormat):
+class FileSource(TableFormat, Published):
     live: ClassVar[bool] = False
 
     source: Literal["file"] = "file"

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 from gridmodel.errors import quoted, suggestion
 from gridmodel.settings.base import NonNegative, Number, Positive, Share, Table
 from gridmodel.settings.series import FileSource
+from gridmodel.settings.tariff import Published
 
 ZONE_CODES = {
     "AT": "10YAT-APG------L",
@@ -138,7 +139,7 @@ class KeyedSource(WebSource):
         return self
 
 
-class EntsoeSource(KeyedSource):
+class EntsoeSource(KeyedSource, Published):
     """Day-ahead prices from the ENTSO-E Transparency Platform."""
 
     source: Literal["entsoe"]
@@ -164,7 +165,7 @@ class EntsoeSource(KeyedSource):
         return self
 
 
-class OctopusSource(WebSource):
+class OctopusSource(WebSource, Published):
     """Unit rates of an Octopus Energy tariff."""
 
     source: Literal["octopus"]
@@ -176,7 +177,7 @@ class OctopusSource(WebSource):
     exchange_rate: Positive | None = None
 
 
-class JsonSource(KeyedSource, Fields):
+class JsonSource(KeyedSource, Fields, Published):
     """Any JSON over HTTP."""
 
     source: Literal["json"]

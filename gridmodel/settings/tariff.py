@@ -22,6 +22,16 @@ def _minute_of_day(value: object) -> int:
     raise ValueError(f'{quoted(value)} is not a local time such as "07:30"')
 
 
+def _hour_or_time(value: object) -> int:
+    return _minute_of_day(f"{value}:00" if type(value) is int and 0 <= value <= 24 else value)
+
+
+class Published(Table):
+    """A source of prices that may say when, in local time, it gives those of the next day."""
+
+    published_at: Annotated[int, BeforeValidator(_hour_or_time)] | None = None  # the minute of the day
+
+
 def _weekday(value: object) -> int:
     word = str(value).strip().lower()
     for number, day in enumerate(WEEKDAYS):

@@ -15,6 +15,21 @@ def house(folder, **changes):
     )
 
 
+def write_rows(path, minutes, columns):
+    rows = enumerate(zip(*columns.values(), strict=True))
+    lines = [[(START + timedelta(minutes=k * minutes)).isoformat(), *map(str, row)] for k, row in rows]
+    path.write_text("".join(",".join(cells) + "\n" for cells in [["time", *columns], *lines]))
+
+
+def fine_site(folder, minutes, columns, changes=None, **tables):
+    """A house in hourly slots, whose series has a row every `minutes`."""
+    write_rows(folder / "series.csv", minutes, columns)
+    microgrid = {"name": "house", "load_kw": "load", "battery": battery()} | (changes or {})
+    return load_site(
+        write_site(folder, **{"series": {"file": "series.csv"}, "microgrid": [microgrid]} | tables)
+    )
+
+
 def pair(folder, **tables):
     """Two microgrids and a link, with no feeder."""
     microgrids = [{"name": name, "load_kw": 10, "battery": battery()} for name in "ab"]

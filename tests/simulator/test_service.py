@@ -13,7 +13,7 @@ from simulator.plant import Plant
 from simulator.scenario import Scenario
 from simulator.service import PlantService
 from tests.brokers import Mosquitto, record, until
-from tests.simulator.small_sites import HOUR, house, laterals, lease, pair
+from tests.simulator.small_sites import HOUR, fine_site, house, laterals, lease, pair
 from tests.sites import COOPGRID, START, coopgrid
 
 TOPICS = Topics("home")
@@ -156,3 +156,40 @@ def test_real_hardware_is_refused_on_a_simulated_clock(tmp_path, broker):
         2,
         "--real: hardware lives on the wall clock; leave out --speed\n",
     )
+
+
+async def test_at_full_speed_it_waits_for_a_setpoint_at_each_step_of_the_data(tmp_path, broker, client):
+    plant = Plant(fine_site(tmp_path, 20, {"load": [3, 0, 1]}), START)
+
+    def cover_the_load(message):
+        reading = decode_telemetry(message.payload)
+        client.publish(TOPICS.setpoint("house"), encode(lease(-reading.load_kw, at=reading.time)))
+
+    client.subscribe(TOPICS.telemetry("house"), cover_the_load)
+    async with serving(broker, client, plant, lambda service: service.run_simulated(None, 1)) as (
+        service,
+        run,
+    ):
+        await asyncio.wait_for(run, 20)
+    summary = service.summary()
+    assert (summary["cost"], summary["idle_cost"]) == pytest.approx((0, 0.4))
+    assert (summary["slots"], summary["setpoints_applied"]) == (1, 1)
+
+
+async def test_on_the_wall_clock_a_device_lags_ramps_and_reports_at_its_own_interval(
+    tmp_path, broker, client
+):
+    device = {"lag_seconds": 0.3, "ramp_kw_per_second": 4, "report_seconds": 0.2}
+    plant = Plant(house(tmp_path), datetime.now(UTC), Scenario(format=1, device={"house": device}))
+    messages = record(client, TOPICS.telemetry("house"))
+    async with serving(broker, client, plant, on_wall_clock):
+        await until(lambda: messages)
+        sent = datetime.now(UTC)
+        client.publish(TOPICS.setpoint("house"), encode(lease(-3, at=sent)))
+        await until(lambda: latest(messages).battery_kw == -3)
+    readings = [decode_telemetry(message.payload) for message in messages]
+    assert len({reading.time for reading in readings}) == len(readings)
+    for reading in readings:
+        seconds = (reading.time - readings[0].time).total_seconds()
+        assert seconds / 0.2 == pytest.approx(round(seconds / 0.2))
+        assert -reading.battery_kw <= 4 * max((reading.time - sent).total_seconds() - 0.28, 0)
