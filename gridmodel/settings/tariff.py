@@ -29,7 +29,8 @@ def _hour_or_time(value: object) -> int:
 class Published(Table):
     """A source of prices that may say when, in local time, it gives those of the next day."""
 
-    published_at: Annotated[int, BeforeValidator(_hour_or_time)] | None = None  # the minute of the day
+    # The minute of the day. It changes no value, so it is left out of the dumps that name a feed's cache.
+    published_at: Annotated[int, BeforeValidator(_hour_or_time)] | None = Field(default=None, exclude=True)
 
 
 def _weekday(value: object) -> int:
