@@ -3,8 +3,8 @@
 from dataclasses import replace
 from time import perf_counter
 
-from controller.loop.calibration import Calibration
 from controller.loop.decision import Decision, Rung
+from controller.loop.estimator import StateEstimator
 from controller.loop.ladder import Ladder
 from controller.loop.outlooks import NoForecastError
 from controller.planning.result import Plan, Planner, PlanningError
@@ -20,7 +20,7 @@ class ControlStep:
     def __init__(self, site: Site, forecaster: Forecaster, planner: Planner, plant_model: PlantModel) -> None:
         self.site, self.forecaster, self.planner, self.plant_model = site, forecaster, planner, plant_model
         self.ladder = Ladder(site, plant_model)
-        self._calibration = Calibration(site)
+        self.estimator = StateEstimator(site)
 
     def decide(self, seen: Snapshot, previous: Plan | None = None, slots: int | None = None) -> Decision:
         """Choose the step for the rest of this slot. `previous` is the last good plan."""
@@ -29,7 +29,7 @@ class ControlStep:
             outlook = self.forecaster.outlook(seen, window)
         except NoForecastError as error:
             return self.ladder.without_forecast(seen, previous, f"no forecast: {error}")
-        return self.decide_from(seen, self._calibration.corrected(outlook, seen), previous)
+        return self.decide_from(seen, self.estimator.estimate(outlook, seen).outlook, previous)
 
     def decide_from(self, seen: Snapshot, outlook: Outlook, previous: Plan | None = None) -> Decision:
         """The same, from a forecast that is already made."""

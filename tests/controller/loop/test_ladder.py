@@ -234,7 +234,8 @@ def test_a_measured_low_voltage_makes_the_next_plan_support_it(feeder34):
     readings = {name: replace(r, soc=0.6) for name, r in Plant(feeder34, time).telemetry().items()}
     step = control(feeder34)
     calm = step.decide(Snapshot(time, readings))
-    sagging = Snapshot(time, readings | {"mg3": replace(readings["mg3"], voltage_pu=0.945)})
+    sags_pu = {"mg1": 0.976, "mg2": 0.954, "mg3": 0.945}  # one sensor alone would be left out
+    sagging = Snapshot(time, {name: replace(r, voltage_pu=sags_pu[name]) for name, r in readings.items()})
     assert Guard(feeder34).alarm(calm, sagging) == "mg3 measures past v_min_pu"
     supported = step.decide(sagging)
     assert calm.step.battery_kw.sum() > -1
