@@ -51,11 +51,13 @@ class Carryover:
 
         prior = np.exp(-leads[:, None] * 24 / per_day / np.array([1.5, 6, 24])) * np.array([0.7, 0.2, 0.1])
         products = (recent[:, :, None] * recent[:, None, :]).reshape(-1, 9)
+        # Samples at a long lead overlap, and tell far less than their number suggests.
+        stiffness = 20 * np.maximum(2 * leads * 24 / per_day, 1)[:, None]
         gains = prior
         for _ in range(2):  # least absolute error, by reweighting
             weights = paired / (np.abs(later - gains @ recent.T) + 0.5)
-            normal = (weights @ products).reshape(-1, 3, 3) + 20 * np.eye(3)
-            gains = np.linalg.solve(normal, ((weights * later) @ recent + 20 * prior)[..., None])[..., 0]
+            normal = (weights @ products).reshape(-1, 3, 3) + stiffness[..., None] * np.eye(3)
+            gains = np.linalg.solve(normal, ((weights * later) @ recent + stiffness * prior)[..., None])[..., 0]
         gains[-1] = 0.0
 
         days = np.isfinite(anomalies).sum() / per_day

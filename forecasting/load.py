@@ -9,6 +9,7 @@ from gridmodel.arrays import Floats, Ints
 AHEAD_DAYS = 14  # later days repeat the last seven of these
 TRAINING_DAYS = 42
 UNTRIED_ERROR = 0.3  # of the load, until a forecast has been compared with what came
+PLAIN_HALF_LIFE_DAYS = 20
 _LEVEL_KEPT = 0.8  # of a change in level, for each further day ahead
 
 
@@ -28,14 +29,16 @@ class LoadModel:
         tested[: max(count - TRAINING_DAYS, 0)] = np.nan
         typical = np.where(np.isnan(typical), level, typical)
         corrections = _corrections(days.values, typical, earlier)
-        self._usual = typical + np.tensordot(
-            _mix(corrections[:, :count], tested - typical[:count]), corrections, 1
-        )
+        mixed = typical + np.tensordot(_mix(corrections[:, :count], tested - typical[:count]), corrections, 1)
+        plain = np.nan_to_num(earlier.mean(days.values, half_life=PLAIN_HALF_LIFE_DAYS), nan=level)
+        held_out = typical[:count] + _cross_validated(corrections[:, :count], tested - typical[:count])
+        skill = _skill(tested - plain[:count], held_out - plain[:count])
+        self._usual = plain + skill * (mixed - plain)
 
         misses = np.abs(days.values - self._usual[:count])
         misses[0] = np.nan
         untried = UNTRIED_ERROR * (np.abs(self._usual) + float(np.nanmean(np.abs(days.values)))) / 2
-        size = earlier.mean(misses, half_life=14, same_kind=1, other=0.03)
+        size = earlier.mean(misses, half_life=14, same_kind=1, other=max(1 - skill, 0.03))
         size = smoothed(np.where(np.isnan(size), untried, size), hours=1.5)
         self._size = size + 0.03 * size.mean(axis=1, keepdims=True) + 1e-3 * untried
         anomalies = anomalies_of(tested, self._usual[:count], self._size[:count])
@@ -111,3 +114,25 @@ def _mix(corrections: Floats, errors: Floats) -> Floats:
         normal = weighted @ features.T + stiffness * np.eye(len(prior))
         weights = np.linalg.solve(normal, weighted @ target + stiffness * prior)
     return weights
+
+
+def _cross_validated(corrections: Floats, errors: Floats) -> Floats:
+    """(days, P): the correction to each day, by a mix that was fitted to the alternate days."""
+    result = np.empty_like(errors)
+    for own, others in (slice(0, None, 2), slice(1, None, 2)), (slice(1, None, 2), slice(0, None, 2)):
+        result[own] = np.tensordot(_mix(corrections[:, others], errors[others]), corrections[:, own], 1)
+    return result
+
+
+def _skill(errors: Floats, departures: Floats) -> float:
+    """The fraction of the mix's departures from the plain daily mean that came true, from 0 to 1.
+
+    A business keeps its week, but most of what sets a home's days apart is chance. It is judged over some
+    hours, because a battery cares for energy, and starts at 1 while the days are few.
+    """
+    known = np.isfinite(errors)
+    errors, departures = (smoothed(np.where(known, kw, 0.0), hours=3) for kw in (errors, departures))
+    spread, days = float((departures**2).sum()), known.sum() / errors.shape[1]
+    if spread <= 0:
+        return 1.0
+    return float(np.clip((days * (errors * departures).sum() / spread + 3) / (days + 3), 0.0, 1.0))
