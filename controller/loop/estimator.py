@@ -182,12 +182,12 @@ class StateEstimator:
         places = _nearest(model, room, prior)
         slope = model.slope[places]
         targets = np.vstack([slope, np.eye(1, slope.shape[1], slope.shape[1] - 1)])
-        mean, sigma = posterior(prior, sensors.slope, sensors.residual_pu, targets)
+        mean, tail = posterior(prior, sensors.slope, sensors.residual_pu, targets, self._site.forecast.risk)
         offset_pu, spread = float(mean[-1]), outlook.spread
         if not (spread and self._margin_sigmas > 0):
             return outlook, offset_pu
         stated = np.linalg.norm(slope[:, :-1] * spread.shapes[:, 0], axis=1)
-        sigma = np.minimum(sigma[:-1], stated) if len(sensors.slope) > 1 else stated
+        sigma = np.clip(tail[:-1] / self._margin_sigmas, 0.0, stated) if len(sensors.slope) > 1 else stated
         wanted = sigma + (mean[:-1] - slope[:, :-1] @ change) / self._margin_sigmas
         if len(sensors.slope) < 2:
             wanted = np.maximum(wanted, stated)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from gridmodel.arrays import Floats
 
@@ -58,8 +59,10 @@ def outlier(prior: Prior, slope: Floats, residual_pu: Floats) -> int | None:
     return int(np.argmax(usually * (at_best > 0.8 * at_best.max()))) if at_best.max() > gate else None
 
 
-def posterior(prior: Prior, slope: Floats, residual_pu: Floats, targets: Floats) -> tuple[Floats, Floats]:
-    """The mean and standard deviation of the error of each quantity whose slope is a row of `targets`."""
+def posterior(
+    prior: Prior, slope: Floats, residual_pu: Floats, targets: Floats, risk: float
+) -> tuple[Floats, Floats]:
+    """The mean error of each quantity in `targets`, and what is added to it with probability `risk`."""
     left, singular, right = np.linalg.svd(prior.factors(slope, STATES), full_matrices=False)
     wanted = prior.factors(targets, STATES)  # (H, T, S + 2)
     explained = (residual_pu @ left)[:, None]  # (H, 1, R)
@@ -74,5 +77,16 @@ def posterior(prior: Prior, slope: Floats, residual_pu: Floats, targets: Floats)
     covariance = singular[..., None] * (right @ wanted.transpose(0, 2, 1))  # (H, R, T)
     means = ((explained / variance) @ covariance).reshape(len(weights), -1)
     left_over = (wanted**2).sum(axis=2)[:, None] - (1 / variance) @ covariance**2
+    sigmas = np.sqrt(left_over.reshape(means.shape).clip(1e-24))
     mean = weights @ means
-    return mean, np.sqrt(weights @ (left_over.reshape(means.shape).clip(0) + (means - mean) ** 2))
+    return mean, _upper_quantile(weights, means - mean, sigmas, risk)
+
+
+def _upper_quantile(weights: Floats, means: Floats, sigmas: Floats, risk: float) -> Floats:
+    """(T,): what a mixture of normals (H, T) with mean zero exceeds with probability `risk`.
+
+    Its tail is heavier than a normal's: poor sensors may agree by chance.
+    """
+    levels = np.sqrt(weights @ (sigmas**2 + means**2)) * np.linspace(8, 0, 33)[:, None]
+    beyond = weights @ ndtr((means - levels[:, None]) / sigmas)
+    return np.array([np.interp(risk, *column) for column in zip(beyond.T, levels.T, strict=True)])
