@@ -17,6 +17,7 @@ from adapters.devices.port import Port
 from adapters.endpoint import endpoint
 from adapters.mqtt import Connection
 from adapters.protocol import Topics, encode
+from gridmodel.checked import Checked
 from gridmodel.credibility import Credibility, Judgement, Problem
 from gridmodel.errors import InputError
 from gridmodel.messages import Ack, Setpoint, Telemetry
@@ -123,20 +124,24 @@ class Fleet:
             silence = Problem("silent", "", self.unreachable(name) or f"no reading has arrived{where}")
             return Judgement(None, faults or (silence,))
         judged = member.credibility.judge(told, now, member.port.max_age_seconds(member.max_age_seconds))
-        if member.native or not any(problem.kind in ("sign", "balance") for problem in judged.problems):
+        kinds = {problem.kind for problem in judged.problems}
+        if member.native or not kinds & {"sign", "units", "balance"}:
             member.believed = judged.reading
         elif member.believed and abs((now - member.believed.time).total_seconds()) < SETTLE_SECONDS:
-            return Judgement(member.believed, faults)
+            return Judgement(member.believed if kinds & {"sign", "units"} else judged.reading, faults)
         return Judgement(judged.reading, judged.problems + faults)
 
     def judgements(self) -> dict[str, Judgement]:
         return {name: self.judgement(name) for name in self._members}
 
     async def dispatch(
-        self, setpoints: Mapping[str, Setpoint], seconds: float = ANSWER_SECONDS
+        self, setpoints: Mapping[str, Checked], seconds: float = ANSWER_SECONDS
     ) -> dict[str, Ack | None]:
         """Send all at once, and wait up to `seconds` for the answers. None: not sent, or not answered."""
-        answers = [self._guarded(name, self._apply(name, sent), seconds) for name, sent in setpoints.items()]
+        for name, sent in setpoints.items():
+            if not (isinstance(sent, Checked) and sent.microgrid == name):
+                raise TypeError(f"{name} can be sent only what the gate has checked for it")
+        answers = [self._guarded(n, self._apply(n, sent.setpoint), seconds) for n, sent in setpoints.items()]
         return dict(zip(setpoints, await asyncio.gather(*answers), strict=True))
 
     async def release(self, names: Iterable[str] | None = None) -> dict[str, bool]:

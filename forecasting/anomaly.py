@@ -57,7 +57,9 @@ class Carryover:
         for _ in range(2):  # least absolute error, by reweighting
             weights = paired / (np.abs(later - gains @ recent.T) + 0.5)
             normal = (weights @ products).reshape(-1, 3, 3) + stiffness[..., None] * np.eye(3)
-            gains = np.linalg.solve(normal, ((weights * later) @ recent + stiffness * prior)[..., None])[..., 0]
+            gains = np.linalg.solve(normal, ((weights * later) @ recent + stiffness * prior)[..., None])[
+                ..., 0
+            ]
         gains[-1] = 0.0
 
         days = np.isfinite(anomalies).sum() / per_day

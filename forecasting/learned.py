@@ -1,6 +1,6 @@
 """`learned`: every load, renewable and shape from its own past, and from weather where there is some."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from forecasting.days import MEMORY_DAYS, Days
 from forecasting.generation import Drivers, GenerationModel
 from forecasting.history import History, Ring
 from forecasting.load import LoadModel
+from forecasting.peaks import PEAK_DAYS, likely_peak_kw
 from forecasting.rows import Forecast, Rows
 from forecasting.substation import Substation
 from gridmodel.arrays import Flags, Floats, Ints
@@ -64,6 +65,7 @@ class Learned:
         self._fitted_to = 0  # the midnight before which the kept models were fitted
         self._loads: dict[int, LoadModel] = {}
         self._generators: dict[int, GenerationModel] = {}
+        self._likely_peak_kw: tuple[float, ...] = ()
 
         feeder, signal = site.feeder, site.feeder.settings.substation_kw if site.feeder else None
         self._substation = Substation(site, feeder, signal) if feeder and signal else None
@@ -83,6 +85,9 @@ class Learned:
         window = _Window(self._site, now, numbers, coming - now)
         if window.midnight != self._fitted_to:
             self._fitted_to, self._loads, self._generators = window.midnight, {}, {}
+            self._likely_peak_kw = (
+                self._forecast_peak(window) if self._site.tariff.demand_charge_per_kw else ()
+            )
         recent = np.column_stack([self._history.recent(now, self._per_day), self._history.note(seen)])
         bounds = np.column_stack(
             [self._history.recent_bounds(now, self._per_day), self._history.present_bounds(seen)]
@@ -103,7 +108,21 @@ class Learned:
         forecast = rows.completed(Forecast(expected, sigma))
         estimated |= rows.guessed(expected)
         self._scale_shapes(forecast, window, seen, recent[:, -2])
-        return rows.outlook(seen, slots, forecast, self._history.reading_sigma(), estimated)
+        outlook = rows.outlook(seen, slots, forecast, self._history.reading_sigma(), estimated)
+        return replace(outlook, likely_peak_kw=self._likely_peak_kw)
+
+    def _forecast_peak(self, window: _Window) -> tuple[float, ...]:
+        site, rows = self._site, self._rows
+        past = self._history.recent(window.midnight, PEAK_DAYS * self._per_day)
+        past = np.fmax(past, self._history.recent_bounds(window.midnight, past.shape[1]))
+        stated = ~np.array([rows.has_signal(row) for row in range(len(rows))])
+        stated[rows.loads] = False  # a load that went unmeasured is not the site file's guess
+        past[stated] = rows.completed(Forecast(past, past)).expected[stated]
+        net_kw = site.by_meter(past[rows.loads] - past[rows.renewables])
+        if site.feeder and site.metered_at_substation:
+            net_kw = net_kw + site.feeder.shape_kw @ past[rows.shapes]
+        days_kw = net_kw.reshape(len(net_kw), PEAK_DAYS, self._per_day)
+        return likely_peak_kw(site, days_kw, site.grid.start(window.now))
 
     def _samples(self, row: int, window: _Window) -> tuple[Ints, Floats, bool]:
         """What to fit `row` to, and whether that is enough to keep the fit until midnight."""

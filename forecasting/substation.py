@@ -18,7 +18,7 @@ class Substation:
         for bus in range(len(feeder.buses) - 1, 0, -1):
             parent = feeder.parent[bus]
             self._subtree_end[parent] = max(self._subtree_end[parent], self._subtree_end[bus])
-        self.nominal_kw = np.bincount(feeder.shape_of, feeder.p_kw, len(feeder.shapes))  # (S,)
+        self.nominal_kw = feeder.shape_kw
         self._kvar_per_kw = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
 
     def factor(self, means: SlotMeans, seen: Snapshot, expected_kw: Floats, shapes: Floats) -> float:

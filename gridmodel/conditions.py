@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,29 @@ class Snapshot:
     curtailed: frozenset[str] = frozenset()  # microgrids held at a renewable limit: more may be available
     blocked_links: frozenset[str] = frozenset()  # refused by an end, or tripped
     peak_kw: tuple[float, ...] = ()  # (M,) this month's highest slot import; empty when there is none
+    slot_grid_kw: tuple[float, ...] = ()  # (N,) the mean import of this slot so far; NaN is unmeasured
+    slot_hours: float = 0.0  # how long that mean covers
+    own_mode: frozenset[str] = frozenset()  # batteries that have an SoC, and are released all the same
+    at_floor: frozenset[str] = frozenset()  # batteries that fell under their band, and have not recovered
+    at_ceiling: frozenset[str] = frozenset()
+    unconfirmed_kw: Mapping[str, float] = field(default_factory=dict)  # import that only sub-meters show
+
+    def ages_hours(self, site: Site) -> Floats:
+        """(N,): how old each reading is; zero with none."""
+        hours = np.zeros(len(site.microgrids))
+        for name, reading in self.readings.items():
+            hours[site.index[name]] = max((self.time - reading.time).total_seconds(), 0.0) / 3600
+        return hours
+
+    def released(self, site: Site) -> Flags:
+        """(N,): the batteries that are heard from, and left to their own mode."""
+        flags = np.zeros(len(site.microgrids), dtype=bool)
+        for name, reading in self.readings.items():
+            n = site.index[name]
+            flags[n] = site.microgrids[n].battery is not None and (
+                reading.soc is None or name in self.own_mode
+            )
+        return flags
 
 
 @dataclass(frozen=True)
@@ -39,16 +62,31 @@ class State:
     """Where a plan starts, and what it may move."""
 
     stored_kwh: Floats  # (N,)
-    max_charge_kw: Floats  # (N,) zero with no battery, or one that cannot be commanded
+    max_charge_kw: Floats  # (N,) just now; zero with no battery, or one that cannot be commanded
     max_discharge_kw: Floats  # (N,)
     controllable: Flags  # (N,) False: planned as uncontrolled load
     max_link_kw: Floats  # (L,) zero for a link that may not run
     peak_kw: Floats  # (M,)
+    later_kw: Floats | None = None  # (2, N) the charge and discharge ratings after this slot, if they differ
+    device_floor_kwh: Floats | float = 0.0  # (N,) under which a device will not discharge
+
+    def ratings_kw(self, slots: int) -> Floats:
+        """(2, N, T): the highest charge and discharge. A limit that a battery reports holds only for now."""
+        now_kw = np.array([self.max_charge_kw, self.max_discharge_kw])
+        ratings_kw = (now_kw if self.later_kw is None else self.later_kw)[..., None].repeat(slots, axis=2)
+        ratings_kw[..., 0] = now_kw
+        return ratings_kw
+
+    @property
+    def rated_kw(self) -> Floats:
+        """(2, N): the same at their highest."""
+        return self.ratings_kw(2)[..., 1]
 
     @property
     def movable(self) -> Flags:
         """(N,): the batteries that can be commanded one way or the other."""
-        return self.max_charge_kw + self.max_discharge_kw > 0
+        movable: Flags = self.rated_kw.sum(axis=0) > 0
+        return movable
 
     @classmethod
     def initial(cls, site: Site) -> Self:
@@ -65,21 +103,31 @@ class State:
 
     @classmethod
     def measured(cls, site: Site, seen: Snapshot) -> Self:
-        """The state that telemetry shows. A battery with no SoC reading stays at rest."""
-        rated = cls.initial(site)
-        stored_kwh = rated.stored_kwh.copy()
-        charge_kw, discharge_kw = np.zeros((2, len(site.microgrids)))
-        for n, microgrid in enumerate(site.microgrids):
-            reading = seen.readings.get(microgrid.name)
-            if reading and reading.soc is not None:
-                stored_kwh[n] = reading.soc * site.batteries.capacity_kwh[n]
-                charge_kw[n] = _derated(rated.max_charge_kw[n], reading.max_charge_kw)
-                discharge_kw[n] = _derated(rated.max_discharge_kw[n], reading.max_discharge_kw)
-        heard = np.array([microgrid.name in seen.readings for microgrid in site.microgrids])
-        usable = np.array([link.name not in seen.blocked_links for link in site.links], dtype=bool)
-        max_link_kw = rated.max_link_kw * (usable & heard[site.link_ends].all(axis=0))
+        """The state that telemetry shows. A battery in its own mode is not moved, and its links rest."""
+        rated, released = cls.initial(site), seen.released(site)
+        stored_kwh, capacity_kwh = rated.stored_kwh, site.batteries.capacity_kwh
+        heard = np.zeros(len(stored_kwh), dtype=bool)
+        now_kw, later_kw = np.zeros((2, 2, len(stored_kwh)))
+        floor_kwh = np.zeros(len(stored_kwh))
+        for name, reading in seen.readings.items():
+            heard[n := site.index[name]] = True
+            if reading.soc is not None:
+                stored_kwh[n] = reading.soc * capacity_kwh[n]
+                floor_kwh[n] = (reading.min_soc or 0.0) * capacity_kwh[n]
+            if not released[n]:
+                later_kw[:, n] = rated.max_charge_kw[n], rated.max_discharge_kw[n]
+                now_kw[0, n] = _derated(later_kw[0, n], reading.max_charge_kw)
+                now_kw[1, n] = _derated(later_kw[1, n], reading.max_discharge_kw)
+        max_link_kw = rated.max_link_kw
+        if site.links:
+            usable = np.array([link.name not in seen.blocked_links for link in site.links])
+            max_link_kw = max_link_kw * (usable & (heard & ~released)[site.link_ends].all(axis=0))
         peak_kw = np.array(seen.peak_kw, dtype=float) if seen.peak_kw else rated.peak_kw
-        return cls(stored_kwh, charge_kw, discharge_kw, heard, max_link_kw, peak_kw)
+        return cls(stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh)
+
+    def min_kwh(self, site: Site) -> Floats:
+        """(N,): the bottom of the SoC band, or the device's own floor where that is higher."""
+        return np.maximum(site.batteries.min_soc * site.batteries.capacity_kwh, self.device_floor_kwh)
 
 
 def _derated(rating_kw: float, reported_kw: float | None) -> float:
@@ -108,6 +156,7 @@ class Outlook:
     shapes: Floats  # (S, T) the factors of `Feeder.shapes`
     estimated: Flags  # (T,) a value here is estimated from earlier days
     spread: Spread | None = None
+    likely_peak_kw: tuple[float, ...] = ()  # (M,) what the rest of the month will probably force at least
 
     @classmethod
     def recorded(cls, site: Site, slots: pd.DatetimeIndex) -> Self:
@@ -131,7 +180,9 @@ class Outlook:
     def part(self, slots: slice) -> Self:
         """The outlook over some of its slots."""
         spread = self.spread and Spread(*(rows[:, slots] for rows in vars(self.spread).values()))
-        arrays = {name: rows[..., slots] for name, rows in vars(self).items() if isinstance(rows, np.ndarray)}
+        arrays: dict[str, Any] = {
+            name: rows[..., slots] for name, rows in vars(self).items() if isinstance(rows, np.ndarray)
+        }
         return replace(self, slots=self.slots[slots], spread=spread, **arrays)
 
 

@@ -23,7 +23,12 @@ NOISE_KW = 0.3
 BALANCE_SHARE = 0.15  # of the largest flow: meters are read apart, and some on the DC side
 BALANCE_SIGNS = {"battery_kw": 1, "grid_kw": -1, "load_kw": 1, "renewable_kw": -1}
 
-Kind = Literal["silent", "unreadable", "stale", "clock", "missing", "range", "sign", "units", "balance"]
+DEAD_PU = 0.5  # under this there is no grid, or no sensor
+DEAD_SENSOR_SECONDS = 15.0  # of power at the meter with no voltage; less may be one reading ahead of another
+
+Kind = Literal[
+    "silent", "unreadable", "stale", "clock", "missing", "range", "sign", "units", "balance", "outage"
+]
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,9 @@ class Credibility:
         self._never_negative = ["renewable_kw", *(["load_kw"] if min(load, default=0) >= 0 else [])]
         self._needed = ["load_kw", *(["soc", "battery_kw"] if battery else [])]
         self._needed += ["renewable_kw"] if microgrid.pv_kw or microgrid.wind_kw else []
+        self._accepted: dict[str, float] | None = None  # the last balance, unless a sign was doubted in it
+        self._flowing_since: datetime | None = None  # with no voltage
+        self._sensor_is_dead = False
 
     def judge(self, told: Telemetry, now: datetime, max_age_seconds: float) -> Judgement:
         age = (now - told.time).total_seconds()
@@ -73,6 +81,8 @@ class Credibility:
         if -age > max_age_seconds:
             text = f"the reading is dated {-age:.0f} s ahead; set the device's clock and UTC offset"
             return Judgement(None, (Problem("clock", "time", text),))
+        if self._is_off_grid(told):
+            return Judgement(None, (Problem("outage", "grid_kw", "the grid has failed"),))
         wrong = self._out_of_range(told)
         links = {
             link.name: told.links[link.name]
@@ -82,6 +92,7 @@ class Credibility:
         reading = replace(_without(told, wrong), links=links)
         unbalanced = self._unbalanced(reading)
         wrong += [problem for problem in unbalanced if problem.kind != "balance"]
+        self._accepted = None if any(p.kind == "sign" for p in unbalanced) else self._terms(reading)
         missing = [Problem("missing", k, f"{k} is missing") for k in self._needed if getattr(told, k) is None]
         problems = (*wrong, *(problem for problem in unbalanced if problem.kind == "balance"), *missing)
         reading = _without(reading, wrong)
@@ -100,6 +111,21 @@ class Credibility:
         """Whether nothing speaks against the power balance."""
         return not self._unbalanced(reading)
 
+    def _is_off_grid(self, told: Telemetry) -> bool:
+        """No voltage and no power. A sensor that read zero while power flowed is known to be dead."""
+        if told.on_grid is not None or told.voltage_pu is None or abs(told.voltage_pu) >= DEAD_PU:
+            self._flowing_since, self._sensor_is_dead = None, False
+            return told.on_grid is False
+        grid_kw = told.grid_kw
+        if grid_kw is None:
+            grid_kw = (told.load_kw or 0.0) - (told.renewable_kw or 0.0) + (told.battery_kw or 0.0)
+        if abs(grid_kw) <= self._noise_kw:
+            self._flowing_since = None
+            return not self._sensor_is_dead
+        self._flowing_since = self._flowing_since or told.time
+        self._sensor_is_dead |= (told.time - self._flowing_since).total_seconds() >= DEAD_SENSOR_SECONDS
+        return False
+
     def _terms(self, reading: Telemetry) -> dict[str, float] | None:
         """The terms of the balance, equation (20), which add up to zero."""
         terms = {"links": 0.0}
@@ -111,9 +137,7 @@ class Credibility:
         for link in self._links:
             if link.name not in reading.links:
                 return None
-            leaving_kw = reading.links[link.name] * (1 if link.source == self._name else -1)
-            lost_kw = link.resistance_ohm * min(leaving_kw, 0) ** 2 / link.voltage_kv**2 / 1000
-            terms["links"] += leaving_kw + lost_kw
+            terms["links"] += link.drawn_kw(self._name, reading.links[link.name])
         return terms
 
     def _out_of_range(self, told: Telemetry) -> list[Problem]:
@@ -123,7 +147,9 @@ class Credibility:
                 "likely percent: send a share, 0.55 for 55%" if 1 < told.soc <= 102 else "it must be 0 to 1"
             )
             problems.append(Problem("range", "soc", f"soc is {told.soc:g}; {cause}"))
-        if told.voltage_pu is not None and not 0.5 <= told.voltage_pu <= 1.5:
+        if told.min_soc is not None and not 0 <= told.min_soc <= 1:
+            problems.append(Problem("range", "min_soc", f"min_soc is {told.min_soc:g}; it must be 0 to 1"))
+        if told.voltage_pu is not None and not DEAD_PU <= told.voltage_pu <= 1.5:
             cause = "likely volts: divide by the nominal voltage" if told.voltage_pu > 50 else "1 is nominal"
             problems.append(Problem("range", "voltage_pu", f"voltage_pu is {told.voltage_pu:g}; {cause}"))
         for key in BALANCE_SIGNS:
@@ -149,7 +175,7 @@ class Credibility:
         if terms is None or self._misfit(terms) <= 1:
             return []
         off = f"the power balance is off by {abs(sum(terms.values())):.3g} kW"
-        trials: list[tuple[str, float]] = [(key, -1.0) for key in ("battery_kw", "grid_kw") if key in terms]
+        trials: list[tuple[str, float]] = [(key, -1.0) for key in self._may_be_flipped(terms)]
         trials += [(key, 0.001) for key in BALANCE_SIGNS if abs(terms.get(key, 0)) >= LEAST_WATTS]
         mends = ((key, by) for key, by in trials if self._misfit(terms | {key: by * terms[key]}) <= 0.5)
         key, factor = next(mends, ("", 0.0))  # where several would do, the battery's sign is the one to fear
@@ -159,6 +185,20 @@ class Credibility:
             return [Problem("units", key, f"{off}; {key} is likely W sent as kW")]
         meaning = "charging" if key == "battery_kw" else "import"
         return [Problem("sign", key, f"{off}; the sign of {key} is likely flipped ({meaning} is positive)")]
+
+    def _may_be_flipped(self, terms: dict[str, float]) -> list[str]:
+        """An unmetered load can look like a wrong sign by chance. The last reading tells them apart."""
+        before = self._accepted
+        keys: list[str] = [key for key in ("battery_kw", "grid_kw") if key in terms]
+        if before is None:
+            return keys
+        off_kw, battery_kw = sum(terms.values()), terms.get("battery_kw", 0.0)
+        if self._misfit(before) > 1 and abs(off_kw - sum(before.values())) <= self._noise_kw + 0.1 * abs(
+            off_kw
+        ):
+            return []
+        steady = abs(battery_kw - before.get("battery_kw", 0.0)) <= self._noise_kw < abs(battery_kw) / 2
+        return ["grid_kw"] if steady else keys
 
     def _misfit(self, terms: dict[str, float]) -> float:
         """The imbalance as a share of what honest meters may show."""

@@ -53,6 +53,11 @@ class Feeder:
     def index(self) -> dict[str, int]:
         return {name: k for k, name in enumerate(self.buses)}
 
+    @cached_property
+    def shape_kw(self) -> Floats:
+        """(S,): the nominal load that follows each shape."""
+        return np.bincount(self.shape_of, self.p_kw, len(self.shapes)).astype(float)
+
     def branch_name(self, k: int) -> str:
         return f"{self.buses[self.parent[k]]}-{self.buses[k]}"
 

@@ -109,6 +109,10 @@ class Site:
     def meter_count(self) -> int:
         return 1 if self.metered_at_substation else len(self.microgrids)
 
+    def by_meter(self, values: Floats) -> Floats:
+        """(M, ...): the sum of (N, ...) over the microgrids behind each billing meter."""
+        return values.sum(axis=0, keepdims=True) if self.metered_at_substation else values
+
     def links_of(self, microgrid: str) -> tuple[Link, ...]:
         return tuple(link for link in self.links if microgrid in (link.source, link.target))
 

@@ -9,8 +9,9 @@ from gridmodel.arrays import Floats
 from gridmodel.conditions import Outlook, State, Step
 from gridmodel.money import Flows
 from gridmodel.site import Site
-from simulator.limits import TOLERANCE, Limits, band_excess_kwh
+from simulator.limits import TOLERANCE, Limits
 from simulator.physics import Physics, Surroundings
+from simulator.powerflow import FeederState
 
 STEP, REST = 0, 1  # cases of the power flow
 
@@ -48,32 +49,49 @@ class PlantModel:
         if reasons:
             step = Step.rest(self._site)
         stored_kwh = state.stored_kwh + around.hours * self._physics.storing_kw(step.battery_kw)
-        reasons += self._past_equipment(state, around, step, stored_kwh)
+        reasons += self.past_battery(state, step.battery_kw, around.hours)
+        reasons += self._past_equipment(state, around, step)
         grid_kw = self._cases(around.rest_kw, self._physics.grid_kw(around, step))
         feeder = self._physics.feeder(around, grid_kw)
         excess = self._limits.excess(grid_kw, feeder)
-        if not feeder.solved(STEP) and (feeder.solved(REST) or _adds_to_the_strain(grid_kw)):
-            reasons.append("the power flow has no solution")
+        reasons += _unsolved(feeder, grid_kw)
         harmed, tolerated = self._past_limits(excess)
         flows = self._physics.flows(step, grid_kw, feeder, STEP)
         return Verdict((*reasons, *harmed), tuple(tolerated), flows, stored_kwh, feeder.voltage_pu[STEP])
 
-    def _past_equipment(
-        self, state: State, around: Surroundings, step: Step, stored_kwh: Floats
-    ) -> list[str]:
-        """The limits that rest always meets, so that nothing excuses a step that does not."""
-        at_microgrids = {
-            ("max_charge_kw", "kW"): step.battery_kw - state.max_charge_kw,
-            ("max_discharge_kw", "kW"): -step.battery_kw - state.max_discharge_kw,
-            ("the renewable power that can be curtailed", "kW"): np.maximum(
-                -step.curtail_kw,
-                step.curtail_kw - around.renewable_kw * (state.controllable & self._site.can_curtail),
-            ),
-        }
-        for key, kwh in band_excess_kwh(self._site, state.stored_kwh, stored_kwh).items():
-            at_microgrids[key, "kWh"] = kwh
-        found = [text for limit, by in at_microgrids.items() for text in _worst(*limit, self._names, by)]
-        return [*found, *_worst("max_kw", "kW", self._links, np.abs(step.sent_kw) - state.max_link_kw)]
+    def harm(self, around: Surroundings, before_kw: Floats, after_kw: Floats) -> list[str]:
+        """The limits that are harmed if the meters go from `before_kw` to `after_kw`, (N,) each."""
+        grid_kw = self._cases(before_kw, after_kw)
+        feeder = self._physics.feeder(around, grid_kw)
+        return _unsolved(feeder, grid_kw) + self._past_limits(self._limits.excess(grid_kw, feeder))[0]
+
+    def past_battery(self, state: State, battery_kw: Floats, hours: float) -> list[str]:
+        """The ratings and SoC bounds that this power breaks. One outside its band may stay, or move back."""
+        before_kwh, cells = state.stored_kwh, self._site.batteries
+        after_kwh = before_kwh + hours * self._physics.storing_kw(battery_kw)
+        excess = np.array(
+            [
+                battery_kw - state.max_charge_kw,
+                -battery_kw - state.max_discharge_kw,
+                np.minimum(state.min_kwh(self._site), before_kwh) - after_kwh,
+                after_kwh - np.maximum(cells.max_soc * cells.capacity_kwh, before_kwh),
+            ]
+        )
+        if not excess.max() > min(TOLERANCE["kW"], TOLERANCE["kWh"]):
+            return []
+        limits = ("max_charge_kw", "kW"), ("max_discharge_kw", "kW"), ("min_soc", "kWh"), ("max_soc", "kWh")
+        return [
+            text for limit, by in zip(limits, excess, strict=True) for text in _worst(*limit, self._names, by)
+        ]
+
+    def _past_equipment(self, state: State, around: Surroundings, step: Step) -> list[str]:
+        """Limits that rest always meets, so that nothing excuses a step that does not."""
+        curtailable_kw = around.renewable_kw * (state.controllable & self._site.can_curtail)
+        over_kw = np.maximum(-step.curtail_kw, step.curtail_kw - curtailable_kw)
+        return [
+            *_worst("the renewable power that can be curtailed", "kW", self._names, over_kw),
+            *_worst("max_kw", "kW", self._links, np.abs(step.sent_kw) - state.max_link_kw),
+        ]
 
     def _cases(self, rest_kw: Floats, step_kw: Floats) -> Floats:
         """The step and rest; and, where the step mends export or import limits, rest with those mended."""
@@ -108,14 +126,18 @@ class PlantModel:
 
 def _not_finite(step: Step, state: State, around: Surroundings) -> list[str]:
     values = vars(step) | vars(around) | vars(state)
-    if np.isfinite(np.hstack(list(values.values()))).all():
+    arrays = {name: np.ravel(value) for name, value in values.items() if value is not None}
+    if np.isfinite(np.concatenate(list(arrays.values()))).all():
         return []
-    return [f"{name} is not finite" for name, value in values.items() if not np.isfinite(value).all()]
+    return [f"{name} is not finite" for name, value in arrays.items() if not np.isfinite(value).all()]
 
 
-def _adds_to_the_strain(grid_kw: Floats) -> bool:
+def _unsolved(feeder: FeederState, grid_kw: Floats) -> list[str]:
     """With no solution even at rest, all that can be told is whether a meter's flow grows."""
-    return bool((np.abs(grid_kw[STEP]) > np.abs(grid_kw[REST]) + TOLERANCE["kW"]).any())
+    if feeder.solved(STEP):
+        return []
+    grows = (np.abs(grid_kw[STEP]) > np.abs(grid_kw[REST]) + TOLERANCE["kW"]).any()
+    return ["the power flow has no solution"] if grows or feeder.solved(REST) else []
 
 
 def _worst(limit: str, unit: str, places: Sequence[str], excess: Floats) -> Iterator[str]:

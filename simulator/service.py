@@ -67,7 +67,7 @@ class PlantService:
                 for name, judged in self._real.judgements().items():
                     if judged.reading:
                         self.plant.measure(name, judged.reading)
-                self._report()
+                self._announce(Tick(self.plant.time))  # so that a daemon knows that this is no real site
                 await asyncio.sleep(report_seconds)
 
     async def run_simulated(

@@ -13,7 +13,7 @@ from gridmodel.arrays import Floats
 def size_kw(problem: Problem) -> float:
     """The scale of the powers at stake, to the nearest power of two."""
     state = problem.state
-    size = max(state.max_charge_kw[0], state.max_discharge_kw[0], np.abs(problem.net_kw[0]).mean() / 4)
+    size = max(*state.rated_kw[:, 0], np.abs(problem.net_kw[0]).mean() / 4)
     return _power_of_two(min(max(size or problem.usual_kw, LEAST_SIZE_KW), MOST_SIZE_KW / 2))
 
 

@@ -96,6 +96,8 @@ class MicrogridNegotiator:
             self.close()
         _tell_of(party, party.round)
         plan = agreement.replay.plan("admm", party.round, agreement.local_price)
+        congested = np.full(len(site.index), bool(agreement.memory.kvar_slots))
+        plan = replace(plan, congested=congested, sees_meter=not site.metered_at_substation)
         self._envelope.agree(plan, agreement.sound_slots)
         return NegotiatedPlan(**vars(plan), memories={party.name: agreement.memory})
 
@@ -215,7 +217,7 @@ async def _told(session: Session, said: Mapping[str, Message]) -> None:
 def _held_still(state: State) -> State:
     """A paused microgrid still names its draw, so that the operator can plan around it."""
     still = {key: 0 * getattr(state, key) for key in ("max_charge_kw", "max_discharge_kw", "max_link_kw")}
-    return replace(state, controllable=np.zeros_like(state.controllable), **still)
+    return replace(state, controllable=np.zeros_like(state.controllable), later_kw=None, **still)
 
 
 def _tell_of(party: Party, rounds: int) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class Negotiation:
             raise PlanningError("the parties found no schedule that the feeder can carry")
         local_price = np.array([agreement.local_price[0] for agreement in agreements.values()])
         plan = replay.plan("admm", self.operator.round, local_price)
+        plan = replace(plan, congested=np.array([bool(a.memory.kvar_slots) for a in agreements.values()]))
         return NegotiatedPlan(**vars(plan), memories={name: a.memory for name, a in agreements.items()})
 
     def measure(self, said: Said) -> Round:

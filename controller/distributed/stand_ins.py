@@ -14,6 +14,7 @@ from adapters.mqtt import Connection
 from controller.distributed.messages import OPERATOR
 from controller.distributed.post import Post
 from controller.distributed.wire import Beacon, Letter
+from gridmodel.checked import Checked
 from gridmodel.credibility import Judgement, Problem
 from gridmodel.messages import Ack, Setpoint, Telemetry
 from gridmodel.site import Site
@@ -64,7 +65,7 @@ class AgentFleet(Fleet):
         return {name: self.judgement(name) for name in self._names}
 
     async def dispatch(
-        self, setpoints: Mapping[str, Setpoint], seconds: float = ANSWER_SECONDS
+        self, setpoints: Mapping[str, Checked], seconds: float = ANSWER_SECONDS
     ) -> dict[str, Ack | None]:
         acks: dict[str, Ack | None] = {}
         if self._own and self._own in setpoints:
@@ -72,10 +73,10 @@ class AgentFleet(Fleet):
             answer = self._answer = asyncio.ensure_future(super().dispatch({self._own: own}, seconds))
             acks = dict(await answer)
             if answer is self._answer and (ack := acks[self._own]):
-                self._hold(own if ack.accepted else None)
-        for name, setpoint in setpoints.items():
+                self._hold(own.setpoint if ack.accepted else None)
+        for name, checked in setpoints.items():
             if name != self._own:
-                acks[name] = await self._confirmed(name, setpoint, seconds)
+                acks[name] = await self._confirmed(name, checked.setpoint, seconds)
         return acks
 
     async def release(self, names: Iterable[str] | None = None) -> dict[str, bool]:

@@ -65,6 +65,8 @@ def microgrid_view(own: Site, whole: View) -> View:
         controllable=state.controllable[rows] | ~mine,
         max_link_kw=state.max_link_kw[links],
         peak_kw=np.zeros(1) if site.metered_at_substation else state.peak_kw[rows] * mine,
+        later_kw=state.rated_kw[:, rows] * mine,
+        device_floor_kwh=state.min_kwh(site)[rows] * mine,
     )
     spread, kept = outlook.spread, mine[:, None]
     own_outlook = replace(

@@ -1,4 +1,4 @@
-"""One turn of the running loop: look at the site, then plan, renew the leases, or leave them be."""
+"""One turn of the running loop: look at the site, plan if that is due, and track the plan in force."""
 
 import asyncio
 import logging
@@ -9,19 +9,20 @@ from datetime import datetime, timedelta
 from itertools import count
 from time import monotonic
 
-from controller.loop.decision import BRIDGE, Decision, Orders, setpoints
+from controller.control.lease_book import RENEWALS_PER_LEASE, lease_length
+from controller.loop.decision import Decision, Orders
+from controller.loop.guard import protections_in
 from controller.loop.journal import Journal
 from controller.loop.leases import Leases
-from controller.loop.outlooks import hours_left
+from controller.loop.outlooks import brought_forward, hours_left
 from controller.loop.pace import Backoff
 from controller.loop.parts import Parts, Wiring
 from controller.loop.records import Decided, Dispatched
 from controller.loop.slots import SlotKeeper
-from gridmodel.conditions import Snapshot, State
-from gridmodel.messages import Setpoint
+from gridmodel.checked import Checked
+from gridmodel.conditions import Snapshot
+from simulator.gate import BRIDGE
 
-RENEWALS_PER_LEASE = 3
-FRESH = timedelta(seconds=2)  # a decision that took longer is checked again before it is sent
 CHANGE_SECONDS = 0.5  # between plans for a microgrid that comes and goes
 
 log = logging.getLogger("controller.loop")
@@ -46,7 +47,8 @@ class Conductor:
         self._sent_at: datetime | None = None
         self._expires_at = wiring.clock.now()
         self._untold: Decided | None = None
-        self._alarms, self._retries = Backoff(), Backoff()
+        self._retries = Backoff()
+        self._unsent: Decision | None = None  # it waits for its record
         self._serials = map(f"{secrets.token_hex(4)}-{{}}".format, count(1))
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -59,11 +61,11 @@ class Conductor:
         clock = self._wiring.clock
         now = clock.now()
         if self.slots.is_new(now):
-            self.leases.trust.begin_slot()
+            self.leases.observer.trust.begin_slot()
         self.leases.listen(now)
-        seen = self.leases.snapshot(now)
+        seen = self.leases.observer.snapshot(now)
         self.slots.follow(*self._as_metered(seen), clock.step_seconds)
-        return replace(seen, peak_kw=self.slots.peak_kw)
+        return self.slots.laid_over(seen)
 
     def turn(self) -> None:
         seen = self.look()
@@ -77,40 +79,44 @@ class Conductor:
             return
         if self.deciding_since is None and (trigger := self._reason_to_plan(seen)):
             self._plan(seen, trigger)
-        if self._chosen and self._renewal_is_due(seen):
-            held = self.held(seen, self.orders)
-            if held.rejected and self.deciding_since is None and self._alarms.allows(seen.time):
-                self._journal.note("warning", "guard", f"planning early: {held.because[-1]}", fault="renewal")
-                self._plan(seen, "guard", held.rejected)
-            else:
-                self.send(held, "renewal")
+        if self._chosen and ((renewing := self._renewal_is_due(seen)) or self._is_tracking(seen)):
+            self._track(seen, renewing)
 
-    def held(self, seen: Snapshot, orders: Orders) -> Decision:
-        """The chosen step under present readings and these orders, checked for the length of a lease."""
+    def held(self, seen: Snapshot, orders: Orders, renewing: bool = True) -> Decision:
+        """The chosen rule under present readings and these orders, checked for the length of a lease."""
         assert self._chosen
         hours = min(self._lease().total_seconds() / 3600, hours_left(self.parts.site, seen))
-        return self.parts.ladder.renew(self._chosen, seen, orders, hours)
+        leases = self.leases.observer.book.held(seen.time, renewing)
+        return self.parts.ladder.renew(self._chosen, seen, orders, hours, leases)
 
-    def send(self, decision: Decision, trigger: str) -> None:
-        """Put a checked decision in force. A renewal is recorded only if it is rejected or changes rung."""
-        news, self._untold = self._untold, None
-        rung_before = self.in_force and self.in_force.rung
-        if news and (solve := news.decision) is not decision:  # it was checked again before it was sent
-            told = solve if solve.rung == decision.rung else decision
-            told = replace(told, solve_seconds=solve.solve_seconds, plan_status=solve.plan_status)
-            news = Decided(replace(told, rejected=solve.rejected + decision.rejected), news.trigger)
-        elif not news and (trigger != "renewal" or decision.rejected or decision.rung != rung_before):
-            news = Decided(decision, trigger)
+    def send(self, decision: Decision, trigger: str, renewing: bool = True) -> None:
+        """Put a checked decision in force. Between renewals, only a device that has news is sent any."""
+        news, now = self._news(decision, trigger, renewing), self._wiring.clock.now()
         self._end_overrides(decision)
-        serial, now = next(self._serials), self._wiring.clock.now()
-        leases = setpoints(self.parts.site, decision, serial, now, self._lease())
-        self.in_force, self._sent_at = decision, now
-        self._expires_at = min((lease.valid_until for lease in leases.values()), default=now + self._lease())
-        self._spawn(self._dispatch(decision, serial, leases, news))
+        self.leases.note_protections(protections_in(self.parts.site, decision))
+        serial = next(self._serials)
+        leases = decision.setpoints(serial, now, self._lease())
+        self.in_force, kept = decision, frozenset(leases)
+        if renewing or news:
+            self._sent_at = now
+            self._expires_at = min(
+                (c.setpoint.valid_until for c in leases.values()), default=now + self._lease()
+            )
+        else:
+            book = self.leases.observer.book
+            leases = {
+                name: checked for name, checked in leases.items() if book.differs(name, checked.setpoint)
+            }
+            if not leases and kept == book.leases.keys():
+                return
+        self._unsent = decision
+        self._spawn(self._dispatch(decision, serial, leases, kept, news))
 
     async def stop(self, next_trigger: str = "start") -> None:
         """Drop what is under way and what was chosen. Nothing is sent after this, until the next turn."""
-        self._chosen = self._untold = self.in_force = self._sent_at = self.deciding_since = None
+        self._chosen = self._untold = self.in_force = self._unsent = self._sent_at = self.deciding_since = (
+            None
+        )
         self._first_trigger = next_trigger
         for task in self._tasks:
             task.cancel()
@@ -129,21 +135,17 @@ class Conductor:
     def _as_metered(self, seen: Snapshot) -> tuple[Snapshot, Decision | None]:
         """A shadow's step moves nothing, and a standby cannot know who is being curtailed."""
         if self._wiring.seat is None:
-            return seen, self.in_force and replace(self.in_force, step=None, verdict=None)
+            return seen, self.in_force and replace(self.in_force, step=None, verdict=None, clearance=None)
         if self._wiring.seat.has_rival:
             return replace(seen, curtailed=frozenset(seen.readings)), None
         return seen, self.in_force
 
     def _lease(self) -> timedelta:
-        seconds = max(
-            self.parts.site.control.lease_seconds, RENEWALS_PER_LEASE * self._wiring.clock.step_seconds
-        )
-        return timedelta(seconds=seconds)
+        return lease_length(self.parts.site, self._wiring.clock.step_seconds)
 
     def _cast(self, seen: Snapshot) -> object:
         """Who takes part. A plan holds only for its own cast."""
-        known = {name: reading.soc is not None for name, reading in seen.readings.items()}
-        return known, seen.blocked_links, self.leases.trust.capped
+        return self.leases.observer.available(seen)
 
     def _reason_to_plan(self, seen: Snapshot) -> str | None:
         slot, cast = self._chosen_for
@@ -158,13 +160,6 @@ class Conductor:
                 return "guard"
             self._wake()
             return None
-        obeying = self.in_force if self.orders != Orders() else None
-        alarm = self._wiring.seat and self.parts.guard.alarm(obeying or self._chosen, seen)
-        if not alarm:
-            self._alarms.calm()
-        elif self._alarms.allows(seen.time):
-            self._journal.note("warning", "guard", f"planning early: {alarm}", fault=alarm)
-            return "guard"
         if self._chosen.because:
             return "retry" if self._retries.allows(seen.time) else None
         self._retries.calm()
@@ -178,10 +173,6 @@ class Conductor:
             return not deciding  # a simulated plant takes any setpoint as leave to move on
         if any(override.until <= seen.time for override in self.orders.overrides.values()):
             return True
-        if self.in_force.step and self.in_force.step.sent_kw.any():  # a link stops before any plan is ready
-            stopped = State.measured(self.parts.site, seen).max_link_kw == 0
-            if self.in_force.step.sent_kw[stopped].any():
-                return True
         if seen.time < self._sent_at:
             return True
         if self.deciding_since is not None:  # the new plan is awaited for as long as the leases allow
@@ -190,11 +181,51 @@ class Conductor:
             return is_slow and self._expires_at - seen.time < margin
         return seen.time - self._sent_at >= self._lease() / RENEWALS_PER_LEASE
 
+    def _is_tracking(self, seen: Snapshot) -> bool:
+        """Between renewals, also while the next plan is being made. A stepping clock renews at each step."""
+        if self.in_force is None or self._sent_at is None or self._unsent:
+            return False
+        return not self._wiring.clock.step_seconds or self.in_force.seen.blocked_links != seen.blocked_links
+
+    def _track(self, seen: Snapshot, renewing: bool) -> None:
+        assert self._chosen
+        tracked = self.held(seen, self.orders, renewing)
+        watching = self._wiring.seat and self.deciding_since is None and self.orders == Orders()
+        if watching and (alarm := self.parts.guard.due(self._chosen, tracked)):
+            detail = f": {tracked.because[-1]}" * bool(tracked.rejected)
+            self._journal.note("warning", "guard", f"planning early: {alarm}{detail}", fault=alarm)
+            self._plan(seen, "guard", tracked.rejected)
+            if self._wiring.clock.step_seconds:  # a simulated plant would move on before the plan is made
+                return
+        self.send(tracked, "renewal", renewing)
+
+    def _news(self, decision: Decision, trigger: str, renewing: bool) -> Decided | None:
+        """What to record: a new plan, an order, a change of rung, or a renewal that was rejected."""
+        news, self._untold = self._untold, None
+        if news and news.decision.rung == decision.rung:
+            return Decided(
+                replace(news.decision, rejected=news.decision.rejected + decision.rejected), news.trigger
+            )
+        same_rung = self.in_force is not None and self.in_force.rung == decision.rung
+        if not news and trigger == "renewal" and same_rung and not (decision.rejected and renewing):
+            return None
+        if decision.outlook and decision.present:
+            outlook = brought_forward(
+                self.parts.site, decision.outlook, decision.seen, decision.present.hours[0]
+            )
+            decision = replace(decision, outlook=outlook)
+        if news is None:
+            return Decided(decision, trigger)
+        solve = news.decision
+        told = replace(decision, solve_seconds=solve.solve_seconds, plan_status=solve.plan_status)
+        return Decided(replace(told, rejected=solve.rejected + decision.rejected), news.trigger)
+
     def _plan(self, seen: Snapshot, trigger: str, rejected: int = 0) -> None:
         self.deciding_since = self._chosen_at = monotonic()
         self._chosen_for = self.slots.start, self._cast(seen)
         self.plan_is_asked_for = False
-        (self._retries if trigger == "retry" else self._alarms).tried()
+        if trigger == "retry":
+            self._retries.tried()
         self._spawn(self._decide(seen, trigger, rejected))
 
     async def _decide(self, seen: Snapshot, trigger: str, rejected: int) -> None:
@@ -216,30 +247,37 @@ class Conductor:
             )
         decision = replace(decision, rejected=decision.rejected + rejected)
         self._chosen, self._untold, present = decision, Decided(decision, trigger), self.look()
-        self._alarms.rest_from(present.time)
         self._retries.rest_from(present.time)
         outdated = self._chosen_for != (self.slots.start, self._cast(present))
         if outdated or self.plan_is_asked_for:
             self._wake()
-        is_fresh = timedelta() <= present.time - seen.time <= FRESH and not outdated
-        if self.may_send:
-            self.send(
-                decision if is_fresh and self.orders == Orders() else self.held(present, self.orders), trigger
-            )
+        if self.may_send and present.readings:
+            self.send(self.held(present, self.orders), trigger)
 
     async def _dispatch(
-        self, decision: Decision, serial: str, leases: dict[str, Setpoint], news: Decided | None
+        self,
+        decision: Decision,
+        serial: str,
+        leases: dict[str, Checked],
+        kept: frozenset[str],
+        news: Decided | None,
     ) -> None:
-        if news:
-            await self._journal.decision(news, serial, leases)
+        """Send `leases`, and release every device that is not among the `kept`."""
+        setpoints = {name: checked.setpoint for name, checked in leases.items()}
+        try:
+            if news:
+                await self._journal.decision(news, serial, setpoints)
+        finally:
+            if self._unsent is decision:
+                self._unsent = None
         if self.in_force is not decision or not self.may_send:  # overtaken while it was being recorded
             return
-        if dropped := self.leases.end_all_but(leases, decision.seen.time):
+        if dropped := self.leases.end_all_but(kept, decision.seen.time):
             self._spawn(self.leases.release(dropped))
         acks = await self.leases.send(leases)
         if news:
             self._wiring.recorder.submit(lambda store: store.add_acks(serial, acks))
-        self._journal.tell(Dispatched(leases, acks))
+        self._journal.tell(Dispatched(setpoints, acks))
 
     def _end_overrides(self, decision: Decision) -> None:
         for name, override in self.orders.overrides.items():

@@ -10,6 +10,7 @@ from time import monotonic
 from typing import Self
 
 from adapters.clock import FollowedClock, WallClock
+from controller.control.protection import RELEASING
 from controller.loop.conductor import Conductor
 from controller.loop.decision import Orders, Override, Rung
 from controller.loop.forecasts import in_thread
@@ -280,6 +281,10 @@ class Daemon:
         if status.decision.rung is Rung.RELEASE:
             return f"nothing is safe to send: {'; '.join(status.decision.because)}"
         if seat and not self._conductor.leases.any_applied(status.time):
+            if released := [
+                text for d in status.devices.values() for s, text in d.protections.items() if s in RELEASING
+            ]:
+                return released[0]
             return "no device has accepted its last setpoint"
         return None
 

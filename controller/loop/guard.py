@@ -1,81 +1,96 @@
-"""The guard: what, within a slot, calls for a new plan before the next one is due."""
+"""The limit monitor: what the fast loop cannot hold by itself calls for a new plan within the slot."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from datetime import datetime, timedelta
 
 import numpy as np
 
+from controller.control.protection import Protection
+from controller.control.tracking import MODES, Mode
 from controller.loop.decision import Decision
-from controller.loop.outlooks import brought_forward, hours_left
-from gridmodel.arrays import Flags, Floats
-from gridmodel.conditions import Snapshot, State, Step
-from gridmodel.messages import Telemetry
+from controller.loop.pace import LONGEST_PAUSE_SECONDS, Backoff
 from gridmodel.site import Site
-from simulator.physics import Physics, Surroundings
 
 # Past these, a departure is no longer meter noise.
-SOC_TOLERANCE = 0.015
 GRID_TOLERANCE = 0.02  # of the limit
 GRID_TOLERANCE_KW = 0.1
 VOLTAGE_TOLERANCE_PU = 0.001
-AT_LIMIT = 0.95  # a renewable this near to its limit may have more to give
-
-
-def held_at_limit(site: Site, readings: Mapping[str, Telemetry], limits_kw: Floats) -> frozenset[str]:
-    """The microgrids whose renewable reading shows the limit in force, not the weather."""
-    return frozenset(
-        name
-        for name, reading in readings.items()
-        if reading.renewable_kw is not None
-        and reading.renewable_kw >= AT_LIMIT * limits_kw[site.index[name]] - GRID_TOLERANCE_KW
-    )
 
 
 class Guard:
-    """Compares present readings with what the decision in force expected."""
+    """Each alarm has a backoff of its own, so that one that no plan cures delays no other."""
 
     def __init__(self, site: Site) -> None:
-        self._site, self._physics = site, Physics(site)
-        self._names = list(site.index)
+        self._site = site
+        self._backoffs: dict[str, tuple[datetime, Backoff]] = {}  # with when the alarm was last raised
 
-    def alarm(self, decision: Decision, seen: Snapshot) -> str | None:
-        """The first sign that SoC, a grid limit or a voltage heads further out than was decided."""
-        return next(self._alarms(decision, seen), None)
+    def due(self, chosen: Decision, tracked: Decision) -> str | None:
+        """The first alarm that may ask for a plan now. That plan counts as a try for every alarm."""
+        now, forgotten = tracked.seen.time, timedelta(seconds=LONGEST_PAUSE_SECONDS / 4)
+        alarms = list(self.alarms(chosen, tracked))
+        if not (alarms or self._backoffs):
+            return None
+        kept = {
+            a: entry for a, entry in self._backoffs.items() if a in alarms or abs(now - entry[0]) < forgotten
+        }
+        self._backoffs = kept | {a: (now, kept[a][1] if a in kept else Backoff()) for a in alarms}
+        due = [alarm for alarm in alarms if self._backoffs[alarm][1].allows(now)]
+        for alarm in due:
+            self._backoffs[alarm][1].tried()
+            self._backoffs[alarm][1].rest_from(now)
+        return due[0] if due else None
 
-    def _alarms(self, decision: Decision, seen: Snapshot) -> Iterator[str]:
-        if decision.step is None or decision.verdict is None or decision.outlook is None:
+    def alarms(self, chosen: Decision, tracked: Decision) -> Iterator[str]:
+        """Where the present readings take a limit further out than they did when `chosen` was decided."""
+        site, expected, verdict = self._site, chosen.verdict, tracked.verdict
+        if tracked.rejected:
+            yield "the plant model rejects the planned step"
+        if expected is None or verdict is None or tracked.modes is None or chosen.modes is None:
             return
-        site, step, verdict = self._site, decision.step, decision.verdict
-        state, cells = State.measured(site, seen), site.batteries
-        around = Surroundings.of(brought_forward(site, decision.outlook, seen, hours_left(site, seen)))
-        derated = np.maximum(step.battery_kw - state.max_charge_kw, -step.battery_kw - state.max_discharge_kw)
-        yield from self._at(derated > GRID_TOLERANCE_KW, "allows less power than it was asked for")
-        if not decision.overridden:  # an override ends by itself at the band
-            gain_kwh = around.hours * self._physics.storing_kw(step.battery_kw)
-            soc = (state.stored_kwh + gain_kwh) / np.maximum(cells.capacity_kwh, 1e-9)
-            yield from self._at((soc > cells.max_soc + SOC_TOLERANCE) & (gain_kwh > 0), "heads past max_soc")
-            yield from self._at((soc < cells.min_soc - SOC_TOLERANCE) & (gain_kwh < 0), "heads past min_soc")
+        yield from (f"{name} is past {key}" for name, key, _ in overloads(site, tracked, chosen))
+        if site.links:  # a neighbour may spare the battery
+            pressed = (tracked.modes == MODES.index(Mode.GRID_LIMIT)) & (chosen.modes != tracked.modes)
+            linked = np.intersect1d(np.flatnonzero(pressed), site.link_ends)
+            yield from (f"{site.microgrids[n].name} has reached a grid limit" for n in linked)
+        if not (feeder := site.feeder):
+            return
+        readings = {name: r for name, r in tracked.seen.readings.items() if name not in tracked.bad_sensors}
+        measured_pu = np.array(
+            [getattr(readings.get(name), "voltage_pu", None) for name in site.index], dtype=float
+        )
+        for key, sign in ("v_min_pu", -1), ("v_max_pu", 1):
+            limit_pu = sign * getattr(feeder.settings, key)
+            allowed_pu = np.fmax(limit_pu, sign * expected.voltage_pu) + VOLTAGE_TOLERANCE_PU
+            for n in np.flatnonzero(sign * measured_pu > allowed_pu[site.bus_of]):
+                yield f"{site.microgrids[n].name} measures past {key}"
+            over_pu = sign * verdict.voltage_pu - allowed_pu
+            if (over_pu > 0).any():
+                yield f"bus {feeder.buses[np.nanargmax(over_pu)]} heads past {key}"
+        if len(verdict.tolerated) > len(expected.tolerated):
+            yield "one more limit is broken than was planned"
 
-        curtail_kw = np.maximum(around.renewable_kw - decision.renewable_limit_kw, 0.0)
-        grid_kw = self._physics.grid_kw(around, Step(step.battery_kw, curtail_kw, step.sent_kw))
-        measured_kw = self._measured(seen, "grid_kw")
-        for key, sign, limit_kw in zip(("export", "import"), (-1, 1), site.grid_limits_kw, strict=True):
-            allowed_kw = np.maximum(sign * limit_kw, sign * verdict.grid_kw)
-            allowed_kw += np.maximum(GRID_TOLERANCE * np.abs(allowed_kw), GRID_TOLERANCE_KW)
-            past = np.fmax(sign * grid_kw, sign * measured_kw) > allowed_kw
-            yield from self._at(past & state.controllable, f"is past max_{key}_kw")
 
-        if feeder := site.feeder:
-            voltage_pu = self._physics.feeder(around, grid_kw[None]).voltage_pu[0]
-            measured_pu = self._measured(seen, "voltage_pu")
-            for key, sign in (("v_min_pu", -1), ("v_max_pu", 1)):
-                limit_pu = sign * getattr(feeder.settings, key)
-                allowed_pu = np.fmax(limit_pu, sign * verdict.voltage_pu) + VOLTAGE_TOLERANCE_PU
-                yield from self._at(sign * measured_pu > allowed_pu[site.bus_of], f"measures past {key}")
-                for bus in np.flatnonzero(sign * voltage_pu > allowed_pu):
-                    yield f"bus {feeder.buses[bus]} heads past {key}"
+def overloads(
+    site: Site, tracked: Decision, before: Decision | None = None
+) -> Iterator[tuple[str, str, float]]:
+    """The meters that stay past a grid limit, or got worse since `before`: microgrid, key and kW."""
+    if tracked.verdict is None or not tracked.verdict.tolerated:
+        return
+    for key, sign, limit_kw in zip(
+        ("max_export_kw", "max_import_kw"), (-1, 1), site.grid_limits_kw, strict=True
+    ):
+        allowed_kw = sign * limit_kw
+        if before and before.verdict:
+            allowed_kw = np.maximum(allowed_kw, sign * before.verdict.grid_kw)
+        allowed_kw = allowed_kw + np.maximum(GRID_TOLERANCE * np.abs(allowed_kw), GRID_TOLERANCE_KW)
+        grid_kw = sign * tracked.verdict.grid_kw
+        for n in np.flatnonzero((grid_kw > allowed_kw) & tracked.state.controllable):
+            yield site.microgrids[n].name, key, float(grid_kw[n] - sign * limit_kw[n])
 
-    def _measured(self, seen: Snapshot, key: str) -> Floats:
-        return np.array([getattr(seen.readings.get(name), key, None) for name in self._names], dtype=float)
 
-    def _at(self, where: Flags, what: str) -> Iterator[str]:
-        return (f"{self._names[n]} {what}" for n in np.flatnonzero(where))
+def protections_in(site: Site, tracked: Decision) -> Iterator[tuple[str, Protection, str]]:
+    """The protective states that only the check can see: microgrid, state and cause."""
+    for name, key, kw in overloads(site, tracked):
+        yield name, Protection.OVERLOAD, f"it is {kw:.3g} kW past {key}, and its battery cannot hold that"
+    for name, text in tracked.bad_sensors.items():
+        yield name, Protection.VOLTAGE_SENSOR, text.replace(name, "it", 1)

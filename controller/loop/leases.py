@@ -1,22 +1,27 @@
 """The daemon's side of the devices: what they tell, what they were sent, and how they answered."""
 
 import asyncio
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from datetime import datetime
-
-import numpy as np
 
 from adapters.clock import Clock
 from adapters.fleet import Fleet
-from controller.loop.guard import held_at_limit
+from controller.control.observer import Observer
+from controller.control.protection import Protection
 from controller.loop.journal import Journal
 from controller.loop.records import DeviceStatus
-from controller.loop.trust import Trust
-from gridmodel.conditions import Snapshot
+from gridmodel.checked import Checked
 from gridmodel.credibility import Judgement
 from gridmodel.messages import Ack, Setpoint
 from gridmodel.site import Site
 
+# These have events of their own kind.
+TOLD_ELSEWHERE = {
+    Protection.NO_TELEMETRY,
+    Protection.REFUSED,
+    Protection.FALLS_SHORT,
+    Protection.NOT_FOLLOWING,
+}
 ANSWER_SECONDS = 3.0
 SIMULATED_ANSWER_SECONDS = 15.0  # no real link runs meanwhile, and a busy machine must not change the result
 
@@ -33,55 +38,49 @@ class Leases:
         shadow: bool,
         wake: Callable[[], object],
     ) -> None:
-        self.fleet, self.trust = fleet, Trust(site)
-        self._site, self._clock, self._journal, self._shadow, self._wake = site, clock, journal, shadow, wake
-        self._judged: dict[str, Judgement] = fleet.judgements()
+        self.fleet, self.observer = fleet, Observer(site, shadow)
+        self._clock, self._journal, self._shadow, self._wake = clock, journal, shadow, wake
+        self.observer.observe(clock.now(), fleet.judgements())
         self._judged_at: datetime | None = None
-        self._sent: dict[str, Setpoint] = {}
+        self._sent = self.observer.book.leases
         self._answers: dict[str, tuple[int, Setpoint, Ack | None]] = {}
         self._round = 0
         self._lost: set[str] = set()
+        self._found: dict[str, dict[Protection, str]] = {}  # by the check
+        self._told: set[tuple[str, Protection]] = set()
         fleet.on_message(self._heard)
 
     def listen(self, now: datetime) -> None:
         """Judge the latest readings. A stepping clock's come before its tick, so they wait for it."""
-        before = self._judged
+        before = self.observer.judged
         if self._clock.step_seconds and now == self._judged_at and all(j.reading for j in before.values()):
             return
         self._judged_at = now
-        self._judged = {
-            name: self.trust.without_stuck_soc(name, judged, None if self._shadow else self._sent.get(name))
-            for name, judged in self.fleet.judgements().items()
-        }
-        for name, judged in self._judged.items():
+        for name, text in self.observer.observe(now, self.fleet.judgements()):
+            self._journal.note("warning", "not_following", f"{name}: {text}", name, fault="")
+        for name, judged in self.observer.judged.items():
             self._tell_changes(name, before[name], judged)
-            if judged.reading and (lease := self._sent.get(name)) and not self._shadow:
-                for text in self.trust.observe(name, judged.reading, lease):
-                    self._journal.note("warning", "not_following", f"{name}: {text}", name, fault="")
+        self._tell_protections()
 
-    def snapshot(self, now: datetime) -> Snapshot:
-        readings = {name: judged.reading for name, judged in self._judged.items() if judged.reading}
-        limits_kw = np.full(len(self._site.index), np.inf)
-        for name, lease in self._sent.items():
-            if lease.renewable_limit_kw is not None and now < lease.valid_until and not self._shadow:
-                limits_kw[self._site.index[name]] = lease.renewable_limit_kw
-        curtailed = held_at_limit(self._site, readings, limits_kw)
-        return Snapshot(now, self.trust.amended(readings), curtailed, self.trust.blocked_links)
+    def note_protections(self, found: Iterable[tuple[str, Protection, str]]) -> None:
+        """Take the protective states that the check has just found, in place of its last ones."""
+        self._found = {}
+        for name, state, cause in found:
+            self._found.setdefault(name, {})[state] = cause
+        self._tell_protections()
 
-    async def send(self, setpoints: Mapping[str, Setpoint]) -> dict[str, Ack]:
+    async def send(self, setpoints: Mapping[str, Checked]) -> dict[str, Ack]:
         """Send, and wait for the answers. A refusal acts at once, not when the last answer is in."""
-        self._sent |= setpoints
+        self.observer.sent({name: checked.setpoint for name, checked in setpoints.items()})
         if self._shadow:
             return {}
         self._round += 1
-        acks = await asyncio.gather(
-            *(self._send(name, lease, self._round) for name, lease in setpoints.items())
-        )
+        acks = await asyncio.gather(*(self._send(checked, self._round) for checked in setpoints.values()))
         return {name: ack for name, ack in zip(setpoints, acks, strict=True) if ack}
 
     def end_all_but(self, kept: Collection[str], now: datetime) -> list[str]:
         """Give up the other microgrids' leases, and name those that still run, to be released."""
-        ended = {name: self._sent.pop(name) for name in self._sent.keys() - kept}
+        ended = self.observer.book.end_all_but(kept)
         for name in ended:
             self._answers.pop(name, None)
         return [name for name, lease in ended.items() if now < lease.valid_until and not self._shadow]
@@ -103,7 +102,7 @@ class Leases:
 
     def devices(self, now: datetime) -> dict[str, DeviceStatus]:
         statuses = {}
-        for name, judged in self._judged.items():
+        for name, judged in self.observer.judged.items():
             latest, lease, answer = self.fleet.latest(name), self._sent.get(name), self._answers.get(name)
             statuses[name] = DeviceStatus(
                 reading=judged.reading,
@@ -111,16 +110,37 @@ class Leases:
                 problems=tuple(map(str, judged.problems)),
                 setpoint=lease if lease and now < lease.valid_until else None,
                 ack=answer[2] if answer else None,
+                protections={
+                    state: state.sentence(name, cause) for state, cause in self._protections(name).items()
+                },
             )
         return statuses
 
-    async def _send(self, name: str, lease: Setpoint, round_: int) -> Ack | None:
+    def _protections(self, name: str) -> dict[Protection, str]:
+        found = self._found.get(name, {}) if self.observer.judged[name].reading else {}
+        return self.observer.protections(name) | found
+
+    def _tell_protections(self) -> None:
+        causes = {
+            (name, s): cause for name in self.observer.judged for s, cause in self._protections(name).items()
+        }
+        present = {(name, state) for name, state in causes if state not in TOLD_ELSEWHERE}
+        for name, state in sorted(present - self._told):
+            self._journal.note(
+                "warning", "protection", state.sentence(name, causes[name, state]), name, state
+            )
+        for name, state in sorted(self._told - present):
+            self._journal.note("info", "protection", f"{name}: {state} is over", name, f"{state} is over")
+        self._told = present
+
+    async def _send(self, checked: Checked, round_: int) -> Ack | None:
+        name, lease = checked.microgrid, checked.setpoint
         seconds = SIMULATED_ANSWER_SECONDS if self._clock.step_seconds else ANSWER_SECONDS
-        ack = (await self.fleet.dispatch({name: lease}, seconds))[name]
+        ack = (await self.fleet.dispatch({name: checked}, seconds))[name]
         if name in self._sent and round_ > self._answers.get(name, (0,))[0]:  # not overtaken by a later one
             before = self._answers.get(name)
             self._answers[name] = round_, lease, ack
-            self.trust.hear(name, ack)
+            self.observer.trust.hear(name, ack)
             if ack is None:
                 self._journal.note("warning", "unanswered", f"{name} did not answer its setpoint", name, "")
             elif not ack.accepted:
@@ -131,13 +151,13 @@ class Leases:
         return ack
 
     def _heard(self, name: str) -> None:
-        if self._judged[name].reading is None:
+        if self.observer.judged[name].reading is None or not self._clock.step_seconds:
             self._wake()
 
     def _tell_changes(self, name: str, before: Judgement, judged: Judgement) -> None:
         known = {(problem.kind, problem.field) for problem in before.problems}
         for problem in judged.problems:
-            if (problem.kind, problem.field) not in known and problem.kind != "silent":
+            if (problem.kind, problem.field) not in known and problem.kind not in ("silent", "outage"):
                 fault = f"{problem.kind} {problem.field}"
                 self._journal.note("warning", "telemetry", f"{name}: {problem}", name, fault)
         if before.reading and not judged.reading:

@@ -7,11 +7,12 @@ from datetime import datetime
 import numpy as np
 
 from controller.loop.bill import SlotBill
-from controller.loop.decision import NEGLIGIBLE_KW, Decision
+from controller.loop.decision import Decision
 from controller.loop.records import SlotRecord
 from gridmodel.arrays import Flags, Floats
 from gridmodel.conditions import Snapshot
 from gridmodel.site import Site
+from simulator.gate import NEGLIGIBLE_KW
 
 LOAD, RENEWABLE, BATTERY, GRID, SETPOINT, SOC = range(6)
 KEYS = ("load_kw", "renewable_kw", "battery_kw", "grid_kw", "", "soc")
@@ -31,6 +32,19 @@ class Sums:
     curtailed: Flags  # (N,)
     last: Snapshot
     hours: float = 0.0
+    values: Floats | None = None  # of `last`, if they have been worked out
+
+    def means(self) -> Floats:
+        """(5, N), with NaN for what went unmeasured."""
+        known = self.measured_hours > LEAST_SHARE * self.hours
+        return np.where(known, self.kwh / np.where(known, self.measured_hours, 1.0), np.nan)
+
+    def laid_over(self, seen: Snapshot) -> Snapshot:
+        """`seen` with the slot's mean import so far."""
+        means = self.means()
+        parts_kw = means[LOAD] - np.nan_to_num(means[RENEWABLE]) + np.nan_to_num(means[BATTERY])
+        grid_kw = np.where(np.isnan(means[GRID]), parts_kw, means[GRID])
+        return replace(seen, slot_grid_kw=tuple(grid_kw.tolist()), slot_hours=self.hours)
 
 
 class SlotMeter:
@@ -55,33 +69,32 @@ class SlotMeter:
 
     def add(self, sums: Sums, seen: Snapshot, decision: Decision | None) -> None:
         """Count the span since the last readings."""
-        before, sums.last = sums.last, seen
-        hours, first, then = (
-            (seen.time - before.time).total_seconds() / 3600,
-            self._values(before),
-            self._values(seen),
-        )
+        before, hours = sums.last, (seen.time - sums.last.time).total_seconds() / 3600
+        first, then = self._values(before) if sums.values is None else sums.values, self._values(seen)
+        sums.last, sums.values = seen, then
         held = np.array([name in before.curtailed for name in self._site.index])
         powers = then[:SOC].copy()
         powers[LOAD], powers[RENEWABLE] = first[LOAD], np.where(held, then[RENEWABLE], first[RENEWABLE])
         if hours > LONG_HOURS:
-            powers[BATTERY] = self._battery_kw(first, then, hours)
+            powers[BATTERY] = self._battery_kw(first, then, hours, decision)
         if decision and decision.step:
             powers[RENEWABLE] = np.minimum(powers[RENEWABLE], decision.renewable_limit_kw)
             powers[SETPOINT] = np.where(decision.state.controllable, decision.step.battery_kw, np.nan)
             held |= decision.step.curtail_kw > NEGLIGIBLE_KW
-        moved_kw = np.nan_to_num(powers[:GRID] - then[:GRID])
+        moved_kw = powers[:GRID] - then[:GRID]
+        moved_kw[np.isnan(moved_kw)] = 0.0
         powers[GRID] += moved_kw[LOAD] - moved_kw[RENEWABLE] + moved_kw[BATTERY]
         sums.hours += hours
-        sums.kwh += hours * np.nan_to_num(powers)
-        sums.measured_hours += hours * np.isfinite(powers)
-        sums.sent_kwh += hours * self._sent_kw(seen, decision)
+        measured = np.isfinite(powers)
+        sums.kwh += hours * np.where(measured, powers, 0.0)
+        sums.measured_hours += hours * measured
+        if self._site.links:
+            sums.sent_kwh += hours * self._sent_kw(seen, decision)
         sums.curtailed |= held
 
     def finish(self, sums: Sums, decision: Decision | None) -> SlotRecord:
         """The record of the slot so far. It also raises the month's peak."""
-        known = sums.measured_hours > LEAST_SHARE * sums.hours
-        means = np.where(known, sums.kwh / np.where(known, sums.measured_hours, 1.0), np.nan)
+        means = sums.means()
         decision = decision if decision and decision.seen.time >= sums.start else None
         record = SlotRecord(
             start=sums.start,
@@ -103,7 +116,7 @@ class SlotMeter:
             forecast_renewable_kw=sums.forecast_kw[RENEWABLE],
             curtailed=sums.curtailed,
         )
-        if not known[:SETPOINT].any():
+        if np.isnan(means[:SETPOINT]).all():
             return record
         return self.bill.priced(
             record, sums.sent_kwh / sums.hours, decision, replace(sums.last, time=sums.start)
@@ -113,13 +126,17 @@ class SlotMeter:
         readings = [seen.readings.get(name) for name in self._site.index]
         return np.array([[getattr(reading, key, None) for reading in readings] for key in KEYS], dtype=float)
 
-    def _battery_kw(self, first: Floats, then: Floats, hours: float) -> Floats:
-        """A battery that has just filled or emptied reads zero, so its SoC must tell what it did."""
+    def _battery_kw(self, first: Floats, then: Floats, hours: float, decision: Decision | None) -> Floats:
+        """A battery that is filling or emptying reads less than it did, so its SoC must tell."""
         cells, gain = self._site.batteries, then[SOC] - first[SOC]
         factor = np.where(gain > 0, 1 / cells.charge_efficiency, cells.discharge_efficiency)
-        stopped = np.isfinite(gain) & (np.abs(then[SOC] - 0.5) > 0.499)
-        stopped &= ~(np.abs(then[BATTERY]) > NEGLIGIBLE_KW)
-        battery_kw: Floats = np.where(stopped, gain * cells.capacity_kwh * factor / hours, then[BATTERY])
+        counted_kw, read_kw = gain * cells.capacity_kwh * factor / hours, then[BATTERY]
+        asked_kw = decision.step.battery_kw if decision and decision.step else read_kw
+        between_kw = np.minimum(
+            np.maximum(counted_kw, np.minimum(read_kw, asked_kw)), np.maximum(read_kw, asked_kw)
+        )
+        stopped = (np.abs(then[SOC] - 0.5) > 0.499) & ~(np.abs(read_kw) > NEGLIGIBLE_KW)
+        battery_kw: Floats = np.where(np.isnan(gain), read_kw, np.where(stopped, counted_kw, between_kw))
         return battery_kw
 
     def _sent_kw(self, seen: Snapshot, decision: Decision | None) -> Floats:

@@ -9,6 +9,7 @@ from gridmodel.conditions import Outlook, Snapshot
 from gridmodel.site import Site
 
 SHORTEST_HOURS = 1 / 3600
+LIFT, LIFT_OF_RATING = 1.25, 0.1  # how much more a curtailed source is asked for at each reading
 
 
 class NoForecastError(RuntimeError):
@@ -21,7 +22,7 @@ def hours_left(site: Site, seen: Snapshot) -> float:
 
 def slot_in(site: Site, outlook: Outlook, seen: Snapshot) -> int | None:
     """The outlook's slot that holds the present, if it has one."""
-    slot = site.grid.number(seen.time) - site.grid.number(outlook.slots[0])
+    slot = site.grid.number(seen.time) - int(site.grid.numbers(outlook.slots)[0])
     return slot if 0 <= slot < len(outlook.slots) else None
 
 
@@ -37,6 +38,35 @@ def brought_forward(site: Site, outlook: Outlook, seen: Snapshot, hours: float) 
     lengths[0] = hours
     slots = site.grid.window(seen.time, len(lengths))
     return replace(rest, slots=slots, hours=lengths, load_kw=load_kw, renewable_kw=renewable_kw)
+
+
+def present_slot(site: Site, outlook: Outlook, seen: Snapshot) -> Outlook:
+    """The outlook's one slot that stands for the present."""
+    if len(outlook.hours) == 1 and slot_in(site, outlook, seen) == 0:
+        return outlook
+    return brought_forward(site, outlook, Snapshot(seen.time), hours_left(site, seen)).part(slice(1))
+
+
+def as_read(site: Site, slot: Outlook, seen: Snapshot, hours: float) -> Outlook:
+    """One slot with the readings in it, lasting `hours`. A battery in its own mode counts as load."""
+    load_kw, renewable_kw = slot.load_kw.copy(), slot.renewable_kw.copy()
+    _lay_readings(site, seen, load_kw, renewable_kw)
+    for n in np.flatnonzero(seen.released(site)):
+        load_kw[n] += seen.readings[site.microgrids[n].name].battery_kw or 0.0
+    return replace(slot, hours=np.array([hours]), load_kw=load_kw, renewable_kw=renewable_kw)
+
+
+def probing(site: Site, present: Outlook, seen: Snapshot) -> Outlook:
+    """A curtailed source shows what it has only when it is asked for more, so hope that it has more."""
+    renewable_kw = present.renewable_kw.copy()
+    for name in seen.curtailed:
+        n = site.index[name]
+        lifted_kw = (
+            LIFT * (seen.readings[name].renewable_kw or 0.0)
+            + LIFT_OF_RATING * site.batteries.max_charge_kw[n]
+        )
+        renewable_kw[n] = max(renewable_kw[n, 0], present.load_kw[n, 0], lifted_kw)
+    return replace(present, renewable_kw=renewable_kw)
 
 
 def from_readings(site: Site, seen: Snapshot) -> Outlook | None:

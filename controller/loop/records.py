@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Literal, TypeAlias
 
 from adapters.feeds.status import FeedStatus
+from controller.control.protection import Protection
 from controller.loop.decision import Decision, Orders
 from gridmodel.arrays import Flags, Floats
 from gridmodel.messages import Ack, Setpoint, Telemetry
@@ -88,6 +89,7 @@ class DeviceStatus:
     problems: tuple[str, ...]
     setpoint: Setpoint | None  # the lease in force; in a shadow, the one that it would have sent
     ack: Ack | None  # the answer to the last lease whose wait is over
+    protections: Mapping[Protection, str] = field(default_factory=dict)  # each with its cause and way out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,3 +110,8 @@ class Status:
     feeds: Mapping[str, FeedStatus] = field(default_factory=dict)
     cost: float = 0.0  # over the slots finished since the daemon started
     idle_cost: float = 0.0
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The protective states of all microgrids. The others may be running as usual."""
+        return tuple(text for device in self.devices.values() for text in device.protections.values())

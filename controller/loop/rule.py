@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.loop.decision import room_kwh
 from gridmodel.arrays import Flags, Floats
 from gridmodel.conditions import Outlook, State, Step
 from gridmodel.site import Site
+from gridmodel.storage import room_kwh
 from simulator.limits import Limits
 from simulator.physics import Physics, Surroundings
 

@@ -1,5 +1,6 @@
 """Keeping count of slots on a clock that may be late, step, or sleep."""
 
+from dataclasses import replace
 from datetime import datetime
 
 from controller.loop.decision import Decision
@@ -37,11 +38,20 @@ class SlotKeeper:
             if 0 < (seen.time - sums.last.time).total_seconds() <= max(LONGEST_GAP_SECONDS, 2 * step_seconds):
                 meter.add(sums, seen, decision)
             elif not self.is_new(seen.time):
-                sums.last = seen
+                sums.last, sums.values = seen, None
         if self.is_new(seen.time):
             self._record(decision)
             self._sums, self.peak_kw = meter.begin(seen, decision), meter.bill.peak_kw(seen.time)
             self._announce(seen.time, before, step_seconds)
+
+    def laid_over(self, seen: Snapshot) -> Snapshot:
+        """`seen` with what a demand charge needs: the month's peak, and the slot's import so far."""
+        seen = replace(seen, peak_kw=self.peak_kw)
+        return (
+            self._sums.laid_over(seen)
+            if self._sums and self._parts.site.tariff.demand_charge_per_kw
+            else seen
+        )
 
     def close(self, decision: Decision | None) -> None:
         """Record the present slot as far as it has been watched."""

@@ -3,8 +3,10 @@
 from dataclasses import replace
 from time import perf_counter
 
+import numpy as np
+
+from controller.control.policy import hedged_policy
 from controller.loop.decision import Decision, Rung
-from controller.loop.estimator import StateEstimator
 from controller.loop.ladder import Ladder
 from controller.loop.outlooks import NoForecastError
 from controller.planning.result import Plan, Planner, PlanningError
@@ -20,7 +22,6 @@ class ControlStep:
     def __init__(self, site: Site, forecaster: Forecaster, planner: Planner, plant_model: PlantModel) -> None:
         self.site, self.forecaster, self.planner, self.plant_model = site, forecaster, planner, plant_model
         self.ladder = Ladder(site, plant_model)
-        self.estimator = StateEstimator(site)
 
     def decide(self, seen: Snapshot, previous: Plan | None = None, slots: int | None = None) -> Decision:
         """Choose the step for the rest of this slot. `previous` is the last good plan."""
@@ -29,14 +30,18 @@ class ControlStep:
             outlook = self.forecaster.outlook(seen, window)
         except NoForecastError as error:
             return self.ladder.without_forecast(seen, previous, f"no forecast: {error}")
-        return self.decide_from(seen, self.estimator.estimate(outlook, seen).outlook, previous)
+        estimate = self.ladder.estimator.estimate(outlook, seen)
+        decision = self.decide_from(seen, estimate.outlook, previous)
+        if estimate.outlook is not outlook:
+            decision = replace(decision, prior=outlook.part(slice(1)))
+        return replace(decision, bad_sensors=estimate.left_out)
 
     def decide_from(self, seen: Snapshot, outlook: Outlook, previous: Plan | None = None) -> Decision:
         """The same, from a forecast that is already made."""
         state = State.measured(self.site, seen)
         began = perf_counter()
         try:
-            plan = self.planner.plan(state, outlook, previous)
+            plan = self.planner.plan(_expecting_its_peak(state, outlook), outlook, previous)
         except PlanningError as error:
             failed = Decision(seen, state, outlook, Rung.RELEASE, plan=previous, plan_status="failed")
             failed = replace(failed, solve_seconds=perf_counter() - began, because=(f"no plan: {error}",))
@@ -47,6 +52,13 @@ class ControlStep:
             because = f"the {plan.method} plan is inexact: it counts on losses that do not exist"
             return self.ladder.descend(replace(asked, plan=previous, because=(because,)))
         decision = self.ladder.attempt(asked, Rung.PLAN, plan.step())
+        if decision.step:
+            decision = self.ladder.engaged(decision, hedged_policy(self.site, state, plan))
         if decision.step is None:
             return self.ladder.descend(replace(decision, plan=previous))
         return replace(decision, plan=plan)
+
+
+def _expecting_its_peak(state: State, outlook: Outlook) -> State:
+    """There is no gain in shaving below what the month will force anyway."""
+    return replace(state, peak_kw=np.maximum(state.peak_kw, outlook.likely_peak_kw or 0.0))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.planning.directions import Either
-from controller.planning.problem import MARGIN_RANK, TOKEN, Problem, Rank
+from controller.planning.problem import LATE_TOKENS, MARGIN_RANK, TOKEN, Problem, Rank
 from controller.planning.program import Program, Solution, Values
 from gridmodel.arrays import Flags, Floats, Ints
 
@@ -46,16 +46,15 @@ def _add_storage(program: Program, problem: Problem) -> tuple[Either, Ints]:
     batteries, state, hours = problem.site.batteries, problem.state, problem.outlook.hours
     shape, weight = problem.net_kw.shape, problem.site.weights.battery_loss
     kept, spent = batteries.charge_efficiency[:, None], 1 / batteries.discharge_efficiency[:, None]
-    token = TOKEN * problem.usual_price
+    lateness = 1 - np.exp((hours[0] - hours.cumsum()) / 12)
+    token = TOKEN * problem.usual_price * (1 + LATE_TOKENS * lateness)
     charge_cost = weight * (1 - kept) + token
     discharge_cost = weight * (spent - 1) + batteries.wear_cost_per_kwh[:, None] + token
-    charge = program.variables(shape, 0.0, state.max_charge_kw[:, None], hours * charge_cost)
-    discharge = program.variables(shape, 0.0, state.max_discharge_kw[:, None], hours * discharge_cost)
+    charge = program.variables(shape, 0.0, problem.ratings_kw[0], hours * charge_cost)
+    discharge = program.variables(shape, 0.0, problem.ratings_kw[1], hours * discharge_cost)
 
     movable = state.movable
-    lowest = np.minimum(
-        state.stored_kwh, np.where(movable, batteries.min_soc * batteries.capacity_kwh, np.inf)
-    )
+    lowest = np.minimum(state.stored_kwh, np.where(movable, state.min_kwh(problem.site), np.inf))
     highest = np.maximum(
         state.stored_kwh, np.where(movable, batteries.max_soc * batteries.capacity_kwh, -np.inf)
     )
@@ -76,7 +75,8 @@ def leftover_value(problem: Problem) -> Floats:
     """(N,): the worth of a kWh still stored at the horizon's end, for a battery with no `final_soc`.
 
     It is what that kWh would save at the mean price of the horizon's cheaper half. So the battery
-    serves every dearer slot, and under a flat price it neither empties nor fills.
+    serves every dearer slot. Under a flat price it serves the load, which a few tokens less see to, but it
+    does not sell off its charge at that same price, or give up what a demand charge may need.
     """
     site, prices = problem.site, np.sort(problem.outlook.import_price)
     price = site.weights.purchase * prices[: (len(prices) + 1) // 2].mean()
@@ -84,6 +84,9 @@ def leftover_value(problem: Problem) -> Floats:
     saved = delivered * (price - site.batteries.wear_cost_per_kwh) - site.weights.battery_loss * (
         1 - delivered
     )
+    if not site.tariff.demand_charge_per_kw:
+        gap = site.weights.purchase * (problem.outlook.import_price - problem.outlook.export_price).min()
+        saved -= np.clip(gap / 2, 0.0, (LATE_TOKENS + 3) * TOKEN * problem.usual_price)
     open_ended = [m.battery is not None and m.battery.final_soc is None for m in site.microgrids]
     return np.where(open_ended, np.maximum(saved, 0.0), 0.0)
 
@@ -101,8 +104,8 @@ def _limit_energy(program: Program, problem: Problem, energy: Ints) -> None:
     """The return to the SoC band, the backup reserve, and the final SoC (10)."""
     batteries, state, hours = problem.site.batteries, problem.state, problem.outlook.hours
     stored, capacity = state.stored_kwh, batteries.capacity_kwh
-    can_gain = state.max_charge_kw * batteries.charge_efficiency * hours.sum()
-    can_lose = state.max_discharge_kw / batteries.discharge_efficiency * hours.sum()
+    can_gain = problem.ratings_kw[0] @ hours * batteries.charge_efficiency
+    can_lose = problem.ratings_kw[1] @ hours / batteries.discharge_efficiency
     movable = state.movable
     for sign, soc, rank in (
         (-1, batteries.min_soc, Rank.SOC_BAND),

@@ -12,6 +12,7 @@ from gridmodel.conditions import Outlook, State
 from gridmodel.site import Site
 
 TOKEN = 1e-4  # of the usual price: settles ties in favour of doing nothing
+LATE_TOKENS = 5  # more for a battery that acts much later, so that among equal prices it acts early
 
 
 class Rank(IntEnum):
@@ -63,9 +64,7 @@ class Problem:
     @cached_property
     def usual_kw(self) -> float:
         """The size of a decision here."""
-        ratings = np.concatenate(
-            [self.state.max_charge_kw, self.state.max_discharge_kw, self.state.max_link_kw / 4]
-        )
+        ratings = np.concatenate([*self.state.rated_kw, self.state.max_link_kw / 4])
         sizes = ratings if ratings.any() else np.abs(self.net_kw)
         return max(float(sizes[sizes > 0].mean()), 0.01) if sizes.any() else 1.0
 
@@ -85,6 +84,11 @@ class Problem:
         return self.outlook.load_kw - self.outlook.renewable_kw
 
     @cached_property
+    def ratings_kw(self) -> Floats:
+        """(2, N, T): each battery's highest charge and discharge."""
+        return self.state.ratings_kw(len(self.outlook.hours))
+
+    @cached_property
     def curtailable_kw(self) -> Floats:
         return (
             np.maximum(self.outlook.renewable_kw, 0)
@@ -96,8 +100,8 @@ class Problem:
         """(N, T) each: the least and most that a microgrid's ratings let it import."""
         ends, count = self.site.link_ends.ravel(), len(self.site.microgrids)
         link_kw = np.bincount(ends, np.tile(self.state.max_link_kw, 2), count)
-        lowest = self.net_kw - (self.state.max_discharge_kw + link_kw)[:, None]
-        return lowest, self.net_kw + self.curtailable_kw + (self.state.max_charge_kw + link_kw)[:, None]
+        more_kw, less_kw = self.ratings_kw + link_kw[:, None]
+        return self.net_kw - less_kw, self.net_kw + self.curtailable_kw + more_kw
 
     @cached_property
     def margin_sigmas(self) -> float:

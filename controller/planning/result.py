@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from gridmodel.arrays import Floats
+from gridmodel.arrays import Flags, Floats
 from gridmodel.conditions import Outlook, State, Step
 from gridmodel.errors import InputError
 from gridmodel.money import Costs, Flows
@@ -62,6 +62,8 @@ class Plan:
     cone_gap: float | None = None  # socp only: invented loss, as a share of the power carried
     lower_bound: float | None = None  # socp only: the relaxation's own objective
     exact: bool = True  # False: the method's model is not the physics, so never dispatch this
+    congested: Flags | None = None  # (N,) a feeder limit shapes its schedule; None: any may
+    sees_meter: bool = True  # False: one agent's part, behind a billing meter that it shares with others
 
     @property
     def objective(self) -> float:

@@ -12,7 +12,7 @@ from controller.planning.feeder_limits import FeederLimits
 from controller.planning.links import Links
 from controller.planning.physics import TOLERANCE, Physics, Replay, Schedule, unit_of
 from controller.planning.powerflow import Tree
-from controller.planning.problem import Problem, Rank
+from controller.planning.problem import TOKEN, Problem, Rank
 from controller.planning.program import Program, Solution
 from controller.planning.qp import QpSolver
 from controller.planning.result import Plan, PlanningError
@@ -152,4 +152,5 @@ class _Search:
     def _plan(self, qp: Approximation, solution: Solution, count: int) -> Plan:
         plan = self.point.replay.plan("sequential", count, qp.microgrids.local_price(qp.problem, solution))
         prices = qp.limit_prices(solution)
-        return replace(plan, voltage_price=prices["pu"], current_price=prices["A"])
+        congested = np.abs(prices["pu"] + prices["A"]).max(axis=1) > 10 * TOKEN * qp.problem.usual_price
+        return replace(plan, voltage_price=prices["pu"], current_price=prices["A"], congested=congested)

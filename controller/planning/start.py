@@ -15,7 +15,7 @@ def starting_point(physics: Physics, previous: Plan | None) -> Point:
     if rest := physics.rest():
         return Point(rest)
     supporting = Schedule(
-        battery_kw=-problem.net_kw.clip(0, problem.state.max_discharge_kw[:, None]),
+        battery_kw=-problem.net_kw.clip(0, problem.ratings_kw[1]),
         curtail_kw=(-problem.net_kw).clip(0, problem.curtailable_kw),
         sent_kw=np.zeros((len(problem.site.links), len(problem.outlook.slots))),
     )
@@ -36,7 +36,7 @@ def _moved_on(physics: Physics, previous: Plan) -> Point | None:
         return None
     slots = np.minimum(shift + np.arange(len(problem.outlook.slots)), length - 1)
     schedule = Schedule(
-        previous.battery_kw[:, slots].clip(-state.max_discharge_kw[:, None], state.max_charge_kw[:, None]),
+        previous.battery_kw[:, slots].clip(-problem.ratings_kw[1], problem.ratings_kw[0]),
         np.minimum(previous.curtail_kw[:, slots], problem.curtailable_kw),
         previous.sent_kw[:, slots].clip(-state.max_link_kw[:, None], state.max_link_kw[:, None]),
     )

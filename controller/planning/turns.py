@@ -43,12 +43,10 @@ class _Battery:
         self.problem, self.n = problem, n
         cells, state, hours = problem.site.batteries, problem.state, problem.outlook.hours
         self.kept, self.spent = cells.charge_efficiency[n], 1 / cells.discharge_efficiency[n]
-        rise_kwh, fall_kwh = hours.max() * np.array(
-            [state.max_charge_kw[n] * self.kept, state.max_discharge_kw[n] * self.spent]
-        )
+        rise_kwh, fall_kwh = hours.max() * state.rated_kw[:, n] * [self.kept, self.spent]
         stored_kwh, capacity_kwh = state.stored_kwh[n], cells.capacity_kwh[n]
         up_kwh = np.clip(cells.max_soc[n] * capacity_kwh - stored_kwh, 0, rise_kwh * len(hours))
-        down_kwh = np.clip(stored_kwh - cells.min_soc[n] * capacity_kwh, 0, fall_kwh * len(hours))
+        down_kwh = np.clip(stored_kwh - state.min_kwh(problem.site)[n], 0, fall_kwh * len(hours))
         rise_kwh, fall_kwh = min(rise_kwh, capacity_kwh), min(fall_kwh, capacity_kwh)
         steps_kwh = max(rise_kwh, fall_kwh) / LEVELS_IN_A_SLOT  # the one that best fits the other rating too
         step_kwh = steps_kwh[((min(rise_kwh, fall_kwh) + 1e-9) % steps_kwh).round(6).argmin()]
@@ -62,12 +60,7 @@ class _Battery:
     def move_costs(self, grid_kw: Floats, metered_kw: Floats, peak_kw: float) -> tuple[Floats, Floats]:
         """(T, moves) each: the cost with the best curtailment, and the import that both add to the given."""
         problem, n = self.problem, self.n
-        site, state, outlook, hours = (
-            problem.site,
-            problem.state,
-            problem.outlook,
-            problem.outlook.hours[:, None],
-        )
+        site, outlook, hours = problem.site, problem.outlook, problem.outlook.hours[:, None]
         stored_kw = self.moves * self.step_kwh / hours
         power_kw = stored_kw / np.where(self.moves > 0, self.kept, self.spent)
         lowest_kw, highest_kw = (limit[n] - grid_kw[:, None] for limit in site.grid_limits_kw)
@@ -83,10 +76,8 @@ class _Battery:
             power_kw
         )
         own += site.batteries.wear_cost_per_kwh[n] * (-power_kw).clip(0)
-        rated = (
-            np.maximum(power_kw - state.max_charge_kw[n], -power_kw - state.max_discharge_kw[n])
-            < 1e-4 * problem.usual_kw
-        )
+        charge_kw, discharge_kw = problem.ratings_kw[:, n, :, None]
+        rated = np.maximum(power_kw - charge_kw, -power_kw - discharge_kw) < 1e-4 * problem.usual_kw
         best = cost.argmin(axis=0)[None]
         return np.where(rated, cost.min(axis=0) + hours * own, np.inf), np.take_along_axis(added_kw, best, 0)[
             0

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from datetime import datetime
@@ -17,6 +18,8 @@ from gridmodel.conditions import Outlook, Snapshot, Spread
 from gridmodel.messages import Setpoint
 from gridmodel.secrets import redacted
 from gridmodel.site import Site
+
+BATTERY_MARKS = ("own_mode", "at_floor", "at_ceiling")  # these keys and their neighbours may be absent
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,12 @@ def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint]
         "curtailed": sorted(seen.curtailed),
         "blocked_links": sorted(seen.blocked_links),
         "peak_kw": list(seen.peak_kw),
+        "slot_grid_kw": [None if math.isnan(kw) else kw for kw in seen.slot_grid_kw],
+        "slot_hours": seen.slot_hours,
+        **{key: sorted(getattr(seen, key)) for key in BATTERY_MARKS},
+        "unconfirmed_kw": dict(seen.unconfirmed_kw),
+        "likely_peak_kw": list(decision.outlook.likely_peak_kw) if decision.outlook else [],
+        "modes": {name: decision.mode(n) for name, n in site.index.items()},
         "because": [redacted(reason) for reason in decision.because],
         "priced": decision.outlook is not None and not is_from_readings(decision.outlook),
         "plan_status": decision.plan_status,
@@ -98,6 +107,10 @@ def snapshot_of(stored: StoredDecision) -> Snapshot:
         curtailed=frozenset(account["curtailed"]),
         blocked_links=frozenset(account["blocked_links"]),
         peak_kw=tuple(account["peak_kw"]),
+        slot_grid_kw=tuple(math.nan if kw is None else kw for kw in account.get("slot_grid_kw", ())),
+        slot_hours=account.get("slot_hours", 0.0),
+        unconfirmed_kw=account.get("unconfirmed_kw", {}),
+        **{key: frozenset(account.get(key, ())) for key in BATTERY_MARKS},
     )
 
 

@@ -41,7 +41,9 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
         )
     control = ControlStep(site, make_forecaster(site, "persistence"), make_planner(site), PlantModel(site))
     if outlook and account["priced"]:
-        again = control.decide_from(seen, outlook)
+        again = control.decide_from(
+            seen, replace(outlook, likely_peak_kw=tuple(account.get("likely_peak_kw", ())))
+        )
     else:
         again = control.ladder.without_forecast(seen, None, "no forecast was recorded")
     step = (
@@ -71,6 +73,8 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
                 "setpoint": account["setpoints"].get(name),
                 "ack": (stored.acks or {}).get(name),
                 "recomputed_battery_kw": float(again.step.battery_kw[n]) if again.step else None,
+                "mode": account.get("modes", {}).get(name),
+                "recomputed_mode": again.mode(n),
                 "why": whys[n].text,
             }
             for name, n in site.index.items()
@@ -143,12 +147,11 @@ def _rows(entry: dict[str, Any]) -> dict[str, str]:
         "read": _values(reading) if reading else "nothing fresh and credible",
         "setpoint": f"{_values(setpoint)}; {answer}" if setpoint else "none",
         "recomputed": "nothing" if again_kw is None else f"battery_kw {again_kw:z.2f}",
+        "mode": (entry["mode"] or entry["recomputed_mode"]).replace("_", " "),
         "why": entry["why"],
     }
 
 
 def _values(message: dict[str, Any]) -> str:
-    numbers = {key: value for key, value in message.items() if isinstance(value, int | float)} | message[
-        "links"
-    ]
+    numbers = {key: value for key, value in message.items() if type(value) in (int, float)} | message["links"]
     return ", ".join(f"{key} {value:z.{2 if abs(value) > 1.5 else 3}f}" for key, value in numbers.items())

@@ -1,49 +1,133 @@
-"""The daemon's control step against the plant, one slot at a time, with no clock and no broker."""
+"""The daemon's control against the plant, with no clock and no broker.
+
+It validates readings, tracks, monitors limits and renews leases with the daemon's own parts, at each step of
+the plant, and the forecaster learns only what was read.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
-from controller.loop.decision import Decision, setpoints
-from controller.loop.guard import held_at_limit
+from controller.control.lease_book import lease_length
+from controller.control.observer import Observer
+from controller.loop.bill import SlotBill
+from controller.loop.decision import Decision, Orders
+from controller.loop.guard import Guard
+from controller.loop.meter import LOAD, RENEWABLE, SlotMeter, Sums
+from controller.loop.outlooks import hours_left
 from controller.loop.step import ControlStep
 from controller.planning.methods import make_planner
 from forecasting.forecasters import make_forecaster
-from gridmodel.conditions import Snapshot
+from gridmodel.conditions import SlotMeans, Snapshot
+from gridmodel.credibility import Credibility
 from gridmodel.site import Site
 from simulator.check import PlantModel
 from simulator.outcome import Outcome
 from simulator.plant import Plant
 
 
+class ClosedLoop:
+    """Takes one step at a time. A step is the plant's own, unless `step_seconds` is shorter."""
+
+    def __init__(self, site: Site, plant: Plant, forecast: str, step_seconds: float | None = None) -> None:
+        self.plant, self.observer, self.window = plant, Observer(site), site.control.horizon_slots
+        self.control = ControlStep(
+            site, make_forecaster(site, forecast), make_planner(site), PlantModel(site)
+        )
+        self.chosen: Decision | None = None  # by the last plan
+        self.in_force: Decision | None = None
+        self._site, self._guard = site, Guard(site)
+        self._step_seconds = step_seconds or plant.step.total_seconds()
+        self._lease = lease_length(site, self._step_seconds)
+        self._validators = {name: Credibility(site, name) for name in site.index}
+        self._meter = SlotMeter(site, SlotBill(site, self.control.plant_model, {}))
+        self._sums: Sums | None = None
+        self._peak_kw: tuple[float, ...] = ()
+        self._chosen_for: object = None
+        # Measured voltages only correct feeder loads, which these two forecasts know already.
+        self.voltages = forecast not in ("perfect", "noisy") or site.forecast.load_sigma > 0
+
+    def plan_for(self, site: Site) -> None:
+        """Plan from now on for a variant of the site."""
+        self.control = ControlStep(
+            site, self.control.forecaster, make_planner(site), self.control.plant_model
+        )
+
+    def step(self) -> Outcome:
+        site, plant, observer = self._site, self.plant, self.observer
+        seen = self._look()
+        available = site.grid.number(seen.time), observer.available(seen)
+        if self.chosen is None or available != self._chosen_for:
+            self._plan(seen)
+        self._chosen_for, tracked = available, self._tracked(seen)
+        assert self.chosen
+        if self.chosen.seen is not seen and self._guard.due(self.chosen, tracked):
+            self._plan(seen)
+            tracked = self._tracked(seen)
+        leases = {
+            name: c.setpoint for name, c in tracked.setpoints("backtest", seen.time, self._lease).items()
+        }
+        for name in observer.book.end_all_but(leases):
+            plant.release(name)
+        observer.sent(leases)
+        for name, lease in leases.items():
+            observer.trust.hear(name, plant.apply(name, lease))
+        self.in_force = tracked
+        return plant.advance(min(seen.time + timedelta(seconds=self._step_seconds), site.grid.end(seen.time)))
+
+    def _look(self) -> Snapshot:
+        site, now, meter = self._site, self.plant.time, self._meter
+        begins = self._sums is None or site.grid.floor(now) != self._sums.start
+        if begins:
+            self.observer.trust.begin_slot()
+        judgements = {
+            name: self._validators[name].judge(
+                told, now, site.microgrids[site.index[name]].device.max_age_seconds
+            )
+            for name, told in self.plant.telemetry(self.voltages).items()
+        }
+        self.observer.observe(now, judgements)
+        seen, charged = self.observer.snapshot(now), bool(site.tariff.demand_charge_per_kw)
+        if sums := self._sums:
+            meter.add(sums, seen, self.in_force)
+            if begins:
+                means = sums.means()
+                self.control.forecaster.learn(
+                    SlotMeans(sums.start, means[LOAD], means[RENEWABLE], sums.curtailed)
+                )
+                if charged:
+                    meter.finish(sums, self.in_force)
+        if begins or self._sums is None:
+            self._sums = meter.begin(seen, None)
+            self._peak_kw = meter.bill.peak_kw(now) if charged else ()
+        return self._sums.laid_over(replace(seen, peak_kw=self._peak_kw)) if charged else seen
+
+    def _plan(self, seen: Snapshot) -> None:
+        self.chosen = self.control.decide(seen, self.chosen.plan if self.chosen else None, self.window)
+
+    def _tracked(self, seen: Snapshot) -> Decision:
+        assert self.chosen
+        hours = min(self._lease.total_seconds() / 3600, hours_left(self._site, seen))
+        held = self.observer.book.held(seen.time, renewing=True)
+        return self.control.ladder.renew(self.chosen, seen, Orders(), hours, held)
+
+
 def closed_loop(
     site: Site, start: datetime, slots: int, forecast: str, closing: Site | None = None
 ) -> Iterator[tuple[Decision, Outcome]]:
-    """Each slot's decision, and what came of it.
+    """Each slot's last plan, and what came of the slot.
 
     With `closing`, no window passes the last slot, and those that reach it are planned for that site
     (section 5.3 of the paper). Without, the controller does not know that the run will end.
     """
-    forecaster, plant, model = make_forecaster(site, forecast), Plant(site, start), PlantModel(site)
-    control = ControlStep(site, forecaster, make_planner(site), model)
-    window, decision = site.control.horizon_slots, None
-    # Measured voltages only correct feeder loads, which these two forecasts know already.
-    voltages = forecast not in ("perfect", "noisy") or site.forecast.load_sigma > 0
+    loop = ClosedLoop(site, Plant(site, start), forecast)
     for left in range(slots, 0, -1):
-        if closing and left <= window:
-            if control.site is not closing:
-                control = ControlStep(closing, forecaster, make_planner(closing), model)
-            window = left
-        seen = Snapshot(plant.time, plant.telemetry(voltages), peak_kw=plant.peak_kw)
-        if decision:
-            seen = replace(seen, curtailed=held_at_limit(site, seen.readings, decision.renewable_limit_kw))
-        decision = control.decide(seen, decision.plan if decision else None, window)
-        leases = setpoints(site, decision, str(left), plant.time, 2 * site.grid.length)
-        for name in site.index:
-            if name in leases:
-                plant.apply(name, leases[name])
-            else:
-                plant.release(name)
-        outcome = plant.advance(site.grid.end(plant.time))
-        forecaster.learn(outcome.means())
-        yield decision, outcome
+        if closing and left <= loop.window:
+            if loop.control.site is not closing:
+                loop.plan_for(closing)
+            loop.window = left
+        end, pieces = site.grid.end(loop.plant.time), []
+        while loop.plant.time < end:
+            pieces.append(loop.step())
+        assert loop.chosen
+        yield loop.chosen, Outcome.joined(pieces)

@@ -84,6 +84,11 @@ class Link(Table):
     def name(self) -> str:
         return f"{self.source}-{self.target}"
 
+    def drawn_kw(self, end: str, sent_kw: float) -> float:
+        """What this flow takes from the microgrid at one `end`. The receiver bears the loss."""
+        leaving_kw = sent_kw if end == self.source else -sent_kw
+        return leaving_kw + self.resistance_ohm * min(leaving_kw, 0) ** 2 / self.voltage_kv**2 / 1000
+
     @model_validator(mode="after")
     def _can_carry_its_rating(self) -> Self:
         if self.source == self.target:

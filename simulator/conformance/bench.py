@@ -12,11 +12,13 @@ import numpy as np
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection, Message
 from adapters.protocol import ONLINE, Topics
-from gridmodel.conditions import Outlook, Snapshot, State, Step
+from gridmodel.checked import Checked
+from gridmodel.conditions import Outlook, Snapshot, State
 from gridmodel.errors import InputError, quoted
-from gridmodel.messages import Ack, Setpoint, Telemetry
+from gridmodel.messages import Ack, Telemetry
 from gridmodel.site import Site
 from simulator.check import PlantModel
+from simulator.gate import Command, Gate
 
 POLL_SECONDS = 0.02
 
@@ -38,8 +40,8 @@ class Bench:
         self.site, self.name, self.connection, self.fleet = site, name, connection, fleet
         self.wait_seconds = wait_seconds
         self.microgrid = site.microgrids[site.index[name]]
-        self._alone = replace(site, microgrids=(self.microgrid,), links=(), feeder=None)
-        self._model = PlantModel(self._alone)
+        self._unwired = replace(site, feeder=None)
+        self._gate = Gate(self._unwired, PlantModel(self._unwired))
         self._controllers: set[str] = set()
         for pattern in (Topics(site.name).status, Topics(f"{site.name}/{name}").status):  # central, or agent
             connection.subscribe(pattern, self._hear_status)
@@ -61,44 +63,51 @@ class Bench:
             raise Failed("the device has stopped reporting")
         return told
 
-    def setpoint(self, battery_kw: float, seconds: float, limit_kw: float | None = None) -> Setpoint:
-        """A lease that the plant model has passed. Links stay at zero, so the feeder is left out."""
+    def setpoint(
+        self,
+        battery_kw: float,
+        seconds: float,
+        limit_kw: float | None = None,
+        issued_at: datetime | None = None,
+    ) -> Checked:
+        """A lease that has passed the gate. Links stay at zero, so the feeder is left out."""
         self.refuse_beside_a_controller()
         now, judged = datetime.now(UTC), self.fleet.judgement(self.name)
-        if judged.reading is None:
+        if (reading := judged.reading) is None:
             raise Failed("; ".join(map(str, judged.problems)))
-        load_kw, renewable_kw = judged.reading.load_kw or 0.0, judged.reading.renewable_kw or 0.0
+        load_kw, renewable_kw = reading.load_kw or 0.0, reading.renewable_kw or 0.0
+        if reading.grid_kw is not None:
+            load_kw = reading.grid_kw + renewable_kw - (reading.battery_kw or 0.0)
+        site, own = self._unwired, np.arange(len(self._unwired.index))[:, None] == self.site.index[self.name]
         outlook = Outlook(
-            slots=self.site.grid.window(now, 1),
+            slots=site.grid.window(now, 1),
             hours=np.array([seconds / 3600]),
             import_price=np.zeros(1),
             export_price=np.zeros(1),
-            load_kw=np.array([[load_kw]]),
-            renewable_kw=np.array([[renewable_kw]]),
+            load_kw=own * load_kw,
+            renewable_kw=own * renewable_kw,
             shapes=np.zeros((0, 1)),
             estimated=np.zeros(1, dtype=bool),
         )
-        curtail_kw = 0.0 if limit_kw is None else max(renewable_kw - limit_kw, 0.0)
-        state = State.measured(self._alone, Snapshot(now, {self.name: judged.reading}))
-        verdict = self._model.check(
-            state, outlook, Step(np.array([battery_kw]), np.array([curtail_kw]), np.zeros(0))
+        limits_kw = np.where(own[:, 0], np.inf if limit_kw is None else limit_kw, np.inf)
+        seen, command = (
+            Snapshot(now, {self.name: reading}),
+            Command(own[:, 0] * battery_kw, limits_kw, np.zeros(len(site.links))),
         )
-        if not verdict.safe:
-            raise Failed(f"not sent, because {verdict.reasons[0]}; try again with a battery about half full")
-        return Setpoint(
-            id=f"test-{secrets.token_hex(6)}",
-            issued_at=now,
-            valid_until=now + timedelta(seconds=seconds),
-            battery_kw=battery_kw,
-            grid_kw=float(verdict.grid_kw[0]),
-            renewable_limit_kw=limit_kw,
-            links={link.name: 0.0 for link in self.site.links_of(self.name)},
+        clearance = self._gate.check(seen, State.measured(site, seen), outlook, command)
+        if reasons := clearance.verdict.reasons:
+            raise Failed(f"not sent, because {reasons[0]}; try again with a battery about half full")
+        leases = clearance.setpoints(
+            f"test-{secrets.token_hex(6)}", issued_at or now, timedelta(seconds=seconds)
         )
+        if self.name not in leases:
+            raise Failed("not sent, because the battery reports no state of charge")
+        return leases[self.name]
 
-    async def send(self, setpoint: Setpoint, seconds: float | None = None) -> Ack | None:
+    async def send(self, setpoint: Checked, seconds: float | None = None) -> Ack | None:
         return (await self.fleet.dispatch({self.name: setpoint}, seconds or self.wait_seconds))[self.name]
 
-    async def command(self, setpoint: Setpoint) -> None:
+    async def command(self, setpoint: Checked) -> None:
         """Send a setpoint that the device must accept."""
         ack = await self.send(setpoint)
         if ack is None:

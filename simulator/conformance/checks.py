@@ -108,8 +108,9 @@ class Checks:
         rest = bench.setpoint(0.0, self._lease_seconds + self._watch_seconds)
         await bench.command(rest)
         await bench.fresh_readings(2)
-        late = bench.setpoint(self._probe_kw, self._lease_seconds)
-        late = replace(late, issued_at=rest.issued_at + moment, valid_until=rest.issued_at + 2 * moment)
+        late = bench.setpoint(
+            self._probe_kw, moment.total_seconds(), issued_at=rest.setpoint.issued_at + moment
+        )
         ack = await bench.send(late, self._watch_seconds)
         if await self._moves_to_probe():
             raise Failed("the device obeyed a setpoint whose valid_until had passed")
@@ -143,7 +144,7 @@ class Checks:
         try:
             with contextlib.suppress(aiomqtt.MqttError):  # the device, on its return, ends this connection
                 async with asyncio.timeout(bench.wait_seconds), stand_in:
-                    await stand_in.publish(topic, encode(stale), qos=1, retain=True)
+                    await stand_in.publish(topic, encode(stale.setpoint), qos=1, retain=True)
                     planted = True
                     await anext(stand_in.messages)
             if not planted:
@@ -208,7 +209,7 @@ class Checks:
             cause = _likely_cause(measured_kw / battery_kw if measured_kw and battery_kw else 0.0)
             raise Failed(f"asked for {battery_kw:+g} kW, and battery_kw reads {measured_kw}; {cause}")
         self._slowest_seconds = max(self._slowest_seconds, time.monotonic() - began)
-        return setpoint.valid_until
+        return setpoint.setpoint.valid_until
 
     async def _moves_to_probe(self) -> bool:
         def moved() -> bool:

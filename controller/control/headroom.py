@@ -1,0 +1,111 @@
+"""Each microgrid's part of the feeder's headroom, from a linear model around a checked step."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from controller.control.policy import unbounded
+from controller.planning.margins import feeder_margins
+from controller.planning.physics import fixed_loads
+from controller.planning.powerflow import Tree, power_flow
+from controller.planning.problem import Problem
+from gridmodel.arrays import Floats
+from gridmodel.conditions import Outlook, State
+from gridmodel.site import Site
+
+TRUSTED = 0.8  # of the room that the linear model shows, which leaves out the losses
+RELEVANT = 0.02  # of the strongest effect on a limit: a microgrid with less is not held back by it
+
+
+class Headroom(Protocol):
+    def caps_kw(self, wanted_kw: Floats) -> Floats:
+        """(2, N): the lowest and highest meter values that all may take at once, near `wanted_kw` (N,).
+
+        They are infinite where no limit is within reach.
+        """
+        ...
+
+
+@dataclass(frozen=True)
+class LinearHeadroom:
+    """Only the K limits that the microgrids could reach are kept."""
+
+    grid_kw: Floats  # (N,) the checked step
+    size_kw: Floats  # (N,) room is shared in proportion to this
+    slope: Floats  # (K, N) of each limit's excess; a row has one sign
+    room: Floats  # (K,)
+
+    def caps_kw(self, wanted_kw: Floats) -> Floats:
+        """Those who push towards a limit are held back by one fraction. What room is left is shared."""
+        if not len(self.room):
+            return unbounded(len(wanted_kw))
+        moved_kw = wanted_kw - self.grid_kw
+        effect = self.slope * moved_kw
+        harm, relief = effect.clip(0).sum(axis=1), effect.clip(max=0).sum(axis=1)
+        fraction = np.minimum((self.room - relief) / np.maximum(harm, 1e-30), 1.0)
+        moved_kw *= np.where(effect > 0, fraction[:, None], 1.0).min(axis=0)
+        sizes = (self.room - self.slope @ moved_kw).clip(0) / (np.abs(self.slope) @ self.size_kw)
+        down, up = (
+            np.where(side, sizes[:, None], np.inf).min(axis=0) for side in (self.slope < 0, self.slope > 0)
+        )
+        caps_kw: Floats = self.grid_kw + moved_kw + np.array([-down, up]) * self.size_kw
+        return caps_kw
+
+
+@dataclass(frozen=True)
+class NoHeadroom:
+    """Holds each meter where another headroom would have let it go, with no room around that."""
+
+    wider: Headroom
+
+    def caps_kw(self, wanted_kw: Floats) -> Floats:
+        meter_kw = wanted_kw.clip(*self.wider.caps_kw(wanted_kw))
+        return np.array([meter_kw, meter_kw])
+
+
+class FeederHeadroom:
+    """Makes the linear model for one site."""
+
+    REACH = 3.0  # times its size: further than a microgrid's meter is likely to move within a slot
+
+    def __init__(self, site: Site) -> None:
+        self._site, self._tree = site, Tree(site.feeder)
+        unit = np.zeros((len(self._tree.parent), len(site.microgrids)), dtype=complex)
+        unit[site.bus_of, np.arange(len(site.microgrids))] = 1.0
+        self._drop_pu, self._carried = self._tree.drop(unit).real, self._tree.below(unit).real
+
+    def around(self, state: State, outlook: Outlook, first: Outlook, grid_kw: Floats) -> Headroom:
+        """In the slot `first`. The forecast's margin is no part of the room, and a broken limit has none."""
+        site, tree, size_kw = self._site, self._tree, sizes_kw(state, outlook)
+        if not (feeder := site.feeder):
+            return LinearHeadroom(grid_kw, size_kw, self._drop_pu[:0], np.zeros(0))
+        drawn = fixed_loads(site, first)
+        np.add.at(drawn.real[:, 0], site.bus_of, grid_kw)
+        if (flow := power_flow(tree, drawn)) is None:
+            both_ways = np.vstack([np.eye(len(grid_kw)), -np.eye(len(grid_kw))])
+            return LinearHeadroom(grid_kw, size_kw, both_ways, np.zeros(len(both_ways)))
+        margin_pu, margin_amps = feeder_margins(Problem(site, state, first), tree) or (0.0, 0.0)
+        voltage_pu, amps = np.abs(flow.voltage), np.abs(flow.current) * tree.amps_per_unit
+        active_amps = (flow.voltage * flow.current.conj()).real / voltage_pu * tree.amps_per_unit
+        spare_amps = feeder.max_amps[:, None] - margin_amps - amps
+        per_kw = self._carried * tree.amps_per_unit / voltage_pu
+        limits = (
+            (self._drop_pu / voltage_pu, voltage_pu - margin_pu - feeder.settings.v_min_pu),
+            (-self._drop_pu / voltage_pu, feeder.settings.v_max_pu - margin_pu - voltage_pu),
+            (per_kw, spare_amps - 2 * active_amps.clip(max=0)),
+            (-per_kw, spare_amps + 2 * active_amps.clip(0)),
+        )
+        slope = np.vstack([rows for rows, _ in limits])
+        room = TRUSTED * np.concatenate([room[:, 0] for _, room in limits]).clip(0)
+        near = self.REACH * np.abs(slope) @ size_kw > room
+        slope = slope[near]
+        slope[np.abs(slope) < RELEVANT * np.abs(slope).max(axis=1, keepdims=True)] = 0.0
+        return LinearHeadroom(grid_kw, size_kw, slope, room[near])
+
+
+def sizes_kw(state: State, outlook: Outlook) -> Floats:
+    """(N,): about how far each meter can move."""
+    powers_kw = [*state.rated_kw, np.abs(outlook.load_kw).max(axis=1), outlook.renewable_kw.max(axis=1)]
+    size_kw: Floats = np.max(powers_kw, axis=0).clip(0.1)
+    return size_kw

@@ -1,0 +1,39 @@
+"""The protective states of a microgrid: what the controller does in each, and what ends it."""
+
+from enum import StrEnum
+
+
+class Protection(StrEnum):
+    NO_TELEMETRY = "no_telemetry"
+    OUTAGE = "outage"
+    NO_SOC = "no_soc"
+    SOC_STUCK = "soc_stuck"
+    SOC_LOST = "soc_lost"
+    SOC_DRIFT = "soc_drift"
+    METER_STUCK = "meter_stuck"
+    VOLTAGE_SENSOR = "voltage_sensor"
+    REFUSED = "refused"
+    FALLS_SHORT = "falls_short"
+    NOT_FOLLOWING = "not_following"
+    OVERLOAD = "overload"
+
+    def sentence(self, name: str, cause: str) -> str:
+        return f"{name}: {cause.rstrip('.')}. {_RESPONSES[self]}"
+
+
+RELEASING = frozenset({Protection.NO_SOC, Protection.SOC_LOST, Protection.NOT_FOLLOWING})
+
+_RESPONSES = {
+    Protection.NO_TELEMETRY: "It is released until a valid reading comes.",
+    Protection.OUTAGE: "It is released until the grid has been steady for a minute.",
+    Protection.NO_SOC: "The battery is released to its own mode until it reports one.",
+    Protection.SOC_STUCK: "The battery runs on its counted energy until the reading moves.",
+    Protection.SOC_LOST: "The battery is released to its own mode, and probed again each hour.",
+    Protection.SOC_DRIFT: "The battery stops at its band by either, until the two agree again.",
+    Protection.METER_STUCK: "The meter is left out until it moves.",
+    Protection.VOLTAGE_SENSOR: "It counts again as soon as it agrees.",
+    Protection.REFUSED: "It is asked to idle, and tried again in the next slot.",
+    Protection.FALLS_SHORT: "It is asked for no more than that, and tried again in the next slot.",
+    Protection.NOT_FOLLOWING: "The battery is released to its own mode, and tried again in the next slot.",
+    Protection.OVERLOAD: "It ends when the flow falls, or the battery can help again.",
+}

@@ -1,0 +1,3 @@
+"""The token that marks a setpoint as checked. import-linter lets only the gate have it."""
+
+SEAL = object()

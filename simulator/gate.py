@@ -1,0 +1,192 @@
+"""The one gate: it checks all that a command permits, and it alone turns a command into setpoints."""
+
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from gridmodel.arrays import Flags, Floats
+from gridmodel.checked import Checked
+from gridmodel.conditions import Outlook, Snapshot, State, Step
+from gridmodel.messages import Setpoint
+from gridmodel.seal import SEAL
+from gridmodel.site import Site
+from gridmodel.storage import room_kwh
+from simulator.check import PlantModel, Verdict
+from simulator.limits import TOLERANCE
+from simulator.physics import Physics, Surroundings
+
+NEGLIGIBLE_KW = 1e-3
+BRIDGE = timedelta(seconds=5)  # a lease outlasts its slot by this much, so that the next arrives in time
+
+
+@dataclass(frozen=True)
+class Bands:
+    """How far the devices that hold their own meter may depart from `battery_kw`."""
+
+    rows: Flags  # (N,) which do
+    grid_kw: Floats  # (2, N) the lowest and highest; infinite with no bound
+    battery_kw: Floats  # (2, N)
+
+    def applied(self, battery_kw: Floats, other_kw: Floats) -> Floats:
+        """What those devices do, while all else at the meter draws `other_kw`."""
+        return np.where(
+            self.rows, battery_kw.clip(*self.grid_kw - other_kw).clip(*self.battery_kw), battery_kw
+        )
+
+
+@dataclass(frozen=True)
+class Command:
+    """The values that would be sent."""
+
+    battery_kw: Floats  # (N,)
+    renewable_limit_kw: Floats  # (N,) infinite with no limit
+    sent_kw: Floats  # (L,)
+    bands: Bands | None = None
+
+
+@dataclass(frozen=True)
+class Clearance:
+    """The gate's word on a command."""
+
+    site: Site
+    seen: Snapshot
+    state: State
+    hours: float  # for how long it was checked
+    command: Command
+    step: Step  # what it leads to under the present readings
+    verdict: Verdict
+    seal: object = field(default=None, init=False, repr=False)  # so a changed copy has none
+
+    def setpoints(self, serial: str, issued_at: datetime, lease: timedelta) -> dict[str, Checked]:
+        """A lease for each microgrid that is to be commanded. Each id is `serial`, a dash and the row."""
+        site, command, bands = self.site, self.command, self.command.bands
+        links: list[dict[str, float]] = [{} for _ in site.microgrids]
+        for link, ends, sent_kw in zip(site.links, site.link_ends.T, command.sent_kw, strict=True):
+            for end in ends:
+                links[end][link.name] = _tidy(sent_kw)
+        checked_until = self.seen.time + timedelta(hours=self.hours) + BRIDGE
+        released, in_band, leases = self.seen.released(site), self._hours_in_band().tolist(), {}
+        for name, n in site.index.items():
+            limit_kw = _bound(command.renewable_limit_kw[n])
+            if name not in self.seen.readings or (released[n] and limit_kw is None):
+                continue
+            safe_until = max(checked_until, self.seen.time + timedelta(hours=in_band[n]))
+            setpoint = Setpoint(
+                id=f"{serial}-{n}",
+                issued_at=issued_at,
+                valid_until=min(issued_at + lease, safe_until),
+                battery_kw=_tidy(command.battery_kw[n]),
+                grid_kw=_tidy(self.verdict.grid_kw[n]),
+                renewable_limit_kw=limit_kw,
+                links=links[n],
+                battery_released=bool(released[n]),
+            )
+            if bands and bands.rows[n]:
+                setpoint = replace(
+                    setpoint,
+                    grid_min_kw=_bound(bands.grid_kw[0, n]),
+                    grid_max_kw=_bound(bands.grid_kw[1, n]),
+                    battery_min_kw=_bound(bands.battery_kw[0, n]),
+                    battery_max_kw=_bound(bands.battery_kw[1, n]),
+                )
+            leases[name] = Checked(name, setpoint, self.seal)
+        return leases
+
+    def _hours_in_band(self) -> Floats:
+        """A lease that outlasts its check stops at the SoC band, in case no renewal ever comes."""
+        give_kwh, take_kwh = room_kwh(self.site, self.state, self.verdict.stored_kwh)
+        lowest_kw = highest_kw = self.step.battery_kw
+        if bands := self.command.bands:
+            lowest_kw, highest_kw = np.where(bands.rows, bands.battery_kw, lowest_kw)
+        room, power_kw = np.array([give_kwh, take_kwh]), np.array([-lowest_kw, highest_kw])
+        hours = np.where(power_kw > NEGLIGIBLE_KW, room / np.maximum(power_kw, NEGLIGIBLE_KW), np.inf)
+        shortest: Floats = hours.min(axis=0, initial=48.0)
+        return shortest
+
+
+class Gate:
+    """Loads and free sources are taken as measured. A curtailed source may give its reading, or its limit."""
+
+    def __init__(self, site: Site, plant_model: PlantModel) -> None:
+        self._site, self._plant_model, self._physics = site, plant_model, Physics(site)
+
+    def check(self, seen: Snapshot, state: State, outlook: Outlook, command: Command) -> Clearance:
+        """Judge `command` over the outlook's first slot. Only a safe clearance gives setpoints."""
+        around, bands = Surroundings.of(outlook), command.bands
+        step = Step(
+            command.battery_kw,
+            np.maximum(around.renewable_kw - command.renewable_limit_kw, 0.0),
+            command.sent_kw,
+        )
+        if bands:
+            other_kw = self._physics.grid_kw(around, step) - step.battery_kw
+            step = replace(step, battery_kw=bands.applied(step.battery_kw, other_kw))
+        verdict = self._plant_model.check(state, outlook, step)
+        if verdict.safe and (bands or seen.curtailed or seen.unconfirmed_kw):
+            verdict = replace(
+                verdict, reasons=self._past_range(seen, state, around, command, verdict.grid_kw)
+            )
+        clearance = Clearance(self._site, seen, state, around.hours, command, step, verdict)
+        if verdict.safe:
+            for values in *vars(command).values(), *(vars(bands).values() if bands else ()):
+                if isinstance(values, np.ndarray):
+                    values.setflags(write=False)
+            object.__setattr__(clearance, "seal", SEAL)
+        return clearance
+
+    def _past_range(
+        self, seen: Snapshot, state: State, around: Surroundings, command: Command, grid_kw: Floats
+    ) -> tuple[str, ...]:
+        """On a radial feeder, all meters at their highest and all at their lowest are the worst cases."""
+        site, model, limit_kw = self._site, self._plant_model, command.renewable_limit_kw
+        surely_kw, unconfirmed_kw = doubts_kw(site, seen, around.renewable_kw)
+        curtailed = np.array([name in seen.curtailed for name in site.index])
+        base_kw = grid_kw + np.minimum(around.renewable_kw, limit_kw)  # with no renewables
+        highest_kw = base_kw - np.minimum(surely_kw, limit_kw)
+        lowest_kw = np.where(curtailed & np.isfinite(limit_kw), base_kw - limit_kw, grid_kw)
+        floor_kw, cap_kw = site.grid_limits_kw
+        endless = curtailed & np.isinf(limit_kw) & (np.isfinite(floor_kw) | bool(site.feeder))
+        reasons = []
+        if bands := command.bands:
+            reasons += [
+                text
+                for end_kw in np.where(bands.rows, bands.battery_kw, 0.0)
+                for text in model.past_battery(state, end_kw, around.hours)
+            ]
+            bounded = bands.rows & np.isfinite(bands.grid_kw)
+            lowest_kw = np.where(bounded[0], np.minimum(lowest_kw, bands.grid_kw[0]), lowest_kw)
+            highest_kw = np.where(bounded[1], np.maximum(highest_kw, bands.grid_kw[1]), highest_kw)
+            limited = np.isfinite([floor_kw, cap_kw]) | bool(site.feeder)
+            endless |= (bands.rows & ~bounded & limited).any(axis=0)
+        reasons += [f"nothing bounds the meter of {site.microgrids[n].name}" for n in np.flatnonzero(endless)]
+        rest_kw = around.load_kw - surely_kw
+        for before_kw, after_kw in (
+            (rest_kw + unconfirmed_kw, highest_kw + unconfirmed_kw),
+            (rest_kw, lowest_kw),
+        ):
+            if np.abs(after_kw - grid_kw).max() > TOLERANCE["kW"]:
+                reasons += [
+                    f"at the end of its range, {text}" for text in model.harm(around, before_kw, after_kw)
+                ]
+        return tuple(reasons)
+
+
+def doubts_kw(site: Site, seen: Snapshot, renewable_kw: Floats) -> tuple[Floats, Floats]:
+    """(N,) each: the renewable power that is surely there, and the import that only sub-meters show."""
+    surely_kw, unconfirmed_kw = renewable_kw.copy(), np.zeros(len(renewable_kw))
+    for name in seen.curtailed:
+        n = site.index[name]
+        surely_kw[n] = min(surely_kw[n], seen.readings[name].renewable_kw or 0.0)
+    for name, kw in seen.unconfirmed_kw.items():
+        unconfirmed_kw[site.index[name]] = kw
+    return surely_kw, unconfirmed_kw
+
+
+def _bound(power_kw: float) -> float | None:
+    return _tidy(power_kw) if np.isfinite(power_kw) else None
+
+
+def _tidy(power_kw: float) -> float:
+    """Cut to the milliwatt toward zero, so that rounding never passes a rating."""
+    return int(round(float(power_kw) * 1e6, 3)) / 1e6
