@@ -65,6 +65,14 @@ class PlantModel:
         feeder = self._physics.feeder(around, grid_kw)
         return _unsolved(feeder, grid_kw) + self._past_limits(self._limits.excess(grid_kw, feeder))[0]
 
+    def past_agreement(self, outlook: Outlook, step: Step, rest_kw: Floats, ends_kw: Floats) -> list[str]:
+        """How the meters' lowest and highest values, (2, N), pass a range that another party has set.
+
+        An end is infinite where nothing bounds it. `rest_kw` (2, N) is what each end is to be no worse than.
+        Only an agent has such a range: a site file holds all of its own limits.
+        """
+        return []
+
     def past_battery(self, state: State, battery_kw: Floats, hours: float) -> list[str]:
         """The ratings and SoC bounds that this power breaks. One outside its band may stay, or move back."""
         before_kwh, cells = state.stored_kwh, self._site.batteries

@@ -1,7 +1,7 @@
 """Each microgrid's part of the feeder's headroom, from a linear model around a checked step."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from controller.planning.physics import fixed_loads
 from controller.planning.powerflow import Tree, power_flow
 from controller.planning.problem import Problem
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook, State
+from gridmodel.conditions import Outlook, State, Step
 from gridmodel.site import Site
 
 TRUSTED = 0.8  # of the room that the linear model shows, which leaves out the losses
@@ -25,6 +25,32 @@ class Headroom(Protocol):
         They are infinite where no limit is within reach.
         """
         ...
+
+
+@runtime_checkable
+class AgreedLimits(Protocol):
+    """An agent's plant model. It cannot see the feeder, so it goes by what the operator has agreed to.
+
+    Each method is about the outlook's first slot.
+    """
+
+    def headroom(self, outlook: Outlook) -> Headroom: ...
+
+    def may_track(self, outlook: Outlook) -> bool:
+        """False where only a step was agreed, with no range around it."""
+        ...
+
+    def cut_back(self, outlook: Outlook, step: Step) -> Step:
+        """`step`, brought as far toward rest as the agreement asks."""
+        ...
+
+
+@dataclass(frozen=True)
+class FixedHeadroom:
+    range_kw: Floats  # (2, N)
+
+    def caps_kw(self, wanted_kw: Floats) -> Floats:
+        return self.range_kw
 
 
 @dataclass(frozen=True)

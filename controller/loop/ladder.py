@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.control.headroom import FeederHeadroom, Headroom, NoHeadroom
+from controller.control.headroom import AgreedLimits, FeederHeadroom, Headroom, NoHeadroom
 from controller.control.policy import Policy, planned_policy
 from controller.control.tracking import Held, Tracker
 from controller.loop.decision import Decision, Orders, Rung
@@ -32,6 +32,7 @@ class Ladder:
 
     def __init__(self, site: Site, plant_model: PlantModel) -> None:
         self._site, self._plant_model = site, plant_model
+        self._agreed = plant_model if isinstance(plant_model, AgreedLimits) else None
         self._gate, self._tracker, self.estimator = (
             Gate(site, plant_model),
             Tracker(site),
@@ -55,6 +56,9 @@ class Ladder:
             tried = replace(
                 tried, prior=slot, present=as_read(site, slot, tried.seen, tried.outlook.hours[0])
             )
+        planned = tried.rung in (Rung.PLAN, Rung.LAST_PLAN)
+        if planned and self._agreed and not self._agreed.may_track(tried.outlook):
+            policy = None
         policy = policy or Policy.fixed(step, verdict.grid_kw, verdict.stored_kwh)
         return self._tracked(replace(tried, policy=policy, headroom=self._headroom(tried)), held)
 
@@ -116,10 +120,12 @@ class Ladder:
         assert pending.policy and pending.headroom and pending.present
         seen, state, policy, present = pending.seen, pending.state, pending.policy, pending.present
         hoped = probing(self._site, present, seen) if seen.curtailed and not policy.foresight else present
-        tries = [(hoped, pending.headroom)]
+        # An agreement can change, or run out, while a decision is in force.
+        allowed = self._agreed.headroom(present) if self._agreed else pending.headroom
+        tries = [(hoped, allowed)]
         if self._site.feeder or seen.curtailed:
             read = replace(seen, curtailed=frozenset())
-            tries.append((present, NoHeadroom(pending.headroom)))
+            tries.append((present, NoHeadroom(allowed)))
         for number, (outlook, headroom) in enumerate(tries):
             if number and seen.curtailed:
                 outlook = replace(outlook, renewable_kw=as_read(self._site, outlook, read, 0.0).renewable_kw)
@@ -210,11 +216,12 @@ class Ladder:
         assert pending.outlook is not None
         state, step = pending.state, plan.step(slot)
         over_kw = pending.outlook.renewable_kw[:, 0] - (plan.outlook.renewable_kw[:, slot] - step.curtail_kw)
-        return Step(
+        fitted = Step(
             battery_kw=np.clip(step.battery_kw, *self._reach_kw(pending, plan.energy_kwh[:, slot])),
             curtail_kw=np.maximum(over_kw, 0.0) * (step.curtail_kw > NEGLIGIBLE_KW) * state.controllable,
             sent_kw=np.clip(step.sent_kw, -state.max_link_kw, state.max_link_kw),
         )
+        return self._agreed.cut_back(pending.outlook, fitted) if self._agreed else fitted
 
     def _reach_kw(self, pending: Decision, aim_kwh: Floats | float) -> tuple[Floats, Floats]:
         """The lowest and highest battery powers that stay in the band, from when the SoC was read."""
