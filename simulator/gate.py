@@ -125,7 +125,7 @@ class Gate:
         verdict = self._plant_model.check(state, outlook, step)
         if verdict.safe and (bands or seen.curtailed or seen.unconfirmed_kw):
             verdict = replace(
-                verdict, reasons=self._past_range(seen, state, around, command, verdict.grid_kw)
+                verdict, reasons=self._past_range(seen, state, outlook, command, step, verdict.grid_kw)
             )
         clearance = Clearance(self._site, seen, state, around.hours, command, step, verdict)
         if verdict.safe:
@@ -136,17 +136,17 @@ class Gate:
         return clearance
 
     def _past_range(
-        self, seen: Snapshot, state: State, around: Surroundings, command: Command, grid_kw: Floats
+        self, seen: Snapshot, state: State, outlook: Outlook, command: Command, step: Step, grid_kw: Floats
     ) -> tuple[str, ...]:
         """On a radial feeder, all meters at their highest and all at their lowest are the worst cases."""
         site, model, limit_kw = self._site, self._plant_model, command.renewable_limit_kw
+        around = Surroundings.of(outlook)
         surely_kw, unconfirmed_kw = doubts_kw(site, seen, around.renewable_kw)
         curtailed = np.array([name in seen.curtailed for name in site.index])
         base_kw = grid_kw + np.minimum(around.renewable_kw, limit_kw)  # with no renewables
         highest_kw = base_kw - np.minimum(surely_kw, limit_kw)
         lowest_kw = np.where(curtailed & np.isfinite(limit_kw), base_kw - limit_kw, grid_kw)
-        floor_kw, cap_kw = site.grid_limits_kw
-        endless = curtailed & np.isinf(limit_kw) & (np.isfinite(floor_kw) | bool(site.feeder))
+        open_ended = np.array([curtailed & np.isinf(limit_kw), np.zeros_like(curtailed)])
         reasons = []
         if bands := command.bands:
             reasons += [
@@ -157,8 +157,8 @@ class Gate:
             bounded = bands.rows & np.isfinite(bands.grid_kw)
             lowest_kw = np.where(bounded[0], np.minimum(lowest_kw, bands.grid_kw[0]), lowest_kw)
             highest_kw = np.where(bounded[1], np.maximum(highest_kw, bands.grid_kw[1]), highest_kw)
-            limited = np.isfinite([floor_kw, cap_kw]) | bool(site.feeder)
-            endless |= (bands.rows & ~bounded & limited).any(axis=0)
+            open_ended |= bands.rows & ~bounded
+        endless = (open_ended & (np.isfinite(site.grid_limits_kw) | bool(site.feeder))).any(axis=0)
         reasons += [f"nothing bounds the meter of {site.microgrids[n].name}" for n in np.flatnonzero(endless)]
         rest_kw = around.load_kw - surely_kw
         for before_kw, after_kw in (
@@ -169,6 +169,8 @@ class Gate:
                 reasons += [
                     f"at the end of its range, {text}" for text in model.harm(around, before_kw, after_kw)
                 ]
+        ends_kw = np.where(open_ended, [[-np.inf], [np.inf]], [lowest_kw, highest_kw + unconfirmed_kw])
+        reasons += model.past_agreement(outlook, step, np.array([rest_kw, rest_kw + unconfirmed_kw]), ends_kw)
         return tuple(reasons)
 
 
