@@ -51,14 +51,14 @@ class Ladder:
         """Put a rule in force around a step that has passed. By default it holds that step's powers."""
         assert tried.outlook and tried.step and tried.verdict
         site, step, verdict = self._site, tried.step, tried.verdict
+        planned = tried.rung in (Rung.PLAN, Rung.LAST_PLAN)
+        if planned and self._agreed and not self._agreed.may_track(tried.present or tried.outlook):
+            policy = None
         if tried.present is None:
             slot = present_slot(site, tried.outlook, tried.seen)
             tried = replace(
                 tried, prior=slot, present=as_read(site, slot, tried.seen, tried.outlook.hours[0])
             )
-        planned = tried.rung in (Rung.PLAN, Rung.LAST_PLAN)
-        if planned and self._agreed and not self._agreed.may_track(tried.outlook):
-            policy = None
         policy = policy or Policy.fixed(step, verdict.grid_kw, verdict.stored_kwh)
         return self._tracked(replace(tried, policy=policy, headroom=self._headroom(tried)), held)
 
