@@ -55,7 +55,7 @@ class FixedHeadroom:
 
 @dataclass(frozen=True)
 class LinearHeadroom:
-    """Only the K limits that the microgrids could reach are kept."""
+    """K limits of the feeder, each linear in the meters."""
 
     grid_kw: Floats  # (N,) the checked step
     size_kw: Floats  # (N,) room is shared in proportion to this
@@ -102,8 +102,16 @@ class FeederHeadroom:
         self._drop_pu, self._carried = self._tree.drop(unit).real, self._tree.below(unit).real
 
     def around(self, state: State, outlook: Outlook, first: Outlook, grid_kw: Floats) -> Headroom:
-        """In the slot `first`. The forecast's margin is no part of the room, and a broken limit has none."""
-        site, tree, size_kw = self._site, self._tree, sizes_kw(state, outlook)
+        """In the slot `first`, with only the limits that the microgrids could reach."""
+        whole = self.linearised(state, first, grid_kw, sizes_kw(state, outlook))
+        near = self.REACH * np.abs(whole.slope) @ whole.size_kw > whole.room
+        slope = whole.slope[near]
+        slope[np.abs(slope) < RELEVANT * np.abs(slope).max(axis=1, keepdims=True)] = 0.0
+        return LinearHeadroom(grid_kw, whole.size_kw, slope, whole.room[near])
+
+    def linearised(self, state: State, first: Outlook, grid_kw: Floats, size_kw: Floats) -> LinearHeadroom:
+        """With every limit. The forecast's margin is no part of the room, and a broken limit has none."""
+        site, tree = self._site, self._tree
         if not (feeder := site.feeder):
             return LinearHeadroom(grid_kw, size_kw, self._drop_pu[:0], np.zeros(0))
         drawn = fixed_loads(site, first)
@@ -124,10 +132,8 @@ class FeederHeadroom:
         )
         slope = np.vstack([rows for rows, _ in limits])
         room = TRUSTED * np.concatenate([room[:, 0] for _, room in limits]).clip(0)
-        near = self.REACH * np.abs(slope) @ size_kw > room
-        slope = slope[near]
-        slope[np.abs(slope) < RELEVANT * np.abs(slope).max(axis=1, keepdims=True)] = 0.0
-        return LinearHeadroom(grid_kw, size_kw, slope, room[near])
+        kept = np.isfinite(room) & slope.any(axis=1)
+        return LinearHeadroom(grid_kw, size_kw, slope[kept], room[kept])
 
 
 def sizes_kw(state: State, outlook: Outlook) -> Floats:

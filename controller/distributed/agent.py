@@ -29,6 +29,8 @@ from gridmodel.errors import InputError
 from gridmodel.site import Site
 from simulator.check import PlantModel
 
+AGREEMENT_SUFFIX = ".agreement.json"
+
 
 class _MicrogridDaemon(Daemon):
     def status(self) -> Status:
@@ -43,7 +45,11 @@ class Agent:
     def __init__(self, role: Role, wiring: Wiring) -> None:
         seat = Seat(wiring.connection, PartyTopics(role.site.name).seat(role.name))
         self.post = Post(role, wiring.connection, lambda: seat.held)
-        self._role, self._clock, self._envelope = role, wiring.clock, Envelope(role.site)
+        self._role, self._clock = role, wiring.clock
+        # Named after the database, so that a simulation's agreement is never taken for a real one.
+        self._envelope = Envelope(
+            role.site, role.standing_export_kw, lambda: wiring.recorder.path.with_suffix(AGREEMENT_SUFFIX)
+        )
         self._negotiators: list[MicrogridNegotiator | OperatorNegotiator] = []  # two only during a reload
         self._fleet: AgentFleet | None = None
         self._paused = False
@@ -133,4 +139,6 @@ def reloaded_site(role: Role, path: Path) -> Site:
         role.site.grid,
     ):
         raise InputError(f"{path}: a change of party, neighbours or slots needs a restart")
+    if fresh.standing_export_kw != role.standing_export_kw:
+        raise InputError(f"{path}: standing_export_kw: a change needs a restart")
     return fresh.site

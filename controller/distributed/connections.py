@@ -17,6 +17,7 @@ from gridmodel.conditions import Outlook, State, Step
 from gridmodel.settings.equipment import Battery
 from gridmodel.site import Site
 from simulator.check import PlantModel, Verdict
+from simulator.physics import Surroundings
 
 ENDLESS_KW = 2 * MOST_SIZE_KW
 
@@ -41,6 +42,10 @@ class Connections:
         ohms = np.abs(self.tree.above(self.tree.impedance))[site.bus_of, 0]
         self.most_kw: Floats = 1 / np.maximum(2 * ohms, 1 / MOST_SIZE_KW)  # no line can deliver more
         self._plant_model = PlantModel(self.site)
+
+    def harm(self, outlook: Outlook, before_kw: Floats, after_kw: Floats) -> list[str]:
+        """The limits that are harmed in the first slot if the draws (N,) change so."""
+        return self._plant_model.harm(Surroundings.of(outlook), before_kw, after_kw)
 
     def check(self, outlook: Outlook, default_kw: Floats, draw_kw: Floats) -> Verdict:
         """The plant model's word on the first slot's draws (N,), against those of the safe default."""

@@ -94,6 +94,11 @@ class FeederProblem:
         """(T,): the slots for which one of these microgrids has not told its true reactive power."""
         return np.asarray(self._doubted[rows].any(axis=0))
 
+    @property
+    def doubt_kvar(self) -> Floats:
+        """(N, T): how far each reactive power may be from the one in `problem`."""
+        return np.where(self._doubted, self._doubt_kvar[:, None], 0.0)
+
     def near_limits(self, point: Replay) -> Flags:
         """(T,): the slots in which reactive powers within their doubt could bring a limit within reach."""
         tree, near = self._connections.tree, np.zeros_like(self._given_up)

@@ -78,6 +78,14 @@ class Report:
 
 
 @dataclass(frozen=True)
+class Room:
+    """How far a meter may go below and above its agreed draw in each sound slot, whatever the others do."""
+
+    down_kw: Floats
+    up_kw: Floats
+
+
+@dataclass(frozen=True)
 class Ruling:
     """From the operator to a microgrid."""
 
@@ -86,6 +94,8 @@ class Ruling:
     kvar_slots: tuple[int, ...] = ()  # where a limit is near enough to need the true reactive power
     share: float = 1.0  # AGREED: one of `SHARES`
     sound_slots: int = 0  # AGREED: how many slots, from the first, the operator stands behind
+    room: Room | None = None  # AGREED; with none, only the agreed step is allowed
+    standing_export_kw: float | None = None  # AGREED: the cap for any slot that no agreement covers
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ from controller.distributed.messages import (
     rounded,
 )
 from controller.distributed.microgrid_problem import Choice, MicrogridProblem
-from controller.distributed.scrutiny import absurd_word
-from controller.distributed.views import View, neighbours, shares_grid_power
+from controller.distributed.scrutiny import absurd_agreement, absurd_word
+from controller.distributed.views import View, neighbours, shares_grid_power, with_export_cap
 from controller.loop.rule import Rule
 from controller.planning.links import Links
 from controller.planning.physics import TOLERANCE, Physics, Replay, Schedule
@@ -30,6 +30,7 @@ from controller.planning.powerflow import Tree
 from controller.planning.problem import Problem
 from controller.planning.result import PlanningError
 from gridmodel.arrays import Floats
+from gridmodel.conditions import Outlook
 
 CLEARANCE = 1e-3, 0.03  # of its size: the first and the widest
 WILDEST = 1e6  # of its size: the operator's copy may stray far before it settles
@@ -48,20 +49,32 @@ class Memory:
 class Agreement:
     replay: Replay
     local_price: Floats
-    sound_slots: int
+    outlook: Outlook
+    ruling: Ruling
     memory: Memory
 
 
 class MicrogridParty:
-    """`on_feeder`: the operator has a feeder. `rho`, for each kWh and kW, asks for the paper's plain form."""
+    """`on_feeder`: the operator has a feeder. `rho`, for each kWh and kW, asks for the paper's plain form.
 
-    def __init__(self, view: View, on_feeder: bool, memory: Memory | None, rho: float | None = None) -> None:
+    Its safe default exports no more than `standing_export_kw`.
+    """
+
+    def __init__(
+        self,
+        view: View,
+        on_feeder: bool,
+        memory: Memory | None,
+        rho: float | None = None,
+        standing_export_kw: float | None = None,
+    ) -> None:
         site = view.site
         self.name, self.round = site.microgrids[0].name, 0
         self.agreement: Agreement | None = None
         self.dropped: dict[str, str] = {}
         self.edges: dict[str, Edge] = {}  # by neighbour, while open
         self._view, self._on_feeder, self._rho = view, on_feeder, rho
+        self._standing_export_kw = standing_export_kw
         self._own = Problem(site, view.state, view.outlook)
         self._physics = Physics(self._own, Tree(None), Links(site))
         self._problem, self._size_kw = MicrogridProblem(view), size_kw(self._own)
@@ -225,7 +238,8 @@ class MicrogridParty:
         if share == 1:
             return self._replay(offered.schedule)
         view, count = self._view, len(self._view.site.microgrids)
-        default = Rule(view.site).step(view.state, view.outlook, np.zeros(count), np.ones(count, dtype=bool))
+        rule = Rule(with_export_cap(view.site, self._standing_export_kw))
+        default = rule.step(view.state, view.outlook, np.zeros(count), np.ones(count, dtype=bool))
         schedule = Schedule(*(share * kw for kw in vars(offered.schedule).values()))
         schedule.battery_kw[:, 0] += (1 - share) * default.battery_kw
         schedule.curtail_kw[:, 0] += (1 - share) * default.curtail_kw
@@ -234,8 +248,10 @@ class MicrogridParty:
     def _conclude(self, number: int, ruling: Ruling) -> None:
         if number not in self._offers or ruling.share not in SHARES:
             raise PlanningError("the operator is refused: it agrees to an offer that was never made")
+        if reason := absurd_agreement(ruling, len(self._view.outlook.slots)):
+            raise PlanningError(f"the operator is refused: {reason}")
         # The edges as they were at that offer: the agreement may have overtaken a neighbour's next word.
         offered, edges = self._offers[number]
         memory = Memory(self._slot, edges, ruling.kvar_slots)
         replay = self._retreated(offered, ruling.share)
-        self.agreement = Agreement(replay, offered.local_price, ruling.sound_slots, memory)
+        self.agreement = Agreement(replay, offered.local_price, self._view.outlook, ruling, memory)

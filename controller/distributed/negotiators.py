@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from controller.distributed.allocation import Allocator
 from controller.distributed.connections import Connections
 from controller.distributed.envelope import Envelope
 from controller.distributed.messages import OPERATOR, Message, Party, Terms
@@ -87,7 +88,7 @@ class MicrogridNegotiator:
             while True:
                 number = host.wait(self._await_call(slot, last_call_at - monotonic()), seconds)
                 self._session = Session(host.post, slot, number, seconds)
-                party = MicrogridParty(view, self._on_feeder, memory)
+                party = MicrogridParty(view, self._on_feeder, memory, None, self._envelope.standing_export_kw)
                 self._talk(party, self._session)
                 if agreement := party.agreement:
                     break
@@ -98,7 +99,8 @@ class MicrogridNegotiator:
         plan = agreement.replay.plan("admm", party.round, agreement.local_price)
         congested = np.full(len(site.index), bool(agreement.memory.kvar_slots))
         plan = replace(plan, congested=congested, sees_meter=not site.metered_at_substation)
-        self._envelope.agree(plan, agreement.sound_slots)
+        if self._on_feeder:
+            self._envelope.agree(agreement)
         return NegotiatedPlan(**vars(plan), memories={party.name: agreement.memory})
 
     def _talk(self, party: MicrogridParty, session: Session) -> None:
@@ -150,6 +152,7 @@ class OperatorNegotiator:
 
     def __init__(self, site: Site, host: Host) -> None:
         self._site, self._host, self._connections = site, host, Connections(site)
+        self._allocator = Allocator(self._connections) if site.feeder else None
         self._session: Session | None = None
         self._idle_since = -float("inf")
         self._terms: Mapping[str, Terms] = {}
@@ -178,7 +181,8 @@ class OperatorNegotiator:
             time_ns() // 10**6, self._session.number + 1 if self._session else 0
         )  # grows over restarts
         self._session = session = Session(host.post, slot, number, seconds)
-        party = OperatorParty(self._connections, View(site, state, outlook), self._known(slot))
+        view = View(site, state, outlook)
+        party = OperatorParty(self._connections, view, self._known(slot), allocator=self._allocator)
         heard_at: list[float] = []
         try:
             said = party.speak()

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.distributed.allocation import Allocator
 from controller.distributed.connections import Connections
 from controller.distributed.edge import Edge
 from controller.distributed.feeder_problem import FeederProblem
@@ -15,6 +16,7 @@ from controller.distributed.messages import (
     Offer,
     Position,
     Report,
+    Room,
     Ruling,
     Scales,
     Stage,
@@ -25,7 +27,7 @@ from controller.distributed.views import View, shares_grid_power
 from controller.planning.physics import Replay
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, PlanningError
-from gridmodel.arrays import Flags
+from gridmodel.arrays import Flags, Floats
 
 MOST_ROUNDS = 300
 LAST_TALK = 100  # where prices are negative the parties may circle for ever, until closing stops them
@@ -37,7 +39,10 @@ PEAK_PATIENCE = 2.5  # under a demand charge a small gap in one slot is dear, so
 
 
 class OperatorParty:
-    """A microgrid that stays away is assumed to be at rest, by its `known` terms or else by the outlook."""
+    """A microgrid that stays away is assumed to be at rest, by its `known` terms or else by the outlook.
+
+    With an `allocator`, the agreement gives each microgrid a range for its meter and a standing export cap.
+    """
 
     def __init__(
         self,
@@ -46,6 +51,7 @@ class OperatorParty:
         known: Mapping[str, Terms],
         most_rounds: int = MOST_ROUNDS,
         rho: float | None = None,
+        allocator: Allocator | None = None,
     ) -> None:
         site = view.site
         self.round, self.done = 0, False
@@ -58,7 +64,8 @@ class OperatorParty:
         self._trading = shares_grid_power(site, site.feeder is not None)
         self._draw_kw = self._own.net_kw.copy()  # the last that each microgrid has named
         self._said: dict[str, Position] = {}
-        self._most_share = 1.0
+        self._most_share, self._allocator = 1.0, allocator
+        self._agreed_kw = self._draw_kw  # (N, T) the draws that the last ruling stands for
         self._ease, self._last_talk = 1.0, float(most_rounds)
         self._asked = self._asking = Stage.TALK  # in the round before this one, and in this one
 
@@ -82,9 +89,14 @@ class OperatorParty:
                 name: edge.position(draw_kw[self._index[name]]) for name, edge in self.edges.items()
             }
         opening = self.round == 1 and self._trading
+        rulings = self._allocated(self._allocator) if self.done and self._allocator else {}
         return {
             name: Message(
-                self.round, self._said.get(name), self._scales(name) if opening else None, None, self.ruling
+                self.round,
+                self._said.get(name),
+                self._scales(name) if opening else None,
+                None,
+                rulings.get(name, self.ruling),
             )
             for name in self._index
             if name not in self.dropped
@@ -123,6 +135,18 @@ class OperatorParty:
         flows = replace(plan.flows, battery_kw=nothing)
         drawing = replace(self._view.outlook, load_kw=plan.grid_kw, renewable_kw=nothing, spread=None)
         return replace(plan, outlook=drawing, battery_kw=nothing, energy_kwh=nothing, flows=flows)
+
+    def _allocated(self, allocator: Allocator) -> dict[str, Ruling]:
+        """The agreement with each microgrid's own part of the headroom. Held at its default, it has none."""
+        feeder, rows = self._feeder, {name: self._index[name] for name in self.edges}
+        export_kw = allocator.standing_export_kw(self._view.outlook)
+        rulings = {name: replace(self.ruling, standing_export_kw=export_kw[n]) for name, n in rows.items()}
+        if not self._most_share:
+            return rulings
+        size_kw = np.array([self.edges[n].scales.size_kw if n in rows else 0.0 for n in self._index])
+        draw_kw = self._agreed_kw[:, : self.ruling.sound_slots]
+        room_kw = allocator.room_kw(feeder.problem.outlook, feeder.doubt_kvar, draw_kw, size_kw)
+        return {name: replace(rulings[name], room=Room(*room_kw[:, n])) for name, n in rows.items()}
 
     def _scales(self, name: str) -> Scales:
         bend = float(self._connections.bend[self._index[name]])
@@ -212,9 +236,11 @@ class OperatorParty:
         fitting = min(offer.fitting_slots for offer in offers.values())
         sound, hurried = min(int(np.append(unsound, True).argmax()), fitting), left <= CLOSING_ROUNDS - 2
         agreed = Ruling(Stage.AGREED, kvar_slots=_listed(near), sound_slots=sound)
-        self.agreed = offered or feeder.point
+        self.agreed, self._agreed_kw = offered or feeder.point, draw_kw
         if self.ruling.stage is Stage.RETREAT:
-            share = self._safe_share(offers) if paired else 0.0
+            first_kw = self._retreats_kw(offers)
+            share = self._safe_share(offers, first_kw) if paired else 0.0
+            self._agreed_kw = np.column_stack([first_kw[:, SHARES.index(share)], draw_kw[:, 1:]])
             return replace(agreed, share=share, sound_slots=max(sound, 1) if share == 1 else 1)
         if paired and sound >= (1 if hurried else len(near)):
             verdict = self._connections.check(feeder.problem.outlook, draw_kw[:, 0], draw_kw[:, 0])
@@ -223,12 +249,16 @@ class OperatorParty:
         feeder.widen_clearance(broken)
         return Ruling(Stage.RETREAT if hurried else Stage.OFFER, kvar_slots=_listed(near))
 
-    def _safe_share(self, offers: Mapping[str, Offer]) -> float:
-        """The most of the way to the offers that the plant model passes, against the safe default."""
+    def _retreats_kw(self, offers: Mapping[str, Offer]) -> Floats:
+        """The first slot's draws, with a column for each of `SHARES`."""
         first_kw = np.repeat(self._draw_kw[:, :1], len(SHARES), axis=1)
         for name, offer in offers.items():
             if offer.retreat_kw is not None:
                 first_kw[self._index[name]] = offer.retreat_kw
+        return first_kw
+
+    def _safe_share(self, offers: Mapping[str, Offer], first_kw: Floats) -> float:
+        """The most of the way to the offers that the plant model passes, against the safe default."""
         outlook = self._feeder.problem.outlook
         most = min(self._most_share, *(offer.most_share for offer in offers.values()))
         return next(

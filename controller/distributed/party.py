@@ -7,6 +7,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from controller.distributed.messages import OPERATOR
+from controller.distributed.scrutiny import MOST_SIZE_KW
 from controller.distributed.views import neighbours
 from gridmodel.errors import InputError, quoted
 from gridmodel.settings.base import Name, Table
@@ -25,11 +26,14 @@ class PartyDocument(Table):
     site: str = Field(SITE_FILE, min_length=1)
     microgrid: Name | None = None
     on_feeder: bool = Field(True, strict=True)
+    standing_export_kw: float | None = Field(None, ge=0, le=MOST_SIZE_KW, strict=True)
 
     @model_validator(mode="after")
     def _is_one_party(self) -> Self:
         if (self.role == "microgrid") != (self.microgrid is not None):
             raise ValueError('the key "microgrid" goes with role = "microgrid", and only with it')
+        if self.standing_export_kw is not None and not (self.microgrid and self.on_feeder):
+            raise ValueError('the key "standing_export_kw" is only for a microgrid on a feeder')
         return self
 
 
@@ -40,6 +44,7 @@ class Role:
     name: str
     site: Site
     on_feeder: bool
+    standing_export_kw: float | None = None
 
     @property
     def peers(self) -> list[str]:
@@ -79,7 +84,7 @@ def load_party(path: Path) -> Role:
             "for each link's other end, in the links' order; split the whole site again"
         )
     _check_stand_ins(site, neighbours(site, name))
-    return Role(name, site, document.on_feeder)
+    return Role(name, site, document.on_feeder, document.standing_export_kw)
 
 
 def _check_stand_ins(site: Site, names: list[str]) -> None:

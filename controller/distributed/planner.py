@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from controller.distributed.allocation import Allocator
 from controller.distributed.connections import Connections
 from controller.distributed.messages import OPERATOR, Message, Party
 from controller.distributed.microgrid import Memory, MicrogridParty
@@ -127,7 +128,10 @@ class AdmmPlanner:
         negotiation.run(lambda said: rounds.append(negotiation.measure(said)))
         return negotiation.plan(), rounds
 
-    def convene(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Negotiation:
+    def convene(
+        self, state: State, outlook: Outlook, previous: Plan | None = None, ranges: bool = False
+    ) -> Negotiation:
+        """With `ranges`, it ends as between agents. One process sees the whole feeder, and needs none."""
         site, whole = self._site, View(self._site, state, outlook)
         memories = previous.memories if isinstance(previous, NegotiatedPlan) else {}
         microgrids = {
@@ -137,6 +141,7 @@ class AdmmPlanner:
             for name, own in self._sites.items()
         }
         view = operator_view(self._operator_site, whole)
-        operator = OperatorParty(self._connections, view, {}, self._most_rounds, self._rho)
+        allocator = Allocator(self._connections) if ranges and site.feeder else None
+        operator = OperatorParty(self._connections, view, {}, self._most_rounds, self._rho, allocator)
         physics = Physics(Problem(site, state, outlook), self._connections.tree, self._links)
         return Negotiation(operator, microgrids, physics)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.distributed.messages import SHARES, Message, Position, Report, Scales
+from controller.distributed.messages import SHARES, Message, Position, Report, Ruling, Scales
 from controller.planning.problem import Problem
 from gridmodel.arrays import Floats
 
@@ -36,6 +36,15 @@ def absurd_report(report: Report, slots: int, most_kw: float) -> str | None:
             if kw is not None and not _within(kw, length, most_kw):
                 return "its offer is absurd"
     return None
+
+
+def absurd_agreement(ruling: Ruling, slots: int) -> str | None:
+    if room := ruling.room:
+        if not len(room.down_kw) == len(room.up_kw) == ruling.sound_slots <= slots:
+            return "its range for the meter does not cover the agreed slots"
+        if not all(((kw >= 0) & (kw <= MOST_SIZE_KW)).all() for kw in (room.down_kw, room.up_kw)):
+            return "its range for the meter is absurd"
+    return None if 0 <= (ruling.standing_export_kw or 0.0) <= MOST_SIZE_KW else "its export cap is absurd"
 
 
 def _absurd_position(position: Position, problem: Problem, most_kw: float) -> str | None:

@@ -8,6 +8,8 @@ import pandas as pd
 import tomli_w
 
 from adapters.acl import acl_text
+from controller.distributed.allocation import Allocator
+from controller.distributed.connections import Connections
 from controller.distributed.messages import OPERATOR
 from controller.distributed.party import FORMAT, PARTY_FILE, SITE_FILE
 from controller.distributed.topics import agent_user, party_grants
@@ -33,7 +35,7 @@ def party_files(site: Site, parsed: Document, plant: bool = False) -> dict[str, 
                 f"{site.path}: microgrid {quoted(name)}: the split needs this name; choose another"
             )
     files: dict[str, bytes] = {}
-    signals = {}
+    signals, caps_kw = {}, _standing_export_kw(site)
     for party in (OPERATOR, *site.index):
         uses = _uses(site, party)
         document, tables = (
@@ -42,14 +44,26 @@ def party_files(site: Site, parsed: Document, plant: bool = False) -> dict[str, 
         tables |= _add_signals(document, site, parsed, uses)
         broker = {key: value for key, value in parsed.get("mqtt", {}).items() if key in ("broker", "ca_file")}
         document["mqtt"] = broker | {"username": agent_user(party)}
-        own = {PARTY_FILE: _party_file(site, party), SITE_FILE: _site_file(site, party, document), **tables}
+        own = {
+            PARTY_FILE: _party_file(site, party, caps_kw.get(party)),
+            SITE_FILE: _site_file(site, party, document),
+            **tables,
+        }
         files |= {f"{folder_name(party)}/{name}": data for name, data in own.items()}
         signals[party] = list(uses)
     return files | {ACL_FILE: acl_text(party_grants(site, signals, plant)).encode()}
 
 
-def _party_file(site: Site, party: str) -> bytes:
-    own = {"role": "microgrid", "microgrid": party, "on_feeder": site.feeder is not None}
+def _standing_export_kw(site: Site) -> dict[str, float]:
+    if site.feeder is None:
+        return {}
+    return dict(zip(site.index, Allocator(Connections(site)).standing_export_kw().tolist(), strict=True))
+
+
+def _party_file(site: Site, party: str, standing_export_kw: float | None) -> bytes:
+    own: Document = {"role": "microgrid", "microgrid": party, "on_feeder": site.feeder is not None}
+    if standing_export_kw is not None:
+        own["standing_export_kw"] = standing_export_kw
     document = {"format": FORMAT, **({"role": "operator"} if party == OPERATOR else own), "site": SITE_FILE}
     return f"# Run with: coopgrid agent {PARTY_FILE}\n{tomli_w.dumps(document)}".encode()
 

@@ -40,6 +40,14 @@ def microgrid_site(site: Site, name: str) -> Site:
     )
 
 
+def with_export_cap(own: Site, cap_kw: float | None) -> Site:
+    """A microgrid's site, in which it exports no more than this."""
+    if cap_kw is None:
+        return own
+    capped = own.microgrids[0].model_copy(update={"max_export_kw": min(cap_kw, -own.grid_limits_kw[0][0])})
+    return replace(own, microgrids=(capped, *own.microgrids[1:]))
+
+
 def operator_site(site: Site) -> Site:
     """The feeder, and where each microgrid stands on it."""
     stand_ins = tuple(Microgrid(name=microgrid.name, bus=microgrid.bus) for microgrid in site.microgrids)

@@ -9,7 +9,17 @@ import numpy as np
 
 from adapters.inbound import LARGEST_PAYLOAD
 from adapters.payloads import PayloadError, read_object
-from controller.distributed.messages import Message, Offer, Position, Report, Ruling, Scales, Stage, Terms
+from controller.distributed.messages import (
+    Message,
+    Offer,
+    Position,
+    Report,
+    Room,
+    Ruling,
+    Scales,
+    Stage,
+    Terms,
+)
 from gridmodel.arrays import Floats
 from gridmodel.settings.control import MOST_SLOTS
 
@@ -162,4 +172,8 @@ def _ruling(fields: _Fields) -> Ruling:
     if (stage := next((stage for stage in Stage if stage == fields.raw.get("stage")), None)) is None:
         raise PayloadError(f"stage is not one of {', '.join(Stage)}")
     absent, kvar_slots = fields.items("absent", _name), fields.items("kvar_slots", _count)
-    return Ruling(stage, absent, kvar_slots, fields.number("share"), fields.count("sound_slots"))
+    room = fields.part("room", lambda part: Room(part.numbers("down_kw"), part.numbers("up_kw")))
+    export_kw = fields.optional("standing_export_kw", fields.number)
+    return Ruling(
+        stage, absent, kvar_slots, fields.number("share"), fields.count("sound_slots"), room, export_kw
+    )
