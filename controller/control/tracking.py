@@ -264,7 +264,7 @@ class _Cycle:
         free = ~self.curtailed & (self.sun_kw <= limit_kw + NEGLIGIBLE_KW)
         takes_kw = np.where(policy.absorbs & ~policy.locked, self.highest_kw, follows_kw)
         limit_kw += free * np.maximum(takes_kw - battery_kw, 0.0)
-        idle = free & (self.sun_kw < NEAR_LIMIT * limit_kw)
+        idle = free & (self.sun_kw <= NEAR_LIMIT * limit_kw)
         limit_kw[idle & self.seen.released(self.site)] = np.inf  # so that the whole device can be released
         for name, deadband_kw in held.deadband_kw.items():
             n, lease = self.site.index[name], held.leases.get(name)
