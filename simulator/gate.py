@@ -77,7 +77,7 @@ class Clearance:
                 issued_at=issued_at,
                 valid_until=min(issued_at + lease, safe_until),
                 battery_kw=_tidy(command.battery_kw[n]),
-                grid_kw=_tidy(self.verdict.grid_kw[n]),
+                grid_kw=_tidy(self._meter_target_kw(n)),
                 renewable_limit_kw=limit_kw,
                 links=links[n],
                 battery_released=bool(released[n]),
@@ -92,6 +92,17 @@ class Clearance:
                 )
             leases[name] = Checked(name, setpoint, self.seal)
         return leases
+
+    def _meter_target_kw(self, n: int) -> float:
+        """A battery at its rating does the same for a target at the limit, which no glitch can lift."""
+        grid_kw, battery_kw = float(self.verdict.grid_kw[n]), self.step.battery_kw[n]
+        if self.site.microgrids[n].device.takes_meter_target:
+            floor_kw, cap_kw = self.site.grid_limits_kw
+            if battery_kw < min(NEGLIGIBLE_KW - self.state.max_discharge_kw[n], -NEGLIGIBLE_KW):
+                return min(grid_kw, float(cap_kw[n]))
+            if battery_kw > max(self.state.max_charge_kw[n] - NEGLIGIBLE_KW, NEGLIGIBLE_KW):
+                return max(grid_kw, float(floor_kw[n]))
+        return grid_kw
 
     def _hours_in_band(self) -> Floats:
         """A lease that outlasts its check stops at the SoC band, in case no renewal ever comes."""
