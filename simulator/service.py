@@ -42,6 +42,7 @@ class PlantService:
         self._controller_online = False
         self._listeners: list[Callable[[Outcome], object]] = []
         self._counted: dict[str, int] = {}  # the last slot in which each microgrid took a setpoint
+        self._released: set[str] = set()  # they are sent nothing, so the others' setpoints are leave to go on
         self._reported: dict[str, tuple[datetime, Telemetry]] = {}  # the last report, and when it was new
         self._wires = {name: Wire(name, plant, connection, self._hearing) for name in plant.simulated}
         self._faces = {name: make_face(wire) for name, wire in self._wires.items()}
@@ -50,11 +51,16 @@ class PlantService:
         self._real = Fleet(plant.site, connection, WallClock(), real)  # it only listens
 
     def listen(self, listener: Callable[[Outcome], object]) -> None:
-        """Call `listener` after each step of the plant. No step crosses the end of a slot."""
+        """Call `listener` after each step of the plant. None crosses a slot's end or a fault's edge."""
         self._listeners.append(listener)
 
     def summary(self) -> dict[str, Any]:
         return self.tally.to_dict() | {"setpoints_applied": self.setpoints_applied}
+
+    def step_to(self, time: datetime) -> None:
+        """Run on to `time` and report, for a caller that keeps the clock itself."""
+        self._advance(time)
+        self._report()
 
     async def run_on_wall_clock(
         self, slots: int | None = None, report_seconds: float = REPORT_SECONDS
@@ -114,18 +120,23 @@ class PlantService:
     def _catch_up(self) -> bool:
         """Advance to the wall's time, and say whether the run goes on."""
         now = self._wall.now() if self._wall else self.plant.time
-        until = min(now, self._end or now)
-        while self.plant.time < until:
-            self._advance(min(until, self.plant.site.grid.end(self.plant.time)))
+        self._advance(min(now, self._end or now))
         return self.plant.time != self._end
 
     def _advance(self, until: datetime) -> None:
+        plant = self.plant
+        while plant.time < until:
+            self._take_step(plant.faults.steady_until(min(until, plant.site.grid.end(plant.time))))
+
+    def _take_step(self, until: datetime) -> None:
         grid = self.plant.site.grid
         slot = grid.number(self.plant.time)
         for name, wire in self._wires.items():
             if wire.commanded_at and grid.number(wire.commanded_at) == slot != self._counted.get(name):
                 self._counted[name] = slot
                 self.setpoints_applied += 1
+            if lease := self.plant.lease(name):
+                (self._released.add if lease.battery_released else self._released.discard)(name)
         outcome = self.plant.advance(until)
         self.tally.add(outcome)
         for listener in self._listeners:
@@ -151,7 +162,10 @@ class PlantService:
         deadline = announced + patience_seconds
         while loop.time() < deadline:
             commanded = {name for name, wire in self._wires.items() if wire.is_commanded()}
-            served = all(name in commanded or self._excused(name) for name in self._wires)
+            served = all(
+                name in commanded or self._excused(name) or (commanded and name in self._released)
+                for name in self._wires
+            )
             self._heard.clear()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(SETTLE_SECONDS if served and commanded else REPORT_SECONDS / 2):
