@@ -11,6 +11,8 @@ from adapters.clock import ManualClock
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection
 from gridmodel import Setpoint, load_site
+from gridmodel.checked import Checked
+from gridmodel.seal import SEAL
 from tests.brokers import record, until
 from tests.sites import START, battery, write_site
 
@@ -21,9 +23,24 @@ def example_device(name):
     return tomllib.loads((EXAMPLES / f"{name}.toml").read_text())["microgrid"][0]["device"]
 
 
-def house(folder, device, **changes):
+def house(folder, device, tables=None, **changes):
     microgrid = {"name": "house", "load_kw": 1, "battery": battery(), "device": device} | changes
-    return load_site(write_site(folder, microgrid=[{k: v for k, v in microgrid.items() if v is not None}]))
+    microgrid = {key: value for key, value in microgrid.items() if value is not None}
+    return load_site(write_site(folder, microgrid=[microgrid], **tables or {}))
+
+
+def home(folder, device, **changes):
+    """A house that does best to hold its meter at zero: exports earn little, and it has energy stored."""
+    tables = {
+        "tariff": {"import_price": 0.3, "export_price": 0.05},
+        "control": {"slot_minutes": 15, "horizon_hours": 2},
+    }
+    return house(folder, device, tables, **{"battery": battery(initial_soc=0.8)} | changes)
+
+
+def checked(setpoint):
+    """Marked by hand, so that an adapter can be tried on what no gate would pass."""
+    return Checked("house", setpoint, SEAL)
 
 
 @dataclass
@@ -55,7 +72,7 @@ class Rig:
             "issued_at": now,
             "valid_until": now + timedelta(seconds=seconds),
         }
-        return Setpoint(battery_kw=battery_kw, **{"grid_kw": 0} | lease | changes)
+        return checked(Setpoint(battery_kw=battery_kw, **{"grid_kw": 0} | lease | changes))
 
     async def send(self, battery_kw, **changes):
         ack = (await self.fleet.dispatch({"house": self.setpoint(battery_kw, **changes)}, 30))["house"]

@@ -25,7 +25,7 @@ from simulator.emulators import victron
 from simulator.plant import Plant
 from simulator.scenario import Scenario
 from simulator.service import PlantService
-from tests.adapters.rigs import EXAMPLES, example_device, flush, house
+from tests.adapters.rigs import EXAMPLES, checked, example_device, flush, house
 from tests.brokers import record, until
 from tests.sites import COOPGRID, battery, case_path, coopgrid, write_site
 
@@ -147,7 +147,7 @@ async def emulated(site, broker, **scenario):
             lease = {"id": now.isoformat(), "issued_at": now, "valid_until": now + timedelta(minutes=1)}
             grid_kw = seen.grid_kw - seen.battery_kw + battery_kw
             setpoint = Setpoint(battery_kw=battery_kw, grid_kw=grid_kw, **lease | more)
-            return (await fleet.dispatch({"house": setpoint}, 30))["house"]
+            return (await fleet.dispatch({"house": checked(setpoint)}, 30))["house"]
 
         async def change_setting(path, value):
             await connection.publish(f"W/gx/settings/0/Settings/CGwacs/{path}", json.dumps({"value": value}))

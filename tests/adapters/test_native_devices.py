@@ -1,5 +1,6 @@
 import asyncio
 import json
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -92,6 +93,22 @@ async def test_a_dispatch_gets_each_devices_own_answer(site, broker):
     async with rig(site, broker) as r:
         await answer(r.theirs, accepted=False, reason="too hot")
         assert await r.send(1, id="s1") == Ack(id="s1", accepted=False, reason="too hot")
+
+
+async def test_only_what_was_checked_for_a_microgrid_reaches_it(site, broker):
+    async with rig(site, broker) as r:
+        sent, passed = await r.record("coopgrid/v1/home/+/setpoint"), r.setpoint(1)
+        for batch in {"house": passed.setpoint}, {"barn": passed}, {"house": passed, "barn": passed}:
+            with pytest.raises(TypeError, match="only what the gate has checked for it"):
+                await r.fleet.dispatch(batch)
+        raised = replace(passed.setpoint, battery_kw=50)
+        with pytest.raises((TypeError, ValueError), match="token"):  # ValueError before Python 3.13
+            await r.fleet.dispatch({"house": replace(passed, setpoint=raised)})
+        with pytest.raises(TypeError, match="only the gate"):
+            await r.fleet.dispatch({"house": replace(passed, setpoint=raised, token=object())})
+        await r.fleet.dispatch({"house": passed}, 0.05)
+        await r.heard()
+        assert [(m.topic, json.loads(m.payload)["battery_kw"]) for m in sent] == [(SETPOINT, 1)]
 
 
 async def test_a_retained_ack_or_one_for_another_setpoint_is_no_answer(site, broker):

@@ -1,9 +1,12 @@
+from itertools import groupby
+
 import pytest
 
 from adapters.devices import crash_notes
 from gridmodel import InputError
-from tests.adapters.rigs import house, payloads, rig
-from tests.brokers import until
+from tests.adapters.rigs import flush, home, house, payloads, rig
+from tests.brokers import record, until
+from tests.daemons import bench
 
 PLUGIN = """
 from adapters import DevicePort, Message
@@ -21,7 +24,8 @@ class Acme:
 
     def hear(self, message: Message):
         soc, load_kw, battery_kw = map(float, message.payload.split(b";"))
-        self.latest = Telemetry(time=self.port.now(), soc=soc, load_kw=load_kw, battery_kw=battery_kw)
+        powers = {"load_kw": load_kw, "renewable_kw": 0.0, "battery_kw": battery_kw}
+        self.latest = Telemetry(time=self.port.now(), soc=soc, **powers)
 
     def reading(self):
         return self.latest
@@ -66,6 +70,23 @@ async def test_an_adapter_that_raises_costs_only_its_answer(tmp_path, broker):
         assert r.problems.startswith("acme/state: could not convert")
         assert await r.send(0) is None  # this plug-in divides by the power
         assert (await r.send(2)).accepted
+
+
+async def test_an_adapter_that_knows_no_battery_released_is_released_when_the_soc_is_lost(tmp_path, broker):
+    """The site has solar power and an export limit, but no sun just now, so no solar limit must hold."""
+    site = home(tmp_path, DEVICE, pv_kw=3, max_export_kw=0)
+    async with bench(site, broker, tmp_path / "state") as r:
+        writes, r.devices = record(r.connection, "acme/set"), {}
+        await r.connection.ready()
+        for state in "0.8;1;0", "655;1;-1", "655;1;-1", "655;2;-2", "0.8;2;-2":
+            await r.connection.publish("acme/state", state)
+            await r.advance(25)
+            await r.settled()
+            r.daemon.replan()
+            await r.advance()
+            await r.settled()
+        await flush(r.daemon.wiring.connection, r.connection)
+        assert [text for text, _ in groupby(payloads(writes))] == ["-1.0", "auto", "-2.0"]
 
 
 def test_bad_options_are_bad_input(tmp_path):

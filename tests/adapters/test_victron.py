@@ -121,7 +121,9 @@ async def test_a_released_battery_is_freed_once_and_can_be_taken_again(site, bro
 async def test_the_active_soc_limit_and_the_ac_source_are_reported(site, broker, source, on_grid):
     async with gx(site, broker) as (r, _):
         await r.say(notices({"Control/ActiveSocLimit": 35, "Ac/ActiveIn/Source": source}))
-        assert (r.reading.min_soc, r.reading.on_grid) == (0.35, on_grid)
+        told = r.fleet.latest("house")
+        assert (told.min_soc, told.on_grid) == (0.35, on_grid)
+        assert (r.reading, r.problems) == ((None, "the grid has failed") if on_grid is False else (told, ""))
 
 
 async def test_solar_power_that_the_gx_does_not_meter_is_not_taken_for_a_flipped_sign(site, broker):
