@@ -14,6 +14,7 @@ from adapters.fleet import Fleet
 from adapters.mqtt import Connection, Message
 from adapters.protocol import ONLINE, Tick, Topics, encode
 from gridmodel.messages import Telemetry
+from simulator.emulators.equipment import Regulator
 from simulator.faces import make_face
 from simulator.outcome import Outcome, Tally
 from simulator.plant import Plant
@@ -46,6 +47,7 @@ class PlantService:
         self._reported: dict[str, tuple[datetime, Telemetry]] = {}  # the last report, and when it was new
         self._wires = {name: Wire(name, plant, connection, self._hearing) for name in plant.simulated}
         self._faces = {name: make_face(wire) for name, wire in self._wires.items()}
+        self._regulators = {name: face for name, face in self._faces.items() if isinstance(face, Regulator)}
         connection.subscribe(self._topics.status, self._hear_status)
         real = [name for name in plant.site.index if name not in plant.simulated]
         self._real = Fleet(plant.site, connection, WallClock(), real)  # it only listens
@@ -145,6 +147,10 @@ class PlantService:
     def _report(self) -> None:
         for wire in self._wires.values():
             wire.deliver_delayed()
+        if self._regulators:  # they act between two reports, so a report shows what they have done
+            readings = self.plant.telemetry()
+            for name, regulator in self._regulators.items():
+                regulator.regulate(readings[name])
         for name, reading in self.plant.telemetry().items():
             if name not in self._reported or self._reported[name][1] is not reading:
                 self._reported[name] = self.plant.time, reading

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Mapping
 from datetime import timedelta
+from typing import Protocol, runtime_checkable
 
 from adapters.mqtt import Message
 from adapters.payloads import PayloadError
@@ -13,6 +14,15 @@ from gridmodel.settings.mqtt import BrokerSettings
 from simulator.wire import Wire
 
 FOR_EVER = timedelta(days=36500)
+
+
+@runtime_checkable
+class Regulator(Protocol):
+    """A device that can hold its own meter at a target."""
+
+    def regulate(self, reading: Telemetry) -> None:
+        """Move the battery for this reading, and tell nobody."""
+        ...
 
 
 def other_kw(reading: Telemetry) -> float:

@@ -56,6 +56,11 @@ class MappedEmulator:
             self._wire.publish(topic, payload)
         self._drive()
 
+    def regulate(self, reading: Telemetry) -> None:
+        if "grid_kw" in self._held_kw:
+            self._reading = reading
+            self._drive()
+
     def _value(self, mapping: MappedReading, reading: Telemetry) -> float | None:
         if mapping.field == "on_grid":
             return is_on_grid(reading) == (mapping.sign > 0)

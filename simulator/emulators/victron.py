@@ -62,6 +62,11 @@ class VictronEmulator:
         self._send_time("heartbeat")
         self._regulate()
 
+    def regulate(self, reading: Telemetry) -> None:
+        if self._reading:  # the first one is left for `report`, which announces the GX
+            self._reading = reading
+            self._regulate()
+
     def _regulate(self) -> None:
         """Move the battery until the grid meter reads the override or, with none, the stored setpoint."""
         reading, battery, override_w = self._reading, self._battery, self._values[OVERRIDE]
