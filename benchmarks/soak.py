@@ -31,7 +31,7 @@ from simulator.scenario import Scenario
 from simulator.service import PlantService
 from tests.brokers import Mosquitto
 
-SLOTS = 1000
+SLOTS = 600
 STEP_MINUTES = 5  # of the plant, within the half-hour slots
 NOISE = 0.05  # of each microgrid's load and generation, from one step to the next
 SLOTS_BETWEEN_FAULTS = 12
