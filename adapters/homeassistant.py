@@ -29,7 +29,8 @@ class Overview:
     saving: float | None = None
     saving_since: datetime  # when `saving` was zero. From this Home Assistant tells a restart from a loss
     soc: Mapping[str, float | None] = field(default_factory=dict)
-    battery_kw: Mapping[str, float | None] = field(default_factory=dict)  # the setpoints in force
+    battery_kw: Mapping[str, float | None] = field(default_factory=dict)  # what the leases in force ask for
+    modes: Mapping[str, Mapping[str, object]] = field(default_factory=dict)  # each `mode`, and its attributes
     slots: Sequence[datetime] = ()
     plan_kw: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
@@ -97,9 +98,12 @@ class HomeAssistant:
         slots = [slot.astimezone(self._site.zone).isoformat() for slot in overview.slots[:MOST_PLAN_SLOTS]]
         for name in self._batteries:
             soc, planned = overview.soc.get(name), overview.plan_kw.get(name, ())
+            details = dict(overview.modes.get(name, {}))
             states[self._topics.overview(name)] = {
                 "soc_percent": None if soc is None else _rounded(100 * soc, 1),
                 "battery_kw": _rounded(overview.battery_kw.get(name), 3),
+                "mode": details.pop("mode", None),
+                "mode_details": details,
             }
             states[self._topics.plan(name)] = {
                 "slots": slots[: len(planned)],
@@ -129,6 +133,11 @@ class HomeAssistant:
             components[f"{_identifier(name)}_plan"] = (
                 plan | own | {"json_attributes_topic": topics.plan(name)}
             )
+            components[f"{_identifier(name)}_mode"] = _entity("sensor", f"{name} mode", "mode") | {
+                **own,
+                "json_attributes_topic": topics.overview(name),
+                "json_attributes_template": "{{ value_json.mode_details | tojson }}",
+            }
         device = f"coopgrid_{_identifier(site.name)}"
         components = {key: entity | {"unique_id": f"{device}_{key}"} for key, entity in components.items()}
         return {

@@ -47,6 +47,7 @@ class Daemon:
         self._turned_at = monotonic()
         self._seated = False
         self._pause_cause = ""  # why it paused itself
+        self._how_to_resume = "`coopgrid resume`"
 
     async def __aenter__(self) -> Self:
         wiring, pause = self.wiring, await self._stored_pause()
@@ -64,8 +65,6 @@ class Daemon:
             self._conductor.slots.last_run = last.time if last else None
         self._pause_cause = pause.cause
         self._order(Orders(paused=pause.paused))
-        if pause.cause:
-            self._journal.note("error", "pause", self._pause_problem())
         if wiring.seat:
             wiring.seat.on_change = self._awake.set
         if isinstance(wiring.clock, FollowedClock):
@@ -178,6 +177,17 @@ class Daemon:
         """End the pause and all overrides."""
         self._obey(Orders(), "resume", "resumed by the operator")
 
+    @property
+    def paused_itself(self) -> bool:
+        """Whether it is paused because it cannot know if an operator had asked for that."""
+        return bool(self._pause_cause)
+
+    def tell_how_to_resume(self, how: str) -> None:
+        """Only the server knows which command reaches this daemon, and with which token."""
+        self._how_to_resume = how
+        if self._pause_cause:
+            self._journal.note("error", "pause", self._pause_problem())
+
     def override(self, microgrid: str, battery_kw: float, minutes: float) -> None:
         """Hold one battery at a power, for as long as the check allows it."""
         site, conductor = self.site, self._conductor
@@ -245,7 +255,7 @@ class Daemon:
             return Pause.unknown(path, f"it was not read within {READ_SECONDS:g} s")
 
     def _pause_problem(self) -> str:
-        return self._pause_cause and f"paused until `coopgrid resume`, because {self._pause_cause}"
+        return self._pause_cause and f"paused until {self._how_to_resume}, because {self._pause_cause}"
 
     async def _turn(self) -> None:
         seat, clock, conductor = self.wiring.seat, self.wiring.clock, self._conductor

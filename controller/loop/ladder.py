@@ -133,6 +133,7 @@ class Ladder:
             clearance = self._gate.check(seen, state, outlook, tracked.command)
             if clearance.verdict.safe:
                 step, verdict, modes = clearance.step, clearance.verdict, tracked.modes
+                pending = replace(pending, headroom=allowed)
                 return replace(
                     pending, step=step, verdict=verdict, clearance=clearance, modes=modes, present=outlook
                 )

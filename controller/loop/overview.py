@@ -9,6 +9,9 @@ from adapters.mqtt import Connection
 from controller.loop.daemon import Daemon
 from controller.loop.outlooks import slot_in
 from controller.loop.records import Status
+from controller.web.documents import rule_document
+from controller.web.reasons import reasons
+from controller.web.regulation import regulations
 from gridmodel.errors import InputError
 from gridmodel.site import Site
 
@@ -43,14 +46,18 @@ def _overview(site: Site, status: Status, began: Status) -> Overview:
     plan = decision.plan if decision else None
     slot = slot_in(site, plan.outlook, decision.seen) if decision and plan else None
     ahead = plan if slot is not None else None
+    regulated, whys = regulations(site, status), reasons(site, status)
     return Overview(
-        problems=status.problems,
+        problems=tuple(dict.fromkeys((*status.problems, *status.warnings))),
         paused=status.orders.paused,
         price=float(ahead.outlook.import_price[slot]) if ahead else None,
         saving=(status.idle_cost - status.cost) - (began.idle_cost - began.cost),
         saving_since=began.time,
         soc={name: device.reading.soc for name, device in status.devices.items() if device.reading},
-        battery_kw={name: d.setpoint.battery_kw for name, d in status.devices.items() if d.setpoint},
+        battery_kw={name: regulation.expected_kw for name, regulation in regulated.items()},
+        modes={
+            name: rule_document(r) | {"why": whys[site.index[name]].text} for name, r in regulated.items()
+        },
         slots=list(ahead.outlook.slots[slot:]) if ahead else (),
         plan_kw={name: ahead.battery_kw[n, slot:].tolist() for name, n in site.index.items()}
         if ahead

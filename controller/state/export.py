@@ -36,14 +36,26 @@ def _site(store: Store, since: float, until: float) -> Rows:
 
 
 def _decisions(store: Store, since: float, until: float) -> Rows:
-    yield "time", "id", "trigger", "rung", "microgrid", *SETPOINT_VALUES, "accepted", "reason", "because"
+    yield (
+        "time",
+        "id",
+        "trigger",
+        "rung",
+        "microgrid",
+        *SETPOINT_VALUES,
+        "accepted",
+        "reason",
+        "because",
+        "mode",
+    )
     for stored in store.decisions(since, until):
         because = "; ".join(stored.account["because"])
         for name, setpoint in (stored.account["setpoints"] or {"": {}}).items():
             ack = (stored.acks or {}).get(name, {})
             sent = (setpoint.get(key) for key in SETPOINT_VALUES)
             answer = ack.get("accepted"), ack.get("reason")
-            yield stored.time, stored.id, stored.cause, stored.rung, name, *sent, *answer, because
+            mode = stored.account.get("modes", {}).get(name)
+            yield stored.time, stored.id, stored.cause, stored.rung, name, *sent, *answer, because, mode
 
 
 def _events(store: Store, since: float, until: float) -> Rows:

@@ -13,7 +13,9 @@ from controller.loop.step import ControlStep
 from controller.planning.methods import make_planner
 from controller.state.database import DamagedError
 from controller.state.decisions import StoredDecision, outlook_of, site_digest, snapshot_of, unpacked
+from controller.web.documents import rule_document
 from controller.web.reasons import reasons
+from controller.web.regulation import regulations
 from forecasting.forecasters import make_forecaster
 from gridmodel.conditions import Step
 from gridmodel.errors import InputError
@@ -50,7 +52,8 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
         Step(*(arrays[f"step_{key}"] for key in Step.__annotations__)) if "step_sent_kw" in arrays else None
     )
     verdict = control.plant_model.check(again.state, outlook, step) if step and outlook else None
-    whys = reasons(site, _status_of(site, again))
+    status = _status_of(site, again)
+    whys, regulated = reasons(site, status), regulations(site, status)
     return {
         "id": stored.id,
         "time": stored.time.astimezone(site.zone).isoformat(),
@@ -73,10 +76,10 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
                 "setpoint": account["setpoints"].get(name),
                 "ack": (stored.acks or {}).get(name),
                 "recomputed_battery_kw": float(again.step.battery_kw[n]) if again.step else None,
-                "mode": account.get("modes", {}).get(name),
-                "recomputed_mode": again.mode(n),
+                "mode": account.get("modes", {}).get(name) if site.microgrids[n].battery else None,
                 "why": whys[n].text,
             }
+            | {f"recomputed_{key}": value for key, value in rule_document(regulated[name]).items()}
             for name, n in site.index.items()
         },
     }
@@ -142,16 +145,22 @@ def explanation(document: dict[str, Any]) -> list[str]:
 def _rows(entry: dict[str, Any]) -> dict[str, str]:
     reading, setpoint, ack = entry["reading"], entry["setpoint"], entry["ack"]
     answer = "accepted" if ack and ack["accepted"] else f"refused: {ack['reason']}" if ack else "no answer"
-    again_kw = entry["recomputed_battery_kw"]
+    again = {key.removeprefix("recomputed_"): v for key, v in entry.items() if key.startswith("recomputed_")}
     return {
         "read": _values(reading) if reading else "nothing fresh and credible",
         "setpoint": f"{_values(setpoint)}; {answer}" if setpoint else "none",
-        "recomputed": "nothing" if again_kw is None else f"battery_kw {again_kw:z.2f}",
-        "mode": (entry["mode"] or entry["recomputed_mode"]).replace("_", " "),
+        "mode": _words(entry["mode"]) or ("not recorded" if entry["recomputed_mode"] else "no battery"),
+        "recomputed": ", ".join(filter(None, [_words(entry["recomputed_mode"]), _values(again)]))
+        or "nothing",
         "why": entry["why"],
     }
 
 
+def _words(mode: str | None) -> str:
+    return (mode or "").replace("_", " ")
+
+
 def _values(message: dict[str, Any]) -> str:
-    numbers = {key: value for key, value in message.items() if type(value) in (int, float)} | message["links"]
+    numbers = {key: value for key, value in message.items() if type(value) in (int, float)}
+    numbers |= message.get("links", {})
     return ", ".join(f"{key} {value:z.{2 if abs(value) > 1.5 else 3}f}" for key, value in numbers.items())

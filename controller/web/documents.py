@@ -10,9 +10,10 @@ import numpy as np
 
 from controller.loop.decision import Decision
 from controller.loop.outlooks import slot_in
-from controller.loop.records import Event, SlotRecord, Status
+from controller.loop.records import DeviceStatus, Event, SlotRecord, Status
 from controller.planning.result import Plan
 from controller.web.reasons import Reason, reasons
+from controller.web.regulation import Regulation, regulations
 from gridmodel.conditions import Snapshot
 from gridmodel.secrets import redacted
 from gridmodel.settings.equipment import Link
@@ -78,7 +79,7 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
     decision = status.decision
     verdict = decision and decision.verdict
     solved = site.feeder and verdict and np.isfinite(verdict.voltage_pu).all()
-    prices = present_prices(site, status)
+    prices, regulated = present_prices(site, status), regulations(site, status)
     return {
         "time": local(site, status.time),
         "slot": local(site, site.grid.floor(status.time)),
@@ -86,6 +87,7 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
         "paused": status.orders.paused,
         "ready": not status.problems,
         "problems": [redacted(problem) for problem in status.problems],
+        "warnings": [redacted(warning) for warning in status.warnings],
         "broker_connected": status.connected,
         "storage_error": status.storage_error and redacted(status.storage_error),
         "feeds": [
@@ -103,7 +105,7 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
         "since_start": _money(status.cost, status.idle_cost),
         "voltages_pu": verdict.voltage_pu if verdict and solved else None,
         "microgrids": [
-            _microgrid(site, status, name, reason)
+            _microgrid(site, status, name, reason, regulated[name])
             for name, reason in zip(site.index, reasons(site, status), strict=True)
             if name in status.devices
         ],
@@ -127,6 +129,26 @@ def present_prices(site: Site, status: Status) -> tuple[float, float] | None:
         plan, slot = found
         return float(plan.outlook.import_price[slot]), float(plan.outlook.export_price[slot])
     return None
+
+
+def rule_document(regulation: Regulation) -> dict[str, object]:
+    """The mode, with the band, caps and worth behind it."""
+    numbers = {
+        "grid_min_kw": regulation.band_kw[0],
+        "grid_max_kw": regulation.band_kw[1],
+        "substation_min_kw": regulation.substation_band_kw[0],
+        "substation_max_kw": regulation.substation_band_kw[1],
+        "charging_cap_kw": regulation.charging_cap_kw,
+        "peak_cap_kw": regulation.peak_cap_kw,
+        "worth_per_kwh": regulation.worth_per_kwh,
+    }
+    return {"mode": regulation.mode} | {key: _plain(value) for key, value in numbers.items()}
+
+
+def setpoint_kw(device: DeviceStatus) -> float | None:
+    """A lease that only limits the renewables asks nothing of the battery."""
+    lease = device.setpoint
+    return lease.battery_kw if lease and not lease.battery_released else None
 
 
 def measured_kw(status: Status, link: Link) -> float | None:
@@ -168,10 +190,17 @@ def _decision(site: Site, decision: Decision) -> dict[str, object]:
         "time": local(site, decision.seen.time),
         "rung": decision.rung.value,
         "because": [redacted(cause) for cause in decision.because],
+        "plan_time": plan and local(site, _start_of(site, plan)),
         "plan_status": plan and plan.status,
         "relaxed": [str(limit) for limit in plan.relaxed] if plan else [],
         "tolerated": verdict.tolerated if verdict else [],
     }
+
+
+def _start_of(site: Site, plan: Plan) -> datetime:
+    """Its first slot is only what was left of it."""
+    left = timedelta(seconds=round(3600 * plan.outlook.hours[0]))
+    return site.grid.end(plan.outlook.slots[0].to_pydatetime()) - left
 
 
 def _money_of_last_day(site: Site, status: Status, history: Sequence[SlotRecord]) -> dict[str, float] | None:
@@ -186,18 +215,23 @@ def _money(cost: float, idle_cost: float) -> dict[str, float]:
     return {"cost": cost, "idle_cost": idle_cost, "saving": idle_cost - cost}
 
 
-def _microgrid(site: Site, status: Status, name: str, reason: Reason) -> dict[str, object]:
+def _microgrid(
+    site: Site, status: Status, name: str, reason: Reason, regulation: Regulation
+) -> dict[str, object]:
     device, override = status.devices[name], status.orders.overrides.get(name)
     return {
         "name": name,
         "fresh": device.reading is not None,
         "age_seconds": device.age_seconds,
         **{key: getattr(device.reading, key, None) for key in READINGS},
-        "setpoint_kw": device.setpoint and device.setpoint.battery_kw,
+        "setpoint_kw": setpoint_kw(device),
         "renewable_limit_kw": device.setpoint and device.setpoint.renewable_limit_kw,
         "override": override and {"battery_kw": override.battery_kw, "until": local(site, override.until)},
+        "expected_kw": regulation.expected_kw,
+        **rule_document(regulation),
         "driver": reason.driver,
         "why": reason.text,
         "problems": [redacted(problem) for problem in device.problems],
+        "protections": [{"state": s, "text": redacted(text)} for s, text in device.protections.items()],
         "refusal": redacted(device.ack.reason) if device.ack and not device.ack.accepted else None,
     }

@@ -50,8 +50,8 @@ class RateLimit:
         return left >= 1
 
 
-def guard(token: str | None, loopback_only: bool) -> Middleware:
-    """Only GET and HEAD pass without the token, so no route that changes state can forget to ask."""
+def guard(token_for: Callable[[str], str | None], loopback_only: bool) -> Middleware:
+    """Only GET and HEAD pass without their path's token, so no route that changes state can forget to ask."""
     rate = RateLimit()
 
     @web.middleware
@@ -61,6 +61,7 @@ def guard(token: str | None, loopback_only: bool) -> Middleware:
         if loopback_only and not _names_loopback(request):
             # Otherwise any web site could read this server by pointing its own name at 127.0.0.1.
             return refusal(403, "this server answers as localhost only; a proxy must send Host: localhost")
+        token = token_for(request.path)
         operator = token is not None and _bears(request, token)
         # The operator has a bucket apart, so that no flood can keep a pause out.
         if not rate.allows("operator" if operator else str(request.remote)):

@@ -15,9 +15,12 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from controller.control.protection import Protection
+from controller.control.tracking import Mode
 from controller.loop.decision import Rung
 from controller.loop.records import Decided, Dispatched, News, Role, SlotBegan, SlotRecord, Status
-from controller.web.documents import asked_kw, measured_kw, present_prices
+from controller.web.documents import asked_kw, measured_kw, present_prices, setpoint_kw
+from controller.web.regulation import NO_BAND, regulations
 from gridmodel.site import Site
 
 if TYPE_CHECKING:
@@ -40,10 +43,16 @@ READINGS = (  # metric, field of the telemetry, factor, help
     ("voltage_ratio", "voltage_pu", 1, "Measured voltage, per unit."),
 )
 SETPOINTS = (  # metric, field of the setpoint, help
-    ("battery_setpoint_watts", "battery_kw", "Battery power in the lease in force."),
     ("grid_expected_watts", "grid_kw", "Grid power that the plant model expects under the lease."),
     ("renewable_limit_watts", "renewable_limit_kw", "The limit on renewable output, while there is one."),
 )
+REGULATION = (  # metric, field of the regulation, factor, help
+    ("battery_expected_watts", "expected_kw", WATTS_PER_KW, "Battery power by the lease and the readings."),
+    ("peak_cap_watts", "peak_cap_kw", WATTS_PER_KW, "The slot's mean import that discharging holds."),
+    ("charging_cap_watts", "charging_cap_kw", WATTS_PER_KW, "The slot's mean import that ends charging."),
+    ("stored_worth_per_joule", "worth_per_kwh", 1 / JOULES_PER_KWH, "Expected worth of stored energy."),
+)
+BOUNDS = ("min", "max")
 
 
 def registry_for(daemon: "Daemon") -> CollectorRegistry:
@@ -123,6 +132,7 @@ class _Present(Collector):
         )
         yield from _decision(site, status)
         yield from _devices(site, status)
+        yield from _regulation(site, status)
         yield _forecast_error(site, status, history[-1] if history else None)
         yield from _money(site, status)
         yield from _feeds(status)
@@ -162,6 +172,12 @@ def _devices(site: Site, status: Status) -> Iterator[Metric]:
     yield _gauges("telemetry_age_seconds", "Age of the latest telemetry.", "microgrid", ages)
     problems = {name: len(device.problems) for name, device in devices}
     yield _gauges("telemetry_problems", "Faults found in the latest telemetry.", "microgrid", problems)
+    states = {(name, str(s)): s in device.protections for name, device in devices for s in Protection}
+    yield _by_microgrid("protection", "1 for each protective state in force.", "state", states)
+    setpoints = {name: setpoint_kw(device) for name, device in devices}
+    yield _gauges(
+        "battery_setpoint_watts", "Battery power in the lease in force.", "microgrid", setpoints, WATTS_PER_KW
+    )
     for metric, key, factor, text in READINGS:
         yield _gauges(
             metric, text, "microgrid", {n: getattr(d.reading, key, None) for n, d in devices}, factor
@@ -180,6 +196,19 @@ def _devices(site: Site, status: Status) -> Iterator[Metric]:
         ("link_setpoint_watts", "Flow in the lease in force.", asked_kw),
     ):
         yield _gauges(metric, text, "link", {k.name: flow_kw(status, k) for k in site.links}, WATTS_PER_KW)
+
+
+def _regulation(site: Site, status: Status) -> Iterator[Metric]:
+    found = regulations(site, status).items()
+    modes = {(name, str(mode)): mode is r.mode for name, r in found if r.mode for mode in Mode}
+    yield _by_microgrid("mode", "1 for the mode in force.", "mode", modes)
+    edges_kw = {(name, bound): kw for name, r in found for bound, kw in zip(BOUNDS, r.band_kw, strict=True)}
+    yield _by_microgrid("grid_band_watts", "The band for its own meter.", "bound", edges_kw, WATTS_PER_KW)
+    shared_kw = next((r.substation_band_kw for _, r in found if r.substation_band_kw != NO_BAND), NO_BAND)
+    shared = dict(zip(BOUNDS, shared_kw, strict=True))
+    yield _gauges("substation_band_watts", "The band for a shared meter.", "bound", shared, WATTS_PER_KW)
+    for metric, key, factor, text in REGULATION:
+        yield _gauges(metric, text, "microgrid", {name: getattr(r, key) for name, r in found}, factor)
 
 
 def _forecast_error(site: Site, status: Status, record: SlotRecord | None) -> Metric:
@@ -232,6 +261,16 @@ def _gauges(
     for key, value in values.items():
         if value is not None and math.isfinite(value):
             family.add_metric([key], value * factor)
+    return family
+
+
+def _by_microgrid(
+    name: str, text: str, label: str, values: Mapping[tuple[str, str], float], factor: float = 1
+) -> Metric:
+    family = GaugeMetricFamily(f"{PREFIX}_{name}", text, labels=["microgrid", label])
+    for keys, value in values.items():
+        if math.isfinite(value):
+            family.add_metric(keys, value * factor)
     return family
 
 

@@ -3,8 +3,8 @@
 import asyncio
 import logging
 import os
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
 from importlib.resources import files
 from typing import TYPE_CHECKING
 
@@ -13,10 +13,12 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 from prometheus_client.exposition import choose_encoder
 
+from controller.logs import printable
 from controller.web import documents, series
 from controller.web.address import host_and_port, is_loopback
 from controller.web.guard import LARGEST_BODY_BYTES, SAFETY_HEADERS, flat_object, guard
 from controller.web.metrics import registry_for
+from controller.web.resume import how_to_resume, resume_token
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.secrets import redacted
 from gridmodel.site import Site
@@ -28,18 +30,36 @@ log = logging.getLogger(__name__)
 
 MOST_CONNECTIONS = 128
 IDLE_SECONDS = 30
+RESUME = "/api/v1/resume"
 PAGE_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
 @asynccontextmanager
 async def serve(daemon: "Daemon", address: str, token: str | None) -> AsyncIterator[str]:
     """Serve on HOST:PORT, where port 0 is any free one. Yields the server's URL."""
+    async with AsyncExitStack() as stack:
+        spare = None
+        if token is None and daemon.paused_itself:
+            spare = await stack.enter_async_context(resume_token(daemon.wiring.recorder.path))
+
+        def token_for(path: str) -> str | None:
+            return spare.value if spare and path == RESUME and daemon.paused_itself else token
+
+        url = await stack.enter_async_context(_serving(daemon, address, token_for, token is not None))
+        daemon.tell_how_to_resume(how_to_resume(url.removeprefix("http://"), token is not None, spare))
+        yield url
+
+
+@asynccontextmanager
+async def _serving(
+    daemon: "Daemon", address: str, token_for: Callable[[str], str | None], controls: bool
+) -> AsyncIterator[str]:
     host, port = host_and_port(address)
     application = web.Application(
-        middlewares=[guard(token, loopback_only=is_loopback(host))], client_max_size=LARGEST_BODY_BYTES
+        middlewares=[guard(token_for, loopback_only=is_loopback(host))], client_max_size=LARGEST_BODY_BYTES
     )
     application.on_response_prepare.append(_add_safety_headers)
-    application.add_routes([*_Routes(daemon, controls=token is not None).table(), *_page_routes()])
+    application.add_routes([*_Routes(daemon, controls).table(), *_page_routes()])
     log.addFilter(_is_our_fault)
     runner = web.AppRunner(
         application,
@@ -53,7 +73,7 @@ async def serve(daemon: "Daemon", address: str, token: str | None) -> AsyncItera
     try:
         listener = await _listen(runner, host, port)
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.sockets[0].getsockname()[1]}"
-        log.info("serving the page and metrics", extra={"url": url, "controls": token is not None})
+        log.info("serving the page and metrics", extra={"url": url, "controls": controls})
         if not is_loopback(host):
             log.warning("HTTP is open to the network without TLS: anyone who can reach it can read all")
         try:
@@ -126,15 +146,17 @@ class _Routes:
             web.get("/api/v1/peak", self.peaks),
             web.post("/api/v1/peak", self.set_peak),
             web.post("/api/v1/pause", self.pause),
-            web.post("/api/v1/resume", self.resume),
+            web.post(RESUME, self.resume),
             web.post("/api/v1/override", self.override),
         ]
 
     async def health(self, _: web.Request) -> web.Response:
-        return _verdict(() if self._daemon.status().alive else ("the control loop makes no progress",))
+        status = self._daemon.status()
+        return _verdict(() if status.alive else ("the control loop makes no progress",), status.warnings)
 
     async def readiness(self, _: web.Request) -> web.Response:
-        return _verdict(self._daemon.status().problems)
+        status = self._daemon.status()
+        return _verdict(status.problems, status.warnings)
 
     async def metrics(self, request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
@@ -200,8 +222,11 @@ def _log_order(request: web.Request) -> None:
     log.info("an order came over HTTP", extra={"route": request.path, "client": request.remote})
 
 
-def _verdict(problems: tuple[str, ...]) -> web.Response:
-    return web.Response(text=redacted("\n".join(problems or ["ok"])) + "\n", status=503 if problems else 200)
+def _verdict(problems: tuple[str, ...], warnings: tuple[str, ...]) -> web.Response:
+    """A warning changes no status code. One that quotes a device cannot begin a line of its own."""
+    lines = [*(problems or ["ok"]), *(f"warning: {text}" for text in warnings if text not in problems)]
+    text = "".join(f"{printable(redacted(line))}\n" for line in lines)
+    return web.Response(text=text, status=503 if problems else 200)
 
 
 def _json(document: dict[str, object]) -> web.Response:

@@ -143,11 +143,11 @@ tests:
     interval: 1m
     input_series:
       - {series: 'coopgrid_battery_power_watts{job="coopgrid", instance="a", microgrid="mg1"}', values: 4500x15 0x15}
-      - {series: 'coopgrid_battery_setpoint_watts{job="coopgrid", instance="a", microgrid="mg1"}', values: 5000x30}
+      - {series: 'coopgrid_battery_expected_watts{job="coopgrid", instance="a", microgrid="mg1"}', values: 5000x30}
       - {series: 'coopgrid_battery_rating_watts{job="coopgrid", instance="a", microgrid="mg1"}', values: 5000x30}
       - {series: 'coopgrid_role{job="coopgrid", instance="a", role="active"}', values: 1x30}
       - {series: 'coopgrid_battery_power_watts{job="coopgrid", instance="b", microgrid="mg1"}', values: 0x30}
-      - {series: 'coopgrid_battery_setpoint_watts{job="coopgrid", instance="b", microgrid="mg1"}', values: 5000x30}
+      - {series: 'coopgrid_battery_expected_watts{job="coopgrid", instance="b", microgrid="mg1"}', values: 5000x30}
       - {series: 'coopgrid_battery_rating_watts{job="coopgrid", instance="b", microgrid="mg1"}', values: 5000x30}
       - {series: 'coopgrid_role{job="coopgrid", instance="b", role="active"}', values: 0x30}
     alert_rule_test:
@@ -157,6 +157,84 @@ tests:
         exp_alerts:
           - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, severity: warning}
             exp_annotations: {summary: "The battery of mg1 is off its setpoint by over a fifth of its rating."}
+
+  - name: An outage is told at once, and not as silence too
+    interval: 1m
+    input_series:
+      - {series: 'coopgrid_protection{job="coopgrid", instance="a", microgrid="mg1", state="outage"}', values: 0x4 1x20}
+      - {series: 'coopgrid_telemetry_fresh{job="coopgrid", instance="a", microgrid="mg1"}', values: 1x4 0x20}
+      - {series: 'coopgrid_broker_connected{job="coopgrid", instance="a"}', values: 1x25}
+    alert_rule_test:
+      - {alertname: CoopgridGridOutage, eval_time: 4m, exp_alerts: []}
+      - alertname: CoopgridGridOutage
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, state: outage, severity: critical}
+            exp_annotations: {summary: "The grid has failed at mg1, which is released until it is steady again."}
+      - {alertname: CoopgridMicrogridSilent, eval_time: 24m, exp_alerts: []}
+
+  - name: A short overload is no alarm
+    interval: 1m
+    input_series:
+      - {series: 'coopgrid_protection{job="coopgrid", instance="a", microgrid="mg1", state="overload"}', values: 0 1 0 1x10}
+    alert_rule_test:
+      - {alertname: CoopgridOverload, eval_time: 4m, exp_alerts: []}
+      - alertname: CoopgridOverload
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, state: overload, severity: critical}
+            exp_annotations: {summary: "mg1 is past a grid limit, and its battery cannot hold it."}
+
+  - name: One slot of release is no alarm; the wait goes on through each new try
+    interval: 1m
+    input_series:
+      - {series: 'coopgrid_protection{job="coopgrid", instance="a", microgrid="mg1", state="not_following"}', values: 1x12 0 0 1x12 0 0 1x12}
+      - {series: 'coopgrid_protection{job="coopgrid", instance="a", microgrid="mg2", state="not_following"}', values: 1x14 0x30}
+    alert_rule_test:
+      - {alertname: CoopgridBatteryReleased, eval_time: 25m, exp_alerts: []}
+      - alertname: CoopgridBatteryReleased
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, state: not_following, severity: warning}
+            exp_annotations: {summary: "The battery of mg1 is released to its own mode: not_following."}
+
+  - name: A battery keeps falling short
+    interval: 1m
+    input_series:
+      - {series: 'coopgrid_protection{job="coopgrid", instance="a", microgrid="mg1", state="falls_short"}', values: 1x12 0 0 1x12 0 0 1x12}
+    alert_rule_test:
+      - {alertname: CoopgridBatteryLimited, eval_time: 25m, exp_alerts: []}
+      - alertname: CoopgridBatteryLimited
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, state: falls_short, severity: warning}
+            exp_annotations: {summary: "The battery of mg1 is asked for less than its rating: falls_short."}
+
+  - name: A sensor that soon moves again is no alarm
+    interval: 1m
+    input_series:
+      - {series: 'coopgrid_protection{job="coopgrid", instance="a", microgrid="mg1", state="meter_stuck"}', values: 1x40}
+      - {series: 'coopgrid_protection{job="coopgrid", instance="a", microgrid="mg2", state="soc_stuck"}', values: 1x10 0x30}
+    alert_rule_test:
+      - {alertname: CoopgridSensorDistrusted, eval_time: 25m, exp_alerts: []}
+      - alertname: CoopgridSensorDistrusted
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, state: meter_stuck, severity: warning}
+            exp_annotations: {summary: "A sensor of mg1 is distrusted: meter_stuck."}
+
+  - name: A battery that holds its own meter, or is released, is not off its setpoint
+    interval: 1m
+    input_series:
+      - {series: 'coopgrid_role{job="coopgrid", instance="a", role="active"}', values: 1x30}
+      - {series: 'coopgrid_battery_power_watts{job="coopgrid", instance="a", microgrid="mg1"}', values: -3000x30}
+      - {series: 'coopgrid_battery_setpoint_watts{job="coopgrid", instance="a", microgrid="mg1"}', values: 0x30}
+      - {series: 'coopgrid_battery_expected_watts{job="coopgrid", instance="a", microgrid="mg1"}', values: -3000x30}
+      - {series: 'coopgrid_battery_rating_watts{job="coopgrid", instance="a", microgrid="mg1"}', values: 5000x30}
+      - {series: 'coopgrid_battery_power_watts{job="coopgrid", instance="a", microgrid="mg2"}', values: -3000x30}
+      - {series: 'coopgrid_battery_rating_watts{job="coopgrid", instance="a", microgrid="mg2"}', values: 5000x30}
+    alert_rule_test:
+      - {alertname: CoopgridBatteryNotFollowing, eval_time: 28m, exp_alerts: []}
 
   - name: One lost answer is no alarm
     interval: 1m

@@ -34,6 +34,19 @@ groups:
         annotations:
           summary: "The modelled feeder voltage is {{ $value | printf \"%.3f\" }} pu, outside its band."
 
+      - alert: CoopgridGridOutage
+        expr: coopgrid_protection{state="outage"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The grid has failed at {{ $labels.microgrid }}, which is released until it is steady again."
+
+      - alert: CoopgridOverload
+        expr: coopgrid_protection{state="overload"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.microgrid }} is past a grid limit, and its battery cannot hold it."
+
       - alert: CoopgridOnFallback
         expr: sum without (rung) (coopgrid_rung{rung=~"last_plan|rule|release"}) == 1
         for: 30m
@@ -54,7 +67,9 @@ groups:
           summary: "{{ $labels.instance }} missed a slot. Look for a suspended machine or a stepped clock."
 
       - alert: CoopgridMicrogridSilent
-        expr: coopgrid_telemetry_fresh == 0 and on (job, instance) coopgrid_broker_connected == 1
+        expr: >-
+          coopgrid_telemetry_fresh == 0 and on (job, instance) coopgrid_broker_connected == 1
+          unless ignoring (state) coopgrid_protection{state="outage"} == 1
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -67,9 +82,32 @@ groups:
         annotations:
           summary: "Some readings of {{ $labels.microgrid }} are not credible. The page names the likely cause."
 
+      # A battery is tried again in each slot, which ends its state for a while. The window spans that.
+      - alert: CoopgridBatteryReleased
+        expr: max_over_time(coopgrid_protection{state=~"no_soc|soc_lost|not_following"}[5m]) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The battery of {{ $labels.microgrid }} is released to its own mode: {{ $labels.state }}."
+
+      - alert: CoopgridBatteryLimited
+        expr: max_over_time(coopgrid_protection{state=~"refused|falls_short"}[5m]) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The battery of {{ $labels.microgrid }} is asked for less than its rating: {{ $labels.state }}."
+
+      - alert: CoopgridSensorDistrusted
+        expr: max_over_time(coopgrid_protection{state=~"soc_stuck|soc_drift|meter_stuck|voltage_sensor"}[5m]) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "A sensor of {{ $labels.microgrid }} is distrusted: {{ $labels.state }}."
+
+      # A device that holds its own meter rightly leaves its setpoint, so the expected power is the measure.
       - alert: CoopgridBatteryNotFollowing
         expr: >-
-          abs(coopgrid_battery_power_watts - coopgrid_battery_setpoint_watts) > 0.2 * coopgrid_battery_rating_watts
+          abs(coopgrid_battery_power_watts - coopgrid_battery_expected_watts) > 0.2 * coopgrid_battery_rating_watts
           and on (job, instance) coopgrid_role{role="active"} == 1
         for: 10m
         labels: {severity: warning}

@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import timedelta
 from types import SimpleNamespace
 
+import jinja2
 import pytest
 
 from adapters.homeassistant import HomeAssistant, Overview
@@ -23,6 +24,7 @@ OVERVIEW = Overview(
     saving_since=START,
     soc={"house": 0.555},
     battery_kw={"house": -2},
+    modes={"house": {"mode": "self_consumption", "why": "{{ 7 * 7 }}", "peak_cap_kw": None}},
     slots=[START],
     plan_kw={"house": [-2]},
 )
@@ -62,7 +64,12 @@ async def test_plan_soc_price_saving_and_health_appear_for_a_late_listener(tmp_p
         "Health": "OFF",
         "house charge": 55.5,
         "house planned battery power": -2,
+        "house mode": "self_consumption",
     }
+    mode = published[CONFIG]["components"]["house_mode"]
+    template = jinja2.Template(mode["json_attributes_template"])
+    attributes = template.render(value_json=published[mode["json_attributes_topic"]])
+    assert json.loads(attributes) == {"why": "{{ 7 * 7 }}", "peak_cap_kw": None}
     plan_topic = published[CONFIG]["components"]["house_plan"]["json_attributes_topic"]
     assert published[plan_topic] == {"slots": ["2026-01-05T00:00:00+00:00"], "battery_kw": [-2]}
     assert published[CONFIG]["availability_topic"] == f"{ROOT}/status"
@@ -157,5 +164,5 @@ async def test_names_that_home_assistant_would_refuse_get_ids_of_their_own(tmp_p
         HomeAssistant(site, r.ours, print)
         await r.heard()
     components = json.loads(configs[0].payload)["components"]
-    assert len(components) == 4 + 2 * 3
+    assert len(components) == 4 + 3 * 3
     assert all(re.fullmatch(r"[A-Za-z0-9_-]+", key) for key in [*components, configs[0].topic.split("/")[2]])

@@ -2,14 +2,18 @@
 
 import { byId, html, setChildren, setText } from "./dom.js";
 import { IDLE_KW, batteryAction, duration, percent, power } from "./format.js";
+import { MODES, targets } from "./modes.js";
+import { stateNames } from "./protections.js";
 
 const FEW = 6;
 
 export function troubles(seen) {
   const silence =
     seen.age_seconds == null ? "Never heard from." : `No usable reading for ${duration(seen.age_seconds)}.`;
+  const outage = seen.protections.some(({ state }) => state === "outage");
   return [
-    ...(seen.fresh ? [] : [silence]),
+    ...stateNames(seen),
+    ...(seen.fresh || outage ? [] : [silence]),
     ...(seen.refusal == null ? [] : [`Refused its setpoint: ${seen.refusal || "no reason given"}`]),
     ...seen.problems,
   ];
@@ -49,6 +53,8 @@ export class Fleet {
       action: html("span", { class: "action" }),
       level: html("span", {}),
       soc: html("span", { class: "soc" }),
+      mode: html("b", { class: "mode" }),
+      targets: html("span", { class: "targets quiet" }),
       why: html("p", { class: "why" }),
       troubles: html("div", { class: "troubles" }),
       readings: html("p", { class: "readings quiet" }),
@@ -56,7 +62,8 @@ export class Fleet {
     };
     const gauge = microgrid.battery ? [html("span", { class: "gauge" }, row.level), row.soc] : [];
     const head = html("div", { class: "head" }, row.name, row.action, ...gauge);
-    row.item = html("li", {}, head, row.why, row.troubles, row.readings, row.links);
+    const regulation = html("p", { class: "regulation" }, row.mode, row.targets);
+    row.item = html("li", {}, head, regulation, row.why, row.troubles, row.readings, row.links);
     row.name.addEventListener("click", () => {
       this.choose(this.#chosen === microgrid.name && this.#rows.size > 1 ? "" : microgrid.name);
     });
@@ -78,6 +85,8 @@ export class Fleet {
       setText(row.action, row.battery ? batteryAction(seen.battery_kw) : "No battery");
       row.level.style.width = `${100 * (seen.soc ?? 0)}%`;
       setText(row.soc, percent(seen.soc));
+      setText(row.mode, MODES[seen.mode] ?? "");
+      setText(row.targets, targets(seen));
       setText(row.why, seen.why);
       setText(row.links, flows.get(seen.name).join(" · "));
       setChildren(

@@ -3,6 +3,7 @@
 import { byId, html, setChildren, setText } from "./dom.js";
 import { troubles } from "./fleet.js";
 import { IDLE_KW, batteryAction, duration, price, total, withUnit } from "./format.js";
+import { MODES } from "./modes.js";
 
 const MOST_LINES = 3;
 const DRIVERS = {
@@ -27,6 +28,13 @@ const some = (lines) =>
   lines.length > MOST_LINES
     ? [...lines.slice(0, MOST_LINES), `and ${lines.length - MOST_LINES} more`]
     : lines;
+
+// Each word with its count, the most common first.
+function tally(words) {
+  const counts = new Map();
+  for (const word of words.filter(Boolean)) counts.set(word, (counts.get(word) ?? 0) + 1);
+  return [...counts].sort((a, b) => b[1] - a[1]);
+}
 
 export function showGlance(site, status) {
   setText(byId("clock"), site.times.full(status.time));
@@ -54,9 +62,10 @@ function showHealth(site, status) {
   byId("health").dataset.state = state;
   setText(byId("health-word"), word);
   document.title = `${word} · ${site.name}`;
+  const problems = status.problems.filter((problem) => !status.warnings.includes(problem));
   setChildren(
     byId("problems"),
-    some([...status.problems.map(sentence), ...concerns]).map((line) => html("li", {}, line)),
+    some([...problems.map(sentence), ...concerns]).map((line) => html("li", {}, line)),
   );
   const chip = (fine, text) => html("li", { class: fine ? "" : "failing" }, text);
   const chips = [
@@ -72,6 +81,12 @@ function showNow(site, status) {
   const [word, why] = doing(site, status);
   setText(byId("now-word"), word);
   setText(byId("now-why"), why);
+  const modes = tally(status.microgrids.map((seen) => MODES[seen.mode]));
+  const counted = ([mode, count]) => (status.microgrids.length > 1 ? `${mode} × ${count}` : mode);
+  setChildren(
+    byId("now-mode"),
+    modes.map((entry) => html("b", { class: "mode" }, counted(entry))),
+  );
   const relaxed = status.decision?.relaxed ?? [];
   const notes = [
     status.role === "shadow" && "Shadow mode: planning, and sending nothing.",
@@ -92,18 +107,13 @@ function doing(site, status) {
   const word = !stores.length
     ? "No battery"
     : status.role === "shadow"
-      ? `Would be ${batteryAction(total(stores.map((seen) => seen.setpoint_kw)) ?? 0).replace(/^./, (c) => c.toLowerCase())}`
+      ? `Would be ${batteryAction(total(stores.map((seen) => seen.expected_kw)) ?? 0).replace(/^./, (c) => c.toLowerCase())}`
       : batteryAction(total(stores.map((seen) => seen.battery_kw)));
   if (decision.rung in FALLBACKS) return [word, sentence(decision.because.join("; "))];
   if (microgrids.length === 1) return [word, microgrids[0].why];
-  const moving = stores.filter((seen) => Math.abs(seen.setpoint_kw) > IDLE_KW);
-  const counts = new Map();
-  for (const { driver } of moving.length ? moving : stores) {
-    if (driver in DRIVERS) counts.set(driver, (counts.get(driver) ?? 0) + 1);
-  }
-  const parts = [...counts]
-    .sort((a, b) => b[1] - a[1])
-    .map(([driver, count]) => `${DRIVERS[driver]} (${count} of ${stores.length} batteries)`);
+  const moving = stores.filter((seen) => Math.abs(seen.expected_kw) > IDLE_KW);
+  const drivers = tally((moving.length ? moving : stores).map((seen) => DRIVERS[seen.driver]));
+  const parts = drivers.map(([driver, count]) => `${driver} (${count} of ${stores.length} batteries)`);
   return [
     word,
     parts.length ? `${moving.length ? "Driven" : "Held"} by ${new Intl.ListFormat("en").format(parts)}.` : "",

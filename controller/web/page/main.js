@@ -7,6 +7,7 @@ import { Fleet } from "./fleet.js";
 import { calendar, duration } from "./format.js";
 import { showGlance } from "./glance.js";
 import { Network } from "./network.js";
+import { showProtections } from "./protections.js";
 import { Timeline } from "./timeline.js";
 
 const EVERY_MS = 1000;
@@ -38,10 +39,12 @@ async function refresh() {
   const status = await call("status");
   if (status.site_revision !== site?.revision) adopt(await call("site"));
   if (status.site_revision !== site.revision) return; // reloaded between the two answers
+  showProtections(status);
   showGlance(site, status);
   for (const part of [commands, fleet, network]) part.show(status);
   const subject = chosen;
-  const wanted = JSON.stringify([subject, status.slot, status.decision, site.revision]);
+  const plan = { ...status.decision, time: null, tolerated: null }; // these change with each reading
+  const wanted = JSON.stringify([subject, status.slot, plan, site.revision]);
   if (wanted !== charted || Date.now() - listedAt > EVENTS_EVERY_MS) {
     showEvents((await call("events")).events);
     listedAt = Date.now();

@@ -71,7 +71,8 @@ export class Timeline {
     const slot = this.#pointed;
     for (const chart of this.#charts) chart.point(slot, time != null);
     if (!starts.length) return setText(byId("cursor-time"), "Nothing measured or planned yet");
-    const kind = slot < present ? "Measured" : column("estimated")[slot] ? "Planned on estimates" : "Planned";
+    const basis = column("estimated")[slot] ? "estimates" : "the mean forecast";
+    const kind = slot < present ? "Measured" : `Planned on ${basis}`;
     setText(byId("cursor-time"), `${kind} for ${this.#site.times.moment(starts[slot])}`);
   }
 }

@@ -64,7 +64,11 @@ async def test_what_is_recorded_today_replays_the_same(tmp_path):
     await record_a_run(tmp_path)
     document = json.loads(run("replay", tmp_path / "site.toml", "--id", "1", "--json"))
     assert (document["outcome"], document["safe"], document["site_changed"]) == ("same", True, False)
-    assert document["microgrids"]["house"]["ack"] == {"accepted": True, "reason": ""}
+    house = document["microgrids"]["house"]
+    assert house["ack"] == {"accepted": True, "reason": ""}
+    assert house["mode"] == house["recomputed_mode"] == "fixed"
+    assert house["recomputed_peak_cap_kw"] == pytest.approx(5, abs=0.01)
+    assert table(tmp_path / "site.toml", "--table", "decisions")[0]["mode"] == "fixed"
 
 
 async def test_a_daemon_takes_up_a_version_1_file(site):
@@ -84,6 +88,7 @@ def test_replay_recomputes_and_explains(site):
     assert "Decision 1 at 2026-01-05T01:00:00+01:00" in shown
     assert "The step comes out the same." in shown
     assert "Storing energy at" in shown
+    assert "mode        not recorded\n  recomputed  fixed, battery_kw 2.00, charging_cap_kw 5.00" in shown
     assert "Recorded: pause" in run("replay", site)
 
 

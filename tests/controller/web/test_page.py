@@ -57,6 +57,12 @@ async def test_one_house_on_a_phone_updates_by_itself_and_markup_stays_text(brow
         await expect(page.locator("#health-word")).to_have_text("Healthy")
         await expect(page.locator("#now-word")).to_have_text("Charging 2.0 kW")
         await expect(page.locator("#now-why")).to_contain_text("0.100 EUR/kWh for 02:00")
+        await expect(page.locator("#microgrids .regulation")).to_have_text(
+            "Grid chargingMeter at least 0.0 kW"
+        )
+        await expect(page.locator("#now-mode")).to_have_text("Grid charging")
+        await expect(page.locator("#protection")).to_be_hidden()
+        await expect(page.locator("#cursor-time")).to_contain_text("Planned on the mean forecast")
         await expect(page.locator("#clock")).to_contain_text("01:00")
         await expect(page.locator(".terminal.battery")).to_have_attribute("data-flow", "backward")
         await expect(page.locator("figcaption").first).to_contain_text("Import 0.100")
@@ -72,8 +78,9 @@ async def test_one_house_on_a_phone_updates_by_itself_and_markup_stays_text(brow
         await rig.connection.ready()
         await rig.dispatched(30)
         await expect(page.locator(".troubles")).to_contain_text(MARKUP)
+        await expect(page.locator("#protections")).to_contain_text(MARKUP)
         await expect(page.locator("#events")).to_contain_text("<img src=x")
-        assert await page.locator("#forged, main img").count() == 0
+        assert await page.locator("#forged, main img, #protection img").count() == 0
         assert await page.evaluate(OVERFLOW) == 0
 
         home.path.write_text(home.path.read_text() + '\n[[microgrid]]\nname = "shed"\nload_kw = 1\n')
@@ -82,6 +89,23 @@ async def test_one_house_on_a_phone_updates_by_itself_and_markup_stays_text(brow
 
         await page.get_by_role("button", name="Pause").click()
         await expect(page.get_by_role("dialog")).to_contain_text("Controls are off")
+
+
+async def test_a_battery_with_no_soc_and_then_an_outage_stand_above_all_else(browser, served, home):
+    async with served(home) as rig, contextlib.AsyncExitStack() as stack:
+        rig.devices["house"].values["soc"] = None
+        await rig.dispatched()
+        page = await stack.enter_async_context(opened(browser, rig.url))
+        await expect(page.locator("#protections b")).to_have_text(["No state of charge"])
+        await expect(page.locator("#protections span")).to_have_text(list(rig.daemon.status().warnings))
+        await expect(page.locator("#microgrids .mode")).to_have_text("Released")
+        banner, health = [await page.locator(card).bounding_box() for card in ("#protection", "#health")]
+        assert banner["y"] < health["y"]
+
+        rig.devices["house"].values |= {"voltage_pu": 0.0, "grid_kw": 0.0}
+        await rig.advance(1)
+        await page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")  # asks again at once
+        await expect(page.locator("#protections .grave")).to_contain_text("the grid has failed")
 
 
 async def test_orders_need_the_token_and_a_lost_daemon_is_announced(browser, served, home):

@@ -23,7 +23,15 @@ async def scrape(rig):
     async with rig.http.get("/metrics") as response:
         families = text_string_to_metric_families(await response.text())
     samples = [sample for family in families for sample in family.samples]
-    return {"/".join([s.name.removeprefix("coopgrid_"), *s.labels.values()]): s.value for s in samples}
+    return {
+        "/".join(
+            [
+                s.name.removeprefix("coopgrid_"),
+                *(s.labels[k] for k in sorted(s.labels, key="microgrid".__ne__)),
+            ]
+        ): s.value
+        for s in samples
+    }
 
 
 async def run_slots(rig, count):
@@ -41,7 +49,9 @@ async def test_metrics_are_in_base_units_and_a_missing_reading_has_no_sample(ser
             "telemetry_problems/house",
             "battery_rating_watts/house",
         }
-        assert not [key for key in before if key.startswith(("rung", "plan_status", "price", "feeder"))]
+        assert not [
+            key for key in before if key.startswith(("rung", "plan_status", "price", "feeder", "mode"))
+        ]
 
         await rig.dispatched()
         await rig.advance(5)
@@ -55,14 +65,21 @@ async def test_metrics_are_in_base_units_and_a_missing_reading_has_no_sample(ser
             "setpoints_total/accepted": 1,
             "battery_soc_ratio/house": 0.1,
             "battery_setpoint_watts/house": 2000,
+            "battery_expected_watts/house": 2000,
             "battery_power_watts/house": 2000,
+            "mode/house/charge": 1,
+            "mode/house/self_consumption": 0,
+            "grid_band_watts/house/min": 0,
             "grid_expected_watts/house": 5000,
             "renewable_power_watts/house": 0,
             "price_per_joule/import": 0.1 / 3.6e6,
         }
         running = await scrape(rig)
         assert {key: running[key] for key in expected} == pytest.approx(expected, rel=1e-3)
-        assert "grid_power_watts/house" not in running
+        assert (
+            not {"grid_power_watts/house", "grid_band_watts/house/max", "peak_cap_watts/house"}
+            & running.keys()
+        )
 
         rig.devices["house"].silent = True
         await rig.advance(200)
@@ -70,6 +87,40 @@ async def test_metrics_are_in_base_units_and_a_missing_reading_has_no_sample(ser
         assert (stale["telemetry_fresh/house"], stale["telemetry_age_seconds/house"]) == (0, 200)
         assert not {"battery_soc_ratio/house", "battery_power_watts/house"} & stale.keys()
         assert (await rig.get("status"))["microgrids"][0]["soc"] is None
+
+
+async def test_the_band_and_worth_behind_a_shared_meter_are_the_substation_s(served, tmp_path):
+    house = {"load_kw": 2, "pv_kw": 1, "forecast_sigma_kw": 0.5, "max_import_kw": 9, "battery": battery()}
+    tables = {
+        "microgrid": [house | {"name": name} for name in "ab"],
+        "tariff": {"import_price": "price", "export_price": 0.05, "metered_at": "substation"},
+        "forecast": {"method": "noisy"},
+    }
+    site = load_site(write_site(tmp_path / "site", {"price": [0.3, 0.2, 0.2, 0.2]}, **tables))
+    async with served(site, shadow=True) as rig:
+        await rig.dispatched()
+        samples, first = await scrape(rig), (await rig.get("status"))["microgrids"][0]
+    assert (first["substation_min_kw"], first["substation_max_kw"]) == (0, 0)
+    assert (first["grid_min_kw"], first["grid_max_kw"]) == (None, 9)
+    assert 0.05 < first["worth_per_kwh"] < 0.3
+    assert f"worth {first['worth_per_kwh']:.3f} EUR against 0.300 to buy" in first["why"]
+    assert "follows the substation's meter" in first["why"]
+    assert (samples["substation_band_watts/max"], samples["grid_band_watts/b/max"]) == (0, 9000)
+    assert samples["stored_worth_per_joule/b"] == pytest.approx(first["worth_per_kwh"] / 3.6e6, rel=1e-4)
+
+
+async def test_a_device_that_holds_its_own_meter_is_expected_to_leave_its_setpoint(served, tmp_path):
+    tariff = {"import_price": 0.3, "export_price": 0.05}
+    async with served(load_site(write_site(tmp_path / "site", name="banded", tariff=tariff))) as rig:
+        house = rig.devices["house"]
+        house.follows = False
+        house.values |= {"tracks_band": True, "load_kw": 1.0, "grid_kw": 1.0, "soc": 0.9}
+        await rig.dispatched()
+        house.values |= {"load_kw": 2.5, "battery_kw": -2.5, "grid_kw": 0.0}
+        await rig.dispatched(30)
+        samples = await scrape(rig)
+    assert samples["battery_expected_watts/house"] == pytest.approx(-2500, abs=10)
+    assert samples["battery_setpoint_watts/house"] > -1500
 
 
 async def test_failures_lateness_and_refusals_are_counted(served, home):

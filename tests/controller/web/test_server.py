@@ -2,7 +2,11 @@
 
 import asyncio
 import json
+import re
+import shlex
 import socket
+import stat
+from pathlib import Path
 
 import aiohttp
 import pytest
@@ -13,10 +17,16 @@ from yarl import URL
 from controller.web import guard, server
 from controller.web.address import host_and_port, read_token
 from gridmodel import InputError
+from tests.daemons import bench
 from tests.sites import coopgrid
 
 ORDERS = ("pause", "resume", "override")
 OVERRIDE = {"microgrid": "house", "battery_kw": 1.5, "minutes": 10}
+
+
+def unheard(site):
+    cause = f"no reading has arrived on topics such as coopgrid/v1/{site.name}/house/telemetry"
+    return f"warning: house: {cause}. It is released until a valid reading comes.\n"
 
 
 async def answer(request):
@@ -76,7 +86,7 @@ async def test_a_flood_is_cut_but_keeps_out_neither_the_operator_nor_a_health_ch
     async with served(home) as rig:
         statuses = [(await answer(rig.http.get("/api/v1/site")))[0] for _ in range(102)]
         assert statuses == [200] * 100 + [429] * 2
-        assert await answer(rig.http.get("/healthz")) == (200, "ok\n")
+        assert await answer(rig.http.get("/healthz")) == (200, f"ok\n{unheard(home)}")
         assert (await answer(rig.http.post("/api/v1/pause", headers=rig.bearer)))[0] == 200
 
 
@@ -98,7 +108,7 @@ async def test_idle_and_slow_clients_hold_nothing_for_long(served, home, monkeyp
         for _ in range(4):
             reader, writer = await asyncio.open_connection("127.0.0.1", URL(rig.guarded_url).port)
             writer.write(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")
-            await reader.readuntil(b"ok\n")
+            await reader.readuntil(unheard(home).encode())
             held.append((reader, writer))
         assert await held[0][0].read() == b""
         head = f"Host: localhost\r\nAuthorization: Bearer {rig.token}\r\nContent-Length: 9"
@@ -119,8 +129,11 @@ async def test_only_the_page_s_own_files_are_served_and_only_to_a_local_name(ser
 
 async def test_health_and_readiness_follow_the_daemon(served, home):
     async with served(home) as rig:
-        assert await answer(rig.http.get("/readyz")) == (503, "no microgrid has fresh, credible telemetry\n")
-        assert await answer(rig.http.get("/healthz")) == (200, "ok\n")
+        assert await answer(rig.http.get("/readyz")) == (
+            503,
+            f"no microgrid has fresh, credible telemetry\n{unheard(home)}",
+        )
+        assert await answer(rig.http.get("/healthz")) == (200, f"ok\n{unheard(home)}")
         await rig.dispatched()
         assert await answer(rig.http.get("/readyz")) == (200, "ok\n")
         async with rig.daemon._turning:
@@ -146,6 +159,48 @@ async def test_the_commands_give_orders_and_say_why_one_fails(served, home, tmp_
         assert (done.returncode, done.stderr) == (2, "pause was refused: the token is missing or wrong\n")
     done = await run("resume")
     assert (done.returncode, "Connection refused" in done.stderr) == (1, True)
+
+
+@pytest.fixture
+def damaged(tmp_path):
+    (folder := tmp_path / "its state").mkdir()
+    (folder / "state.sqlite").write_bytes(b"garbage" * 999)
+    return folder
+
+
+async def test_with_no_token_the_command_in_the_message_ends_a_pause_after_damage(home, broker, damaged):
+    async with bench(home, broker, damaged) as rig, aiohttp.ClientSession(rig.url) as http:
+        await rig.dispatched()
+        status, text = await answer(http.get("/readyz"))
+        assert (status, rig.devices["house"].last.battery_kw) == (503, 0)
+        assert rig.events("pause") == [text.strip()]
+        setting, _, *arguments = shlex.split(re.search("`(.*)`", text)[1])
+        variable, file = setting.split("=")
+        secret = Path(file).read_text()
+        assert (stat.S_IMODE(Path(file).stat().st_mode), secret in text) == (0o600, False)
+
+        bearer = {"Authorization": f"Bearer {secret}"}
+        assert (await answer(http.post("/api/v1/resume")))[0] == 401
+        assert (await answer(http.post("/api/v1/override", json=OVERRIDE, headers=bearer)))[0] == 403
+        done = await asyncio.to_thread(coopgrid, *arguments, env={variable: file})
+        assert done.returncode == 0, done.stderr
+        await rig.settled()
+        assert rig.devices["house"].last.battery_kw == pytest.approx(2, abs=0.01)
+
+        rig.daemon.pause()
+        assert (await answer(http.post("/api/v1/resume", headers=bearer)))[0] == 403
+    assert not Path(file).exists()
+
+
+async def test_where_no_token_can_be_written_the_message_asks_for_a_restart_with_one(home, broker, damaged):
+    (damaged / "state.resume").mkdir()
+    async with bench(home, broker, damaged) as rig:
+        assert "restarted with COOPGRID_TOKEN set" in rig.daemon.status().problems[-1]
+        async with server.serve(rig.daemon, "127.0.0.1:0", "x" * 16) as url:
+            command = (
+                f"`coopgrid resume --http {url.removeprefix('http://')}` is run with the operator's token"
+            )
+            assert command in rig.daemon.status().problems[-1]
 
 
 async def test_a_taken_port_is_bad_input(served, home):

@@ -21,6 +21,23 @@ class Limit:
     scarce: bool  # it asks for less import; else for more
 
 
+def import_limit(highest_kw: float) -> Limit:
+    return Limit("import_limit", f"keep import within {highest_kw:g} kW", scarce=True)
+
+
+def export_limit(lowest_kw: float) -> Limit:
+    return Limit("export_limit", f"keep export within {abs(lowest_kw):g} kW", scarce=False)
+
+
+def voltage_limit(limit_pu: float, scarce: bool) -> Limit:
+    action = "lift" if scarce else "lower"
+    return Limit("voltage", f"{action} the feeder's voltage (limit {limit_pu:g} pu)", scarce)
+
+
+def current_limit(scarce: bool) -> Limit:
+    return Limit("current", "keep a branch within its current rating", scarce)
+
+
 class Binding:
     def __init__(self, site: Site, state: State, plan: Plan) -> None:
         self._site, self._state, self._plan = site, state, plan
@@ -49,9 +66,9 @@ class Binding:
         sigma_kw = np.hypot(spread.load_kw[n, slot], spread.renewable_kw[n, slot]) if spread else 0.0
         near_kw = NEAR_KW + MARGIN_SIGMAS * sigma_kw
         if premium > 0 and grid_kw >= highest_kw - near_kw:
-            return Limit("import_limit", f"keep import within {highest_kw:g} kW", scarce=True)
+            return import_limit(highest_kw)
         if premium < 0 and grid_kw <= lowest_kw + near_kw:
-            return Limit("export_limit", f"keep export within {abs(lowest_kw):g} kW", scarce=False)
+            return export_limit(lowest_kw)
         return None
 
     def _feeder_limit(self, n: int, slot: int) -> Limit | None:
@@ -67,11 +84,11 @@ class Binding:
             low = premium > 0 and plan.lowest_voltage_pu[slot] <= band.v_min_pu + NEAR_PU
             high = premium < 0 and plan.highest_voltage_pu[slot] >= band.v_max_pu - NEAR_PU
         if low:
-            return Limit("voltage", f"lift the feeder's voltage (limit {band.v_min_pu:g} pu)", scarce=True)
+            return voltage_limit(band.v_min_pu, scarce=True)
         if high:
-            return Limit("voltage", f"lower the feeder's voltage (limit {band.v_max_pu:g} pu)", scarce=False)
+            return voltage_limit(band.v_max_pu, scarce=False)
         if plan.current_price is not None and abs(price := plan.current_price[n, slot]) > self._notable:
-            return Limit("current", "keep a branch within its current rating", scarce=price > 0)
+            return current_limit(scarce=price > 0)
         return None
 
     def _peak(self, n: int, slot: int) -> Limit | None:

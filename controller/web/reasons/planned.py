@@ -1,102 +1,34 @@
-"""Why each battery does what it does: an order, a fallback, a limit or the price."""
-
-from dataclasses import dataclass
+"""The reasons of a battery that runs at the plan's power."""
 
 import numpy as np
 
-from controller.loop.decision import Decision, Rung
-from controller.loop.outlooks import slot_in
-from controller.loop.records import Status
 from controller.planning.result import Plan
-from controller.web.binding import Binding, Limit
+from controller.web.reasons.binding import Binding, Limit
+from controller.web.reasons.reason import IDLE_KW, Reason
 from gridmodel.site import Site
 
-IDLE_KW = 0.05
-NEAR_SOC = 0.005
 
-
-@dataclass(frozen=True)
-class Reason:
-    driver: str
-    text: str
-
-
-def reasons(site: Site, status: Status) -> list[Reason]:
-    """One for each microgrid."""
-    decision, reading = status.decision, None
-    if decision and decision.plan:
-        # A fresh plan's first step stays in force past its slot, until the next plan is ready.
-        slot = 0 if decision.rung is Rung.PLAN else slot_in(site, decision.plan.outlook, decision.seen)
-        reading = None if slot is None else _PlanReading(site, decision, decision.plan, slot)
-    return [
-        _outside_the_plan(site, status, name)
-        or (reading.reason(n) if reading else Reason("fallback", "No plan covers this slot."))
-        for name, n in site.index.items()
-    ]
-
-
-def _outside_the_plan(site: Site, status: Status, name: str) -> Reason | None:
-    decision, n = status.decision, site.index[name]
-    if status.role == "standby":
-        return Reason("standby", "Another controller is in charge.")
-    if name not in status.devices or status.devices[name].reading is None:
-        return Reason("silent", "Planned as uncontrolled load, with its links at rest.")
-    if decision and name in decision.overridden and (override := status.orders.overrides.get(name)):
-        return Reason("override", f"Held by the operator until {override.until.astimezone(site.zone):%H:%M}.")
-    if status.orders.paused:
-        return Reason("pause", "The operator has paused control.")
-    if decision is None or name not in decision.seen.readings:
-        return Reason("waiting", "Waiting for its first plan.")
-    if decision.step is None:
-        return Reason("fallback", "Nothing is safe to send, so it follows its own default.")
-    if decision.rung is Rung.RULE:
-        moving = abs(decision.step.battery_kw[n]) > IDLE_KW or decision.step.curtail_kw[n] > IDLE_KW
-        action = "moves it only to meet a grid or feeder limit" if moving else "rests it"
-        return Reason("fallback", f"With no usable plan, the fallback rule {action}.")
-    return None
-
-
-class _PlanReading:
+class PlannedReasons:
     """Reads a battery's motive off the plan: its local price now, and where the plan takes it next."""
 
-    def __init__(self, site: Site, decision: Decision, plan: Plan, slot: int) -> None:
-        self._site, self._state, self._plan, self._slot = site, decision.state, plan, slot
-        self._step, self._seen = decision.step or plan.step(slot), decision.seen
-        self._binding = Binding(site, decision.state, plan)
+    def __init__(self, site: Site, binding: Binding, plan: Plan, slot: int) -> None:
+        self._site, self._binding, self._plan, self._slot = site, binding, plan, slot
 
     def reason(self, n: int) -> Reason:
+        planned_kw = self._plan.battery_kw[n, self._slot]
+        if abs(planned_kw) <= IDLE_KW:
+            return self._waiting(n)
         limit = self._binding.at(n, self._slot)
-        reason = self._battery(n, limit)
-        if (curtail_kw := self._step.curtail_kw[n]) <= IDLE_KW:
-            return reason
-        cause = f"to {limit.aim}" if limit and not limit.scarce else "as exporting it would not pay"
-        return Reason(reason.driver, f"{reason.text} Curtailing {curtail_kw:.1f} kW {cause}.")
+        return self._charging(n, limit) if planned_kw > 0 else self._discharging(n, limit)
 
-    def _battery(self, n: int, limit: Limit | None) -> Reason:
-        microgrid, planned_kw = self._site.microgrids[n], self._plan.battery_kw[n, self._slot]
-        battery, soc = microgrid.battery, self._seen.readings[microgrid.name].soc
-        if battery is None:
-            return Reason("none", f"Energy is worth {self._price(n, self._slot)} here.")
-        if soc is None:
-            return Reason("device", "It reports no state of charge, so it stays at rest.")
-        if abs(self._step.battery_kw[n] - planned_kw) > IDLE_KW:
-            return Reason("device", f"The plan's {planned_kw:+.1f} kW is cut to what is safe just now.")
-        floor = max(battery.min_soc, battery.reserve_soc)
-        if planned_kw > IDLE_KW:
-            if soc < floor - NEAR_SOC:
-                return Reason("soc_limit", f"Returning to its floor of {floor:.0%}.")
-            return self._charging(n, limit)
-        if planned_kw < -IDLE_KW:
-            if soc > battery.max_soc + NEAR_SOC:
-                return Reason("soc_limit", f"Returning to its ceiling of {battery.max_soc:.0%}.")
-            return self._discharging(n, limit)
-        if max(self._state.max_charge_kw[n], self._state.max_discharge_kw[n]) <= IDLE_KW:
-            return Reason("device", "The battery allows no power just now.")
-        if soc <= floor + NEAR_SOC:
-            return Reason("soc_limit", f"At its floor of {floor:.0%}. {self._waiting(n).text}")
-        if soc >= battery.max_soc - NEAR_SOC:
-            return Reason("soc_limit", f"Full. {self._waiting(n).text}")
-        return self._waiting(n)
+    def without_battery(self, n: int) -> Reason:
+        return Reason("none", f"Energy is worth {self._price(n, self._slot)} here.")
+
+    def kept_for(self, n: int) -> Limit | None:
+        """The limit that the plan's next spell of discharging serves."""
+        later = self._turn(n, sign=-1)
+        limit = None if later is None else self._binding.at(n, later)
+        return limit if limit and limit.scarce else None
 
     def _charging(self, n: int, limit: Limit | None) -> Reason:
         if limit and not limit.scarce:
