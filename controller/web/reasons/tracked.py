@@ -83,12 +83,18 @@ class TrackedReasons:
         match self._decision.mode(n):
             case Mode.SELF_CONSUMPTION:
                 action = f", so it follows {self._meter}{self._between(n)}"
+            case Mode.CHARGE if worth < self._buy:  # only the SoC band makes it buy at a loss
+                return Reason(
+                    "soc_limit", "It was under its floor, and charges as planned until the next plan."
+                )
             case Mode.CHARGE:
                 action = ", so it charges from the grid, and stores any surplus too"
             case Mode.SELL if policy.battery_kw[n] < -IDLE_KW:
                 action = ", so it sells stored energy, and covers the load"
             case Mode.HOLD if worth >= self._buy:
                 action = ", so it saves any charge for later, and stores a surplus"
+            case Mode.HOLD if policy.pooled and np.isinf(policy.band_kw[1, 0]):
+                action = "; while another battery behind the meter charges, it only stores a surplus"
             case Mode.HOLD:
                 action = (
                     "; after losses and wear, discharging further would not pay, so it only stores a surplus"
@@ -97,6 +103,8 @@ class TrackedReasons:
                 action = ", so it covers the load, and a surplus is not stored"
             case Mode.SELL:
                 action = "; after losses, storing more would not pay, so it only covers the load"
+            case Mode.FIXED if abs(policy.battery_kw[n]) > IDLE_KW:
+                action = f", so it {'buys' if policy.battery_kw[n] > 0 else 'sells'} at a fixed power"
             case _:
                 action = "; after losses and wear, following the meter would not pay"
         reason = Reason("price", f"{compared}{action}.")

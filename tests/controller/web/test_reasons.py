@@ -186,6 +186,15 @@ def test_a_battery_that_cannot_follow_the_meter_says_what_stops_it(why):
         assert (found, text.partition("so it follows the meter. ")[2]) == (driver, ending)
 
 
+def test_a_return_to_the_floor_is_not_put_down_to_the_price(why):
+    low = HEDGED | {"price": (0.3, 0.2, 0.2), "soc": 0.1, "battery": battery(min_soc=0.2)}
+    assert why(**low) == ("soc_limit", "Returning to its floor of 20%.")
+    assert why(then={"soc": 0.21}, **low) == (
+        "soc_limit",
+        "It was under its floor, and charges as planned until the next plan.",
+    )
+
+
 def test_following_the_meter_off_the_plan_is_not_called_a_cut(why):
     home = {"price": (0.9, 0.1), "load": (2, 2), "tariff": {"export_price": 0.05}}
     assert why(then={"load_kw": 4.0}, **home) == (

@@ -108,7 +108,7 @@ async def test_idle_and_slow_clients_hold_nothing_for_long(served, home, monkeyp
         for _ in range(4):
             reader, writer = await asyncio.open_connection("127.0.0.1", URL(rig.guarded_url).port)
             writer.write(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")
-            await reader.readuntil(unheard(home).encode())
+            await reader.readuntil(b"until a valid reading comes.\n")
             held.append((reader, writer))
         assert await held[0][0].read() == b""
         head = f"Host: localhost\r\nAuthorization: Bearer {rig.token}\r\nContent-Length: 9"
