@@ -8,17 +8,11 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 
-from controller.loop.decision import setpoints
-from controller.loop.guard import held_at_limit
-from controller.loop.step import ControlStep
-from controller.planning.methods import make_planner
-from forecasting.forecasters import make_forecaster
-from gridmodel import load_site
-from gridmodel.conditions import Snapshot
+from controller.studies.closed_loop import ClosedLoop
+from gridmodel import Telemetry, load_site
 from gridmodel.examples import example_site
 from gridmodel.settings.forecast import ForecastSettings
 from gridmodel.site import Site
-from simulator.check import PlantModel
 from simulator.outcome import Outcome, Tally
 from simulator.plant import Plant
 
@@ -29,25 +23,27 @@ NO_MARGIN, DEFAULT = 0.5, ForecastSettings().risk
 SENSORS_PU = {"none": None, "exact": 0.0, "0.1%": 0.001, "0.2%": 0.002}
 
 
+class _Sensed(Plant):
+    """A plant whose voltage sensors have this accuracy. With None it has none."""
+
+    def __init__(self, site: Site, error_pu: float | None) -> None:
+        assert site.start
+        super().__init__(site, site.start)
+        self._error_pu, self._generator = error_pu, np.random.default_rng(site.forecast.seed)
+        self._bias_pu = self._generator.normal(0, error_pu or 0.0, len(site.index))
+
+    def telemetry(self, voltages: bool = True) -> dict[str, Telemetry]:
+        readings = super().telemetry(self._error_pu is not None)
+        errors_pu = self._generator.normal(self._bias_pu, self._error_pu or 0.0)
+        return {
+            name: replace(reading, voltage_pu=reading.voltage_pu and reading.voltage_pu + off_pu)
+            for (name, reading), off_pu in zip(readings.items(), errors_pu, strict=True)
+        }
+
+
 def outcomes(site: Site, method: str, error_pu: float | None) -> Iterator[Outcome]:
-    """The control step against the plant, with voltage sensors of this accuracy."""
-    assert site.start
-    forecaster, plant = make_forecaster(site, method), Plant(site, site.start)
-    control = ControlStep(site, forecaster, make_planner(site), PlantModel(site))
-    generator, decision = np.random.default_rng(site.forecast.seed), None
-    bias_pu = generator.normal(0, error_pu or 0.0, len(site.index))
-    for slot in range(timedelta(days=DAYS) // site.grid.length):
-        readings = plant.telemetry(error_pu is not None)
-        for name, off_pu in zip(site.index, generator.normal(bias_pu, error_pu or 0.0), strict=True):
-            if true_pu := readings[name].voltage_pu:
-                readings[name] = replace(readings[name], voltage_pu=true_pu + off_pu)
-        held = held_at_limit(site, readings, decision.renewable_limit_kw) if decision else frozenset()
-        decision = control.decide(Snapshot(plant.time, readings, held), decision.plan if decision else None)
-        for name, lease in setpoints(site, decision, str(slot), plant.time, site.grid.length).items():
-            plant.apply(name, lease)
-        outcome = plant.advance(site.grid.end(plant.time))
-        forecaster.learn(outcome.means())
-        yield outcome
+    loop = ClosedLoop(site, _Sensed(site, error_pu), method)
+    return (loop.step() for _ in range(timedelta(days=DAYS) // site.grid.length))
 
 
 def run(method: str, sensors: str, risk: float, seed: int) -> dict[str, object]:

@@ -14,7 +14,7 @@ ANSWER = timedelta(
 )  # in which a command may have moved the meter, and not yet the battery's reading
 STEADY = timedelta(seconds=20)  # readings further apart than this hold no transient
 FROZEN_KW = 1e-4
-STUCK_FRACTION, STUCK_KW = 0.2, 0.5  # of the battery's rating: a change that any meter would show
+STUCK_FRACTION, STUCK_KW = 0.1, 0.3  # of the battery's rating: a change that any meter would show
 
 
 @dataclass(frozen=True)

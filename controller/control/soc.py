@@ -26,7 +26,8 @@ class SocMonitor:
         self.protections: dict[Protection, str] = {}
         self._last: Telemetry | None = None
         self._stood_at = math.nan  # the SoC that has been read since it last moved
-        self._gain = self._throughput = self._hours = 0.0  # since then, as fractions of capacity
+        self._gain = self._throughput = 0.0  # since then, as fractions of capacity
+        self._sure_gain = self._hours = 0.0  # the part of that which no wrong meter explains, and its time
         self._is_stuck = False
         self._probe_at: datetime | None = None
         self._gap = self._slack = 0.0  # the count less the reading, and how much of that is to be expected
@@ -44,11 +45,13 @@ class SocMonitor:
             if self._is_stuck:
                 self._gap = 0.0
             self._stood_at, self._is_stuck, self._probe_at = reading.soc, False, None
-            self._gain = self._throughput = self._hours = 0.0
-        self._is_stuck |= abs(self._gain) > STUCK_FRACTION and self._hours >= STUCK_HOURS
+            self._gain = self._throughput = self._sure_gain = self._hours = 0.0
+        self._is_stuck |= abs(self._sure_gain) > STUCK_FRACTION and self._hours >= STUCK_HOURS
         if self._is_stuck:
             return self._by_count(reading)
-        self._latch(reading.soc, reading.min_soc or 0.0)
+        if abs(self._gap) <= DRIFT_SOC + self._slack:
+            self._latch(reading, reading.soc, reading.soc)
+            return reading
         return self._with_drift(reading, reading.soc)
 
     def _count(self, before: Telemetry, after: Telemetry, lease: Setpoint | None, moved_soc: float) -> None:
@@ -59,15 +62,15 @@ class SocMonitor:
         if lease and not (lease.battery_released or after.tracks_band):
             powers_kw.append(lease.battery_kw)
         sure_kw = max(min(powers_kw), 0.0) + min(max(powers_kw), 0.0)
-        kw = powers_kw[1] if self._is_stuck else sure_kw
 
         def gain(ac_kw: float) -> float:
             stored_kw = min(ac_kw * battery.charge_efficiency, ac_kw / battery.discharge_efficiency)
             return stored_kw * hours / battery.capacity_kwh
 
-        if abs(kw) > STANDBY_FRACTION * rating_kw:
-            self._gain, self._throughput = self._gain + gain(kw), self._throughput + abs(gain(kw))
-            self._hours += hours
+        if abs(sure_kw) > STANDBY_FRACTION * rating_kw:
+            self._sure_gain, self._hours = self._sure_gain + gain(sure_kw), self._hours + hours
+        self._gain += gain(powers_kw[1])
+        self._throughput += abs(gain(powers_kw[1]))
         # The true power lay somewhere among those that were read and asked for.
         counted = min(max(moved_soc, gain(min(powers_kw))), gain(max(powers_kw)))
         kept = math.exp(-hours / DRIFT_MEMORY_HOURS)
@@ -91,9 +94,8 @@ class SocMonitor:
 
     def _with_drift(self, reading: Telemetry, soc: float) -> Telemetry:
         """Nobody can tell which is right, so the battery stops at the band by either."""
-        if abs(self._gap) <= DRIFT_SOC + self._slack:
-            return reading
         battery, counted = self._battery, soc + self._gap
+        self._latch(reading, min(soc, counted) - 2 * OUTSIDE_SOC, max(soc, counted) + 2 * OUTSIDE_SOC)
         self.protections[Protection.SOC_DRIFT] = (
             f"soc is {soc:.2f}, but the counted energy makes it {counted:.2f}; check capacity_kwh and the BMS"
         )
@@ -101,11 +103,11 @@ class SocMonitor:
             return replace(reading, max_discharge_kw=0.0)
         return replace(reading, max_charge_kw=0.0) if counted >= battery.max_soc else reading
 
-    def _latch(self, soc: float, device_floor: float) -> None:
+    def _latch(self, reading: Telemetry, lowest: float, highest: float) -> None:
         """Hysteresis, for a reading that jumps across the band's edge would turn the battery at each slot."""
         battery = self._battery
-        floor = max(battery.min_soc, battery.reserve_soc, device_floor)
+        floor = max(battery.min_soc, battery.reserve_soc, reading.min_soc or 0.0)
         recovered = min(RECOVERED_SOC, (battery.max_soc - floor) / 2)
-        self.at_floor = soc < floor + recovered if self.at_floor else soc < floor - OUTSIDE_SOC
+        self.at_floor = lowest < (floor + recovered if self.at_floor else floor - OUTSIDE_SOC)
         ceiling = battery.max_soc - recovered if self.at_ceiling else battery.max_soc + OUTSIDE_SOC
-        self.at_ceiling = soc > ceiling
+        self.at_ceiling = highest > ceiling

@@ -104,10 +104,11 @@ class Conductor:
             )
         else:
             book = self.leases.observer.book
+            running = book.in_force(now)
             leases = {
-                name: checked for name, checked in leases.items() if book.differs(name, checked.setpoint)
+                name: c for name, c in leases.items() if name in running and book.differs(name, c.setpoint)
             }
-            if not leases and kept == book.leases.keys():
+            if not leases and running.keys() <= kept:
                 return
         self._unsent = decision
         self._spawn(self._dispatch(decision, serial, leases, kept, news))

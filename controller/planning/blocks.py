@@ -8,6 +8,7 @@ from controller.planning.directions import Either
 from controller.planning.problem import LATE_TOKENS, MARGIN_RANK, TOKEN, Problem, Rank
 from controller.planning.program import Program, Solution, Values
 from gridmodel.arrays import Flags, Floats, Ints
+from gridmodel.storage import room_kwh
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,12 @@ def _add_storage(program: Program, problem: Problem) -> tuple[Either, Ints]:
     return Either(charge, discharge, lossless=np.broadcast_to(kept == spent, shape)), energy
 
 
-def leftover_value(problem: Problem) -> Floats:
+def leftover_value(problem: Problem, links_fixed: bool = False) -> Floats:
     """(N,): the worth of a kWh still stored at the horizon's end, for a battery with no `final_soc`.
 
     It is what that kWh would save at the mean price of the horizon's cheaper half. So the battery
-    serves every dearer slot. Under a flat price it serves the load, which a few tokens less see to, but it
-    does not sell off its charge at that same price, or give up what a demand charge may need.
+    serves every dearer slot. Under a flat price it serves the load, which a few tokens less see to. But it
+    does not empty itself at that same price into the grid or a link, nor where a peak may need it.
     """
     site, prices = problem.site, np.sort(problem.outlook.import_price)
     price = site.weights.purchase * prices[: (len(prices) + 1) // 2].mean()
@@ -86,7 +87,8 @@ def leftover_value(problem: Problem) -> Floats:
     )
     if not site.tariff.demand_charge_per_kw:
         gap = site.weights.purchase * (problem.outlook.import_price - problem.outlook.export_price).min()
-        saved -= np.clip(gap / 2, 0.0, (LATE_TOKENS + 3) * TOKEN * problem.usual_price)
+        alone = links_fixed | ~np.isin(np.arange(len(saved)), site.link_ends)
+        saved -= alone * np.clip(gap / 2, 0.0, (LATE_TOKENS + 3) * TOKEN * problem.usual_price)
     open_ended = [m.battery is not None and m.battery.final_soc is None for m in site.microgrids]
     return np.where(open_ended, np.maximum(saved, 0.0), 0.0)
 
@@ -143,17 +145,23 @@ def _limit_grid(program: Program, problem: Problem, grid: Ints) -> None:
             )
         _limit(program, grid, sign, binding, problem.elastic, hours * problem.penalty(Rank.GRID))
         if problem.margin_sigmas:
-            margin_kw = _grid_margin_kw(problem, limit)
+            margin_kw = _grid_margin_kw(problem, sign, limit)
             guarded = np.where((room < margin_kw) & (margin_kw > 0), limit - sign * margin_kw, none)
             _limit(program, grid, sign, guarded, True, hours * MARGIN_RANK * problem.usual_price)
 
 
-def _grid_margin_kw(problem: Problem, limit_kw: Floats) -> Floats:
-    """Never over half the limit, or a site that may not export would buy power all day to be sure."""
+def _grid_margin_kw(problem: Problem, sign: int, limit_kw: Floats) -> Floats:
+    """Never over half the limit, or a site that may not export would buy power all day to be sure.
+
+    None is kept where the fast loop holds the limit itself: by curtailing, or with the battery in this slot.
+    """
     spread = problem.outlook.spread
     assert spread is not None
-    capped = (problem.net_kw < limit_kw) & (limit_kw <= 0) & (problem.curtailable_kw > 0)  # by curtailment
-    sigma_kw = np.hypot(spread.load_kw, np.where(capped, 0.0, spread.renewable_kw))
+    sigma_kw = np.hypot(spread.load_kw, spread.renewable_kw)
+    if sign < 0:
+        sigma_kw[problem.curtailable_kw > 0] = 0.0
+    else:
+        sigma_kw[room_kwh(problem.site, problem.state)[0] * problem.state.max_discharge_kw > 0, 0] = 0.0
     margin_kw: Floats = np.minimum(problem.margin_sigmas * sigma_kw, np.abs(limit_kw) / 2)
     return margin_kw
 

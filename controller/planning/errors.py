@@ -16,8 +16,8 @@ from gridmodel.arrays import Floats
 from gridmodel.site import Site
 
 NORMAL = NormalDist()
-SLOW_HOURS = 8.0  # the slow part's correlation time
-SLOW_LOAD, SLOW_RENEWABLE = 0.5, 0.7  # its fraction of each variance
+SLOW_HOURS = 4.0  # the slow part's correlation time
+SLOW_LOAD, SLOW_RENEWABLE = 0.15, 0.7  # its fraction of each variance
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class NetLoad:
     def sigma_kw(self) -> Floats:
         return np.hypot(self.load_sigma_kw, self.renewable_sigma_kw)
 
-    def drawn_kw(self, slow: Floats, fast: Floats) -> Floats:
-        """The net load under standard normal errors, which broadcast against these arrays."""
+    def drawn_kw(self, slow: Floats, fast: Floats, axes: tuple[int, ...]) -> Floats:
+        """The net load under standard normal errors, which broadcast against these arrays along `axes`."""
         load_kw, renewable_kw = self.load_kw, self.renewable_kw
         variances = self.load_sigma_kw**2, self.renewable_sigma_kw**2
         for draws, load, renewable in (
@@ -62,12 +62,22 @@ class NetLoad:
         ):
             per_variance = draws / np.maximum(np.sqrt(load + renewable), 1e-9)
             load_kw, renewable_kw = load_kw + load * per_variance, renewable_kw - renewable * per_variance
-        return load_kw - np.maximum(renewable_kw, 0.0)
+        return _not_negative(load_kw, self.load_kw, axes) - _not_negative(
+            renewable_kw, self.renewable_kw, axes
+        )
 
     def scenarios_kw(self, slot_hours: float) -> Floats:
         """(M, K, T): runs of net load. They are the same at every call, so a decision can be replayed."""
         slow, fast = _error_paths(self.load_kw.shape[1], slot_hours)
-        return NetLoad(*(rows[:, None] for rows in vars(self).values())).drawn_kw(slow, fast)
+        return NetLoad(*(rows[:, None] for rows in vars(self).values())).drawn_kw(slow, fast, (1,))
+
+
+def _not_negative(drawn_kw: Floats, mean_kw: Floats, axes: tuple[int, ...]) -> Floats:
+    """The draws cut off at zero and scaled back to their mean, unless that is itself below zero."""
+    cut_kw = np.maximum(drawn_kw, 0.0)
+    return np.where(
+        mean_kw >= 0, cut_kw * mean_kw / np.maximum(cut_kw.mean(axes, keepdims=True), 1e-9), drawn_kw
+    )
 
 
 @cache

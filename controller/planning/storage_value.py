@@ -99,7 +99,7 @@ class StorageValue:
         slope[:] = self._final_slope()[:, None]
         meters, states = np.arange(count)[:, None, None], np.arange(STATES)[:, None]
         readiness = (SURPRISES_PER_HOUR * self._peak_price)[:, None, None]
-        for t in reversed(range(len(hours))):
+        for t in reversed([*range(len(hours)), *self._repeated(starts)]):
             ahead = shifted[meters, states, shifts[:, t]]  # (breakpoints, M, STATES, DRAWS, LEVELS)
             worth = ahead[0]
             for price, further in zip(prices[:, t], ahead[1:], strict=True):
@@ -118,6 +118,13 @@ class StorageValue:
             (slot > 0) & ((slot <= FINE_STAGES) | (numbers % max(60 // grid.minutes, 1) == 0))
         )
 
+    def _repeated(self, starts: Ints) -> list[int]:
+        """The stages of the horizon's last day. They stand for the day after it, so the end is far away."""
+        site, slots = self._problem.site, len(self._problem.outlook.hours)
+        first = slots - 86400 // site.grid.seconds
+        ends_freely = all(m.battery is None or m.battery.final_soc is None for m in site.microgrids)
+        return np.flatnonzero(starts >= first).tolist() if first >= 0 and ends_freely else []
+
     def _segments(self, starts: Ints, hours: Floats) -> tuple[Ints, Floats]:
         """The moves of stored energy at which the price changes, and the price of a kWh between them.
 
@@ -132,7 +139,7 @@ class StorageValue:
             return values[:, None, None]
 
         net = NetLoad(*map(by_stage, vars(self._net).values()))
-        net_kw = net.drawn_kw(normal_nodes(STATES)[:, None], normal_nodes(DRAWS))
+        net_kw = net.drawn_kw(normal_nodes(STATES)[:, None], normal_nodes(DRAWS), (2, 3))
         caps_kw = [own(kw) for kw, _ in (self._export_cap, *self._import_caps) if np.isfinite(kw).any()]
         lowest_kw, highest_kw = -own(storage.discharge_kw), own(storage.charge_kw)
         points_kw = np.array(
@@ -167,7 +174,7 @@ class StorageValue:
     def _final_slope(self) -> Floats:
         """(M, LEVELS) at the horizon's end: the plan's own value, or the cost of a refill for a peak."""
         problem, site, storage = self._problem, self._problem.site, self._storage
-        value = site.by_meter(storage.weights * leftover_value(problem))
+        value = site.by_meter(storage.weights * leftover_value(problem, links_fixed=True))
         if site.tariff.demand_charge_per_kw:
             value = (value > 0) * value / storage.discharge_efficiency / storage.charge_efficiency
         bottom_kwh, usable = floor_kwh(site, problem.state), storage.weights > 0

@@ -10,9 +10,10 @@ from datetime import datetime, timedelta
 
 from controller.control.lease_book import lease_length
 from controller.control.observer import Observer
+from controller.control.protection import Protection
 from controller.loop.bill import SlotBill
 from controller.loop.decision import Decision, Orders
-from controller.loop.guard import Guard
+from controller.loop.guard import Guard, protections_in
 from controller.loop.meter import LOAD, RENEWABLE, SlotMeter, Sums
 from controller.loop.outlooks import hours_left
 from controller.loop.step import ControlStep
@@ -74,6 +75,11 @@ class ClosedLoop:
             observer.trust.hear(name, plant.apply(name, lease))
         self.in_force = tracked
         return plant.advance(min(seen.time + timedelta(seconds=self._step_seconds), site.grid.end(seen.time)))
+
+    def protections(self, name: str) -> dict[Protection, str]:
+        """The protective states that a microgrid is in, each with its cause."""
+        found = protections_in(self._site, self.in_force) if self.in_force else ()
+        return self.observer.protections(name) | {state: cause for at, state, cause in found if at == name}
 
     def _look(self) -> Snapshot:
         site, now, meter = self._site, self.plant.time, self._meter

@@ -12,13 +12,8 @@ from typer.testing import CliRunner
 from controller.cli.main import app
 from controller.demo.summary import DemoSummary
 from controller.demo.view import live_view
-from controller.loop.decision import setpoints
-from controller.loop.step import ControlStep
-from controller.planning.methods import make_planner
-from forecasting.forecasters import make_forecaster
+from controller.studies.closed_loop import closed_loop
 from gridmodel import InputError
-from gridmodel.conditions import Snapshot
-from simulator.check import PlantModel
 from simulator.outcome import Tally
 from simulator.plant import Plant
 from tests.sites import COOPGRID, coopgrid, write_site
@@ -31,15 +26,9 @@ def test_a_day_over_mqtt_beats_idle_and_equals_the_same_loop_with_no_broker(feed
     assert totals["cost"] < totals["idle_cost"]
     assert len(result.stderr.splitlines()) == 1  # the page's address, and no warning
 
-    site, plan = feeder34, None
-    step = ControlStep(site, make_forecaster(site, "noisy"), make_planner(site), PlantModel(site))
-    plant, tally = Plant(site, site.start), Tally(site)
-    for slot in range(48):
-        decision = step.decide(Snapshot(plant.time, plant.telemetry()), plan)
-        plan = decision.plan
-        for name, lease in setpoints(site, decision, str(slot), plant.time, 3 * site.grid.length).items():
-            plant.apply(name, lease)
-        tally.add(plant.advance(plant.time + site.grid.length))
+    tally = Tally(feeder34)
+    for _, outcome in closed_loop(feeder34, feeder34.start, 48, "noisy"):
+        tally.add(outcome)
     assert totals["cost"] == pytest.approx(tally.cost, abs=1e-3)
 
 

@@ -6,7 +6,6 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from controller.loop.decision import setpoints
 from controller.loop.estimator import StateEstimator
 from controller.loop.step import ControlStep
 from controller.planning.methods import make_planner
@@ -82,8 +81,8 @@ def saving(site, *faults):
     tally = Tally(site)
     for k in range(8):
         decision = step.decide(Snapshot(plant.time, plant.telemetry()))
-        for name, lease in setpoints(site, decision, str(k), plant.time, 2 * site.grid.length).items():
-            plant.apply(name, lease)
+        for name, lease in decision.setpoints(str(k), plant.time, 2 * site.grid.length).items():
+            plant.apply(name, lease.setpoint)
         tally.add(plant.advance(site.grid.end(plant.time)))
     return tally.idle_cost - tally.cost
 

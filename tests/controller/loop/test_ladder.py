@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.loop.decision import Orders, Override, Rung, setpoints
-from controller.loop.guard import Guard, held_at_limit
+from controller.control.observer import is_at_limit
+from controller.loop.decision import Orders, Override, Rung
+from controller.loop.guard import Guard
 from controller.loop.step import ControlStep
 from controller.planning.methods import make_planner
 from controller.planning.result import PlanningError
@@ -47,14 +48,14 @@ def house(time=START, curtailed=(), **values):
     return Snapshot(time, {"house": reading}, frozenset(curtailed))
 
 
-def lease_of(site, decision):
-    return setpoints(site, decision, "a", decision.seen.time, MINUTE)["house"]
+def lease_of(decision):
+    return decision.setpoints("a", decision.seen.time, MINUTE)["house"].setpoint
 
 
 def test_a_fresh_plan_gives_its_first_step(make_site):
     site = make_site()
     decision = control(site).decide(house())
-    lease = lease_of(site, decision)
+    lease = lease_of(decision)
     assert (decision.rung, decision.because) == (Rung.PLAN, ())
     assert (lease.battery_kw, lease.grid_kw) == pytest.approx((2, 5), abs=1e-3)
     assert (lease.valid_until, lease.renewable_limit_kw) == (START + MINUTE, None)
@@ -96,7 +97,7 @@ def test_a_last_plan_that_ignores_new_sunshine_gives_way_to_curtailment(make_sit
     plan = control(site).decide(house()).plan
     later = control(site, Broken()).decide(house(START + HOUR, renewable_kw=12.0), plan)
     assert later.rung is Rung.RULE
-    assert lease_of(site, later).renewable_limit_kw == pytest.approx(4)
+    assert lease_of(later).renewable_limit_kw == pytest.approx(4)
 
 
 def test_a_plan_that_has_run_out_is_not_used(make_site):
@@ -116,7 +117,7 @@ def test_a_plan_that_has_run_out_is_not_used(make_site):
 def test_a_bad_plan_is_neither_sent_nor_kept(make_site, changes, cause):
     site = make_site()
     decision = control(site, Tampered(site, **changes)).decide(house())
-    assert (decision.rung, decision.plan, lease_of(site, decision).battery_kw) == (Rung.RULE, None, 0)
+    assert (decision.rung, decision.plan, lease_of(decision).battery_kw) == (Rung.RULE, None, 0)
     assert cause in decision.because[0]
 
 
@@ -126,13 +127,13 @@ def test_a_bad_plan_is_neither_sent_nor_kept(make_site, changes, cause):
         ({}, 0, None),
         ({"load_kw": 7.0, "soc": 0.5}, -3, None),
         ({"load_kw": 7.0}, -1, None),  # all that 1 kWh can give for an hour
-        ({"load_kw": 7.0, "soc": None}, 0, None),
+        ({"renewable_kw": 10.0, "soc": None}, 0, 5),
         ({"renewable_kw": 10.0}, 0, 5),
     ],
 )
 def test_the_rule_moves_only_as_far_as_a_grid_limit_asks(make_site, values, battery_kw, limit_kw):
     site = make_site(house={"max_import_kw": 4, "max_export_kw": 2})
-    lease = lease_of(site, control(site, Broken()).decide(house(**values)))
+    lease = lease_of(control(site, Broken()).decide(house(**values)))
     assert (lease.battery_kw, lease.renewable_limit_kw) == (battery_kw, limit_kw)
 
 
@@ -145,8 +146,8 @@ def test_the_rule_alone_keeps_the_voltages_that_rest_would_break(case):
         for name in site.index:
             plant.release(name)
         decision = step.decide(Snapshot(plant.time, plant.telemetry()), slots=1)
-        for name, lease in setpoints(site, decision, str(slot), plant.time, 2 * HOUR).items():
-            plant.apply(name, lease)
+        for name, lease in decision.setpoints(str(slot), plant.time, 2 * HOUR).items():
+            plant.apply(name, lease.setpoint)
         outcome = plant.advance(plant.time + site.grid.length)
         broken_at_rest += outcome.broken_at_rest
         assert not [violation for violation in outcome.violations if violation.preventable]
@@ -158,7 +159,7 @@ def test_with_a_load_that_nobody_knows_nothing_is_sent(make_site):
     site = make_site(microgrid=[{"name": "house", "battery": battery()}])
     decision = control(site).ladder.without_forecast(house(load_kw=None), None, "no forecast")
     assert decision.rung is Rung.RELEASE
-    assert setpoints(site, decision, "a", START, MINUTE) == {}
+    assert decision.setpoints("a", START, MINUTE) == {}
 
 
 @settings(max_examples=20)
@@ -177,7 +178,7 @@ def test_renewals_never_drive_a_battery_past_its_band(tmp_path_factory, soc, age
         time += timedelta(seconds=20)
         soc += kw * 20 / 3600 / 2
         late = Telemetry(time=time - timedelta(seconds=age_seconds), soc=soc - kw * age_seconds / 3600 / 2)
-        lease = lease_of(site, step.ladder.renew(chosen, Snapshot(time, {"house": late}), orders, 1 / 60))
+        lease = lease_of(step.ladder.renew(chosen, Snapshot(time, {"house": late}), orders, 1 / 60))
         kw = lease.battery_kw
         assert soc + kw * ((lease.valid_until - time) / HOUR) / 2 <= 0.9 + 0.005
     assert soc > 0.89
@@ -187,8 +188,8 @@ def test_a_lease_that_crosses_the_slot_ends_where_the_band_does(make_site):
     site = make_site()
     chosen, time = control(site).decide(house()), START + HOUR - timedelta(seconds=18)
     held = control(site).ladder.renew(chosen, house(time, soc=0.999), Orders(), 18 / 3600)
-    assert lease_of(site, held).battery_kw == pytest.approx(2, abs=1e-3)
-    assert lease_of(site, held).valid_until == START + HOUR + timedelta(seconds=5)
+    assert lease_of(held).battery_kw == pytest.approx(2, abs=1e-3)
+    assert lease_of(held).valid_until == START + HOUR + timedelta(seconds=5)
 
 
 def test_a_renewable_limit_does_not_flap_with_the_readings_that_it_causes(make_site):
@@ -198,9 +199,7 @@ def test_a_renewable_limit_does_not_flap_with_the_readings_that_it_causes(make_s
     at_limit = house(START + MINUTE, ["house"], load_kw=1.0, renewable_kw=2.0)
     cloud = house(START + MINUTE, load_kw=1.0, renewable_kw=0.5)
     later = [step.ladder.renew(chosen, seen, Orders(), 1 / 60) for seen in (at_limit, cloud)]
-    limits = [
-        lease_of(site, decision).renewable_limit_kw for decision in (chosen, *later, step.decide(at_limit))
-    ]
+    limits = [lease_of(decision).renewable_limit_kw for decision in (chosen, *later, step.decide(at_limit))]
     assert limits == pytest.approx([2] * 4, abs=1e-3)
 
 
@@ -208,25 +207,35 @@ def test_a_pause_rests_the_battery_and_still_keeps_the_export_limit(make_site):
     site = make_site(house={"max_export_kw": 2})
     step = control(site)
     held = step.ladder.renew(step.decide(house()), house(renewable_kw=10.0), Orders(paused=True), 1 / 60)
-    lease = lease_of(site, held)
+    lease = lease_of(held)
     assert (held.rung, lease.battery_kw, lease.renewable_limit_kw) == (Rung.PAUSE, 0, 5)
 
 
+def alarms(step, chosen, seen):
+    return list(Guard(step.site).alarms(chosen, step.ladder.renew(chosen, seen, Orders(), 1 / 60)))
+
+
 @pytest.mark.parametrize(
-    ("values", "alarm"),
+    ("values", "battery_kw", "alarm"),
     [
-        ({}, None),
-        ({"load_kw": 4.05}, None),
-        ({"load_kw": 5.0}, "house is past max_import_kw"),
-        ({"grid_kw": 7.0}, "house is past max_import_kw"),
-        ({"renewable_kw": 9.0}, "house is past max_export_kw"),
-        ({"soc": 0.9}, "house heads past max_soc"),
-        ({"max_charge_kw": 1.0}, "house allows less power than it was asked for"),
+        ({}, 2, None),
+        ({"load_kw": 5.0}, 1, None),
+        ({"load_kw": 11.05}, -5, None),
+        ({"load_kw": 12.0}, -5, "house is past max_import_kw"),
+        ({"load_kw": 7.0, "soc": 0.0}, 0, "house is past max_import_kw"),
+        ({"renewable_kw": 9.0}, 2, "house is past max_export_kw"),
+        ({"soc": 1.0}, 0, None),
+        ({"max_charge_kw": 1.0}, 1, None),
     ],
 )
-def test_the_guard_names_what_heads_out_of_bounds(make_site, values, alarm):
-    site = make_site(house={"max_import_kw": 6, "max_export_kw": 2})
-    assert Guard(site).alarm(control(site).decide(house()), house(START + MINUTE, **values)) == alarm
+def test_the_guard_names_what_tracking_cannot_hold(make_site, values, battery_kw, alarm):
+    device = {"adapter": "victron", "portal_id": "gx1"}  # it cannot curtail
+    step = control(make_site(house={"max_import_kw": 6, "max_export_kw": 2, "device": device}))
+    chosen, seen = step.decide(house()), house(START + MINUTE, **values)
+    assert lease_of(step.ladder.renew(chosen, seen, Orders(), 1 / 60)).battery_kw == pytest.approx(
+        battery_kw, abs=1e-3
+    )
+    assert alarms(step, chosen, seen) == ([alarm] if alarm else [])
 
 
 def test_a_measured_low_voltage_makes_the_next_plan_support_it(feeder34):
@@ -236,7 +245,7 @@ def test_a_measured_low_voltage_makes_the_next_plan_support_it(feeder34):
     calm = step.decide(Snapshot(time, readings))
     sags_pu = {"mg1": 0.976, "mg2": 0.954, "mg3": 0.945}  # one sensor alone would be left out
     sagging = Snapshot(time, {name: replace(r, voltage_pu=sags_pu[name]) for name, r in readings.items()})
-    assert Guard(feeder34).alarm(calm, sagging) == "mg3 measures past v_min_pu"
+    assert "mg3 measures past v_min_pu" in alarms(step, calm, sagging)
     supported = step.decide(sagging)
     assert calm.step.battery_kw.sum() > -1
     assert supported.step.battery_kw.sum() < -60
@@ -244,14 +253,14 @@ def test_a_measured_low_voltage_makes_the_next_plan_support_it(feeder34):
 
 def test_where_nothing_can_be_curtailed_the_rule_charges(make_site):
     site = make_site(house={"max_export_kw": 2, "device": {"adapter": "victron", "portal_id": "gx1"}})
-    lease = lease_of(site, control(site, Broken()).decide(house(renewable_kw=6.5)))
+    lease = lease_of(control(site, Broken()).decide(house(renewable_kw=6.5)))
     assert (lease.battery_kw, lease.renewable_limit_kw) == (1.5, None)
 
 
-def test_a_source_held_at_nearly_zero_counts_as_curtailed(make_site):
-    readings = house(renewable_kw=0.0).readings
-    assert held_at_limit(make_site(), readings, np.array([1e-7])) == {"house"}
-    assert not held_at_limit(make_site(), readings, np.array([2.0]))
+def test_a_source_held_at_nearly_zero_counts_as_curtailed():
+    reading = house(renewable_kw=0.0).readings["house"]
+    assert is_at_limit(reading, 1e-7)
+    assert not is_at_limit(reading, 2.0)
 
 
 def test_a_curtailed_source_is_freed_only_as_far_as_the_export_limit_has_room(make_site):
@@ -259,4 +268,4 @@ def test_a_curtailed_source_is_freed_only_as_far_as_the_export_limit_has_room(ma
     site = make_site(microgrid=[{"name": "house", "load_kw": 1, "pv_kw": 0, "max_export_kw": 1}])
     decision = control(site).decide(house(curtailed=["house"], load_kw=4.0, renewable_kw=2.0))
     assert decision.step.curtail_kw == pytest.approx([0], abs=1e-3)
-    assert lease_of(site, decision).renewable_limit_kw == pytest.approx(5, abs=1e-3)
+    assert lease_of(decision).renewable_limit_kw == pytest.approx(5, abs=1e-3)

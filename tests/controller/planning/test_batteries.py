@@ -31,9 +31,20 @@ def test_a_battery_buys_cheap_what_the_dear_hours_need(tmp_path, method):
 
 @BOTH
 @pytest.mark.parametrize("efficiency", [1, 0.9])
-def test_under_a_flat_price_a_battery_neither_empties_nor_fills(tmp_path, method, efficiency):
+@pytest.mark.parametrize(("export_price", "battery_kw"), [(0.1, -1), (0.3, 0)])
+def test_under_a_flat_price_a_battery_serves_the_load_but_neither_sells_nor_buys(
+    tmp_path, method, efficiency, export_price, battery_kw
+):
     cells = {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
-    assert house(tmp_path, [0.3] * 6, method, cells=cells).battery_kw[0] == near([0] * 6)
+    plan = house(tmp_path, [0.3] * 4, method, {"export_price": export_price}, cells)
+    assert plan.battery_kw[0] == near([battery_kw] * 4)
+
+
+def test_among_equal_prices_a_battery_acts_early(tmp_path):
+    plan = house(
+        tmp_path, [0.1, 0.1, 0.1, 0.5, 0.5], cells={"initial_soc": 0, "final_soc": [0, 1]}, load_kw=3
+    )
+    assert plan.battery_kw[0] == near([5, 1, 0, -3, -3])
 
 
 @BOTH

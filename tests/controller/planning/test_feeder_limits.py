@@ -26,10 +26,12 @@ def line(folder, max_amps="", risk=0.05, **microgrid):
     return load_site(write_site(folder, microgrid=[microgrid], feeder=feeder, forecast={"risk": risk}))
 
 
-def planned(site, method="sequential", load_sigma_kw=None):
-    outlook = Outlook.recorded(site, site.grid.window(START, 1))
+def planned(site, method="sequential", load_sigma_kw=None, slots=1):
+    outlook = Outlook.recorded(site, site.grid.window(START, slots))
     if load_sigma_kw:
-        spread = Spread(np.array([[load_sigma_kw]]), np.zeros((1, 1)), np.zeros_like(outlook.shapes))
+        spread = Spread(
+            np.full((1, slots), load_sigma_kw), np.zeros((1, slots)), np.zeros_like(outlook.shapes)
+        )
         outlook = replace(outlook, spread=spread)
     return make_planner(site, method).plan(State.initial(site), outlook)
 
@@ -66,8 +68,12 @@ def test_the_margin_is_the_spread_at_the_chosen_risk(tmp_path, method):
     assert planned(line(tmp_path, risk=0.5), method, 2.0).grid_kw[0, 0] == pytest.approx(47.5, abs=0.01)
     plan = planned(line(tmp_path, risk=0.05), method, 2.0)
     assert plan.grid_kw[0, 0] == pytest.approx(47.5 - 1.645 * 2, abs=0.25)
-    capped = planned(line(tmp_path, max_import_kw=40), method, 2.0)
-    assert capped.grid_kw[0, 0] == pytest.approx(40 - 1.645 * 2, abs=0.01)
+
+
+@BOTH
+def test_a_grid_limit_has_a_margin_only_beyond_the_slot_that_the_fast_loop_holds(tmp_path, method):
+    plan = planned(line(tmp_path, max_import_kw=40), method, 2.0, slots=2)
+    assert plan.grid_kw[0] == pytest.approx([40, 40 - 1.645 * 2], abs=0.01)
 
 
 def test_a_margin_that_cannot_be_kept_is_no_broken_limit(tmp_path):

@@ -29,7 +29,7 @@ def test_a_failed_solve_leaves_no_trace(feeder34, inputs):
 
 def test_any_one_input_may_change_between_solves(feeder34, inputs):
     state, outlook = inputs
-    planner = SequentialPlanner(feeder34)
+    planner, state = SequentialPlanner(feeder34), replace(state, later_kw=state.rated_kw)
     changes = [
         (replace(state, **{key: value * factor}), outlook)
         for key, value in vars(state).items()

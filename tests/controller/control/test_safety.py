@@ -1,0 +1,185 @@
+"""Limits at the meter, and the way back from each protective state. The battery has 10 kWh and 5 kW."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from controller.control.protection import Protection
+from controller.studies.closed_loop import closed_loop
+from gridmodel import load_site
+from simulator.scenario import BiasedSensor, LoadStep, Outage, StuckSensor, UnmeteredGeneration, UnmeteredLoad
+from tests.loops import FLAT, house_site, loop_for, reversals, run
+from tests.sites import case_path
+
+CHEAP_NOW = FLAT | {"period": [{"start": "00:00", "end": "01:00", "import_price": 0.1}]}
+DEVICES = pytest.mark.parametrize("device", [None, {"tracks_band": True}], ids=["plain", "tracking"])
+
+
+def test_a_solar_limit_is_lifted_in_steps_that_the_feeder_can_take():
+    site = load_site(case_path("overvoltage"))
+    outcomes = [outcome for _, outcome in closed_loop(site, site.start, 40, "learned")]
+    assert sum(outcome.broken_at_rest for outcome in outcomes) > 5
+    assert max(outcome.voltage_pu.max() for outcome in outcomes) < 1.0401
+    assert outcomes[-1].curtail_kw.max() == 0
+
+
+def without_load(loop):
+    told = loop.plant.telemetry
+    loop.plant.telemetry = lambda voltages: {n: replace(r, load_kw=None) for n, r in told(voltages).items()}
+    return loop
+
+
+@DEVICES
+@pytest.mark.parametrize("blind", [False, True], ids=["unmetered", "null"])
+def test_load_that_only_the_meter_shows_counts_at_once(tmp_path, blind, device):
+    site = house_site(tmp_path, max_import_kw=10, tariff=CHEAP_NOW, cells={"initial_soc": 0.1})
+    loop = loop_for(site, UnmeteredLoad(kw=8, after_minutes=1), seconds=5, device=device)
+    trace = run(without_load(loop) if blind else loop, 3)
+    assert trace.battery_kw[:12] == pytest.approx(5, abs=0.01)
+    assert trace.grid_kw[12:] == pytest.approx(10, abs=0.01)
+
+
+def test_an_unmetered_load_is_not_taken_for_a_flipped_battery(tmp_path):
+    """With the battery at -2 kW, 4 kW that no sub-meter sees unbalance the sum just as a wrong sign would."""
+    loop = loop_for(house_site(tmp_path, load_kw=2), UnmeteredLoad(kw=4, after_minutes=1), seconds=30)
+    assert run(loop, 3).battery_kw.tolist() == pytest.approx([-2, -2, -5, -5, -5, -5], abs=0.01)
+
+
+def test_unmetered_sun_is_stored(tmp_path):
+    trace = run(loop_for(house_site(tmp_path), UnmeteredGeneration(kw=3), seconds=30), 3)
+    assert (trace.battery_kw[-1], trace.grid_kw[-1]) == pytest.approx((2, 0), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        BiasedSensor(reading="grid_kw", offset=-4),
+        BiasedSensor(reading="load_kw", offset=-4),
+        BiasedSensor(reading="battery_kw", offset=2.5),
+        StuckSensor(reading="grid_kw"),
+        StuckSensor(reading="load_kw"),
+    ],
+    ids=lambda fault: f"{fault.kind} {fault.reading}",
+)
+def test_no_one_sensor_lets_the_battery_charge_past_the_fuse(tmp_path, fault):
+    site = house_site(tmp_path, load_kw=4, max_import_kw=10, tariff=CHEAP_NOW, cells={"initial_soc": 0.1})
+    trace = run(loop_for(site, fault, LoadStep(kw=4, after_minutes=1), seconds=10), 4)
+    assert trace.grid_kw.max() <= 10.01
+
+
+def test_a_stuck_meter_does_not_run_the_battery_away_and_counts_again_once_it_moves(tmp_path):
+    stuck = StuckSensor(reading="grid_kw", minutes=2)
+    trace = run(loop_for(house_site(tmp_path), stuck, seconds=5), 3)
+    assert Protection.METER_STUCK in trace.protections[20]
+    assert trace.grid_kw[10:] == pytest.approx(0, abs=0.01)
+    assert not trace.protections[-1]
+
+
+@pytest.mark.parametrize("history_days", [0, 3])
+def test_an_overload_is_held_with_no_more_than_it_needs_for_as_long_as_energy_lasts(tmp_path, history_days):
+    load_kw = np.r_[np.random.default_rng(0).uniform(1, 3, 96 * history_days), np.full(96, 14)]
+    cells = {"initial_soc": 0.6, "reserve_soc": 0.2}
+    trace = run(
+        loop_for(
+            house_site(tmp_path, {"load_kw": load_kw}, history_days, cells=cells, max_import_kw=11),
+            seconds=60,
+        ),
+        130,
+    )
+    assert trace.battery_kw[:117] == pytest.approx(-3, abs=0.01)
+    assert not any(trace.protections[:117])
+    assert "3 kW past max_import_kw" in trace.protections[-1][Protection.OVERLOAD]
+
+
+def test_a_measured_overload_comes_before_dearer_ones_that_are_forecast(tmp_path):
+    columns = {"load_kw": [15, 11, 13, 13], "price": [0.1, 0.5, 0.5, 0.5]}
+    tables = {"tariff": {"import_price": "price"}, "control": {"horizon_hours": 4}}
+    site = house_site(tmp_path, columns, 0, 60, 60, {"initial_soc": 0.4}, max_import_kw=11, **tables)
+    assert run(loop_for(site, forecast="perfect"), 60).grid_kw == pytest.approx([11], abs=0.01)
+
+
+@pytest.mark.parametrize("forecast", ["learned", "perfect"])
+@pytest.mark.parametrize("soc", [0, 1])
+def test_a_battery_that_reports_no_power_when_full_or_empty_cycles_as_usual(tmp_path, soc, forecast):
+    tariff = {"import_price": "price", "export_price": "price"}
+    columns, cells = {"price": np.tile([0.5, 0.1] if soc else [0.1, 0.5], 16)}, {"initial_soc": soc}
+    site = house_site(tmp_path, columns, 0, 120, 120, cells, tariff=tariff)
+    trace = run(loop_for(site, forecast=forecast, habits={"reports_limits": True}), 8 * 60)
+    assert trace.stored_kwh == pytest.approx([0, 10, 0, 10] if soc else [10, 0, 10, 0], abs=0.01)
+
+
+def test_a_devices_own_floor_is_kept(tmp_path):
+    loop = loop_for(house_site(tmp_path, load_kw=4), seconds=120)
+    told = loop.plant.telemetry
+    loop.plant.telemetry = lambda voltages: {n: replace(r, min_soc=0.35) for n, r in told(voltages).items()}
+    assert run(loop, 60).stored_kwh[-1] == pytest.approx(3.5, abs=0.01)
+
+
+@pytest.mark.parametrize("reported", [False, True])
+def test_in_an_outage_it_is_released_at_once_and_resumes_when_the_grid_is_steady(tmp_path, reported):
+    site = house_site(tmp_path, tariff=CHEAP_NOW)
+    cuts = Outage(after_minutes=1, minutes=2, reported=reported), Outage(after_minutes=3.5, minutes=0.5)
+    trace = run(loop_for(site, *cuts, seconds=10), 6)
+    assert [lease is not None for lease in trace.leases] == [True] * 6 + [False] * 24 + [True] * 6
+    assert all(Protection.OUTAGE in states for states in trace.protections[6:30])
+    assert trace.battery_kw[-1] > 1
+
+
+def test_a_dead_voltage_sensor_is_no_outage(tmp_path):
+    dead = BiasedSensor(reading="voltage_pu", scale=0)
+    loop = loop_for(house_site(tmp_path, load_kw=7), LoadStep(kw=-5, after_minutes=1), dead, seconds=10)
+    told = loop.plant.telemetry
+    loop.plant.telemetry = lambda voltages: {n: replace(r, voltage_pu=0.0) for n, r in told(voltages).items()}
+    trace = run(loop, 3)
+    assert all(trace.leases)
+    assert trace.grid_kw[-6:] == pytest.approx(0, abs=0.01)
+
+
+def test_a_battery_with_no_soc_is_left_to_its_own_mode_until_it_has_one(tmp_path):
+    site, gone = house_site(tmp_path, tariff=CHEAP_NOW), BiasedSensor(reading="soc", scale=100, minutes=2)
+    trace = run(loop_for(site, gone, seconds=30, device={"own_mode": "self_consumption"}), 3)
+    assert trace.battery_kw[:4] == pytest.approx(-1)
+    assert (trace.leases[3], list(trace.protections[3])) == (None, [Protection.NO_SOC])
+    assert trace.battery_kw[-1] > 1
+
+
+def test_without_an_soc_the_export_limit_still_holds(tmp_path):
+    site, gone = house_site(tmp_path, pv_kw=6, max_export_kw=2), BiasedSensor(reading="soc", scale=100)
+    trace = run(loop_for(site, gone, seconds=30), 2)
+    assert trace.grid_kw == pytest.approx(-2, abs=0.01)
+    assert all(lease.battery_released for lease in trace.leases)
+
+
+@pytest.mark.parametrize("tracks_band", [False, True])
+@pytest.mark.parametrize(
+    "device",
+    [
+        {"report_seconds": 1, "lag_seconds": 1, "ramp_kw_per_second": 1},
+        {"report_seconds": 2, "report_delay_seconds": 2, "lag_seconds": 1, "ramp_kw_per_second": 2},
+        {"report_seconds": 10, "report_delay_seconds": 5, "ramp_kw_per_second": 0.5},
+        {"report_seconds": 1, "late_seconds": {"grid_kw": 5}, "lag_seconds": 1, "ramp_kw_per_second": 1},
+        {"report_seconds": 1, "late_seconds": {"battery_kw": 5}, "ramp_kw_per_second": 3},
+        {"report_seconds": 4, "late_seconds": {"grid_kw": 3}, "lag_seconds": 2},
+        {"report_seconds": 10, "late_seconds": {"grid_kw": 5}, "lag_seconds": 3, "ramp_kw_per_second": 0.5},
+    ],
+    ids=str,
+)
+def test_a_load_step_settles_without_overshoot_however_late_the_readings(tmp_path, device, tracks_band):
+    loop = loop_for(
+        house_site(tmp_path),
+        LoadStep(kw=3, after_minutes=0.75),
+        seconds=1,
+        device=device | {"tracks_band": tracks_band},
+    )
+    trace = run(without_load(loop), 1.75)
+    late = device.get("report_delay_seconds", 0) + device.get("late_seconds", {}).get("grid_kw", 0)
+    soonest = (
+        device["report_seconds"]
+        + late
+        + device.get("lag_seconds", 0)
+        + 3 / device.get("ramp_kw_per_second", 99)
+    )
+    assert trace.grid_kw[45 + int(soonest) + 1 :] == pytest.approx(0, abs=0.1)
+    assert trace.grid_kw.min() > -0.1
+    assert reversals(trace.battery_kw) == 0
