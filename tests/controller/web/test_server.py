@@ -12,8 +12,10 @@ import aiohttp
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from typer.testing import CliRunner
 from yarl import URL
 
+from controller.cli.main import app
 from controller.web import guard, server
 from controller.web.address import host_and_port, read_token
 from gridmodel import InputError
@@ -182,8 +184,8 @@ async def test_with_no_token_the_command_in_the_message_ends_a_pause_after_damag
         bearer = {"Authorization": f"Bearer {secret}"}
         assert (await answer(http.post("/api/v1/resume")))[0] == 401
         assert (await answer(http.post("/api/v1/override", json=OVERRIDE, headers=bearer)))[0] == 403
-        done = await asyncio.to_thread(coopgrid, *arguments, env={variable: file})
-        assert done.returncode == 0, done.stderr
+        done = await asyncio.to_thread(CliRunner().invoke, app, arguments, env={variable: file})
+        assert done.exit_code == 0, done.output
         await rig.settled()
         assert rig.devices["house"].last.battery_kw == pytest.approx(2, abs=0.01)
 
