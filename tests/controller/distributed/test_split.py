@@ -101,6 +101,13 @@ def test_a_microgrid_cannot_take_the_operators_folder(tmp_path):
         ("party.toml", '"house"', '"shed"', 'the first microgrid must be "shed"'),
         ("party.toml", 'microgrid = "house"', "", 'goes with role = "microgrid"'),
         ("party.toml", '"site.toml"', '"sight.toml"', "there is no file"),
+        ("party.toml", "on_feeder = false", "standing_export_kw = -1", "standing_export_kw"),
+        (
+            "party.toml",
+            "format = 1",
+            "format = 1\nstanding_export_kw = 5",
+            "only for a microgrid on a feeder",
+        ),
         ("site.toml", "[mqtt]", '[[microgrid]]\nname = "shed"\n[mqtt]', "split the whole site again"),
         ("site.toml", "[mqtt]", "[mqtt]\nhome_assistant = true", "no entities of its own"),
     ],

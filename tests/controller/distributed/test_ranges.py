@@ -1,0 +1,283 @@
+"""The range that the operator gives each meter, and the export cap that stands without an agreement."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from controller.control.policy import planned_policy
+from controller.distributed.envelope import Envelope, EnvelopedModel
+from controller.distributed.messages import OPERATOR, Message, Room
+from controller.distributed.microgrid import MicrogridParty
+from controller.distributed.party import load_party
+from controller.distributed.planner import AdmmPlanner
+from controller.distributed.views import View, microgrid_site, microgrid_view
+from controller.distributed.wire import Letter, decode, encode
+from controller.loop.decision import Decision, Orders, Rung
+from controller.loop.ladder import Ladder
+from controller.planning.margins import feeder_margins
+from controller.planning.powerflow import Tree
+from controller.planning.problem import Problem
+from controller.planning.result import PlanningError
+from forecasting.forecasters import make_forecaster
+from gridmodel import Telemetry
+from gridmodel.conditions import Snapshot, State
+from simulator.gate import Bands, Command, Gate
+from simulator.outcome import Outcome
+from simulator.physics import Physics, Surroundings
+from tests.simulator.small_sites import on_feeder, write_rows
+from tests.sites import START, battery
+from tests.variants import first_problem, variant
+
+CONTROL = {"slot_minutes": 60, "horizon_hours": 3, "solve_seconds": 200}
+OWN_METERS = {"import_price": 0.3, "export_price": 0.05, "metered_at": "microgrid"}
+
+
+def stepping_site(folder, ohms, columns, cells, **tariff):
+    """Each microgrid is behind a line of its own, and its load has a row for each 20 minutes."""
+    write_rows(folder / "series.csv", 20, columns)
+    microgrids = [{"name": n, "bus": n, "load_kw": n, "battery": battery(**cells)} for n in ohms]
+    branches = [("sub", name, ohm, 0) for name, ohm in ohms.items()]
+    series = {"file": "series.csv", "start": START}
+    return on_feeder(folder, branches, microgrids, control=CONTROL, series=series, tariff=OWN_METERS | tariff)
+
+
+async def metered(group):
+    """What the plant did in the next slot."""
+    pieces = []
+    group.plant.service.listen(pieces.append)
+    decisions, _ = await group.slot()
+    return Outcome.joined(list(pieces)), decisions
+
+
+async def test_an_agent_follows_its_meter_to_zero_and_stops_at_its_range(tmp_path, agents):
+    """Both serve their load, and then charge in a cheap hour. 9.5 kW brings `weak` to 0.95 pu."""
+    load_kw = [1, 4, 1, 1, 5, 1] + [5] * 6
+    columns = {"strong": load_kw, "weak": load_kw, "price": [0.3] * 3 + [0.1] * 3 + [0.3] * 6}
+    cells = {"initial_soc": 0.2, "final_soc": [0, 1], "capacity_kwh": 20}
+    site = stepping_site(tmp_path, {"strong": 0.5, "weak": 5}, columns, cells, import_price="price")
+    async with agents(site) as group:
+        serving, _ = await metered(group)
+        charging, decisions = await metered(group)
+    assert serving.flows.grid_kw == pytest.approx(0, abs=0.02)
+    assert serving.flows.battery_kw[0] == pytest.approx([-1, -4, -1], abs=0.02)
+    assert charging.flows.grid_kw == pytest.approx(np.array([[6, 10, 6], [6, 8, 6]]), abs=0.02)
+    assert {(each.rung, each.rejected) for each in decisions.values()} == {("plan", 0)}
+    assert group.plant.tally.violations == 0
+
+
+async def test_agents_behind_one_meter_do_not_work_against_each_other(tmp_path, agents):
+    """The plan holds the shared meter at zero. Then a's load rises, and after that turns to a surplus."""
+    columns = {"a": [2, 4, -1] + [2] * 6, "b": [2] * 9}
+    cells = {"final_soc": [0, 1], "wear_cost_per_kwh": 0.15, "initial_soc": 0.9}
+    site = stepping_site(tmp_path, {"a": 1, "b": 1}, columns, cells, metered_at="substation")
+    async with agents(site) as group:
+        outcome, _ = await metered(group)
+    a_kw, b_kw = outcome.flows.battery_kw
+    assert outcome.flows.substation_kw[:2] == pytest.approx(0, abs=0.05)
+    assert a_kw[1] == pytest.approx(a_kw[0] - 2, abs=0.02)
+    assert b_kw == pytest.approx([-2] * 3, abs=0.1)
+    assert a_kw[2] == pytest.approx(0, abs=1e-3)  # it does not store what b's battery gives
+
+
+async def test_without_the_operator_agents_keep_to_export_caps_agreed_beforehand(
+    tmp_path, agents, monkeypatch
+):
+    monkeypatch.setattr("controller.distributed.negotiators.BEACON_SECONDS", 0.05)
+    site = variant(tmp_path / "site", "overvoltage", hours=1, from_hour=11, control={"solve_seconds": 200})
+    async with agents(site, without=[OPERATOR]) as group:
+        never_heard, _ = await metered(group)
+        await group.start(OPERATOR)
+        agreed, _ = await metered(group)
+        await group.kill(OPERATOR)
+        await group.stop("mg2")
+        await group.start("mg2")
+        restarted, decisions = await metered(group)
+        past_the_horizon, _ = await metered(group)
+    for outcome in never_heard, agreed, restarted, past_the_horizon:
+        assert outcome.broken_at_rest
+        assert outcome.voltage_pu.max() <= 1.04
+    cap_kw = load_party(tmp_path / "parties" / "mg2").standing_export_kw
+    assert cap_kw > 200
+    assert never_heard.flows.grid_kw == pytest.approx(-cap_kw)
+    assert past_the_horizon.flows.grid_kw == pytest.approx(-cap_kw)
+    assert agreed.flows.grid_kw.sum() < -2 * 3 * cap_kw  # an agreement lifts the caps
+    # The others still use more than their caps, so mg2 must remember that its own range is tighter.
+    assert [each.rung for each in decisions.values()] == ["last_plan", "last_plan", "rule"]
+    assert restarted.flows.grid_kw[0] < -cap_kw < 0.8 * -cap_kw < restarted.flows.grid_kw[1]
+
+
+def negotiated(site, outlook=None, tamper=lambda message: message, **options):
+    """Each microgrid's agreement, with every message sent through the wire format."""
+    state, recorded = first_problem(site)
+    negotiation = AdmmPlanner(site, **options).convene(state, outlook or recorded, ranges=True)
+    while not negotiation.operator.done:
+        said = {name: party.speak() for name, party in negotiation.parties.items()}
+        for name, party in negotiation.parties.items():
+            words = {
+                peer: encode(Letter(0, 0, tamper(each[name]))) for peer, each in said.items() if name in each
+            }
+            party.hear({peer: decode(word).message for peer, word in words.items()})
+    return [party.agreement for party in negotiation.microgrids.values()]
+
+
+@pytest.mark.parametrize(
+    ("name", "hour", "rounds"), [("feeder34", 12, 300), ("overvoltage", 4, 300), ("overvoltage", 5, 7)]
+)
+def test_every_mix_of_the_ranges_ends_holds_the_feeders_limits(tmp_path, name, hour, rounds):
+    site = variant(tmp_path, name, hours=2, from_hour=hour)
+    outlook, settings = first_problem(site)[1], site.feeder.settings
+    agreements, nearest_pu = negotiated(site, most_rounds=rounds), []
+    for t in range(agreements[0].ruling.sound_slots):
+        ends_kw = [
+            a.replay.grid_kw[0, t] + np.array([-a.ruling.room.down_kw[t], a.ruling.room.up_kw[t]])
+            for a in agreements
+        ]
+        mixes_kw = np.array(list(itertools.product(*ends_kw)))
+        voltage_pu = Physics(site).feeder(Surroundings.of(outlook, t), mixes_kw).voltage_pu
+        nearest_pu.append(min(voltage_pu.min() - settings.v_min_pu, settings.v_max_pu - voltage_pu.max()))
+    assert -1e-5 <= min(nearest_pu) < 0.01  # and the room is not wasted
+
+
+def test_the_ranges_leave_the_forecasts_margin(tmp_path):
+    site = variant(tmp_path, hours=1, from_hour=11, forecast={"load_sigma": 0.05})
+    state, sure = first_problem(site)
+    wary = replace(
+        sure, spread=make_forecaster(site, "noisy").outlook(Snapshot(site.start), sure.slots).spread
+    )
+    margin_pu = feeder_margins(Problem(site, state, wary), Tree(site.feeder))[0][:, 1]
+
+    def spare_pu(outlook):
+        highest_kw = [a.replay.grid_kw[0, 1] + a.ruling.room.up_kw[1] for a in negotiated(site, outlook)]
+        voltage_pu = Physics(site).feeder(Surroundings.of(sure, 1), np.array([highest_kw])).voltage_pu
+        return (voltage_pu - margin_pu).min() - site.feeder.settings.v_min_pu
+
+    assert spare_pu(sure) < 0 <= spare_pu(wary)
+
+
+def test_a_range_is_too_coarse_to_show_a_small_change_in_a_neighbours_load(tmp_path):
+    site = variant(tmp_path, hours=1, from_hour=11)
+    outlook = first_problem(site)[1]
+    busier = replace(outlook, load_kw=outlook.load_kw * [[1], [1.01], [1]])
+    before, after = (Message(1, ruling=negotiated(site, each)[0].ruling) for each in (outlook, busier))
+    assert before.ruling.room.up_kw.all()
+    assert encode(Letter(0, 0, before)) == encode(Letter(0, 0, after))
+
+
+def house(folder, **keys):
+    microgrids = [{"name": "house", "bus": "a", **keys}]
+    site = on_feeder(folder, [("sub", "a", 5, 0)], microgrids, control=CONTROL, tariff=OWN_METERS)
+    return replace(site, start=START)
+
+
+@pytest.fixture
+def sunny(tmp_path):
+    """Its plan serves 1 kW from the battery, for a meter of zero."""
+    return house(tmp_path, load_kw=2, pv_kw=1, battery=battery(final_soc=[0, 1], wear_cost_per_kwh=0.1))
+
+
+def with_ruling(**changes):
+    return lambda m: replace(m, ruling=replace(m.ruling, **changes)) if m.final else m
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"room": Room(np.ones(3), -np.ones(3))}, "range for the meter is absurd"),
+        ({"room": Room(np.full(3, 1e12), np.ones(3))}, "range for the meter is absurd"),
+        ({"room": Room(np.ones(2), np.ones(3))}, "does not cover the agreed slots"),
+        ({"room": Room(np.ones(4), np.ones(4)), "sound_slots": 4}, "does not cover the agreed slots"),
+        ({"standing_export_kw": -1.0}, "export cap is absurd"),
+    ],
+)
+def test_an_absurd_range_is_refused(sunny, changes, reason):
+    with pytest.raises(PlanningError, match=f"the operator is refused: .*{reason}"):
+        negotiated(sunny, tamper=with_ruling(**changes))
+
+
+def agreed_model(site, path, on_file_kw=None, **changes):
+    own, (agreement,) = microgrid_site(site, "house"), negotiated(site, tamper=with_ruling(**changes))
+    envelope = Envelope(own, on_file_kw, lambda: path)
+    envelope.agree(agreement)
+    return own, EnvelopedModel(own, envelope), agreement
+
+
+def reading(load_kw=2.0, **changes):
+    return Snapshot(
+        START, {"house": Telemetry(time=START, soc=0.5, load_kw=load_kw, renewable_kw=1.0)}, **changes
+    )
+
+
+@pytest.mark.parametrize(
+    ("battery_kw", "limit_kw", "band_kw", "refusal"),
+    [
+        (1, 5, None, None),
+        (1.1, 5, None, "would show 2.1 kW, and the feeder's operator has agreed to -2 to 2 kW"),
+        (-3.1, 0.5, None, None),
+        (-4.1, 0, None, "would show -2.1 kW"),
+        (0, 4, None, None),
+        (0, 4.1, None, "at the end of its range, the meter of house would show -2.1 kW"),
+        (0, np.inf, None, "at the end of its range, the meter of house would have no bound"),
+        (0, 4, (-2, 2), None),
+        (0, 4, (-2, 2.1), "at the end of its range, the meter of house would show 2.1 kW"),
+        (0, 4, (-2, np.inf), "at the end of its range, the meter of house would have no bound"),
+    ],
+)
+def test_the_gate_holds_all_that_a_command_permits_to_the_range(
+    sunny, tmp_path, battery_kw, limit_kw, band_kw, refusal
+):
+    own, model, agreement = agreed_model(
+        sunny, tmp_path / "kept", room=Room(np.full(3, 2.0), np.full(3, 2.0))
+    )
+    bands = band_kw and Bands(np.ones(1, dtype=bool), np.array([band_kw]).T, np.array([[-1.0], [1.0]]))
+    command = Command(np.array([battery_kw], float), np.array([limit_kw], float), np.zeros(0), bands)
+    seen = reading(curtailed=frozenset({"house"}))
+    reasons = Gate(own, model).check(seen, State.initial(own), agreement.outlook, command).verdict.reasons
+    assert [refusal in text for text in reasons] == [True] * bool(refusal)
+
+
+@pytest.mark.parametrize(
+    ("changes", "battery_kw"), [({}, -4), ({"room": None, "standing_export_kw": None}, -1)]
+)
+def test_under_an_operator_that_gives_no_range_an_agent_holds_the_agreed_power(
+    sunny, tmp_path, changes, battery_kw
+):
+    own, model, agreement = agreed_model(sunny, tmp_path / "kept", **changes)
+    ladder, state = Ladder(own, model), State.initial(own)
+    plan = agreement.replay.plan("admm", 1, agreement.local_price)
+    tried = ladder.attempt(Decision(reading(), state, plan.outlook, Rung.RELEASE), Rung.PLAN, plan.step())
+    chosen = ladder.engaged(tried, planned_policy(own, state, plan, 0))
+    tracked = ladder.renew(chosen, reading(load_kw=5.0), Orders(), hours=0.02)
+    assert (tracked.rung, tracked.rejected) == ("plan", 0)
+    assert tracked.step.battery_kw == pytest.approx([battery_kw], abs=0.01)
+
+
+def test_an_old_plan_is_cut_back_to_its_range_and_not_dropped(sunny, tmp_path):
+    own, model, agreement = agreed_model(sunny, tmp_path / "kept", room=Room(np.full(3, 0.25), np.zeros(3)))
+    plan = agreement.replay.plan("admm", 1, agreement.local_price)
+    decision = Ladder(own, model).without_forecast(reading(load_kw=1.5), plan, "no forecast")
+    assert (decision.rung, decision.rejected) == ("last_plan", 0)
+    assert -0.26 <= decision.verdict.grid_kw[0] <= 0.01
+
+
+def test_the_newest_export_cap_outlasts_a_restart(sunny, tmp_path, caplog):
+    path = tmp_path / "kept"
+    own, *_ = agreed_model(sunny, path, on_file_kw=7.0, standing_export_kw=3.0)
+    assert Envelope(own, 7.0, lambda: path).standing_export_kw == 3
+    assert Envelope(own, 5.0, lambda: path).standing_export_kw == 5  # the party file has changed since
+    path.write_text(path.read_text()[:-9])
+    assert Envelope(own, 7.0, lambda: path).standing_export_kw == 7
+    assert f"{path}: it is damaged" in caplog.text
+
+
+def test_in_a_retreat_the_safe_default_keeps_to_the_export_cap(tmp_path):
+    site = house(tmp_path, load_kw=0, pv_kw=20)
+    negotiation = AdmmPlanner(site).convene(*first_problem(site), ranges=True)
+    view = microgrid_view(microgrid_site(site, "house"), View(site, *first_problem(site)))
+    party = MicrogridParty(view, True, None, standing_export_kw=8.0)
+    negotiation.parties["house"] = party
+    negotiation.operator.hold_at_default()
+    negotiation.run()
+    assert party.agreement.ruling.room is None
+    assert party.agreement.replay.grid_kw[0, 0] == pytest.approx(-8)
