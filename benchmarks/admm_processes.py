@@ -13,19 +13,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
 
-import numpy as np
-
 from adapters.mqtt import Connection
 from controller.distributed.processes import AgentProcesses
-from controller.loop.decision import setpoints
-from controller.loop.guard import held_at_limit
-from controller.loop.step import ControlStep
-from controller.planning.methods import make_planner
-from forecasting.forecasters import make_forecaster
-from gridmodel import load_site
-from gridmodel.conditions import Snapshot
+from controller.studies.closed_loop import ClosedLoop
+from gridmodel import Telemetry, load_site
 from gridmodel.site import Site
-from simulator.check import PlantModel
 from simulator.outcome import Tally
 from simulator.plant import Plant
 from tests.brokers import Mosquitto, until
@@ -55,20 +47,27 @@ RUNS = {
 }
 
 
+class PlantWithOutage(Plant):
+    """In the slot of the run's outage, the dead microgrid's last reading only grows older."""
+
+    def __init__(self, site: Site, run: Run) -> None:
+        super().__init__(site, site.start)
+        self._dead = run.killed if run.stays_dead else None
+        self._dead_at = site.start + run.killed_slot * site.grid.length
+        self._last: dict[str, Telemetry] = {}
+
+    def telemetry(self, voltages: bool = True) -> dict[str, Telemetry]:
+        readings = super().telemetry(voltages)
+        if self._dead and self.site.grid.floor(self.time) == self._dead_at:
+            readings[self._dead] = self._last[self._dead]
+        self._last = readings
+        return readings
+
+
 def central(site: Site, run: Run) -> Tally:
-    plant, tally, plan = Plant(site, site.start), Tally(site), None
-    control = ControlStep(site, make_forecaster(site, "noisy"), make_planner(site), PlantModel(site))
-    limits_kw = np.full(len(site.index), np.inf)
-    for slot in range(run.slots):
-        dead = run.killed if run.stays_dead and slot == run.killed_slot else None
-        readings = {name: reading for name, reading in plant.telemetry(False).items() if name != dead}
-        decision = control.decide(
-            Snapshot(plant.time, readings, held_at_limit(site, readings, limits_kw)), plan
-        )
-        plan, limits_kw = decision.plan, decision.renewable_limit_kw
-        for name, lease in setpoints(site, decision, str(slot), plant.time, site.grid.length).items():
-            plant.apply(name, lease)
-        tally.add(plant.advance(plant.time + site.grid.length))
+    loop, tally = ClosedLoop(site, PlantWithOutage(site, run), "noisy"), Tally(site)
+    while loop.plant.time < site.start + run.slots * site.grid.length:
+        tally.add(loop.step())
     return tally
 
 
