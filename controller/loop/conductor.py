@@ -193,7 +193,7 @@ class Conductor:
         tracked = self.held(seen, self.orders, renewing)
         watching = self._wiring.seat and self.deciding_since is None and self.orders == Orders()
         if watching and (alarm := self.parts.guard.due(self._chosen, tracked)):
-            detail = f": {tracked.because[-1]}" * bool(tracked.rejected)
+            detail = f": {tracked.because[-1]}" if tracked.rejected else ""
             self._journal.note("warning", "guard", f"planning early: {alarm}{detail}", fault=alarm)
             self._plan(seen, "guard", tracked.rejected)
             if self._wiring.clock.step_seconds:  # a simulated plant would move on before the plan is made
