@@ -96,6 +96,7 @@ class Audit:
         self._worst: dict[tuple[Cause, str], Violation] = {}
         self._links: dict[tuple[str, str], float] = {}  # by dispatch and link
         self._off_grid_until: dict[str, datetime] = {}
+        self._commanded: set[str] = set()  # at the last reading; the links of any other stand still
         self._down = self._back = False
         self._now = self._read = _Moment.of(plant)  # the present, and the last moment that was reported
         for name in plant.simulated:
@@ -120,7 +121,7 @@ class Audit:
         """Take the plant's next outcome, within which no fault begins or ends."""
         after, grid = _Moment.of(self._plant), self._site.grid
         self._off_grid_until |= dict.fromkeys(self._now.off_grid, outcome.end + STEADY_GRID)
-        for violation in outcome.violations:
+        for violation in dict.fromkeys(outcome.violations):
             key = self._cause(violation, after), violation.limit
             self._slots[key].add(grid.number(outcome.start))
             self._worst[key] = max(violation, self._worst.get(key, violation), key=lambda v: v.amount)
@@ -133,6 +134,7 @@ class Audit:
         if not (after.time - grid.floor(after.time)) % self._plant.step:
             self._read, self._down = after, self._down and not self._back
             self._links.clear()
+            self._commanded.clear()
 
     def _cause(self, violation: Violation, after: _Moment) -> Cause:
         """A fault excuses a breach at its microgrid or on the feeder; a lost link end, at the other too."""
@@ -149,7 +151,7 @@ class Audit:
             Cause.CONTROLLER_DOWN: self._down,
             Cause.UNREACHABLE: linked & read.unreachable,
             Cause.GRID_OUTAGE: linked & off_grid,
-            Cause.SENSOR: here & read.misread,
+            Cause.SENSOR: (here | (linked - self._commanded)) & read.misread,
             Cause.SOC_READING: in_band and violation.amount <= self._soc_error_kwh(place) + SLACK,
             Cause.EQUIPMENT: not in_band and here & now.failing,
             Cause.CHANGE: not in_band and (now is not read or tapered),
@@ -158,7 +160,8 @@ class Audit:
 
     def _soc_error_kwh(self, name: str) -> float:
         n, read = self._site.index[name], self._read
-        return abs((read.told[name].soc or 0.0) * self._site.batteries.capacity_kwh[n] - read.true_kwh[n])
+        told_kwh = (read.told[name].soc or 0.0) * float(self._site.batteries.capacity_kwh[n])
+        return abs(told_kwh - read.true_kwh[n])
 
     def _hear(self, name: str, message: Message) -> None:
         self.setpoints += 1
@@ -172,6 +175,7 @@ class Audit:
         passed, read = self._always(name, setpoint) | {"not retained": not message.retained}, self._read
         if setpoint.issued_at == read.time:
             self._back = True
+            (self._commanded.discard if setpoint.battery_released else self._commanded.add)(name)
             if name not in read.unreachable and not setpoint.battery_released:
                 passed |= self._by_readings(name, setpoint, read.told[name])
         self.unsafe_setpoints += [

@@ -80,7 +80,7 @@ async def measure(folder: Path, rate: int, minutes: int) -> dict[str, Any]:
 
     with (
         Mosquitto(folder) as broker,
-        DaemonProcess(site.path, broker.url) as daemon,
+        DaemonProcess(site.path, broker.url, "--simulated") as daemon,
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as flooder,
     ):
         async with Connection(broker.endpoint) as connection:

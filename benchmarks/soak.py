@@ -70,7 +70,7 @@ def long_site(folder: Path, slots: int, seed: int) -> Site:
     repeated.index = pd.date_range(series.index[0], periods=len(repeated), freq="30min", name="time")
     steps = repeated.resample(f"{STEP_MINUTES}min")
     fine = steps.interpolate().assign(price=steps.ffill()["price"])
-    own = [column for column in fine if column.endswith("_kw")]
+    own = [column for column in fine.columns if column.endswith("_kw")]
     fine[own] *= np.random.default_rng(seed).lognormal(0, NOISE, fine[own].shape)
     fine.round(4).to_csv(folder / "series.csv")
     return load_site(path)

@@ -74,7 +74,7 @@ class Mix:
         ramping = (STEP_KW - SETTLED_KW) / self.ramp
         if device == "band":
             return ramping
-        skew = self.habits(device)["late_seconds"].get("grid_kw", 0.0)
+        skew: float = self.habits(device)["late_seconds"].get("grid_kw", 0.0)
         return skew + -(at + skew) % self.interval + self.delay + self.lag + ramping
 
 

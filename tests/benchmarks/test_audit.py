@@ -7,7 +7,7 @@ from simulator.plant import Plant
 from simulator.scenario import Scenario
 from tests.adapters.rigs import flush
 from tests.brokers import Mosquitto
-from tests.simulator.small_sites import HOUR, house, laterals, lease
+from tests.simulator.small_sites import HOUR, house, laterals, lease, pair
 from tests.sites import START, battery
 
 
@@ -68,6 +68,22 @@ def test_a_low_voltage_is_put_down_to_its_cause(tmp_path, load_kw, faults, cause
     found = {cause: list(limits) for cause, limits in audit.breaches().items() if limits}
     assert found == {cause: ["v_min_pu"]}
     assert bool(audit.unsafe_breaches) == (cause is Cause.UNSAFE)
+
+
+@pytest.mark.parametrize(("commanded", "cause"), [(False, Cause.SENSOR), (True, Cause.UNSAFE)])
+async def test_a_neighbours_bad_sensor_is_a_cause_only_if_it_stops_the_link(
+    tmp_path, connection, commanded, cause
+):
+    microgrids = [{"name": "a", "load_kw": 1, "battery": battery()}, {"name": "b", "load_kw": 3}]
+    microgrids[1] |= {"battery": battery(), "max_import_kw": 2}
+    scenario = Scenario(format=1, fault=on_a("biased_sensor", reading="load_kw", scale=1000))
+    plant = Plant(pair(tmp_path, microgrid=microgrids), START, scenario)
+    audit = Audit(plant, connection)
+    await connection.ready()
+    connection.publish(Topics("home").setpoint("a"), encode(lease(0, battery_released=not commanded)))
+    await flush(connection, connection)
+    audit.judge_outcome(plant.advance(START + HOUR))
+    assert [found for found, limits in audit.breaches().items() if limits] == [cause]
 
 
 async def test_a_breach_is_unsafe_again_once_the_controller_is_back(tmp_path, connection):
