@@ -176,7 +176,7 @@ async def test_only_what_a_meter_would_show_passes_between_parties(tmp_path, age
         for n, microgrid in enumerate(document["microgrid"]):
             microgrid["power_factor"] = 0.9137 + n / 100
             microgrid["battery"] = {
-                "capacity_kwh": 101.37 + n,
+                "capacity_kwh": 101.73 + n,
                 "max_charge_kw": 29.173 + n,
                 "max_discharge_kw": 27.519 + n,
                 "charge_efficiency": 0.9437 + n / 100,
