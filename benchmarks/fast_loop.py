@@ -127,7 +127,7 @@ def main() -> None:
     rows.append(("house: a backtest at 1 minute / one at 15", by_minute, by_slot, 4.0))
     for name, above, below, most in rows:
         print(
-            f"{name:<50} {1000 * above:9.2f} ms / {1000 * below:9.2f} ms = {above / below:.3f} (at most {most:g})"
+            f"{name:<45} {1000 * above:9.2f} / {1000 * below:8.2f} ms = {above / below:.3f}, at most {most:g}"
         )
     raise SystemExit(any(above > most * below for _, above, below, most in rows))
 

@@ -28,6 +28,9 @@ class Snapshot:
     at_floor: frozenset[str] = frozenset()  # batteries that fell under their band, and have not recovered
     at_ceiling: frozenset[str] = frozenset()
     unconfirmed_kw: Mapping[str, float] = field(default_factory=dict)  # import that only sub-meters show
+    taking_kw: Mapping[str, float] = field(
+        default_factory=dict
+    )  # of batteries that charge less than is asked
 
     def ages_hours(self, site: Site) -> Floats:
         """(N,): how old each reading is; zero with none."""

@@ -48,6 +48,8 @@ class NetLoadFilter:
     def commanded(self, lease: Setpoint) -> None:
         if not self._commands or self._commands[-1][1] != lease.battery_kw:
             self._commands.append((lease.issued_at, lease.battery_kw))
+        while len(self._commands) > 1 and lease.issued_at - self._commands[1][0] > 2 * STEADY:
+            self._commands.popleft()
 
     def corrected(self, reading: Telemetry, lease: Setpoint | None, curtailed: bool) -> Telemetry:
         """The reading with the load that its meter shows. A stuck meter is dropped."""
@@ -91,7 +93,12 @@ class NetLoadFilter:
         while len(samples) > 1 and now.time - samples[1].time >= SKEW:
             samples.popleft()
         batteries_kw = [sample.battery_kw for sample in samples]
-        batteries_kw += [kw for time, kw in self._commands if timedelta() < now.time - time < ANSWER]
+        # A command may have moved the battery by as much as it changed, but no further than it asks.
+        earlier_kw = next((kw for time, kw in reversed(self._commands) if now.time - time >= ANSWER), None)
+        for time, kw in self._commands:
+            if timedelta() < now.time - time < ANSWER:
+                reach_kw = kw if earlier_kw is None else now.battery_kw + kw - earlier_kw
+                batteries_kw.append(sorted([now.battery_kw, kw, reach_kw])[1])
         limited = any(sample.curtailed for sample in samples)
         renewables_kw = [sample.renewable_kw for sample in samples] if limited else [now.renewable_kw]
         return (

@@ -47,6 +47,7 @@ class Observer:
     def observe(self, now: datetime, judgements: Mapping[str, Judgement]) -> list[tuple[str, str]]:
         """Take in the latest readings. Gives each microgrid that has now strayed from its lease, and how."""
         before, self.judged = self.judged, {n: self._after_outage(n, j, now) for n, j in judgements.items()}
+        self.trust.retry(now)
         strayed: list[tuple[str, str]] = []
         for name, judged in self.judged.items():
             if judged.reading is None:
@@ -65,6 +66,7 @@ class Observer:
             own_mode=frozenset(filter(self._is_released, heard)),
             at_floor=frozenset(name for name, soc in socs if soc.at_floor),
             at_ceiling=frozenset(name for name, soc in socs if soc.at_ceiling),
+            taking_kw={name: kw for name, kw in self.trust.taking_kw.items() if name in heard},
             unconfirmed_kw={name: kw for name, kw in self._unconfirmed_kw.items() if kw and name in heard},
         )
 
@@ -112,5 +114,4 @@ class Observer:
         if soc := self._socs.get(name):
             reading = soc.corrected(reading, lease)
         self._readings[name] = reading
-        if lease:
-            yield from self.trust.observe(name, reading, lease)
+        yield from self.trust.observe(name, reading, lease)

@@ -129,12 +129,14 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
     buying_kw *= buying_kw > MIN_USEFUL * storage.charge_kw
     selling_kw *= selling_kw > MIN_USEFUL * storage.discharge_kw
     battery_kw = storage.weights * (buying_kw - selling_kw)
-    # The way back into the SoC band, or up to the reserve, is the plan's to set.
+    # The way back into the SoC band, or up to the reserve, goes at the plan's pace.
     cells = site.batteries
-    under = state.stored_kwh < np.maximum(cells.min_soc, cells.reserve_soc) * cells.capacity_kwh - 1e-3
-    over = state.stored_kwh > cells.max_soc * cells.capacity_kwh + 1e-3
-    battery_kw = np.where(under, np.maximum(battery_kw, policy.battery_kw), battery_kw)
-    battery_kw = np.where(over, np.minimum(battery_kw, policy.battery_kw), battery_kw)
+    band_kwh = np.array([np.maximum(cells.min_soc, cells.reserve_soc), cells.max_soc]) * cells.capacity_kwh
+    gain_kw = (state.stored_kwh.clip(*band_kwh) - state.stored_kwh) / outlook.hours[0]
+    needed_kw = np.maximum(gain_kw / cells.charge_efficiency, gain_kw * cells.discharge_efficiency)
+    back_kw = policy.battery_kw.clip(needed_kw.clip(max=0), needed_kw.clip(0))
+    battery_kw = np.where(back_kw > NEGLIGIBLE_KW, np.maximum(battery_kw, back_kw), battery_kw)
+    battery_kw = np.where(back_kw < -NEGLIGIBLE_KW, np.minimum(battery_kw, back_kw), battery_kw)
 
     moving_kw = site.by_meter(battery_kw)
     band_kw = np.array([np.where(moving_kw < 0, -np.inf, 0.0), np.where(moving_kw > 0, np.inf, 0.0)])

@@ -32,8 +32,8 @@ _RESPONSES = {
     Protection.SOC_DRIFT: "The battery stops at its band by either, until the two agree again.",
     Protection.METER_STUCK: "The meter is left out until it moves.",
     Protection.VOLTAGE_SENSOR: "It counts again as soon as it agrees.",
-    Protection.REFUSED: "It is asked to idle, and tried again in the next slot.",
-    Protection.FALLS_SHORT: "It is asked for no more than that, and tried again in the next slot.",
-    Protection.NOT_FOLLOWING: "The battery is released to its own mode, and tried again in the next slot.",
+    Protection.REFUSED: "It is asked to idle, and tried again within five minutes.",
+    Protection.FALLS_SHORT: "It is asked for no more than that, and tried again within five minutes.",
+    Protection.NOT_FOLLOWING: "The battery is released to its own mode, and tried again within five minutes.",
     Protection.OVERLOAD: "It ends when the flow falls, or the battery can help again.",
 }

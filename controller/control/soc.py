@@ -16,6 +16,7 @@ COUNTED_CYCLE = 2.0  # capacities of throughput, after which a count alone is no
 PROBE_AFTER = timedelta(hours=1)
 DRIFT_SOC, DRIFT_PER_THROUGHPUT = 0.1, 0.15  # the gap that rounding, and wrong efficiencies, can explain
 DRIFT_MEMORY_HOURS = 24.0
+FULL_SOC = 0.995
 OUTSIDE_SOC, RECOVERED_SOC = 0.003, 0.05
 
 
@@ -41,6 +42,8 @@ class SocMonitor:
         self.protections = {}
         if last and last.soc is not None and timedelta() <= reading.time - last.time <= self._longest_gap:
             self._count(last, reading, lease, reading.soc - last.soc)
+        if max(reading.soc, self._stood_at) >= FULL_SOC:  # a BMS sets itself right there, often by a jump
+            self._gap = 0.0
         if not abs(reading.soc - self._stood_at) <= FLICKER_SOC:
             if self._is_stuck:
                 self._gap = 0.0

@@ -258,11 +258,14 @@ class _Cycle:
         """What keeps the meter above its floor. A free source may grow into what the battery would take."""
         policy = self.policy
         floor_kw = np.maximum(floor_kw, policy.curtail_at_kw)
+        takes_kw = np.where(policy.absorbs & ~policy.locked, self.highest_kw, follows_kw)
+        for name, kw in self.seen.taking_kw.items():  # it is still asked for more, so it can show that again
+            battery_kw, n = battery_kw.copy(), self.site.index[name]
+            battery_kw[n], takes_kw[n] = min(battery_kw[n], kw), min(takes_kw[n], kw)
         limit_kw = np.where(self.curtails, np.maximum(self.base_kw + battery_kw - floor_kw, 0.0), np.inf)
         if np.isinf(limit_kw).all():
             return limit_kw
         free = ~self.curtailed & (self.sun_kw <= limit_kw + NEGLIGIBLE_KW)
-        takes_kw = np.where(policy.absorbs & ~policy.locked, self.highest_kw, follows_kw)
         limit_kw += free * np.maximum(takes_kw - battery_kw, 0.0)
         idle = free & (self.sun_kw <= NEAR_LIMIT * limit_kw)
         limit_kw[idle & self.seen.released(self.site)] = np.inf  # so that the whole device can be released

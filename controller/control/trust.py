@@ -1,5 +1,6 @@
 """What the devices' answers and conduct say about how far a plan may count on them."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -12,10 +13,13 @@ from gridmodel.site import Site
 OFF_SHARE = 0.15  # of the rating: a device further than this from its setpoint does not follow it
 OFF_KW = 0.2
 NEAR_BAND = 0.02  # here a battery may taper of its own accord
+RETRY = timedelta(minutes=5)
+ANSWER = timedelta(seconds=12)  # a reading may still show any command of this long ago
+STEADY_KW = 0.05
 
 
 class Trust:
-    """A device that refuses or strays is planned around until the slot ends, and then tried again."""
+    """A device that refuses or strays is planned around, and tried again when the slot or a pause ends."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -23,16 +27,31 @@ class Trust:
         self._astray_since: dict[tuple[str, str], datetime] = {}  # by microgrid and link; "" is the battery
         self._caps_kw: dict[str, tuple[float, ...]] = {}  # charge and discharge
         self._tripped: set[str] = set()
+        self._doubted_at: dict[str, datetime] = {}
+        self._asked: dict[str, deque[tuple[datetime, float]]] = {
+            name: deque(maxlen=100) for name in site.index
+        }
+        self._links_before: dict[str, Mapping[str, float]] = {}
+        self._last_kw: dict[str, float] = {}
         self.protections: dict[str, dict[Protection, str]] = {}
+        self.taking_kw: dict[str, float] = {}  # batteries that have settled under the charge asked of them
 
     def begin_slot(self) -> None:
         self._caps_kw.clear()
         self._tripped.clear()
         self.protections.clear()
+        self._doubted_at.clear()
+
+    def retry(self, now: datetime) -> None:
+        """Give another chance to the batteries whose pause is over. A fuse may come to hang on one."""
+        for name in list(self.protections):
+            if abs(now - self._doubted_at.setdefault(name, now)) >= RETRY:
+                del self.protections[name], self._doubted_at[name]
+                self._caps_kw.pop(name, None)
 
     @property
-    def capped(self) -> frozenset[str]:
-        return frozenset(self._caps_kw)
+    def capped(self) -> frozenset[tuple[str, tuple[float, ...]]]:
+        return frozenset(self._caps_kw.items())
 
     @property
     def blocked_links(self) -> frozenset[str]:
@@ -61,42 +80,58 @@ class Trust:
             result[name] = replace(result[name], max_charge_kw=charge_kw, max_discharge_kw=discharge_kw)
         return result
 
-    def observe(self, name: str, reading: Telemetry, lease: Setpoint) -> Iterator[str]:
-        """Compare a reading with the lease in force, and say what has now strayed for a lease's length."""
-        if not lease.issued_at < reading.time <= lease.valid_until:
+    def observe(self, name: str, reading: Telemetry, lease: Setpoint | None) -> Iterator[str]:
+        """Compare a reading with the lease in force, and say what has now strayed for too long."""
+        self.taking_kw.pop(name, None)
+        if lease is None:
+            self._astray_since.pop((name, ""), None)
             return
-        battery = self._site.microgrids[self._site.index[name]].battery
-        if (
-            battery
-            and reading.battery_kw is not None
-            and reading.soc is not None
-            and not lease.battery_released
-        ):
-            kw = reading.battery_kw
-            asked_kw = self._asked_kw(
-                name, reading, lease, (-battery.max_discharge_kw, battery.max_charge_kw)
-            )
-            room = battery.max_soc - reading.soc if asked_kw > 0 else reading.soc - battery.min_soc
-            tapering = room < NEAR_BAND and abs(kw) < abs(asked_kw)
-            rating_kw = max(battery.max_charge_kw, battery.max_discharge_kw)
-            off = not tapering and _is_off(kw, asked_kw, rating_kw)
-            if self._lasts((name, ""), off, reading.time):
-                text = f"its battery runs at {kw:.4g} kW, not the {asked_kw:.4g} kW that it was asked for"
-                along_kw = kw if asked_kw > 0 else -kw
-                if -OFF_KW <= along_kw < abs(asked_kw):
-                    caps_kw = list(self._caps_kw.get(name, (inf, inf)))
-                    caps_kw[asked_kw < 0] = max(along_kw, 0.0)
-                    self._caps_kw[name] = tuple(caps_kw)
-                    self.protections.setdefault(name, {})[Protection.FALLS_SHORT] = text
-                else:
-                    self.protections.setdefault(name, {})[Protection.NOT_FOLLOWING] = text
-                yield text
+        if not lease.battery_released and (text := self._battery_strays(name, reading, lease)):
+            yield text
+        if reading.time <= lease.issued_at and lease.links != self._links_before.get(name):
+            return
+        self._links_before[name] = lease.links
         for link, asked_kw in lease.links.items():
             if (sent_kw := reading.links.get(link)) is not None and link not in self._tripped:
                 off = _is_off(sent_kw, asked_kw, 2 * abs(asked_kw)) and asked_kw != 0
                 if self._lasts((name, link), off, reading.time):
                     self._tripped.add(link)
                     yield f"link {link} carries {sent_kw:.4g} kW, not the {asked_kw:.4g} kW asked for"
+
+    def _battery_strays(self, name: str, reading: Telemetry, lease: Setpoint) -> str | None:
+        microgrid, kw = self._site.microgrids[self._site.index[name]], reading.battery_kw
+        if (battery := microgrid.battery) is None or kw is None or reading.soc is None:
+            return None
+        recent = self._asked[name]
+        recent.append(
+            (
+                reading.time,
+                self._asked_kw(name, reading, lease, (-battery.max_discharge_kw, battery.max_charge_kw)),
+            )
+        )
+        while abs(reading.time - recent[0][0]) > ANSWER:
+            recent.popleft()
+        asked_kw = _clip(kw, min(asked for _, asked in recent), max(asked for _, asked in recent))
+        steady, self._last_kw[name] = abs(kw - self._last_kw.get(name, inf)) < STEADY_KW, kw
+        if steady and asked_kw > max(kw, 0.0) + STEADY_KW:
+            self.taking_kw[name] = max(kw, 0.0)
+        room = battery.max_soc - reading.soc if asked_kw > 0 else reading.soc - battery.min_soc
+        tapering = room < NEAR_BAND and abs(kw) < abs(asked_kw)
+        off = not tapering and _is_off(kw, asked_kw, max(battery.max_charge_kw, battery.max_discharge_kw))
+        # A link's flow counts on the battery, and only a new plan can change that flow.
+        lowest_kw, highest_kw = (limit[self._site.index[name]] for limit in self._site.grid_limits_kw)
+        past = not lowest_kw - STEADY_KW <= (reading.grid_kw or 0.0) <= highest_kw + STEADY_KW
+        urgent = off and steady and past and any(lease.links.values()) and len(recent) > 1
+        if not (self._lasts((name, ""), off, reading.time) or urgent):
+            return None
+        text = f"its battery runs at {kw:.4g} kW, not the {asked_kw:.4g} kW that it was asked for"
+        along_kw, state = kw if asked_kw > 0 else -kw, Protection.NOT_FOLLOWING
+        if -OFF_KW <= along_kw < abs(asked_kw):
+            caps_kw, state = list(self._caps_kw.get(name, (inf, inf))), Protection.FALLS_SHORT
+            caps_kw[asked_kw < 0] = max(along_kw, 0.0)
+            self._caps_kw[name] = tuple(caps_kw)
+        self.protections.setdefault(name, {})[state] = text
+        return text
 
     def _asked_kw(
         self, name: str, reading: Telemetry, lease: Setpoint, rated_kw: tuple[float, float]

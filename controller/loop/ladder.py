@@ -187,6 +187,10 @@ class Ladder:
             tried = self._ordered(replace(pending, rejected=tried.rejected), Rung.OVERRIDE, step, rows, held)
         if tried.step is None:
             return replace(tracked, because=tried.because)
+        if tried.modes is not None and tracked.modes is not None and tried.step and tracked.step:
+            unmoved = np.abs(tried.step.battery_kw - tracked.step.battery_kw) <= NEGLIGIBLE_KW
+            unmoved[list(asked)] = False
+            tried = replace(tried, modes=np.where(unmoved, tracked.modes, tried.modes))
         return replace(tried, overridden=frozenset(self._site.microgrids[n].name for n in asked))
 
     def _by_rule(self, pending: Decision, held: Held = NOTHING_HELD) -> Decision:

@@ -71,6 +71,7 @@ def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint]
         "slot_hours": seen.slot_hours,
         **{key: sorted(getattr(seen, key)) for key in BATTERY_MARKS},
         "unconfirmed_kw": dict(seen.unconfirmed_kw),
+        "taking_kw": dict(seen.taking_kw),
         "likely_peak_kw": list(decision.outlook.likely_peak_kw) if decision.outlook else [],
         "modes": {name: decision.mode(n) for name, n in site.index.items()},
         "because": [redacted(reason) for reason in decision.because],
@@ -110,6 +111,7 @@ def snapshot_of(stored: StoredDecision) -> Snapshot:
         slot_grid_kw=tuple(math.nan if kw is None else kw for kw in account.get("slot_grid_kw", ())),
         slot_hours=account.get("slot_hours", 0.0),
         unconfirmed_kw=account.get("unconfirmed_kw", {}),
+        taking_kw=account.get("taking_kw", {}),
         **{key: frozenset(account.get(key, ())) for key in BATTERY_MARKS},
     )
 

@@ -184,7 +184,7 @@ class Loop(RuleBasedStateMachine):
                 assert reading.load_kw + lease.battery_kw - limit_kw >= -microgrid.max_export_kw - 0.02
 
     def no_grid_limit_stays_broken(self, outcome, excused):
-        """Unless the battery is at the end of its power or its band, or the sun that is left takes no limit."""
+        """Unless the battery is at the end of its power or band, or the sun that is left takes no limit."""
         plant = self.loop.plant
         for n, microgrid in enumerate(self.site.microgrids):
             grid_kw, battery_kw = outcome.flows.grid_kw[n, -1], outcome.flows.battery_kw[n, -1]

@@ -8,7 +8,15 @@ import pytest
 from controller.control.protection import Protection
 from controller.studies.closed_loop import closed_loop
 from gridmodel import load_site
-from simulator.scenario import BiasedSensor, LoadStep, Outage, StuckSensor, UnmeteredGeneration, UnmeteredLoad
+from simulator.scenario import (
+    BiasedSensor,
+    DeratedBattery,
+    LoadStep,
+    Outage,
+    StuckSensor,
+    UnmeteredGeneration,
+    UnmeteredLoad,
+)
 from tests.loops import FLAT, house_site, loop_for, reversals, run
 from tests.sites import case_path
 
@@ -183,3 +191,19 @@ def test_a_load_step_settles_without_overshoot_however_late_the_readings(tmp_pat
     assert trace.grid_kw[45 + int(soonest) + 1 :] == pytest.approx(0, abs=0.1)
     assert trace.grid_kw.min() > -0.1
     assert reversals(trace.battery_kw) == 0
+
+
+@DEVICES
+def test_the_export_limit_holds_when_the_battery_takes_less_than_it_is_asked(tmp_path, device):
+    """Its charge halves at 80%, and it does not say so."""
+    site = house_site(tmp_path, pv_kw=9, max_export_kw=0, cells={"initial_soc": 0.79})
+    trace = run(loop_for(site, seconds=2, habits={"charge_taper": [[0.8, 0.5]]}, device=device), 3)
+    assert trace.battery_kw[[10, -1]] == pytest.approx([5, 2.5], abs=0.01)
+    assert (trace.grid_kw < -0.05).sum() <= 3
+
+
+def test_a_battery_that_fell_short_once_is_tried_again_within_five_minutes(tmp_path):
+    site = house_site(tmp_path, load_kw=14, max_import_kw=11, slot_minutes=60)
+    trace = run(loop_for(site, DeratedBattery(share=0, reported=False, minutes=2), seconds=20), 7)
+    assert {Protection.FALLS_SHORT, Protection.OVERLOAD} == trace.protections[5].keys()
+    assert trace.grid_kw[-1] == pytest.approx(11, abs=0.01)
