@@ -70,6 +70,7 @@ class Credibility:
         self._needed = ["load_kw", *(["soc", "battery_kw"] if battery else [])]
         self._needed += ["renewable_kw"] if microgrid.pv_kw or microgrid.wind_kw else []
         self._accepted: dict[str, float] | None = None  # the last balance, unless a sign was doubted in it
+        self._sign_is_proven = False  # a balance has held that a flipped battery would have broken
         self._flowing_since: datetime | None = None  # with no voltage
         self._sensor_is_dead = False
 
@@ -93,6 +94,8 @@ class Credibility:
         unbalanced = self._unbalanced(reading)
         wrong += [problem for problem in unbalanced if problem.kind != "balance"]
         self._accepted = None if any(p.kind == "sign" for p in unbalanced) else self._terms(reading)
+        if (terms := self._accepted) and not unbalanced:
+            self._sign_is_proven |= self._misfit(terms | {"battery_kw": -terms.get("battery_kw", 0.0)}) > 1
         missing = [Problem("missing", k, f"{k} is missing") for k in self._needed if getattr(told, k) is None]
         problems = (*wrong, *(problem for problem in unbalanced if problem.kind == "balance"), *missing)
         reading = _without(reading, wrong)
@@ -187,18 +190,19 @@ class Credibility:
         return [Problem("sign", key, f"{off}; the sign of {key} is likely flipped ({meaning} is positive)")]
 
     def _may_be_flipped(self, terms: dict[str, float]) -> list[str]:
-        """An unmetered load can look like a wrong sign by chance. The last reading tells them apart."""
+        """An unmetered load can look like a wrong sign by chance. Earlier readings tell them apart."""
         before = self._accepted
         keys: list[str] = [key for key in ("battery_kw", "grid_kw") if key in terms]
         if before is None:
             return keys
-        off_kw, battery_kw = sum(terms.values()), terms.get("battery_kw", 0.0)
+        off_kw = sum(terms.values())
         if self._misfit(before) > 1 and abs(off_kw - sum(before.values())) <= self._noise_kw + 0.1 * abs(
             off_kw
         ):
             return []
-        steady = abs(battery_kw - before.get("battery_kw", 0.0)) <= self._noise_kw < abs(battery_kw) / 2
-        return ["grid_kw"] if steady else keys
+        battery_kw = terms.get("battery_kw", 0.0)
+        turned = abs(battery_kw + before.get("battery_kw", 0.0)) < abs(battery_kw) / 2
+        return ["grid_kw"] if self._sign_is_proven and not turned else keys
 
     def _misfit(self, terms: dict[str, float]) -> float:
         """The imbalance as a share of what honest meters may show."""

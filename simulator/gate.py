@@ -94,15 +94,10 @@ class Clearance:
         return leases
 
     def _meter_target_kw(self, n: int) -> float:
-        """A battery at its rating does the same for a target at the limit, which no glitch can lift."""
-        grid_kw, battery_kw = float(self.verdict.grid_kw[n]), self.step.battery_kw[n]
-        if self.site.microgrids[n].device.takes_meter_target:
-            floor_kw, cap_kw = self.site.grid_limits_kw
-            if battery_kw < min(NEGLIGIBLE_KW - self.state.max_discharge_kw[n], -NEGLIGIBLE_KW):
-                return min(grid_kw, float(cap_kw[n]))
-            if battery_kw > max(self.state.max_charge_kw[n] - NEGLIGIBLE_KW, NEGLIGIBLE_KW):
-                return max(grid_kw, float(floor_kw[n]))
-        return grid_kw
+        """A target past a grid limit would have the battery hold the meter there once the load has gone."""
+        grid_kw, (floor_kw, cap_kw) = self.verdict.grid_kw[n], self.site.grid_limits_kw
+        is_target = self.site.microgrids[n].device.takes_meter_target
+        return float(min(max(grid_kw, floor_kw[n]), cap_kw[n]) if is_target else grid_kw)
 
     def _hours_in_band(self) -> Floats:
         """A lease that outlasts its check stops at the SoC band, in case no renewal ever comes."""

@@ -13,6 +13,7 @@ ANSWER = timedelta(
     seconds=10
 )  # in which a command may have moved the meter, and not yet the battery's reading
 STEADY = timedelta(seconds=20)  # readings further apart than this hold no transient
+AGREED = timedelta(minutes=2)
 FROZEN_KW = 1e-4
 STUCK_FRACTION, STUCK_KW = 0.1, 0.3  # of the battery's rating: a change that any meter would show
 
@@ -43,6 +44,7 @@ class NetLoadFilter:
         self._load_kw: float | None = None
         self._frozen: tuple[float, float] | None = None  # the meter's value, and what it should have followed
         self._differs_since: datetime | None = None
+        self._agrees_since: datetime | None = None
         self.meter_is_stuck = False
 
     def commanded(self, lease: Setpoint) -> None:
@@ -111,6 +113,12 @@ class NetLoadFilter:
         grid_kw = reading.grid_kw or 0.0
         if self._frozen is None or abs(grid_kw - self._frozen[0]) > FROZEN_KW:
             self._frozen, self._differs_since, self.meter_is_stuck = (grid_kw, should_show_kw), None, False
+            return
+        if self.meter_is_stuck and not derived:  # a meter that is held at one value may have been right
+            agrees = abs(should_show_kw) < STUCK_KW
+            self._agrees_since = (self._agrees_since or reading.time) if agrees else None
+            if self._agrees_since and reading.time - self._agrees_since >= AGREED:
+                self._frozen = self._agrees_since = None
             return
         rating_kw = max(self._battery.max_charge_kw, self._battery.max_discharge_kw) if self._battery else 0.0
         differs = abs(should_show_kw - self._frozen[1]) > max(STUCK_FRACTION * rating_kw, STUCK_KW)

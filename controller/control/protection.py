@@ -30,7 +30,7 @@ _RESPONSES = {
     Protection.SOC_STUCK: "The battery runs on its counted energy until the reading moves.",
     Protection.SOC_LOST: "The battery is released to its own mode, and probed again each hour.",
     Protection.SOC_DRIFT: "The battery stops at its band by either, until the two agree again.",
-    Protection.METER_STUCK: "The meter is left out until it moves.",
+    Protection.METER_STUCK: "The meter is left out until it moves, or agrees with the other readings.",
     Protection.VOLTAGE_SENSOR: "It counts again as soon as it agrees.",
     Protection.REFUSED: "It is asked to idle, and tried again within five minutes.",
     Protection.FALLS_SHORT: "It is asked for no more than that, and tried again within five minutes.",

@@ -150,7 +150,7 @@ class _Cycle:
             open_ended = np.isinf(feeder_kw) & (tracks | self.curtailed)
             reach_kw = meter_kw + sizes_kw(self.state, self.present) * [[-1], [1]]
             floor_kw, cap_kw = np.where(open_ended, _clip(reach_kw, floor_kw, cap_kw), [floor_kw, cap_kw])
-        limit_kw = self._renewable_limit_kw(battery_kw, floor_kw, follows_kw[1], held)
+        limit_kw = self._renewable_limit_kw(battery_kw, floor_kw, cap_kw, follows_kw[1], held)
         tracks &= self.state.movable & ~policy.locked
         if not tracks.any():
             return Tracked(Command(battery_kw, limit_kw, self.sent_kw), modes)
@@ -253,15 +253,17 @@ class _Cycle:
         return battery_kw
 
     def _renewable_limit_kw(
-        self, battery_kw: Floats, floor_kw: Floats, follows_kw: Floats, held: Held
+        self, battery_kw: Floats, floor_kw: Floats, cap_kw: Floats, follows_kw: Floats, held: Held
     ) -> Floats:
         """What keeps the meter above its floor. A free source may grow into what the battery would take."""
         policy = self.policy
-        floor_kw = np.maximum(floor_kw, policy.curtail_at_kw)
         takes_kw = np.where(policy.absorbs & ~policy.locked, self.highest_kw, follows_kw)
-        for name, kw in self.seen.taking_kw.items():  # it is still asked for more, so it can show that again
-            battery_kw, n = battery_kw.copy(), self.site.index[name]
-            battery_kw[n], takes_kw[n] = min(battery_kw[n], kw), min(takes_kw[n], kw)
+        short_kw = np.zeros(len(battery_kw))
+        # A battery that takes less is still asked for more, so that it can show when it takes more again.
+        for name, most_kw in self.seen.taking_kw.items():
+            n = self.site.index[name]
+            short_kw[n], takes_kw[n] = max(battery_kw[n] - most_kw, 0.0), min(takes_kw[n], most_kw)
+        floor_kw = np.maximum(np.minimum(floor_kw + short_kw, cap_kw), policy.curtail_at_kw)
         limit_kw = np.where(self.curtails, np.maximum(self.base_kw + battery_kw - floor_kw, 0.0), np.inf)
         if np.isinf(limit_kw).all():
             return limit_kw

@@ -52,7 +52,10 @@ def as_read(site: Site, slot: Outlook, seen: Snapshot, hours: float) -> Outlook:
     load_kw, renewable_kw = slot.load_kw.copy(), slot.renewable_kw.copy()
     _lay_readings(site, seen, load_kw, renewable_kw)
     for n in np.flatnonzero(seen.released(site)):
-        load_kw[n] += seen.readings[site.microgrids[n].name].battery_kw or 0.0
+        reading = seen.readings[name := site.microgrids[n].name]
+        # It may discharge only because the sun is held back. That counts as far as it is exported.
+        least_kw = min(reading.grid_kw or 0.0, 0.0) if name in seen.curtailed else -np.inf
+        load_kw[n] += max(reading.battery_kw or 0.0, least_kw)
     return replace(slot, hours=np.array([hours]), load_kw=load_kw, renewable_kw=renewable_kw)
 
 

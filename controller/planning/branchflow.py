@@ -8,7 +8,7 @@ from scipy import sparse
 
 from controller.planning.margins import feeder_margins
 from controller.planning.physics import Physics
-from controller.planning.problem import MARGIN_RANK, Rank
+from controller.planning.problem import Rank
 from controller.planning.trunk import Trunk
 from gridmodel.arrays import Floats
 
@@ -77,11 +77,8 @@ class BranchFlow:
         else:
             self.constraints.append(values <= limit)
         if problem.margin_sigmas:
-            self.cost += (
-                MARGIN_RANK
-                * problem.usual_price
-                * cp.sum(cp.max(cp.multiply(weight, cp.pos(values - guarded)), axis=0))
-            )
+            used = cp.max(cp.multiply(weight, cp.pos(values - guarded)), axis=0)
+            self.cost += problem.feeder_margin_price @ used
 
     def invented_kw(self) -> Floats:
         """(T,): the apparent loss that comes from slack in (24)."""

@@ -8,7 +8,7 @@ import numpy as np
 from controller.planning.margins import feeder_margins
 from controller.planning.physics import TOLERANCE, Physics, Replay, unit_of
 from controller.planning.powerflow import Tree
-from controller.planning.problem import MARGIN_RANK, Problem, Rank
+from controller.planning.problem import Problem, Rank
 from controller.planning.program import Program, Solution, Values
 from controller.planning.trunk import Trunk
 from gridmodel.arrays import Flags, Floats, Ints
@@ -106,7 +106,7 @@ class FeederLimits:
                 # No likely violation is accepted now, to soften one that is only forecast.
                 guarded = (slots == 0) & (margin > 0)
                 yield margin * guarded / 2, problem.penalty(Rank.MARGIN_NOW)
-            yield np.where(guarded, margin / 2, margin), MARGIN_RANK * problem.usual_price
+            yield np.where(guarded, margin / 2, margin), problem.feeder_margin_price[slots]
         if self._at_rest:
             at_rest = self._at_rest[limit][buses, slots]
             price = np.where(guarded, problem.penalty(Rank.FEEDER_NOW), problem.penalty(Rank.FEEDER))
@@ -148,7 +148,7 @@ class FeederLimits:
             cost = problem.penalty(Rank.FEEDER) * self._worst(beyond).clip(0)
             cost += problem.penalty(Rank.HARM) * self._worst(harm).clip(0)
             if self._margin:
-                cost += MARGIN_RANK * problem.usual_price * self._worst(excess + self._margin[unit]).clip(0)
+                cost += problem.feeder_margin_price * self._worst(excess + self._margin[unit]).clip(0)
             total += self._kw_per[unit] * float(cost.sum(axis=0) @ problem.outlook.hours)
         return total
 

@@ -108,5 +108,10 @@ class Problem:
         """How many standard deviations to keep from a limit. Zero when the outlook has no spread."""
         return NormalDist().inv_cdf(1 - self.site.forecast.risk) if self.outlook.spread else 0.0
 
+    @cached_property
+    def feeder_margin_price(self) -> Floats:
+        """(T,): a later margin is worth half of the present one, for it shrinks once its slot is measured."""
+        return MARGIN_RANK * self.usual_price * np.where(np.arange(len(self.outlook.hours)), 0.5, 1.0)
+
     def penalty(self, rank: Rank) -> float:
         return rank * self.dearest_price

@@ -207,3 +207,16 @@ def test_a_battery_that_fell_short_once_is_tried_again_within_five_minutes(tmp_p
     trace = run(loop_for(site, DeratedBattery(share=0, reported=False, minutes=2), seconds=20), 7)
     assert {Protection.FALLS_SHORT, Protection.OVERLOAD} == trace.protections[5].keys()
     assert trace.grid_kw[-1] == pytest.approx(11, abs=0.01)
+
+
+def test_a_battery_in_its_own_mode_does_not_drain_while_the_sun_is_held_back(tmp_path):
+    site, gone = (
+        house_site(tmp_path, load_kw=0.4, pv_kw=4, max_export_kw=0),
+        BiasedSensor(reading="soc", scale=100),
+    )
+    site_loop = loop_for(
+        site, gone, LoadStep(kw=2, after_minutes=1), seconds=10, device={"own_mode": "self_consumption"}
+    )
+    site_loop.plant.stored_kwh = np.array([10.0])
+    trace = run(site_loop, 3)
+    assert (trace.battery_kw[-1], trace.grid_kw[-1]) == pytest.approx((0, 0), abs=0.01)

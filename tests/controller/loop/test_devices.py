@@ -47,20 +47,45 @@ async def test_leases_are_renewed_with_new_ids_and_no_new_plan(make_site, broker
         assert not rig.daemon.status().problems
 
 
-async def test_the_guard_plans_early_and_then_less_and_less_often(make_site, broker, tmp_path):
+async def test_a_limit_is_held_with_no_new_plan_and_one_that_cannot_be_asks_for_ever_fewer(
+    make_site, broker, tmp_path
+):
     async with bench(make_site(house={"max_import_kw": 6}), broker, tmp_path) as rig:
         house = rig.devices["house"]
         house.values["soc"] = 0.1
         await rig.dispatched()
         house.values["load_kw"] = 5.5
         await rig.dispatched(2)
-        assert rig.triggers == ["start", "guard"]
+        assert rig.triggers == ["start"]
         assert house.last.battery_kw == pytest.approx(0.5, abs=1e-3)
-        house.values |= {"grid_kw": 6.5, "load_kw": 5.5}  # a load that no plan knows of
-        for _ in range(30):
+        for second in range(30):
+            house.values["load_kw"] = 13.0 + second  # it outgrows each plan
             await rig.advance(1)
             await rig.settled()
+        assert house.last.battery_kw == pytest.approx(-5, abs=1e-3)
         assert 2 < len(rig.triggers) <= 6
+
+
+async def test_an_alarm_that_no_plan_cures_delays_no_other_microgrid(make_site, broker, tmp_path):
+    """`b` has no battery, so only a new plan can bring it help over its link."""
+    microgrids = [
+        {"name": "a", "load_kw": 1, "max_import_kw": 5},
+        {"name": "b", "load_kw": 1, "max_import_kw": 5},
+        {"name": "c", "load_kw": 1},
+    ]
+    link = {"from": "c", "to": "b", "resistance_ohm": 0.1, "voltage_kv": 1, "max_kw": 10}
+    async with bench(make_site(microgrid=microgrids, link=[link]), broker, tmp_path) as rig:
+        for device in rig.devices.values():
+            device.values = {"load_kw": 1.0}
+        await rig.dispatched()
+        for step in range(12):
+            rig.devices["a"].values["load_kw"] = 8.0 + step
+            await rig.advance(10)
+            await rig.settled()
+        rig.devices["b"].values["load_kw"] = 8.0
+        await rig.advance(1)
+        await rig.settled()
+        assert rig.devices["b"].last.links["c-b"] == pytest.approx(3, abs=0.01)
 
 
 async def test_a_limit_that_the_battery_reports_is_honoured(make_site, broker, tmp_path):
@@ -130,7 +155,7 @@ async def test_unusable_values_are_missing_never_zero_and_the_others_carry_on(li
             await rig.dispatched(20)
             seen = rig.decision.seen.readings["apart"]
             assert (seen.soc, seen.load_kw, rig.decision.outlook.load_kw[2, 0]) == (None, None, 3)
-            assert apart.last.battery_kw == 0  # an empty battery would be charged
+            assert not apart.setpoints  # it is left to its own mode; an empty battery would be charged
             assert sunny.last.links["sunny-shaded"] > 3.9
         assert rig.daemon.status().dropped_messages == 20
 

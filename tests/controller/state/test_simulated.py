@@ -56,7 +56,7 @@ def simulated_loads(site, *flags):
 
 
 async def import_80_kw_for_a_slot(rig):
-    rig.devices["house"].values |= {"load_kw": 80.0, "soc": None}
+    rig.devices["house"].values |= {"load_kw": 80.0, "max_discharge_kw": 0.0}
     for seconds in (0, 30, 30):
         await rig.dispatched(seconds)
 
@@ -110,7 +110,7 @@ async def test_a_running_daemons_peak_is_shown_set_and_reset_at_once(site, folde
     async with bench(site, broker, folder) as rig, serve(rig.daemon, "127.0.0.1:0", TOKEN) as url:
         house = rig.devices["house"]
         await import_80_kw_for_a_slot(rig)
-        house.values |= {"load_kw": 60.0, "soc": 0.5}
+        house.values |= {"load_kw": 60.0, "max_discharge_kw": None}
         await rig.dispatched(30)
         async with aiohttp.ClientSession() as http:
             assert (await http.post(f"{url}/api/v1/peak", json={"meter": None, "kw": 0})).status == 401
