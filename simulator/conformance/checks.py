@@ -200,8 +200,10 @@ class Checks:
 
     async def _step_to(self, battery_kw: float, lease_seconds: float) -> datetime:
         """Bring the battery to a power, and return the end of the lease."""
-        bench, began = self._bench, time.monotonic()
-        setpoint = bench.setpoint(battery_kw, lease_seconds)
+        bench = self._bench
+        if bench.microgrid.device.takes_meter_target:  # the target needs a meter and a battery that agree
+            await bench.fresh_readings(2)
+        setpoint, began = bench.setpoint(battery_kw, lease_seconds), time.monotonic()
         await bench.command(setpoint)
         await bench.comes_true(lambda: self._is_at(battery_kw) or self._is_overshooting(battery_kw))
         if not self._is_at(battery_kw):

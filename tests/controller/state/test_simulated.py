@@ -119,7 +119,9 @@ async def test_a_running_daemons_peak_is_shown_set_and_reset_at_once(site, folde
         await peak("--reset")
         await until(lambda: house.last.battery_kw < -49)
         assert json.loads(await peak("--set", 55, "--json"))["peak_kw"] == {"house": 55}
-        await until(lambda: -11 < house.last.battery_kw < -4)
+        await until(
+            lambda: house.last.battery_kw == pytest.approx(-30, abs=0.1)
+        )  # after half a slot at 80 kW
         with pytest.raises(InputError, match='did you mean "house"'):
             await peak("--set", 1, "--meter", "hose")
         with pytest.raises(InputError, match="is in use; for a running daemon"):
