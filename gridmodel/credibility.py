@@ -23,6 +23,7 @@ NOISE_KW = 0.3
 BALANCE_SHARE = 0.15  # of the largest flow: meters are read apart, and some on the DC side
 BALANCE_SIGNS = {"battery_kw": 1, "grid_kw": -1, "load_kw": 1, "renewable_kw": -1}
 
+TRACE_KW = 0.01
 DEAD_PU = 0.5  # under this there is no grid, or no sensor
 DEAD_SENSOR_SECONDS = 15.0  # of power at the meter with no voltage; less may be one reading ahead of another
 
@@ -70,9 +71,9 @@ class Credibility:
         self._needed = ["load_kw", *(["soc", "battery_kw"] if battery else [])]
         self._needed += ["renewable_kw"] if microgrid.pv_kw or microgrid.wind_kw else []
         self._accepted: dict[str, float] | None = None  # the last balance, unless a sign was doubted in it
-        self._sign_is_proven = False  # a balance has held that a flipped battery would have broken
+        self._proven: set[str] = set()  # a balance has held that their wrong sign would have broken
         self._flowing_since: datetime | None = None  # with no voltage
-        self._sensor_is_dead = False
+        self._sensor_is_dead = self._sensor_has_worked = False
 
     def judge(self, told: Telemetry, now: datetime, max_age_seconds: float) -> Judgement:
         age = (now - told.time).total_seconds()
@@ -95,7 +96,7 @@ class Credibility:
         wrong += [problem for problem in unbalanced if problem.kind != "balance"]
         self._accepted = None if any(p.kind == "sign" for p in unbalanced) else self._terms(reading)
         if (terms := self._accepted) and not unbalanced:
-            self._sign_is_proven |= self._misfit(terms | {"battery_kw": -terms.get("battery_kw", 0.0)}) > 1
+            self._proven |= {key for key in ("battery_kw", "grid_kw") if self._flipped_misfit(terms, key) > 1}
         missing = [Problem("missing", k, f"{k} is missing") for k in self._needed if getattr(told, k) is None]
         problems = (*wrong, *(problem for problem in unbalanced if problem.kind == "balance"), *missing)
         reading = _without(reading, wrong)
@@ -118,16 +119,18 @@ class Credibility:
         """No voltage and no power. A sensor that read zero while power flowed is known to be dead."""
         if told.on_grid is not None or told.voltage_pu is None or abs(told.voltage_pu) >= DEAD_PU:
             self._flowing_since, self._sensor_is_dead = None, False
+            self._sensor_has_worked |= bool(told.voltage_pu)
             return told.on_grid is False
         grid_kw = told.grid_kw
         if grid_kw is None:
             grid_kw = (told.load_kw or 0.0) - (told.renewable_kw or 0.0) + (told.battery_kw or 0.0)
-        if abs(grid_kw) <= self._noise_kw:
+        # A battery that follows the load leaves only a trace, which must do for a sensor that never worked.
+        if abs(grid_kw) > (self._noise_kw if self._sensor_has_worked else TRACE_KW):
+            self._flowing_since = self._flowing_since or told.time
+            self._sensor_is_dead |= (told.time - self._flowing_since).total_seconds() >= DEAD_SENSOR_SECONDS
+        elif self._sensor_has_worked:
             self._flowing_since = None
-            return not self._sensor_is_dead
-        self._flowing_since = self._flowing_since or told.time
-        self._sensor_is_dead |= (told.time - self._flowing_since).total_seconds() >= DEAD_SENSOR_SECONDS
-        return False
+        return abs(grid_kw) <= self._noise_kw and not self._sensor_is_dead
 
     def _terms(self, reading: Telemetry) -> dict[str, float] | None:
         """The terms of the balance, equation (20), which add up to zero."""
@@ -195,14 +198,21 @@ class Credibility:
         keys: list[str] = [key for key in ("battery_kw", "grid_kw") if key in terms]
         if before is None:
             return keys
-        off_kw = sum(terms.values())
-        if self._misfit(before) > 1 and abs(off_kw - sum(before.values())) <= self._noise_kw + 0.1 * abs(
-            off_kw
-        ):
+        off_kw, was_off = sum(terms.values()), self._misfit(before) > 1
+        if was_off and abs(off_kw - sum(before.values())) <= self._noise_kw + 0.1 * abs(off_kw):
             return []
         battery_kw = terms.get("battery_kw", 0.0)
-        turned = abs(battery_kw + before.get("battery_kw", 0.0)) < abs(battery_kw) / 2
-        return ["grid_kw"] if self._sign_is_proven and not turned else keys
+        turned = {"battery_kw": abs(battery_kw + before.get("battery_kw", 0.0)) < abs(battery_kw) / 2}
+        return [
+            key
+            for key in keys
+            if key not in self._proven
+            or turned.get(key)
+            or (was_off and self._flipped_misfit(before, key) <= 0.5)
+        ]
+
+    def _flipped_misfit(self, terms: dict[str, float], key: str) -> float:
+        return self._misfit(terms | {key: -terms.get(key, 0.0)})
 
     def _misfit(self, terms: dict[str, float]) -> float:
         """The imbalance as a share of what honest meters may show."""

@@ -37,7 +37,7 @@ class Port:
 
     def is_ahead(self, stamp: datetime) -> bool:
         """Whether a device's date is in the future. A simulated clock ticks only after its values."""
-        return not self.clock.step_seconds and (stamp - self.now()).total_seconds() > CLOCK_SKEW_SECONDS
+        return (stamp - self.now()).total_seconds() > self.clock.step_seconds + CLOCK_SKEW_SECONDS
 
     def not_ahead(self, stamp: datetime, max_age_seconds: float) -> datetime:
         """The time of a value that arrives now with the device's `stamp`.
@@ -45,7 +45,7 @@ class Port:
         Nothing is measured after it arrives, and a date ahead would outrank the true readings that follow.
         One that is too far ahead to be believed stays, so that the device's clock is named as the fault.
         """
-        now = self.now()
+        now = self.now() + timedelta(seconds=self.clock.step_seconds)
         return now if self.is_ahead(stamp) and (stamp - now).total_seconds() <= max_age_seconds else stamp
 
     def max_age_seconds(self, stated: float) -> float:

@@ -83,12 +83,16 @@ class Observer:
         found = (self._socs[name].protections if name in self._socs else {}) | self.trust.protections.get(
             name, {}
         )
-        if self._filters[name].meter_is_stuck:
+        if Protection.FALLS_SHORT in found and (
+            over_kw := self.trust.overload_kw(name, self._readings[name])
+        ):
+            found[Protection.OVERLOAD] = f"it is {over_kw:.3g} kW past max_import_kw"
+        if self._filters[name].meter.is_stuck:
             found[Protection.METER_STUCK] = "grid_kw stands still while the power changes"
         return found
 
     def _is_released(self, name: str) -> bool:
-        blind = self._filters[name].meter_is_stuck and self._readings[name].load_kw is None
+        blind = self._filters[name].meter.is_stuck and self._readings[name].load_kw is None
         return blind or not RELEASING.isdisjoint(self.protections(name))
 
     def _after_outage(self, name: str, judged: Judgement, now: datetime) -> Judgement:

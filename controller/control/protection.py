@@ -30,10 +30,10 @@ _RESPONSES = {
     Protection.SOC_STUCK: "The battery runs on its counted energy until the reading moves.",
     Protection.SOC_LOST: "The battery is released to its own mode, and probed again each hour.",
     Protection.SOC_DRIFT: "The battery stops at its band by either, until the two agree again.",
-    Protection.METER_STUCK: "The meter is left out until it moves, or agrees with the other readings.",
+    Protection.METER_STUCK: "It is left out until it moves, or nothing speaks against it for five minutes.",
     Protection.VOLTAGE_SENSOR: "It counts again as soon as it agrees.",
     Protection.REFUSED: "It is asked to idle, and tried again within five minutes.",
-    Protection.FALLS_SHORT: "It is asked for no more than that, and tried again within five minutes.",
+    Protection.FALLS_SHORT: "Only an overload asks it for more, and it is tried again within five minutes.",
     Protection.NOT_FOLLOWING: "The battery is released to its own mode, and tried again within five minutes.",
     Protection.OVERLOAD: "It ends when the flow falls, or the battery can help again.",
 }

@@ -89,7 +89,7 @@ class _Cycle:
         self.sun_kw = present.renewable_kw[:, 0]
         self.surely_kw, self.unconfirmed_kw = doubts_kw(site, seen, self.sun_kw)
         self.other_kw = self.base_kw - self.sun_kw
-        self.worst_kw = self.base_kw - self.surely_kw + self.unconfirmed_kw  # the most that `other_kw` may be
+        self.worst_kw = self.base_kw - self.surely_kw  # the most that `other_kw` may be, by the meter
         self.curtailed = self.flags(seen.curtailed)
         self.curtails = (
             site.can_curtail & state.controllable & (tracker.generates | self.curtailed | (self.sun_kw > 0))
@@ -228,9 +228,10 @@ class _Cycle:
         """The battery powers that keep the meter between these, or as near as the battery can."""
         spills = self.curtails & ~self.policy.absorbs
         least_kw = floor_kw - np.where(spills, self.base_kw, self.other_kw)
-        most_kw = np.maximum(
-            cap_kw - self.worst_kw, floor_kw - np.where(self.curtails, self.base_kw, self.other_kw)
-        )
+        room_kw = cap_kw - self.worst_kw
+        if self.seen.unconfirmed_kw:  # what only a sub-meter shows stops a charge, but spends no energy
+            room_kw = np.maximum(room_kw - self.unconfirmed_kw, np.minimum(room_kw, 0.0))
+        most_kw = np.maximum(room_kw, floor_kw - np.where(self.curtails, self.base_kw, self.other_kw))
         most_kw = _clip(most_kw, self.lowest_kw, self.highest_kw)
         return _clip(least_kw, self.lowest_kw, most_kw), most_kw
 

@@ -15,7 +15,8 @@ OFF_KW = 0.2
 NEAR_BAND = 0.02  # here a battery may taper of its own accord
 RETRY = timedelta(minutes=5)
 ANSWER = timedelta(seconds=12)  # a reading may still show any command of this long ago
-STEADY_KW = 0.05
+STEADY_KW, STEADY_FRACTION = 0.05, 0.1  # of a shortfall: a battery that moves less has settled
+SHORTFALL_MEMORY = timedelta(minutes=30)
 
 
 class Trust:
@@ -33,8 +34,10 @@ class Trust:
         }
         self._links_before: dict[str, Mapping[str, float]] = {}
         self._last_kw: dict[str, float] = {}
+        self._short_at: dict[str, datetime] = {}  # when it last settled under its charge
+        self._off_kw: dict[str, float] = {}  # how far from its command it was when it began to stray
         self.protections: dict[str, dict[Protection, str]] = {}
-        self.taking_kw: dict[str, float] = {}  # batteries that have settled under the charge asked of them
+        self.taking_kw: dict[str, float] = {}  # the charge of batteries that lately took less than was asked
 
     def begin_slot(self) -> None:
         self._caps_kw.clear()
@@ -77,8 +80,21 @@ class Trust:
                 kw if cap == inf else cap if kw is None else min(cap, kw)
                 for cap, kw in zip(self._caps_kw[name], reported, strict=True)
             )
+            # Asking for more does no harm, and may wake it. With a link, the plan must know the truth.
+            needed_kw = (result[name].load_kw or 0.0) - (result[name].renewable_kw or 0.0)
+            if needed_kw > self._site.grid_limits_kw[1][self._site.index[name]] and not self._site.links_of(
+                name
+            ):
+                discharge_kw = discharge_kw if Protection.REFUSED in self.protections[name] else reported[1]
             result[name] = replace(result[name], max_charge_kw=charge_kw, max_discharge_kw=discharge_kw)
         return result
+
+    def overload_kw(self, name: str, reading: Telemetry) -> float:
+        """How far the meter is past its import limit, beyond its noise."""
+        parts_kw = (reading.load_kw or 0.0) - (reading.renewable_kw or 0.0) + (reading.battery_kw or 0.0)
+        grid_kw = parts_kw if reading.grid_kw is None else reading.grid_kw
+        over_kw = grid_kw - float(self._site.grid_limits_kw[1][self._site.index[name]])
+        return over_kw if over_kw > OFF_KW else 0.0
 
     def observe(self, name: str, reading: Telemetry, lease: Setpoint | None) -> Iterator[str]:
         """Compare a reading with the lease in force, and say what has now strayed for too long."""
@@ -112,12 +128,18 @@ class Trust:
         while abs(reading.time - recent[0][0]) > ANSWER:
             recent.popleft()
         asked_kw = _clip(kw, min(asked for _, asked in recent), max(asked for _, asked in recent))
-        steady, self._last_kw[name] = abs(kw - self._last_kw.get(name, inf)) < STEADY_KW, kw
-        if steady and asked_kw > max(kw, 0.0) + STEADY_KW:
+        moved_kw, self._last_kw[name] = abs(kw - self._last_kw.get(name, inf)), kw
+        steady = moved_kw < max(STEADY_KW, STEADY_FRACTION * abs(asked_kw - kw))
+        if steady and asked_kw > max(kw, 0.0) + max(STEADY_KW, STEADY_FRACTION / 2 * asked_kw):
+            self._short_at[name] = reading.time
+        if name in self._short_at and abs(reading.time - self._short_at[name]) < SHORTFALL_MEMORY:
             self.taking_kw[name] = max(kw, 0.0)
         room = battery.max_soc - reading.soc if asked_kw > 0 else reading.soc - battery.min_soc
         tapering = room < NEAR_BAND and abs(kw) < abs(asked_kw)
         off = not tapering and _is_off(kw, asked_kw, max(battery.max_charge_kw, battery.max_discharge_kw))
+        if (name, "") not in self._astray_since or abs(kw - asked_kw) < self._off_kw[name] - OFF_KW:
+            self._astray_since.pop((name, ""), None)  # it is still on its way
+            self._off_kw[name] = abs(kw - asked_kw)
         # A link's flow counts on the battery, and only a new plan can change that flow.
         lowest_kw, highest_kw = (limit[self._site.index[name]] for limit in self._site.grid_limits_kw)
         past = not lowest_kw - STEADY_KW <= (reading.grid_kw or 0.0) <= highest_kw + STEADY_KW

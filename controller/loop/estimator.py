@@ -14,6 +14,7 @@ import numpy as np
 
 from controller.loop.feeder_model import FeederModel, Linearised
 from controller.loop.posterior import GATE, SENSOR_PU, Prior, outlier, posterior
+from controller.loop.unheard import with_unheard
 from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.conditions import Outlook, Snapshot
 from gridmodel.site import Site
@@ -98,6 +99,16 @@ class StateEstimator:
             return Estimate(outlook)
         names = np.array(list(measured))
         buses = site.bus_of[[site.index[name] for name in measured]]
+        if len(seen.readings) < len(site.index):
+            unheard, read_pu = (
+                np.array([n not in seen.readings for n in site.index]),
+                np.array([*measured.values()]),
+            )
+            told = with_unheard(
+                site, self._model.tree, outlook, unheard, buses, read_pu, model.voltage_pu[buses]
+            )
+            if told is not outlook and (corrected_model := self._model.around(told, seen)):
+                outlook, model = told, corrected_model
         shapes = outlook.shapes[:, 0]
         prior = Prior.of(
             shapes, outlook.spread.shapes[:, 0] if outlook.spread else 0 * shapes, self._model.heavier

@@ -27,14 +27,14 @@ class Linearised:
 
 class FeederModel:
     def __init__(self, site: Site, feeder: Feeder) -> None:
-        self._site, self._feeder, self._tree = site, feeder, Tree(feeder)
+        self._site, self._feeder, self.tree = site, feeder, Tree(feeder)
         buses = len(feeder.buses)
         self._shape_kva = np.zeros((buses, len(feeder.shapes)), dtype=complex)  # (B, S)
         self._shape_kva[np.arange(buses), feeder.shape_of] = feeder.p_kw + 1j * feeder.q_kvar
-        self._drop_pu = self._tree.drop(self._shape_kva.conj()).real
+        self._drop_pu = self.tree.drop(self._shape_kva.conj()).real
         self.heavier: Floats = np.sign(self._drop_pu.sum(axis=0))  # (S,) -1 for a shape of generators
         self._rated = np.flatnonzero(np.isfinite(feeder.max_amps))
-        self._carried_kva = self._tree.below(self._shape_kva)[self._rated]
+        self._carried_kva = self.tree.below(self._shape_kva)[self._rated]
         self._kvar_per_kw = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
         link_kw = np.tile([link.max_kw for link in site.links], 2)
         self._link_kw = np.bincount(site.link_ends.ravel(), link_kw, len(site.microgrids))
@@ -43,7 +43,7 @@ class FeederModel:
 
     def around(self, outlook: Outlook, seen: Snapshot) -> Linearised | None:
         """Under the first slot's shapes and the microgrids' present powers. None with no power flow."""
-        site, tree, settings = self._site, self._tree, self._feeder.settings
+        site, tree, settings = self._site, self.tree, self._feeder.settings
         load_kw, grid_kw = outlook.load_kw[:, 0], self._grid_kw(outlook, seen)
         drawn = self._shape_kva @ outlook.shapes[:, :1].astype(complex)
         np.add.at(drawn[:, 0], site.bus_of, grid_kw + 1j * load_kw * self._kvar_per_kw)
@@ -77,7 +77,7 @@ class FeederModel:
         voltage = flow.voltage[rated, 0]
         now_kva = voltage * flow.current[rated, 0].conj()
         then_kva = now_kva + moved_kva[rated]
-        along = np.exp(-1j * np.angle(then_kva)) * self._tree.amps_per_unit / np.abs(voltage)
+        along = np.exp(-1j * np.angle(then_kva)) * self.tree.amps_per_unit / np.abs(voltage)
         amps = (along * now_kva).real
         slope = np.column_stack([(along[:, None] * self._carried_kva).real, -amps / np.abs(voltage)])
         return amps - self._feeder.max_amps[rated], slope, np.maximum((along * then_kva).real - amps, 0.0)

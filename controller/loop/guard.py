@@ -50,6 +50,7 @@ class Guard:
         yield from (f"{name} is past {key}" for name, key, _ in overloads(site, tracked, chosen))
         if site.links:  # a neighbour may spare the battery
             pressed = (tracked.modes == MODES.index(Mode.GRID_LIMIT)) & (chosen.modes != tracked.modes)
+            pressed[[site.index[name] for name, *_ in overloads(site, tracked)]] = True
             linked = np.intersect1d(np.flatnonzero(pressed), site.link_ends)
             yield from (f"{site.microgrids[n].name} has reached a grid limit" for n in linked)
         if not (feeder := site.feeder):

@@ -2,11 +2,13 @@
 
 import multiprocessing
 import os
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 from rich.progress import Progress
 
@@ -41,6 +43,9 @@ class Workers:
         """Run the jobs while the block does something else. An error drops those that have not begun."""
         task = self.progress.add_task(label, total=len(jobs))
         with self._executor(len(jobs), work) as executor:
+            if isinstance(executor, ProcessPoolExecutor):
+                # It would pickle them on a thread of its own, while this one fills their sites' caches.
+                jobs = [partial(_unpickled, pickle.dumps(job)) for job in jobs]
             futures = [executor.submit(job) for job in jobs]
             for future in futures:
                 future.add_done_callback(lambda _: self.progress.advance(task))
@@ -62,6 +67,10 @@ class Workers:
         else:
             with _processes(min(cores, jobs)) as executor:
                 yield executor
+
+
+def _unpickled(job: bytes) -> Any:
+    return pickle.loads(job)()
 
 
 @contextmanager

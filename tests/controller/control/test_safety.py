@@ -1,6 +1,7 @@
 """Limits at the meter, and the way back from each protective state. The battery has 10 kWh and 5 kW."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from simulator.scenario import (
     UnmeteredLoad,
 )
 from tests.loops import FLAT, house_site, loop_for, reversals, run
-from tests.sites import case_path
+from tests.sites import case_path, write_site
 
 CHEAP_NOW = FLAT | {"period": [{"start": "00:00", "end": "01:00", "import_price": 0.1}]}
 DEVICES = pytest.mark.parametrize("device", [None, {"tracks_band": True}], ids=["plain", "tracking"])
@@ -33,9 +34,7 @@ def test_a_solar_limit_is_lifted_in_steps_that_the_feeder_can_take():
 
 
 def without_load(loop):
-    told = loop.plant.telemetry
-    loop.plant.telemetry = lambda voltages: {n: replace(r, load_kw=None) for n, r in told(voltages).items()}
-    return loop
+    return altered(loop, lambda _: {"load_kw": None})
 
 
 @DEVICES
@@ -76,12 +75,111 @@ def test_no_one_sensor_lets_the_battery_charge_past_the_fuse(tmp_path, fault):
     assert trace.grid_kw.max() <= 10.01
 
 
+def altered(loop, change):
+    """`change` gives the fields to replace in each reading."""
+    told = loop.plant.telemetry
+    loop.plant.telemetry = lambda voltages: {n: replace(r, **change(r)) for n, r in told(voltages).items()}
+    return loop
+
+
 def test_a_stuck_meter_does_not_run_the_battery_away_and_counts_again_once_it_moves(tmp_path):
     stuck = StuckSensor(reading="grid_kw", minutes=2)
     trace = run(loop_for(house_site(tmp_path), stuck, seconds=5), 3)
     assert Protection.METER_STUCK in trace.protections[20]
-    assert trace.grid_kw[10:] == pytest.approx(0, abs=0.01)
+    assert trace.grid_kw == pytest.approx(0, abs=0.01)
     assert not trace.protections[-1]
+
+
+def test_a_meter_that_refreshes_slowly_is_neither_stuck_nor_a_cause_of_swings(tmp_path):
+    shown = {}
+
+    def slow(reading):
+        return {"load_kw": None, "grid_kw": shown.setdefault(reading.time.timestamp() // 30, reading.grid_kw)}
+
+    trace = run(altered(loop_for(house_site(tmp_path, load_kw=14, max_import_kw=11), seconds=2), slow), 3)
+    assert trace.grid_kw == pytest.approx(11, abs=0.01)
+    assert not any(trace.protections)
+
+
+@pytest.mark.parametrize("missing", [["battery_kw"], ["battery_kw", "load_kw"]], ids=str)
+def test_a_slow_battery_whose_power_is_not_read_does_not_swing(tmp_path, missing):
+    loop = loop_for(
+        house_site(tmp_path), LoadStep(kw=2, after_minutes=1.5), seconds=2, device={"lag_seconds": 20}
+    )
+    trace = run(altered(loop, lambda _: dict.fromkeys(missing)), 3)
+    assert trace.grid_kw.min() > -0.01
+    assert trace.grid_kw[-30:] == pytest.approx(0, abs=0.01)
+
+
+def test_a_battery_that_is_read_on_its_dc_side_still_brings_the_meter_to_zero(tmp_path):
+    loop = loop_for(house_site(tmp_path, load_kw=4), seconds=3)
+    trace = run(altered(loop, lambda reading: {"battery_kw": reading.battery_kw / 0.92}), 4)
+    assert trace.grid_kw[-10:] == pytest.approx(0, abs=0.03)
+
+
+def test_an_unmetered_car_is_not_taken_for_a_flipped_meter(tmp_path):
+    """It turns 5.5 kW of export into as much import."""
+    site = house_site(tmp_path, load_kw=0.5, pv_kw=6, max_import_kw=4.6, cells={"initial_soc": 1})
+    trace = run(loop_for(site, UnmeteredLoad(kw=11, after_minutes=1), seconds=30), 3)
+    assert trace.grid_kw.max() <= 4.61
+
+
+def test_a_meter_whose_sign_turns_is_left_out(tmp_path):
+    faults = LoadStep(kw=2, after_minutes=1), BiasedSensor(reading="grid_kw", scale=-1, after_minutes=1)
+    trace = run(loop_for(house_site(tmp_path), *faults, seconds=30), 4)
+    assert trace.grid_kw[-3:] == pytest.approx(0, abs=0.01)
+
+
+def test_a_load_that_the_meter_denies_spends_no_reserve(tmp_path):
+    site = house_site(tmp_path, load_kw=12, max_import_kw=11, cells={"reserve_soc": 0.5})
+    assert run(loop_for(site, UnmeteredGeneration(kw=12), seconds=30), 3).battery_kw == pytest.approx(
+        0, abs=0.01
+    )
+
+
+@pytest.mark.parametrize("device", [{"lag_seconds": 90}, {"ramp_kw_per_second": 1 / 60}], ids=str)
+def test_a_slow_inverter_is_asked_until_it_holds_the_limit(tmp_path, device):
+    trace = run(loop_for(house_site(tmp_path, load_kw=14, max_import_kw=11), seconds=10, device=device), 5)
+    assert trace.grid_kw[19:] == pytest.approx(11, abs=0.01)
+
+
+def test_a_link_helps_again_as_soon_as_the_neighbour_can_spare_the_power(tmp_path):
+    microgrids = [
+        {"name": "a", "load_kw": 13, "max_import_kw": 10},
+        {"name": "b", "load_kw": 1, "max_import_kw": 6},
+    ]
+    link = {"from": "b", "to": "a", "resistance_ohm": 0.1, "voltage_kv": 1, "max_kw": 10}
+    site = load_site(write_site(tmp_path, microgrid=microgrids, link=[link]))
+    spike = LoadStep(microgrid="b", kw=5, after_minutes=1, minutes=1)
+    trace = run(loop_for(site, spike, seconds=10), 4)
+    assert (trace.grid_kw[[3, 9, -1]] <= 10).tolist() == [True, False, True]
+
+
+def test_the_voltage_is_held_against_a_neighbour_that_falls_silent_and_stops_curtailing(tmp_path):
+    (tmp_path / "buses.csv").write_text("bus,p_kw,q_kvar\ns,0,0\nend,0,0\n")
+    (tmp_path / "branches.csv").write_text("from_bus,to_bus,r_ohm,x_ohm\ns,end,0.5,0.05\n")
+    feeder = {
+        "buses": "buses.csv",
+        "branches": "branches.csv",
+        "substation": "s",
+        "nominal_kv": 0.4,
+        "v_max_pu": 1.04,
+    }
+    houses = [{"name": name, "bus": "end", "load_kw": 0.5, "pv_kw": 12} for name in "ab"]
+    site = load_site(write_site(tmp_path, microgrid=houses, feeder=feeder))
+    loop = loop_for(site, seconds=10)
+    run(loop, 1)
+    loop.control.forecaster.outlook = partial(expecting_little_of_b, loop.control.forecaster.outlook)
+    gone = dict.fromkeys(["load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu"])
+    told = loop.plant.telemetry
+    loop.plant.telemetry = lambda voltages: told(voltages) | {"b": replace(told(voltages)["b"], **gone)}
+    assert run(loop, 2).outcomes[-1].voltage_pu.max() < 1.0415
+
+
+def expecting_little_of_b(forecast, seen, slots):
+    outlook = forecast(seen, slots)
+    outlook.renewable_kw[1] = 4
+    return outlook
 
 
 @pytest.mark.parametrize("history_days", [0, 3])
@@ -119,8 +217,7 @@ def test_a_battery_that_reports_no_power_when_full_or_empty_cycles_as_usual(tmp_
 
 def test_a_devices_own_floor_is_kept(tmp_path):
     loop = loop_for(house_site(tmp_path, load_kw=4), seconds=120)
-    told = loop.plant.telemetry
-    loop.plant.telemetry = lambda voltages: {n: replace(r, min_soc=0.35) for n, r in told(voltages).items()}
+    altered(loop, lambda _: {"min_soc": 0.35})
     assert run(loop, 60).stored_kwh[-1] == pytest.approx(3.5, abs=0.01)
 
 
@@ -135,10 +232,8 @@ def test_in_an_outage_it_is_released_at_once_and_resumes_when_the_grid_is_steady
 
 
 def test_a_dead_voltage_sensor_is_no_outage(tmp_path):
-    dead = BiasedSensor(reading="voltage_pu", scale=0)
-    loop = loop_for(house_site(tmp_path, load_kw=7), LoadStep(kw=-5, after_minutes=1), dead, seconds=10)
-    told = loop.plant.telemetry
-    loop.plant.telemetry = lambda voltages: {n: replace(r, voltage_pu=0.0) for n, r in told(voltages).items()}
+    loop = loop_for(house_site(tmp_path, load_kw=7), LoadStep(kw=-5, after_minutes=1), seconds=10)
+    altered(loop, lambda _: {"voltage_pu": 0.0})
     trace = run(loop, 3)
     assert all(trace.leases)
     assert trace.grid_kw[-6:] == pytest.approx(0, abs=0.01)
@@ -220,3 +315,10 @@ def test_a_battery_in_its_own_mode_does_not_drain_while_the_sun_is_held_back(tmp
     site_loop.plant.stored_kwh = np.array([10.0])
     trace = run(site_loop, 3)
     assert (trace.battery_kw[-1], trace.grid_kw[-1]) == pytest.approx((0, 0), abs=0.01)
+
+
+def test_noise_does_not_free_the_sun_over_a_battery_that_takes_nothing(tmp_path):
+    site, noise = house_site(tmp_path, pv_kw=6, max_export_kw=0), np.random.default_rng(0)
+    loop = loop_for(site, DeratedBattery(share=0.1, reported=False), seconds=5)
+    altered(loop, lambda reading: {"battery_kw": reading.battery_kw + noise.normal(0, 0.08)})
+    assert run(loop, 8).grid_kw[6:].min() > -0.4
