@@ -1,11 +1,12 @@
 """The batteries behind each billing meter, taken as one store."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from gridmodel.arrays import Floats
+from gridmodel.arrays import Flags, Floats
 from gridmodel.conditions import State
 from gridmodel.site import Site
 
@@ -56,21 +57,36 @@ class Storage:
 
     def lowest_peak_kw(self, net_kw: Floats, hours: Floats | float, stored_kwh: Floats) -> Floats:
         """(M, K): the lowest import cap that holds through each of K runs of net load (M, K, T)."""
-        capacity_kwh, opening_kwh, charge_kw, discharge_kw, kept, delivered = (
-            values[:, None, None]
-            for values in (
-                *(self.capacity_kwh, stored_kwh, self.charge_kw, self.discharge_kw),
-                *(self.charge_efficiency, self.discharge_efficiency),
-            )
+        high_kw = np.maximum(net_kw.max(axis=2), 0.0)
+        low_kw = np.maximum(high_kw - self.discharge_kw[:, None], 0.0)
+        return _bisected(low_kw, high_kw, lambda kw: self._holds(net_kw, hours, stored_kwh, kw, kw))
+
+    def lowest_refill_kw(self, net_kw: Floats, hours: Floats, peak_kw: Floats) -> Floats:
+        """(M, K): the lowest import up to which the batteries must charge, to hold `peak_kw` (M, K)."""
+        return _bisected(
+            0 * peak_kw, peak_kw, lambda kw: self._holds(net_kw, hours, self.stored_kwh, kw, peak_kw)
         )
-        high_kw = np.maximum(net_kw.max(axis=2, keepdims=True), 0.0)
-        low_kw = np.maximum(high_kw - discharge_kw, 0.0)
-        for _ in range(12):
-            cap_kw = (low_kw + high_kw) / 2
-            battery_kw = np.minimum(cap_kw - net_kw, charge_kw)
-            gain_kwh = (hours * np.minimum(battery_kw * kept, battery_kw / delivered)).cumsum(axis=2)
-            spilt_kwh = np.maximum(np.maximum.accumulate(gain_kwh, axis=2) + opening_kwh - capacity_kwh, 0.0)
-            holds = (opening_kwh + gain_kwh - spilt_kwh).min(axis=2, keepdims=True) >= 0
-            low_kw, high_kw = np.where(holds, low_kw, cap_kw), np.where(holds, cap_kw, high_kw)
-        lowest_kw: Floats = high_kw[..., 0]
-        return lowest_kw
+
+    def _holds(
+        self, net_kw: Floats, hours: Floats | float, stored_kwh: Floats, refill_kw: Floats, peak_kw: Floats
+    ) -> Flags:
+        """(M, K): whether the energy lasts, with charging up to one import and discharging above another."""
+        battery_kw = np.minimum(np.maximum(refill_kw[..., None] - net_kw, 0.0), peak_kw[..., None] - net_kw)
+        own = (slice(None), None, None)
+        charging_kw = np.minimum(battery_kw, self.charge_kw[own]) * self.charge_efficiency[own]
+        gain_kwh = (hours * np.minimum(charging_kw, battery_kw / self.discharge_efficiency[own])).cumsum(
+            axis=2
+        )
+        spilt_kwh = np.maximum(
+            np.maximum.accumulate(gain_kwh, axis=2) + (stored_kwh - self.capacity_kwh)[own], 0.0
+        )
+        holds: Flags = (stored_kwh[own] + gain_kwh - spilt_kwh).min(axis=2) >= 0
+        return holds
+
+
+def _bisected(low_kw: Floats, high_kw: Floats, holds: Callable[[Floats], Flags]) -> Floats:
+    for _ in range(12):
+        middle_kw = (low_kw + high_kw) / 2
+        enough = holds(middle_kw)
+        low_kw, high_kw = np.where(enough, low_kw, middle_kw), np.where(enough, middle_kw, high_kw)
+    return high_kw

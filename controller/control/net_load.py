@@ -51,9 +51,7 @@ class NetLoadFilter:
         self._commands: deque[tuple[datetime, float]] = deque(maxlen=500)
         self._load_kw: float | None = None
         self._unmetered_kw = 0.0  # the last estimate, less the load's own reading
-        self._own_kw: Span | None = (
-            None  # battery less renewables, as they may have been for the meter's value
-        )
+        self._metered: _Sample | None = None  # when the meter took its present value
         self._gains = {True: 1.0, False: 1.0}  # asked over read, while charging and while discharging
         self.meter = StuckMeter(self._rating_kw)
 
@@ -85,12 +83,10 @@ class NetLoadFilter:
 
         now = _Sample(reading.time, battery_kw, renewable_kw, curtailed)
         adds_up = reading.load_kw is not None and abs(reading.load_kw - load_kw) <= AGREED_KW
-        less_kw, more_kw = self._doubt_kw(now, SKEW if adds_up else LONG_SKEW, blind)
-        own_kw = battery_kw - renewable_kw * curtailed
         regulated = reading.tracks_band or self._takes_target or lease is None or lease.battery_released
-        if unchanged and self._own_kw and len(self._samples) > 1 and not regulated:  # it may be an old value
-            less_kw, more_kw = max(less_kw, self._own_kw[1] - own_kw), max(more_kw, own_kw - self._own_kw[0])
-        self._own_kw = own_kw - more_kw, own_kw + less_kw
+        if not unchanged or regulated:  # else its value may be as old as that
+            self._metered = now
+        less_kw, more_kw = self._doubt_kw(now, SKEW if adds_up else LONG_SKEW, blind)
         if blind and told_kw is not None:
             before_kw = told_kw + self._unmetered_kw
         elif blind and before_kw is None:  # as if it had not answered its first command yet
@@ -125,11 +121,12 @@ class NetLoadFilter:
         """By how much the load may be less, and more, than this reading makes it."""
         if self._samples and not timedelta() <= now.time - self._samples[-1].time <= STEADY:
             self._samples.clear()
+            self._metered = now
         self._samples.append(now)
         while len(self._samples) > 1 and now.time - self._samples[1].time >= LONG_SKEW:
             self._samples.popleft()
         older = sum(now.time - sample.time >= skew for sample in self._samples)
-        samples = list(self._samples)[max(older - 1, 0) :]
+        samples = [self._metered or now, *list(self._samples)[max(older - 1, 0) :]]
         answer = BLIND_ANSWER if blind else ANSWER
         earlier_kw = next((kw for time, kw in reversed(self._commands) if now.time - time >= answer), None)
         recent_kw = [kw for time, kw in self._commands if timedelta() < now.time - time < answer]

@@ -14,7 +14,7 @@ from gridmodel.messages import Setpoint, Telemetry
 from gridmodel.site import Site
 
 STEADY_GRID = timedelta(seconds=60)  # after an outage
-AT_LIMIT, AT_LIMIT_KW = 0.95, 0.1  # a renewable this near to its limit may have more to give
+AT_LIMIT, AT_LIMIT_KW = 0.95, 0.03  # a renewable this near to its limit may have more to give
 
 
 def is_at_limit(reading: Telemetry, limit_kw: float | None) -> bool:

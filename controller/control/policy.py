@@ -103,7 +103,7 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
     """The rule for a fresh plan's first slot, with the forecast's errors priced in wherever they matter.
 
     They do where the bill bends within their reach. The plan stands as it is where they do not, where the
-    forecast has none, where the tariff is not convex, and where the feeder needs the battery.
+    forecast has none, where this slot's prices are not convex, and where the feeder needs the battery.
     """
     policy, outlook = planned_policy(site, state, plan, 0), plan.outlook
     if not (outlook.spread and any(sigma.any() for sigma in vars(outlook.spread).values())):
@@ -118,7 +118,7 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
     hedged = uncertain & _bends(site, plan, net, storage)
     if plan.congested is not None:
         hedged &= site.by_meter(plan.congested.astype(float)) == 0
-    if not hedged.any() or (outlook.import_price < np.maximum(outlook.export_price, 0.0)).any():
+    if not hedged.any() or outlook.import_price[0] < max(outlook.export_price[0], 0.0):
         return policy
 
     levels = StorageValue(Problem(site, state, outlook), storage, net, policy.peak_cap_kw[1]).levels()
@@ -168,14 +168,22 @@ def _bends(site: Site, plan: Plan, net: NetLoad, storage: Storage) -> Flags:
 
 
 def _peak_caps_kw(site: Site, state: State, plan: Plan, net: NetLoad, storage: Storage) -> Floats:
-    """(2, M): what the horizon may force, or the month has; and that or what the month will likely force."""
-    outlook = plan.outlook
+    """(2, M): the caps on charging and on all import. Neither is under the month's peak so far.
+
+    A forecast may be far too high, and charging would make it true. So the first is only what the refill
+    needs, and no more than the measured days have forced.
+    """
+    outlook, likely_kw = plan.outlook, plan.outlook.likely_peak_kw
     months = site.billing_months(outlook.slots)
-    this_month = int((months == months[0]).sum())
-    scenarios_kw = net.scenarios_kw(site.grid.hours)[..., :this_month]
-    forced_kw = storage.lowest_peak_kw(scenarios_kw, outlook.hours[:this_month], storage.stored_kwh)
-    cap_kw = np.maximum(np.quantile(forced_kw, PEAK_QUANTILE, axis=1), state.peak_kw)
-    return np.array([cap_kw, np.maximum(cap_kw, outlook.likely_peak_kw or 0.0)])
+    hours = outlook.hours[months == months[0]]
+    runs_kw = np.concatenate([net.mean_kw[:, None], net.scenarios_kw(site.grid.hours)], axis=1)[
+        ..., : len(hours)
+    ]
+    forced_kw = storage.lowest_peak_kw(runs_kw, hours, storage.stored_kwh)
+    cap_kw = np.quantile(forced_kw[:, 1:], PEAK_QUANTILE, axis=1)
+    refill_kw = storage.lowest_refill_kw(runs_kw[:, :1], hours, 1.001 * forced_kw[:, :1])[:, 0]
+    refill_kw = np.minimum(np.minimum(refill_kw, cap_kw), likely_kw or np.inf)
+    return np.maximum([refill_kw, np.maximum(cap_kw, likely_kw or 0.0)], state.peak_kw)
 
 
 def _behind_a_shared_meter(site: Site, policy: Policy, plan: Plan, slot: int) -> Policy:

@@ -20,7 +20,7 @@ from gridmodel.storage import floor_kwh
 from simulator.gate import NEGLIGIBLE_KW, Bands, Command, doubts_kw
 from simulator.physics import Physics
 
-OVERLOAD_HOURS = 24.0  # nobody knows how long an overload lasts, so energy is kept to hold it this long
+OVERLOAD_HOURS = 4.0  # nobody knows how long an overload lasts, so energy is kept to hold it this long
 RESPONSE_HOURS = 30 / 3600  # of a slot's unused import, this much time's worth is left for the loop's own lag
 NEAR_LIMIT = 0.8  # a source under this fraction of its limit is not held back by it
 
@@ -264,7 +264,8 @@ class _Cycle:
         for name, most_kw in self.seen.taking_kw.items():
             n = self.site.index[name]
             short_kw[n], takes_kw[n] = max(battery_kw[n] - most_kw, 0.0), min(takes_kw[n], most_kw)
-        floor_kw = np.maximum(np.minimum(floor_kw + short_kw, cap_kw), policy.curtail_at_kw)
+        raised_kw = np.maximum(floor_kw + short_kw, policy.curtail_at_kw)
+        floor_kw = _clip(cap_kw - self.unconfirmed_kw, floor_kw, raised_kw)
         limit_kw = np.where(self.curtails, np.maximum(self.base_kw + battery_kw - floor_kw, 0.0), np.inf)
         if np.isinf(limit_kw).all():
             return limit_kw

@@ -9,7 +9,8 @@ from gridmodel.conditions import Outlook, Snapshot
 from gridmodel.site import Site
 
 SHORTEST_HOURS = 1 / 3600
-LIFT, LIFT_OF_RATING = 1.25, 0.1  # how much more a curtailed source is asked for at each reading
+LIFT, LIFT_OF_RATING = 0.25, 0.1  # how much more a curtailed source is asked for at each reading
+PROBE_HOURS = 3 / 60  # a command that lasts longer asks for less, as the grid covers a wrong guess meanwhile
 
 
 class NoForecastError(RuntimeError):
@@ -61,14 +62,11 @@ def as_read(site: Site, slot: Outlook, seen: Snapshot, hours: float) -> Outlook:
 
 def probing(site: Site, present: Outlook, seen: Snapshot) -> Outlook:
     """A curtailed source shows what it has only when it is asked for more, so hope that it has more."""
-    renewable_kw = present.renewable_kw.copy()
+    renewable_kw, boldness = present.renewable_kw.copy(), min(PROBE_HOURS / present.hours[0], 1.0)
     for name in seen.curtailed:
-        n = site.index[name]
-        lifted_kw = (
-            LIFT * (seen.readings[name].renewable_kw or 0.0)
-            + LIFT_OF_RATING * site.batteries.max_charge_kw[n]
-        )
-        renewable_kw[n] = max(renewable_kw[n, 0], present.load_kw[n, 0], lifted_kw)
+        n, made_kw = site.index[name], seen.readings[name].renewable_kw or 0.0
+        lift_kw = LIFT * made_kw + LIFT_OF_RATING * site.batteries.max_charge_kw[n]
+        renewable_kw[n] = max(renewable_kw[n, 0], made_kw + boldness * lift_kw)
     return replace(present, renewable_kw=renewable_kw)
 
 

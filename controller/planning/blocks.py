@@ -72,15 +72,15 @@ def _add_storage(program: Program, problem: Problem) -> tuple[Either, Ints]:
     return Either(charge, discharge, lossless=np.broadcast_to(kept == spent, shape)), energy
 
 
-def leftover_value(problem: Problem, links_fixed: bool = False) -> Floats:
+def leftover_value(problem: Problem, price: float | None = None, links_fixed: bool = False) -> Floats:
     """(N,): the worth of a kWh still stored at the horizon's end, for a battery with no `final_soc`.
 
-    It is what that kWh would save at the mean price of the horizon's cheaper half. So the battery
-    serves every dearer slot. Under a flat price it serves the load, which a few tokens less see to. But it
+    It is what that kWh would save at `price`: by default the mean of the horizon's cheaper half, so that
+    the battery serves every dearer slot. A few tokens less let it serve the load under a flat price. But it
     does not empty itself at that same price into the grid or a link, nor where a peak may need it.
     """
     site, prices = problem.site, np.sort(problem.outlook.import_price)
-    price = site.weights.purchase * prices[: (len(prices) + 1) // 2].mean()
+    price = site.weights.purchase * float(prices[: (len(prices) + 1) // 2].mean() if price is None else price)
     delivered = site.batteries.discharge_efficiency
     saved = delivered * (price - site.batteries.wear_cost_per_kwh) - site.weights.battery_loss * (
         1 - delivered

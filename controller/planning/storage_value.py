@@ -47,6 +47,7 @@ class StorageValue:
         sell = site.weights.purchase * outlook.export_price
         self._sell = np.where(curtails, np.maximum(sell, 0.0), sell)  # (M, T)
         self._buy = site.weights.purchase * outlook.import_price + 0 * self._sell
+        self._sell = np.minimum(self._sell, self._buy)  # the recursion needs a convex cost
         loss = site.weights.battery_loss
         self._charge_cost = loss * (1 - storage.charge_efficiency)  # per AC kWh
         self._discharge_cost = loss * (1 / storage.discharge_efficiency - 1) + site.by_meter(
@@ -174,7 +175,12 @@ class StorageValue:
     def _final_slope(self) -> Floats:
         """(M, LEVELS) at the horizon's end: the plan's own value, or the cost of a refill for a peak."""
         problem, site, storage = self._problem, self._problem.site, self._storage
-        value = site.by_meter(storage.weights * leftover_value(problem, links_fixed=True))
+        # A short horizon cannot see the next surplus, so it never buys for the time after it.
+        short = (
+            problem.outlook.hours[1:].sum() + site.grid.hours < 24 and not site.tariff.demand_charge_per_kw
+        )
+        price = float(problem.outlook.import_price.min()) if short else None
+        value = site.by_meter(storage.weights * leftover_value(problem, price, links_fixed=True))
         if site.tariff.demand_charge_per_kw:
             value = (value > 0) * value / storage.discharge_efficiency / storage.charge_efficiency
         bottom_kwh, usable = floor_kwh(site, problem.state), storage.weights > 0

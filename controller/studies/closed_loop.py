@@ -16,6 +16,7 @@ from controller.loop.decision import Decision, Orders
 from controller.loop.guard import Guard, protections_in
 from controller.loop.meter import LOAD, RENEWABLE, SlotMeter, Sums
 from controller.loop.outlooks import hours_left
+from controller.loop.pace import Backoff
 from controller.loop.step import ControlStep
 from controller.planning.methods import make_planner
 from forecasting.forecasters import make_forecaster
@@ -38,6 +39,7 @@ class ClosedLoop:
         self.chosen: Decision | None = None  # by the last plan
         self.in_force: Decision | None = None
         self._site, self._guard = site, Guard(site)
+        self._retries = Backoff()
         self._step_seconds = step_seconds or plant.step.total_seconds()
         self._lease = lease_length(site, self._step_seconds)
         self._validators = {name: Credibility(site, name) for name in site.index}
@@ -59,6 +61,11 @@ class ClosedLoop:
         seen = self._look()
         available = site.grid.number(seen.time), observer.available(seen)
         if self.chosen is None or available != self._chosen_for:
+            self._plan(seen)
+        elif not self.chosen.because:
+            self._retries.calm()
+        elif self._retries.allows(seen.time):
+            self._retries.tried()
             self._plan(seen)
         self._chosen_for, tracked = available, self._tracked(seen)
         assert self.chosen
@@ -110,6 +117,7 @@ class ClosedLoop:
 
     def _plan(self, seen: Snapshot) -> None:
         self.chosen = self.control.decide(seen, self.chosen.plan if self.chosen else None, self.window)
+        self._retries.rest_from(seen.time)
 
     def _tracked(self, seen: Snapshot) -> Decision:
         assert self.chosen

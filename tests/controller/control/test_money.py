@@ -124,6 +124,31 @@ def test_under_a_demand_charge_and_a_flat_price_it_is_ready_for_a_peak_that_no_f
     assert trace.grid_kw.max() < 125
 
 
+@pytest.mark.parametrize("history_days", [0, 10])
+def test_a_forecast_that_is_far_too_high_does_not_make_charging_set_the_peak(tmp_path, history_days):
+    """The load was 250 kW by day, or is not known. Now it is 100 at most, and charging could add 100."""
+    hour = np.arange(24)
+    past_kw = np.tile(np.where((hour >= 9) & (hour < 18), 250, 60), history_days)
+    load_kw = np.r_[past_kw, np.tile(np.where((hour >= 9) & (hour < 18), 100, 60), 2)]
+    trace = run(loop_for(business(tmp_path, load_kw, history_days, 60, slot_minutes=60)), 24 * 60)
+    assert trace.grid_kw.max() < 102  # Ten days of 250 kW make a last kWh of topping up look free.
+
+
+def test_a_negative_price_tomorrow_does_not_sell_what_the_night_may_need(tmp_path):
+    tariff = FLAT | {"period": [{"start": "13:00", "end": "15:00", "import_price": -0.02}]}
+    site = house_site(
+        tmp_path, {"load_kw": noisy(0.4, 144)}, 4, 60, 60, LOSSY | {"initial_soc": 1}, tariff=tariff
+    )
+    trace = run(loop_for(site), 13 * 60)
+    assert trace.grid_kw[:8] == pytest.approx(0, abs=0.01)
+    assert trace.stored_kwh[-1] < 1
+
+
+def test_with_no_export_weak_sun_leaves_the_rest_of_the_load_to_the_battery(tmp_path):
+    site = house_site(tmp_path, load_kw=0.3, pv_kw=0.2, max_export_kw=0, cells={"initial_soc": 1})
+    assert run(loop_for(site, seconds=10), 2).grid_kw == pytest.approx(0, abs=0.01)
+
+
 def test_a_day_under_what_the_month_will_force_is_not_shaved(tmp_path):
     """Every third day forces 200 kW, so shaving today's 150 would only wear the battery."""
     hour = np.arange(24)
