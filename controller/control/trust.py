@@ -130,7 +130,10 @@ class Trust:
         asked_kw = _clip(kw, min(asked for _, asked in recent), max(asked for _, asked in recent))
         moved_kw, self._last_kw[name] = abs(kw - self._last_kw.get(name, inf)), kw
         steady = moved_kw < max(STEADY_KW, STEADY_FRACTION * abs(asked_kw - kw))
-        if steady and asked_kw > max(kw, 0.0) + max(STEADY_KW, STEADY_FRACTION / 2 * asked_kw):
+        lowest_kw, highest_kw = (limit[self._site.index[name]] for limit in self._site.grid_limits_kw)
+        past = not lowest_kw - STEADY_KW <= (reading.grid_kw or 0.0) <= highest_kw + STEADY_KW
+        allowed_kw = STEADY_KW if past else max(STEADY_KW, STEADY_FRACTION / 2 * asked_kw)
+        if steady and asked_kw > max(kw, 0.0) + allowed_kw:
             self._short_at[name] = reading.time
         if name in self._short_at and abs(reading.time - self._short_at[name]) < SHORTFALL_MEMORY:
             self.taking_kw[name] = max(kw, 0.0)
@@ -141,8 +144,6 @@ class Trust:
             self._astray_since.pop((name, ""), None)  # it is still on its way
             self._off_kw[name] = abs(kw - asked_kw)
         # A link's flow counts on the battery, and only a new plan can change that flow.
-        lowest_kw, highest_kw = (limit[self._site.index[name]] for limit in self._site.grid_limits_kw)
-        past = not lowest_kw - STEADY_KW <= (reading.grid_kw or 0.0) <= highest_kw + STEADY_KW
         urgent = off and steady and past and any(lease.links.values()) and len(recent) > 1
         if not (self._lasts((name, ""), off, reading.time) or urgent):
             return None

@@ -297,6 +297,13 @@ def test_the_export_limit_holds_when_the_battery_takes_less_than_it_is_asked(tmp
     assert (trace.grid_kw < -0.05).sum() <= 3
 
 
+def test_a_taper_just_under_the_surplus_does_not_leave_the_meter_past_its_export_limit(tmp_path):
+    site = house_site(tmp_path, load_kw=0.4, pv_kw=3.01, max_export_kw=0, cells={"initial_soc": 0.85})
+    trace = run(loop_for(site, seconds=2, habits={"charge_taper": [[0.8, 0.5]]}), 2)
+    assert trace.battery_kw[-1] == pytest.approx(2.5, abs=0.01)
+    assert (trace.grid_kw < -0.05).sum() <= 3
+
+
 def test_a_battery_that_fell_short_once_is_tried_again_within_five_minutes(tmp_path):
     site = house_site(tmp_path, load_kw=14, max_import_kw=11, slot_minutes=60)
     trace = run(loop_for(site, DeratedBattery(share=0, reported=False, minutes=2), seconds=20), 7)
