@@ -110,8 +110,13 @@ class Problem:
 
     @cached_property
     def feeder_margin_price(self) -> Floats:
-        """(T,): a later margin is worth half of the present one, for it shrinks once its slot is measured."""
-        return MARGIN_RANK * self.usual_price * np.where(np.arange(len(self.outlook.hours)), 0.5, 1.0)
+        """(T,): where sensors halve the present margin, a later one will shrink too, and is worth half."""
+        price = np.full(len(self.outlook.hours), MARGIN_RANK * self.usual_price)
+        if (spread := self.outlook.spread) and len(price) > 1:
+            now, then = np.linalg.norm(spread.shapes[:, :2], axis=0)
+            if now < then / 2:
+                price[1:] /= 2
+        return price
 
     def penalty(self, rank: Rank) -> float:
         return rank * self.dearest_price
