@@ -160,6 +160,7 @@ class Outlook:
     estimated: Flags  # (T,) a value here is estimated from earlier days
     spread: Spread | None = None
     likely_peak_kw: tuple[float, ...] = ()  # (M,) what the rest of the month will probably force at least
+    sensed: bool = False  # voltage sensors have corrected the first slot, as they will each later one
 
     @classmethod
     def recorded(cls, site: Site, slots: pd.DatetimeIndex) -> Self:

@@ -134,7 +134,7 @@ class StateEstimator:
         sensors_used = sensors if used.all() else sensors.only(used)
         corrected = shapes + self._tightening(model, prior, sensors_used) * prior.direction
         corrected = np.where(corrected * shapes < 0, 0.0, corrected)
-        outlook = replace(outlook, shapes=np.column_stack([corrected, outlook.shapes[:, 1:]]))
+        outlook = replace(outlook, shapes=np.column_stack([corrected, outlook.shapes[:, 1:]]), sensed=True)
 
         agreeing = used.copy()
         while (worst := outlier(prior, slope[agreeing], residual_pu[agreeing])) is not None:

@@ -110,13 +110,9 @@ class Problem:
 
     @cached_property
     def feeder_margin_price(self) -> Floats:
-        """(T,): where sensors halve the present margin, a later one will shrink too, and is worth half."""
-        price = np.full(len(self.outlook.hours), MARGIN_RANK * self.usual_price)
-        if (spread := self.outlook.spread) and len(price) > 1:
-            now, then = np.linalg.norm(spread.shapes[:, :2], axis=0)
-            if now < then / 2:
-                price[1:] /= 2
-        return price
+        """(T,): a later margin is worth half of the present one where sensors will shrink it."""
+        later = 0.5 if self.outlook.sensed else 1.0
+        return MARGIN_RANK * self.usual_price * np.where(np.arange(len(self.outlook.hours)), later, 1.0)
 
     def penalty(self, rank: Rank) -> float:
         return rank * self.dearest_price

@@ -73,6 +73,7 @@ def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint]
         "unconfirmed_kw": dict(seen.unconfirmed_kw),
         "taking_kw": dict(seen.taking_kw),
         "likely_peak_kw": list(decision.outlook.likely_peak_kw) if decision.outlook else [],
+        "sensed": bool(decision.outlook and decision.outlook.sensed),
         "modes": {name: decision.mode(n) for name, n in site.index.items()},
         "because": [redacted(reason) for reason in decision.because],
         "priced": decision.outlook is not None and not is_from_readings(decision.outlook),

@@ -44,7 +44,12 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
     control = ControlStep(site, make_forecaster(site, "persistence"), make_planner(site), PlantModel(site))
     if outlook and account["priced"]:
         again = control.decide_from(
-            seen, replace(outlook, likely_peak_kw=tuple(account.get("likely_peak_kw", ())))
+            seen,
+            replace(
+                outlook,
+                likely_peak_kw=tuple(account.get("likely_peak_kw", ())),
+                sensed=account.get("sensed", False),
+            ),
         )
     else:
         again = control.ladder.without_forecast(seen, None, "no forecast was recorded")

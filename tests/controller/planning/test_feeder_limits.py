@@ -106,14 +106,14 @@ def test_half_of_the_present_margin_is_kept_rather_than_soften_a_later_violation
     assert unsure.grid_kw[0, 0] == pytest.approx(47.5 - 1.645 * 2 / 2, abs=0.15)
 
 
-@pytest.mark.parametrize(("present_sigma", "later_kw"), [(0.2, -1.645 * 2), (0.01, 0)])
-def test_a_dear_later_margin_is_kept_unless_sensors_will_shrink_it(tmp_path, present_sigma, later_kw):
+@pytest.mark.parametrize(("sensed", "later_kw"), [(False, -1.645 * 2), (True, 0)])
+def test_a_dear_later_margin_is_kept_unless_sensors_will_shrink_it(tmp_path, sensed, later_kw):
     """Wear costs 9 times the price. The feeder's own 10 kW, known within a fifth, fill the line."""
     line(tmp_path, load_kw=37.5, battery=battery(capacity_kwh=100, wear_cost_per_kwh=1, final_soc=[0, 1]))
     (tmp_path / "buses.csv").write_text("bus,p_kw,q_kvar\ns,0,0\nend,10,0\n")
     site = load_site(tmp_path / "site.toml")
     outlook, price = Outlook.recorded(site, site.grid.window(START, 2)), np.full(2, 1 / 9)
-    spread = Spread(np.zeros((1, 2)), np.zeros((1, 2)), outlook.shapes * [present_sigma, 0.2])
-    outlook = replace(outlook, import_price=price, export_price=price, spread=spread)
+    spread = Spread(np.zeros((1, 2)), np.zeros((1, 2)), outlook.shapes * 0.2)
+    outlook = replace(outlook, import_price=price, export_price=price, spread=spread, sensed=sensed)
     plan = make_planner(site).plan(State.initial(site), outlook)
     assert plan.battery_kw[0, 1] == pytest.approx(later_kw, abs=0.25)
