@@ -58,7 +58,7 @@ class VictronAdapter:
         self._written_w: int | None = None
         self._confirming = 0
         self._releasing = False  # until the GX shows that the override is gone
-        self._released = False  # the last write was a release, and the broker took it
+        self._release: asyncio.Future[bool] | None = None  # the last write, if it was a release
         self._echoed = asyncio.Event()
         self._beat = self._kept_alive = self._wrote = -math.inf
         for path in (SOC, MIN_SOC, BATTERY, DC_LOAD, OVERRIDE, *STATES, *GRID, *LOAD, *PV):
@@ -96,8 +96,9 @@ class VictronAdapter:
                 await self.release()
             return Ack(id=setpoint.id, accepted=False, reason=reason)
         if setpoint.battery_released:
-            return Ack(id=setpoint.id, accepted=True) if self._released or await self.release() else None
-        self._setpoint, self._releasing, self._released = setpoint, False, False
+            released = (self._release and await asyncio.shield(self._release)) or await self.release()
+            return Ack(id=setpoint.id, accepted=True) if released else None
+        self._setpoint, self._releasing, self._release = setpoint, False, None
         if not await self._write(math.trunc(round(1000 * setpoint.grid_kw, 6))):
             return None
         if await self._confirmed():
@@ -111,11 +112,9 @@ class VictronAdapter:
 
     async def release(self) -> bool:
         self._setpoint, self._releasing = None, True
-        sending = self._write(None)  # zero would not release it, but ask for no exchange with the grid
+        self._release = self._write(None)  # zero would not release it, but ask for no exchange with the grid
         self._read_back()
-        sent = await sending
-        self._released = sent and self._written_w is None
-        return sent
+        return await asyncio.shield(self._release)
 
     async def tend(self) -> None:
         now = time.monotonic()
