@@ -18,9 +18,9 @@ from adapters.endpoint import endpoint
 from adapters.mqtt import Connection
 from adapters.protocol import Topics, encode
 from gridmodel.checked import Checked
-from gridmodel.credibility import Credibility, Judgement, Problem
 from gridmodel.errors import InputError
 from gridmodel.messages import Ack, Setpoint, Telemetry
+from gridmodel.plausibility import Credibility, Judgement, Problem
 from gridmodel.settings.devices import DeviceSettings, NativeDevice
 from gridmodel.settings.mqtt import BrokerSettings
 from gridmodel.site import Site

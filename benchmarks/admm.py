@@ -12,15 +12,15 @@ from dataclasses import dataclass, replace
 from time import process_time
 from typing import Any
 
-from controller.distributed.planner import AdmmPlanner, Negotiation, Said
+from controller.distributed.admm.planner import AdmmPlanner, Negotiation, Said
 from controller.planning.result import Plan
 from controller.studies.closed_loop import closed_loop
 from gridmodel import load_site
-from gridmodel.conditions import Outlook, State
+from gridmodel.mpc import Outlook, State
 from gridmodel.site import Site
 from simulator.outcome import Tally
+from tests.oracle import judge
 from tests.sites import CASES, case_path
-from tests.umpire import judge
 
 SITES = ("feeder34", "feeder69", "feeder118", "feeder1171", "negative-price", "overvoltage")
 LINK_SECONDS = 0.05

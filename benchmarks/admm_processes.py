@@ -14,7 +14,7 @@ from pathlib import Path
 from time import monotonic
 
 from adapters.mqtt import Connection
-from controller.distributed.processes import AgentProcesses
+from controller.demo.agent_processes import AgentProcesses
 from controller.studies.closed_loop import ClosedLoop
 from gridmodel import Telemetry, load_site
 from gridmodel.site import Site

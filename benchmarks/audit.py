@@ -13,7 +13,6 @@ from adapters.protocol import Topics, decode_setpoint
 from gridmodel import Setpoint, Telemetry
 from simulator.outcome import Outcome
 from simulator.plant import Plant
-from simulator.prevention import Violation
 from simulator.scenario import (
     AtMicrogrid,
     BiasedSensor,
@@ -24,6 +23,7 @@ from simulator.scenario import (
     SocDrift,
     StuckSensor,
 )
+from simulator.violations import Violation
 
 SLACK = 0.011  # kW or kWh: the check's tolerance, and rounding on the wire
 LONGEST_LEASE_STEPS = 3

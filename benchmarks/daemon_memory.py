@@ -12,7 +12,7 @@ from pathlib import Path
 
 from adapters.mqtt import Connection
 from benchmarks.processes import DaemonProcess
-from controller.loop.service import in_background
+from controller.service import in_background
 from gridmodel import load_site
 from simulator.plant import Plant
 from simulator.service import PlantService

@@ -17,16 +17,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from controller.loop.decision import Decision, Orders, Rung
-from controller.loop.step import ControlStep
+from controller.control.decision import Decision, Orders, Rung
+from controller.control.step import ControlStep
 from controller.planning.result import Plan
 from controller.studies.backtest import backtest
 from controller.studies.closed_loop import ClosedLoop
 from controller.studies.span import choose_span
 from controller.studies.workers import Workers
 from gridmodel import load_site
-from gridmodel.conditions import Snapshot, State
 from gridmodel.examples import example_site
+from gridmodel.mpc import Snapshot, State
 from gridmodel.site import Site
 from simulator.plant import Plant
 

@@ -11,8 +11,8 @@ import pandas as pd
 from forecasting.forecasters import make_forecaster
 from forecasting.scoring import score
 from gridmodel import Site, Telemetry, load_site
-from gridmodel.conditions import Outlook, SlotMeans, Snapshot
 from gridmodel.examples import example_site
+from gridmodel.mpc import Outlook, SlotMeans, Snapshot
 
 YEAR = Path(__file__).parents[1] / "tests" / "cases" / "year.csv"
 LOADS = ["G3-A", "G1-A", "H0-A", "lv_semiurb4", "mv_comm"]

@@ -16,15 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from controller.planning.methods import make_planner
-from controller.planning.physics import Schedule, fixed_loads
+from controller.planners import make_planner
+from controller.planning.evaluation import Schedule, fixed_loads
 from controller.studies.optimum import optimum
 from controller.studies.runs import Run, controlled, saving_kept, scheduled
 from controller.studies.span import Span, choose_span
 from controller.studies.variants import closing, with_links, with_window
 from gridmodel import load_site
-from gridmodel.conditions import State
 from gridmodel.examples import example_site
+from gridmodel.mpc import State
 
 HERE = Path(__file__).parent
 PACKAGES = {"pypsa": ["pypsa", "highspy"], "pandapower": ["pandapower", "numba"], "emhass": ["emhass"]}

@@ -10,12 +10,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from statistics import median
 
+from controller.planning.methods.sequential import SequentialPlanner
+from controller.planning.methods.socp import SocpPlanner
 from controller.planning.result import Plan
-from controller.planning.sequential import SequentialPlanner
-from controller.planning.socp import SocpPlanner
 from controller.studies.closed_loop import closed_loop
 from gridmodel import Site, load_site
-from gridmodel.conditions import Outlook, State
+from gridmodel.mpc import Outlook, State
 from tests.sites import CASES, case_path
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())

@@ -18,7 +18,7 @@ import numpy as np
 
 from adapters.mqtt import Connection
 from benchmarks.processes import DaemonProcess
-from controller.loop.service import in_background
+from controller.service import in_background
 from gridmodel import Site, load_site
 from gridmodel.arrays import Floats
 from simulator.outcome import Outcome

@@ -18,9 +18,9 @@ def plan(site: "Site", start: datetime | str | None = None, method: str = "seque
     `method` is "sequential", "socp" or "admm". The result has `.objective` and `.to_dict()`.
     Raises `gridmodel.InputError` on bad input, and `RuntimeError` if the numerical method fails.
     """
-    from controller.outset import expected, fetch_signals, first_slot
-    from controller.planning.methods import make_planner
-    from gridmodel.conditions import State
+    from controller.plan_start import expected, fetch_signals, first_slot
+    from controller.planners import make_planner
+    from gridmodel.mpc import State
     from gridmodel.slots import in_utc
 
     planner = make_planner(site, method)

@@ -9,8 +9,8 @@ import pandas as pd
 from forecasting.foresight import Foresight
 from forecasting.learned import Learned
 from forecasting.persistence import Persistence
-from gridmodel.conditions import Outlook, SlotMeans, Snapshot
 from gridmodel.errors import InputError, quoted, suggestion
+from gridmodel.mpc import Outlook, SlotMeans, Snapshot
 from gridmodel.site import Site
 
 METHODS = ("learned", "noisy", "perfect", "persistence")

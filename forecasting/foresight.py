@@ -8,7 +8,7 @@ import pandas as pd
 from forecasting.persistence import Persistence
 from forecasting.rows import Forecast, Rows
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook, SlotMeans, Snapshot
+from gridmodel.mpc import Outlook, SlotMeans, Snapshot
 from gridmodel.site import Site
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from forecasting.rows import Rows
 from gridmodel.arrays import Floats, Ints
-from gridmodel.conditions import SlotMeans, Snapshot
+from gridmodel.mpc import SlotMeans, Snapshot
 from gridmodel.settings.sources import MqttSource
 from gridmodel.site import Site
 

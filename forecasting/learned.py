@@ -15,7 +15,7 @@ from forecasting.peaks import PEAK_DAYS, likely_peak_kw
 from forecasting.rows import Forecast, Rows
 from forecasting.substation import Substation
 from gridmodel.arrays import Flags, Floats, Ints
-from gridmodel.conditions import Outlook, SlotMeans, Snapshot
+from gridmodel.mpc import Outlook, SlotMeans, Snapshot
 from gridmodel.site import Site
 
 SETTLED_DAYS = 2  # with less history a model is fitted at every call; with more, once a day

@@ -6,7 +6,7 @@ from datetime import datetime
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import State
+from gridmodel.mpc import State
 from gridmodel.site import Site
 from gridmodel.storage import Storage
 

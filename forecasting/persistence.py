@@ -8,7 +8,7 @@ from forecasting.generation import Drivers
 from forecasting.history import History
 from forecasting.rows import Forecast, Rows
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook, SlotMeans, Snapshot
+from gridmodel.mpc import Outlook, SlotMeans, Snapshot
 from gridmodel.site import Site
 
 DAYS = 3

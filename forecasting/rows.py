@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.arrays import Flags, Floats
-from gridmodel.conditions import Outlook, Snapshot, Spread
+from gridmodel.mpc import Outlook, Snapshot, Spread
 from gridmodel.site import Site
 
 HEADROOM = 1.1  # a curtailed generator could give at least this many times its reading

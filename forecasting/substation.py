@@ -3,8 +3,8 @@
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import SlotMeans, Snapshot
 from gridmodel.feeder import Feeder
+from gridmodel.mpc import SlotMeans, Snapshot
 from gridmodel.site import Site
 
 CREDIBLE = (0.02, 5.0)  # a factor outside these is a wrong unit or sign, or a dead meter

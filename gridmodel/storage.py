@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from gridmodel.arrays import Flags, Floats
-from gridmodel.conditions import State
+from gridmodel.mpc import State
 from gridmodel.site import Site
 
 

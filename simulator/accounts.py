@@ -7,13 +7,13 @@ from datetime import datetime
 import numpy as np
 
 from gridmodel.arrays import Flags, Floats
-from gridmodel.conditions import Step
-from gridmodel.money import Costs, Flows, energy_cost, weighted_costs
+from gridmodel.costs import Costs, Flows, energy_cost, weighted_costs
+from gridmodel.mpc import Step
 from gridmodel.site import Site
 from simulator.limits import TOLERANCE, Limits, band_excess_kwh
 from simulator.outcome import Outcome
 from simulator.physics import Physics, Surroundings
-from simulator.prevention import Hindsight, Violation
+from simulator.violations import Hindsight, Violation
 
 
 @dataclass(frozen=True)

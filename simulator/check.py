@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook, State, Step
-from gridmodel.money import Flows
+from gridmodel.costs import Flows
+from gridmodel.mpc import Outlook, State, Step
 from gridmodel.site import Site
 from simulator.limits import TOLERANCE, Limits
 from simulator.physics import Physics, Surroundings

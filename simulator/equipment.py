@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gridmodel.arrays import Flags, Floats
-from gridmodel.conditions import Step
 from gridmodel.messages import Setpoint, Telemetry
+from gridmodel.mpc import Step
 from simulator.battery import SimulatedBattery
 from simulator.faults import Faults
 from simulator.physics import Physics, Surroundings

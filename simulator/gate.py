@@ -7,8 +7,8 @@ import numpy as np
 
 from gridmodel.arrays import Flags, Floats
 from gridmodel.checked import Checked
-from gridmodel.conditions import Outlook, Snapshot, State, Step
 from gridmodel.messages import Setpoint
+from gridmodel.mpc import Outlook, Snapshot, State, Step
 from gridmodel.seal import SEAL
 from gridmodel.site import Site
 from gridmodel.storage import room_kwh

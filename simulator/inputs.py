@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook
+from gridmodel.mpc import Outlook
 from gridmodel.site import Site
 from simulator.physics import Surroundings
 

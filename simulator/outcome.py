@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import SlotMeans
-from gridmodel.money import Costs, Flows
+from gridmodel.costs import Costs, Flows
+from gridmodel.mpc import SlotMeans
 from gridmodel.site import Site
-from simulator.prevention import Violation
+from simulator.violations import Violation
 
 Columns = TypeVar("Columns", Flows, Costs)
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook, Step
-from gridmodel.money import Flows
+from gridmodel.costs import Flows
+from gridmodel.mpc import Outlook, Step
 from gridmodel.site import Site
 from simulator.powerflow import FeederState, PowerFlow
 

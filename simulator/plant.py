@@ -5,8 +5,8 @@ from collections.abc import Collection
 from datetime import datetime, timedelta
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Step
 from gridmodel.messages import Ack, Setpoint, Telemetry
+from gridmodel.mpc import Step
 from gridmodel.site import Site
 from simulator.accounts import Accounts, Operation, connected
 from simulator.equipment import Equipment, OperatingPoint

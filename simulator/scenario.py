@@ -9,9 +9,9 @@ from typing import Annotated, Literal, TypeVar
 from pydantic import AfterValidator, Field
 
 from gridmodel.errors import InputError, quoted, suggestion
+from gridmodel.io.tomlfile import read_toml, validated
 from gridmodel.settings.base import Factor, NonNegative, Number, Positive, Share, Table
 from gridmodel.site import Site
-from gridmodel.tomlfile import read_toml, validated
 
 Reading = Literal["soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu"]
 Seconds = Annotated[float, Field(strict=True, ge=0, le=3600)]

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Step
+from gridmodel.mpc import Step
 from gridmodel.site import Site
 from simulator.accounts import Accounts, Operation
 from simulator.inputs import Inputs

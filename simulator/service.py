@@ -15,7 +15,7 @@ from adapters.mqtt import Connection, Message
 from adapters.protocol import ONLINE, Tick, Topics, encode
 from gridmodel.messages import Telemetry
 from simulator.emulators.equipment import Regulator
-from simulator.faces import make_face
+from simulator.emulators.native import make_face
 from simulator.outcome import Outcome, Tally
 from simulator.plant import Plant
 from simulator.scenario import BiasedSensor, Delay, Dropout, Outage, StuckSensor

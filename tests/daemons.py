@@ -6,10 +6,10 @@ from dataclasses import replace
 from adapters.clock import ManualClock
 from adapters.mqtt import Connection
 from adapters.protocol import Topics, decode_setpoint, encode
-from controller.loop.daemon import Daemon
-from controller.loop.records import Decided, Dispatched
-from controller.loop.service import running, wired
-from controller.planning.methods import make_planner
+from controller.control.records import Decided, Dispatched
+from controller.daemon.daemon import Daemon
+from controller.planners import make_planner
+from controller.service import running, wired
 from gridmodel import Ack, Telemetry
 from tests.brokers import until
 from tests.sites import START

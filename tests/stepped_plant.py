@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 
 from adapters.protocol import Tick, Topics, decode_setpoint, encode
-from controller.loop.service import in_background
+from controller.service import in_background
 from gridmodel import Setpoint
 from simulator.plant import Plant
 from simulator.service import PlantService

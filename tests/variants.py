@@ -6,7 +6,7 @@ from datetime import timedelta
 import tomli_w
 
 from gridmodel import load_site
-from gridmodel.conditions import Outlook, State
+from gridmodel.mpc import Outlook, State
 from tests.sites import case_path
 
 

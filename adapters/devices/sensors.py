@@ -11,8 +11,8 @@ from adapters.devices.port import Port
 from adapters.mqtt import Message
 from adapters.payloads import PayloadError, as_number, as_time, read_json
 from gridmodel.errors import InputError
+from gridmodel.io.responses.fields import select
 from gridmodel.messages import Telemetry
-from gridmodel.replies.fields import select
 from gridmodel.settings.devices import MappedDevice, MappedReading
 from gridmodel.settings.equipment import Microgrid
 

@@ -96,8 +96,8 @@ class VictronAdapter:
                 await self.release()
             return Ack(id=setpoint.id, accepted=False, reason=reason)
         if setpoint.battery_released:
-            released = (self._release and await asyncio.shield(self._release)) or await self.release()
-            return Ack(id=setpoint.id, accepted=True) if released else None
+            released = self._release is not None and await asyncio.shield(self._release)
+            return Ack(id=setpoint.id, accepted=True) if released or await self.release() else None
         self._setpoint, self._releasing, self._release = setpoint, False, None
         if not await self._write(math.trunc(round(1000 * setpoint.grid_kw, 6))):
             return None

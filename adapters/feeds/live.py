@@ -10,8 +10,8 @@ from adapters.feeds.cache import CacheFile, Entry, digest
 from adapters.feeds.status import FeedStatus
 from gridmodel.errors import InputError
 from gridmodel.intervals import Intervals
-from gridmodel.replies.reply import shown
-from gridmodel.replies.scalars import EARLIEST, one_line
+from gridmodel.io.responses.response import shown
+from gridmodel.io.responses.scalars import EARLIEST, one_line
 from gridmodel.secrets import redacted
 from gridmodel.settings.base import LARGEST_NUMBER
 from gridmodel.site import Site

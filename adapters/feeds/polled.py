@@ -11,7 +11,7 @@ from adapters.feeds.queries import Asked, ask, base_url, location_of
 from adapters.feeds.web import Host, RateLimitedError, Visit, new_session
 from gridmodel.errors import InputError, quoted
 from gridmodel.intervals import Intervals
-from gridmodel.replies.reply import Reply, shown
+from gridmodel.io.responses.response import Reply, shown
 from gridmodel.secrets import read_secret
 from gridmodel.settings.sources import EntsoeSource, KeyedSource, OctopusSource, WeatherSource
 from gridmodel.site import Site

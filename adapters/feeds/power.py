@@ -9,7 +9,7 @@ import pandas as pd
 from gridmodel.arrays import Floats
 from gridmodel.errors import InputError, quoted
 from gridmodel.intervals import Intervals
-from gridmodel.replies.reply import Column, Reply
+from gridmodel.io.responses.response import Column, Reply
 from gridmodel.settings.forecast import Location
 from gridmodel.settings.sources import Turbine, WeatherSource
 

@@ -10,12 +10,12 @@ from xml.etree.ElementTree import Element
 
 from adapters.feeds.web import TOKEN, Page, Visit
 from gridmodel.errors import InputError, quoted
-from gridmodel.replies.entsoe import entsoe_prices, time_series
-from gridmodel.replies.fields import select, timed_values
-from gridmodel.replies.octopus import octopus_rates
-from gridmodel.replies.openmeteo import CREDIT, open_meteo_weather
-from gridmodel.replies.reply import Column, Reply
-from gridmodel.replies.scalars import parsed_json
+from gridmodel.io.responses.entsoe import entsoe_prices, time_series
+from gridmodel.io.responses.fields import select, timed_values
+from gridmodel.io.responses.octopus import octopus_rates
+from gridmodel.io.responses.openmeteo import CREDIT, open_meteo_weather
+from gridmodel.io.responses.response import Column, Reply
+from gridmodel.io.responses.scalars import parsed_json
 from gridmodel.settings.forecast import Location
 from gridmodel.settings.sources import PLACEHOLDER, EntsoeSource, JsonSource, OctopusSource, WeatherSource
 from gridmodel.signals import ESTIMATE_FROM_DAYS

@@ -11,9 +11,9 @@ from adapters.feeds.live import LiveSignal, clock_is_set
 from adapters.feeds.readings import RunningMeans
 from adapters.mqtt import Connection, Message
 from gridmodel.errors import InputError, quoted
-from gridmodel.replies.fields import select, timed_values
-from gridmodel.replies.reply import shown
-from gridmodel.replies.scalars import decoded, moment, number, parsed_json
+from gridmodel.io.responses.fields import select, timed_values
+from gridmodel.io.responses.response import shown
+from gridmodel.io.responses.scalars import decoded, moment, number, parsed_json
 from gridmodel.settings.sources import MqttSource
 from gridmodel.slots import SlotGrid
 

@@ -64,8 +64,8 @@ def _read(
     from pydantic import ValidationError
 
     from gridmodel.errors import InputError
+    from gridmodel.io.tables.series import SeriesFile, on_slots, own_grid
     from gridmodel.settings.series import FileSource
-    from gridmodel.tables.series import SeriesFile, on_slots, own_grid
     from gridmodel.zones import time_zone
 
     if slot_minutes is not None and (slot_minutes < 1 or 1440 % slot_minutes):

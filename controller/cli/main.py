@@ -12,7 +12,7 @@ COMMANDS = (  # modules of `controller.cli.commands`, in the order that `--help`
     *("series", "importing", "forecast"),
     *("backtest", "study"),
     *("plant", "device_test"),
-    *("run", "orders", "peak", "release", "history", "replay", "acl", "split", "agent"),
+    *("run", "operate", "peak", "release", "history", "replay", "acl", "split", "agent"),
 )
 
 app = typer.Typer(

@@ -8,13 +8,13 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from controller.planning.evaluation import Physics
 from controller.planning.links import Links
-from controller.planning.physics import Physics
-from controller.planning.powerflow import Tree
+from controller.planning.network.powerflow import Tree
 from controller.planning.problem import Problem
 from controller.planning.result import Plan
 from gridmodel.arrays import Floats
-from gridmodel.conditions import State
+from gridmodel.mpc import State
 from gridmodel.site import Site
 
 MOST_COLUMNS = 3  # with more batteries than this, the table shows their sum

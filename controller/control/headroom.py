@@ -6,12 +6,12 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from controller.control.policy import unbounded
-from controller.planning.margins import feeder_margins
-from controller.planning.physics import fixed_loads
-from controller.planning.powerflow import Tree, power_flow
+from controller.planning.evaluation import fixed_loads
+from controller.planning.network.margins import feeder_margins
+from controller.planning.network.powerflow import Tree, power_flow
 from controller.planning.problem import Problem
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook, State, Step
+from gridmodel.mpc import Outlook, State, Step
 from gridmodel.site import Site
 
 TRUSTED = 0.8  # of the room that the linear model shows, which leaves out the losses

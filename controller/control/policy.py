@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from controller.planning.errors import NetLoad
+from controller.planning.forecast_errors import NetLoad
 from controller.planning.problem import Problem
 from controller.planning.result import Plan
 from controller.planning.storage_value import StorageValue
 from gridmodel.arrays import Flags, Floats
-from gridmodel.conditions import State, Step
+from gridmodel.mpc import State, Step
 from gridmodel.site import Site
 from gridmodel.storage import Storage
 from simulator.gate import NEGLIGIBLE_KW

@@ -13,8 +13,8 @@ import numpy as np
 from controller.control.headroom import Headroom, sizes_kw
 from controller.control.policy import Policy
 from gridmodel.arrays import Flags, Floats, Ints
-from gridmodel.conditions import Outlook, Snapshot, State
 from gridmodel.messages import Setpoint
+from gridmodel.mpc import Outlook, Snapshot, State
 from gridmodel.site import Site
 from gridmodel.storage import floor_kwh
 from simulator.gate import NEGLIGIBLE_KW, Bands, Command, doubts_kw

@@ -8,10 +8,10 @@ from pathlib import Path
 from adapters.broker import embedded_broker
 from adapters.mqtt import Connection
 from adapters.protocol import Topics
+from controller.daemon.daemon import Daemon
 from controller.demo.plant import simulate
 from controller.demo.summary import DemoSummary
-from controller.loop.daemon import Daemon
-from controller.loop.service import running, stop_signals, wired
+from controller.service import running, stop_signals, wired
 from gridmodel.site import Site
 
 

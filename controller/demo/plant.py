@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from adapters.mqtt import Connection
 from controller.demo.summary import DemoSummary
-from controller.loop.service import in_background
+from controller.service import in_background
 from gridmodel.site import Site
 from simulator.outcome import Outcome
 from simulator.plant import Plant

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planning.margins import feeder_margins
-from controller.planning.physics import TOLERANCE, Physics, Replay, unit_of
-from controller.planning.powerflow import Tree
+from controller.planning.evaluation import TOLERANCE, Physics, Replay, unit_of
+from controller.planning.network.margins import feeder_margins
+from controller.planning.network.powerflow import Tree
+from controller.planning.network.trunk import Trunk
 from controller.planning.problem import Problem, Rank
 from controller.planning.program import Program, Solution, Values
-from controller.planning.trunk import Trunk
 from gridmodel.arrays import Flags, Floats, Ints
 
 BLOCK = 128  # gradients taken at once, which bounds the memory of their sweeps

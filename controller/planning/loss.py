@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.planning.evaluation import Replay
 from controller.planning.meters import Metered
-from controller.planning.physics import Replay
+from controller.planning.network.trunk import Trunk
 from controller.planning.problem import Problem
 from controller.planning.program import Program
-from controller.planning.trunk import Trunk
 from gridmodel.arrays import Floats, Ints
 
 

@@ -8,7 +8,7 @@ from controller.planning.directions import Either
 from controller.planning.problem import Problem
 from controller.planning.program import Program, Rows, Solution
 from gridmodel.arrays import Flags, Floats, Ints
-from gridmodel.money import over_slots
+from gridmodel.costs import over_slots
 
 
 @dataclass(frozen=True)

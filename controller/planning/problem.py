@@ -8,7 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook, State
+from gridmodel.mpc import Outlook, State
 from gridmodel.site import Site
 
 TOKEN = 1e-4  # of the usual price: settles ties in favour of doing nothing

@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridmodel.arrays import Flags, Floats
-from gridmodel.conditions import Outlook, State, Step
+from gridmodel.costs import Costs, Flows
 from gridmodel.errors import InputError
-from gridmodel.money import Costs, Flows
+from gridmodel.mpc import Outlook, State, Step
 
 
 class PlanningError(RuntimeError):

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from controller.planning.blocks import final_band_kwh, leftover_value
-from controller.planning.errors import NetLoad, normal_nodes, slow_transitions
+from controller.planning.forecast_errors import NetLoad, normal_nodes, slow_transitions
+from controller.planning.microgrids import final_band_kwh, leftover_value
 from controller.planning.problem import MARGIN_RANK, Problem, Rank
 from gridmodel.arrays import Floats, Ints
 from gridmodel.storage import Storage, floor_kwh

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from adapters.protocol import decode_telemetry, encode
-from controller.loop.decision import Decision, Rung
-from controller.loop.outlooks import is_from_readings
-from gridmodel.conditions import Outlook, Snapshot, Spread
+from controller.control.decision import Decision, Rung
+from controller.control.present import is_from_readings
 from gridmodel.messages import Setpoint
+from gridmodel.mpc import Outlook, Snapshot, Spread
 from gridmodel.secrets import redacted
 from gridmodel.site import Site
 

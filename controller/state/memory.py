@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from controller.loop.records import Peaks, SlotRecord
-from controller.state.peaks import peaks_in
+from controller.control.metering.peaks import peaks_in
+from controller.control.records import Peaks, SlotRecord
 from controller.state.store import MEANS, Store
 from forecasting.forecasters import Forecaster
 from gridmodel.arrays import Floats
-from gridmodel.conditions import SlotMeans
+from gridmodel.mpc import SlotMeans
 from gridmodel.site import Site
 from gridmodel.slots import SlotGrid
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.loop.records import Event, Peaks, SlotRecord
+from controller.control.records import Event, Peaks, SlotRecord
 from controller.state.database import DamagedError, database_path, is_locked, open_to_read, open_to_write
 from controller.state.decisions import StoredDecision
 from gridmodel.errors import InputError

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from controller.loop.decision import Rung
+from controller.control.decision import Rung
 from controller.studies.optimum import LOOK_AHEAD_DAYS, Optimum, optimum
 from controller.studies.report import Chart, Column, Report, Table
 from controller.studies.runs import Run, at_rest, controlled, saving_kept, scheduled

@@ -8,20 +8,20 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+from controller.control.backoff import Backoff
+from controller.control.decision import Decision, Orders
 from controller.control.lease_book import lease_length
-from controller.control.observer import Observer
+from controller.control.limit_monitor import Guard, protections_in
+from controller.control.metering.bill import SlotBill
+from controller.control.metering.meter import LOAD, RENEWABLE, SlotMeter, Sums
+from controller.control.monitoring.observer import Observer
+from controller.control.present import hours_left
 from controller.control.protection import Protection
-from controller.loop.bill import SlotBill
-from controller.loop.decision import Decision, Orders
-from controller.loop.guard import Guard, protections_in
-from controller.loop.meter import LOAD, RENEWABLE, SlotMeter, Sums
-from controller.loop.outlooks import hours_left
-from controller.loop.pace import Backoff
-from controller.loop.step import ControlStep
-from controller.planning.methods import make_planner
+from controller.control.step import ControlStep
+from controller.planners import make_planner
 from forecasting.forecasters import make_forecaster
-from gridmodel.conditions import SlotMeans, Snapshot
-from gridmodel.credibility import Credibility
+from gridmodel.mpc import SlotMeans, Snapshot
+from gridmodel.plausibility import Credibility
 from gridmodel.site import Site
 from simulator.check import PlantModel
 from simulator.outcome import Outcome

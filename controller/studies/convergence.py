@@ -6,9 +6,9 @@ from math import isfinite
 
 import numpy as np
 
-from controller.distributed.operator import CLOSING_ROUNDS
-from controller.distributed.planner import AdmmPlanner, Round
-from controller.planning.methods import make_planner
+from controller.distributed.admm.operator import CLOSING_ROUNDS
+from controller.distributed.admm.planner import AdmmPlanner, Round
+from controller.planners import make_planner
 from controller.planning.result import Plan
 from controller.studies.report import Chart, Column, Report, Table
 from controller.studies.runs import at_rest, saving_kept
@@ -16,8 +16,8 @@ from controller.studies.span import Span
 from controller.studies.variants import closing
 from controller.studies.workers import Workers
 from gridmodel.arrays import Floats
-from gridmodel.conditions import State
 from gridmodel.errors import InputError
+from gridmodel.mpc import State
 
 RHOS = (0.2, 0.5, 1.0, 2.0)  # the paper's range
 MOST_ROUNDS = 300

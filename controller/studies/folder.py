@@ -10,7 +10,7 @@ from controller.state.export import text_cell
 from controller.studies.page import page
 from controller.studies.report import Report, Table
 from gridmodel.errors import InputError
-from gridmodel.textfile import write_new
+from gridmodel.io.textfile import write_new
 
 
 def require_room(folder: Path, name: str) -> None:

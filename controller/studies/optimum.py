@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.planning.methods import make_planner
-from controller.planning.physics import Schedule
+from controller.planners import make_planner
+from controller.planning.evaluation import Schedule
 from controller.studies.runs import Run, scheduled
 from controller.studies.span import Span
 from controller.studies.variants import closing
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook, State
+from gridmodel.mpc import Outlook, State
 
 PIECE_DAYS = 14
 LOOK_AHEAD_DAYS = 2

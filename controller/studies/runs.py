@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from controller.planning.physics import Schedule
+from controller.planning.evaluation import Schedule
 from controller.studies.closed_loop import closed_loop
 from controller.studies.span import Span
 from controller.studies.variants import closing, closing_soc

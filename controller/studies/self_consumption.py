@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.planning.physics import Schedule
+from controller.planning.evaluation import Schedule
 from controller.studies.runs import Run, scheduled
 from controller.studies.span import Span
 from controller.studies.variants import closing_soc

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.planning.methods import make_planner
+from controller.planners import make_planner
 from controller.planning.result import Plan
 from controller.studies.runs import Run, priced_kwh
 from controller.studies.span import Span
 from gridmodel.arrays import Floats
-from gridmodel.conditions import State
+from gridmodel.mpc import State
 
 REPLANNED_DAYS = 3
 

@@ -13,7 +13,7 @@ from controller.studies.span import Span
 from controller.studies.variants import alone
 from controller.studies.workers import Workers
 from gridmodel.arrays import Flags, Floats
-from gridmodel.money import Flows, costs
+from gridmodel.costs import Flows, costs
 from simulator.limits import TOLERANCE
 
 NETWORK = "(network)"  # no microgrid can have this name

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.arrays import Floats
-from gridmodel.conditions import Outlook
 from gridmodel.errors import InputError, quoted
+from gridmodel.io.sitesignals import signal_places
+from gridmodel.mpc import Outlook
 from gridmodel.site import Site
-from gridmodel.sitesignals import signal_places
 from simulator.inputs import data_step, recorded_steps
 
 

@@ -8,13 +8,14 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from controller.loop.decision import Decision
-from controller.loop.outlooks import slot_in
-from controller.loop.records import DeviceStatus, Event, SlotRecord, Status
+from controller.control.decision import Decision
+from controller.control.present import slot_in
+from controller.control.records import Event, SlotRecord
+from controller.daemon.status import DeviceStatus, Status
 from controller.planning.result import Plan
 from controller.web.reasons import Reason, reasons
 from controller.web.regulation import Regulation, regulations
-from gridmodel.conditions import Snapshot
+from gridmodel.mpc import Snapshot
 from gridmodel.secrets import redacted
 from gridmodel.settings.equipment import Link
 from gridmodel.site import Site

@@ -15,16 +15,17 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from controller.control.decision import Rung
 from controller.control.protection import Protection
+from controller.control.records import Decided, Dispatched, News, SlotBegan, SlotRecord
 from controller.control.tracking import Mode
-from controller.loop.decision import Rung
-from controller.loop.records import Decided, Dispatched, News, Role, SlotBegan, SlotRecord, Status
+from controller.daemon.status import Role, Status
 from controller.web.documents import asked_kw, measured_kw, present_prices, setpoint_kw
 from controller.web.regulation import NO_BAND, regulations
 from gridmodel.site import Site
 
 if TYPE_CHECKING:
-    from controller.loop.daemon import Daemon
+    from controller.daemon.daemon import Daemon
 
 PREFIX = "coopgrid"
 WATTS_PER_KW = 1e3

@@ -5,9 +5,9 @@ from math import inf, nan
 
 import numpy as np
 
+from controller.control.decision import Decision
 from controller.control.tracking import Mode
-from controller.loop.decision import Decision
-from controller.loop.records import Status
+from controller.daemon.status import Status
 from gridmodel.arrays import Floats
 from gridmodel.site import Site
 

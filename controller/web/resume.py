@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from controller.loop.forecasts import in_thread
+from controller.daemon.timed_forecaster import in_thread
 from controller.web.address import DEFAULT, TOKEN_FILE_VARIABLE, TOKEN_VARIABLE
 
 DISK_SECONDS = 2.0

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller.loop.records import SlotRecord, Status
+from controller.control.records import SlotRecord
+from controller.daemon.status import Status
 from controller.planning.result import Plan
 from controller.web.documents import last_day, local, present_plan
 from gridmodel.arrays import Floats

@@ -15,8 +15,8 @@ from prometheus_client.exposition import choose_encoder
 
 from controller.logs import printable
 from controller.web import documents, series
+from controller.web.access import LARGEST_BODY_BYTES, SAFETY_HEADERS, flat_object, guard
 from controller.web.address import host_and_port, is_loopback
-from controller.web.guard import LARGEST_BODY_BYTES, SAFETY_HEADERS, flat_object, guard
 from controller.web.metrics import registry_for
 from controller.web.resume import how_to_resume, resume_token
 from gridmodel.errors import InputError, quoted, suggestion
@@ -24,7 +24,7 @@ from gridmodel.secrets import redacted
 from gridmodel.site import Site
 
 if TYPE_CHECKING:
-    from controller.loop.daemon import Daemon
+    from controller.daemon.daemon import Daemon
 
 log = logging.getLogger(__name__)
 

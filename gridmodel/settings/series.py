@@ -6,10 +6,10 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import AfterValidator, Field, field_validator
 
 from gridmodel.errors import quoted
+from gridmodel.io.tables.units import named_unit
+from gridmodel.io.textfile import known_encoding
 from gridmodel.settings.base import Number, Table
 from gridmodel.settings.tariff import Published
-from gridmodel.tables.units import named_unit
-from gridmodel.textfile import known_encoding
 from gridmodel.zones import time_zone
 
 

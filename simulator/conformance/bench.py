@@ -13,9 +13,9 @@ from adapters.fleet import Fleet
 from adapters.mqtt import Connection, Message
 from adapters.protocol import ONLINE, Topics
 from gridmodel.checked import Checked
-from gridmodel.conditions import Outlook, Snapshot, State
 from gridmodel.errors import InputError, quoted
 from gridmodel.messages import Ack, Telemetry
+from gridmodel.mpc import Outlook, Snapshot, State
 from gridmodel.site import Site
 from simulator.check import PlantModel
 from simulator.gate import Command, Gate

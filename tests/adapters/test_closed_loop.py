@@ -40,7 +40,7 @@ def fault(kind, after_seconds, seconds=None, **keys):
 
 @pytest.fixture(autouse=True)
 def quick_election(monkeypatch):
-    monkeypatch.setattr("controller.loop.seat.LISTEN_SECONDS", 0.01)
+    monkeypatch.setattr("controller.daemon.election.LISTEN_SECONDS", 0.01)
 
 
 class Loop:

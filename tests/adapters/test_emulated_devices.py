@@ -18,7 +18,7 @@ from adapters.fleet import Fleet
 from adapters.mqtt import Connection
 from controller import plan
 from controller.cli.commands import release
-from controller.listen import listen
+from controller.cli.listen import listen
 from gridmodel import InputError, Setpoint, load_site
 from simulator.conformance.suite import run_device_test
 from simulator.emulators import victron

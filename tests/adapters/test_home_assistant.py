@@ -9,9 +9,9 @@ import jinja2
 import pytest
 
 from adapters.homeassistant import HomeAssistant, Overview
-from controller.loop import overview
-from controller.loop.decision import Orders
-from controller.loop.records import Status
+from controller.control.decision import Orders
+from controller.daemon.status import Status
+from controller.web import home_assistant as overview
 from gridmodel import load_site
 from tests.adapters.rigs import rig
 from tests.brokers import until

@@ -12,7 +12,7 @@ import controller
 from controller.cli.main import app
 from gridmodel import InputError, load_site
 from gridmodel.examples import example_names, example_site
-from gridmodel.sitefile import build_site
+from gridmodel.io.sitefile import build_site
 from tests.gridmodel.test_importers import CASE, CONVERSION
 from tests.sites import coopgrid
 

@@ -5,7 +5,7 @@ from datetime import timedelta
 import numpy as np
 
 from gridmodel import Telemetry, load_site
-from gridmodel.conditions import SlotMeans, Snapshot
+from gridmodel.mpc import SlotMeans, Snapshot
 from tests.sites import START, write_site
 
 

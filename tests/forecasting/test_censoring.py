@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 import pytest
 
-from controller.loop.records import SlotRecord
+from controller.control.records import SlotRecord
 from controller.state.database import open_to_write
 from controller.state.memory import recall
 from controller.state.store import Store

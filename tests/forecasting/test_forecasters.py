@@ -6,7 +6,7 @@ import pytest
 
 from forecasting.forecasters import METHODS, default_method, make_forecaster
 from gridmodel import InputError
-from gridmodel.conditions import Outlook, Snapshot
+from gridmodel.mpc import Outlook, Snapshot
 from gridmodel.settings.forecast import ForecastSettings
 from tests.forecasting.listening import hour, house, look, teach
 

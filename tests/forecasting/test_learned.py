@@ -8,7 +8,7 @@ import pytest
 
 from forecasting.forecasters import make_forecaster
 from gridmodel import Telemetry
-from gridmodel.conditions import Outlook, Snapshot
+from gridmodel.mpc import Outlook, Snapshot
 from gridmodel.settings.sources import MqttSource
 from simulator.plant import Plant
 from tests.forecasting.listening import hour, house, look, teach

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridmodel import InputError
-from gridmodel.importers.conversion import convert
-from gridmodel.sitefile import build_site
-from gridmodel.textfile import write_new
+from gridmodel.io.importers.conversion import convert
+from gridmodel.io.sitefile import build_site
+from gridmodel.io.textfile import write_new
 
 CASE = """\
 function mpc = three  % in ohms and kW; it's converted below

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridmodel import InputError, load_site
+from gridmodel.io.sitefile import build_site
 from gridmodel.secrets import read_secret
-from gridmodel.sitefile import build_site
 
 FILES = {
     "site.toml": """\

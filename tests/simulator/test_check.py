@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gridmodel import Telemetry
-from gridmodel.conditions import Outlook, Snapshot, State, Step
+from gridmodel.mpc import Outlook, Snapshot, State, Step
 from simulator.check import PlantModel
 from tests.simulator.small_sites import house, laterals, on_feeder, pair
 from tests.sites import START, battery

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from gridmodel import load_site
-from gridmodel.conditions import Outlook
-from simulator import prevention
+from gridmodel.mpc import Outlook
+from simulator import violations as prevention
 from simulator.outcome import Outcome
 from simulator.plant import Plant
 from simulator.schedule import following

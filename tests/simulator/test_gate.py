@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gridmodel import Telemetry, load_site
-from gridmodel.conditions import Outlook, Snapshot, State
+from gridmodel.mpc import Outlook, Snapshot, State
 from simulator.check import PlantModel
 from simulator.gate import Bands, Command, Gate
 from tests.sites import START, battery, write_site

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from controller.planning.methods import make_planner
+from controller.planners import make_planner
 from gridmodel import load_site
-from gridmodel.conditions import Outlook, State
+from gridmodel.mpc import Outlook, State
 from simulator.check import PlantModel
 from simulator.plant import Plant
 from tests.simulator.small_sites import LINK, lease, on_feeder

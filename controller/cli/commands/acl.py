@@ -18,6 +18,6 @@ def acl(
 ) -> None:
     """Print a Mosquitto ACL in which each device can write only its own topics."""
     from adapters.acl import acl_text, site_grants
-    from gridmodel.sitefile import load_site
+    from gridmodel.io.sitefile import load_site
 
     print(acl_text(site_grants(load_site(site_file), plant)), end="")

@@ -30,10 +30,10 @@ def agent(
 
     from adapters.endpoint import site_endpoint
     from controller import logs
-    from controller.distributed.agent import open_agent, reloaded_site
-    from controller.distributed.party import load_party
-    from controller.distributed.split import folder_name
-    from controller.loop.service import run_until_stopped
+    from controller.distributed.agent.daemon import open_agent, reloaded_site
+    from controller.distributed.agent.split import folder_name
+    from controller.distributed.transport.party import load_party
+    from controller.service import run_until_stopped
     from controller.state.database import state_folder
     from controller.web.address import host_and_port, read_token
 

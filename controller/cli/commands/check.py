@@ -26,8 +26,8 @@ def check(
     """Check a site file and its tables, and show what was read and what was assumed."""
     from adapters.devices import crash_notes
     from gridmodel.errors import InputError
-    from gridmodel.sitefile import build_site
-    from gridmodel.tomlfile import read_toml
+    from gridmodel.io.sitefile import build_site
+    from gridmodel.io.tomlfile import read_toml
 
     if broker and not live:
         raise InputError("--broker: only --live uses a broker; add --live")
@@ -49,7 +49,7 @@ def check(
             {"site": site.name, **counts, "signals": signals, "assumed": assumed, "after_crash": after_crash}
         )
     if live:
-        from controller.listen import listen
+        from controller.cli.listen import listen
 
         raise typer.Exit(listen(site, broker, seconds, as_json))
 
@@ -65,7 +65,7 @@ def _counts(site: "Site") -> dict[str, int]:
 
 def _signals(site: "Site") -> dict[str, str]:
     """A line on each signal that the site file names: its span and range, or its live source."""
-    from gridmodel.sitesignals import signal_places
+    from gridmodel.io.sitesignals import signal_places
 
     named = [name for name, _ in signal_places((site.tariff, *site.microgrids))]
     shapes = [shape for shape in (site.feeder.shapes if site.feeder else ()) if isinstance(shape, str)]

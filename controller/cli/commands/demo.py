@@ -67,7 +67,7 @@ def demo(
                 console.print(f"{summary.time.astimezone(site.zone):%a %H:%M}  {progress_line(summary)}")
 
         if distributed:
-            from controller.distributed.demo import run_distributed_demo
+            from controller.demo.distributed import run_distributed_demo
 
             result = asyncio.run(run_distributed_demo(site, count, pace, show))
         else:

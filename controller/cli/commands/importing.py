@@ -26,8 +26,8 @@ def import_network(
     """Turn a network file into buses.csv and branches.csv, and name what cannot be modelled."""
     import tomli_w
 
-    from gridmodel.importers.conversion import convert
-    from gridmodel.textfile import write_new
+    from gridmodel.io.importers.conversion import convert
+    from gridmodel.io.textfile import write_new
 
     result = convert(file, substation, ohms, kw)
     has_site = (folder / "site.toml").exists()

@@ -18,7 +18,7 @@ def init(
 ) -> None:
     """Write an example site, ready to plan. No file is overwritten."""
     from gridmodel.examples import example_files
-    from gridmodel.textfile import write_new
+    from gridmodel.io.textfile import write_new
 
     files = example_files(example)
     write_new(folder, files)

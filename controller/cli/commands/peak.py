@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from controller.cli.commands.orders import NEEDS_TOKEN, Address
+from controller.cli.commands.operate import NEEDS_TOKEN, Address
 from controller.cli.daemon_options import OfShadow, StateFolder
 from controller.cli.options import OPERATE, AsJson, print_json
 from controller.web.address import DEFAULT
@@ -72,9 +72,9 @@ def _stored(
 ) -> dict[str, Any]:
     from datetime import UTC, datetime
 
+    from controller.control.metering.peaks import peak_key, peaks_document
     from controller.state.database import database_path, state_folder
     from controller.state.memory import recall_peaks
-    from controller.state.peaks import peak_key, peaks_document
     from controller.state.store import editing, reading
     from gridmodel import load_site
 

@@ -29,7 +29,7 @@ def release(
     from adapters.mqtt import Connection
     from adapters.protocol import ONLINE, Topics
     from gridmodel.errors import InputError, quoted, suggestion
-    from gridmodel.sitefile import load_site
+    from gridmodel.io.sitefile import load_site
 
     site = load_site(site_file)
     endpoint, names = site_endpoint(site, broker), list(dict.fromkeys(microgrids or site.index))

@@ -25,8 +25,8 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Compute a recorded decision again, and explain it. By default, the last one."""
+    from controller import replay as replaying
     from controller.logs import printable
-    from controller.state import replay as replaying
     from controller.state.database import state_folder
     from controller.state.store import reading, recorded_path
     from gridmodel import InputError, load_site

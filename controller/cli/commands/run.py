@@ -27,8 +27,8 @@ def run(
 
     from adapters.endpoint import site_endpoint
     from controller import logs
-    from controller.loop.daemon import Daemon
-    from controller.loop.service import run_until_stopped, wired
+    from controller.daemon.daemon import Daemon
+    from controller.service import run_until_stopped, wired
     from controller.state.database import state_folder
     from controller.web.address import host_and_port, read_token
     from gridmodel import load_site

@@ -21,11 +21,11 @@ def split(
     ] = False,
 ) -> None:
     """Write a folder for each party, with only its own data, and the broker's ACL. No file is overwritten."""
-    from controller.distributed.party import PARTY_FILE
-    from controller.distributed.split import ACL_FILE, party_files
-    from gridmodel.sitefile import build_site
-    from gridmodel.textfile import write_new
-    from gridmodel.tomlfile import read_toml
+    from controller.distributed.agent.split import ACL_FILE, party_files
+    from controller.distributed.transport.party import PARTY_FILE
+    from gridmodel.io.sitefile import build_site
+    from gridmodel.io.textfile import write_new
+    from gridmodel.io.tomlfile import read_toml
 
     parsed = read_toml(path)
     files = party_files(build_site(parsed, path), parsed, plant)

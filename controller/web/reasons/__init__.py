@@ -1,9 +1,9 @@
 """Why each battery does what it does: an order, a fallback, a limit or the price."""
 
+from controller.control.decision import Rung
+from controller.control.present import slot_in
 from controller.control.protection import Protection
-from controller.loop.decision import Rung
-from controller.loop.outlooks import slot_in
-from controller.loop.records import Status
+from controller.daemon.status import Status
 from controller.web.reasons.reason import IDLE_KW, Reason
 from controller.web.reasons.tracked import TrackedReasons
 from gridmodel.site import Site

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.planning.result import Plan
-from gridmodel.conditions import State
+from gridmodel.mpc import State
 from gridmodel.site import Site
 
 NEAR_KW = 0.05

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from controller.control.decision import Decision
 from controller.control.tracking import Mode
-from controller.loop.decision import Decision
 from controller.web.reasons.binding import Limit, current_limit, export_limit, import_limit, voltage_limit
 from controller.web.reasons.reason import IDLE_KW, Reason
 from controller.web.regulation import feeder_caps_kw

@@ -4,9 +4,9 @@ from math import isfinite
 
 import numpy as np
 
+from controller.control.decision import Decision, Rung
 from controller.control.lease_book import DEADBAND
 from controller.control.tracking import Mode
-from controller.loop.decision import Decision, Rung
 from controller.web.reasons.binding import Binding
 from controller.web.reasons.limits import LimitReasons
 from controller.web.reasons.planned import PlannedReasons

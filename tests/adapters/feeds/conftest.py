@@ -9,7 +9,7 @@ from aiohttp.test_utils import RawTestServer
 from adapters.clock import ManualClock
 from adapters.feeds.service import Feeds
 from gridmodel import load_site
-from tests.replies import as_bytes
+from tests.responses import as_bytes
 from tests.sites import START, write_site
 
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from gridmodel import InputError
 from tests.brokers import until
-from tests.replies import HOUR, T0, iso, spoiled
+from tests.responses import HOUR, T0, iso, spoiled
 from tests.sites import START
 
 GOOD = {"t": [iso(0), iso(1), iso(2)], "v": [1, 2, 3]}

@@ -3,7 +3,7 @@ from datetime import timedelta
 
 import pytest
 
-from tests.replies import iso
+from tests.responses import iso
 from tests.sites import START
 
 

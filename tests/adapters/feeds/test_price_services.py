@@ -5,7 +5,7 @@ import pytest
 
 from adapters.feeds.service import refresh_once
 from gridmodel import InputError, load_site
-from tests.replies import HOUR, T0, acknowledgement, auction, iso, period, publication, rate
+from tests.responses import HOUR, T0, acknowledgement, auction, iso, period, publication, rate
 from tests.sites import START, write_site
 
 

@@ -13,10 +13,10 @@ from adapters.feeds.service import refresh_once
 from adapters.feeds.topic import TopicFeed
 from adapters.mqtt import Connection, Message
 from gridmodel import load_site
-from gridmodel.sitefile import build_site
+from gridmodel.io.sitefile import build_site
 from gridmodel.slots import SlotGrid
 from tests.brokers import Mosquitto, until
-from tests.replies import T0, as_bytes, iso, spoiled
+from tests.responses import T0, as_bytes, iso, spoiled
 from tests.sites import CASES, START, write_site
 
 PRICES = [{"from": iso(0), "until": iso(1), "price": 0.1}, {"from": iso(1), "until": iso(3), "price": 0.2}]

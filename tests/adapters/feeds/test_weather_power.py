@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from adapters.feeds.power import solar_kw, wind_kw
 from adapters.feeds.queries import base_url
 from gridmodel import InputError
-from gridmodel.replies.openmeteo import open_meteo_weather
+from gridmodel.io.responses.openmeteo import open_meteo_weather
 from gridmodel.settings.forecast import Location
 from gridmodel.settings.sources import Turbine, WeatherSource
-from tests.replies import T0, replaced, weather
+from tests.responses import T0, replaced, weather
 
 EQUATOR = Location(latitude=0, longitude=0)
 NOON = datetime(2026, 3, 20, 12, 7, 30, tzinfo=UTC).timestamp()  # the sun is overhead there

@@ -4,8 +4,8 @@ from datetime import timedelta
 
 import pytest
 
+from controller.control.monitoring.soc import SocMonitor
 from controller.control.protection import Protection
-from controller.control.soc import SocMonitor
 from gridmodel import Setpoint, Telemetry
 from gridmodel.settings.equipment import Battery
 from simulator.scenario import SocDrift, StuckSensor

@@ -7,13 +7,13 @@ from dataclasses import replace
 import pytest
 
 from adapters.mqtt import Connection
-from controller.distributed.agent import open_agent
-from controller.distributed.messages import OPERATOR
-from controller.distributed.party import load_party
-from controller.distributed.split import folder_name, party_files
-from controller.loop.service import running
-from gridmodel.textfile import write_new
-from gridmodel.tomlfile import read_toml
+from controller.distributed.admm.messages import OPERATOR
+from controller.distributed.agent.daemon import open_agent
+from controller.distributed.agent.split import folder_name, party_files
+from controller.distributed.transport.party import load_party
+from controller.service import running
+from gridmodel.io.textfile import write_new
+from gridmodel.io.tomlfile import read_toml
 from tests.brokers import Mosquitto, until
 from tests.relay import Relay
 from tests.stepped_plant import SteppedPlant

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from adapters.mqtt import Connection
-from controller.distributed.messages import OPERATOR
-from controller.distributed.planner import AdmmPlanner
+from controller.distributed.admm.messages import OPERATOR
+from controller.distributed.admm.planner import AdmmPlanner
 from controller.studies.closed_loop import closed_loop
 from gridmodel import InputError
 from tests.brokers import record, until
@@ -132,7 +132,7 @@ async def test_an_agent_that_starts_within_a_slot_gets_a_new_negotiation(site, a
 
 
 async def test_a_link_stops_when_its_other_end_does_not_hold_the_same_flow(site, agents, monkeypatch):
-    monkeypatch.setattr("controller.loop.leases.SIMULATED_ANSWER_SECONDS", 3)
+    monkeypatch.setattr("controller.daemon.dispatcher.SIMULATED_ANSWER_SECONDS", 3)
 
     def fate(topic, payload):
         word = json.loads(payload)

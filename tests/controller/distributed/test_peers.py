@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adapters.payloads import PayloadError
-from controller.distributed.messages import OPERATOR, Position, Stage
-from controller.distributed.planner import AdmmPlanner
-from controller.distributed.wire import Beacon, Letter, decode, encode
+from controller.distributed.admm.encoding import Beacon, Letter, decode, encode
+from controller.distributed.admm.messages import OPERATOR, Position, Stage
+from controller.distributed.admm.planner import AdmmPlanner
 from controller.planning.result import PlanningError
 from simulator.check import PlantModel
 from tests.variants import first_problem, variant

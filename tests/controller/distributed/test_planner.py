@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.distributed.planner import AdmmPlanner
-from controller.planning.blocks import leftover_value
-from controller.planning.methods import make_planner
+from controller.distributed.admm.planner import AdmmPlanner
+from controller.planners import make_planner
+from controller.planning.microgrids import leftover_value
 from controller.planning.problem import Problem
 from controller.studies.closed_loop import closed_loop
 from forecasting.forecasters import make_forecaster
 from gridmodel import InputError, load_site
-from gridmodel.conditions import Snapshot, Step
+from gridmodel.mpc import Snapshot, Step
 from simulator.check import PlantModel
 from simulator.outcome import Tally
+from tests.oracle import judge
 from tests.random_sites import random_site
 from tests.sites import CASES, battery, case_path, coopgrid, write_site
-from tests.umpire import judge
 from tests.variants import first_problem, variant
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())

@@ -3,7 +3,7 @@
 import json
 
 from adapters.mqtt import Connection
-from controller.distributed.processes import AgentProcesses
+from controller.demo.agent_processes import AgentProcesses
 from tests.brokers import Mosquitto
 from tests.sites import coopgrid
 from tests.stepped_plant import SteppedPlant

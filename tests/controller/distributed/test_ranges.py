@@ -6,23 +6,23 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.control.decision import Decision, Orders, Rung
+from controller.control.fallback import Ladder
 from controller.control.policy import planned_policy
-from controller.distributed.envelope import Envelope, EnvelopedModel
-from controller.distributed.messages import OPERATOR, Message, Room
-from controller.distributed.microgrid import MicrogridParty
-from controller.distributed.party import load_party
-from controller.distributed.planner import AdmmPlanner
-from controller.distributed.views import View, microgrid_site, microgrid_view
-from controller.distributed.wire import Letter, decode, encode
-from controller.loop.decision import Decision, Orders, Rung
-from controller.loop.ladder import Ladder
-from controller.planning.margins import feeder_margins
-from controller.planning.powerflow import Tree
+from controller.distributed.admm.encoding import Letter, decode, encode
+from controller.distributed.admm.messages import OPERATOR, Message, Room
+from controller.distributed.admm.microgrid import MicrogridParty
+from controller.distributed.admm.planner import AdmmPlanner
+from controller.distributed.admm.views import View, microgrid_site, microgrid_view
+from controller.distributed.agent.envelope import Envelope, EnvelopedModel
+from controller.distributed.transport.party import load_party
+from controller.planning.network.margins import feeder_margins
+from controller.planning.network.powerflow import Tree
 from controller.planning.problem import Problem
 from controller.planning.result import PlanningError
 from forecasting.forecasters import make_forecaster
 from gridmodel import Telemetry
-from gridmodel.conditions import Snapshot, State
+from gridmodel.mpc import Snapshot, State
 from simulator.gate import Bands, Command, Gate
 from simulator.outcome import Outcome
 from simulator.physics import Physics, Surroundings
@@ -84,7 +84,7 @@ async def test_agents_behind_one_meter_do_not_work_against_each_other(tmp_path, 
 async def test_without_the_operator_agents_keep_to_export_caps_agreed_beforehand(
     tmp_path, agents, monkeypatch
 ):
-    monkeypatch.setattr("controller.distributed.negotiators.BEACON_SECONDS", 0.05)
+    monkeypatch.setattr("controller.distributed.agent.negotiators.BEACON_SECONDS", 0.05)
     site = variant(tmp_path / "site", "overvoltage", hours=1, from_hour=11, control={"solve_seconds": 200})
     async with agents(site, without=[OPERATOR]) as group:
         never_heard, _ = await metered(group)

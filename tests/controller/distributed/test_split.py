@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from controller.distributed.messages import OPERATOR
-from controller.distributed.party import load_party
-from controller.distributed.split import party_files
+from controller.distributed.admm.messages import OPERATOR
+from controller.distributed.agent.split import party_files
+from controller.distributed.transport.party import load_party
 from gridmodel import InputError, load_site
-from gridmodel.textfile import write_new
-from gridmodel.tomlfile import read_toml
+from gridmodel.io.textfile import write_new
+from gridmodel.io.tomlfile import read_toml
 from tests.sites import battery, case_path, coopgrid, write_site
 
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.planning.methods import make_planner
+from controller.planners import make_planner
 from controller.planning.result import PlanningError
 from gridmodel import load_site
-from gridmodel.conditions import Outlook, Spread, State
+from gridmodel.mpc import Outlook, Spread, State
 from tests.sites import START, battery, write_site
 
 BOTH = pytest.mark.parametrize("method", ["sequential", "socp"])

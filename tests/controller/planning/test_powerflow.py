@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from controller.planning.powerflow import Tree, power_flow
+from controller.planning.network.powerflow import Tree, power_flow
 from gridmodel import load_site
 from tests.sites import CASES
 

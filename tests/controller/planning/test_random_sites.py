@@ -3,11 +3,11 @@
 import pytest
 
 import controller
-from controller.planning.blocks import leftover_value
+from controller.planning.microgrids import leftover_value
 from controller.planning.problem import Problem
-from gridmodel.conditions import State
+from gridmodel.mpc import State
+from tests.oracle import judge
 from tests.random_sites import random_site
-from tests.umpire import judge
 
 
 def assert_physical(site, plan):

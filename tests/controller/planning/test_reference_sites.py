@@ -6,8 +6,8 @@ import pytest
 
 import controller
 from gridmodel import load_site
+from tests.oracle import judge
 from tests.sites import CASES, case_path
-from tests.umpire import judge
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 

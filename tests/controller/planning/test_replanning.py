@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.planning.methods.sequential import SequentialPlanner
 from controller.planning.result import PlanningError
-from controller.planning.sequential import SequentialPlanner
-from gridmodel.conditions import Outlook, Spread, State
-from tests.umpire import judge
+from gridmodel.mpc import Outlook, Spread, State
+from tests.oracle import judge
 
 
 @pytest.fixture

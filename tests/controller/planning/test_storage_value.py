@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.planning.errors import NetLoad
-from controller.planning.methods import make_planner
+from controller.planners import make_planner
+from controller.planning.forecast_errors import NetLoad
 from controller.planning.problem import Problem
 from controller.planning.storage_value import LEVELS, StorageValue
 from gridmodel import load_site
-from gridmodel.conditions import Outlook, Spread, State
+from gridmodel.mpc import Outlook, Spread, State
 from gridmodel.storage import Storage
 from tests.sites import START, battery, write_site
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import controller
-from controller.planning.methods import make_planner
+from controller.planners import make_planner
 from gridmodel import load_site
-from gridmodel.conditions import Outlook, State
+from gridmodel.mpc import Outlook, State
 from tests.sites import START, battery, write_site
 
 BOTH = pytest.mark.parametrize("method", ["sequential", "socp"])

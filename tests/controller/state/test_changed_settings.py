@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 
 from adapters.clock import ManualClock
-from controller.loop.journal import Journal
-from controller.loop.records import SlotRecord
+from controller.control.records import SlotRecord
+from controller.daemon.event_log import Journal
 from controller.state.database import open_to_write
 from controller.state.memory import recall
 from controller.state.recorder import Recorder
 from controller.state.store import reading
 from forecasting.forecasters import make_forecaster
 from gridmodel import load_site
-from gridmodel.conditions import Snapshot
+from gridmodel.mpc import Snapshot
 from tests.sites import START, write_site
 
 MINUTE, DAY = timedelta(minutes=1), timedelta(days=1)

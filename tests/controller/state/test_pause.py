@@ -98,7 +98,7 @@ async def test_a_slow_database_starts_it_paused(started, file, monkeypatch):
     write_fact(file, "yes")
     answer = threading.Event()
     monkeypatch.setattr(Store, "fact", lambda *_: answer.wait(60) and "yes")
-    monkeypatch.setattr("controller.loop.daemon.READ_SECONDS", 0.05)
+    monkeypatch.setattr("controller.daemon.daemon.READ_SECONDS", 0.05)
     try:
         async with started() as rig:
             assert battery_kw(rig) == 0

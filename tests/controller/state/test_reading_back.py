@@ -11,7 +11,7 @@ import pytest
 from typer.testing import CliRunner
 
 from controller.cli.main import app
-from controller.loop.decision import Rung
+from controller.control.decision import Rung
 from gridmodel import InputError, load_site
 from tests.brokers import Mosquitto
 from tests.daemons import bench

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from adapters.protocol import Tick, Topics, encode
 from controller.cli.main import app
-from controller.loop.service import wired
+from controller.service import wired
 from controller.state.database import open_to_write
 from controller.state.store import Store, reading
 from controller.web.server import serve
@@ -71,7 +71,7 @@ def test_a_simulated_run_neither_reads_nor_writes_the_live_state(site, folder, b
     with contextlib.closing(Store(open_to_write(folder / "state.sqlite"))) as store:
         store.set_fact("paused", "yes")
     live, seen = (folder / "state.sqlite").read_bytes(), []
-    monkeypatch.setattr("controller.loop.service.run_until_stopped", one_slot)
+    monkeypatch.setattr("controller.service.run_until_stopped", one_slot)
     monkeypatch.setattr("controller.logs.configure", lambda: None)
     monkeypatch.setattr("signal.signal", lambda *_: None)
     run("run", site.path, "--broker", broker.url, flag)

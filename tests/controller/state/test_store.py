@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from controller.loop.records import Event, SlotRecord
+from controller.control.records import Event, SlotRecord
 from controller.state.database import MIGRATIONS, open_to_write
 from controller.state.memory import recall
 from controller.state.recorder import Recorder
 from controller.state.store import Store, reading
 from forecasting.forecasters import make_forecaster
 from gridmodel import InputError, load_site
-from gridmodel.conditions import Snapshot
+from gridmodel.mpc import Snapshot
 from tests.sites import START, write_site
 
 HOUR = timedelta(hours=1)

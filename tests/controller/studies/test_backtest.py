@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from controller.planning.methods import make_planner
+from controller.planners import make_planner
 from controller.studies import optimum as optimum_module
 from controller.studies.backtest import backtest
 from controller.studies.optimum import optimum
@@ -16,7 +16,7 @@ from controller.studies.span import Span, choose_span
 from controller.studies.variants import alone, with_window
 from controller.studies.workers import Workers
 from gridmodel import InputError, load_site
-from gridmodel.conditions import State
+from gridmodel.mpc import State
 from tests.simulator.small_sites import LINK
 from tests.sites import CASES, START, battery, case_path, write_site
 

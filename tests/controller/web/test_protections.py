@@ -62,7 +62,7 @@ def assert_firing(folder, metrics, alerts):
 async def test_one_microgrid_s_state_is_named_everywhere_and_the_site_stays_ready(
     served, pair, tmp_path, monkeypatch, state, values, mode, alerts
 ):
-    monkeypatch.setattr("controller.loop.overview.SHOW_SECONDS", 0.02)
+    monkeypatch.setattr("controller.web.home_assistant.SHOW_SECONDS", 0.02)
     async with served(pair) as rig:
         shown, topics = {}, Topics(pair.name)
         for topic in topics.overview(), topics.overview("a"):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from controller.planning.methods import make_planner
+from controller.planners import make_planner
 from controller.planning.result import PlanningError
 from controller.web.series import series_document
 from gridmodel import load_site

@@ -7,16 +7,16 @@ from math import inf
 import numpy as np
 import pytest
 
+from controller.control.decision import Orders
 from controller.control.headroom import FixedHeadroom
-from controller.loop.decision import Orders
-from controller.loop.records import DeviceStatus, Status
-from controller.loop.step import ControlStep
-from controller.planning.methods import make_planner
+from controller.control.step import ControlStep
+from controller.daemon.status import DeviceStatus, Status
+from controller.planners import make_planner
 from controller.web.reasons import reasons
 from controller.web.regulation import regulations
 from forecasting.forecasters import make_forecaster
 from gridmodel import Telemetry, load_site
-from gridmodel.conditions import Snapshot, Spread
+from gridmodel.mpc import Snapshot, Spread
 from simulator.check import PlantModel
 from tests.sites import START, battery, write_site
 

@@ -16,7 +16,8 @@ from typer.testing import CliRunner
 from yarl import URL
 
 from controller.cli.main import app
-from controller.web import guard, server
+from controller.web import access as guard
+from controller.web import server
 from controller.web.address import host_and_port, read_token
 from gridmodel import InputError
 from tests.daemons import bench

@@ -2,9 +2,9 @@
 
 import pytest
 
+from gridmodel.io.tables.series import SeriesFile, on_slots, own_grid
 from gridmodel.settings.series import FileSource
 from gridmodel.slots import SlotGrid
-from gridmodel.tables.series import SeriesFile, on_slots, own_grid
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridmodel import InputError
-from gridmodel.tables.units import unit_in
+from gridmodel.io.tables.units import unit_in
 from tests.gridmodel.tables.texts import BERLIN, hourly, slots, table
 
 CLEAN = "time,load_kw\n2026-01-13T10:00:00Z,1.5\n2026-01-13T11:00:00Z,-0.25\n2026-01-13T12:00:00Z,1200.5\n"

@@ -1,0 +1,1 @@
+"""State estimation: the feeder loads that nobody measures, from the measured voltages."""

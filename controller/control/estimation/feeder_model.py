@@ -1,0 +1,99 @@
+"""The feeder's voltages and limits just now, linearised in its load shapes and the substation's voltage."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.planning.network.powerflow import PowerFlow, Tree, power_flow
+from gridmodel.arrays import Floats, Ints, Phasors
+from gridmodel.feeder import Feeder
+from gridmodel.mpc import Outlook, Snapshot
+from gridmodel.site import Site
+
+REACH = 1.2  # on what the microgrids can move, for what the linear model leaves out
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """K limits: the buses' lower voltages, their upper ones, then the rated currents both ways."""
+
+    voltage_pu: Floats  # (B,)
+    voltage_slope: Floats  # (B, S + 1) in each shape, then in the substation's voltage
+    excess: Floats  # (K,) in the limit's own unit; negative while it holds
+    slope: Floats  # (K, S + 1)
+    reach: Floats  # (K,) how much the microgrids could add to the excess
+    kinds: list[Ints]  # the limits of each kind
+
+
+class FeederModel:
+    def __init__(self, site: Site, feeder: Feeder) -> None:
+        self._site, self._feeder, self.tree = site, feeder, Tree(feeder)
+        buses = len(feeder.buses)
+        self._shape_kva = np.zeros((buses, len(feeder.shapes)), dtype=complex)  # (B, S)
+        self._shape_kva[np.arange(buses), feeder.shape_of] = feeder.p_kw + 1j * feeder.q_kvar
+        self._drop_pu = self.tree.drop(self._shape_kva.conj()).real
+        self.heavier: Floats = np.sign(self._drop_pu.sum(axis=0))  # (S,) -1 for a shape of generators
+        self._rated = np.flatnonzero(np.isfinite(feeder.max_amps))
+        self._carried_kva = self.tree.below(self._shape_kva)[self._rated]
+        self._kvar_per_kw = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
+        link_kw = np.tile([link.max_kw for link in site.links], 2)
+        self._link_kw = np.bincount(site.link_ends.ravel(), link_kw, len(site.microgrids))
+        ends = np.cumsum([0, buses, buses, 2 * len(self._rated)])
+        self._kinds = [np.arange(ends[k], ends[k + 1]) for k in range(3) if ends[k] < ends[k + 1]]
+
+    def around(self, outlook: Outlook, seen: Snapshot) -> Linearised | None:
+        """Under the first slot's shapes and the microgrids' present powers. None with no power flow."""
+        site, tree, settings = self._site, self.tree, self._feeder.settings
+        load_kw, grid_kw = outlook.load_kw[:, 0], self._grid_kw(outlook, seen)
+        drawn = self._shape_kva @ outlook.shapes[:, :1].astype(complex)
+        np.add.at(drawn[:, 0], site.bus_of, grid_kw + 1j * load_kw * self._kvar_per_kw)
+        flow = power_flow(tree, drawn)
+        if flow is None:
+            return None
+
+        lowest_kw = load_kw - outlook.renewable_kw[:, 0] - site.batteries.max_discharge_kw - self._link_kw
+        highest_kw = load_kw + site.batteries.max_charge_kw + self._link_kw
+        moves_kw = np.clip([highest_kw, lowest_kw], *site.grid_limits_kw) - grid_kw
+        moved = np.zeros((len(drawn), 2), dtype=complex)  # all importing their most, and exporting it
+        np.add.at(moved, site.bus_of, REACH * np.clip(moves_kw.T, [0, -np.inf], [np.inf, 0]))
+
+        voltage_pu = np.abs(flow.voltage[:, 0])
+        # Constant-power loads draw more as the voltage falls. This gain is exact for a single line.
+        gain = 1 / np.maximum(2 * voltage_pu - tree.source_pu, 0.5)[:, None]
+        voltage_slope = gain * np.column_stack([-self._drop_pu, voltage_pu])
+        swing_pu = gain * np.abs(tree.drop(moved).real)
+        parts = [
+            (settings.v_min_pu - voltage_pu, -voltage_slope, swing_pu[:, 0]),
+            (voltage_pu - settings.v_max_pu, voltage_slope, swing_pu[:, 1]),
+        ]
+        if len(self._rated):
+            parts += [self._currents(flow, move) for move in tree.below(moved).T]
+        excess, slope, reach = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return Linearised(voltage_pu, voltage_slope, excess, slope, reach, self._kinds)
+
+    def _currents(self, flow: PowerFlow, moved_kva: Phasors) -> tuple[Floats, Floats, Floats]:
+        """The excess, slope and reach of each rated branch, along the power that it carries after a move."""
+        rated = self._rated
+        voltage = flow.voltage[rated, 0]
+        now_kva = voltage * flow.current[rated, 0].conj()
+        then_kva = now_kva + moved_kva[rated]
+        along = np.exp(-1j * np.angle(then_kva)) * self.tree.amps_per_unit / np.abs(voltage)
+        amps = (along * now_kva).real
+        slope = np.column_stack([(along[:, None] * self._carried_kva).real, -amps / np.abs(voltage)])
+        return amps - self._feeder.max_amps[rated], slope, np.maximum((along * then_kva).real - amps, 0.0)
+
+    def _grid_kw(self, outlook: Outlook, seen: Snapshot) -> Floats:
+        """(N,): what each meter shows, or else the sum of its parts."""
+        site = self._site
+        grid_kw: Floats = outlook.load_kw[:, 0] - outlook.renewable_kw[:, 0]
+        for name, reading in seen.readings.items():
+            n = site.index[name]
+            if reading.grid_kw is not None:
+                grid_kw[n] = reading.grid_kw
+                continue
+            if reading.renewable_kw is not None:
+                grid_kw[n] = outlook.load_kw[n, 0] - reading.renewable_kw
+            grid_kw[n] += reading.battery_kw or 0.0
+            for link in site.links_of(name):
+                grid_kw[n] += reading.links.get(link.name, 0.0) * (1 if link.source == name else -1)
+        return grid_kw

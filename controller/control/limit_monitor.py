@@ -1,0 +1,97 @@
+"""The limit monitor: what the fast loop cannot hold by itself calls for a new plan within the slot."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from controller.control.backoff import LONGEST_PAUSE_SECONDS, Backoff
+from controller.control.decision import Decision
+from controller.control.protection import Protection
+from controller.control.tracking import MODES, Mode
+from gridmodel.site import Site
+
+# Past these, a departure is no longer meter noise.
+GRID_TOLERANCE = 0.02  # of the limit
+GRID_TOLERANCE_KW = 0.1
+VOLTAGE_TOLERANCE_PU = 0.001
+
+
+class Guard:
+    """Each alarm has a backoff of its own, so that one that no plan cures delays no other."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._backoffs: dict[str, tuple[datetime, Backoff]] = {}  # with when the alarm was last raised
+
+    def due(self, chosen: Decision, tracked: Decision) -> str | None:
+        """The first alarm that may ask for a plan now. That plan counts as a try for every alarm."""
+        now, forgotten = tracked.seen.time, timedelta(seconds=LONGEST_PAUSE_SECONDS / 4)
+        alarms = list(self.alarms(chosen, tracked))
+        if not (alarms or self._backoffs):
+            return None
+        kept = {
+            a: entry for a, entry in self._backoffs.items() if a in alarms or abs(now - entry[0]) < forgotten
+        }
+        self._backoffs = kept | {a: (now, kept[a][1] if a in kept else Backoff()) for a in alarms}
+        due = [alarm for alarm in alarms if self._backoffs[alarm][1].allows(now)]
+        for alarm in due:
+            self._backoffs[alarm][1].tried()
+            self._backoffs[alarm][1].rest_from(now)
+        return due[0] if due else None
+
+    def alarms(self, chosen: Decision, tracked: Decision) -> Iterator[str]:
+        """Where the present readings take a limit further out than they did when `chosen` was decided."""
+        site, expected, verdict = self._site, chosen.verdict, tracked.verdict
+        if tracked.rejected:
+            yield "the plant model rejects the planned step"
+        if expected is None or verdict is None or tracked.modes is None or chosen.modes is None:
+            return
+        yield from (f"{name} is past {key}" for name, key, _ in overloads(site, tracked, chosen))
+        if site.links:  # a neighbour may spare the battery
+            pressed = (tracked.modes == MODES.index(Mode.GRID_LIMIT)) & (chosen.modes != tracked.modes)
+            pressed[[site.index[name] for name, *_ in overloads(site, tracked)]] = True
+            linked = np.intersect1d(np.flatnonzero(pressed), site.link_ends)
+            yield from (f"{site.microgrids[n].name} has reached a grid limit" for n in linked)
+        if not (feeder := site.feeder):
+            return
+        readings = {name: r for name, r in tracked.seen.readings.items() if name not in tracked.bad_sensors}
+        measured_pu = np.array(
+            [getattr(readings.get(name), "voltage_pu", None) for name in site.index], dtype=float
+        )
+        for key, sign in ("v_min_pu", -1), ("v_max_pu", 1):
+            limit_pu = sign * getattr(feeder.settings, key)
+            allowed_pu = np.fmax(limit_pu, sign * expected.voltage_pu) + VOLTAGE_TOLERANCE_PU
+            for n in np.flatnonzero(sign * measured_pu > allowed_pu[site.bus_of]):
+                yield f"{site.microgrids[n].name} measures past {key}"
+            over_pu = sign * verdict.voltage_pu - allowed_pu
+            if (over_pu > 0).any():
+                yield f"bus {feeder.buses[np.nanargmax(over_pu)]} heads past {key}"
+        if len(verdict.tolerated) > len(expected.tolerated):
+            yield "one more limit is broken than was planned"
+
+
+def overloads(
+    site: Site, tracked: Decision, before: Decision | None = None
+) -> Iterator[tuple[str, str, float]]:
+    """The meters that stay past a grid limit, or got worse since `before`: microgrid, key and kW."""
+    if tracked.verdict is None or not tracked.verdict.tolerated:
+        return
+    for key, sign, limit_kw in zip(
+        ("max_export_kw", "max_import_kw"), (-1, 1), site.grid_limits_kw, strict=True
+    ):
+        allowed_kw = sign * limit_kw
+        if before and before.verdict:
+            allowed_kw = np.maximum(allowed_kw, sign * before.verdict.grid_kw)
+        allowed_kw = allowed_kw + np.maximum(GRID_TOLERANCE * np.abs(allowed_kw), GRID_TOLERANCE_KW)
+        grid_kw = sign * tracked.verdict.grid_kw
+        for n in np.flatnonzero((grid_kw > allowed_kw) & tracked.state.controllable):
+            yield site.microgrids[n].name, key, float(grid_kw[n] - sign * limit_kw[n])
+
+
+def protections_in(site: Site, tracked: Decision) -> Iterator[tuple[str, Protection, str]]:
+    """The protective states that only the check can see: microgrid, state and cause."""
+    for name, key, kw in overloads(site, tracked):
+        yield name, Protection.OVERLOAD, f"it is {kw:.3g} kW past {key}, and its battery cannot hold that"
+    for name, text in tracked.bad_sensors.items():
+        yield name, Protection.VOLTAGE_SENSOR, text.replace(name, "it", 1)

@@ -1,0 +1,1 @@
+"""Each slot's measured means, its bill, and the month's peak."""

@@ -1,0 +1,57 @@
+"""The month's peak import at each meter: how it is keyed, named and shown."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from controller.control.records import Peaks, SlotRecord
+from gridmodel.errors import InputError, quoted, suggestion
+from gridmodel.site import Site
+
+MAX_PEAK_KW = 1e9
+
+
+def peak_keys(site: Site, time: datetime) -> dict[str, tuple[int, str]]:
+    """For each of the site's meters by name, its key in `Peaks` for the month that holds `time`."""
+    month = int(site.billing_months(site.grid.window(time, 1))[0])
+    if site.metered_at_substation:
+        return {"substation": (month, "")}
+    return {name: (month, name) for name in site.index}
+
+
+def peak_key(site: Site, time: datetime, meter: str | None, kw: float) -> tuple[int, str]:
+    """The key under which an operator's peak goes, if it is valid. The only meter need not be named."""
+    keys = peak_keys(site, time)
+    if not 0 <= kw <= MAX_PEAK_KW:
+        raise InputError(f"a peak is an import of 0 to {MAX_PEAK_KW:g} kW, not {kw:g}")
+    if meter is None and len(keys) == 1:
+        return next(iter(keys.values()))
+    if meter not in keys:
+        cause = "name a meter" if meter is None else f"no meter is named {quoted(meter)}"
+        raise InputError(f"{cause}{suggestion(meter or '', keys) or '; the site has ' + ', '.join(keys)}")
+    return keys[meter]
+
+
+def peaks_document(site: Site, time: datetime, peaks: Peaks) -> dict[str, object]:
+    return {
+        "month": f"{site.grid.floor(time).astimezone(site.zone):%Y-%m}",
+        "peak_kw": {name: peaks.get(key, 0.0) for name, key in peak_keys(site, time).items()},
+    }
+
+
+def peaks_in(site: Site, records: Sequence[SlotRecord]) -> Peaks:
+    """The last month's peaks as these slots show them, for a meter that is new since `metered_at` changed.
+
+    A feeder's substation also carries loads that no slot records, so its peak cannot be known.
+    """
+    if not records or (site.metered_at_substation and site.feeder):
+        return {}
+    months = site.billing_months(pd.DatetimeIndex([record.start for record in records]))
+    import_kw = np.array([r.grid_kw * min(r.hours / site.grid.hours, 1.0) for r in records])
+    if site.metered_at_substation:
+        import_kw = import_kw.sum(axis=1, keepdims=True)
+    highest_kw = np.nan_to_num(import_kw[months == months[-1]]).max(axis=0).tolist()
+    keys = peak_keys(site, records[-1].start).values()
+    return {key: kw for key, kw in zip(keys, highest_kw, strict=True) if kw > 0}

@@ -1,0 +1,1 @@
+"""Device health: small checks between the validated readings and the control step."""

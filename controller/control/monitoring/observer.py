@@ -1,0 +1,121 @@
+"""From validated readings and the leases in force to the snapshot that control works from."""
+
+from collections.abc import Iterator, Mapping
+from datetime import datetime, timedelta
+
+from controller.control.lease_book import LeaseBook
+from controller.control.monitoring.net_load import NetLoadFilter
+from controller.control.monitoring.soc import SocMonitor
+from controller.control.monitoring.tracking_monitor import Trust
+from controller.control.protection import RELEASING, Protection
+from gridmodel.messages import Setpoint, Telemetry
+from gridmodel.mpc import Snapshot
+from gridmodel.plausibility import Judgement, Problem
+from gridmodel.site import Site
+
+STEADY_GRID = timedelta(seconds=60)  # after an outage
+AT_LIMIT, AT_LIMIT_KW = 0.95, 0.03  # a renewable this near to its limit may have more to give
+
+
+def is_at_limit(reading: Telemetry, limit_kw: float | None) -> bool:
+    """Whether the renewable reading shows the limit in force, not the weather."""
+    kw = reading.renewable_kw
+    return kw is not None and limit_kw is not None and kw >= AT_LIMIT * limit_kw - AT_LIMIT_KW
+
+
+class Observer:
+    """The daemon and the backtest each keep one. In a `shadow`, no lease reaches a device."""
+
+    def __init__(self, site: Site, shadow: bool = False) -> None:
+        self.book, self.trust = LeaseBook(site), Trust(site)
+        self.judged: dict[str, Judgement] = {}  # as told, with what is known of an outage
+        self._site, self._shadow = site, shadow
+        self._filters = {name: NetLoadFilter(site, name) for name in site.index}
+        self._socs = {
+            m.name: SocMonitor(m.battery, 2 * site.grid.length) for m in site.microgrids if m.battery
+        }
+        self._readings: dict[str, Telemetry] = {}
+        self._curtailed: set[str] = set()
+        self._unconfirmed_kw: dict[str, float] = {}
+        self._grid_back_at: dict[str, datetime | None] = {}  # None: not yet
+
+    def sent(self, setpoints: Mapping[str, Setpoint]) -> None:
+        self.book.enter(setpoints)
+        for name, setpoint in {}.items() if self._shadow else setpoints.items():
+            self._filters[name].commanded(setpoint)
+
+    def observe(self, now: datetime, judgements: Mapping[str, Judgement]) -> list[tuple[str, str]]:
+        """Take in the latest readings. Gives each microgrid that has now strayed from its lease, and how."""
+        before, self.judged = self.judged, {n: self._after_outage(n, j, now) for n, j in judgements.items()}
+        self.trust.retry(now)
+        strayed: list[tuple[str, str]] = []
+        for name, judged in self.judged.items():
+            if judged.reading is None:
+                self._readings.pop(name, None)
+            elif name not in self._readings or judged != before[name]:
+                strayed += [(name, text) for text in self._take(name, judged.reading, judged.problems)]
+        return strayed
+
+    def snapshot(self, now: datetime) -> Snapshot:
+        heard, socs = self._readings.keys(), self._socs.items()
+        return Snapshot(
+            time=now,
+            readings=self.trust.amended(self._readings),
+            curtailed=frozenset(self._curtailed & heard),
+            blocked_links=self.trust.blocked_links,
+            own_mode=frozenset(filter(self._is_released, heard)),
+            at_floor=frozenset(name for name, soc in socs if soc.at_floor),
+            at_ceiling=frozenset(name for name, soc in socs if soc.at_ceiling),
+            taking_kw={name: kw for name, kw in self.trust.taking_kw.items() if name in heard},
+            unconfirmed_kw={name: kw for name, kw in self._unconfirmed_kw.items() if kw and name in heard},
+        )
+
+    def available(self, seen: Snapshot) -> object:
+        """The devices and links that a plan can count on. It is invalid once they change."""
+        return set(seen.readings), seen.released(self._site).tolist(), seen.blocked_links, self.trust.capped
+
+    def protections(self, name: str) -> dict[Protection, str]:
+        """The protective states that a microgrid is in, each with its cause."""
+        judged = self.judged.get(name, Judgement(None))
+        if judged.reading is None:
+            cause = "; ".join(map(str, judged.problems)) or "no reading has arrived"
+            return {Protection.OUTAGE if name in self._grid_back_at else Protection.NO_TELEMETRY: cause}
+        found = (self._socs[name].protections if name in self._socs else {}) | self.trust.protections.get(
+            name, {}
+        )
+        if Protection.FALLS_SHORT in found and (
+            over_kw := self.trust.overload_kw(name, self._readings[name])
+        ):
+            found[Protection.OVERLOAD] = f"it is {over_kw:.3g} kW past max_import_kw"
+        if self._filters[name].meter.is_stuck:
+            found[Protection.METER_STUCK] = "grid_kw stands still while the power changes"
+        return found
+
+    def _is_released(self, name: str) -> bool:
+        blind = self._filters[name].meter.is_stuck and self._readings[name].load_kw is None
+        return blind or not RELEASING.isdisjoint(self.protections(name))
+
+    def _after_outage(self, name: str, judged: Judgement, now: datetime) -> Judgement:
+        if any(problem.kind == "outage" for problem in judged.problems):
+            self._grid_back_at[name] = None
+        elif name in self._grid_back_at and judged.reading:
+            back_at = self._grid_back_at[name] = min(self._grid_back_at[name] or now, now)
+            if now - back_at < STEADY_GRID:
+                return Judgement(None, (Problem("outage", "grid_kw", "the grid is back after a failure"),))
+            del self._grid_back_at[name]
+        return judged
+
+    def _take(self, name: str, told: Telemetry, problems: tuple[Problem, ...]) -> Iterator[str]:
+        lease = None if self._shadow else self.book.leases.get(name)
+        if lease and told.time > lease.valid_until:
+            lease = None
+        curtailed = lease is not None and is_at_limit(told, lease.renewable_limit_kw)
+        (self._curtailed.add if curtailed else self._curtailed.discard)(name)
+        reading = self._filters[name].corrected(told, lease, curtailed)
+        self._unconfirmed_kw[name] = 0.0
+        if any(problem.kind == "balance" for problem in problems):
+            self._unconfirmed_kw[name] = max((told.load_kw or 0.0) - (reading.load_kw or 0.0), 0.0)
+        if soc := self._socs.get(name):
+            reading = soc.corrected(reading, lease)
+        self._readings[name] = reading
+        yield from self.trust.observe(name, reading, lease)

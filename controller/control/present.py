@@ -1,0 +1,111 @@
+"""Outlooks for when no forecast is made: an earlier one brought up to date, or the readings alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridmodel.arrays import Floats
+from gridmodel.mpc import Outlook, Snapshot
+from gridmodel.site import Site
+
+SHORTEST_HOURS = 1 / 3600
+LIFT, LIFT_OF_RATING = 0.25, 0.1  # how much more a curtailed source is asked for at each reading
+PROBE_HOURS = 3 / 60  # a command that lasts longer asks for less, as the grid covers a wrong guess meanwhile
+
+
+class NoForecastError(RuntimeError):
+    """There is no forecast, not even an old one."""
+
+
+def hours_left(site: Site, seen: Snapshot) -> float:
+    return max((site.grid.end(seen.time) - seen.time).total_seconds() / 3600, SHORTEST_HOURS)
+
+
+def slot_in(site: Site, outlook: Outlook, seen: Snapshot) -> int | None:
+    """The outlook's slot that holds the present, if it has one."""
+    slot = site.grid.number(seen.time) - int(site.grid.numbers(outlook.slots)[0])
+    return slot if 0 <= slot < len(outlook.slots) else None
+
+
+def brought_forward(site: Site, outlook: Outlook, seen: Snapshot, hours: float) -> Outlook:
+    """The outlook from the present slot on, whose first slot lasts `hours` and holds the readings.
+
+    Outside its window, its last slot stands for the present.
+    """
+    slot = slot_in(site, outlook, seen)
+    rest = outlook.part(slice(-1 if slot is None else slot, None))
+    load_kw, renewable_kw, lengths = rest.load_kw.copy(), rest.renewable_kw.copy(), rest.hours.copy()
+    _lay_readings(site, seen, load_kw, renewable_kw)
+    lengths[0] = hours
+    slots = site.grid.window(seen.time, len(lengths))
+    return replace(rest, slots=slots, hours=lengths, load_kw=load_kw, renewable_kw=renewable_kw)
+
+
+def present_slot(site: Site, outlook: Outlook, seen: Snapshot) -> Outlook:
+    """The outlook's one slot that stands for the present."""
+    if len(outlook.hours) == 1 and slot_in(site, outlook, seen) == 0:
+        return outlook
+    return brought_forward(site, outlook, Snapshot(seen.time), hours_left(site, seen)).part(slice(1))
+
+
+def as_read(site: Site, slot: Outlook, seen: Snapshot, hours: float) -> Outlook:
+    """One slot with the readings in it, lasting `hours`. A battery in its own mode counts as load."""
+    load_kw, renewable_kw = slot.load_kw.copy(), slot.renewable_kw.copy()
+    _lay_readings(site, seen, load_kw, renewable_kw)
+    for n in np.flatnonzero(seen.released(site)):
+        reading = seen.readings[name := site.microgrids[n].name]
+        # It may discharge only because the sun is held back. That counts as far as it is exported.
+        least_kw = min(reading.grid_kw or 0.0, 0.0) if name in seen.curtailed else -np.inf
+        load_kw[n] += max(reading.battery_kw or 0.0, least_kw)
+    return replace(slot, hours=np.array([hours]), load_kw=load_kw, renewable_kw=renewable_kw)
+
+
+def probing(site: Site, present: Outlook, seen: Snapshot) -> Outlook:
+    """A curtailed source shows what it has only when it is asked for more, so hope that it has more."""
+    renewable_kw, boldness = present.renewable_kw.copy(), min(PROBE_HOURS / present.hours[0], 1.0)
+    for name in seen.curtailed:
+        n, made_kw = site.index[name], seen.readings[name].renewable_kw or 0.0
+        lift_kw = LIFT * made_kw + LIFT_OF_RATING * site.batteries.max_charge_kw[n]
+        renewable_kw[n] = max(renewable_kw[n, 0], made_kw + boldness * lift_kw)
+    return replace(present, renewable_kw=renewable_kw)
+
+
+def from_readings(site: Site, seen: Snapshot) -> Outlook | None:
+    """One slot, for the rule alone: it has no prices. None when a power is not known even roughly."""
+    slots = site.grid.window(seen.time, 1)
+
+    def known(value: float | str | None, otherwise: float) -> Floats:
+        if value is None or (isinstance(value, str) and value not in site.signals):
+            return np.array([otherwise])
+        return site.signals.filled([value], slots)[0].ravel()
+
+    load_kw = np.array([known(microgrid.load_kw, np.nan) for microgrid in site.microgrids])
+    renewable_kw = np.array([known(m.pv_kw, 0.0) + known(m.wind_kw, 0.0) for m in site.microgrids])
+    shapes = np.array([known(shape, np.nan) for shape in (site.feeder.shapes if site.feeder else ())])
+    _lay_readings(site, seen, load_kw, renewable_kw)
+    if np.isnan(load_kw).any() or np.isnan(shapes).any():
+        return None
+    return Outlook(
+        slots=slots,
+        hours=np.array([hours_left(site, seen)]),
+        import_price=np.zeros(1),
+        export_price=np.zeros(1),
+        load_kw=load_kw,
+        renewable_kw=renewable_kw,
+        shapes=shapes.reshape(-1, 1),
+        estimated=np.ones(1, dtype=bool),
+    )
+
+
+def is_from_readings(outlook: Outlook) -> bool:
+    return len(outlook.slots) == 1 and bool(outlook.estimated[0]) and not outlook.import_price[0]
+
+
+def _lay_readings(site: Site, seen: Snapshot, load_kw: Floats, renewable_kw: Floats) -> None:
+    """A curtailed reading shows only that at least so much is available."""
+    for name, reading in seen.readings.items():
+        n = site.index[name]
+        if reading.load_kw is not None:
+            load_kw[n, 0] = reading.load_kw
+        if reading.renewable_kw is not None:
+            renewable_kw[n, 0] = max(reading.renewable_kw, renewable_kw[n, 0] * (name in seen.curtailed), 0.0)

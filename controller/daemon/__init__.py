@@ -1,0 +1,1 @@
+"""The control logic kept running: time, devices, leader election and the solver's process."""

@@ -1,0 +1,70 @@
+"""A forecaster under a deadline, and the threads that keep slow work off the event loop."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+import pandas as pd
+
+from controller.control.present import NoForecastError, brought_forward, hours_left, slot_in
+from forecasting.forecasters import Forecaster
+from gridmodel.mpc import Outlook, SlotMeans, Snapshot
+from gridmodel.site import Site
+
+MOST_LESSONS = 500
+SHORTEST_DEADLINE_SECONDS = 2.0  # a tight `solve_seconds` is meant for the solver
+T = TypeVar("T")
+
+
+def in_thread(work: Callable[[], T]) -> Future[T]:
+    """Unlike an executor's, this thread cannot keep the process from ending."""
+    result: Future[T] = Future()
+    result.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            result.set_result(work())
+        except Exception as error:
+            result.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return result
+
+
+class TimedForecaster:
+    """When the forecaster fails or is late, gives its last good outlook with the present readings in it."""
+
+    def __init__(self, site: Site, forecaster: Forecaster) -> None:
+        self.problem: str | None = None  # why the last outlook was not a fresh one
+        self._site, self._forecaster = site, forecaster
+        self._lessons: deque[SlotMeans] = deque(maxlen=MOST_LESSONS)
+        self._asked: Future[Outlook] | None = None
+        self._last_good: Outlook | None = None
+
+    def learn(self, means: SlotMeans) -> None:
+        """Never blocks: the lesson is taken with the next outlook."""
+        self._lessons.append(means)
+
+    def outlook(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Outlook:
+        seconds = max(self._site.control.solve_seconds, SHORTEST_DEADLINE_SECONDS)
+        try:
+            if self._asked and not self._asked.done():  # never a second thread behind one that hangs
+                raise TimeoutError
+            self._asked = in_thread(lambda: self._fresh(seen, slots))
+            self._last_good, self.problem = self._asked.result(seconds), None
+        except TimeoutError:
+            self.problem = f"the forecaster did not answer within {seconds:g} s"
+        except Exception as error:
+            self.problem = f"the forecaster failed: {error}"
+        else:
+            return self._last_good
+        if self._last_good is None or slot_in(self._site, self._last_good, seen) is None:
+            raise NoForecastError(self.problem)
+        return brought_forward(self._site, self._last_good, seen, hours_left(self._site, seen))
+
+    def _fresh(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Outlook:
+        while self._lessons:
+            self._forecaster.learn(self._lessons.popleft())
+        return self._forecaster.outlook(seen, slots)

@@ -1,0 +1,1 @@
+"""The ADMM algorithm, with no I/O."""

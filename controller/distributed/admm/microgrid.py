@@ -1,0 +1,257 @@
+"""A microgrid's side of one negotiation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.control.fallback_rule import Rule
+from controller.distributed.admm.disclosure import feeder_terms, reactive_kvar, size_kw
+from controller.distributed.admm.edge import Consensus, Edge
+from controller.distributed.admm.messages import (
+    OPERATOR,
+    SHARES,
+    Message,
+    Offer,
+    Position,
+    Report,
+    Ruling,
+    Scales,
+    Stage,
+    Terms,
+    rounded,
+)
+from controller.distributed.admm.microgrid_problem import Choice, MicrogridProblem
+from controller.distributed.admm.validation import absurd_agreement, absurd_word
+from controller.distributed.admm.views import View, neighbours, shares_grid_power, with_export_cap
+from controller.planning.evaluation import TOLERANCE, Physics, Replay, Schedule
+from controller.planning.links import Links
+from controller.planning.network.powerflow import Tree
+from controller.planning.problem import Problem
+from controller.planning.result import PlanningError
+from gridmodel.arrays import Floats
+from gridmodel.mpc import Outlook
+
+CLEARANCE = 1e-3, 0.03  # of its size: the first and the widest
+WILDEST = 1e6  # of its size: the operator's copy may stray far before it settles
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Where a microgrid's last negotiation ended, for the window that began with this slot number."""
+
+    slot: int
+    edges: Mapping[str, Consensus]  # by neighbour
+    kvar_slots: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Agreement:
+    replay: Replay
+    local_price: Floats
+    outlook: Outlook
+    ruling: Ruling
+    memory: Memory
+
+
+class MicrogridParty:
+    """`on_feeder`: the operator has a feeder. `rho`, for each kWh and kW, asks for the paper's plain form.
+
+    Its safe default exports no more than `standing_export_kw`.
+    """
+
+    def __init__(
+        self,
+        view: View,
+        on_feeder: bool,
+        memory: Memory | None,
+        rho: float | None = None,
+        standing_export_kw: float | None = None,
+    ) -> None:
+        site = view.site
+        self.name, self.round = site.microgrids[0].name, 0
+        self.agreement: Agreement | None = None
+        self.dropped: dict[str, str] = {}
+        self.edges: dict[str, Edge] = {}  # by neighbour, while open
+        self._view, self._on_feeder, self._rho = view, on_feeder, rho
+        self._standing_export_kw = standing_export_kw
+        self._own = Problem(site, view.state, view.outlook)
+        self._physics = Physics(self._own, Tree(None), Links(site))
+        self._problem, self._size_kw = MicrogridProblem(view), size_kw(self._own)
+        self._slot = site.grid.number(view.outlook.slots[0])
+        self._neighbours = neighbours(site, self.name)
+        self._ruling, self._told = Ruling(), set[int]()
+        self._said: dict[str, Position] = {}
+        self._offers: dict[int, tuple[Choice, dict[str, Consensus]]] = {}  # by round, with its edges then
+        self._recalled = self._recall(memory) if rho is None else {}
+        self._open_edges()
+
+    @property
+    def done(self) -> bool:
+        return self.agreement is not None
+
+    def speak(self) -> dict[str, Message]:
+        self.round += 1
+        first = self.round == 1
+        grid, links = self.edges.get(OPERATOR), [self.edges.get(peer) for peer in self._neighbours]
+        self.choice = choice = self._problem.choose(grid, links)
+        flows = dict(zip(self._neighbours, choice.schedule.sent_kw, strict=True)) | {OPERATOR: choice.grid_kw}
+        self._said = {peer: edge.position(flows[peer]) for peer, edge in self.edges.items()}
+        residuals = [edge.residuals() for edge in links if edge]
+        primal, dual = rounded(np.max([(0.0, 0.0), *residuals], axis=0)).tolist()
+        offer = None if self._ruling.stage is Stage.TALK else self._offer(grid, links)
+        report = Report(primal, dual, self._terms() if first else None, self._kvar(), offer)
+        return {
+            peer: Message(
+                self.round,
+                self._said.get(peer),
+                self.edges[peer].scales if first and peer in self.edges else None,
+                report if peer == OPERATOR else None,
+            )
+            for peer in (OPERATOR, *(peer for peer in self._neighbours if first or peer in self.edges))
+        }
+
+    def hear(self, heard: Mapping[str, Message]) -> None:
+        word = heard.get(OPERATOR)
+        if word is None or word.ruling is None:
+            raise PlanningError("the operator is silent")
+        if word.final:
+            self._conclude(word.round - 1, word.ruling)
+            self.round = word.round  # it may still have been waiting in the round before
+            return
+        if self.name in word.ruling.absent:
+            raise PlanningError("the operator has gone on without this microgrid")
+        self._ruling = word.ruling
+        if not all(0 <= slot < len(self._view.outlook.slots) for slot in word.ruling.kvar_slots):
+            raise PlanningError("the operator is refused: it asks about a slot outside the window")
+        if OPERATOR in self.edges:
+            # The operator has no position before it has heard one, so in the first round it takes ours.
+            theirs = replace(word, position=self._said[OPERATOR]) if self.round == 1 else word
+            if reason := self._take(OPERATOR, theirs, WILDEST * self._size_kw):
+                raise PlanningError(f"the operator is refused: {reason}")
+        for peer, link in zip(self._neighbours, self._view.site.links, strict=True):
+            if peer in self.edges:
+                present = peer in heard and peer not in word.ruling.absent
+                reason = self._take(peer, heard[peer], link.max_kw * 1.000001) if present else "it is silent"
+                if reason:
+                    self.dropped[peer] = reason
+                    del self.edges[peer]
+
+    def _take(self, peer: str, message: Message, most_kw: float) -> str | None:
+        """Average with a neighbour's position, or say why not."""
+        if message.position is None:
+            return "it has closed its end"
+        if reason := absurd_word(message, self._own, most_kw):
+            return reason
+        if self.round == 1 and message.scales:
+            self.edges[peer].open(self._said[peer], message.position, message.scales)
+        else:
+            self.edges[peer].meet(self._said[peer], message.position, self._ruling.stage is not Stage.TALK)
+        return None
+
+    def _recall(self, memory: Memory | None) -> dict[str, Consensus]:
+        """The last negotiation's edges, moved on to this window."""
+        if memory is None or not memory.edges:
+            return {}
+        shift, count = self._slot - memory.slot, len(self._view.outlook.slots)
+        length = len(next(iter(memory.edges.values())).kw)
+        if not 0 <= shift < length:
+            return {}
+        self._ruling = Ruling(
+            kvar_slots=tuple(t - shift for t in memory.kvar_slots if 0 <= t - shift < count)
+        )
+        slots = np.minimum(np.arange(count) + shift, length - 1)
+        return {peer: consensus.at(slots) for peer, consensus in memory.edges.items()}
+
+    def _open_edges(self) -> None:
+        site, state, outlook = self._view.site, self._view.state, self._view.outlook
+        still, tariff = np.zeros(len(outlook.slots)), site.weights.purchase * outlook.import_price
+        scales = Scales(self._size_kw, self._own.usual_price)
+        if shares_grid_power(site, self._on_feeder):
+            # The first price gives away the power that it was pulled towards, so that is a coarse level.
+            level_kw = self._size_kw * round(self._own.net_kw[0].mean() / self._size_kw)
+            self._open_edge(OPERATOR, still + level_kw, tariff * site.metered_at_substation, scales, True)
+        for k, (peer, link) in enumerate(zip(self._neighbours, site.links, strict=True)):
+            if state.max_link_kw[k] > 0:
+                bend = 2 * float(self._physics.links.loss_factor[k, 0])
+                line = replace(scales, bend=bend, loss_weight=site.weights.link_loss)
+                self._open_edge(peer, still, tariff, line, link.target == self.name)
+
+    def _open_edge(self, peer: str, kw: Floats, price: Floats, scales: Scales, buying: bool) -> None:
+        if self._rho is not None:
+            kw = price = np.zeros_like(kw)
+        elif last := self._recalled.get(peer):
+            kw, price, scales = last.kw, last.price, replace(scales, penalty=rounded(last.penalty))
+        self.edges[peer] = Edge(kw, price, scales, buying, self._rho)
+
+    def _terms(self) -> Terms:
+        warm = bool(self._recalled)
+        return feeder_terms(self._own, warm) if self._on_feeder else Terms(warm)
+
+    def _kvar(self) -> dict[int, float]:
+        fresh = sorted(set(self._ruling.kvar_slots) - self._told) if self._on_feeder else []
+        self._told.update(fresh)
+        return dict(zip(fresh, rounded(reactive_kvar(self._own)[fresh]).tolist(), strict=True))
+
+    def _offer(self, grid: Edge | None, links: list[Edge | None]) -> Offer:
+        wished = self.choice
+        held = replace(wished, schedule=replace(wished.schedule, sent_kw=self._problem.mean_flows(links)))
+        found = self._problem.offer(grid, links)
+        offered = found or held
+        self._offers = {n: kept for n, kept in self._offers.items() if n == self.round - 1}
+        self._offers[self.round] = offered, {peer: edge.agreed for peer, edge in self.edges.items()}
+        replay = self._replay(offered.schedule)
+        partners = tuple(peer for peer in self._neighbours if peer in self.edges)
+        fitting_slots = (
+            0 if found is None else self._fitting_slots(replay) if partners else len(wished.grid_kw)
+        )
+        if fitting_slots < len(wished.grid_kw):
+            least, most = (share * self._size_kw for share in CLEARANCE)
+            self._problem.clearance_kw = min(max(2 * self._problem.clearance_kw, least), most)
+        offer = Offer(rounded(replay.grid_kw[0]) if grid else None, partners, fitting_slots)
+        if self._ruling.stage is not Stage.RETREAT:
+            return offer
+        retreats = {share: self._retreated(offered, share) for share in SHARES}
+        first_kw = rounded(np.array([each.grid_kw[0, 0] for each in retreats.values()]))
+        most_share = max(
+            (share for share, each in retreats.items() if self._fitting_slots(each)), default=0.0
+        )
+        return replace(offer, retreat_kw=first_kw if grid else None, most_share=most_share)
+
+    def _fitting_slots(self, offered: Replay) -> int:
+        """How many slots pass before the offer breaks a limit that would hold with the links left free."""
+        wished = self.choice
+        lowest_kw, highest_kw = (limit[0] for limit in self._view.site.grid_limits_kw)
+        anyway = {limit: rows[0] for limit, rows in self._replay(wished.schedule).excess.items()}
+        anyway |= {"max_export_kw": lowest_kw - wished.grid_kw, "max_import_kw": wished.grid_kw - highest_kw}
+        tolerance = TOLERANCE["kW"]
+        broken = [(offered.excess[key][0] > tolerance) & (over <= tolerance) for key, over in anyway.items()]
+        return int(np.append(np.any(broken, axis=0), True).argmax())
+
+    def _replay(self, schedule: Schedule) -> Replay:
+        replay = self._physics.replay(schedule)
+        assert replay  # with no feeder there is always a power flow
+        return replay
+
+    def _retreated(self, offered: Choice, share: float) -> Replay:
+        """`share` of the way from the safe default, the rule that needs no solver, to the offer."""
+        if share == 1:
+            return self._replay(offered.schedule)
+        view, count = self._view, len(self._view.site.microgrids)
+        rule = Rule(with_export_cap(view.site, self._standing_export_kw))
+        default = rule.step(view.state, view.outlook, np.zeros(count), np.ones(count, dtype=bool))
+        schedule = Schedule(*(share * kw for kw in vars(offered.schedule).values()))
+        schedule.battery_kw[:, 0] += (1 - share) * default.battery_kw
+        schedule.curtail_kw[:, 0] += (1 - share) * default.curtail_kw
+        return self._replay(schedule)
+
+    def _conclude(self, number: int, ruling: Ruling) -> None:
+        if number not in self._offers or ruling.share not in SHARES:
+            raise PlanningError("the operator is refused: it agrees to an offer that was never made")
+        if reason := absurd_agreement(ruling, len(self._view.outlook.slots)):
+            raise PlanningError(f"the operator is refused: {reason}")
+        # The edges as they were at that offer: the agreement may have overtaken a neighbour's next word.
+        offered, edges = self._offers[number]
+        memory = Memory(self._slot, edges, ruling.kvar_slots)
+        replay = self._retreated(offered, ruling.share)
+        self.agreement = Agreement(replay, offered.local_price, self._view.outlook, ruling, memory)

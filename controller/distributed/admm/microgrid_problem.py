@@ -1,0 +1,134 @@
+"""A microgrid's own problem, (33), from the planner's blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.distributed.admm.edge import Edge
+from controller.distributed.admm.proximal import OwnProblem, add_edge, solved
+from controller.distributed.admm.views import View
+from controller.planning.directions import Directions
+from controller.planning.evaluation import Schedule
+from controller.planning.links import Links, add_links
+from controller.planning.meters import Metered, add_meters
+from controller.planning.microgrids import add_microgrids
+from controller.planning.problem import Rank
+from controller.planning.program import Program, Solution
+from controller.planning.qp import QpSolver
+from controller.planning.result import PlanningError
+from gridmodel.arrays import Floats
+
+MOST_TURNS = 20  # solves for fixing the directions of a battery or a meter
+
+
+@dataclass(frozen=True)
+class Choice:
+    schedule: Schedule
+    grid_kw: Floats  # (T,) its own
+    local_price: Floats  # (N, T)
+
+
+@dataclass(frozen=True)
+class _Solved:
+    program: Program
+    solution: Solution
+    choice: Choice
+
+
+class MicrogridProblem:
+    """Links are linearised afresh in each round, so they are exact once the flows stand still."""
+
+    def __init__(self, view: View) -> None:
+        weights = view.site.weights  # each end answers for half of the weight on a link's loss
+        halved = weights.model_copy(update={"link_loss": weights.link_loss / 2})
+        self.clearance_kw = 0.0  # talk from this far inside the grid limits, to leave room for an offer
+        self._site, self._view, self._links = replace(view.site, weights=halved), view, Links(view.site)
+        self._talking, self._offering = QpSolver(), QpSolver()  # each keeps the pattern of its own programs
+        self._lay_base(elastic=False)
+        self._directions, self._torn = Directions(2 * self._problem.noise_kw), False
+        self._local_price = np.zeros_like(view.outlook.load_kw)
+        self._local_price[0] = weights.purchase * view.outlook.import_price
+
+    def choose(self, grid: Edge | None, links: Sequence[Edge | None]) -> Choice:
+        """The best schedule at the edges' present prices and penalties. A link with no edge is closed."""
+        dearest = max((np.abs(edge.agreed.price).max() for edge in (grid, *links) if edge), default=0.0)
+        if not self._problem.elastic and dearest > self._problem.penalty(Rank.FINAL_SOC) / 2:
+            self._lay_base(elastic=True)  # a neighbour's limit may outrank one of these
+        found = self._solve(grid, links, held=False)
+        if found and not self._torn and not self._settled(found):
+            found = self._solve(grid, links, held=False)  # the two ways now share a slot; offers fix them
+        if found is None and self._directions.retreat():
+            found = self._solve(grid, links, held=False)
+        if found is None:
+            raise PlanningError("the QP solver found no solution; check the site for values far out of scale")
+        self._local_price = found.choice.local_price
+        return found.choice
+
+    def offer(self, grid: Edge | None, links: Sequence[Edge | None]) -> Choice | None:
+        """The same with each link held at the mean of its two ends, and nothing run both ways at once."""
+        for _ in range(MOST_TURNS):
+            found = self._solve(grid, links, held=True)
+            if found is None and not self._directions.retreat():
+                break
+            if found and self._settled(found):
+                return found.choice
+        return None
+
+    def mean_flows(self, links: Sequence[Edge | None]) -> Floats:
+        still = np.zeros(len(self._view.outlook.slots))
+        return np.array([edge.mean_kw if edge else still for edge in links]).reshape(-1, len(still))
+
+    def _settled(self, found: _Solved) -> bool:
+        settled = self._directions.settle(found.program, self._pairs, found.solution)
+        self._torn |= not settled
+        return settled
+
+    def _lay_base(self, elastic: bool) -> None:
+        state = self._view.state
+        own_peak = replace(state, peak_kw=state.peak_kw[:1])
+        self._problem = problem = OwnProblem(self._site, own_peak, self._view.outlook, elastic)
+        self._base = Program()
+        self._blocks = add_microgrids(self._base, problem)
+        self._pairs = {"battery": self._blocks.battery}
+        if not self._site.metered_at_substation:
+            lowest_kw, highest_kw = problem.grid_range_kw
+            metered = Metered.of(self._blocks.grid[:1], lowest_kw[:1], highest_kw[:1])
+            if flow := add_meters(self._base, problem, metered).flow:
+                self._pairs["meter"] = flow
+
+    def _solve(self, grid: Edge | None, links: Sequence[Edge | None], held: bool) -> _Solved | None:
+        problem, blocks, program = self._problem, self._blocks, self._base.fork()
+        hours, around_kw = problem.outlook.hours, self.mean_flows(links)
+        sent = add_links(program, problem, self._links, blocks.balance, around_kw, self._local_price).sent
+        for variables, edge, kw in zip(sent, links, around_kw, strict=True):
+            if edge is None or held:
+                program.lower[variables] = program.upper[variables] = kw
+            else:
+                add_edge(program, variables, edge, hours)
+        if grid:
+            add_edge(program, blocks.grid[0], grid, hours)
+        if self.clearance_kw and not held:
+            self._add_clearance(program)
+        self._directions.impose(program, self._pairs)
+        solution = solved(self._offering if held else self._talking, program, problem)
+        if solution is None:
+            if problem.elastic:
+                return None
+            self._lay_base(elastic=True)
+            return self._solve(grid, links, held)
+        values = solution.values
+        powers = blocks.battery.net(solution), values[blocks.curtail]
+        battery_kw, curtail_kw = (np.where(np.abs(kw) < problem.noise_kw, 0.0, kw) for kw in powers)
+        schedule = Schedule(battery_kw, curtail_kw, values[sent])
+        choice = Choice(schedule, values[blocks.grid[0]], blocks.local_price(problem, solution))
+        return _Solved(program, solution, choice)
+
+    def _add_clearance(self, program: Program) -> None:
+        grid, problem = self._blocks.grid[0], self._problem
+        price = problem.outlook.hours * problem.penalty(Rank.FINAL_SOC) / 4
+        for sign, limit_kw in zip((-1, 1), self._site.grid_limits_kw, strict=True):
+            if np.isfinite(limit_kw[0]):
+                rows = program.at_most.add(np.full(grid.shape, sign * limit_kw[0] - self.clearance_kw))
+                program.at_most.enter(rows, grid, sign)
+                program.at_most.enter(rows, program.variables(grid.shape, 0.0, np.inf, price), -1.0)

@@ -1,0 +1,273 @@
+"""The operator's side of one negotiation. It also chairs: it adds up the residuals and calls the end."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from controller.distributed.admm.allocation import Allocator
+from controller.distributed.admm.connections import Connections
+from controller.distributed.admm.edge import Edge
+from controller.distributed.admm.feeder_problem import FeederProblem
+from controller.distributed.admm.messages import (
+    SHARES,
+    Message,
+    Offer,
+    Position,
+    Report,
+    Room,
+    Ruling,
+    Scales,
+    Stage,
+    Terms,
+)
+from controller.distributed.admm.validation import absurd_report, absurd_word
+from controller.distributed.admm.views import View, shares_grid_power
+from controller.planning.evaluation import Replay
+from controller.planning.problem import Problem
+from controller.planning.result import Plan, PlanningError
+from gridmodel.arrays import Flags, Floats
+
+MOST_ROUNDS = 300
+LAST_TALK = 100  # where prices are negative the parties may circle for ever, until closing stops them
+CLOSING_ROUNDS = 5  # from the call to hurry to the last message
+PRIMAL, DUAL = 3e-3, 2e-4  # the residuals at which offers are first asked for
+# Each round eases them by this factor. After a warm start, the next slot's negotiation goes on refining.
+EASE_COLD, EASE_WARM = 1.035, 1.22
+PEAK_PATIENCE = 2.5  # under a demand charge a small gap in one slot is dear, so a cold start takes longer
+
+
+class OperatorParty:
+    """A microgrid that stays away is assumed to be at rest, by its `known` terms or else by the outlook.
+
+    With an `allocator`, the agreement gives each microgrid a range for its meter and a standing export cap.
+    """
+
+    def __init__(
+        self,
+        connections: Connections,
+        view: View,
+        known: Mapping[str, Terms],
+        most_rounds: int = MOST_ROUNDS,
+        rho: float | None = None,
+        allocator: Allocator | None = None,
+    ) -> None:
+        site = view.site
+        self.round, self.done = 0, False
+        self.dropped: dict[str, str] = {}
+        self.edges: dict[str, Edge] = {}  # by microgrid
+        self.agreed: Replay | None = None  # the feeder under the agreed draws
+        self.ruling, self.terms = Ruling(), dict(known)
+        self._connections, self._view, self._most_rounds, self._rho = connections, view, most_rounds, rho
+        self._own, self._index = Problem(site, view.state, view.outlook), site.index
+        self._trading = shares_grid_power(site, site.feeder is not None)
+        self._draw_kw = self._own.net_kw.copy()  # the last that each microgrid has named
+        self._said: dict[str, Position] = {}
+        self._most_share, self._allocator = 1.0, allocator
+        self._agreed_kw = self._draw_kw  # (N, T) the draws that the last ruling stands for
+        self._ease, self._last_talk = 1.0, float(most_rounds)
+        self._asked = self._asking = Stage.TALK  # in the round before this one, and in this one
+
+    def hurry(self) -> None:
+        """Time runs out: end within `CLOSING_ROUNDS`, on a first step that is safe if not the best."""
+        self._most_rounds = min(self._most_rounds, self.round + CLOSING_ROUNDS)
+
+    def hold_at_default(self) -> None:
+        """Agree to nothing but each microgrid's safe default."""
+        self._most_share = 0.0
+        self.hurry()
+
+    def speak(self) -> dict[str, Message]:
+        self.round += 1
+        self._asked, self._asking = self._asking, self.ruling.stage
+        self.done, self._said = self.ruling.stage is Stage.AGREED, {}
+        if self.edges and not self.done:
+            rows = {self._index[name]: edge for name, edge in self.edges.items()}
+            draw_kw = self._feeder.choose(rows, self._draw_kw)
+            self._said = {
+                name: edge.position(draw_kw[self._index[name]]) for name, edge in self.edges.items()
+            }
+        opening = self.round == 1 and self._trading
+        rulings = self._allocated(self._allocator) if self.done and self._allocator else {}
+        return {
+            name: Message(
+                self.round,
+                self._said.get(name),
+                self._scales(name) if opening else None,
+                None,
+                rulings.get(name, self.ruling),
+            )
+            for name in self._index
+            if name not in self.dropped
+        }
+
+    def hear(self, heard: Mapping[str, Message]) -> None:
+        if self.done:
+            return
+        reports = {}
+        for name in [name for name in self._index if name not in self.dropped]:
+            message = heard.get(name)
+            if reason := self._objection(name, message) if message else "it is silent":
+                self.dropped[name] = reason
+                if self.edges.pop(name, None):
+                    self._feeder.doubt_draw(self._index[name], self._assume_rest(name).sigma_now_kw)
+            elif message and message.report:
+                reports[name] = message.report
+                self._take(name, message)
+        if not reports:
+            causes = "; ".join(f"{name}: {reason}" for name, reason in list(self.dropped.items())[:3])
+            raise PlanningError(f"no microgrid takes part ({causes})")
+        if self.round == 1:
+            self._open(reports)
+        if told := {self._index[name]: report.kvar for name, report in reports.items() if report.kvar}:
+            self._feeder.learn_kvar(told)
+        self.ruling = replace(self._rule(reports), absent=tuple(self.dropped))
+
+    def plan(self) -> Plan:
+        """The agreement as the operator knows it: the draws and their prices, and no battery."""
+        assert self.agreed
+        nothing = np.zeros_like(self._draw_kw)
+        prices = np.array(
+            [self.edges[n].agreed.price if n in self.edges else nothing[0] for n in self._index]
+        )
+        plan = self.agreed.plan("admm", self.round, prices)
+        flows = replace(plan.flows, battery_kw=nothing)
+        drawing = replace(self._view.outlook, load_kw=plan.grid_kw, renewable_kw=nothing, spread=None)
+        return replace(plan, outlook=drawing, battery_kw=nothing, energy_kwh=nothing, flows=flows)
+
+    def _allocated(self, allocator: Allocator) -> dict[str, Ruling]:
+        """The agreement with each microgrid's own part of the headroom. Held at its default, it has none."""
+        feeder, rows = self._feeder, {name: self._index[name] for name in self.edges}
+        export_kw = allocator.standing_export_kw(self._view.outlook)
+        rulings = {name: replace(self.ruling, standing_export_kw=export_kw[n]) for name, n in rows.items()}
+        if not self._most_share:
+            return rulings
+        size_kw = np.array([self.edges[n].scales.size_kw if n in rows else 0.0 for n in self._index])
+        draw_kw = self._agreed_kw[:, : self.ruling.sound_slots]
+        room_kw = allocator.room_kw(feeder.problem.outlook, feeder.doubt_kvar, draw_kw, size_kw)
+        return {name: replace(rulings[name], room=Room(*room_kw[:, n])) for name, n in rows.items()}
+
+    def _scales(self, name: str) -> Scales:
+        bend = float(self._connections.bend[self._index[name]])
+        return Scales(0.0, self._own.usual_price, bend, self._view.site.weights.feeder_loss)
+
+    def _objection(self, name: str, message: Message) -> str | None:
+        report, most_kw = message.report, float(self._connections.most_kw[self._index[name]])
+        if report is None or (self.round == 1 and report.terms is None):
+            return "its report is missing"
+        has_size = self.round > 1 or (message.scales and message.scales.size_kw)
+        if self._trading and not (message.position and has_size):
+            return "it names no grid power; check that its party file is from the same split"
+        if not self._offers_all_asked(report.offer):
+            return "its offer is missing"
+        slots = self._draw_kw.shape[1]
+        return absurd_word(message, self._own, most_kw) or absurd_report(report, slots, most_kw)
+
+    def _offers_all_asked(self, offer: Offer | None) -> bool:
+        if self._asked is Stage.TALK or offer is None or not self._trading:
+            return self._asked is Stage.TALK or offer is not None
+        return offer.grid_kw is not None and (self._asked is Stage.OFFER or offer.retreat_kw is not None)
+
+    def _take(self, name: str, message: Message) -> None:
+        if not self._trading or (theirs := message.position) is None:
+            return
+        self._draw_kw[self._index[name]] = theirs.kw
+        if self.round == 1 and message.scales:
+            self.edges[name] = Edge(theirs.kw, theirs.price, message.scales, False, self._rho)
+            self.edges[name].open(theirs, theirs, self._scales(name))
+        else:
+            self.edges[name].meet(self._said[name], theirs, self.ruling.stage is not Stage.TALK)
+
+    def _open(self, reports: Mapping[str, Report]) -> None:
+        told = {name: report.terms for name, report in reports.items() if report.terms}
+        self.terms |= told
+        terms = [told.get(name) or self._assume_rest(name) for name in self._index]
+        size_kw = float(np.mean([edge.scales.size_kw for edge in self.edges.values()] or [1.0]))
+        self._feeder = FeederProblem(self._connections, self._view, terms, size_kw, self._draw_kw)
+        if self._rho is None:
+            patience = PEAK_PATIENCE if self._view.site.tariff.demand_charge_per_kw else 1.0
+            warm = all(each.warm for each in told.values())
+            self._ease = EASE_WARM if warm else EASE_COLD ** (1 / patience)
+            self._last_talk = LAST_TALK * patience
+
+    def _assume_rest(self, name: str) -> Terms:
+        """Fix the draw of a microgrid that is out, and give terms whose spread covers the doubt in it."""
+        row, terms, spread = self._index[name], self.terms.get(name, Terms()), self._view.outlook.spread
+        if terms.rest_kw is None:
+            sigma_kw = float(spread.load_kw[row].max()) if spread else 0.0
+        else:
+            self._draw_kw[row] = terms.rest_kw
+            sigma_kw = math.hypot(terms.sigma_later_kw, terms.rest_doubt_kw)
+        return replace(terms, sigma_now_kw=sigma_kw, sigma_later_kw=sigma_kw)
+
+    def _rule(self, reports: Mapping[str, Report]) -> Ruling:
+        near, left = self._feeder.near_limits(self._feeder.point), self._most_rounds - self.round
+        if self.ruling.stage is Stage.TALK:
+            ready = left <= CLOSING_ROUNDS or self.round >= self._last_talk or self._is_close(reports)
+            return Ruling(Stage.OFFER if ready else Stage.TALK, kvar_slots=_listed(near))
+        if self._asked is not self.ruling.stage:  # the answers come in the next round
+            return replace(self.ruling, kvar_slots=_listed(near))
+        offers = {name: report.offer for name, report in reports.items() if report.offer}
+        return self._judge(offers, near, left)
+
+    def _is_close(self, reports: Mapping[str, Report]) -> bool:
+        """The links' residuals come a round late, and those of the first round say nothing."""
+        each = [edge.residuals() for edge in self.edges.values()]
+        each += [(report.primal, report.dual) for report in reports.values() if report.primal or report.dual]
+        primal, dual = np.sqrt(np.mean(np.square(each or [(0.0, 0.0)]), axis=0))
+        ease = self._ease**self.round
+        return bool(self.round > 2 and primal <= PRIMAL * ease and dual <= DUAL * ease)
+
+    def _judge(self, offers: Mapping[str, Offer], near: Flags, left: int) -> Ruling:
+        """Agree to offers that hold every limit. With no rounds `left`, retreat to a first step that does."""
+        feeder, rows, draw_kw = self._feeder, [self._index[name] for name in offers], self._draw_kw.copy()
+        for name, offer in offers.items():
+            if offer.grid_kw is not None:
+                draw_kw[self._index[name]] = offer.grid_kw
+        offered = feeder.replay(draw_kw, feeder.point)
+        broken = feeder.breaks(offered) if offered else np.ones_like(near)
+        near = near | feeder.near_limits(offered) if offered else near
+        unsound = broken | (near & feeder.doubted(rows))
+        # Both ends hold a link at the same mean, provided that each has it open.
+        paired = all(
+            p in offers and name in offers[p].partners for name, o in offers.items() for p in o.partners
+        )
+        fitting = min(offer.fitting_slots for offer in offers.values())
+        sound, hurried = min(int(np.append(unsound, True).argmax()), fitting), left <= CLOSING_ROUNDS - 2
+        agreed = Ruling(Stage.AGREED, kvar_slots=_listed(near), sound_slots=sound)
+        self.agreed, self._agreed_kw = offered or feeder.point, draw_kw
+        if self.ruling.stage is Stage.RETREAT:
+            first_kw = self._retreats_kw(offers)
+            share = self._safe_share(offers, first_kw) if paired else 0.0
+            self._agreed_kw = np.column_stack([first_kw[:, SHARES.index(share)], draw_kw[:, 1:]])
+            return replace(agreed, share=share, sound_slots=max(sound, 1) if share == 1 else 1)
+        if paired and sound >= (1 if hurried else len(near)):
+            verdict = self._connections.check(feeder.problem.outlook, draw_kw[:, 0], draw_kw[:, 0])
+            clean = verdict.safe and not verdict.tolerated and self._most_share == 1
+            return agreed if clean else Ruling(Stage.RETREAT, kvar_slots=agreed.kvar_slots)
+        feeder.widen_clearance(broken)
+        return Ruling(Stage.RETREAT if hurried else Stage.OFFER, kvar_slots=_listed(near))
+
+    def _retreats_kw(self, offers: Mapping[str, Offer]) -> Floats:
+        """The first slot's draws, with a column for each of `SHARES`."""
+        first_kw = np.repeat(self._draw_kw[:, :1], len(SHARES), axis=1)
+        for name, offer in offers.items():
+            if offer.retreat_kw is not None:
+                first_kw[self._index[name]] = offer.retreat_kw
+        return first_kw
+
+    def _safe_share(self, offers: Mapping[str, Offer], first_kw: Floats) -> float:
+        """The most of the way to the offers that the plant model passes, against the safe default."""
+        outlook = self._feeder.problem.outlook
+        most = min(self._most_share, *(offer.most_share for offer in offers.values()))
+        return next(
+            share
+            for share, draw_kw in zip(SHARES, first_kw.T, strict=True)
+            if share == 0
+            or (share <= most and self._connections.check(outlook, first_kw[:, -1], draw_kw).safe)
+        )
+
+
+def _listed(slots: Flags) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(slots).tolist())

@@ -1,0 +1,153 @@
+"""The distributed solve with every party in one process."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from controller.distributed.admm.allocation import Allocator
+from controller.distributed.admm.connections import Connections
+from controller.distributed.admm.encoding import Letter, encode
+from controller.distributed.admm.messages import OPERATOR, Message, Party
+from controller.distributed.admm.microgrid import Memory, MicrogridParty
+from controller.distributed.admm.operator import MOST_ROUNDS, OperatorParty
+from controller.distributed.admm.views import (
+    View,
+    microgrid_site,
+    microgrid_view,
+    operator_site,
+    operator_view,
+)
+from controller.planning.evaluation import Physics, Replay, Schedule
+from controller.planning.links import Links
+from controller.planning.problem import Problem
+from controller.planning.result import Plan, PlanningError
+from gridmodel.arrays import Floats
+from gridmodel.errors import InputError
+from gridmodel.mpc import Outlook, State
+from gridmodel.site import Site
+
+Said = dict[str, dict[str, Message]]  # by sender, then by receiver
+
+
+@dataclass(frozen=True)
+class NegotiatedPlan(Plan):
+    """A plan with the place from which each microgrid starts the next negotiation."""
+
+    memories: Mapping[str, Memory] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Round:
+    """One exchange, as an onlooker with every party's data would see it."""
+
+    number: int
+    primal_kw: float  # the 2-norm, over all edges and slots, of the difference between the two copies
+    dual: float  # the same for the two ends' prices
+    objective: float  # of the microgrids' schedules with the links at their means; NaN with no power flow
+    bytes: int
+
+
+class Negotiation:
+    """All the parties to one plan, each with only its own view."""
+
+    def __init__(
+        self, operator: OperatorParty, microgrids: dict[str, MicrogridParty], physics: Physics
+    ) -> None:
+        self.operator, self.microgrids, self._physics = operator, microgrids, physics
+        self.parties: dict[str, Party] = {OPERATOR: operator, **microgrids}
+
+    def run(self, overhear: Callable[[Said], object] = lambda said: None) -> None:
+        while not self.operator.done:
+            said = {name: party.speak() for name, party in self.parties.items()}
+            for name, party in self.parties.items():
+                party.hear({peer: words[name] for peer, words in said.items() if name in words})
+            for name, reason in self.operator.dropped.items():
+                raise PlanningError(f"the operator has refused {name}: {reason}")
+            overhear(said)
+
+    def plan(self) -> NegotiatedPlan:
+        agreements = {name: party.agreement for name, party in self.microgrids.items() if party.agreement}
+        schedules = {name: agreement.replay.schedule for name, agreement in agreements.items()}
+        if (replay := self._replay(schedules, lambda source, target, own_kw: own_kw)) is None:
+            raise PlanningError("the parties found no schedule that the feeder can carry")
+        local_price = np.array([agreement.local_price[0] for agreement in agreements.values()])
+        plan = replay.plan("admm", self.operator.round, local_price)
+        plan = replace(plan, congested=np.array([bool(a.memory.kvar_slots) for a in agreements.values()]))
+        return NegotiatedPlan(**vars(plan), memories={name: a.memory for name, a in agreements.items()})
+
+    def measure(self, said: Said) -> Round:
+        gaps = [
+            (ours.kw - theirs.kw, ours.price - theirs.price)
+            for name, words in said.items()
+            for peer, word in words.items()
+            if name < peer and name in said[peer]
+            if (ours := word.position) and (theirs := said[peer][name].position)
+        ]
+        primal_kw, dual = (math.sqrt(sum(gap[kind] @ gap[kind] for gap in gaps)) for kind in (0, 1))
+
+        def mean_kw(source: str, target: str, own_kw: Floats) -> Floats:
+            edge = self.microgrids[source].edges.get(target)
+            return edge.mean_kw if edge else own_kw
+
+        replay = self._replay(
+            {name: party.choice.schedule for name, party in self.microgrids.items()}, mean_kw
+        )
+        size = sum(len(encode(Letter(0, 0, word))) for words in said.values() for word in words.values())
+        return Round(self.operator.round, primal_kw, dual, replay.costs.total if replay else math.nan, size)
+
+    def _replay(
+        self, schedules: Mapping[str, Schedule], flow_kw: Callable[[str, str, Floats], Floats]
+    ) -> Replay | None:
+        """The whole site under each microgrid's own schedule."""
+        site = self._physics.problem.site
+        battery_kw = np.array([schedule.battery_kw[0] for schedule in schedules.values()])
+        curtail_kw = np.array([schedule.curtail_kw[0] for schedule in schedules.values()])
+        sent_kw = np.zeros((len(site.links), battery_kw.shape[1]))
+        for k, link in enumerate(site.links):
+            own_kw = schedules[link.source].sent_kw[site.links_of(link.source).index(link)]
+            sent_kw[k] = flow_kw(link.source, link.target, own_kw)
+        return self._physics.replay(Schedule(battery_kw, curtail_kw, sent_kw))
+
+
+class AdmmPlanner:
+    """With `rho`, the paper's plain form; its powers are in MW and its prices for each kWh."""
+
+    def __init__(self, site: Site, rho: float | None = None, most_rounds: int = MOST_ROUNDS) -> None:
+        if rho is not None and not 1e-6 <= rho <= 1e9:
+            raise InputError(f"rho must be a number from 1e-6 to 1e9, not {rho:g}")
+        self._site, self._most_rounds, self._links = site, most_rounds, Links(site)
+        self._rho = None if rho is None else rho / 1000
+        self._sites = {name: microgrid_site(site, name) for name in site.index}
+        self._operator_site = operator_site(site)
+        self._connections = Connections(self._operator_site)
+
+    def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
+        negotiation = self.convene(state, outlook, previous)
+        negotiation.run()
+        return negotiation.plan()
+
+    def trace(self, state: State, outlook: Outlook, previous: Plan | None = None) -> tuple[Plan, list[Round]]:
+        """The plan, with each round that led to it. The first and last have residuals for the links alone."""
+        negotiation, rounds = self.convene(state, outlook, previous), []
+        negotiation.run(lambda said: rounds.append(negotiation.measure(said)))
+        return negotiation.plan(), rounds
+
+    def convene(
+        self, state: State, outlook: Outlook, previous: Plan | None = None, ranges: bool = False
+    ) -> Negotiation:
+        """With `ranges`, it ends as between agents. One process sees the whole feeder, and needs none."""
+        site, whole = self._site, View(self._site, state, outlook)
+        memories = previous.memories if isinstance(previous, NegotiatedPlan) else {}
+        microgrids = {
+            name: MicrogridParty(
+                microgrid_view(own, whole), site.feeder is not None, memories.get(name), self._rho
+            )
+            for name, own in self._sites.items()
+        }
+        view = operator_view(self._operator_site, whole)
+        allocator = Allocator(self._connections) if ranges and site.feeder else None
+        operator = OperatorParty(self._connections, view, {}, self._most_rounds, self._rho, allocator)
+        physics = Physics(Problem(site, state, outlook), self._connections.tree, self._links)
+        return Negotiation(operator, microgrids, physics)

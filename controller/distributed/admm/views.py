@@ -1,0 +1,100 @@
+"""What each party knows of a site. Every other party appears in it as a stand-in, with a name alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridmodel.mpc import Outlook, Spread, State
+from gridmodel.settings.equipment import Microgrid
+from gridmodel.signals import Signals
+from gridmodel.site import Site
+
+
+@dataclass(frozen=True)
+class View:
+    """One party's problem. A microgrid's own row is the first."""
+
+    site: Site
+    state: State
+    outlook: Outlook
+
+
+def neighbours(site: Site, name: str) -> list[str]:
+    """The microgrids at the other ends of this one's links, in the links' order."""
+    return [link.target if link.source == name else link.source for link in site.links_of(name)]
+
+
+def shares_grid_power(site: Site, on_feeder: bool) -> bool:
+    """With no feeder and no common meter, a microgrid's grid power is nobody else's concern."""
+    return on_feeder or site.metered_at_substation
+
+
+def microgrid_site(site: Site, name: str) -> Site:
+    """One microgrid with its links and the common tariff, and no feeder."""
+    stand_ins = (Microgrid(name=other, load_kw=0.0) for other in neighbours(site, name))
+    return replace(
+        _without_data(site),
+        feeder=None,
+        microgrids=(site.microgrids[site.index[name]], *stand_ins),
+        links=site.links_of(name),
+    )
+
+
+def with_export_cap(own: Site, cap_kw: float | None) -> Site:
+    """A microgrid's site, in which it exports no more than this."""
+    if cap_kw is None:
+        return own
+    capped = own.microgrids[0].model_copy(update={"max_export_kw": min(cap_kw, -own.grid_limits_kw[0][0])})
+    return replace(own, microgrids=(capped, *own.microgrids[1:]))
+
+
+def operator_site(site: Site) -> Site:
+    """The feeder, and where each microgrid stands on it."""
+    stand_ins = tuple(Microgrid(name=microgrid.name, bus=microgrid.bus) for microgrid in site.microgrids)
+    return replace(_without_data(site), microgrids=stand_ins, links=())
+
+
+def _without_data(site: Site) -> Site:
+    metered_at = "substation" if site.metered_at_substation else "microgrid"
+    tariff = site.tariff.model_copy(update={"metered_at": metered_at})
+    return replace(site, tariff=tariff, signals=Signals(site.grid, site.zone), sources={})
+
+
+def microgrid_view(own: Site, whole: View) -> View:
+    """The share of a whole site's state and outlook that the owner of `own` would see by itself."""
+    site, state, outlook = whole.site, whole.state, whole.outlook
+    rows = [site.index[name] for name in own.index]
+    mine = np.arange(len(rows)) == 0
+    links = [k for k, link in enumerate(site.links) if link in own.links]
+    own_state = State(
+        stored_kwh=state.stored_kwh[rows] * mine,
+        max_charge_kw=state.max_charge_kw[rows] * mine,
+        max_discharge_kw=state.max_discharge_kw[rows] * mine,
+        controllable=state.controllable[rows] | ~mine,
+        max_link_kw=state.max_link_kw[links],
+        peak_kw=np.zeros(1) if site.metered_at_substation else state.peak_kw[rows] * mine,
+        later_kw=state.rated_kw[:, rows] * mine,
+        device_floor_kwh=state.min_kwh(site)[rows] * mine,
+    )
+    spread, kept = outlook.spread, mine[:, None]
+    own_outlook = replace(
+        outlook,
+        load_kw=outlook.load_kw[rows] * kept,
+        renewable_kw=outlook.renewable_kw[rows] * kept,
+        shapes=outlook.shapes[:0],
+        spread=spread
+        and Spread(spread.load_kw[rows] * kept, spread.renewable_kw[rows] * kept, spread.shapes[:0]),
+    )
+    return View(own, own_state, own_outlook)
+
+
+def operator_view(own: Site, whole: View) -> View:
+    """The same for the operator: the prices, the feeder's other loads, and the peak at its own meter."""
+    outlook, nothing = whole.outlook, np.zeros_like(whole.outlook.load_kw)
+    state = State.initial(own)
+    spread = outlook.spread and Spread(nothing, nothing, outlook.spread.shapes)
+    return View(
+        own,
+        replace(state, peak_kw=whole.state.peak_kw) if own.metered_at_substation else state,
+        replace(outlook, load_kw=nothing, renewable_kw=nothing, spread=spread),
+    )

@@ -1,0 +1,1 @@
+"""One party as a daemon."""

@@ -1,0 +1,206 @@
+"""How far a microgrid may move its meter when it cannot see the feeder: its part of the safety check."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field, ValidationError
+
+from controller.control.headroom import FixedHeadroom, Headroom
+from controller.control.policy import unbounded
+from controller.distributed.admm.microgrid import Agreement
+from gridmodel.arrays import Floats
+from gridmodel.mpc import Outlook, State, Step
+from gridmodel.settings.base import Table
+from gridmodel.site import Site
+from simulator.check import PlantModel, Verdict
+from simulator.limits import TOLERANCE
+
+SLACK = 0.02  # of the battery's rating, for one that tapers while its link runs on
+
+log = logging.getLogger("controller.distributed")
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What holds in one slot. With no highest value, there is no range: only `moved_kw` was agreed."""
+
+    lowest_kw: float = -np.inf  # at the meter
+    highest_kw: float = np.inf
+    moved_kw: float = 0.0  # what battery and links add to the draw at rest, in the agreed step
+    sent_kw: Floats | float = 0.0  # (L,)
+
+    @property
+    def has_range(self) -> bool:
+        return self.highest_kw < np.inf
+
+
+class _Stored(Table):
+    slot_seconds: int
+    ranges_kw: dict[int, tuple[float, float]]  # by slot number
+    standing_export_kw: float | None = Field(ge=0)
+    on_file_kw: float | None  # the party file's cap at that time
+
+
+class Envelope:
+    """An allowance for each slot that the operator has checked, and a standing export cap for any other.
+
+    Both are kept in the file that `path` names, as the others keep to their ranges while this agent restarts.
+    """
+
+    def __init__(self, site: Site, standing_export_kw: float | None, path: Callable[[], Path]) -> None:
+        self.standing_export_kw = self._on_file_kw = standing_export_kw
+        self._grid, self._path = site.grid, path
+        self._allowances: dict[int, Allowance] = {}
+        self._restore()
+
+    def agree(self, agreement: Agreement) -> None:
+        replay, ruling, outlook = agreement.replay, agreement.ruling, agreement.outlook
+        if ruling.standing_export_kw is not None:
+            self.standing_export_kw = ruling.standing_export_kw
+        meter_kw, schedule = replay.grid_kw[0, : ruling.sound_slots], replay.schedule
+        unmoved_kw = (outlook.load_kw - outlook.renewable_kw + schedule.curtail_kw)[0]
+        if room := ruling.room:
+            lowest_kw, highest_kw = meter_kw - room.down_kw, meter_kw + room.up_kw
+        else:
+            lowest_kw, highest_kw = np.minimum(meter_kw, self._standing_kw), meter_kw + np.inf
+        first = self._grid.number(outlook.slots[0])
+        self._allowances = {
+            first + t: Allowance(lowest_kw[t], highest_kw[t], kw - unmoved_kw[t], schedule.sent_kw[:, t])
+            for t, kw in enumerate(meter_kw)
+        }
+        self._store()
+
+    def allowance(self, outlook: Outlook) -> Allowance:
+        """For the outlook's first slot."""
+        return self._allowances.get(self._grid.number(outlook.slots[0])) or Allowance(self._standing_kw)
+
+    @property
+    def _standing_kw(self) -> float:
+        return -np.inf if self.standing_export_kw is None else -self.standing_export_kw
+
+    def _store(self) -> None:
+        stored = _Stored(
+            slot_seconds=self._grid.seconds,
+            ranges_kw={n: (a.lowest_kw, a.highest_kw) for n, a in self._allowances.items() if a.has_range},
+            standing_export_kw=self.standing_export_kw,
+            on_file_kw=self._on_file_kw,
+        )
+        path = self._path()
+        try:
+            draft = path.with_suffix(".new")
+            draft.write_text(stored.model_dump_json())
+            draft.replace(path)
+        except OSError as error:
+            log.warning(
+                "%s: cannot be written, so a restart loses the agreed ranges: %s", path, error.strerror
+            )
+
+    def _restore(self) -> None:
+        path = self._path()
+        try:
+            stored = _Stored.model_validate_json(path.read_bytes())
+        except FileNotFoundError:
+            return
+        except (OSError, ValidationError) as error:
+            cause = error.strerror if isinstance(error, OSError) else "it is damaged"
+            log.warning("%s: %s; the party file's export cap holds until the next agreement", path, cause)
+            return
+        if stored.on_file_kw == self._on_file_kw:  # else the party file is the newer
+            self.standing_export_kw = stored.standing_export_kw
+        if stored.slot_seconds == self._grid.seconds:
+            self._allowances = {n: Allowance(*kw) for n, kw in stored.ranges_kw.items() if kw[0] <= kw[1]}
+
+
+class EnvelopedModel(PlantModel):
+    """Passes a meter that is within its range, or no further out than with its battery at rest.
+
+    With no range, a step must also lie between rest and the agreed one, or go only as far as a limit asks.
+    """
+
+    def __init__(self, site: Site, envelope: Envelope) -> None:
+        super().__init__(site)
+        self._envelope, self._name = envelope, site.microgrids[0].name
+        self._export_kw, self._import_kw = (float(limit_kw[0]) for limit_kw in site.grid_limits_kw)
+
+    def headroom(self, outlook: Outlook) -> Headroom:
+        range_kw = unbounded(len(self._site.microgrids))
+        range_kw[:, 0] = self._range_kw(self._envelope.allowance(outlook))
+        return FixedHeadroom(range_kw)
+
+    def may_track(self, outlook: Outlook) -> bool:
+        return self._envelope.allowance(outlook).has_range
+
+    def cut_back(self, outlook: Outlook, step: Step) -> Step:
+        """The links stay, since both ends must hold the same flow."""
+        battery_kw, curtail_kw = step.battery_kw.copy(), step.curtail_kw.copy()
+        meter_kw = _rest_kw(outlook) + self._to_links_kw(step.sent_kw) + battery_kw[0] + curtail_kw[0]
+        over_kw = meter_kw - np.clip(meter_kw, *self._range_kw(self._envelope.allowance(outlook)))
+        for power_kw in battery_kw, curtail_kw:
+            cut_kw = np.clip(over_kw, min(power_kw[0], 0.0), max(power_kw[0], 0.0))
+            power_kw[0], over_kw = power_kw[0] - cut_kw, over_kw - cut_kw
+        return Step(battery_kw, curtail_kw, step.sent_kw)
+
+    def check(self, state: State, outlook: Outlook, step: Step) -> Verdict:
+        verdict = super().check(state, outlook, step)
+        if not verdict.safe:
+            return verdict
+        allowance, meter_kw, rest_kw = (
+            self._envelope.allowance(outlook),
+            verdict.grid_kw[0],
+            _rest_kw(outlook),
+        )
+        reasons = [] if allowance.has_range else self._past_step(allowance, state, rest_kw, step, meter_kw)
+        reasons = reasons or self._past_range(allowance, step, np.full(2, rest_kw), np.full(2, meter_kw))
+        return replace(verdict, reasons=tuple(reasons))
+
+    def past_agreement(self, outlook: Outlook, step: Step, rest_kw: Floats, ends_kw: Floats) -> list[str]:
+        reasons = self._past_range(self._envelope.allowance(outlook), step, rest_kw[:, 0], ends_kw[:, 0])
+        return [f"at the end of its range, {text}" for text in reasons]
+
+    def _range_kw(self, allowance: Allowance) -> tuple[float, float]:
+        """The meter's own limits come first."""
+        return min(allowance.lowest_kw, self._import_kw), max(allowance.highest_kw, self._export_kw)
+
+    def _to_links_kw(self, sent_kw: Floats) -> float:
+        return float(self._physics.link_draw_kw(sent_kw)[self._site.link_ends == 0].sum())
+
+    def _past_range(self, allowance: Allowance, step: Step, rest_kw: Floats, ends_kw: Floats) -> list[str]:
+        """Both arrays are (2,), for the low end and the high. An agreed link flow counts as rest."""
+        agreed_kw = step.sent_kw.clip(np.minimum(allowance.sent_kw, 0.0), np.maximum(allowance.sent_kw, 0.0))
+        linked_kw, (lowest_kw, highest_kw) = self._to_links_kw(agreed_kw), self._range_kw(allowance)
+        past_kw = (
+            ends_kw[0] < min(lowest_kw, rest_kw[0] + min(linked_kw, 0.0)) - TOLERANCE["kW"],
+            ends_kw[1] > max(highest_kw, rest_kw[1] + max(linked_kw, 0.0)) + TOLERANCE["kW"],
+        )
+        agreed = (
+            f"{lowest_kw:.4g} to {highest_kw:.4g} kW"
+            if allowance.has_range
+            else f"{lowest_kw:.4g} kW or more"
+        )
+        return [
+            f"the meter of {self._name} would {f'show {kw:.4g} kW' if np.isfinite(kw) else 'have no bound'}, "
+            f"and the feeder's operator has agreed to {agreed}"
+            for kw in dict.fromkeys(ends_kw[list(past_kw)])
+        ]
+
+    def _past_step(
+        self, allowance: Allowance, state: State, rest_kw: float, step: Step, meter_kw: float
+    ) -> list[str]:
+        unmoved_kw = rest_kw + step.curtail_kw[0]
+        limited_kw = np.clip(unmoved_kw, max(self._export_kw, allowance.lowest_kw), self._import_kw)
+        allowed_kw = [0.0, allowance.moved_kw, limited_kw - unmoved_kw]
+        slack_kw = TOLERANCE["kW"] + SLACK * max(state.max_charge_kw[0], state.max_discharge_kw[0])
+        moved_kw, lowest_kw, highest_kw = meter_kw - unmoved_kw, min(allowed_kw), max(allowed_kw)
+        if lowest_kw - slack_kw <= moved_kw <= highest_kw + slack_kw:
+            return []
+        return [
+            f"{self._name} would move its meter by {moved_kw:.4g} kW, and the feeder's operator has agreed "
+            f"to {lowest_kw + 0.0:.4g} to {highest_kw + 0.0:.4g} kW"
+        ]
+
+
+def _rest_kw(outlook: Outlook) -> float:
+    return float(outlook.load_kw[0, 0] - outlook.renewable_kw[0, 0])

@@ -1,0 +1,108 @@
+"""An agent's fleet: its own devices, and the other parties as the daemon sees them.
+
+A stand-in has a reading while its agent lives, and accepts a setpoint once that agent holds the same link
+flow. So the daemon's own rules on silence and on links apply between owners too.
+"""
+
+import asyncio
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
+
+from adapters.clock import Clock
+from adapters.fleet import ANSWER_SECONDS, Fleet
+from adapters.mqtt import Connection
+from controller.distributed.admm.encoding import Beacon, Letter
+from controller.distributed.admm.messages import OPERATOR
+from controller.distributed.transport.mqtt import Post
+from gridmodel.checked import Checked
+from gridmodel.messages import Ack, Setpoint, Telemetry
+from gridmodel.plausibility import Judgement, Problem
+from gridmodel.site import Site
+
+SAME_KW = 1e-3
+
+
+class AgentFleet(Fleet):
+    def __init__(self, site: Site, connection: Connection, clock: Clock, post: Post) -> None:
+        self._own = None if post.name == OPERATOR else post.name
+        super().__init__(site, connection, clock, [self._own] if self._own else [])
+        self._post, self._names = post, list(site.index)
+        self._link_to = {k.target if k.source == self._own else k.source: k.name for k in site.links}
+        self._held: Setpoint | None = None  # the last that its own devices accepted
+        self._answer: asyncio.Future[dict[str, Ack | None]] | None = None
+
+    def beacon(self, peer: str, slot: int) -> Beacon:
+        held = self._held if self._held and self._clock.now() < self._held.valid_until else None
+        if held is None:
+            return Beacon(slot)
+        if peer == OPERATOR:
+            return Beacon(slot, grid_kw=held.grid_kw)
+        return Beacon(slot, sent_kw=held.links.get(self._link_to[peer]))
+
+    def hear(self, peer: str, word: Letter | Beacon) -> None:
+        if peer != OPERATOR and isinstance(word, Beacon):
+            self._heard(peer)
+
+    def latest(self, name: str) -> Telemetry | None:
+        if name == self._own:
+            return super().latest(name)
+        if not self._post.alive(name):
+            return None
+        draw_kw = beacon.grid_kw if self._own is None and (beacon := self._post.beacons.get(name)) else None
+        heard_at = self._clock.now() - timedelta(seconds=self._post.quiet_seconds(name))
+        return Telemetry(time=heard_at, load_kw=draw_kw, grid_kw=draw_kw)
+
+    def judgement(self, name: str) -> Judgement:
+        """With its own devices silent an agent has nothing to plan, so its neighbours count for nothing."""
+        if name == self._own:
+            return super().judgement(name)
+        if self._own and self.judgement(self._own).reading is None:
+            return Judgement(None)
+        reading = self.latest(name)
+        return Judgement(reading, () if reading else (Problem("silent", "", "its agent is not heard from"),))
+
+    def judgements(self) -> dict[str, Judgement]:
+        return {name: self.judgement(name) for name in self._names}
+
+    async def dispatch(
+        self, setpoints: Mapping[str, Checked], seconds: float = ANSWER_SECONDS
+    ) -> dict[str, Ack | None]:
+        acks: dict[str, Ack | None] = {}
+        if self._own and self._own in setpoints:
+            own = setpoints[self._own]
+            answer = self._answer = asyncio.ensure_future(super().dispatch({self._own: own}, seconds))
+            acks = dict(await answer)
+            if answer is self._answer and (ack := acks[self._own]):
+                self._hold(own.setpoint if ack.accepted else None)
+        for name, checked in setpoints.items():
+            if name != self._own:
+                acks[name] = await self._confirmed(name, checked.setpoint, seconds)
+        return acks
+
+    async def release(self, names: Iterable[str] | None = None) -> dict[str, bool]:
+        own = None if names is None else [name for name in names if name == self._own]
+        if own is None or own:
+            self._hold(None)
+        return await super().release(own)
+
+    def _hold(self, setpoint: Setpoint | None) -> None:
+        self._held = setpoint
+        self._post.announce()
+
+    async def _confirmed(self, name: str, setpoint: Setpoint, seconds: float) -> Ack | None:
+        """A link runs only while the devices at both of its ends have accepted the same flow."""
+        if self._own is None:
+            return Ack(id=setpoint.id, accepted=True)
+        own = (await asyncio.shield(self._answer))[self._own] if self._answer else None
+        if not (own and own.accepted):
+            return None
+        sent_kw, post = setpoint.links[self._link_to[name]], self._post
+
+        def is_held() -> bool:
+            theirs = beacon.sent_kw if (beacon := post.beacons.get(name)) else None
+            return not sent_kw or (theirs is not None and abs(theirs - sent_kw) <= SAME_KW)
+
+        if await post.until(is_held, seconds):
+            return Ack(id=setpoint.id, accepted=True)
+        reason = f"its end of the link does not hold {sent_kw:.4g} kW"
+        return Ack(id=setpoint.id, accepted=False, reason=reason) if post.alive(name) else None

@@ -1,0 +1,1 @@
+"""The parties' messages over MQTT."""

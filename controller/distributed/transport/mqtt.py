@@ -1,0 +1,123 @@
+"""A party's place on the broker: who is there, what they have sent, and its own signs of life."""
+
+import asyncio
+import contextlib
+import logging
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from time import monotonic
+
+from adapters.mqtt import Connection, Message
+from adapters.payloads import PayloadError
+from adapters.protocol import OFFLINE
+from controller.distributed.admm.encoding import Beacon, Letter, decode, encode
+from controller.distributed.transport.party import Role
+from controller.distributed.transport.topics import PartyTopics
+
+BEACON_SECONDS = 1.0
+LEAST_SILENCE_SECONDS = 5.0
+KEPT_LETTERS = 8  # from each peer; one that is pushed out is asked for again
+
+log = logging.getLogger("controller.distributed")
+
+
+class Post:
+    """It sends only while `may_send`, so a standby is never heard. All calls belong on the event loop."""
+
+    def __init__(self, role: Role, connection: Connection, may_send: Callable[[], bool]) -> None:
+        self.name, self.peers = role.name, role.peers
+        self.beacons: dict[str, Beacon] = {}
+        self.listeners: list[Callable[[str, Letter | Beacon], object]] = []
+        self.started = monotonic()
+        self._connection, self._may_send, self._topics = connection, may_send, PartyTopics(role.site.name)
+        self._silence_seconds = max(role.site.control.solve_seconds / 4, LEAST_SILENCE_SECONDS)
+        self._heard_at: dict[str, float] = {}
+        self._letters = {peer: deque[tuple[float, Letter]](maxlen=KEPT_LETTERS) for peer in self.peers}
+        self._garbled: set[str] = set()  # peers whose fault has been logged
+        self._news, self._due = asyncio.Event(), asyncio.Event()
+        for peer in self.peers:
+            connection.subscribe(self._topics.between(peer, self.name), partial(self._hear, peer), qos=0)
+            connection.subscribe(self._topics.seat(peer).status, partial(self._hear_status, peer))
+
+    def alive(self, peer: str) -> bool:
+        return self.quiet_seconds(peer) < self._silence_seconds
+
+    def quiet_seconds(self, peer: str) -> float:
+        return monotonic() - self._heard_at.get(peer, -float("inf"))
+
+    def letters(self, peer: str, within_seconds: float = float("inf")) -> list[Letter]:
+        """This alone may be called from another thread."""
+        return [letter for at, letter in tuple(self._letters[peer]) if monotonic() - at < within_seconds]
+
+    def send(self, peer: str, word: Letter | Beacon) -> None:
+        """At most once: whoever misses a letter asks for it again, and beacons repeat."""
+        if self._may_send():
+            self._connection.publish(self._topics.between(self.name, peer), encode(word), qos=0)
+
+    def announce(self) -> None:
+        """Send the beacons now, for something in them has changed."""
+        self._due.set()
+
+    async def keep_announcing(self, beacon: Callable[[str], Beacon]) -> None:
+        while True:
+            self._due.clear()
+            for peer in self.peers:
+                self.send(peer, beacon(peer))
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(BEACON_SECONDS if self._may_send() else BEACON_SECONDS / 10):
+                    await self._due.wait()
+
+    async def until(self, condition: Callable[[], object], seconds: float) -> bool:
+        """Wait for `condition`, which is tried after each message. False if `seconds` pass first."""
+        deadline = monotonic() + seconds
+        while not condition():
+            if (left := deadline - monotonic()) <= 0:
+                return False
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(min(left, BEACON_SECONDS / 4)):  # silence is news too
+                    await self._news.wait()
+        return True
+
+    def _hear(self, peer: str, message: Message) -> None:
+        if message.retained:
+            return
+        try:
+            word = decode(message.payload)
+        except PayloadError as error:
+            self._connection.dropped["unreadable"] += 1
+            if peer not in self._garbled:
+                log.warning("A message from %s is refused: %s", peer, error)
+            self._garbled.add(peer)
+            return
+        if not self.alive(peer):
+            self._garbled.discard(peer)
+            self.announce()
+        self._heard_at[peer] = monotonic()
+        if isinstance(word, Beacon):
+            self.beacons[peer] = word
+        else:
+            self._keep(peer, word)
+        for listener in self.listeners:
+            listener(peer, word)
+        self._tell()
+
+    def _keep(self, peer: str, letter: Letter) -> None:
+        """A repeat takes the place of the same letter, and so pushes no other out."""
+        kept = self._letters[peer]
+        key = letter.slot, letter.session, letter.message.round
+        same = [k for k, (_, old) in enumerate(kept) if (old.slot, old.session, old.message.round) == key]
+        if same:
+            kept[same[0]] = monotonic(), kept[same[0]][1]
+        else:
+            kept.append((monotonic(), letter))
+
+    def _hear_status(self, peer: str, message: Message) -> None:
+        """A will tells of a death at once, long before the silence would."""
+        if message.payload == OFFLINE and not message.retained:
+            self._heard_at.pop(peer, None)
+            self._tell()
+
+    def _tell(self) -> None:
+        self._news.set()
+        self._news = asyncio.Event()

@@ -1,0 +1,1 @@
+"""The central methods: sequential quadratic programming (SQP), and the SOCP relaxation."""

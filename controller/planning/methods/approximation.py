@@ -1,0 +1,143 @@
+"""The whole problem as one QP around an operating point, and a measure of how true that QP was."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.planning.directions import Either
+from controller.planning.evaluation import TOLERANCE, Replay, Schedule
+from controller.planning.feeder_limits import FeederLimits
+from controller.planning.links import add_links
+from controller.planning.loss import add_loss
+from controller.planning.meters import Metered, add_meters
+from controller.planning.microgrids import Microgrids
+from controller.planning.network.trunk import Trunk
+from controller.planning.problem import Problem
+from controller.planning.program import Program, Solution
+from gridmodel.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Point:
+    """An operating point, with the prices that scale the curvature there. None: not known yet."""
+
+    replay: Replay
+    local_price: Floats | None = None  # (N, T)
+    meter_cost: Floats | None = None  # (M, T) for one kW over the slot
+
+
+@dataclass(frozen=True)
+class Base:
+    """The part of the QP that no operating point changes."""
+
+    problem: Problem
+    program: Program
+    microgrids: Microgrids
+
+
+class Approximation:
+    """`damping` (T,) is a price on the square of the step, for each kWh and kW."""
+
+    def __init__(self, base: Base, trunk: Trunk, limits: FeederLimits, point: Point, damping: Floats) -> None:
+        problem, grid, around = base.problem, base.microgrids.grid, point.replay
+        site, hours = problem.site, problem.outlook.hours
+        self.problem, self.microgrids, self.around = problem, base.microgrids, around
+        self._trunk, self._limits, self._damping = trunk, limits, hours * damping
+        self.program = program = base.program.fork()
+
+        self._loss_cost = site.weights.feeder_loss * hours
+        if site.metered_at_substation:
+            self._loss_cost += (billed_cost(around) if point.meter_cost is None else point.meter_cost)[0]
+        self._loss = add_loss(program, problem, trunk, grid, around, self._loss_cost)
+        if site.metered_at_substation:
+            self._meters = add_meters(program, problem, self._loss.metered(problem, grid))
+        else:
+            self._meters = add_meters(program, problem, Metered.of(grid, *problem.grid_range_kw))
+        price = self._free_cost(around) / hours if point.local_price is None else point.local_price
+        self._links = add_links(
+            program, problem, around.links, base.microgrids.balance, around.schedule.sent_kw, price, damping
+        )
+        if damping.any():
+            program.pull(grid, self._damping, around.grid_kw)
+        self._rows = limits.add_rows(program, grid, around)
+
+    @property
+    def pairs(self) -> dict[str, Either]:
+        meter = {"meter": self._meters.flow} if self._meters.flow else {}
+        return {"battery": self.microgrids.battery} | meter
+
+    def schedule(self, solution: Solution) -> Schedule:
+        values, least_kw = solution.values, self.problem.noise_kw
+        powers = (
+            self.microgrids.battery.net(solution),
+            values[self.microgrids.curtail],
+            values[self._links.sent],
+        )
+        return Schedule(*(np.where(np.abs(kw) < least_kw, 0.0, kw) for kw in powers))
+
+    def point(self, solution: Solution, replay: Replay) -> Point:
+        return Point(
+            replay, self.microgrids.local_price(self.problem, solution), self._meters.marginal_cost(solution)
+        )
+
+    def limit_prices(self, solution: Solution) -> dict[str, Floats]:
+        """The parts of the local price, (N, T), that are owed to voltage and to current limits."""
+        return self._limits.prices(self._rows, solution)
+
+    def remaining_gain(self, solution: Solution, after: Replay) -> float:
+        """About what another QP would gain, from how far the physics strayed from this one over its step.
+
+        If the curvature was off by a share e on a step worth Q, a second step gains about e^2 Q. An error
+        in a quantity that a limit holds counts in full, at that limit's price. A broken limit is infinite.
+        """
+        before, foreseen_kw = self.around, solution.values[self.microgrids.grid]
+        lowest, highest = (limit[:, None] for limit in self.problem.site.grid_limits_kw)
+        over_kw = (
+            after.grid_kw - np.maximum(highest, foreseen_kw),
+            np.minimum(lowest, foreseen_kw) - after.grid_kw,
+        )
+        if np.max(over_kw) > TOLERANCE["kW"] / 2:
+            return np.inf
+        gain = self._limits.error_cost(self._rows, solution, foreseen_kw, before, after)
+
+        error_kw, cost = after.grid_kw - foreseen_kw, solution.equal_duals[self.microgrids.balance]
+        error_kw[np.abs(error_kw) < 3 * self.problem.noise_kw] = 0.0
+        held = np.abs(cost - self._free_cost(after))
+        gain += float((held * np.abs(error_kw)).sum())
+
+        moved_kw = after.grid_kw - before.grid_kw
+        bent_kw = (
+            after.flows.substation_kw - before.flows.substation_kw - (self._loss.gradient * moved_kw).sum(0)
+        )
+        if self.problem.site.metered_at_substation:
+            gain += self._meter_error_cost(solution, after, bent_kw + (self._loss.gradient * error_kw).sum(0))
+        feeder = (self._loss.weights * (self._trunk.carries @ moved_kw) ** 2).sum(0) + self._damping * (
+            moved_kw**2
+        ).sum(0)
+        links = (self._links.weight * (after.schedule.sent_kw - before.schedule.sent_kw) ** 2).sum(0)
+        for modelled, true in (feeder / 2, self._loss_cost * bent_kw), (links / 2, (cost * error_kw).sum(0)):
+            error = np.abs(true - modelled)
+            gain += float((error**2 / np.maximum(error, np.abs(modelled)).clip(1e-100)).sum())
+        return gain
+
+    def _meter_error_cost(self, solution: Solution, after: Replay, error_kw: Floats) -> float:
+        """The worth of an error in the substation's import, where that is held at zero or at a peak."""
+        held = np.abs(self._meters.marginal_cost(solution) - billed_cost(after))[0]
+        true_kw, so_far_kw = after.flows.substation_kw, self.problem.state.peak_kw[0]
+        raised_kw = max(true_kw.max() - max((true_kw - error_kw).max(), so_far_kw), 0.0)
+        return float(held @ np.abs(error_kw) + self.problem.site.tariff.demand_charge_per_kw * raised_kw)
+
+    def _free_cost(self, replay: Replay) -> Floats:
+        """(N, T): the cost of one more kW at each microgrid, were no limit binding."""
+        site, loss, carries = self.problem.site, self._loss, self._trunk.carries
+        billed = billed_cost(replay) * (loss.gradient if site.metered_at_substation else 1.0)
+        weighted = site.weights.feeder_loss * self.problem.outlook.hours * (loss.gradient - 1)
+        curved: Floats = carries.T @ (loss.weights * (carries @ (replay.grid_kw - self.around.grid_kw)))
+        return billed + weighted + curved
+
+
+def billed_cost(replay: Replay) -> Floats:
+    """(M, T): the tariff's cost of one more kW at each meter, on the side of zero where it stands."""
+    site, outlook = replay.problem.site, replay.problem.outlook
+    price = np.where(replay.flows.metered_kw(site) > 0, outlook.import_price, outlook.export_price)
+    return site.weights.purchase * outlook.hours * price

@@ -1,0 +1,156 @@
+"""The default method: small QPs over the microgrids alone, each built around an exact power flow."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from controller.planning.directions import Directions
+from controller.planning.evaluation import TOLERANCE, Physics, Replay, Schedule, unit_of
+from controller.planning.feeder_limits import FeederLimits
+from controller.planning.links import Links
+from controller.planning.methods.approximation import Approximation, Base
+from controller.planning.methods.mode_selection import best_turns
+from controller.planning.methods.start import starting_point
+from controller.planning.microgrids import add_microgrids, leftover_value
+from controller.planning.network.powerflow import Tree
+from controller.planning.network.trunk import Trunk
+from controller.planning.problem import TOKEN, Problem, Rank
+from controller.planning.program import Program, Solution
+from controller.planning.qp import QpSolver
+from controller.planning.result import Plan, PlanningError
+from gridmodel.arrays import Floats
+from gridmodel.mpc import Outlook, State
+from gridmodel.site import Site
+
+MOST_QPS = 60
+ENOUGH = 2e-6  # stop when another QP would gain less than this share of the worth of the energy moved
+ROUGH, EXACT = 1e-3, 1e-8  # the solver's accuracy
+RANKS = {
+    "final_soc": Rank.FINAL_SOC,
+    "reserve_soc": Rank.RESERVE,
+    "min_soc": Rank.SOC_BAND,
+    "max_soc": Rank.SOC_BAND,
+    "max_export_kw": Rank.GRID,
+    "max_import_kw": Rank.GRID,
+}
+
+
+class SequentialPlanner:
+    def __init__(self, site: Site) -> None:
+        self._site, self._tree, self._links = site, Tree(site.feeder), Links(site)
+        self._trunk = Trunk(self._tree, site.bus_of)
+        self._solver = QpSolver()
+
+    def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
+        physics = Physics(Problem(self._site, state, outlook), self._tree, self._links)
+        return _Search(physics, self._trunk, self._solver, previous).run()
+
+
+class _Search:
+    """One run from a starting schedule to the plan."""
+
+    def __init__(self, physics: Physics, trunk: Trunk, solver: QpSolver, previous: Plan | None) -> None:
+        problem = physics.problem
+        self.physics, self.trunk, self.solver = physics, trunk, solver
+        self.limits = FeederLimits(problem, physics.tree, trunk)
+        self.directions = Directions(tolerance_kw=2 * problem.noise_kw)
+        self.damping: Floats = np.zeros(len(problem.outlook.slots))
+        self.last_step: Floats | None = None
+        self.point = starting_point(physics, previous)
+        self.base = self._lay_base(elastic=bool(previous and previous.relaxed))
+
+    def _lay_base(self, elastic: bool) -> Base:
+        problem, program = self.physics.problem, Program()
+        if elastic:
+            problem = replace(problem, elastic=True)
+            self.limits.give_way(self.physics)
+        self.limits.watch(self.point.replay)
+        return Base(problem, program, add_microgrids(program, problem))
+
+    def run(self) -> Plan:
+        best: tuple[float, Plan] | None = None
+        # From rest, the first QP only finds where to linearise the links, so it need not be exact.
+        rough = self.point.local_price is None and bool(self.base.problem.state.max_link_kw.any())
+        for count in range(1, MOST_QPS + 1):
+            qp, solution = self._solve(ROUGH if rough else EXACT)
+            after, whole = self._step(qp.schedule(solution))
+            self.point = qp.point(solution, after)
+            surprised = self.limits.watch(after)
+            search = partial(best_turns, after)
+            if not rough and self.directions.settle(qp.program, qp.pairs, solution, search) and whole:
+                if not surprised and qp.remaining_gain(solution, after) <= self._enough(after):
+                    return self._plan(qp, solution, count)
+                merit = self._merit(after)
+                if best is None or merit < best[0]:
+                    best = merit, self._plan(qp, solution, count)
+            self._damp(qp.around, after)
+            rough = False
+        if best is None:
+            raise PlanningError(f"no schedule that the feeder can carry was found in {MOST_QPS} QPs")
+        return replace(best[1], iterations=MOST_QPS)
+
+    def _solve(self, accuracy: float) -> tuple[Approximation, Solution]:
+        """Limits are constraints for as long as that has a solution, and have a price from then on."""
+        problem = self.base.problem
+        qp = Approximation(self.base, self.trunk, self.limits, self.point, self.damping)
+        self.directions.impose(qp.program, qp.pairs)
+        if solution := self.solver.solve(qp.program, problem.usual_kw, problem.usual_cost, accuracy):
+            return qp, solution
+        self._loosen()
+        return self._solve(accuracy)
+
+    def _loosen(self) -> None:
+        if self.directions.retreat():
+            return
+        if not self.base.problem.elastic:
+            self.base = self._lay_base(elastic=True)
+        elif not self.limits.may_harm:
+            self.limits.may_harm = True
+        else:
+            raise PlanningError("the QP solver found no solution; check the site for values far out of scale")
+
+    def _step(self, schedule: Schedule) -> tuple[Replay, bool]:
+        """Replay `schedule`, or as much of the way to it as the feeder carries; and whether that was all."""
+        before = self.point.replay
+        for halvings in range(20):
+            if after := self.physics.replay(schedule, before):
+                return after, halvings == 0
+            schedule = schedule.halfway_to(before.schedule)
+        return before, False
+
+    def _damp(self, before: Replay, after: Replay) -> None:
+        """Hold back the slots whose step has turned round without shrinking."""
+        step = np.vstack([after.grid_kw - before.grid_kw, after.schedule.sent_kw - before.schedule.sent_kw])
+        if (last := self.last_step) is not None:
+            problem = self.base.problem
+            swung = -(step * last).sum(axis=0) > 0.3 * (last**2).sum(axis=0) + (1e-4 * problem.usual_kw) ** 2
+            least = 1e-4 * problem.usual_price / problem.usual_kw
+            self.damping = np.where(swung, np.maximum(8 * self.damping, least), self.damping / 2)
+        self.last_step = step
+
+    def _enough(self, replay: Replay) -> float:
+        problem = self.base.problem
+        moved_kwh = sum(
+            float(np.abs(kw).sum(0) @ problem.outlook.hours) for kw in vars(replay.schedule).values()
+        )
+        # Where feeder limits give way, the gain is at their high price, and so is the measure of it.
+        broken = self.limits.penalty(replay) / 20 if problem.elastic else 0.0
+        return ENOUGH * (problem.usual_price * max(moved_kwh, problem.usual_kw) + broken)
+
+    def _merit(self, replay: Replay) -> float:
+        """The objective with the price of what gives way: the rank of a step, if none settles."""
+        problem = self.base.problem
+        merit = replay.costs.total - float(leftover_value(problem) @ replay.energy_kwh[:, -1])
+        for limit, rank in RANKS.items():
+            excess = (replay.excess[limit] - TOLERANCE[unit_of(limit)]).clip(0).sum(axis=0)
+            merit += problem.penalty(rank) * float(
+                excess[-1] if rank is Rank.FINAL_SOC else excess @ problem.outlook.hours
+            )
+        return merit + self.limits.penalty(replay)
+
+    def _plan(self, qp: Approximation, solution: Solution, count: int) -> Plan:
+        plan = self.point.replay.plan("sequential", count, qp.microgrids.local_price(qp.problem, solution))
+        prices = qp.limit_prices(solution)
+        congested = np.abs(prices["pu"] + prices["A"]).max(axis=1) > 10 * TOKEN * qp.problem.usual_price
+        return replace(plan, voltage_price=prices["pu"], current_price=prices["A"], congested=congested)

@@ -1,0 +1,1 @@
+"""The planner's own model of the feeder."""

@@ -1,0 +1,189 @@
+"""pandapower's JSON, as `to_json` writes it. It is read as plain data: nothing in it is imported or run."""
+
+import cmath
+import json
+import math
+from collections.abc import Iterator, Mapping
+
+from gridmodel.errors import InputError
+from gridmodel.io.importers.network import Edge, Element, Nameplate, Network
+
+_LEFT_OUT = (
+    "trafo3w",
+    "dcline",
+    "svc",
+    "ssc",
+    "tcsc",
+    "vsc",
+    "vsc_stacked",
+    "vsc_bipolar",
+    "line_dc",
+    "controller",
+)
+
+
+def read_pandapower(net: Mapping[str, object]) -> Network:
+    if not net.get("bus") or ("load" in net and any("p_kw" in load.fields for load in _rows(net, "load"))):
+        raise InputError(
+            "has no buses, or is from pandapower 1; load it in a present pandapower and save it again"
+        )
+    network = Network()
+    off = set()
+    for bus in _rows(net, "bus"):
+        name = bus.name.removeprefix("bus ")
+        network.kv[name] = bus.positive("vn_kv")
+        if bus.fields.get("name") is not None:
+            network.labels[name] = str(bus.fields["name"])
+        if not bus.number("in_service", 1):
+            off.add(name)
+    _branches(net, network, off)
+    _powers(net, network)
+    for table in _LEFT_OUT:
+        for element in _serving(net, table, network):
+            network.cannot_model(element.name, "left out")
+    return network
+
+
+def _rows(net: Mapping[str, object], table: str) -> list[Element]:
+    frame = net.get(table)
+    if frame is None:
+        return []
+    try:
+        match frame:
+            case {"_object": str(text)}:
+                frame = json.loads(text)
+        match frame:
+            case {"columns": list(columns), "index": list(index), "data": list(data)}:
+                rows = zip(index, data, strict=True)
+                return [Element(f"{table} {k}", dict(zip(columns, row, strict=True))) for k, row in rows]
+    except (ValueError, TypeError, RecursionError):
+        pass
+    raise InputError(f'the table "{table}" is damaged; save the network again with pandapower.to_json')
+
+
+def _serving(net: Mapping[str, object], table: str, network: Network) -> Iterator[Element]:
+    for element in _rows(net, table):
+        if element.number("in_service", 1):
+            yield element
+        else:
+            network.dropped.append(element.name)
+
+
+def _branches(net: Mapping[str, object], network: Network, off: set[str]) -> None:
+    opened = set()
+    for switch in _rows(net, "switch"):
+        bus, kind = network.bus(switch, "bus"), switch.fields.get("et")
+        if kind == "b":
+            other = network.bus(switch, "element")
+            closed = bool(switch.number("closed")) and not {bus, other} & off
+            ohm = switch.number("z_ohm", 0) * complex(2, 1) / math.sqrt(5)  # pandapower's R/X for a switch
+            network.connect(Edge(switch.name, bus, other, ohm), 0, (closed, closed))
+        elif not switch.number("closed"):
+            table = {"l": "line", "t": "trafo"}.get(str(kind))
+            opened.add((f"{table} {switch.number('element'):.0f}", bus))
+
+    def ends(element: Element, *keys: str) -> tuple[tuple[str, str], tuple[bool, bool]]:
+        a, b = (network.bus(element, key) for key in keys)
+        first, second = (bus not in off and (element.name, bus) not in opened for bus in (a, b))
+        return (a, b), (first, second)
+
+    hertz = Element("the network", net).number("f_hz", 50)
+    for line in _serving(net, "line", network):
+        buses, closed_ends = ends(line, "from_bus", "to_bus")
+        km, count = line.number("length_km"), line.positive("parallel", 1)
+        ohm = complex(line.number("r_ohm_per_km"), line.number("x_ohm_per_km")) * km / count
+        earth = complex(
+            line.number("g_us_per_km", 0) * 1e-6, math.tau * hertz * line.number("c_nf_per_km", 0) * 1e-9
+        )
+        amps = 1000 * line.number("max_i_ka", math.inf) * line.number("df", 1) * count
+        network.connect(Edge(line.name, *buses, ohm, amps), earth * km * count, closed_ends)
+    for trafo in _serving(net, "trafo", network):
+        buses, closed_ends = ends(trafo, "hv_bus", "lv_bus")
+        mva = trafo.positive("sn_mva")
+        short, copper, no_load = (
+            trafo.number(key) / 100 for key in ("vk_percent", "vkr_percent", "i0_percent")
+        )
+        iron = trafo.number("pfe_kw", 0) / 1000 / mva
+        plate = Nameplate(
+            mva * trafo.positive("parallel", 1), short, copper, no_load, iron, trafo.number("df", 1)
+        )
+        kv = _winding_kv(trafo, "hv", network), _winding_kv(trafo, "lv", network)
+        network.transformer(trafo.name, buses, kv, plate, closed_ends)
+    for impedance in _serving(net, "impedance", network):
+        buses, closed_ends = ends(impedance, "from_bus", "to_bus")
+        start_kv, end_kv = (network.kv[bus] for bus in buses)
+        pu = impedance.power("rft_pu", "xft_pu")
+        shunts = (impedance.number(key, 0) for key in ("gf_pu", "bf_pu", "gt_pu", "bt_pu"))
+        if pu != impedance.power("rtf_pu", "xtf_pu") or any(shunts):
+            network.cannot_model(impedance.name, "only the series impedance from from_bus to to_bus is kept")
+        ohm = pu * end_kv**2 / impedance.positive("sn_mva")
+        network.connect(Edge(impedance.name, *buses, ohm, ratio=start_kv / end_kv), 0, closed_ends)
+
+
+def _winding_kv(trafo: Element, side: str, network: Network) -> float:
+    kv = trafo.positive(f"vn_{side}_kv")
+    for tap in ("tap", "tap2"):
+        if trafo.fields.get(f"{tap}_side") != side:
+            continue
+        steps = trafo.number(f"{tap}_pos", math.nan) - trafo.number(f"{tap}_neutral", math.nan)
+        if trafo.fields.get("tap_dependency_table") or trafo.fields.get("tap_dependent_impedance"):
+            network.cannot_model(
+                trafo.name, "a table of tap characteristics is not read; plain steps are used"
+            )
+        before_3 = None if trafo.fields.get(f"{tap}_phase_shifter") else "Ratio"
+        if trafo.fields.get(f"{tap}_changer_type", before_3) in ("Ratio", "Symmetrical") and math.isfinite(
+            steps
+        ):
+            angle = math.radians(trafo.number(f"{tap}_step_degree", 0))
+            kv *= abs(1 + cmath.rect(steps * trafo.number(f"{tap}_step_percent", 0) / 100, angle))
+    return kv
+
+
+def _powers(net: Mapping[str, object], network: Network) -> None:
+    def draw(element: Element, mva: complex) -> None:
+        network.kva.append((network.bus(element, "bus"), 1000 * mva * element.number("scaling", 1)))
+
+    def to_earth(element: Element, mva: complex, kv: float) -> None:
+        network.siemens.append((network.bus(element, "bus"), mva.conjugate() / kv**2))
+
+    for grid in _serving(net, "ext_grid", network):
+        network.sources[network.bus(grid, "bus")] = (grid.positive("vm_pu", 1), 0)
+    for table, sign in (("load", 1), ("sgen", -1), ("storage", 1)):
+        for element in _serving(net, table, network):
+            draw(element, sign * element.power("p_mw", "q_mvar"))
+            if any(element.number(key, 0) for key in element.fields if str(key).startswith("const_")):
+                network.cannot_model(
+                    element.name, "a load that follows the voltage is taken as constant power"
+                )
+            if table == "storage":
+                network.cannot_model(
+                    element.name, "storage is a fixed power; give it a [[microgrid]] to control it"
+                )
+    for table, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
+        for element in _serving(net, table, network):
+            draw(element, sign * sum(element.power(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"))
+            network.cannot_model(element.name, "unequal phases are taken as balanced")
+    for gen in _serving(net, "gen", network):
+        if gen.fields.get("slack"):
+            network.sources[network.bus(gen, "bus")] = (gen.positive("vm_pu", 1), 0)
+        else:
+            draw(gen, -gen.number("p_mw"))
+            network.cannot_model(gen.name, "voltage control is left out; the active power is kept")
+    for motor in _serving(net, "motor", network):
+        mw = (
+            motor.number("pn_mech_mw")
+            * motor.number("loading_percent", 100)
+            / motor.positive("efficiency_percent", 100)
+        )
+        draw(motor, mw * complex(1, math.tan(math.acos(min(motor.positive("cos_phi"), 1)))))
+    for shunt in _serving(net, "shunt", network):
+        kv = shunt.positive("vn_kv", network.kv[network.bus(shunt, "bus")])
+        to_earth(shunt, shunt.power("p_mw", "q_mvar") * shunt.number("step", 1), kv)
+        if shunt.fields.get("step_dependency_table"):
+            network.cannot_model(shunt.name, "a table of steps is not read; equal steps are used")
+    for table in ("ward", "xward"):
+        for ward in _serving(net, table, network):
+            draw(ward, ward.power("ps_mw", "qs_mvar"))
+            to_earth(ward, ward.power("pz_mw", "qz_mvar"), network.kv[network.bus(ward, "bus")])
+            if table == "xward":
+                network.cannot_model(ward.name, "voltage control is left out; the active power is kept")

@@ -1,0 +1,168 @@
+"""The feeder's two tables: its buses and its branches."""
+
+import re
+from difflib import SequenceMatcher
+from pathlib import Path
+
+import numpy as np
+
+from gridmodel.errors import InputError, quoted
+from gridmodel.feeder import Branch, Bus
+from gridmodel.io.tables.numbers import decimal_mark, is_missing, is_number, read_numbers
+from gridmodel.io.tables.sheet import SAMPLE_ROWS, Sheet, key, listed, split_rows, tidy
+from gridmodel.io.tables.units import is_unit
+from gridmodel.io.textfile import read_text
+from gridmodel.settings.base import LARGEST_NUMBER
+
+MOST_BUSES = 50_000
+MOST_MEGABYTES = 10
+_ALIASES = {
+    "from": "from_bus",
+    "to": "to_bus",
+    "r_ω": "r_ohm",
+    "x_ω": "x_ohm",
+    "r_ohms": "r_ohm",
+    "x_ohms": "x_ohm",
+}
+_UNITS = {"kw": ("kw",), "kvar": ("kvar",), "ohm": ("ohm", "ohms", "ω"), "amps": ("a", "amps")}
+
+
+def read_buses(path: Path, notes: list[str]) -> list[Bus]:
+    table = _Table(path, ("bus", "p_kw", "q_kvar"), "shape", notes)
+    columns = (
+        table.labels("bus"),
+        table.numbers("p_kw"),
+        table.numbers("q_kvar"),
+        table.shapes(),
+        table.places,
+    )
+    return [Bus(*row) for row in zip(*columns, strict=True)]
+
+
+def read_branches(path: Path, notes: list[str]) -> list[Branch]:
+    table = _Table(path, ("from_bus", "to_bus", "r_ohm", "x_ohm"), "max_amps", notes)
+    r_ohm, max_amps = table.numbers("r_ohm"), table.numbers("max_amps", absent=np.inf)
+    for row, (resistance, rating) in enumerate(zip(r_ohm, max_amps, strict=True)):
+        if resistance < 0:
+            raise table.error(
+                f"the resistance {resistance:g} is negative; it must be 0 or more", row, "r_ohm"
+            )
+        if rating <= 0:
+            raise table.error(
+                f"{rating:g} allows no current; leave the cell empty for no limit", row, "max_amps"
+            )
+    columns = (
+        table.labels("from_bus"),
+        table.labels("to_bus"),
+        r_ohm,
+        table.numbers("x_ohm"),
+        max_amps,
+        table.places,
+    )
+    return [Branch(*row) for row in zip(*columns, strict=True)]
+
+
+def _column_key(name: str) -> str:
+    return _ALIASES.get(key(name), key(name))
+
+
+def _unknown_columns(names: list[str], needed: tuple[str, ...], optional: str, place: str) -> list[str]:
+    """The columns to leave out. One that looks like a misspelling is refused, as a limit would be lost."""
+    keys = [_column_key(name) for name in names]
+    known = (*needed, optional)
+    others = [tidy(name) for name, own in zip(names, keys, strict=True) if own not in (*known, "name", "")]
+    for name in known:
+        if keys.count(name) > 1:
+            raise InputError(f"{place}: two columns are named {quoted(name)}; keep one")
+        near = [other for other in others if SequenceMatcher(None, key(other)[:40], name).ratio() > 0.6]
+        if name not in keys and near:
+            raise InputError(
+                f"{place}: unknown column {quoted(near[0])}; did you mean {quoted(name)}? "
+                "Rename it, with its values in that unit"
+            )
+        if name not in keys and name != optional:
+            raise InputError(
+                f"{place}: the header has no column {quoted(name)}; it needs {', '.join(needed)}"
+            )
+    return others
+
+
+class _Table:
+    """A table with fixed columns, whose header is the first row that names most of them."""
+
+    def __init__(self, path: Path, needed: tuple[str, ...], optional: str, notes: list[str]) -> None:
+        rows = split_rows(read_text(path, MOST_MEGABYTES), path)
+        if len(rows.cells) > MOST_BUSES + 1:
+            raise InputError(f"{path}: has over {MOST_BUSES:,} rows, which is the limit of a feeder's size")
+        header, most = 0, 0
+        for k, row in enumerate(rows.cells[:SAMPLE_ROWS]):
+            if (count := len({*map(_column_key, row)} & {*needed})) > most:
+                header, most = k, count
+            if most == len(needed):
+                break
+        names = rows.cells[header]
+        keys = [_column_key(name) for name in names]
+        if others := _unknown_columns(names, needed, optional, f"{path}: line {rows.lines[header]}"):
+            notes.append(f"{path}: unknown columns are left out: {listed(others)}")
+        below = rows.cells[header + 1] if header + 1 < len(rows.cells) else []
+        units = below if all(is_unit(cell) and not is_number(cell) for cell in below) else []
+        body = slice(header + 1 + bool(units), None)
+        self._sheet = (
+            Sheet.of(rows, names, units, body, notes)
+            if rows.cells[body] or "bus" not in needed  # a feeder may serve its microgrids alone
+            else Sheet(path, rows.separator, names, [""] * len(names), [()] * len(names), [], notes)
+        )
+        self._index = {name: keys.index(name) for name in (*needed, optional) if name in keys}
+        self._mark = decimal_mark(
+            self._sheet,
+            [column for name, column in self._index.items() if not name.endswith("bus")],
+            "write the numbers with no thousands marks, and this one with two or four decimals",
+        )
+        self.places = [f"{path}: line {line}" for line in self._sheet.lines]
+
+    def error(self, problem: str, row: int, name: str) -> InputError:
+        return self._sheet.error(problem, row, self._index[name])
+
+    def labels(self, name: str) -> list[str]:
+        cells = [tidy(cell) for cell in self._sheet.columns[self._index[name]]]
+        for row, cell in enumerate(cells):
+            if not cell or not cell.isprintable():
+                raise self.error(f"{quoted(cell)} is not a bus's name", row, name)
+        if all(re.fullmatch(r"\d+[.,]0", cell) for cell in cells):  # whole numbers, saved as floats
+            return [cell[:-2] for cell in cells]
+        return cells
+
+    def numbers(self, name: str, absent: float | None = None) -> list[float]:
+        """With `absent`, the column and any of its cells may be left out."""
+        sheet = self._sheet
+        if absent is not None and name not in self._index:
+            return [absent] * len(sheet.lines)
+        column = self._index[name]
+        values, units = read_numbers(sheet, column, self._mark)
+        unit = name.rpartition("_")[2]
+        for row, text in [(0, sheet.units[column]), *enumerate(units)]:
+            if key(text) and key(text) not in _UNITS[unit]:
+                raise self.error(f"the values must be in {unit}, not {quoted(text)}", row, name)
+        for row in np.flatnonzero(~(np.abs(values) <= LARGEST_NUMBER)).tolist():
+            cell = sheet.columns[column][row].strip()
+            if not np.isnan(values[row]):
+                raise self.error(f"{quoted(cell)} is beyond {LARGEST_NUMBER:g}", row, name)
+            if absent is None or cell.startswith("#"):
+                problem = f"{quoted(cell)} is not a number" if cell else "the cell is empty; write 0 for none"
+                raise self.error(problem, row, name)
+            values[row] = absent
+        return list(values.tolist())
+
+    def shapes(self) -> list[float | str]:
+        """Each bus's signal or constant factor; 1 where there is none."""
+        sheet = self._sheet
+        cells = sheet.columns[self._index["shape"]] if "shape" in self._index else [""] * len(sheet.lines)
+        shapes: dict[str, float | str] = {}
+        for row, cell in enumerate(cells):
+            if cell not in shapes and is_number(cell):
+                shapes[cell] = float(read_numbers(sheet.only([row]), self._index["shape"], self._mark)[0][0])
+            elif cell not in shapes:
+                shapes[cell] = 1.0 if is_missing(cell) and "#" not in cell else tidy(cell)
+        if blank := sum(map(is_missing, cells)):
+            sheet.note(f"{sheet.path}: {blank} buses have no shape, and draw the same power at all times")
+        return [shapes[cell] for cell in cells]
