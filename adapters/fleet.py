@@ -20,7 +20,7 @@ from adapters.protocol import Topics, encode
 from gridmodel.checked import Checked
 from gridmodel.errors import InputError
 from gridmodel.messages import Ack, Setpoint, Telemetry
-from gridmodel.plausibility import Credibility, Judgement, Problem
+from gridmodel.plausibility import PlausibilityCheck, Problem, Validation
 from gridmodel.settings.devices import DeviceSettings, NativeDevice
 from gridmodel.settings.mqtt import BrokerSettings
 from gridmodel.site import Site
@@ -37,11 +37,11 @@ T = TypeVar("T")
 class _Member:
     device: Device
     port: Port
-    credibility: Credibility
+    plausibility: PlausibilityCheck
     max_age_seconds: float
     native: bool
     lease_ends: datetime | None = None  # None: this fleet holds nothing on the device
-    believed: Telemetry | None = None  # the last reading whose powers agreed
+    valid: Telemetry | None = None  # the last reading whose powers agreed
     failure: str = ""  # the adapter's last exception, so that it is logged once
 
 
@@ -113,7 +113,7 @@ class Fleet:
         device = self._members[name].device
         return device.sensors.times() if isinstance(device, MappedAdapter) else {}
 
-    def judgement(self, name: str) -> Judgement:
+    def validation(self, name: str) -> Validation:
         """What can be believed of a microgrid just now."""
         member, now = self._members[name], self._clock.now()
         faults = tuple(
@@ -122,17 +122,19 @@ class Fleet:
         if (told := self.latest(name)) is None:
             where = f" on topics such as {member.port.patterns[0]}" if member.port.patterns else ""
             silence = Problem("silent", "", self.unreachable(name) or f"no reading has arrived{where}")
-            return Judgement(None, faults or (silence,))
-        judged = member.credibility.judge(told, now, member.port.max_age_seconds(member.max_age_seconds))
-        kinds = {problem.kind for problem in judged.problems}
+            return Validation(None, faults or (silence,))
+        validated = member.plausibility.validate(
+            told, now, member.port.max_age_seconds(member.max_age_seconds)
+        )
+        kinds = {problem.kind for problem in validated.problems}
         if member.native or not kinds & {"sign", "units", "balance"}:
-            member.believed = judged.reading
-        elif member.believed and abs((now - member.believed.time).total_seconds()) < SETTLE_SECONDS:
-            return Judgement(member.believed if kinds & {"sign", "units"} else judged.reading, faults)
-        return Judgement(judged.reading, judged.problems + faults)
+            member.valid = validated.reading
+        elif member.valid and abs((now - member.valid.time).total_seconds()) < SETTLE_SECONDS:
+            return Validation(member.valid if kinds & {"sign", "units"} else validated.reading, faults)
+        return Validation(validated.reading, validated.problems + faults)
 
-    def judgements(self) -> dict[str, Judgement]:
-        return {name: self.judgement(name) for name in self._members}
+    def validations(self) -> dict[str, Validation]:
+        return {name: self.validation(name) for name in self._members}
 
     async def dispatch(
         self, setpoints: Mapping[str, Checked], seconds: float = ANSWER_SECONDS
@@ -165,7 +167,7 @@ class Fleet:
         connection = self._connection_of(name, settings)
         device, port = make_device(site, name, connection, self._clock, partial(self._heard, name))
         native = isinstance(settings, NativeDevice)
-        return _Member(device, port, Credibility(site, name), settings.max_age_seconds, native)
+        return _Member(device, port, PlausibilityCheck(site, name), settings.max_age_seconds, native)
 
     def _stop_listening(self) -> None:
         for member in self._members.values():

@@ -15,8 +15,8 @@ from gridmodel.secrets import redacted
 from gridmodel.settings.mqtt import HomeAssistant as Settings
 from gridmodel.site import Site
 
-MOST_PLAN_SLOTS = 192  # Home Assistant records no more than 16 kB of attributes
-MOST_PROBLEMS = 10
+MAX_PLAN_SLOTS = 192  # Home Assistant records no more than 16 kB of attributes
+MAX_PROBLEMS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,14 +88,14 @@ class HomeAssistant:
         states: dict[str, dict[str, Any]] = {
             self._topics.overview(): {
                 "problem": "ON" if overview.problems else "OFF",
-                "problems": [redacted(problem) for problem in overview.problems[:MOST_PROBLEMS]],
+                "problems": [redacted(problem) for problem in overview.problems[:MAX_PROBLEMS]],
                 "paused": "ON" if overview.paused else "OFF",
                 "price": _rounded(overview.price, 5),
                 "saving": _rounded(overview.saving, 2),
                 "saving_since": overview.saving_since.isoformat(),
             }
         }
-        slots = [slot.astimezone(self._site.zone).isoformat() for slot in overview.slots[:MOST_PLAN_SLOTS]]
+        slots = [slot.astimezone(self._site.zone).isoformat() for slot in overview.slots[:MAX_PLAN_SLOTS]]
         for name in self._batteries:
             soc, planned = overview.soc.get(name), overview.plan_kw.get(name, ())
             details = dict(overview.modes.get(name, {}))

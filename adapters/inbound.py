@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from paho.mqtt.client import topic_matches_sub
 
 LARGEST_PAYLOAD = 256 * 1024
-MOST_PER_SECOND = 1000  # on one topic
-MOST_HELD = 100  # topics over the rate whose newest message is kept
+MAX_PER_SECOND = 1000  # on one topic
+MAX_HELD = 100  # topics over the rate whose newest message is kept
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ Handler = Callable[[Message], object]
 class Router:
     """Hands each message straight to its handlers, so no queue can grow or put one topic behind another.
 
-    Past `MOST_PER_SECOND` on a topic only the newest message is kept, and delivered when the second ends.
+    Past `MAX_PER_SECOND` on a topic only the newest message is kept, and delivered when the second ends.
     """
 
     def __init__(self, dropped: Counter[str]) -> None:
@@ -60,12 +60,12 @@ class Router:
         self._counts[message.topic] += 1
         if len(message.payload) > LARGEST_PAYLOAD:
             self._dropped["too_large"] += 1
-        elif self._counts[message.topic] <= MOST_PER_SECOND:
+        elif self._counts[message.topic] <= MAX_PER_SECOND:
             self._deliver(message)
         elif message.topic in self._held:
             self._held[message.topic] = message
             self._dropped["too_fast"] += 1
-        elif len(self._held) < MOST_HELD:
+        elif len(self._held) < MAX_HELD:
             self._held[message.topic] = message
         else:
             self._dropped["too_fast"] += 1

@@ -19,7 +19,7 @@ __all__ = ["Connection", "Message"]
 KEEPALIVE_SECONDS = 10
 REPLY_SECONDS = 10
 RETRY_SECONDS = (0.1, 2.0)  # the first pause, and the longest
-MOST_UNCONFIRMED = 10_000
+MAX_UNCONFIRMED = 10_000
 TOPICS_PER_REQUEST = 100
 
 log = logging.getLogger(__name__)
@@ -153,7 +153,7 @@ class Connection:
             if not taken.done():
                 taken.set_result(sent)
 
-        if self._client is None or len(self._sending) >= MOST_UNCONFIRMED:
+        if self._client is None or len(self._sending) >= MAX_UNCONFIRMED:
             settle(None)
         else:
             task = asyncio.create_task(self._client.publish(topic, payload, qos, retain))
@@ -175,7 +175,7 @@ class Connection:
             try:
                 async with client:
                     await self._serve(client)
-            except Exception as error:  # whatever ended it, the mend is a new connection
+            except Exception as error:  # whatever ended it, the fix is a new connection
                 if (problem := _cause(error)) != self.problem:
                     log.warning("No connection to the broker at %s: %s", self.endpoint, problem)
                 self.problem = problem
@@ -203,7 +203,7 @@ class Connection:
             keepalive=KEEPALIVE_SECONDS,
             timeout=REPLY_SECONDS,
             queue_type=Unqueued,
-            max_queued_outgoing_messages=MOST_UNCONFIRMED,
+            max_queued_outgoing_messages=MAX_UNCONFIRMED,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_client_log,
         )

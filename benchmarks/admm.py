@@ -16,7 +16,7 @@ from controller.distributed.admm.planner import AdmmPlanner, Negotiation, Said
 from controller.planning.result import Plan
 from controller.studies.closed_loop import closed_loop
 from gridmodel import load_site
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
 from simulator.outcome import Tally
 from tests.oracle import judge
@@ -64,9 +64,9 @@ def measured(negotiation: Negotiation) -> Measured:
     return Measured(negotiation.plan(), size / 1000, seconds, slowest, objectives)
 
 
-def outlook(site: Site, shift: int = 0) -> Outlook:
-    return Outlook.recorded(
-        site, site.grid.window(site.start + shift * site.grid.length, site.control.horizon_slots)
+def forecast(site: Site, shift: int = 0) -> Forecast:
+    return Forecast.recorded(
+        site, site.time_grid.window(site.start + shift * site.time_grid.length, site.control.horizon_slots)
     )
 
 
@@ -83,7 +83,7 @@ def plans(name: str) -> None:
     site, expected = load_site(case_path(name)), json.loads((CASES / "expected.json").read_text())[name]
     forms = {"default": AdmmPlanner(site), "plain": AdmmPlanner(site, PLAIN_RHO, PLAIN_ROUNDS.get(name, 300))}
     for form, planner in forms.items():
-        run = measured(planner.convene(State.initial(site), outlook(site)))
+        run = measured(planner.convene(State.initial(site), forecast(site)))
         objective, refused, broken = judge(site, run.plan)
         over = objective - expected["best"]
         saving = abs(expected["idle"] - expected["best"])
@@ -96,7 +96,7 @@ def plans(name: str) -> None:
         show(site, form, run, f"{near} | {kept} | {over:+.2f}{fault}")
         if form == "default":
             state = replace(State.initial(site), stored_kwh=run.plan.energy_kwh[:, 0])
-            show(site, "next slot", measured(planner.convene(state, outlook(site, 1), run.plan)), " | | ")
+            show(site, "next slot", measured(planner.convene(state, forecast(site, 1), run.plan)), " | | ")
 
 
 def day(name: str) -> None:

@@ -53,12 +53,12 @@ class PlantWithOutage(Plant):
     def __init__(self, site: Site, run: Run) -> None:
         super().__init__(site, site.start)
         self._dead = run.killed if run.stays_dead else None
-        self._dead_at = site.start + run.killed_slot * site.grid.length
+        self._dead_at = site.start + run.killed_slot * site.time_grid.length
         self._last: dict[str, Telemetry] = {}
 
     def telemetry(self, voltages: bool = True) -> dict[str, Telemetry]:
         readings = super().telemetry(voltages)
-        if self._dead and self.site.grid.floor(self.time) == self._dead_at:
+        if self._dead and self.site.time_grid.floor(self.time) == self._dead_at:
             readings[self._dead] = self._last[self._dead]
         self._last = readings
         return readings
@@ -66,7 +66,7 @@ class PlantWithOutage(Plant):
 
 def central(site: Site, run: Run) -> Tally:
     loop, tally = ClosedLoop(site, PlantWithOutage(site, run), "noisy"), Tally(site)
-    while loop.plant.time < site.start + run.slots * site.grid.length:
+    while loop.plant.time < site.start + run.slots * site.time_grid.length:
         tally.add(loop.step())
     return tally
 

@@ -119,7 +119,7 @@ class Audit:
 
     def judge_outcome(self, outcome: Outcome) -> None:
         """Take the plant's next outcome, within which no fault begins or ends."""
-        after, grid = _Moment.of(self._plant), self._site.grid
+        after, grid = _Moment.of(self._plant), self._site.time_grid
         self._off_grid_until |= dict.fromkeys(self._now.off_grid, outcome.end + STEADY_GRID)
         for violation in dict.fromkeys(outcome.violations):
             key = self._cause(violation, after), violation.limit
@@ -231,14 +231,14 @@ class Audit:
         """The meter that these readings lead to is within its limits, or no further out than at rest."""
         assert told.grid_kw is not None and told.battery_kw is not None and told.renewable_kw is not None
         links, limit_kw = self._site.links_of(name), setpoint.renewable_limit_kw
-        rest_kw = told.grid_kw - told.battery_kw - sum(k.drawn_kw(name, told.links[k.name]) for k in links)
-        other_kw = rest_kw + sum(k.drawn_kw(name, setpoint.links.get(k.name, 0.0)) for k in links)
+        idle_kw = told.grid_kw - told.battery_kw - sum(k.drawn_kw(name, told.links[k.name]) for k in links)
+        other_kw = idle_kw + sum(k.drawn_kw(name, setpoint.links.get(k.name, 0.0)) for k in links)
         other_kw += 0.0 if limit_kw is None else max(told.renewable_kw - limit_kw, 0.0)
         band_kw = _bounds(setpoint.grid_min_kw, setpoint.grid_max_kw)
         battery_kw = _clip(setpoint.battery_kw + other_kw, *band_kw) - other_kw
         floor_kw, cap_kw = self._limits_kw[name]
         meter_kw = other_kw + _clip(battery_kw, *_battery_range_kw(setpoint))
-        return _within([meter_kw], min(floor_kw, rest_kw), max(cap_kw, rest_kw))
+        return _within([meter_kw], min(floor_kw, idle_kw), max(cap_kw, idle_kw))
 
 
 def _has_band(setpoint: Setpoint) -> bool:

@@ -37,7 +37,7 @@ async def measure(folder: Path) -> bool:
     between: list[float] = []
     throughout: list[float] = []
     assert site.start
-    slots = DAYS * 86400 // site.grid.seconds
+    slots = DAYS * 86400 // site.time_grid.seconds
     with Mosquitto(folder) as broker, DaemonProcess(path, broker.url, "--follow-clock") as daemon:
 
         def stepped(_: object) -> None:

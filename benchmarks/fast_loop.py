@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from controller.control.decision import Decision, Orders, Rung
+from controller.control.decision import Decision, FallbackLevel, OperatorCommands
 from controller.control.step import ControlStep
 from controller.planning.result import Plan
 from controller.studies.backtest import backtest
@@ -76,15 +76,15 @@ def seconds(work: Callable[[], object]) -> float:
 def on_the_mean(control: ControlStep, seen: Snapshot, previous: Plan | None) -> None:
     """Forecast, plan and check, with no rule made of the plan."""
     site = control.site
-    outlook = control.forecaster.outlook(seen, site.grid.window(seen.time, site.control.horizon_slots))
-    plan = control.planner.plan(State.measured(site, seen), outlook, previous)
-    control.plant_model.check(State.measured(site, seen), outlook, plan.step())
+    forecast = control.forecaster.forecast(seen, site.time_grid.window(seen.time, site.control.horizon_slots))
+    plan = control.planner.plan(State.measured(site, seen), forecast, previous)
+    control.plant_model.check(State.measured(site, seen), forecast, plan.step())
 
 
 def tracking_step(loop: ClosedLoop, chosen: Decision, seen: Snapshot) -> None:
     """From a reading to setpoints, with the state estimator and the gate."""
     held = loop.observer.book.held(seen.time, renewing=False)
-    tracked = loop.control.ladder.renew(chosen, seen, Orders(), 1 / 60, held)
+    tracked = loop.control.fallback.renew(chosen, seen, OperatorCommands(), 1 / 60, held)
     tracked.setpoints("a", seen.time, timedelta(minutes=1))
 
 
@@ -95,14 +95,14 @@ def costs(site: Site, forecast: str, slots: int) -> tuple[float, float, float]:
     for _ in range(slots):
         previous = loop.chosen.plan if loop.chosen else None
         loop.step()
-        assert loop.chosen and loop.chosen.rung is Rung.PLAN
+        assert loop.chosen and loop.chosen.rung is FallbackLevel.PLAN
         control, seen, chosen = loop.control, loop.chosen.seen, loop.chosen
         later = replace(seen, time=seen.time + timedelta(seconds=5))
         track = partial(tracking_step, loop, chosen, later)
         decide = partial(control.decide, seen, previous)
         tracking = statistics.median(seconds(track) for _ in range(5))
         times.append((seconds(partial(on_the_mean, control, seen, previous)), seconds(decide), tracking))
-        while loop.plant.time != site.grid.floor(loop.plant.time):
+        while loop.plant.time != site.time_grid.floor(loop.plant.time):
             loop.step()
     mean, whole, tracking = np.median(times, axis=0)
     return mean, whole, tracking

@@ -72,7 +72,7 @@ async def measure(folder: Path, rate: int, minutes: int) -> dict[str, Any]:
     site = load_site(
         feeder34_copy(folder / "site", control={"slot_minutes": 1, "horizon_hours": 1, "lease_seconds": 600})
     )
-    topics, grid, late_seconds = Topics(site.name), site.grid, dict[int, float]()
+    topics, grid, late_seconds = Topics(site.name), site.time_grid, dict[int, float]()
 
     def hear(message: Message) -> None:
         slot = grid.number(decode_setpoint(message.payload).issued_at)

@@ -12,7 +12,7 @@ from forecasting.forecasters import make_forecaster
 from forecasting.scoring import score
 from gridmodel import Site, Telemetry, load_site
 from gridmodel.examples import example_site
-from gridmodel.mpc import Outlook, SlotMeans, Snapshot
+from gridmodel.mpc import Forecast, SlotMeans, Snapshot
 
 YEAR = Path(__file__).parents[1] / "tests" / "cases" / "year.csv"
 LOADS = ["G3-A", "G1-A", "H0-A", "lv_semiurb4", "mv_comm"]
@@ -33,8 +33,8 @@ def day_ahead() -> bool:
 def in_the_loop(site: Site, method: str, days: int) -> dict[str, float]:
     """Errors as a share of the mean, when the forecaster hears each slot as the daemon's does."""
     assert site.start
-    count, horizon = timedelta(days=days) // site.grid.length, site.control.horizon_slots
-    truth = Outlook.recorded(site, site.grid.window(site.start, count + horizon))
+    count, horizon = timedelta(days=days) // site.time_grid.length, site.control.horizon_slots
+    truth = Forecast.recorded(site, site.time_grid.window(site.start, count + horizon))
     forecaster, uncurtailed = make_forecaster(site, method), np.zeros(len(site.microgrids), dtype=bool)
     errors = {kind: np.zeros(horizon) for kind in ("load_kw", "renewable_kw", "shapes")}
     seconds = 0.0
@@ -47,13 +47,15 @@ def in_the_loop(site: Site, method: str, days: int) -> dict[str, float]:
             for name, n in site.index.items()
         }
         began = time.process_time()
-        outlook = forecaster.outlook(Snapshot(now, readings), due.slots)
+        forecast = forecaster.forecast(Snapshot(now, readings), due.slots)
         forecaster.learn(SlotMeans(now, load_kw, renewable_kw, uncurtailed))
         seconds += time.process_time() - began
         for kind, total in errors.items():
-            total += np.abs(getattr(outlook, kind) - getattr(due, kind)).mean(axis=0)
+            total += np.abs(getattr(forecast, kind) - getattr(due, kind)).mean(axis=0)
     shares = {
-        f"{kind} +{hours:g} h": total[round(hours / site.grid.hours)] / count / getattr(truth, kind).mean()
+        f"{kind} +{hours:g} h": total[round(hours / site.time_grid.hours)]
+        / count
+        / getattr(truth, kind).mean()
         for kind, total in errors.items()
         for hours in LEAD_HOURS
     }

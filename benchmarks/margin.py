@@ -43,7 +43,7 @@ class _Sensed(Plant):
 
 def outcomes(site: Site, method: str, error_pu: float | None) -> Iterator[Outcome]:
     loop = ClosedLoop(site, _Sensed(site, error_pu), method)
-    return (loop.step() for _ in range(timedelta(days=DAYS) // site.grid.length))
+    return (loop.step() for _ in range(timedelta(days=DAYS) // site.time_grid.length))
 
 
 def run(method: str, sensors: str, risk: float, seed: int) -> dict[str, object]:

@@ -41,7 +41,7 @@ def case(span: Span) -> dict[str, Any]:
     document = {
         "start": span.start.isoformat(),
         "slots": span.slots,
-        "hours": site.grid.hours,
+        "hours": site.time_grid.hours,
         "window": site.control.horizon_slots,
         "import_price": truth.import_price,
         "export_price": truth.export_price,

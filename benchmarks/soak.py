@@ -99,7 +99,7 @@ def random_scenario(site: Site, slots: int, dice: random.Random) -> Scenario:
             {"kind": "link_trip", "link": dice.choice(site.links).name},
             {"kind": "cloud_front", "share": dice.uniform(0, 0.5)},
         ]
-        slot = site.grid.minutes
+        slot = site.time_grid.minutes
         span = {"after_minutes": dice.randrange(slot, slots * slot), "minutes": dice.randint(1, 12 * slot)}
         return dice.choice(kinds) | span
 
@@ -180,12 +180,12 @@ class Soak:
         with reading(database_path(self._daemon.state, False, simulated=True)) as store:
             for event in store.events():
                 if event.kind == "missed":
-                    back = self._site.grid.number(event.time)
+                    back = self._site.time_grid.number(event.time)
                     self._missed.update(range(back - int(event.text.split()[0]), back))
 
     def _accounts(self) -> dict[str, Any]:
         """Each slot must have left a record, or be part of an outage that the daemon counted."""
-        grid, start = self._site.grid, self._site.start
+        grid, start = self._site.time_grid, self._site.start
         assert start
         self._collect_outages()
         with reading(database_path(self._daemon.state, False, simulated=True)) as store:

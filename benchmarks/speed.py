@@ -15,7 +15,7 @@ from controller.planning.methods.socp import SocpPlanner
 from controller.planning.result import Plan
 from controller.studies.closed_loop import closed_loop
 from gridmodel import Site, load_site
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from tests.sites import CASES, case_path
 
 EXPECTED = json.loads((CASES / "expected.json").read_text())
@@ -27,10 +27,10 @@ def timed(work: Callable[[], Plan]) -> tuple[float, Plan]:
     return time.process_time() - before, plan
 
 
-def outlook(site: Site, shift: int = 0) -> Outlook:
+def forecast(site: Site, shift: int = 0) -> Forecast:
     assert site.start
-    return Outlook.recorded(
-        site, site.grid.window(site.start + shift * site.grid.length, site.control.horizon_slots)
+    return Forecast.recorded(
+        site, site.time_grid.window(site.start + shift * site.time_grid.length, site.control.horizon_slots)
     )
 
 
@@ -40,7 +40,7 @@ def first_plan(name: str, method: type[SequentialPlanner | SocpPlanner]) -> tupl
 
     def work() -> Plan:
         made.append(method(site))
-        return made[0].plan(State.initial(site), outlook(site))
+        return made[0].plan(State.initial(site), forecast(site))
 
     wall = time.perf_counter()
     seconds, plan = timed(work)
@@ -51,10 +51,10 @@ def next_plans(name: str, count: int) -> tuple[float, float]:
     """Mean seconds and QPs for the slots that follow, each started from the plan before."""
     site = load_site(case_path(name))
     planner, state = SequentialPlanner(site), State.initial(site)
-    plan, seconds, qps = planner.plan(state, outlook(site)), 0.0, 0
+    plan, seconds, qps = planner.plan(state, forecast(site)), 0.0, 0
     for shift in range(1, count + 1):
         state = replace(state, stored_kwh=plan.energy_kwh[:, 0])
-        taken, plan = timed(lambda: planner.plan(state, outlook(site, shift), plan))  # noqa: B023
+        taken, plan = timed(lambda: planner.plan(state, forecast(site, shift), plan))  # noqa: B023
         seconds, qps = seconds + taken, qps + plan.iterations
     return seconds / count, qps / count
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gridmodel.arrays import Floats
 from gridmodel.errors import InputError, quoted
-from gridmodel.mpc import Outlook, Snapshot
+from gridmodel.mpc import Forecast, Snapshot
 from gridmodel.settings.tariff import Period, Tariff
 from gridmodel.site import Site
 
@@ -19,13 +19,13 @@ def first_slot(site: Site, start: datetime | None = None) -> datetime:
     now = datetime.now(UTC)
     if start := start or site.start:
         _refuse_outside_files(site, start)
-        return site.grid.floor(start)
+        return site.time_grid.floor(start)
     files = [name for name in _prices(site) + _powers(site) if not _is_live(site, name)]
     forecast = site.forecast.method in ("learned", "persistence") or any(
         s.live for s in site.sources.values()
     )
     if forecast or _all_known(site, files, now):
-        return site.grid.floor(now)
+        return site.time_grid.floor(now)
     spans = {name: site.signals.series(name).index for name in files}
     latest, earliest = (
         max(spans, key=lambda name: spans[name][0]),
@@ -50,13 +50,13 @@ def fetch_signals(site: Site) -> list[str]:
     return [f"{name}: {note}" for name, status in found for note in (status.error, *status.notes) if note]
 
 
-def expected(site: Site, start: datetime) -> Outlook:
+def expected(site: Site, start: datetime) -> Forecast:
     """The site's own signals where they reach `start`, and a forecast from their past where they do not."""
-    slots = site.grid.window(start, site.control.horizon_slots)
+    slots = site.time_grid.window(start, site.control.horizon_slots)
     if site.forecast.method in ("learned", "persistence"):
         return _forecast(site, site.forecast.method, slots)
     if _all_known(site, _powers(site), start):
-        recorded = Outlook.recorded(site, slots)
+        recorded = Forecast.recorded(site, slots)
         unknown_load = any(microgrid.load_kw is None for microgrid in site.microgrids)
         return replace(recorded, estimated=recorded.estimated | unknown_load)
 
@@ -77,10 +77,10 @@ def expected(site: Site, start: datetime) -> Outlook:
     )
 
 
-def _forecast(site: Site, method: str, slots: pd.DatetimeIndex) -> Outlook:
+def _forecast(site: Site, method: str, slots: pd.DatetimeIndex) -> Forecast:
     from forecasting.forecasters import make_forecaster
 
-    return make_forecaster(site, method).outlook(Snapshot(slots[0].to_pydatetime()), slots)
+    return make_forecaster(site, method).forecast(Snapshot(slots[0].to_pydatetime()), slots)
 
 
 def _prices(site: Site) -> list[str]:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from controller.control.decision import Decision, Orders
+from controller.control.decision import Decision, OperatorCommands
 from controller.control.step import ControlStep
 from controller.daemon.status import DeviceStatus, Status
 from controller.planners import make_planner
 from controller.state.database import DamagedError
-from controller.state.decisions import StoredDecision, outlook_of, site_digest, snapshot_of, unpacked
+from controller.state.decisions import StoredDecision, forecast_of, site_digest, snapshot_of, unpacked
 from controller.web.documents import rule_document
 from controller.web.reasons import reasons
 from controller.web.regulation import regulations
@@ -33,8 +33,8 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
         seen, arrays = snapshot_of(stored), unpacked(stored)
     except (ValueError, KeyError, zipfile.BadZipFile, zlib.error) as error:
         raise DamagedError(f"decision {stored.id} is damaged") from error
-    outlook = outlook_of(site, seen.time, arrays)
-    fits = outlook is None or len(outlook.shapes) == len(site.feeder.shapes if site.feeder else ())
+    forecast = forecast_of(site, seen.time, arrays)
+    fits = forecast is None or len(forecast.shapes) == len(site.feeder.shapes if site.feeder else ())
     names = list(site.index), [link.name for link in site.links], site.meter_count
     if not fits or names != (account["microgrids"], account["links"], len(seen.peak_kw)):
         raise InputError(
@@ -42,21 +42,21 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
             f"{stored.id}; replay it with the site file of {stored.time:%Y-%m-%d}"
         )
     control = ControlStep(site, make_forecaster(site, "persistence"), make_planner(site), PlantModel(site))
-    if outlook and account["priced"]:
+    if forecast and account["priced"]:
         again = control.decide_from(
             seen,
             replace(
-                outlook,
+                forecast,
                 likely_peak_kw=tuple(account.get("likely_peak_kw", ())),
                 sensed=account.get("sensed", False),
             ),
         )
     else:
-        again = control.ladder.without_forecast(seen, None, "no forecast was recorded")
+        again = control.fallback.without_forecast(seen, None, "no forecast was recorded")
     step = (
         Step(*(arrays[f"step_{key}"] for key in Step.__annotations__)) if "step_sent_kw" in arrays else None
     )
-    verdict = control.plant_model.check(again.state, outlook, step) if step and outlook else None
+    verdict = control.plant_model.check(again.state, forecast, step) if step and forecast else None
     status = _status_of(site, again)
     whys, regulated = reasons(site, status), regulations(site, status)
     return {
@@ -111,7 +111,7 @@ def _status_of(site: Site, decision: Decision) -> Status:
     return Status(
         time=seen.time,
         role="active",
-        orders=Orders(),
+        commands=OperatorCommands(),
         decision=decision,
         devices={name: replace(silent, reading=seen.readings.get(name)) for name in site.index},
     )

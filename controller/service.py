@@ -11,9 +11,9 @@ from adapters.clock import Clock, FollowedClock, WallClock
 from adapters.endpoint import Endpoint
 from adapters.mqtt import Connection, Message
 from adapters.protocol import Topics
-from controller.daemon.components import Wiring
+from controller.daemon.components import Dependencies
 from controller.daemon.daemon import Daemon
-from controller.daemon.election import Seat
+from controller.daemon.election import LeaderElection
 from controller.daemon.timed_forecaster import in_thread
 from controller.state.database import database_path
 from controller.state.recorder import Recorder
@@ -34,7 +34,7 @@ async def wired(
     shadow: bool = False,
     follow_clock: bool = False,
     simulated: bool = False,
-) -> AsyncIterator[Wiring]:
+) -> AsyncIterator[Dependencies]:
     """The surroundings of a daemon. Its seat is not sought until `running`."""
     path = database_path(folder, shadow, simulated or follow_clock)
     async with Recorder(path) as recorder, Connection(endpoint) as connection:
@@ -48,7 +48,9 @@ async def wired(
         if not (simulated or follow_clock):
             connection.subscribe(topics.clock, hear_clock)
         clock: Clock = FollowedClock(connection, topics) if follow_clock else WallClock()
-        yield Wiring(connection, clock, recorder, None if shadow else Seat(connection, topics))
+        yield Dependencies(
+            connection, clock, recorder, None if shadow else LeaderElection(connection, topics)
+        )
 
 
 @contextlib.asynccontextmanager
@@ -57,17 +59,17 @@ async def running(daemon: Daemon, address: str, token: str | None) -> AsyncItera
 
     It seeks the seat only once nothing can stop it from starting, and leaves it after the devices are free.
     """
-    wiring = daemon.wiring
+    dependencies = daemon.dependencies
     async with (
-        contextlib.AsyncExitStack() as seated,
+        contextlib.AsyncExitStack() as leading,
         daemon,
         serve(daemon, address, token) as url,
     ):
-        if wiring.seat:
-            await seated.enter_async_context(wiring.seat)
+        if dependencies.election:
+            await leading.enter_async_context(dependencies.election)
         async with (
             in_background(daemon.run()),
-            in_background(show_in_home_assistant(daemon, wiring.connection)),
+            in_background(show_in_home_assistant(daemon, dependencies.connection)),
         ):
             yield url
 
@@ -83,7 +85,7 @@ async def run_until_stopped(
         supervised(lambda: daemon.alive),
         in_background(_reload_on(reload, daemon, load)),
     ):
-        log.info("started", extra={"site": daemon.site.name, "state": daemon.wiring.recorder.path})
+        log.info("started", extra={"site": daemon.site.name, "state": daemon.dependencies.recorder.path})
         await stop.wait()
         log.info("stopping")
 

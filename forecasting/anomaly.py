@@ -115,6 +115,6 @@ def _band(errors: Floats, days: float) -> Floats:
     # These are the errors of a fit to the same days. New days do worse, the more so the fewer there were.
     centre = np.array([tried[1], tried[1], tried[1], mean, 0.0])
     tried = centre + (tried - centre) * (1.05 + 1 / (1 + days))
-    trust = min(count / (count + 24), days / (days + 0.5))
-    band: Floats = trust * tried + (1 - trust) * UNTRIED_BAND
+    tracking_monitor = min(count / (count + 24), days / (days + 0.5))
+    band: Floats = tracking_monitor * tried + (1 - tracking_monitor) * UNTRIED_BAND
     return band

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from forecasting.persistence import Persistence
-from forecasting.rows import Forecast, Rows
+from forecasting.rows import RowForecast, Rows
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook, SlotMeans, Snapshot
+from gridmodel.mpc import Forecast, SlotMeans, Snapshot
 from gridmodel.site import Site
 
 
@@ -41,26 +41,26 @@ class Foresight:
         if self._persistence:
             self._persistence.learn(means)
 
-    def outlook(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Outlook:
+    def forecast(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Forecast:
         values, missing = self._site.signals.filled(self._terms, slots)
         expected = np.zeros((len(self._rows), len(slots)))
         np.add.at(expected, self._owners, values)
         sigma = self._sigma_kw + self._sigma_share * np.abs(expected)
-        if self._site.grid.numbers(slots)[0] == self._site.grid.number(seen.time):
+        if self._site.time_grid.numbers(slots)[0] == self._site.time_grid.number(seen.time):
             sigma[: self._rows.shapes.start, 0] = 0.0  # microgrids know their present slot
         noised = expected + sigma * self._noise(seen, sigma)
         expected = np.clip(noised, np.minimum(expected, 0.0), np.maximum(expected, self._capacity))
         if self._persistence:
-            heard = self._persistence.forecast(seen, slots)
+            heard = self._persistence.by_row(seen, slots)
             expected[self._unstated] = heard.expected[self._unstated]
             sigma[self._unstated] = heard.sigma[self._unstated]
         estimated = np.asarray(missing.any(axis=0))
-        return self._rows.outlook(seen, slots, Forecast(expected, sigma), estimated=estimated)
+        return self._rows.forecast(seen, slots, RowForecast(expected, sigma), estimated=estimated)
 
     def _noise(self, seen: Snapshot, sigma: Floats) -> Floats:
         """Standard normal draws that depend on the seed, the present slot and the row alone."""
         noise = np.zeros_like(sigma)
-        now = self._site.grid.number(seen.time) % 2**32
+        now = self._site.time_grid.number(seen.time) % 2**32
         for row in np.flatnonzero(sigma.any(axis=1)):
             generator = np.random.default_rng([self._site.forecast.seed, now, self._seeds[row]])
             noise[row] = generator.standard_normal(sigma.shape[1])

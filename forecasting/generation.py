@@ -39,7 +39,7 @@ class Drivers:
         site, missing = self.site, np.zeros(len(slots), dtype=bool)
         drivers = np.outer(self.present, np.ones(len(slots)))
         if self.present[0] and not self.foretold[0] and site.location:
-            middles = slots.values.astype("datetime64[s]").astype(float) + site.grid.seconds / 2
+            middles = slots.values.astype("datetime64[s]").astype(float) + site.time_grid.seconds / 2
             drivers[0] = clear_sky(site.location, middles)
         for k, name in enumerate(self.foretold):
             if name:
@@ -58,7 +58,7 @@ class GenerationModel:
     def __init__(self, drivers: Drivers, samples: tuple[Ints, Floats], bounds: tuple[Ints, Floats]) -> None:
         """Each of `samples` and `bounds` is slots and their output: uncurtailed, and curtailed."""
         self.drivers = drivers
-        self._per_day = 86400 // drivers.site.grid.seconds
+        self._per_day = 86400 // drivers.site.time_grid.seconds
         stated = np.array([float(name is not None) for name in drivers.foretold])
         self._gains = np.repeat(stated[:, None], self._per_day, axis=1)  # (2, P)
         self._size_gains = UNTRIED_ERROR * self._gains
@@ -69,7 +69,7 @@ class GenerationModel:
         values = np.concatenate([samples[1], bounds[1][only_bound]])
         if len(numbers):
             days = Days.of(numbers, values, self._per_day)
-            slots = drivers.site.grid.starts(days.ticks.ravel())
+            slots = drivers.site.time_grid.starts(days.ticks.ravel())
             driving = drivers.at(slots, fill=False)[0].reshape(2, *days.values.shape)
             curtailed = np.isin(days.ticks, bounds[0][only_bound])
             anomalies = self._fit(imputed(days.values, curtailed, driving), curtailed, driving)
@@ -83,7 +83,7 @@ class GenerationModel:
         A recent slot that was curtailed has its output in `bounds` instead.
         """
         drivers, missing = self.drivers.at(slots, fill=True)
-        time_of_day = self.drivers.site.grid.numbers(slots) % self._per_day
+        time_of_day = self.drivers.site.time_grid.numbers(slots) % self._per_day
         usual = (self._gains[:, time_of_day] * drivers).sum(axis=0)
         size = self._telling((self._size_gains[:, time_of_day] * (drivers + self._calm_error)).sum(axis=0))
         past = len(recent)

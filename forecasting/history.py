@@ -48,7 +48,7 @@ class History:
 
     def __init__(self, site: Site, rows: Rows, days: int) -> None:
         self._site, self._rows = site, rows
-        self.per_day = 86400 // site.grid.seconds
+        self.per_day = 86400 // site.time_grid.seconds
         self._ring = Ring(len(rows), days * self.per_day)
         self._bounds = Ring(len(rows), days * self.per_day)  # the output of curtailed slots
         # The terms whose past is a record of each row. A weather feed's past is only an old forecast.
@@ -68,7 +68,7 @@ class History:
         """Take in the present readings, and return them, (R,)."""
         measured, _ = self._rows.readings(seen)
         self.latest = np.where(np.isnan(measured), self.latest, measured)
-        number = self._site.grid.number(seen.time)
+        number = self._site.time_grid.number(seen.time)
         self._latest_slot[~np.isnan(measured)] = number
         if self._opening is None or self._opening[0] != number:
             self._opening = number, measured
@@ -80,7 +80,7 @@ class History:
         return np.where(np.isnan(self._rows.readings(seen)[0]), unmarked, np.nan)
 
     def learn(self, means: SlotMeans) -> None:
-        number = self._site.grid.number(means.start)
+        number = self._site.time_grid.number(means.start)
         values = np.full(len(self._rows), np.nan)
         values[self._rows.loads] = means.load_kw
         values[self._rows.renewables] = np.maximum(means.renewable_kw, 0.0)
@@ -103,7 +103,7 @@ class History:
     def recent(self, now: int, count: int) -> Floats:
         """(R, count): the slots just before slot `now`. NaN is unmeasured or curtailed."""
         numbers = np.arange(now - count, now)
-        values, slots = self._ring.at(numbers), self._site.grid.starts(numbers)
+        values, slots = self._ring.at(numbers), self._site.time_grid.starts(numbers)
         unmeasured = np.isnan(values) & np.isnan(self._bounds.at(numbers))
         for row in np.flatnonzero(unmeasured.any(axis=1)):
             if self._records[row]:
@@ -127,10 +127,12 @@ class History:
         measured = np.concatenate([numbers, self.bounds(row, now)[0]])
         if self._records[row] and len(measured) < self._ring.size * 0.9:
             name = next(term for term in self._records[row] if isinstance(term, str))
-            stated = self._site.grid.numbers(pd.DatetimeIndex(self._site.signals.series(name).dropna().index))
+            stated = self._site.time_grid.numbers(
+                pd.DatetimeIndex(self._site.signals.series(name).dropna().index)
+            )
             stated = np.setdiff1d(stated[stated < now][-self._ring.size :], measured, assume_unique=True)
             numbers = np.concatenate([stated, numbers])
-            values = np.concatenate([self._recorded(row, self._site.grid.starts(stated)), values])
+            values = np.concatenate([self._recorded(row, self._site.time_grid.starts(stated)), values])
         known = np.isfinite(values)
         numbers, values, read_in = numbers[known], values[known], self._latest_slot[row]
         if np.isfinite(self.latest[row]) and read_in <= now and (numbers < read_in).all():

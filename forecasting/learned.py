@@ -12,10 +12,10 @@ from forecasting.generation import Drivers, GenerationModel
 from forecasting.history import History, Ring
 from forecasting.load import LoadModel
 from forecasting.peaks import PEAK_DAYS, likely_peak_kw
-from forecasting.rows import Forecast, Rows
+from forecasting.rows import RowForecast, Rows
 from forecasting.substation import Substation
 from gridmodel.arrays import Flags, Floats, Ints
-from gridmodel.mpc import Outlook, SlotMeans, Snapshot
+from gridmodel.mpc import Forecast, SlotMeans, Snapshot
 from gridmodel.site import Site
 
 SETTLED_DAYS = 2  # with less history a model is fitted at every call; with more, once a day
@@ -32,11 +32,11 @@ class _Window:
 
     @cached_property
     def slots(self) -> pd.DatetimeIndex:
-        return self.site.grid.starts(self.numbers)
+        return self.site.time_grid.starts(self.numbers)
 
     @cached_property
     def ticks(self) -> Ints:
-        grid = self.site.grid
+        grid = self.site.time_grid
         ends = (grid.start(int(number)) for number in (self.numbers[0], self.numbers[-1]))
         first, last = (time.astimezone(self.site.zone).utcoffset() for time in ends)
         if first is None or first != last:
@@ -46,13 +46,13 @@ class _Window:
     @cached_property
     def midnight(self) -> int:
         """The first slot of the present local day."""
-        local = self.site.grid.start(self.now).astimezone(self.site.zone)
-        return self.site.grid.number(local.replace(hour=0, minute=0, second=0, fold=0))
+        local = self.site.time_grid.start(self.now).astimezone(self.site.zone)
+        return self.site.time_grid.number(local.replace(hour=0, minute=0, second=0, fold=0))
 
 
 def _wall_ticks(site: Site, numbers: Ints) -> Ints:
-    wall = site.grid.starts(numbers).tz_convert(site.zone).tz_localize(None)
-    return wall.values.astype("datetime64[s]").astype(np.int64) // site.grid.seconds
+    wall = site.time_grid.starts(numbers).tz_convert(site.zone).tz_localize(None)
+    return wall.values.astype("datetime64[s]").astype(np.int64) // site.time_grid.seconds
 
 
 class Learned:
@@ -75,11 +75,11 @@ class Learned:
     def learn(self, means: SlotMeans) -> None:
         self._history.learn(means)
         self._finished = means
-        if self._site.grid.number(means.start) < self._fitted_to:
+        if self._site.time_grid.number(means.start) < self._fitted_to:
             self._fitted_to = 0
 
-    def outlook(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Outlook:
-        grid, rows = self._site.grid, self._rows
+    def forecast(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Forecast:
+        grid, rows = self._site.time_grid, self._rows
         now, coming = grid.number(seen.time), grid.numbers(slots)
         numbers = np.concatenate([np.arange(now - self._per_day, now + 1), coming])
         window = _Window(self._site, now, numbers, coming - now)
@@ -105,11 +105,11 @@ class Learned:
                 continue
             if band:
                 expected[row], sigma[row] = band.mean, band.sigma
-        forecast = rows.completed(Forecast(expected, sigma))
+        by_row = rows.completed(RowForecast(expected, sigma))
         estimated |= rows.guessed(expected)
-        self._scale_shapes(forecast, window, seen, recent[:, -2])
-        outlook = rows.outlook(seen, slots, forecast, self._history.reading_sigma(), estimated)
-        return replace(outlook, likely_peak_kw=self._likely_peak_kw)
+        self._scale_shapes(by_row, window, seen, recent[:, -2])
+        forecast = rows.forecast(seen, slots, by_row, self._history.reading_sigma(), estimated)
+        return replace(forecast, likely_peak_kw=self._likely_peak_kw)
 
     def _forecast_peak(self, window: _Window) -> tuple[float, ...]:
         site, rows = self._site, self._rows
@@ -117,12 +117,12 @@ class Learned:
         past = np.fmax(past, self._history.recent_bounds(window.midnight, past.shape[1]))
         stated = ~np.array([rows.has_signal(row) for row in range(len(rows))])
         stated[rows.loads] = False  # a load that went unmeasured is not the site file's guess
-        past[stated] = rows.completed(Forecast(past, past)).expected[stated]
+        past[stated] = rows.completed(RowForecast(past, past)).expected[stated]
         net_kw = site.by_meter(past[rows.loads] - past[rows.renewables])
         if site.feeder and site.metered_at_substation:
             net_kw = net_kw + site.feeder.shape_kw @ past[rows.shapes]
         days_kw = net_kw.reshape(len(net_kw), PEAK_DAYS, self._per_day)
-        return likely_peak_kw(site, days_kw, site.grid.start(window.now))
+        return likely_peak_kw(site, days_kw, site.time_grid.start(window.now))
 
     def _samples(self, row: int, window: _Window) -> tuple[Ints, Floats, bool]:
         """What to fit `row` to, and whether that is enough to keep the fit until midnight."""
@@ -163,12 +163,14 @@ class Learned:
                 self._generators[row] = model
         return model.band(window.slots, recent, bounds, window.ahead)
 
-    def _scale_shapes(self, forecast: Forecast, window: _Window, seen: Snapshot, last_slot: Floats) -> None:
+    def _scale_shapes(
+        self, forecast: RowForecast, window: _Window, seen: Snapshot, last_slot: Floats
+    ) -> None:
         """Multiply the shapes, in place, by the forecast of the factor that the substation's meter shows."""
         if self._substation is None:
             return
         rows, finished = self._rows, self._finished
-        if finished and self._site.grid.number(finished.start) == window.now - 1:
+        if finished and self._site.time_grid.number(finished.start) == window.now - 1:
             known = np.where(np.isnan(last_slot), forecast.expected[:, 0], last_slot)
             powers_kw = known[: rows.shapes.start].reshape(2, -1)
             factor = self._substation.factor(finished, seen, powers_kw, known[rows.shapes])

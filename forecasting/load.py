@@ -132,7 +132,7 @@ def _skill(errors: Floats, departures: Floats) -> float:
     """
     known = np.isfinite(errors)
     errors, departures = (smoothed(np.where(known, kw, 0.0), hours=3) for kw in (errors, departures))
-    spread, days = float((departures**2).sum()), known.sum() / errors.shape[1]
-    if spread <= 0:
+    sigmas, days = float((departures**2).sum()), known.sum() / errors.shape[1]
+    if sigmas <= 0:
         return 1.0
-    return float(np.clip((days * (errors * departures).sum() / spread + 3) / (days + 3), 0.0, 1.0))
+    return float(np.clip((days * (errors * departures).sum() / sigmas + 3) / (days + 3), 0.0, 1.0))

@@ -23,7 +23,7 @@ def likely_peak_kw(site: Site, days_kw: Floats, now: datetime) -> tuple[float, .
     Shaving below this buys nothing, and leaves the battery short when the month's hard day comes.
     """
     storage = Storage.pooled(site, State.initial(site))
-    forced_kw = storage.lowest_peak_kw(np.nan_to_num(days_kw), site.grid.hours, storage.capacity_kwh)
+    forced_kw = storage.lowest_peak_kw(np.nan_to_num(days_kw), site.time_grid.hours, storage.capacity_kwh)
     measured = np.isfinite(days_kw).mean(axis=2) >= MIN_MEASURED
     today = now.astimezone(site.zone)
     days_left = monthrange(today.year, today.month)[1] - today.day + 1

@@ -6,9 +6,9 @@ import pandas as pd
 from forecasting.censoring import imputed
 from forecasting.generation import Drivers
 from forecasting.history import History
-from forecasting.rows import Forecast, Rows
+from forecasting.rows import RowForecast, Rows
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook, SlotMeans, Snapshot
+from gridmodel.mpc import Forecast, SlotMeans, Snapshot
 from gridmodel.site import Site
 
 DAYS = 3
@@ -23,12 +23,12 @@ class Persistence:
     def learn(self, means: SlotMeans) -> None:
         self._history.learn(means)
 
-    def outlook(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Outlook:
-        forecast = self.forecast(seen, slots)
-        return self._rows.outlook(seen, slots, forecast, self._history.reading_sigma())
-
     def forecast(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Forecast:
-        history, now = self._history, self._site.grid.number(seen.time)
+        forecast = self.by_row(seen, slots)
+        return self._rows.forecast(seen, slots, forecast, self._history.reading_sigma())
+
+    def by_row(self, seen: Snapshot, slots: pd.DatetimeIndex) -> RowForecast:
+        history, now = self._history, self._site.time_grid.number(seen.time)
         history.note(seen)
         past = self._past(now)
         newest = past[np.arange(len(past)), -1 - np.isfinite(past[:, ::-1]).argmax(axis=1)]
@@ -36,13 +36,13 @@ class Persistence:
         days = past.reshape(len(past), DAYS, history.per_day)
         for k in range(DAYS):
             day = np.where(np.isnan(days[:, k]), day, days[:, k])
-        expected = day[:, (self._site.grid.numbers(slots) - now) % history.per_day]
+        expected = day[:, (self._site.time_grid.numbers(slots) - now) % history.per_day]
 
         squares = np.diff(days, axis=1).reshape(len(past), -1) ** 2
         compared = np.isfinite(squares).sum(axis=1, keepdims=True)
         tried = np.sqrt(np.nansum(squares, axis=1, keepdims=True) / np.maximum(compared, 1))
         sigma = np.where(compared >= history.per_day / 2, tried, UNTRIED_ERROR * np.abs(expected))
-        return Forecast(expected, sigma)
+        return RowForecast(expected, sigma)
 
     def _past(self, now: int) -> Floats:
         """(R, DAYS x P): the slots before `now`, with what was likely available in the curtailed ones."""
@@ -50,7 +50,7 @@ class Persistence:
         past, bounds = self._history.recent(now, count), self._history.recent_bounds(now, count)
         for row in np.flatnonzero(np.isfinite(bounds).any(axis=1)):
             drivers = Drivers.of(site, site.microgrids[row - self._rows.renewables.start])
-            driving, _ = drivers.at(site.grid.starts(np.arange(now - count, now)), fill=False)
+            driving, _ = drivers.at(site.time_grid.starts(np.arange(now - count, now)), fill=False)
             output = np.fmax(past[row], bounds[row]).reshape(DAYS, -1)
             curtailed = np.isfinite(bounds[row]).reshape(DAYS, -1)
             past[row] = imputed(output, curtailed, driving.reshape(2, DAYS, -1)).ravel()

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.arrays import Flags, Floats
-from gridmodel.mpc import Outlook, Snapshot, Spread
+from gridmodel.mpc import Forecast, Sigmas, Snapshot
 from gridmodel.site import Site
 
 HEADROOM = 1.1  # a curtailed generator could give at least this many times its reading
 
 
 @dataclass(frozen=True)
-class Forecast:
+class RowForecast:
     """Expected values and the standard deviations of their errors, (R, T) each. NaN: nothing to go on."""
 
     expected: Floats
@@ -21,7 +21,7 @@ class Forecast:
 
 
 class Rows:
-    """Where each row comes from in the site file and in telemetry, and where it goes in an outlook."""
+    """Where each row comes from in the site file and in telemetry, and where it goes in a forecast."""
 
     def __init__(self, site: Site, headroom: float = HEADROOM) -> None:
         self._site, self._headroom = site, headroom
@@ -35,7 +35,7 @@ class Rows:
         ]
         # The constants and signals that add up to each row: none where only telemetry knows it.
         self.terms = [tuple(term for term in terms if term is not None) for terms in stated]
-        self._guess = Forecast(np.ones((len(self), 1)), np.full((len(self), 1), 0.3))
+        self._guess = RowForecast(np.ones((len(self), 1)), np.full((len(self), 1), 0.3))
         for n, microgrid in enumerate(site.microgrids):
             size_kw = microgrid.max_import_kw or site.batteries.max_discharge_kw[n] or 2.0
             self._guess.expected[[n, count + n], 0] = size_kw / 2, 0.0
@@ -68,10 +68,10 @@ class Rows:
         # Without headroom, a forecast at the limit would lift the limit, only to set it again a slot later.
         return measured, at_least * self._headroom
 
-    def completed(self, forecast: Forecast) -> Forecast:
+    def completed(self, forecast: RowForecast) -> RowForecast:
         """A copy with the site file's constant, or else a guess from ratings, in place of each NaN."""
         unknown = np.isnan(forecast.expected)
-        return Forecast(
+        return RowForecast(
             np.where(unknown, self._guess.expected, forecast.expected),
             np.where(unknown, self._guess.sigma, forecast.sigma),
         )
@@ -80,16 +80,16 @@ class Rows:
         """(T,): the slots in which `completed` has to guess."""
         return np.asarray((np.isnan(expected) & self._guessed).any(axis=0))
 
-    def outlook(
+    def forecast(
         self,
         seen: Snapshot,
         slots: pd.DatetimeIndex,
-        forecast: Forecast,
+        forecast: RowForecast,
         reading_sigma: Floats | float = 0.0,
         estimated: Flags | bool = False,
-    ) -> Outlook:
+    ) -> Forecast:
         """A forecast with prices, the present readings in slot 0, and a marked guess where it has NaN."""
-        grid = self._site.grid
+        grid = self._site.time_grid
         complete = self.completed(forecast)
         expected, sigma = complete.expected, complete.sigma
         hours = np.full(len(slots), grid.hours)
@@ -100,7 +100,7 @@ class Rows:
             expected[:, 0] = np.where(unread, np.fmax(expected[:, 0], at_least), measured)
             sigma[:, 0] = np.where(unread, sigma[:, 0], reading_sigma)
         import_price, export_price, price_estimated = self._site.prices(slots, seen.time)
-        return Outlook(
+        return Forecast(
             slots=slots,
             hours=hours,
             import_price=import_price,
@@ -109,5 +109,5 @@ class Rows:
             renewable_kw=np.maximum(expected[self.renewables], 0.0),
             shapes=expected[self.shapes],
             estimated=price_estimated | self.guessed(forecast.expected) | estimated,
-            spread=Spread(sigma[self.loads], sigma[self.renewables], sigma[self.shapes]),
+            sigmas=Sigmas(sigma[self.loads], sigma[self.renewables], sigma[self.shapes]),
         )

@@ -27,7 +27,7 @@ class Substation:
         `expected_kw` (2, N) stands in for a load or renewable that went unmeasured.
         """
         site = self._site
-        metered_kw = float(site.signals.known(self._signal, site.grid.window(means.start, 1))[0])
+        metered_kw = float(site.signals.known(self._signal, site.time_grid.window(means.start, 1))[0])
         measured_kw = np.array([means.load_kw, means.renewable_kw])
         load_kw, renewable_kw = np.where(np.isfinite(measured_kw), measured_kw, expected_kw)
         drawn = load_kw - renewable_kw + 1j * load_kw * self._kvar_per_kw

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook
+from gridmodel.mpc import Forecast
 from gridmodel.site import Site
 
 
@@ -45,18 +45,18 @@ class Costs:
         return float(self.by_slot.sum())
 
 
-def costs(site: Site, outlook: Outlook, flows: Flows, peak_kw: Floats) -> Costs:
+def costs(site: Site, forecast: Forecast, flows: Flows, peak_kw: Floats) -> Costs:
     """Slot hours x C_t, plus wear, plus the demand charge on import above the month's `peak_kw` (M,).
 
-    An outlook may have several steps in each slot. The demand charge is on the slot's mean all the same.
+    A forecast may have several steps in each slot. The demand charge is on the slot's mean all the same.
     """
-    hours, metered_kw, tariff = outlook.hours, flows.metered_kw(site), site.tariff
+    hours, metered_kw, tariff = forecast.hours, flows.metered_kw(site), site.tariff
     mean_kw = metered_kw
     if tariff.demand_charge_per_kw or tariff.netting == "slot":
-        mean_kw = over_slots(metered_kw, site.grid.steps_in(outlook.slots))
+        mean_kw = over_slots(metered_kw, site.time_grid.steps_in(forecast.slots))
     billed_kw = mean_kw if tariff.netting == "slot" else metered_kw
-    paid = hours * energy_cost(billed_kw, outlook.import_price, outlook.export_price)
-    return weighted_costs(site, hours, flows, paid, _demand_charge(site, outlook, mean_kw, peak_kw))
+    paid = hours * energy_cost(billed_kw, forecast.import_price, forecast.export_price)
+    return weighted_costs(site, hours, flows, paid, _demand_charge(site, forecast, mean_kw, peak_kw))
 
 
 def over_slots(rows: Floats, steps: int) -> Floats:
@@ -68,7 +68,7 @@ def over_slots(rows: Floats, steps: int) -> Floats:
 
 
 def energy_cost(metered: Floats, import_price: Floats | float, export_price: Floats | float) -> Floats:
-    """(T,): what the meters' net imports (M, T) cost; for each hour, if they are powers."""
+    """(T,): what the meters' net imports (M, T) cost; per hour, if they are powers."""
     cost: Floats = (np.where(metered > 0, import_price, export_price) * metered).sum(axis=0)
     return cost
 
@@ -86,10 +86,10 @@ def weighted_costs(site: Site, hours: Floats | float, flows: Flows, paid: Floats
     )
 
 
-def _demand_charge(site: Site, outlook: Outlook, metered_kw: Floats, peak_kw: Floats) -> Floats:
-    raised_kw = np.zeros(len(outlook.slots))
+def _demand_charge(site: Site, forecast: Forecast, metered_kw: Floats, peak_kw: Floats) -> Floats:
+    raised_kw = np.zeros(len(forecast.slots))
     if site.tariff.demand_charge_per_kw:
-        months = site.billing_months(outlook.slots)
+        months = site.billing_months(forecast.slots)
         for month in np.unique(months):
             before = peak_kw * (month == months[0])
             peaks = np.maximum.accumulate(np.column_stack([before, metered_kw[:, months == month]]), axis=1)

@@ -1,4 +1,4 @@
-"""The one error for input that the user can mend."""
+"""The one error for input that the user can fix."""
 
 import difflib
 import json
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file, the place, the cause and, where there is one, the mend."""
+    """Bad input. The message names the file, the place, the cause and, where there is one, the fix."""
 
 
 def quoted(text: object) -> str:

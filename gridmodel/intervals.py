@@ -12,8 +12,8 @@ from gridmodel.arrays import Floats
 from gridmodel.errors import InputError
 from gridmodel.slots import SlotGrid
 
-MOST_SPAN_SLOTS = 2_000_000  # 19 years of five-minute slots
-LEAST_COVER = 0.5  # a slot is known when values cover this share of it
+MAX_SPAN_SLOTS = 2_000_000  # 19 years of five-minute slots
+MIN_COVER = 0.5  # a slot is known when values cover this share of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +45,9 @@ class Intervals:
             return 0, np.empty(0)
         starts, ends = ((times[known] - offset_seconds) / seconds for times in (self.starts, self.ends))
         first, after = np.floor(starts), np.ceil(ends)
-        if max(after.max() - first.min(), (after - first - 2).sum()) > MOST_SPAN_SLOTS:
+        if max(after.max() - first.min(), (after - first - 2).sum()) > MAX_SPAN_SLOTS:
             raise InputError(
-                f"the times span more than {MOST_SPAN_SLOTS:,} slots of {seconds / 60:g} minutes; "
+                f"the times span more than {MAX_SPAN_SLOTS:,} slots of {seconds / 60:g} minutes; "
                 "look for a mistyped year"
             )
         pieces = (after - first).astype(np.int64)  # each interval is cut at the slot boundaries
@@ -57,7 +57,7 @@ class Intervals:
         index = (slot - first.min()).astype(np.int64)
         cover = np.bincount(index, share)
         means = np.bincount(index, share / cover[index] * self.values[known][row])
-        covered = cover >= LEAST_COVER - 1e-6
+        covered = cover >= MIN_COVER - 1e-6
         kept = np.flatnonzero(covered)
         if not len(kept):
             return 0, np.empty(0)

@@ -138,8 +138,8 @@ def _derated(rating_kw: float, reported_kw: float | None) -> float:
 
 
 @dataclass(frozen=True)
-class Spread:
-    """Standard deviations of an outlook's errors, taken as independent of each other."""
+class Sigmas:
+    """Standard deviations of a forecast's errors, taken as independent of each other."""
 
     load_kw: Floats  # (N, T)
     renewable_kw: Floats  # (N, T)
@@ -147,7 +147,7 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Forecast:
     """Expected prices and powers over a window. Every value is finite."""
 
     slots: pd.DatetimeIndex  # starts, in UTC
@@ -158,7 +158,7 @@ class Outlook:
     renewable_kw: Floats  # (N, T) available, before curtailment
     shapes: Floats  # (S, T) the factors of `Feeder.shapes`
     estimated: Flags  # (T,) a value here is estimated from earlier days
-    spread: Spread | None = None
+    sigmas: Sigmas | None = None
     likely_peak_kw: tuple[float, ...] = ()  # (M,) what the rest of the month will probably force at least
     sensed: bool = False  # voltage sensors have corrected the first slot, as they will each later one
 
@@ -172,7 +172,7 @@ class Outlook:
         import_price, export_price, estimated = site.prices(slots)
         return cls(
             slots=slots,
-            hours=np.full(len(slots), site.grid.hours),
+            hours=np.full(len(slots), site.time_grid.hours),
             import_price=import_price,
             export_price=export_price,
             load_kw=load_kw,
@@ -182,12 +182,12 @@ class Outlook:
         )
 
     def part(self, slots: slice) -> Self:
-        """The outlook over some of its slots."""
-        spread = self.spread and Spread(*(rows[:, slots] for rows in vars(self.spread).values()))
+        """The forecast over some of its slots."""
+        sigmas = self.sigmas and Sigmas(*(rows[:, slots] for rows in vars(self.sigmas).values()))
         arrays: dict[str, Any] = {
             name: rows[..., slots] for name, rows in vars(self).items() if isinstance(rows, np.ndarray)
         }
-        return replace(self, slots=self.slots[slots], spread=spread, **arrays)
+        return replace(self, slots=self.slots[slots], sigmas=sigmas, **arrays)
 
 
 @dataclass(frozen=True)
@@ -199,6 +199,6 @@ class Step:
     sent_kw: Floats  # (L,)
 
     @classmethod
-    def rest(cls, site: Site) -> Self:
+    def idle(cls, site: Site) -> Self:
         count = len(site.microgrids)
         return cls(np.zeros(count), np.zeros(count), np.zeros(len(site.links)))

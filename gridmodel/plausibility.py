@@ -17,10 +17,10 @@ SOC_SLACK = 0.02
 OVER_RATING = 1.5  # a battery may overshoot, or be rated cautiously in the site file
 OVER_SIZE = 10  # times the largest power that the site file gives the microgrid
 OVER_GUESSED_SIZE = 40  # when it gives neither the load nor an import limit
-LEAST_CEILING_KW = 100.0
-LEAST_WATTS = 50  # a smaller number is not suspected of being in W
+MIN_CEILING_KW = 100.0
+MIN_WATTS = 50  # a smaller number is not suspected of being in W
 NOISE_KW = 0.3
-BALANCE_SHARE = 0.15  # of the largest flow: meters are read apart, and some on the DC side
+BALANCE_FRACTION = 0.15  # of the largest flow: meters are read apart, and some on the DC side
 BALANCE_SIGNS = {"battery_kw": 1, "grid_kw": -1, "load_kw": 1, "renewable_kw": -1}
 
 TRACE_KW = 0.01
@@ -45,14 +45,14 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Judgement:
+class Validation:
     """What can be believed of a reading. With none, the microgrid is not to be commanded."""
 
     reading: Telemetry | None
     problems: tuple[Problem, ...] = ()
 
 
-class Credibility:
+class PlausibilityCheck:
     """Judges one microgrid's readings against its ratings and its power balance."""
 
     def __init__(self, site: Site, name: str) -> None:
@@ -65,7 +65,7 @@ class Credibility:
         size_kw = max(abs(kw or 0.0) for kw in stated)
         times = OVER_SIZE if load or microgrid.max_import_kw else OVER_GUESSED_SIZE
         links_kw = sum(link.max_kw for link in self._links)
-        self._ceiling_kw = max(times * size_kw + links_kw, LEAST_CEILING_KW) if size_kw else np.inf
+        self._ceiling_kw = max(times * size_kw + links_kw, MIN_CEILING_KW) if size_kw else np.inf
         self._noise_kw = max(NOISE_KW, 0.02 * size_kw)
         self._never_negative = ["renewable_kw", *(["load_kw"] if min(load, default=0) >= 0 else [])]
         self._needed = ["load_kw", *(["soc", "battery_kw"] if battery else [])]
@@ -75,16 +75,16 @@ class Credibility:
         self._flowing_since: datetime | None = None  # with no voltage
         self._sensor_is_dead = self._sensor_has_worked = False
 
-    def judge(self, told: Telemetry, now: datetime, max_age_seconds: float) -> Judgement:
+    def validate(self, told: Telemetry, now: datetime, max_age_seconds: float) -> Validation:
         age = (now - told.time).total_seconds()
         if age > max_age_seconds:
             text = f"the last reading is {age:.0f} s old; the device has stopped, or its clock is behind"
-            return Judgement(None, (Problem("stale", "time", text),))
+            return Validation(None, (Problem("stale", "time", text),))
         if -age > max_age_seconds:
             text = f"the reading is dated {-age:.0f} s ahead; set the device's clock and UTC offset"
-            return Judgement(None, (Problem("clock", "time", text),))
+            return Validation(None, (Problem("clock", "time", text),))
         if self._is_off_grid(told):
-            return Judgement(None, (Problem("outage", "grid_kw", "the grid has failed"),))
+            return Validation(None, (Problem("outage", "grid_kw", "the grid has failed"),))
         wrong = self._out_of_range(told)
         links = {
             link.name: told.links[link.name]
@@ -103,8 +103,8 @@ class Credibility:
         if all(getattr(reading, key) is None for key in ("soc", *BALANCE_SIGNS)) or any(
             map(_is_grave, wrong)
         ):
-            return Judgement(None, problems)
-        return Judgement(self._without_noise(reading), problems)
+            return Validation(None, problems)
+        return Validation(self._without_noise(reading), problems)
 
     def imbalance_kw(self, reading: Telemetry) -> float | None:
         """What the parts draw, less what the grid meter shows. None unless every term is known."""
@@ -182,9 +182,9 @@ class Credibility:
             return []
         off = f"the power balance is off by {abs(sum(terms.values())):.3g} kW"
         trials: list[tuple[str, float]] = [(key, -1.0) for key in self._may_be_flipped(terms)]
-        trials += [(key, 0.001) for key in BALANCE_SIGNS if abs(terms.get(key, 0)) >= LEAST_WATTS]
-        mends = ((key, by) for key, by in trials if self._misfit(terms | {key: by * terms[key]}) <= 0.5)
-        key, factor = next(mends, ("", 0.0))  # where several would do, the battery's sign is the one to fear
+        trials += [(key, 0.001) for key in BALANCE_SIGNS if abs(terms.get(key, 0)) >= MIN_WATTS]
+        fixes = ((key, by) for key, by in trials if self._misfit(terms | {key: by * terms[key]}) <= 0.5)
+        key, factor = next(fixes, ("", 0.0))  # where several would do, the battery's sign is the one to fear
         if not key:
             return [Problem("balance", "grid_kw", f"{off}; a load or a generator may be unmetered")]
         if factor > 0:
@@ -216,7 +216,7 @@ class Credibility:
 
     def _misfit(self, terms: dict[str, float]) -> float:
         """The imbalance as a share of what honest meters may show."""
-        return abs(sum(terms.values())) / (self._noise_kw + BALANCE_SHARE * max(map(abs, terms.values())))
+        return abs(sum(terms.values())) / (self._noise_kw + BALANCE_FRACTION * max(map(abs, terms.values())))
 
     def _without_noise(self, reading: Telemetry) -> Telemetry:
         """A full battery may read 1.001, and an inverter at night a few watts under zero."""

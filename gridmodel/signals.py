@@ -11,7 +11,7 @@ import pandas as pd
 
 from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.errors import InputError, quoted
-from gridmodel.intervals import MOST_SPAN_SLOTS, Intervals
+from gridmodel.intervals import MAX_SPAN_SLOTS, Intervals
 from gridmodel.slots import SlotGrid
 
 ESTIMATE_FROM_DAYS = 7
@@ -34,7 +34,7 @@ def _step_seconds(intervals: Intervals, slot_seconds: int) -> int:
     typical = max(round(float(np.median(intervals.ends - intervals.starts))), 1)
     if typical >= slot_seconds:
         return slot_seconds
-    shortest = (intervals.ends.max() - intervals.starts.min()) / (MOST_SPAN_SLOTS - 2)
+    shortest = (intervals.ends.max() - intervals.starts.min()) / (MAX_SPAN_SLOTS - 2)
     if (common := math.gcd(typical, slot_seconds)) >= max(60, shortest):
         return common
     divisors = (s for s in range(1, slot_seconds) if slot_seconds % s == 0 and s >= shortest)

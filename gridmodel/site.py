@@ -61,7 +61,7 @@ class Site:
     mqtt: MqttSettings = field(default_factory=MqttSettings)
 
     @cached_property
-    def grid(self) -> SlotGrid:
+    def time_grid(self) -> SlotGrid:
         return SlotGrid.for_zone(self.control.slot_minutes, self.zone)
 
     @cached_property

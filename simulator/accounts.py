@@ -49,7 +49,7 @@ class Bill:
         so_far_kwh = np.concatenate([self._slot_kwh, kwh], axis=1).cumsum(axis=1)
         paid = np.diff(energy_cost(so_far_kwh, *prices)) if self._nets else energy_cost(kwh, *prices)
         self._slot_kwh, self._slot_hours = so_far_kwh[:, -1:], self._slot_hours + hours * len(demand)
-        if end == site.grid.floor(end):
+        if end == site.time_grid.floor(end):
             demand[-1] = self._close_slot(end)
         return weighted_costs(site, hours, flows, paid, demand)
 
@@ -60,7 +60,9 @@ class Bill:
         if not site.tariff.demand_charge_per_kw:
             return 0.0
         raised_kw = np.maximum(mean_kw - self.peak_kw, 0.0)
-        same_month = (end - site.grid.length).astimezone(site.zone).month == end.astimezone(site.zone).month
+        same_month = (end - site.time_grid.length).astimezone(site.zone).month == end.astimezone(
+            site.zone
+        ).month
         self.peak_kw = np.maximum(self.peak_kw, mean_kw) * same_month
         return site.tariff.demand_charge_per_kw * float(raised_kw.sum())
 
@@ -79,7 +81,7 @@ class Accounts:
     def outcome(self, operation: Operation, prices: tuple[float, float]) -> Outcome:
         physics, around, step = self._physics, operation.around, operation.step
         count, hours, seen = len(operation.grid_kw), around.hours, connected(around, operation.on_grid)
-        grid_kw = np.concatenate([operation.grid_kw, seen.rest_kw])
+        grid_kw = np.concatenate([operation.grid_kw, seen.idle_kw])
         feeder = physics.feeder(_twice(seen) if self._site.feeder else seen, grid_kw)
         excess = self._limits.excess(grid_kw, feeder)
         held = np.all(excess <= self._limits.tolerance, axis=1).tolist()
@@ -87,7 +89,7 @@ class Accounts:
         for k in range(count):
             if not held[k]:
                 piece = Surroundings(hours, seen.load_kw[k], seen.renewable_kw[k], around.shapes[k])
-                slot = self._site.grid.number(operation.start)
+                slot = self._site.time_grid.number(operation.start)
                 violations += self._hindsight.violations(slot, piece, excess[k::count], *operation.reach(k))
         nothing = np.zeros(count)
         lost_kw = (step.battery_kw - physics.storing_kw(step.battery_kw)).sum(axis=1) + operation.standby_kw
@@ -122,7 +124,7 @@ class Accounts:
             voltage_pu=feeder.voltage_pu[:count].T,
             amps=feeder.amps[:count].T,
             violations=tuple(violations),
-            broken_at_rest=not all(held[count:]),
+            broken_when_idle=not all(held[count:]),
         )
 
     def _band_violations(self, operation: Operation) -> list[Violation]:

@@ -7,13 +7,13 @@ import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.costs import Flows
-from gridmodel.mpc import Outlook, State, Step
+from gridmodel.mpc import Forecast, State, Step
 from gridmodel.site import Site
 from simulator.limits import TOLERANCE, Limits
 from simulator.physics import Physics, Surroundings
 from simulator.powerflow import FeederState
 
-STEP, REST = 0, 1  # cases of the power flow
+STEP, IDLE = 0, 1  # cases of the power flow
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,16 @@ class PlantModel:
         self._site, self._physics, self._limits = site, Physics(site), Limits(site)
         self._names, self._links = list(site.index), [link.name for link in site.links]
 
-    def check(self, state: State, outlook: Outlook, step: Step) -> Verdict:
-        """Judge `step`, held from `state` to the end of the outlook's first slot."""
-        around = Surroundings.of(outlook)
+    def check(self, state: State, forecast: Forecast, step: Step) -> Verdict:
+        """Judge `step`, held from `state` to the end of the forecast's first slot."""
+        around = Surroundings.of(forecast)
         reasons = _not_finite(step, state, around)
         if reasons:
-            step = Step.rest(self._site)
+            step = Step.idle(self._site)
         stored_kwh = state.stored_kwh + around.hours * self._physics.storing_kw(step.battery_kw)
         reasons += self.past_battery(state, step.battery_kw, around.hours)
         reasons += self._past_equipment(state, around, step)
-        grid_kw = self._cases(around.rest_kw, self._physics.grid_kw(around, step))
+        grid_kw = self._cases(around.idle_kw, self._physics.grid_kw(around, step))
         feeder = self._physics.feeder(around, grid_kw)
         excess = self._limits.excess(grid_kw, feeder)
         reasons += _unsolved(feeder, grid_kw)
@@ -65,10 +65,10 @@ class PlantModel:
         feeder = self._physics.feeder(around, grid_kw)
         return _unsolved(feeder, grid_kw) + self._past_limits(self._limits.excess(grid_kw, feeder))[0]
 
-    def past_agreement(self, outlook: Outlook, step: Step, rest_kw: Floats, ends_kw: Floats) -> list[str]:
+    def past_agreement(self, forecast: Forecast, step: Step, idle_kw: Floats, ends_kw: Floats) -> list[str]:
         """How the meters' lowest and highest values, (2, N), pass a range that another party has set.
 
-        An end is infinite where nothing bounds it. `rest_kw` (2, N) is what each end is to be no worse than.
+        An end is infinite where nothing bounds it. `idle_kw` (2, N) is what each end is to be no worse than.
         Only an agent has such a range: a site file holds all of its own limits.
         """
         return []
@@ -101,16 +101,16 @@ class PlantModel:
             *_worst("max_kw", "kW", self._links, np.abs(step.sent_kw) - state.max_link_kw),
         ]
 
-    def _cases(self, rest_kw: Floats, step_kw: Floats) -> Floats:
-        """The step and rest; and, where the step mends export or import limits, rest with those mended."""
+    def _cases(self, idle_kw: Floats, step_kw: Floats) -> Floats:
+        """The step and rest; and, where the step fixes export or import limits, rest with those fixed."""
         lowest_kw, highest_kw = self._site.grid_limits_kw
-        less_export_kw = np.maximum(rest_kw, np.minimum(lowest_kw, step_kw))
-        less_import_kw = np.minimum(rest_kw, np.maximum(highest_kw, step_kw))
-        mended = [kw for kw in (less_export_kw, less_import_kw) if (kw != rest_kw).any()]
-        return np.array([step_kw, rest_kw, *mended])
+        less_export_kw = np.maximum(idle_kw, np.minimum(lowest_kw, step_kw))
+        less_import_kw = np.minimum(idle_kw, np.maximum(highest_kw, step_kw))
+        fixed = [kw for kw in (less_export_kw, less_import_kw) if (kw != idle_kw).any()]
+        return np.array([step_kw, idle_kw, *fixed])
 
     def _past_limits(self, excess: Floats) -> tuple[list[str], list[str]]:
-        """The grid, voltage and current limits that the step harms, and those that it only fails to mend.
+        """The grid, voltage and current limits that the step harms, and those that it only fails to fix.
 
         What holds without the step must hold with it. Among places that are past a limit anyway, one may
         lose to the gain of others, if neither the worst excess nor their sum grows.
@@ -119,7 +119,7 @@ class PlantModel:
         tolerated: list[str] = []
         if not (excess[STEP] > self._limits.tolerance).any():
             return harmed, tolerated
-        anyway = np.nan_to_num(excess[REST:], nan=np.inf, neginf=0.0, posinf=np.inf).max(axis=0).clip(min=0)
+        anyway = np.nan_to_num(excess[IDLE:], nan=np.inf, neginf=0.0, posinf=np.inf).max(axis=0).clip(min=0)
         for limit in self._limits.kinds:
             before, after = anyway[limit.columns], excess[STEP, limit.columns].clip(min=0)
             tolerance = TOLERANCE[limit.unit]
@@ -144,8 +144,8 @@ def _unsolved(feeder: FeederState, grid_kw: Floats) -> list[str]:
     """With no solution even at rest, all that can be told is whether a meter's flow grows."""
     if feeder.solved(STEP):
         return []
-    grows = (np.abs(grid_kw[STEP]) > np.abs(grid_kw[REST]) + TOLERANCE["kW"]).any()
-    return ["the power flow has no solution"] if grows or feeder.solved(REST) else []
+    grows = (np.abs(grid_kw[STEP]) > np.abs(grid_kw[IDLE]) + TOLERANCE["kW"]).any()
+    return ["the power flow has no solution"] if grows or feeder.solved(IDLE) else []
 
 
 def _worst(limit: str, unit: str, places: Sequence[str], excess: Floats) -> Iterator[str]:

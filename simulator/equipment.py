@@ -73,7 +73,7 @@ class Equipment:
             if lease.renewable_limit_kw is not None:
                 curtail_kw[index[name]] = max(around.renewable_kw[index[name]] - lease.renewable_limit_kw, 0)
         step = Step(battery_kw, curtail_kw, self._sent_kw(leases, measured))
-        other_kw = self._physics.grid_kw(around, step) if self._site.links else around.rest_kw + curtail_kw
+        other_kw = self._physics.grid_kw(around, step) if self._site.links else around.idle_kw + curtail_kw
         for name, battery in self.batteries.items():
             n = index[name]
             battery.derating = math.prod(fault.share for fault in self._faults.at(name, DeratedBattery))
@@ -148,7 +148,7 @@ class Equipment:
     def _back_up(self, name: str, point: OperatingPoint, unmetered_kw: dict[int, float]) -> None:
         """An island ignores its lease. What the battery cannot balance is curtailed, or shed."""
         n, around, battery = self._rows[name], point.around, self.batteries.get(name)
-        net_kw = around.rest_kw.item(n)
+        net_kw = around.idle_kw.item(n)
         battery_kw = battery.balancing_kw(net_kw, around.hours) if battery else 0.0
         point.step.battery_kw[n] = point.last_battery_kw[n] = battery_kw
         point.step.curtail_kw[n], point.grid_kw[n] = max(-net_kw - battery_kw, 0.0), 0.0

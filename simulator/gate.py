@@ -8,7 +8,7 @@ import numpy as np
 from gridmodel.arrays import Flags, Floats
 from gridmodel.checked import Checked
 from gridmodel.messages import Setpoint
-from gridmodel.mpc import Outlook, Snapshot, State, Step
+from gridmodel.mpc import Forecast, Snapshot, State, Step
 from gridmodel.seal import SEAL
 from gridmodel.site import Site
 from gridmodel.storage import room_kwh
@@ -117,9 +117,9 @@ class Gate:
     def __init__(self, site: Site, plant_model: PlantModel) -> None:
         self._site, self._plant_model, self._physics = site, plant_model, Physics(site)
 
-    def check(self, seen: Snapshot, state: State, outlook: Outlook, command: Command) -> Clearance:
-        """Judge `command` over the outlook's first slot. Only a safe clearance gives setpoints."""
-        around, bands = Surroundings.of(outlook), command.bands
+    def check(self, seen: Snapshot, state: State, forecast: Forecast, command: Command) -> Clearance:
+        """Judge `command` over the forecast's first slot. Only a safe clearance gives setpoints."""
+        around, bands = Surroundings.of(forecast), command.bands
         step = Step(
             command.battery_kw,
             np.maximum(around.renewable_kw - command.renewable_limit_kw, 0.0),
@@ -128,10 +128,10 @@ class Gate:
         if bands:
             other_kw = self._physics.grid_kw(around, step) - step.battery_kw
             step = replace(step, battery_kw=bands.applied(step.battery_kw, other_kw))
-        verdict = self._plant_model.check(state, outlook, step)
+        verdict = self._plant_model.check(state, forecast, step)
         if verdict.safe and (bands or seen.curtailed or seen.unconfirmed_kw):
             verdict = replace(
-                verdict, reasons=self._past_range(seen, state, outlook, command, step, verdict.grid_kw)
+                verdict, reasons=self._past_range(seen, state, forecast, command, step, verdict.grid_kw)
             )
         clearance = Clearance(self._site, seen, state, around.hours, command, step, verdict)
         if verdict.safe:
@@ -142,11 +142,11 @@ class Gate:
         return clearance
 
     def _past_range(
-        self, seen: Snapshot, state: State, outlook: Outlook, command: Command, step: Step, grid_kw: Floats
+        self, seen: Snapshot, state: State, forecast: Forecast, command: Command, step: Step, grid_kw: Floats
     ) -> tuple[str, ...]:
         """On a radial feeder, all meters at their highest and all at their lowest are the worst cases."""
         site, model, limit_kw = self._site, self._plant_model, command.renewable_limit_kw
-        around = Surroundings.of(outlook)
+        around = Surroundings.of(forecast)
         surely_kw, unconfirmed_kw = doubts_kw(site, seen, around.renewable_kw)
         curtailed = np.array([name in seen.curtailed for name in site.index])
         base_kw = grid_kw + np.minimum(around.renewable_kw, limit_kw)  # with no renewables
@@ -166,17 +166,19 @@ class Gate:
             open_ended |= bands.rows & ~bounded
         endless = (open_ended & (np.isfinite(site.grid_limits_kw) | bool(site.feeder))).any(axis=0)
         reasons += [f"nothing bounds the meter of {site.microgrids[n].name}" for n in np.flatnonzero(endless)]
-        rest_kw = around.load_kw - surely_kw
+        idle_kw = around.load_kw - surely_kw
         for before_kw, after_kw in (
-            (rest_kw + unconfirmed_kw, highest_kw + unconfirmed_kw),
-            (rest_kw, lowest_kw),
+            (idle_kw + unconfirmed_kw, highest_kw + unconfirmed_kw),
+            (idle_kw, lowest_kw),
         ):
             if np.abs(after_kw - grid_kw).max() > TOLERANCE["kW"]:
                 reasons += [
                     f"at the end of its range, {text}" for text in model.harm(around, before_kw, after_kw)
                 ]
         ends_kw = np.where(open_ended, [[-np.inf], [np.inf]], [lowest_kw, highest_kw + unconfirmed_kw])
-        reasons += model.past_agreement(outlook, step, np.array([rest_kw, rest_kw + unconfirmed_kw]), ends_kw)
+        reasons += model.past_agreement(
+            forecast, step, np.array([idle_kw, idle_kw + unconfirmed_kw]), ends_kw
+        )
         return tuple(reasons)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook
+from gridmodel.mpc import Forecast
 from gridmodel.site import Site
 from simulator.physics import Surroundings
 
@@ -18,15 +18,15 @@ def data_step(site: Site) -> timedelta:
     return site.signals.step(_powers(site))
 
 
-def recorded_steps(site: Site, slots: pd.DatetimeIndex) -> Outlook:
-    """`Outlook.recorded` with a column for each step of the data. Prices are those of the slot."""
-    means, step, count = Outlook.recorded(site, slots), data_step(site), len(site.microgrids)
-    steps = site.grid.length // step
+def recorded_steps(site: Site, slots: pd.DatetimeIndex) -> Forecast:
+    """`Forecast.recorded` with a column for each step of the data. Prices are those of the slot."""
+    means, step, count = Forecast.recorded(site, slots), data_step(site), len(site.microgrids)
+    steps = site.time_grid.length // step
     if steps == 1:
         return means
     rows = site.signals.in_steps(_powers(site), slots, step)
     load_kw, pv_kw, wind_kw = rows[: 3 * count].reshape(3, count, -1)
-    return Outlook(
+    return Forecast(
         slots=slots.repeat(steps) + np.tile(np.arange(steps), len(slots)) * np.timedelta64(step),
         hours=means.hours.repeat(steps) / steps,
         import_price=means.import_price.repeat(steps),
@@ -70,7 +70,7 @@ class Inputs:
     def slot(self, start: datetime) -> Surroundings:
         """A slot, with a row for each of its steps."""
         first, steps = self._column(start), self._steps
-        columns = slice(first, first + self._site.grid.length // self.step)
+        columns = slice(first, first + self._site.time_grid.length // self.step)
         rows = (values[:, columns].T for values in (steps.load_kw, steps.renewable_kw, steps.shapes))
         return Surroundings(float(steps.hours[first]), *rows)
 
@@ -81,8 +81,8 @@ class Inputs:
 
     def _read_from(self, time: datetime) -> None:
         site = self._site
-        slots = site.grid.window(time, READ_AHEAD_SLOTS)
-        self._first = site.grid.floor(time)
-        self._end = self._first + READ_AHEAD_SLOTS * site.grid.length
+        slots = site.time_grid.window(time, READ_AHEAD_SLOTS)
+        self._first = site.time_grid.floor(time)
+        self._end = self._first + READ_AHEAD_SLOTS * site.time_grid.length
         self._steps = recorded_steps(site, slots)
         self._pv_kw = site.signals.in_steps([m.pv_kw or 0.0 for m in site.microgrids], slots, self.step)

@@ -35,7 +35,7 @@ class Outcome:
     voltage_pu: Floats  # (B, T) NaN where the power flow has no solution
     amps: Floats  # (B, T) in the branch that feeds each bus
     violations: tuple[Violation, ...]
-    broken_at_rest: bool  # whether rest would have broken a limit
+    broken_when_idle: bool  # whether rest would have broken a limit
 
     @classmethod
     def joined(cls, pieces: Sequence["Outcome"]) -> "Outcome":
@@ -50,7 +50,7 @@ class Outcome:
             costs=_side_by_side([piece.costs for piece in pieces]),
             idle_costs=_side_by_side([piece.idle_costs for piece in pieces]),
             violations=tuple(violation for piece in pieces for violation in piece.violations),
-            broken_at_rest=any(piece.broken_at_rest for piece in pieces),
+            broken_when_idle=any(piece.broken_when_idle for piece in pieces),
             **{name: np.concatenate([vars(piece)[name] for piece in pieces], axis=-1) for name in arrays},
         )
 
@@ -91,12 +91,12 @@ class Tally:
         for violation in outcome.violations:
             if violation.amount >= self.worst.get(violation.limit, violation).amount:
                 self.worst[violation.limit] = violation
-        slot = self.site.grid.number(outcome.start)
+        slot = self.site.time_grid.number(outcome.start)
         for key, happened in {
             "slots": True,
             "violations": bool(outcome.violations),
             "preventable_violations": any(violation.preventable for violation in outcome.violations),
-            "idle_violations": outcome.broken_at_rest,
+            "idle_violations": outcome.broken_when_idle,
         }.items():
             self._slots_with[key] += happened and self._last_slot_with.get(key) != slot
             if happened:

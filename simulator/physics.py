@@ -6,7 +6,7 @@ import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.costs import Flows
-from gridmodel.mpc import Outlook, Step
+from gridmodel.mpc import Forecast, Step
 from gridmodel.site import Site
 from simulator.powerflow import FeederState, PowerFlow
 
@@ -21,12 +21,12 @@ class Surroundings:
     shapes: Floats  # (S,)
 
     @classmethod
-    def of(cls, outlook: Outlook, slot: int = 0) -> "Surroundings":
-        powers = outlook.load_kw[:, slot], outlook.renewable_kw[:, slot], outlook.shapes[:, slot]
-        return cls(float(outlook.hours[slot]), *powers)
+    def of(cls, forecast: Forecast, slot: int = 0) -> "Surroundings":
+        powers = forecast.load_kw[:, slot], forecast.renewable_kw[:, slot], forecast.shapes[:, slot]
+        return cls(float(forecast.hours[slot]), *powers)
 
     @property
-    def rest_kw(self) -> Floats:
+    def idle_kw(self) -> Floats:
         """Each microgrid's import with its battery and links at rest, and nothing curtailed."""
         return self.load_kw - self.renewable_kw
 
@@ -60,7 +60,7 @@ class Physics:
         """Each microgrid's import, from its power balance."""
         ends, drawn_kw = self.site.link_ends.ravel(), self.link_draw_kw(step.sent_kw).ravel()
         to_links_kw = np.bincount(ends, drawn_kw, len(around.load_kw))
-        return around.rest_kw + step.curtail_kw + step.battery_kw + to_links_kw
+        return around.idle_kw + step.curtail_kw + step.battery_kw + to_links_kw
 
     def feeder(self, around: Surroundings, grid_kw: Floats) -> FeederState:
         """The feeder under each row of `grid_kw` (K, N)."""

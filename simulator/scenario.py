@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.io.tomlfile import read_toml, validated
-from gridmodel.settings.base import Factor, NonNegative, Number, Positive, Share, Table
+from gridmodel.settings.base import Factor, Fraction, NonNegative, Number, Positive, Table
 from gridmodel.site import Site
 
 Reading = Literal["soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu"]
@@ -68,7 +68,7 @@ class DeratedBattery(AtMicrogrid):
     """The battery keeps `share` of its power, and may say so in its telemetry."""
 
     kind: Literal["derated_battery"] = "derated_battery"
-    share: Share
+    share: Fraction
     reported: bool = Field(True, strict=True)
 
 
@@ -76,7 +76,7 @@ class CloudFront(AtMicrogrid):
     """Solar power falls to `share` of the series."""
 
     kind: Literal["cloud_front"] = "cloud_front"
-    share: Share
+    share: Fraction
 
 
 class SocDrift(AtMicrogrid):
@@ -152,7 +152,9 @@ def _downwards(jump: tuple[float, float]) -> tuple[float, float]:
     return jump
 
 
-Taper = Annotated[tuple[tuple[Share, Share], ...], Field(max_length=100), AfterValidator(_distinct_levels)]
+Taper = Annotated[
+    tuple[tuple[Fraction, Fraction], ...], Field(max_length=100), AfterValidator(_distinct_levels)
+]
 
 
 class TrueBattery(Table):
@@ -161,13 +163,13 @@ class TrueBattery(Table):
     max_discharge_kw: NonNegative | None = None
     charge_efficiency: Factor | None = None
     discharge_efficiency: Factor | None = None
-    initial_soc: Share | None = None
+    initial_soc: Fraction | None = None
     charge_taper: Taper = ()  # (SoC, fraction of the rating that is left at and above it)
     discharge_taper: Taper = ()  # at and below it
     reports_limits: bool = Field(default=False, strict=True)  # in telemetry, with 0 when full or empty
     standby_kw: NonNegative = 0.0  # drawn from the stored energy
     soc_resolution: Factor | None = None
-    soc_jump: Annotated[tuple[Share, Share], AfterValidator(_downwards)] | None = None
+    soc_jump: Annotated[tuple[Fraction, Fraction], AfterValidator(_downwards)] | None = None
     soc_full_above: Factor | None = None  # the reading is 100% from this true SoC up
 
 

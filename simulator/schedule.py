@@ -22,7 +22,7 @@ def following(
 ) -> Iterator[Outcome]:
     """Each slot's outcome, as `Plant` would give it. The powers have a column for each step of the data."""
     physics, inputs, cells = Physics(site), Inputs(site, start), site.batteries
-    accounts, steps = Accounts(physics), site.grid.length // inputs.step
+    accounts, steps = Accounts(physics), site.time_grid.length // inputs.step
     link_kw = np.array([link.max_kw for link in site.links], dtype=float)
     asked_kw, agreed_kw = (
         battery_kw.T.clip(-cells.max_discharge_kw, cells.max_charge_kw),
@@ -30,7 +30,7 @@ def following(
     )
     opening_kwh = cells.capacity_kwh * cells.initial_soc
     for first in range(0, len(asked_kw), steps):
-        rows, around, end = slice(first, first + steps), inputs.slot(start), site.grid.end(start)
+        rows, around, end = slice(first, first + steps), inputs.slot(start), site.time_grid.end(start)
         stored_kwh = _stored_kwh(
             opening_kwh, around.hours * physics.storing_kw(asked_kw[rows]), cells.capacity_kwh
         )
@@ -39,7 +39,7 @@ def following(
             curtail_kw.T[rows].clip(0, around.renewable_kw),
             agreed_kw[rows],
         )
-        grid_kw = around.rest_kw + step.curtail_kw + step.battery_kw
+        grid_kw = around.idle_kw + step.curtail_kw + step.battery_kw
         for ends, drawn_kw in zip(site.link_ends, physics.link_draw_kw(step.sent_kw), strict=True):
             np.add.at(grid_kw.T, ends, drawn_kw.T)
         reach = partial(_reach, physics, around, stored_kwh, link_kw)

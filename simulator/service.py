@@ -15,7 +15,7 @@ from adapters.mqtt import Connection, Message
 from adapters.protocol import ONLINE, Tick, Topics, encode
 from gridmodel.messages import Telemetry
 from simulator.emulators.equipment import Regulator
-from simulator.emulators.native import make_face
+from simulator.emulators.native import make_emulator
 from simulator.outcome import Outcome, Tally
 from simulator.plant import Plant
 from simulator.scenario import BiasedSensor, Delay, Dropout, Outage, StuckSensor
@@ -46,8 +46,10 @@ class PlantService:
         self._released: set[str] = set()  # they are sent nothing, so the others' setpoints are leave to go on
         self._reported: dict[str, tuple[datetime, Telemetry]] = {}  # the last report, and when it was new
         self._wires = {name: Wire(name, plant, connection, self._hearing) for name in plant.simulated}
-        self._faces = {name: make_face(wire) for name, wire in self._wires.items()}
-        self._regulators = {name: face for name, face in self._faces.items() if isinstance(face, Regulator)}
+        self._emulators = {name: make_emulator(wire) for name, wire in self._wires.items()}
+        self._regulators = {
+            name: emulator for name, emulator in self._emulators.items() if isinstance(emulator, Regulator)
+        }
         connection.subscribe(self._topics.status, self._hear_status)
         real = [name for name in plant.site.index if name not in plant.simulated]
         self._real = Fleet(plant.site, connection, WallClock(), real)  # it only listens
@@ -72,9 +74,9 @@ class PlantService:
         async with self._real:
             await self._connection.ready(report_seconds)
             while self._catch_up():
-                for name, judged in self._real.judgements().items():
-                    if judged.reading:
-                        self.plant.measure(name, judged.reading)
+                for name, validated in self._real.validations().items():
+                    if validated.reading:
+                        self.plant.measure(name, validated.reading)
                 self._announce(Tick(self.plant.time))  # so that a daemon knows that this is no real site
                 await asyncio.sleep(report_seconds)
 
@@ -86,7 +88,7 @@ class PlantService:
         The clock waits for a controller's setpoints, for up to `patience_seconds`. With a `speed` it does so
         at a slot's start, if a controller is online; with none, at each step, and for the first without end.
         """
-        grid, end, loop = self.plant.site.grid, self._end_after(slots), asyncio.get_running_loop()
+        grid, end, loop = self.plant.site.time_grid, self._end_after(slots), asyncio.get_running_loop()
         steps = (
             math.ceil(grid.seconds / (speed * REPORT_SECONDS)) if speed else grid.length // self.plant.step
         )
@@ -107,7 +109,7 @@ class PlantService:
             self._advance(slot_end if slot_end - now < 1.5 * step else now + step)
 
     def _end_after(self, slots: int | None) -> datetime | None:
-        grid = self.plant.site.grid
+        grid = self.plant.site.time_grid
         return None if slots is None else grid.floor(self.plant.time) + slots * grid.length
 
     def _hear_status(self, message: Message) -> None:
@@ -128,10 +130,10 @@ class PlantService:
     def _advance(self, until: datetime) -> None:
         plant = self.plant
         while plant.time < until:
-            self._take_step(plant.faults.steady_until(min(until, plant.site.grid.end(plant.time))))
+            self._take_step(plant.faults.steady_until(min(until, plant.site.time_grid.end(plant.time))))
 
     def _take_step(self, until: datetime) -> None:
-        grid = self.plant.site.grid
+        grid = self.plant.site.time_grid
         slot = grid.number(self.plant.time)
         for name, wire in self._wires.items():
             if wire.commanded_at and grid.number(wire.commanded_at) == slot != self._counted.get(name):
@@ -155,7 +157,7 @@ class PlantService:
             if name not in self._reported or self._reported[name][1] is not reading:
                 self._reported[name] = self.plant.time, reading
             if self._reported[name][0] == self.plant.time:
-                self._faces[name].report(reading)
+                self._emulators[name].report(reading)
 
     def _announce(self, tick: Tick) -> None:
         self._report()

@@ -37,29 +37,29 @@ class Hindsight:
         self, slot: int, around: Surroundings, excess: Floats, lowest: Step, highest: Step
     ) -> list[Violation]:
         """`excess` has a row for what happened and one for rest. Steps lie from `lowest` to `highest`."""
-        happened, at_rest = excess
+        happened, when_idle = excess
         ratings = np.concatenate([lowest.battery_kw, highest.battery_kw, highest.sent_kw]).round(2).tobytes()
         if self._searched != (slot, ratings):
             self._searched, self._found = (slot, ratings), {}
         found = []
         if np.isnan(happened).any():
-            found.append(Violation("power_flow", "feeder", 0.0, "pu", not np.isnan(at_rest).any()))
+            found.append(Violation("power_flow", "feeder", 0.0, "pu", not np.isnan(when_idle).any()))
         for limit in self._limits.kinds:
             past = happened[limit.columns] > TOLERANCE[limit.unit]
             if past.any():
                 at = int(happened[limit.columns].argmax())
-                preventable = bool((at_rest[limit.columns][past] <= 0).any()) or self._could_hold(
-                    around, limit, at_rest, lowest, highest
+                preventable = bool((when_idle[limit.columns][past] <= 0).any()) or self._could_hold(
+                    around, limit, when_idle, lowest, highest
                 )
                 amount = float(happened[limit.columns][at])
                 found.append(Violation(limit.key, limit.places[at], amount, limit.unit, preventable))
         return found
 
     def _could_hold(
-        self, around: Surroundings, limit: Limit, at_rest: Floats, lowest: Step, highest: Step
+        self, around: Surroundings, limit: Limit, when_idle: Floats, lowest: Step, highest: Step
     ) -> bool:
         """A search is slow, so it is left out where bounds or an earlier one in this slot give the answer."""
-        site, excess = self._physics.site, at_rest[limit.columns]
+        site, excess = self._physics.site, when_idle[limit.columns]
         if not site.feeder and not site.links:
             importing = limit.key == "max_import_kw"
             relief_kw = -lowest.battery_kw if importing else highest.battery_kw + highest.curtail_kw
@@ -68,16 +68,18 @@ class Hindsight:
         for known, held in earlier:
             if known.argmax() == excess.argmax() and (worst <= known.max() if held else worst >= known.max()):
                 return held
-        earlier.append((excess, self._search(around, limit, at_rest, _vector(lowest), _vector(highest))))
+        earlier.append((excess, self._search(around, limit, when_idle, _vector(lowest), _vector(highest))))
         return earlier[-1][1]
 
-    def _search(self, around: Surroundings, limit: Limit, at_rest: Floats, low: Floats, high: Floats) -> bool:
+    def _search(
+        self, around: Surroundings, limit: Limit, when_idle: Floats, low: Floats, high: Floats
+    ) -> bool:
         """Whether some step holds `limit` at every place, and leaves no other further out than rest does."""
         from scipy.optimize import linprog  # slow to import, and most runs break no limit
 
-        target = np.zeros(len(at_rest), dtype=bool)
+        target = np.zeros(len(when_idle), dtype=bool)
         target[limit.columns] = True
-        allowed, tolerance = np.where(target, 0.0, at_rest.clip(min=0)), self._limits.tolerance
+        allowed, tolerance = np.where(target, 0.0, when_idle.clip(min=0)), self._limits.tolerance
         step = np.zeros(len(low))
         cuts = np.empty((0, len(low) + 2))  # earlier tangents, or link losses make the search circle
         for _ in range(ROUNDS):

@@ -12,10 +12,10 @@ from gridmodel.messages import Ack, Setpoint, Telemetry
 from simulator.plant import Plant
 from simulator.scenario import Delay, Dropout, Duplicates
 
-MOST_DELAYED = 10_000  # messages; any more are lost
+MAX_DELAYED = 10_000  # messages; any more are lost
 
 
-class Face(Protocol):
+class Emulator(Protocol):
     """Speaks one protocol for one microgrid. It is made from a `Wire`, and subscribes while being made."""
 
     def report(self, reading: Telemetry) -> None:
@@ -83,5 +83,5 @@ class Wire:
         for _ in range(2 if faults.at(self.name, Duplicates) else 1):
             if not delay:
                 deliver()
-            elif len(self._delayed) < MOST_DELAYED:
+            elif len(self._delayed) < MAX_DELAYED:
                 heapq.heappush(self._delayed, (self.now() + delay, next(self._order), deliver))

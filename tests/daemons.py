@@ -46,12 +46,12 @@ class Device:
 
 class Bench:
     def __init__(self, daemon, connection):
-        self.daemon, self.connection, self.clock = daemon, connection, daemon.wiring.clock
+        self.daemon, self.connection, self.clock = daemon, connection, daemon.dependencies.clock
         self.devices = {name: Device(connection, daemon.site, name, self.clock) for name in daemon.site.index}
         self.news, self._marks = [], []
         daemon.listen(self.news.append)
         self._mark = f"{Topics(daemon.site.name).root}/mark"
-        daemon.wiring.connection.subscribe(self._mark, self._marks.append, qos=0)
+        daemon.dependencies.connection.subscribe(self._mark, self._marks.append, qos=0)
 
     def told(self, kind):
         return [news for news in self.news if isinstance(news, kind)]
@@ -88,25 +88,29 @@ class Bench:
         await self.settled()
 
     async def settled(self):
-        await until(lambda: not self.daemon._conductor._tasks)
+        await until(lambda: not self.daemon._control_loop._tasks)
 
 
 @contextlib.asynccontextmanager
-async def bench(site, broker, folder, time=START, shadow=False, planner=None, seated=True, **changes):
+async def bench(site, broker, folder, time=START, shadow=False, planner=None, leading=True, **changes):
     """The planner runs in this process, unless `open_planner` is among the `changes` to the wiring."""
     async with (
         Connection(broker.endpoint) as connection,
-        wired(site, broker.endpoint, folder, shadow) as wiring,
+        wired(site, broker.endpoint, folder, shadow) as dependencies,
     ):
         own = {
             "clock": ManualClock(time),
             "open_planner": lambda site: contextlib.nullcontext(planner or make_planner(site)),
         }
-        rig = Bench(Daemon(site, replace(wiring, **own | changes)), connection)
+        rig = Bench(Daemon(site, replace(dependencies, **own | changes)), connection)
         async with running(rig.daemon, "127.0.0.1:0", None) as rig.url:
             await connection.ready()
-            await wiring.connection.ready()
+            await dependencies.connection.ready()
             await until(
-                lambda: shadow or not seated or (rig.daemon.status().role == "active" and wiring.seat.held)
+                lambda: (
+                    shadow
+                    or not leading
+                    or (rig.daemon.status().role == "active" and dependencies.election.held)
+                )
             )
             yield rig

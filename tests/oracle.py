@@ -13,8 +13,8 @@ def judge(site, plan, state=None):
     """The plan's true objective, why any step would be refused, and the limits that stay broken."""
     state = first = state or State.initial(site)
     model, verdicts = PlantModel(site), []
-    for slot in range(len(plan.outlook.slots)):
-        verdicts.append(model.check(state, plan.outlook.part(slice(slot, None)), plan.step(slot)))
+    for slot in range(len(plan.forecast.slots)):
+        verdicts.append(model.check(state, plan.forecast.part(slice(slot, None)), plan.step(slot)))
         state = replace(state, stored_kwh=verdicts[-1].stored_kwh)
     np.testing.assert_allclose(state.stored_kwh, plan.energy_kwh[:, -1], atol=1e-6)
     flows = Flows(
@@ -22,4 +22,4 @@ def judge(site, plan, state=None):
     )
     refused = [(slot, reason) for slot, verdict in enumerate(verdicts) for reason in verdict.reasons]
     broken = [(slot, limit) for slot, verdict in enumerate(verdicts) for limit in verdict.tolerated]
-    return costs(site, plan.outlook, flows, first.peak_kw).total, refused, broken
+    return costs(site, plan.forecast, flows, first.peak_kw).total, refused, broken

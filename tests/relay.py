@@ -5,7 +5,7 @@ import contextlib
 import random
 from dataclasses import replace
 
-PUBLISH_AT_MOST_ONCE = 0x30
+PUBLISH_AT_MAX_ONCE = 0x30
 
 
 class Relay:
@@ -44,7 +44,7 @@ class Relay:
         await back
 
     def _pass_on(self, kind, body, onward):
-        end = 2 + int.from_bytes(body[:2]) if kind == PUBLISH_AT_MOST_ONCE else 0
+        end = 2 + int.from_bytes(body[:2]) if kind == PUBLISH_AT_MAX_ONCE else 0
         if b"/to/" not in body[:end]:
             onward.write(_framed(kind, body))
             return

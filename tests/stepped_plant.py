@@ -24,7 +24,7 @@ class SteppedPlant:
         """
         now = self.plant.time
         for name in dead:
-            end = self.site.grid.end(now)
+            end = self.site.time_grid.end(now)
             rest = Setpoint(id=f"rest-{now:%H%M}", issued_at=now, valid_until=end, battery_kw=0, grid_kw=0)
             self.connection.publish(self._topics.setpoint(name), encode(rest))
         await self.service.run_simulated(None, slots=1)
@@ -36,7 +36,7 @@ class SteppedPlant:
 
         async def repeat():
             while True:
-                self.service._announce(Tick(self.plant.time, self.site.grid.seconds))
+                self.service._announce(Tick(self.plant.time, self.site.time_grid.seconds))
                 await asyncio.sleep(0.5)
 
         async with in_background(repeat()):

@@ -6,7 +6,7 @@ from datetime import timedelta
 import tomli_w
 
 from gridmodel import load_site
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from tests.sites import case_path
 
 
@@ -26,6 +26,6 @@ def variant(folder, name="feeder34", hours=None, from_hour=0, change=lambda docu
 
 
 def first_problem(site):
-    return State.initial(site), Outlook.recorded(
-        site, site.grid.window(site.start, site.control.horizon_slots)
+    return State.initial(site), Forecast.recorded(
+        site, site.time_grid.window(site.start, site.control.horizon_slots)
     )

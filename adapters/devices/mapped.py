@@ -14,7 +14,7 @@ from gridmodel.settings.devices import BATTERY_COMMANDS, VALUE, MappedCommand, M
 from gridmodel.site import Site
 
 FIRST_RETRY_SECONDS = 60.0  # doubles each time, to spare the flash of a device that cannot follow
-FOLLOWS_WITHIN_KW, FOLLOWS_WITHIN_SHARE = 0.2, 0.25
+FOLLOWS_WITHIN_KW, FOLLOWS_WITHIN_FRACTION = 0.2, 0.25
 
 
 @dataclass
@@ -171,7 +171,7 @@ def _follows(command: MappedCommand, setpoint: Setpoint, reading: Telemetry) -> 
     elif command.field == "renewable_limit_kw":
         asked_kw = setpoint.renewable_limit_kw or 0.0
         measured_kw = max(asked_kw, reading.renewable_kw or 0.0)
-    allowed_kw = command.deadband_kw + FOLLOWS_WITHIN_KW + FOLLOWS_WITHIN_SHARE * abs(asked_kw)
+    allowed_kw = command.deadband_kw + FOLLOWS_WITHIN_KW + FOLLOWS_WITHIN_FRACTION * abs(asked_kw)
     return measured_kw is None or abs(measured_kw - asked_kw) <= allowed_kw
 
 

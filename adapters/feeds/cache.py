@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 log = logging.getLogger(__name__)
 
-MOST_BYTES = 4_000_000
+MAX_BYTES = 4_000_000
 
 
 class Entry(BaseModel):
@@ -44,7 +44,7 @@ class CacheFile:
     def read(self) -> Entry | None:
         try:
             with self._path.open("rb") as file:
-                checksum, _, body = file.read(MOST_BYTES).partition(b"\n")
+                checksum, _, body = file.read(MAX_BYTES).partition(b"\n")
             if checksum == digest(body).encode():
                 return Entry.model_validate_json(body)
             cause = "it is damaged"

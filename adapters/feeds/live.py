@@ -87,7 +87,7 @@ class LiveSignal:
             updated_at=self.updated_at,
             notes=self._notes,
             first=series.index[0].timestamp() if len(series) else 0,
-            slot_seconds=self._site.grid.seconds,
+            slot_seconds=self._site.time_grid.seconds,
             values=[None if np.isnan(value) else value for value in series.tolist()],
             answered_at=self.answered_at,
             banned=self.banned,
@@ -101,11 +101,11 @@ class LiveSignal:
         self.answered_at, self.banned = entry.answered_at, entry.banned
 
     def _lay(self, intervals: Intervals) -> bool:
-        series = intervals.on_slots(self._site.grid)
+        series = intervals.on_slots(self._site.time_grid)
         if series.empty:
             return False
         self._site.signals.update(self.name, series, keep_days=PAST_DAYS + FUTURE_DAYS)
-        until = series.index[-1].timestamp() + self._site.grid.seconds
+        until = series.index[-1].timestamp() + self._site.time_grid.seconds
         if not until < (self.until or 0) <= until + (PAST_DAYS + FUTURE_DAYS) * DAY:
             self.until = until
         return True

@@ -11,7 +11,7 @@ from adapters.feeds.queries import Asked, ask, base_url, location_of
 from adapters.feeds.web import Host, RateLimitedError, Visit, new_session
 from gridmodel.errors import InputError, quoted
 from gridmodel.intervals import Intervals
-from gridmodel.io.responses.response import Reply, shown
+from gridmodel.io.responses.response import Response, shown
 from gridmodel.secrets import read_secret
 from gridmodel.settings.sources import EntsoeSource, KeyedSource, OctopusSource, WeatherSource
 from gridmodel.site import Site
@@ -26,7 +26,7 @@ def request_of(source: Asked) -> str:
 
 
 def check_ready(site: Site, source: Asked) -> None:
-    """Refuse at the start what no retry could mend."""
+    """Refuse at the start what no retry could fix."""
     _token(site, source)
     if isinstance(source, OctopusSource):
         _exchange_rate(site, source, "GBP")
@@ -82,8 +82,8 @@ class WebFeed:
             async with new_session() as session:
                 token = _token(self._site, self._source)  # read afresh, as a token file can be replaced
                 visit = Visit(session, self._host, self._source, base_url(self._source), token)
-                reply = await ask(visit, self._source, self._site, self._clock.now())
-            answered = await asyncio.to_thread(self._deliver, reply)
+                response = await ask(visit, self._source, self._site, self._clock.now())
+            answered = await asyncio.to_thread(self._deliver, response)
         except RateLimitedError as error:
             self._fail(error)
             now = self._wall.now().timestamp()
@@ -100,12 +100,14 @@ class WebFeed:
         now = self._wall.now().timestamp()
         self._resting = (now, now + seconds * random.uniform(1, 1.1))  # sites must not all ask at once
 
-    def _deliver(self, reply: Reply) -> bool:
+    def _deliver(self, response: Response) -> bool:
         """Whether any signal got values. One that cannot use the reply does not hold up the others."""
         delivered = False
         for signal, source in self._signals:
             try:
-                signal.take(_values(self._site, source, reply), self._clock.now().timestamp(), reply.notes)
+                signal.take(
+                    _values(self._site, source, response), self._clock.now().timestamp(), response.notes
+                )
             except InputError as error:
                 signal.fail(error)
                 continue
@@ -138,12 +140,14 @@ def _token(site: Site, source: Asked) -> str:
     return token
 
 
-def _values(site: Site, source: Asked, reply: Reply) -> Intervals:
+def _values(site: Site, source: Asked, response: Response) -> Intervals:
     if isinstance(source, WeatherSource):
         return (
-            wind_kw(reply, source.turbine) if source.turbine else solar_kw(reply, source, location_of(site))
+            wind_kw(response, source.turbine)
+            if source.turbine
+            else solar_kw(response, source, location_of(site))
         )
-    column = reply.columns[reply.default or ""]
+    column = response.columns[response.default or ""]
     found = column.intervals
     if isinstance(source, EntsoeSource | OctopusSource):
         rate = _exchange_rate(site, source, column.unit.partition("/")[0])

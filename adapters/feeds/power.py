@@ -9,7 +9,7 @@ import pandas as pd
 from gridmodel.arrays import Floats
 from gridmodel.errors import InputError, quoted
 from gridmodel.intervals import Intervals
-from gridmodel.io.responses.response import Column, Reply
+from gridmodel.io.responses.response import Column, Response
 from gridmodel.settings.forecast import Location
 from gridmodel.settings.sources import Turbine, WeatherSource
 
@@ -23,7 +23,7 @@ def require_pvlib() -> None:
         raise InputError('solar power needs pvlib; in coopgrid\'s folder, run pip install ".[solar]"')
 
 
-def solar_kw(weather: Reply, source: WeatherSource, location: Location) -> Intervals:
+def solar_kw(weather: Response, source: WeatherSource, location: Location) -> Intervals:
     """AC power, with the sun where it stands in the middle of each step."""
     import pvlib
 
@@ -58,7 +58,7 @@ def solar_kw(weather: Reply, source: WeatherSource, location: Location) -> Inter
     return Intervals(steps.starts, steps.ends, total_kw.clip(0, source.inverter_kw))
 
 
-def wind_kw(weather: Reply, turbine: Turbine) -> Intervals:
+def wind_kw(weather: Response, turbine: Turbine) -> Intervals:
     """The power curve at the hub's wind, and nothing outside the curve (below cut-in, above cut-out)."""
     winds = {
         int(found[1]): _wind(column)
@@ -78,13 +78,13 @@ def wind_kw(weather: Reply, turbine: Turbine) -> Intervals:
     return Intervals(steps.starts, steps.ends, np.interp(at_hub, speeds, powers, left=0, right=0))
 
 
-def _column(weather: Reply, name: str) -> Column:
+def _column(weather: Response, name: str) -> Column:
     if name not in weather.columns:
         raise InputError(f"the reply has no {name}")
     return weather.columns[name]
 
 
-def _radiation(weather: Reply, name: str) -> Intervals:
+def _radiation(weather: Response, name: str) -> Intervals:
     if instant := weather.columns.get(f"{name}_instant"):
         return _step_means(instant.intervals)
     return _column(weather, name).intervals

@@ -14,7 +14,7 @@ from gridmodel.io.responses.entsoe import entsoe_prices, time_series
 from gridmodel.io.responses.fields import select, timed_values
 from gridmodel.io.responses.octopus import octopus_rates
 from gridmodel.io.responses.openmeteo import CREDIT, open_meteo_weather
-from gridmodel.io.responses.response import Column, Reply
+from gridmodel.io.responses.response import Column, Response
 from gridmodel.io.responses.scalars import parsed_json
 from gridmodel.settings.forecast import Location
 from gridmodel.settings.sources import PLACEHOLDER, EntsoeSource, JsonSource, OctopusSource, WeatherSource
@@ -60,7 +60,7 @@ def base_url(source: Asked) -> str:
     return source.base_url
 
 
-async def ask(visit: Visit, source: Asked, site: Site, now: datetime) -> Reply:
+async def ask(visit: Visit, source: Asked, site: Site, now: datetime) -> Response:
     span = Span.around(now, site.control.horizon_hours)
     match source:
         case EntsoeSource():
@@ -79,7 +79,7 @@ def location_of(site: Site) -> Location:
     return site.location
 
 
-async def _entsoe(visit: Visit, source: EntsoeSource, span: Span) -> Reply:
+async def _entsoe(visit: Visit, source: EntsoeSource, span: Span) -> Response:
     query = {
         "documentType": "A44",
         "in_Domain": source.zone,
@@ -100,15 +100,15 @@ async def _entsoe(visit: Visit, source: EntsoeSource, span: Span) -> Reply:
         query["offset"] = str(len(series))
 
 
-async def _octopus(visit: Visit, source: OctopusSource, span: Span) -> Reply:
+async def _octopus(visit: Visit, source: OctopusSource, span: Span) -> Response:
     tariff = f"products/{source.product}/electricity-tariffs/E-1R-{source.product}-{source.region}"
     query = {"period_from": f"{span.start:{_ISO}}", "period_to": f"{span.end:{_ISO}}", "page_size": 1500}
     pages = await _pages(visit, f"{visit.base_url}/{tariff}/standard-unit-rates/?{urlencode(query)}", "next")
     rates = await asyncio.to_thread(octopus_rates, pages, source.direct_debit, span.end.timestamp())
-    return Reply(rates.columns, "value_inc_vat" if source.vat else "value_exc_vat")
+    return Response(rates.columns, "value_inc_vat" if source.vat else "value_exc_vat")
 
 
-async def _json(visit: Visit, source: JsonSource, span: Span) -> Reply:
+async def _json(visit: Visit, source: JsonSource, span: Span) -> Response:
     words = {"token": TOKEN}
     for name, time in (("start", span.start), ("end", span.end)):
         seconds = int(time.timestamp())
@@ -122,10 +122,10 @@ async def _json(visit: Visit, source: JsonSource, span: Span) -> Reply:
     pages = await _pages(visit, filled(source.url), source.next, headers, source.body)
     values = await asyncio.to_thread(timed_values, pages, source)
     notes = [f"{path}: {note}" for path in source.notes if (note := _optional(pages[0], path))]
-    return Reply({"value": Column(values, "")}, "value", tuple(notes))
+    return Response({"value": Column(values, "")}, "value", tuple(notes))
 
 
-async def _weather(visit: Visit, source: WeatherSource, span: Span, location: Location) -> Reply:
+async def _weather(visit: Visit, source: WeatherSource, span: Span, location: Location) -> Response:
     query = {
         "latitude": location.latitude,
         "longitude": location.longitude,
@@ -138,7 +138,7 @@ async def _weather(visit: Visit, source: WeatherSource, span: Span, location: Lo
     key = f"&apikey={TOKEN}" if source.has_token else ""
     [document] = await _pages(visit, f"{visit.base_url}/forecast?{urlencode(query)}{key}", None)
     weather = await asyncio.to_thread(open_meteo_weather, document)
-    return Reply(weather.columns, notes=(CREDIT,))
+    return Response(weather.columns, notes=(CREDIT,))
 
 
 async def _pages(

@@ -26,7 +26,7 @@ LISTEN_SECONDS = 5
 class Feeds:
     """Fills `site.signals` from the cache at once, and from the sources while `run` runs.
 
-    Raises `InputError` for what no retry can mend, such as a missing token.
+    Raises `InputError` for what no retry can fix, such as a missing token.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Feeds:
                 continue
             signal = self._signals[name] = LiveSignal(site, name, cache_dir)
             if isinstance(source, MqttSource):
-                self._topics.append(TopicFeed(signal, source, site.grid, clock))
+                self._topics.append(TopicFeed(signal, source, site.time_grid, clock))
                 continue
             try:
                 check_ready(site, source)

@@ -17,7 +17,7 @@ from gridmodel.io.responses.scalars import decoded, moment, number, parsed_json
 from gridmodel.settings.sources import MqttSource
 from gridmodel.slots import SlotGrid
 
-MOST_WAITING = 64  # messages; in a flood the oldest are dropped
+MAX_WAITING = 64  # messages; in a flood the oldest are dropped
 REST_PER_WORK = 4  # so a flood takes at most a fifth of a core
 CLOCK_SKEW_SECONDS = 60
 SAVE_SECONDS = 300  # a meter must not wear out a memory card
@@ -29,7 +29,7 @@ class TopicFeed:
     def __init__(self, signal: LiveSignal, source: MqttSource, grid: SlotGrid, clock: Clock) -> None:
         self._signal, self._source, self._clock = signal, source, clock
         self._means = RunningMeans(grid, source.hold_minutes * 60)
-        self._waiting: deque[tuple[Message, float | None]] = deque(maxlen=MOST_WAITING)
+        self._waiting: deque[tuple[Message, float | None]] = deque(maxlen=MAX_WAITING)
         self._unsaved, self._saved_at, self._saved_until = False, -math.inf, 0.0
 
     async def run(self, connection: Connection) -> None:

@@ -15,8 +15,8 @@ from yarl import URL
 from gridmodel.errors import InputError
 from gridmodel.settings.sources import WebSource
 
-MOST_BYTES = 2_000_000  # for all the pages of one refresh, unpacked
-MOST_REQUESTS = 30  # pages and redirects of one refresh
+MAX_BYTES = 2_000_000  # for all the pages of one refresh, unpacked
+MAX_REQUESTS = 30  # pages and redirects of one refresh
 TOKEN = "{token}"
 BAN_SECONDS = 660  # after a 429 that names no time: ENTSO-E's ban lasts ten minutes
 _REDIRECTS = (301, 302, 303, 307, 308)
@@ -73,8 +73,8 @@ class Visit:
     async def get(self, url: str, headers: Mapping[str, str] | None = None, body: str | None = None) -> Page:
         """The reply, whatever its status, unless it is a redirect or a demand to slow down."""
         self._requests += 1
-        if self._requests > MOST_REQUESTS:
-            raise InputError(f"{origin(url)} leads on through more than {MOST_REQUESTS} pages or redirects")
+        if self._requests > MAX_REQUESTS:
+            raise InputError(f"{origin(url)} leads on through more than {MAX_REQUESTS} pages or redirects")
         await self.host.pace(self.source.requests_per_minute)
         async with self._request(url, headers or {}, body) as response:
             status, wait = response.status, response.headers.get("Retry-After")
@@ -132,8 +132,8 @@ class Visit:
         chunks = []
         async for chunk in response.content.iter_chunked(65536):
             self._bytes += len(chunk)
-            if self._bytes > MOST_BYTES:
-                raise InputError(f"the reply is larger than the limit of {MOST_BYTES // 10**6} MB")
+            if self._bytes > MAX_BYTES:
+                raise InputError(f"the reply is larger than the limit of {MAX_BYTES // 10**6} MB")
             chunks.append(chunk)
         return b"".join(chunks)
 

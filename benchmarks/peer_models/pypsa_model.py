@@ -10,7 +10,7 @@ import numpy as np
 import pypsa
 
 LOSS_SEGMENTS = 8
-LINK_SHARE = 0.5  # of its rating: a link's efficiency is one number, so it is taken at this flow
+LINK_FRACTION = 0.5  # of its rating: a link's efficiency is one number, so it is taken at this flow
 
 
 def network(case):
@@ -33,7 +33,7 @@ def network(case):
     for m in case["microgrids"]:
         add_microgrid(n, m, buses[m["bus"]])
     for link in case["links"]:
-        kept = 1 - link["resistance_ohm"] * LINK_SHARE * link["max_kw"] / (1000 * link["voltage_kv"] ** 2)
+        kept = 1 - link["resistance_ohm"] * LINK_FRACTION * link["max_kw"] / (1000 * link["voltage_kv"] ** 2)
         for a, b in (link["source"], link["target"]), (link["target"], link["source"]):
             n.add("Link", f"{a}>{b}", bus0=a, bus1=b, p_nom=link["max_kw"] / 1000, efficiency=kept)
     return n

@@ -94,6 +94,6 @@ def _read(
     if not reading.unit:
         assumed.append(
             "the file states no unit, so the values stand as they are; "
-            "set --unit if they are not kW or prices for each kWh"
+            "set --unit if they are not kW or prices per kWh"
         )
     return DataFile(file, reading.column, reading.unit, grid.minutes, means, assumed)

@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from controller.studies.workers import Workers
     from gridmodel import Site
 
-MOST_DAYS = 3660
-MOST_ROWS = 64  # of one table, on a terminal
+MAX_DAYS = 3660
+MAX_ROWS = 64  # of one table, on a terminal
 
-Days = Annotated[int | None, typer.Option(metavar="N", min=1, max=MOST_DAYS, help="Local days. Default: 1.")]
+Days = Annotated[int | None, typer.Option(metavar="N", min=1, max=MAX_DAYS, help="Local days. Default: 1.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write JSON, CSV and a page with charts here.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine's cores.")
@@ -27,12 +27,12 @@ Scheduler = Annotated[
 
 def checked_window(site: "Site", hours: float) -> float:
     from gridmodel import InputError
-    from gridmodel.settings.control import MOST_SLOTS
+    from gridmodel.settings.control import MAX_SLOTS
 
-    if not 1 - 1e-6 <= hours / site.grid.hours <= MOST_SLOTS:
+    if not 1 - 1e-6 <= hours / site.time_grid.hours <= MAX_SLOTS:
         raise InputError(
-            f"--window-hours {hours:g}: a window holds 1 to {MOST_SLOTS} slots, "
-            f"so here it must be from {site.grid.hours:g} to {MOST_SLOTS * site.grid.hours:g}"
+            f"--window-hours {hours:g}: a window holds 1 to {MAX_SLOTS} slots, "
+            f"so here it must be from {site.time_grid.hours:g} to {MAX_SLOTS * site.time_grid.hours:g}"
         )
     return hours
 
@@ -98,11 +98,11 @@ def _show(report: "Report") -> None:
             shown.add_column(
                 heading, justify="right" if column.form else "left", overflow="fold", width=width
             )
-        for row in rows[:MOST_ROWS]:
+        for row in rows[:MAX_ROWS]:
             shown.add_row(*map(printable, row))
         console.print(table.title, style="bold")
         console.print(shown)
-        console.print(f"and {len(rows) - MOST_ROWS:,} more, in --json and --out\n" * (len(rows) > MOST_ROWS))
+        console.print(f"and {len(rows) - MAX_ROWS:,} more, in --json and --out\n" * (len(rows) > MAX_ROWS))
     summary = Table.grid(padding=(0, 2))
     for label, value in report.headlines.items():
         summary.add_row(label, printable(value))

@@ -14,7 +14,7 @@ from controller.cli.options import print_json
 from controller.logs import printable
 from gridmodel.errors import InputError
 from gridmodel.messages import Telemetry
-from gridmodel.plausibility import Credibility
+from gridmodel.plausibility import PlausibilityCheck
 from gridmodel.settings.devices import MappedDevice
 from gridmodel.site import Site
 
@@ -47,7 +47,7 @@ async def survey(site: Site, broker: Endpoint, seconds: float) -> dict[str, Any]
 
 def _described(site: Site, fleet: Fleet, name: str, now: datetime) -> dict[str, Any]:
     settings = site.microgrids[site.index[name]].device
-    told, problems, times = fleet.latest(name), fleet.judgement(name).problems, fleet.field_times(name)
+    told, problems, times = fleet.latest(name), fleet.validation(name).problems, fleet.field_times(name)
     readings = {}
     if told:
         values = {key: getattr(told, key) for key in REQUIRED_READINGS + OPTIONAL_READINGS}
@@ -69,18 +69,18 @@ def _described(site: Site, fleet: Fleet, name: str, now: datetime) -> dict[str, 
     return {
         "adapter": settings.adapter,
         "readings": readings,
-        "balance": _balance(Credibility(site, name), told, derived),
+        "balance": _balance(PlausibilityCheck(site, name), told, derived),
         "problems": [problem.text for problem in problems] + list(dict.fromkeys(lacking)),
     }
 
 
-def _balance(credibility: Credibility, told: Telemetry | None, derived: bool) -> dict[str, Any]:
+def _balance(plausibility: PlausibilityCheck, told: Telemetry | None, derived: bool) -> dict[str, Any]:
     if derived:
         return {"adds_up": None, "off_kw": None, "why_unknown": "load_kw is worked out from it"}
-    off_kw = credibility.imbalance_kw(told) if told else None
+    off_kw = plausibility.imbalance_kw(told) if told else None
     if told is None or off_kw is None:
         return {"adds_up": None, "off_kw": None, "why_unknown": "it needs grid_kw and every other power"}
-    return {"adds_up": credibility.adds_up(told), "off_kw": round(off_kw, 3) + 0.0, "why_unknown": None}
+    return {"adds_up": plausibility.adds_up(told), "off_kw": round(off_kw, 3) + 0.0, "why_unknown": None}
 
 
 def _lines(report: dict[str, Any]) -> list[str]:

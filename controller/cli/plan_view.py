@@ -8,7 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from controller.planning.evaluation import Physics
+from controller.planning.evaluation import Evaluator
 from controller.planning.links import Links
 from controller.planning.network.powerflow import Tree
 from controller.planning.problem import Problem
@@ -17,7 +17,7 @@ from gridmodel.arrays import Floats
 from gridmodel.mpc import State
 from gridmodel.site import Site
 
-MOST_COLUMNS = 3  # with more batteries than this, the table shows their sum
+MAX_COLUMNS = 3  # with more batteries than this, the table shows their sum
 
 
 def write_csv(plan: Plan, out: TextIO) -> None:
@@ -39,7 +39,7 @@ def write_csv(plan: Plan, out: TextIO) -> None:
 
 def warnings(site: Site, plan: Plan) -> list[str]:
     """What the reader must know before trusting the plan."""
-    times, found = plan.outlook.slots.tz_convert(site.zone), []
+    times, found = plan.forecast.slots.tz_convert(site.zone), []
     if not plan.exact:
         found.append(
             f"The relaxation is inexact here (cone gap {plan.cone_gap:.3g}): it claims "
@@ -48,9 +48,9 @@ def warnings(site: Site, plan: Plan) -> list[str]:
         )
     verb = "gave way" if plan.exact else "is broken"
     found += [f"A limit {verb}: {limit}, {times[limit.slot]:%a %H:%M}." for limit in plan.relaxed]
-    if plan.outlook.estimated.any():
-        first = times[int(plan.outlook.estimated.argmax())]
-        found.append(f"{plan.outlook.estimated.sum()} slots rest on estimates, from {first:%a %H:%M}.")
+    if plan.forecast.estimated.any():
+        first = times[int(plan.forecast.estimated.argmax())]
+        found.append(f"{plan.forecast.estimated.sum()} slots rest on estimates, from {first:%a %H:%M}.")
     found += [
         f"{m.name} has no load_kw, so its load is not known here."
         for m in site.microgrids
@@ -62,9 +62,9 @@ def warnings(site: Site, plan: Plan) -> list[str]:
 def show_plan(site: Site, plan: Plan) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(_schedule(site, plan))
-    first = plan.outlook.slots[0].tz_convert(site.zone)
+    first = plan.forecast.slots[0].tz_convert(site.zone)
     console.print(
-        f"{site.name}: {len(plan.outlook.slots)} slots from {first:%Y-%m-%d %H:%M %Z}", style="bold"
+        f"{site.name}: {len(plan.forecast.slots)} slots from {first:%Y-%m-%d %H:%M %Z}", style="bold"
     )
     summary = Table.grid(padding=(0, 2))
     for row in _summary(site, plan):
@@ -73,12 +73,12 @@ def show_plan(site: Site, plan: Plan) -> None:
 
 
 def _summary(site: Site, plan: Plan) -> list[tuple[str, str]]:
-    state, hours, flows, money = State.initial(site), plan.outlook.hours, plan.flows, site.currency
+    state, hours, flows, money = State.initial(site), plan.forecast.hours, plan.flows, site.currency
     rows = [
         ("Status", f"{plan.status} ({plan.method}; iterations: {plan.iterations})"),
         ("Objective", f"{plan.objective:,.2f} {money}"),
     ]
-    if rest := Physics(Problem(site, state, plan.outlook), Tree(site.feeder), Links(site)).rest():
+    if rest := Evaluator(Problem(site, state, plan.forecast), Tree(site.feeder), Links(site)).idle():
         breaks = ", ".join(dict.fromkeys(limit.limit for limit in rest.broken()))
         rows.append(
             ("At rest", f"{rest.costs.total:,.2f} {money}" + (f", breaking {breaks}" if breaks else ""))
@@ -107,13 +107,11 @@ def _summary(site: Site, plan: Plan) -> list[tuple[str, str]]:
 def _schedule(site: Site, plan: Plan) -> Table:
     capacity = site.batteries.capacity_kwh
     owners = np.flatnonzero(capacity).tolist()
-    groups = (
-        {site.microgrids[n].name: [n] for n in owners} if len(owners) <= MOST_COLUMNS else {"all": owners}
-    )
-    columns: list[tuple[str, Floats, str]] = [("price", plan.outlook.import_price, ".3f")]
+    groups = {site.microgrids[n].name: [n] for n in owners} if len(owners) <= MAX_COLUMNS else {"all": owners}
+    columns: list[tuple[str, Floats, str]] = [("price", plan.forecast.import_price, ".3f")]
     if not site.feeder:
-        columns.append(("load\nkW", plan.outlook.load_kw.sum(axis=0), "z.1f"))
-        columns.append(("renewable\nkW", plan.outlook.renewable_kw.sum(axis=0), "z.1f"))
+        columns.append(("load\nkW", plan.forecast.load_kw.sum(axis=0), "z.1f"))
+        columns.append(("renewable\nkW", plan.forecast.renewable_kw.sum(axis=0), "z.1f"))
     for name, rows in groups.items():
         columns.append((f"{name}\nkW", plan.battery_kw[rows].sum(axis=0), "z.1f"))
         columns.append(("SoC", plan.energy_kwh[rows].sum(axis=0) / capacity[rows].sum(), "z.0%"))
@@ -126,14 +124,14 @@ def _schedule(site: Site, plan: Plan) -> Table:
         columns.append(("lowest\npu", plan.lowest_voltage_pu, ".3f"))
 
     note = "Battery kW > 0 charges; SoC is at the slot's end." + " * is estimated." * bool(
-        plan.outlook.estimated.any()
+        plan.forecast.estimated.any()
     )
     table = Table("slot", box=box.SIMPLE_HEAD, caption=note, collapse_padding=True, pad_edge=False)
     for heading, _, _ in columns:
         table.add_column(heading, justify="right")
-    for t, slot in enumerate(plan.outlook.slots.tz_convert(site.zone)):
+    for t, slot in enumerate(plan.forecast.slots.tz_convert(site.zone)):
         table.add_row(
-            f"{slot:%H:%M}" + "*" * bool(plan.outlook.estimated[t]),
+            f"{slot:%H:%M}" + "*" * bool(plan.forecast.estimated[t]),
             *(format(v[t], form) for _, v, form in columns),
         )
     return table

@@ -13,13 +13,13 @@ from controller.control.tracking import MODES, Mode
 from controller.planning.result import Plan
 from gridmodel.arrays import Floats, Ints
 from gridmodel.checked import Checked
-from gridmodel.mpc import Outlook, Snapshot, State, Step
+from gridmodel.mpc import Forecast, Snapshot, State, Step
 from simulator.check import Verdict
 from simulator.gate import Clearance
 
 
-class Rung(StrEnum):
-    """Where a step came from: the fallback ladder from its top, then the operator's two orders."""
+class FallbackLevel(StrEnum):
+    """Where a step came from: the fallback chain from its top, then the operator's two orders."""
 
     PLAN = "plan"
     LAST_PLAN = "last_plan"
@@ -38,7 +38,7 @@ class Override:
 
 
 @dataclass(frozen=True)
-class Orders:
+class OperatorCommands:
     """What the operator has asked for."""
 
     paused: bool = False
@@ -51,8 +51,8 @@ class Decision:
 
     seen: Snapshot
     state: State
-    outlook: Outlook | None  # as forecast when the rule was made; None only on RELEASE
-    rung: Rung
+    forecast: Forecast | None  # as forecast when the rule was made; None only on RELEASE
+    rung: FallbackLevel
     step: Step | None = None  # None only on RELEASE
     verdict: Verdict | None = None  # the plant model's word on `step`: always safe
     plan: Plan | None = None  # the last good plan; on a lower rung it may begin in an earlier slot
@@ -65,8 +65,8 @@ class Decision:
     headroom: Headroom | None = None
     clearance: Clearance | None = None  # the gate's, for the command that leads to `step`
     modes: Ints | None = None  # (N,)
-    prior: Outlook | None = None  # the present slot as forecast, before any voltage corrected it
-    present: Outlook | None = None  # the readings and the span that `step` was checked for
+    prior: Forecast | None = None  # the present slot as forecast, before any voltage corrected it
+    present: Forecast | None = None  # the readings and the span that `step` was checked for
     bad_sensors: Mapping[str, str] = field(default_factory=dict)  # voltages that are left out, and why
 
     @property

@@ -1,13 +1,13 @@
-"""The fallback ladder, and the tracking of a decision. No command leaves here but through the gate."""
+"""The fallback chain, and the tracking of a decision. No command leaves here but through the gate."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from controller.control.decision import Decision, Orders, Rung
+from controller.control.decision import Decision, FallbackLevel, OperatorCommands
 from controller.control.estimation.estimator import StateEstimator
-from controller.control.fallback_rule import Rule
+from controller.control.fallback_rule import FallbackRule
 from controller.control.headroom import AgreedLimits, FeederHeadroom, Headroom, NoHeadroom
 from controller.control.policy import Policy, planned_policy
 from controller.control.present import as_read, from_readings, present_slot, probing, slot_in
@@ -23,7 +23,7 @@ from simulator.gate import NEGLIGIBLE_KW, Gate
 NOTHING_HELD = Held()
 
 
-class Ladder:
+class FallbackChain:
     """A pending decision has no step yet. It comes back with one, or with the reason why not.
 
     `attempt` tries a step on the plant model, as the point around which a rule may move. `engaged` then runs
@@ -39,25 +39,25 @@ class Ladder:
             StateEstimator(site),
         )
 
-    def attempt(self, pending: Decision, rung: Rung, step: Step) -> Decision:
-        outlook = pending.present or pending.outlook
-        assert outlook is not None
-        verdict = self._plant_model.check(pending.state, outlook, step)
+    def attempt(self, pending: Decision, rung: FallbackLevel, step: Step) -> Decision:
+        forecast = pending.present or pending.forecast
+        assert forecast is not None
+        verdict = self._plant_model.check(pending.state, forecast, step)
         if verdict.safe:
             return replace(pending, rung=rung, step=step, verdict=verdict)
         return _rejected(pending, rung, verdict.reasons)
 
     def engaged(self, tried: Decision, policy: Policy | None = None, held: Held = NOTHING_HELD) -> Decision:
         """Put a rule in force around a step that has passed. By default it holds that step's powers."""
-        assert tried.outlook and tried.step and tried.verdict
+        assert tried.forecast and tried.step and tried.verdict
         site, step, verdict = self._site, tried.step, tried.verdict
-        planned = tried.rung in (Rung.PLAN, Rung.LAST_PLAN)
-        if planned and self._agreed and not self._agreed.may_track(tried.present or tried.outlook):
+        planned = tried.rung in (FallbackLevel.PLAN, FallbackLevel.LAST_PLAN)
+        if planned and self._agreed and not self._agreed.may_track(tried.present or tried.forecast):
             policy = None
         if tried.present is None:
-            slot = present_slot(site, tried.outlook, tried.seen)
+            slot = present_slot(site, tried.forecast, tried.seen)
             tried = replace(
-                tried, prior=slot, present=as_read(site, slot, tried.seen, tried.outlook.hours[0])
+                tried, prior=slot, present=as_read(site, slot, tried.seen, tried.forecast.hours[0])
             )
         policy = policy or Policy.fixed(step, verdict.grid_kw, verdict.stored_kwh)
         return self._tracked(replace(tried, policy=policy, headroom=self._headroom(tried)), held)
@@ -65,14 +65,14 @@ class Ladder:
     def descend(self, pending: Decision) -> Decision:
         """With no fresh plan: this slot of the last good one, else the rule, else nothing."""
         plan = pending.plan
-        if plan and (slot := slot_in(self._site, plan.outlook, pending.seen)) is not None:
-            last = self.attempt(pending, Rung.LAST_PLAN, self._fitted(pending, plan, slot))
+        if plan and (slot := slot_in(self._site, plan.forecast, pending.seen)) is not None:
+            last = self.attempt(pending, FallbackLevel.LAST_PLAN, self._fitted(pending, plan, slot))
             broken = last.verdict.tolerated if last.verdict else ()
             if last.step:
                 last = self.engaged(last, planned_policy(self._site, pending.state, plan, slot))
             if last.step is None:
                 return self._by_rule(last)
-            if broken:  # harmless, but made for other readings: can the rule mend it?
+            if broken:  # harmless, but made for other readings: can the rule fix it?
                 because = f"the last plan leaves a limit broken: {'; '.join(broken)}"
                 ruled = self._by_rule(replace(pending, because=(*pending.because, because)))
                 if ruled.verdict and len(ruled.verdict.tolerated) < len(broken):
@@ -82,38 +82,45 @@ class Ladder:
 
     def without_forecast(self, seen: Snapshot, previous: Plan | None, because: str) -> Decision:
         """The ladder on present readings alone."""
-        state, outlook = State.measured(self._site, seen), from_readings(self._site, seen)
-        pending = Decision(seen, state, outlook, Rung.RELEASE, plan=previous, because=(because,))
-        if outlook is None:
+        state, forecast = State.measured(self._site, seen), from_readings(self._site, seen)
+        pending = Decision(seen, state, forecast, FallbackLevel.RELEASE, plan=previous, because=(because,))
+        if forecast is None:
             return replace(pending, because=(because, "a load is neither measured nor on file"))
         return self.descend(pending)
 
     def renew(
-        self, decision: Decision, seen: Snapshot, orders: Orders, hours: float, held: Held = NOTHING_HELD
+        self,
+        decision: Decision,
+        seen: Snapshot,
+        commands: OperatorCommands,
+        hours: float,
+        held: Held = NOTHING_HELD,
     ) -> Decision:
         """One turn of the fast loop: `decision` under present readings and orders, checked for `hours`."""
         site, state = self._site, State.measured(self._site, seen)
-        if decision.outlook is None:
+        if decision.forecast is None:
             return replace(decision, seen=seen, state=state)
-        prior = present_slot(site, decision.prior or decision.outlook, seen)
+        prior = present_slot(site, decision.prior or decision.forecast, seen)
         estimate = self.estimator.estimate(as_read(site, prior, seen, hours), seen)
         pending = Decision(
-            *(seen, state, decision.outlook, Rung.RELEASE),
+            *(seen, state, decision.forecast, FallbackLevel.RELEASE),
             plan=decision.plan,
             because=decision.because,
             prior=prior,
-            present=estimate.outlook,
+            present=estimate.forecast,
             bad_sensors=estimate.left_out,
         )
-        if orders.paused:
-            tracked = self._ordered(pending, Rung.PAUSE, self._ruled(pending, {}, helping=False), None, held)
-        elif decision.policy and decision.rung is not Rung.RULE:
+        if commands.paused:
+            tracked = self._ordered(
+                pending, FallbackLevel.PAUSE, self._ruled(pending, {}, helping=False), None, held
+            )
+        elif decision.policy and decision.rung is not FallbackLevel.RULE:
             tracked = replace(pending, rung=decision.rung, policy=decision.policy, headroom=decision.headroom)
             tracked = self._tracked(tracked, held)
             tracked = tracked if tracked.step else self._by_rule(tracked, held)
         else:
             tracked = self._by_rule(pending, held)
-        return self._overridden(tracked, orders, held) if orders.overrides else tracked
+        return self._overridden(tracked, commands, held) if commands.overrides else tracked
 
     def _tracked(self, pending: Decision, held: Held) -> Decision:
         """The only way by which a decision gets a command. A second try goes by the readings alone."""
@@ -126,25 +133,27 @@ class Ladder:
         if self._site.feeder or seen.curtailed:
             read = replace(seen, curtailed=frozenset())
             tries.append((present, NoHeadroom(allowed)))
-        for number, (outlook, headroom) in enumerate(tries):
+        for number, (forecast, headroom) in enumerate(tries):
             if number and seen.curtailed:
-                outlook = replace(outlook, renewable_kw=as_read(self._site, outlook, read, 0.0).renewable_kw)
-            tracked = self._tracker.track(policy, headroom, seen, state, outlook, held)
-            clearance = self._gate.check(seen, state, outlook, tracked.command)
+                forecast = replace(
+                    forecast, renewable_kw=as_read(self._site, forecast, read, 0.0).renewable_kw
+                )
+            tracked = self._tracker.track(policy, headroom, seen, state, forecast, held)
+            clearance = self._gate.check(seen, state, forecast, tracked.command)
             if clearance.verdict.safe:
                 step, verdict, modes = clearance.step, clearance.verdict, tracked.modes
                 pending = replace(pending, headroom=allowed)
                 return replace(
-                    pending, step=step, verdict=verdict, clearance=clearance, modes=modes, present=outlook
+                    pending, step=step, verdict=verdict, clearance=clearance, modes=modes, present=forecast
                 )
         return _rejected(pending, pending.rung, clearance.verdict.reasons)
 
     def _headroom(self, tried: Decision) -> Headroom:
-        assert tried.outlook and tried.verdict and tried.present
-        return self._feeder.around(tried.state, tried.outlook, tried.present, tried.verdict.grid_kw)
+        assert tried.forecast and tried.verdict and tried.present
+        return self._feeder.around(tried.state, tried.forecast, tried.present, tried.verdict.grid_kw)
 
     def _ordered(
-        self, pending: Decision, rung: Rung, step: Step, rows: list[int] | None, held: Held
+        self, pending: Decision, rung: FallbackLevel, step: Step, rows: list[int] | None, held: Held
     ) -> Decision:
         """`step`, with the batteries of these rows, or all, locked at its powers."""
         tried = self.attempt(pending, rung, step)
@@ -154,11 +163,11 @@ class Ladder:
         policy.locked[slice(None) if rows is None else rows] = True
         return self.engaged(tried, replace(policy, absorbs=policy.absorbs & ~policy.locked), held)
 
-    def _overridden(self, tracked: Decision, orders: Orders, held: Held) -> Decision:
+    def _overridden(self, tracked: Decision, commands: OperatorCommands, held: Held) -> Decision:
         """`tracked` with the overrides that its batteries can follow, if the site can carry them."""
         lowest_kw, highest_kw = self._reach_kw(tracked, np.inf)
         asked, because = {}, list(tracked.because)
-        for name, override in orders.overrides.items():
+        for name, override in commands.overrides.items():
             n = self._site.index[name]
             if override.until <= tracked.seen.time:
                 continue
@@ -175,16 +184,18 @@ class Ladder:
         if not asked:
             return tracked
         tried = pending = _pending(tracked)
-        rows = None if orders.paused else list(asked)
+        rows = None if commands.paused else list(asked)
         if tracked.step:
             battery_kw = tracked.step.battery_kw.copy()
             battery_kw[list(asked)] = list(asked.values())
             tried = self._ordered(
-                pending, Rung.OVERRIDE, replace(tracked.step, battery_kw=battery_kw), rows, held
+                pending, FallbackLevel.OVERRIDE, replace(tracked.step, battery_kw=battery_kw), rows, held
             )
         if tried.step is None:  # the others make room, as far as the rule can
-            step = self._ruled(pending, asked, helping=not orders.paused)
-            tried = self._ordered(replace(pending, rejected=tried.rejected), Rung.OVERRIDE, step, rows, held)
+            step = self._ruled(pending, asked, helping=not commands.paused)
+            tried = self._ordered(
+                replace(pending, rejected=tried.rejected), FallbackLevel.OVERRIDE, step, rows, held
+            )
         if tried.step is None:
             return replace(tracked, because=tried.because)
         if tried.modes is not None and tracked.modes is not None and tried.step and tracked.step:
@@ -194,23 +205,23 @@ class Ladder:
         return replace(tried, overridden=frozenset(self._site.microgrids[n].name for n in asked))
 
     def _by_rule(self, pending: Decision, held: Held = NOTHING_HELD) -> Decision:
-        for step in self._ruled(pending, {}, helping=True), Step.rest(self._site):
-            pending = self.attempt(pending, Rung.RULE, step)
+        for step in self._ruled(pending, {}, helping=True), Step.idle(self._site):
+            pending = self.attempt(pending, FallbackLevel.RULE, step)
             if pending.step and (pending := self.engaged(pending, None, held)).step:
                 break
         return pending
 
     def _ruled(self, pending: Decision, fixed: dict[int, float], helping: bool) -> Step:
-        outlook = pending.present or pending.outlook
-        assert outlook is not None
+        forecast = pending.present or pending.forecast
+        assert forecast is not None
         count = len(self._site.microgrids)
         fixed_kw = np.array([fixed.get(n, 0.0) for n in range(count)])
         movable = np.array([helping and n not in fixed for n in range(count)])
-        return self._rule.step(pending.state, outlook, fixed_kw, movable)
+        return self._rule.step(pending.state, forecast, fixed_kw, movable)
 
     @cached_property
-    def _rule(self) -> Rule:
-        return Rule(self._site)
+    def _rule(self) -> FallbackRule:
+        return FallbackRule(self._site)
 
     @cached_property
     def _feeder(self) -> FeederHeadroom:
@@ -218,21 +229,23 @@ class Ladder:
 
     def _fitted(self, pending: Decision, plan: Plan, slot: int) -> Step:
         """An earlier plan's step, cut back to what the equipment can do now. A limit stays where it was."""
-        assert pending.outlook is not None
+        assert pending.forecast is not None
         state, step = pending.state, plan.step(slot)
-        over_kw = pending.outlook.renewable_kw[:, 0] - (plan.outlook.renewable_kw[:, slot] - step.curtail_kw)
+        over_kw = pending.forecast.renewable_kw[:, 0] - (
+            plan.forecast.renewable_kw[:, slot] - step.curtail_kw
+        )
         fitted = Step(
             battery_kw=np.clip(step.battery_kw, *self._reach_kw(pending, plan.energy_kwh[:, slot])),
             curtail_kw=np.maximum(over_kw, 0.0) * (step.curtail_kw > NEGLIGIBLE_KW) * state.controllable,
             sent_kw=np.clip(step.sent_kw, -state.max_link_kw, state.max_link_kw),
         )
-        return self._agreed.cut_back(pending.outlook, fitted) if self._agreed else fitted
+        return self._agreed.cut_back(pending.forecast, fitted) if self._agreed else fitted
 
     def _reach_kw(self, pending: Decision, aim_kwh: Floats | float) -> tuple[Floats, Floats]:
         """The lowest and highest battery powers that stay in the band, from when the SoC was read."""
-        outlook, state = pending.present or pending.outlook, pending.state
-        assert outlook is not None
-        hours = outlook.hours[0] + pending.seen.ages_hours(self._site)
+        forecast, state = pending.present or pending.forecast, pending.state
+        assert forecast is not None
+        hours = forecast.hours[0] + pending.seen.ages_hours(self._site)
         give_kwh, take_kwh = room_kwh(self._site, state, aim_kwh)
         return -np.minimum(state.max_discharge_kw, give_kwh / hours), np.minimum(
             state.max_charge_kw, take_kwh / hours
@@ -241,9 +254,9 @@ class Ladder:
 
 def _pending(decision: Decision) -> Decision:
     untracked = replace(decision, policy=None, headroom=None, clearance=None, modes=None)
-    return replace(untracked, rung=Rung.RELEASE, step=None, verdict=None)
+    return replace(untracked, rung=FallbackLevel.RELEASE, step=None, verdict=None)
 
 
-def _rejected(decision: Decision, rung: Rung, reasons: tuple[str, ...]) -> Decision:
+def _rejected(decision: Decision, rung: FallbackLevel, reasons: tuple[str, ...]) -> Decision:
     because = f"the {rung.replace('_', ' ')}'s step was rejected: {'; '.join(reasons)}"
     return replace(_pending(decision), because=(*decision.because, because), rejected=decision.rejected + 1)

@@ -11,7 +11,7 @@ from controller.planning.network.margins import feeder_margins
 from controller.planning.network.powerflow import Tree, power_flow
 from controller.planning.problem import Problem
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook, State, Step
+from gridmodel.mpc import Forecast, State, Step
 from gridmodel.site import Site
 
 TRUSTED = 0.8  # of the room that the linear model shows, which leaves out the losses
@@ -31,16 +31,16 @@ class Headroom(Protocol):
 class AgreedLimits(Protocol):
     """An agent's plant model. It cannot see the feeder, so it goes by what the operator has agreed to.
 
-    Each method is about the outlook's first slot.
+    Each method is about the forecast's first slot.
     """
 
-    def headroom(self, outlook: Outlook) -> Headroom: ...
+    def headroom(self, forecast: Forecast) -> Headroom: ...
 
-    def may_track(self, outlook: Outlook) -> bool:
+    def may_track(self, forecast: Forecast) -> bool:
         """False where only a step was agreed, with no range around it."""
         ...
 
-    def cut_back(self, outlook: Outlook, step: Step) -> Step:
+    def cut_back(self, forecast: Forecast, step: Step) -> Step:
         """`step`, brought as far toward rest as the agreement asks."""
         ...
 
@@ -101,15 +101,15 @@ class FeederHeadroom:
         unit[site.bus_of, np.arange(len(site.microgrids))] = 1.0
         self._drop_pu, self._carried = self._tree.drop(unit).real, self._tree.below(unit).real
 
-    def around(self, state: State, outlook: Outlook, first: Outlook, grid_kw: Floats) -> Headroom:
+    def around(self, state: State, forecast: Forecast, first: Forecast, grid_kw: Floats) -> Headroom:
         """In the slot `first`, with only the limits that the microgrids could reach."""
-        whole = self.linearised(state, first, grid_kw, sizes_kw(state, outlook))
+        whole = self.linearised(state, first, grid_kw, sizes_kw(state, forecast))
         near = self.REACH * np.abs(whole.slope) @ whole.size_kw > whole.room
         slope = whole.slope[near]
         slope[np.abs(slope) < RELEVANT * np.abs(slope).max(axis=1, keepdims=True)] = 0.0
         return LinearHeadroom(grid_kw, whole.size_kw, slope, whole.room[near])
 
-    def linearised(self, state: State, first: Outlook, grid_kw: Floats, size_kw: Floats) -> LinearHeadroom:
+    def linearised(self, state: State, first: Forecast, grid_kw: Floats, size_kw: Floats) -> LinearHeadroom:
         """With every limit. The forecast's margin is no part of the room, and a broken limit has none."""
         site, tree = self._site, self._tree
         if not (feeder := site.feeder):
@@ -136,8 +136,8 @@ class FeederHeadroom:
         return LinearHeadroom(grid_kw, size_kw, slope[kept], room[kept])
 
 
-def sizes_kw(state: State, outlook: Outlook) -> Floats:
+def sizes_kw(state: State, forecast: Forecast) -> Floats:
     """(N,): about how far each meter can move."""
-    powers_kw = [*state.rated_kw, np.abs(outlook.load_kw).max(axis=1), outlook.renewable_kw.max(axis=1)]
+    powers_kw = [*state.rated_kw, np.abs(forecast.load_kw).max(axis=1), forecast.renewable_kw.max(axis=1)]
     size_kw: Floats = np.max(powers_kw, axis=0).clip(0.1)
     return size_kw

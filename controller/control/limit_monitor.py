@@ -17,7 +17,7 @@ GRID_TOLERANCE_KW = 0.1
 VOLTAGE_TOLERANCE_PU = 0.001
 
 
-class Guard:
+class LimitMonitor:
     """Each alarm has a backoff of its own, so that one that no plan cures delays no other."""
 
     def __init__(self, site: Site) -> None:

@@ -73,7 +73,7 @@ def planned_policy(site: Site, state: State, plan: Plan, slot: int) -> Policy:
     policy = Policy.fixed(plan.step(slot), grid_kw, plan.energy_kwh[:, slot])
     if not plan.sees_meter:
         return _behind_a_shared_meter(site, policy, plan, slot)
-    buy, sell = plan.outlook.import_price[slot], plan.outlook.export_price[slot]
+    buy, sell = plan.forecast.import_price[slot], plan.forecast.export_price[slot]
     metered_kw = plan.flows.metered_kw(site)[:, slot]
     band_kw = endless = unbounded(len(metered_kw))
     if buy > sell:
@@ -84,7 +84,7 @@ def planned_policy(site: Site, state: State, plan: Plan, slot: int) -> Policy:
         policy = replace(policy, curtail_at_kw=floor_kw)
     peak_kw = endless[1]
     if site.tariff.demand_charge_per_kw:
-        months = site.billing_months(plan.outlook.slots)
+        months = site.billing_months(plan.forecast.slots)
         peak_kw = np.maximum(
             plan.flows.metered_kw(site)[:, months == months[slot]].max(axis=1), state.peak_kw
         )
@@ -105,10 +105,10 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
     They do where the bill bends within their reach. The plan stands as it is where they do not, where the
     forecast has none, where this slot's prices are not convex, and where the feeder needs the battery.
     """
-    policy, outlook = planned_policy(site, state, plan, 0), plan.outlook
-    if not (outlook.spread and any(sigma.any() for sigma in vars(outlook.spread).values())):
+    policy, forecast = planned_policy(site, state, plan, 0), plan.forecast
+    if not (forecast.sigmas and any(sigma.any() for sigma in vars(forecast.sigmas).values())):
         return replace(policy, foresight=True)
-    if not (plan.sees_meter and len(outlook.hours) > 1 and state.movable.any()):
+    if not (plan.sees_meter and len(forecast.hours) > 1 and state.movable.any()):
         return policy
     net, storage = NetLoad.of(site, plan), Storage.pooled(site, state)
     uncertain = (net.sigma_kw[:, 1:].max(axis=1) > 0) & (storage.capacity_kwh > 0)
@@ -118,13 +118,13 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
     hedged = uncertain & _bends(site, plan, net, storage)
     if plan.congested is not None:
         hedged &= site.by_meter(plan.congested.astype(float)) == 0
-    if not hedged.any() or outlook.import_price[0] < max(outlook.export_price[0], 0.0):
+    if not hedged.any() or forecast.import_price[0] < max(forecast.export_price[0], 0.0):
         return policy
 
-    levels = StorageValue(Problem(site, state, outlook), storage, net, policy.peak_cap_kw[1]).levels()
-    buying_kw = (levels.buy_to - storage.stored_kwh).clip(0) / storage.charge_efficiency / outlook.hours[0]
+    levels = StorageValue(Problem(site, state, forecast), storage, net, policy.peak_cap_kw[1]).levels()
+    buying_kw = (levels.buy_to - storage.stored_kwh).clip(0) / storage.charge_efficiency / forecast.hours[0]
     selling_kw = (
-        (storage.stored_kwh - levels.sell_to).clip(0) * storage.discharge_efficiency / outlook.hours[0]
+        (storage.stored_kwh - levels.sell_to).clip(0) * storage.discharge_efficiency / forecast.hours[0]
     )
     buying_kw *= buying_kw > MIN_USEFUL * storage.charge_kw
     selling_kw *= selling_kw > MIN_USEFUL * storage.discharge_kw
@@ -132,7 +132,7 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
     # The way back into the SoC band, or up to the reserve, goes at the plan's pace.
     cells = site.batteries
     band_kwh = np.array([np.maximum(cells.min_soc, cells.reserve_soc), cells.max_soc]) * cells.capacity_kwh
-    gain_kw = (state.stored_kwh.clip(*band_kwh) - state.stored_kwh) / outlook.hours[0]
+    gain_kw = (state.stored_kwh.clip(*band_kwh) - state.stored_kwh) / forecast.hours[0]
     needed_kw = np.maximum(gain_kw / cells.charge_efficiency, gain_kw * cells.discharge_efficiency)
     back_kw = policy.battery_kw.clip(needed_kw.clip(max=0), needed_kw.clip(0))
     battery_kw = np.where(back_kw > NEGLIGIBLE_KW, np.maximum(battery_kw, back_kw), battery_kw)
@@ -142,7 +142,7 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
     band_kw = np.array([np.where(moving_kw < 0, -np.inf, 0.0), np.where(moving_kw > 0, np.inf, 0.0)])
     # Beyond the export limit a surplus is free, and the limit's cap does the curtailing.
     own_meter = hedged & (not site.metered_at_substation)
-    spill_kw = 0.0 if outlook.export_price[0] < 0 else -np.inf
+    spill_kw = 0.0 if forecast.export_price[0] < 0 else -np.inf
     return replace(
         policy,
         battery_kw=np.where(hedged, battery_kw, policy.battery_kw),
@@ -160,7 +160,7 @@ def _bends(site: Site, plan: Plan, net: NetLoad, storage: Storage) -> Flags:
     if site.tariff.demand_charge_per_kw:
         return np.ones(len(net.mean_kw), dtype=bool)
     reach_kw = NEAR_SIGMAS * net.sigma_kw + np.maximum(storage.charge_kw, storage.discharge_kw)[:, None]
-    kinked = plan.outlook.import_price > plan.outlook.export_price
+    kinked = plan.forecast.import_price > plan.forecast.export_price
     near = kinked & (np.abs(net.mean_kw) < reach_kw)
     if not site.metered_at_substation:
         near |= net.mean_kw + NEAR_SIGMAS * net.sigma_kw > site.grid_limits_kw[1][:, None]
@@ -173,10 +173,10 @@ def _peak_caps_kw(site: Site, state: State, plan: Plan, net: NetLoad, storage: S
     A forecast may be far too high, and charging would make it true. So the first is only what the refill
     needs, and no more than the measured days have forced.
     """
-    outlook, likely_kw = plan.outlook, plan.outlook.likely_peak_kw
-    months = site.billing_months(outlook.slots)
-    hours = outlook.hours[months == months[0]]
-    runs_kw = np.concatenate([net.mean_kw[:, None], net.scenarios_kw(site.grid.hours)], axis=1)[
+    forecast, likely_kw = plan.forecast, plan.forecast.likely_peak_kw
+    months = site.billing_months(forecast.slots)
+    hours = forecast.hours[months == months[0]]
+    runs_kw = np.concatenate([net.mean_kw[:, None], net.scenarios_kw(site.time_grid.hours)], axis=1)[
         ..., : len(hours)
     ]
     forced_kw = storage.lowest_peak_kw(runs_kw, hours, storage.stored_kwh)
@@ -192,7 +192,7 @@ def _behind_a_shared_meter(site: Site, policy: Policy, plan: Plan, slot: int) ->
     Its battery never turns round for that, so it cannot come to work against a neighbour's.
     """
     buy, sell = (
-        site.weights.purchase * p[slot] for p in (plan.outlook.import_price, plan.outlook.export_price)
+        site.weights.purchase * p[slot] for p in (plan.forecast.import_price, plan.forecast.export_price)
     )
     price, gap = plan.local_price[:, slot], PRICE_GAP * abs(buy)
     held = (price > buy + gap) | ((sell + gap < price) & (price < buy - gap))

@@ -1,11 +1,11 @@
-"""Outlooks for when no forecast is made: an earlier one brought up to date, or the readings alone."""
+"""Forecasts for when no forecast is made: an earlier one brought up to date, or the readings alone."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook, Snapshot
+from gridmodel.mpc import Forecast, Snapshot
 from gridmodel.site import Site
 
 SHORTEST_HOURS = 1 / 3600
@@ -18,37 +18,37 @@ class NoForecastError(RuntimeError):
 
 
 def hours_left(site: Site, seen: Snapshot) -> float:
-    return max((site.grid.end(seen.time) - seen.time).total_seconds() / 3600, SHORTEST_HOURS)
+    return max((site.time_grid.end(seen.time) - seen.time).total_seconds() / 3600, SHORTEST_HOURS)
 
 
-def slot_in(site: Site, outlook: Outlook, seen: Snapshot) -> int | None:
-    """The outlook's slot that holds the present, if it has one."""
-    slot = site.grid.number(seen.time) - int(site.grid.numbers(outlook.slots)[0])
-    return slot if 0 <= slot < len(outlook.slots) else None
+def slot_in(site: Site, forecast: Forecast, seen: Snapshot) -> int | None:
+    """The forecast's slot that holds the present, if it has one."""
+    slot = site.time_grid.number(seen.time) - int(site.time_grid.numbers(forecast.slots)[0])
+    return slot if 0 <= slot < len(forecast.slots) else None
 
 
-def brought_forward(site: Site, outlook: Outlook, seen: Snapshot, hours: float) -> Outlook:
-    """The outlook from the present slot on, whose first slot lasts `hours` and holds the readings.
+def brought_forward(site: Site, forecast: Forecast, seen: Snapshot, hours: float) -> Forecast:
+    """The forecast from the present slot on, whose first slot lasts `hours` and holds the readings.
 
     Outside its window, its last slot stands for the present.
     """
-    slot = slot_in(site, outlook, seen)
-    rest = outlook.part(slice(-1 if slot is None else slot, None))
+    slot = slot_in(site, forecast, seen)
+    rest = forecast.part(slice(-1 if slot is None else slot, None))
     load_kw, renewable_kw, lengths = rest.load_kw.copy(), rest.renewable_kw.copy(), rest.hours.copy()
     _lay_readings(site, seen, load_kw, renewable_kw)
     lengths[0] = hours
-    slots = site.grid.window(seen.time, len(lengths))
+    slots = site.time_grid.window(seen.time, len(lengths))
     return replace(rest, slots=slots, hours=lengths, load_kw=load_kw, renewable_kw=renewable_kw)
 
 
-def present_slot(site: Site, outlook: Outlook, seen: Snapshot) -> Outlook:
-    """The outlook's one slot that stands for the present."""
-    if len(outlook.hours) == 1 and slot_in(site, outlook, seen) == 0:
-        return outlook
-    return brought_forward(site, outlook, Snapshot(seen.time), hours_left(site, seen)).part(slice(1))
+def present_slot(site: Site, forecast: Forecast, seen: Snapshot) -> Forecast:
+    """The forecast's one slot that stands for the present."""
+    if len(forecast.hours) == 1 and slot_in(site, forecast, seen) == 0:
+        return forecast
+    return brought_forward(site, forecast, Snapshot(seen.time), hours_left(site, seen)).part(slice(1))
 
 
-def as_read(site: Site, slot: Outlook, seen: Snapshot, hours: float) -> Outlook:
+def as_read(site: Site, slot: Forecast, seen: Snapshot, hours: float) -> Forecast:
     """One slot with the readings in it, lasting `hours`. A battery in its own mode counts as load."""
     load_kw, renewable_kw = slot.load_kw.copy(), slot.renewable_kw.copy()
     _lay_readings(site, seen, load_kw, renewable_kw)
@@ -60,7 +60,7 @@ def as_read(site: Site, slot: Outlook, seen: Snapshot, hours: float) -> Outlook:
     return replace(slot, hours=np.array([hours]), load_kw=load_kw, renewable_kw=renewable_kw)
 
 
-def probing(site: Site, present: Outlook, seen: Snapshot) -> Outlook:
+def probing(site: Site, present: Forecast, seen: Snapshot) -> Forecast:
     """A curtailed source shows what it has only when it is asked for more, so hope that it has more."""
     renewable_kw, boldness = present.renewable_kw.copy(), min(PROBE_HOURS / present.hours[0], 1.0)
     for name in seen.curtailed:
@@ -70,9 +70,9 @@ def probing(site: Site, present: Outlook, seen: Snapshot) -> Outlook:
     return replace(present, renewable_kw=renewable_kw)
 
 
-def from_readings(site: Site, seen: Snapshot) -> Outlook | None:
+def from_readings(site: Site, seen: Snapshot) -> Forecast | None:
     """One slot, for the rule alone: it has no prices. None when a power is not known even roughly."""
-    slots = site.grid.window(seen.time, 1)
+    slots = site.time_grid.window(seen.time, 1)
 
     def known(value: float | str | None, otherwise: float) -> Floats:
         if value is None or (isinstance(value, str) and value not in site.signals):
@@ -85,7 +85,7 @@ def from_readings(site: Site, seen: Snapshot) -> Outlook | None:
     _lay_readings(site, seen, load_kw, renewable_kw)
     if np.isnan(load_kw).any() or np.isnan(shapes).any():
         return None
-    return Outlook(
+    return Forecast(
         slots=slots,
         hours=np.array([hours_left(site, seen)]),
         import_price=np.zeros(1),
@@ -97,8 +97,8 @@ def from_readings(site: Site, seen: Snapshot) -> Outlook | None:
     )
 
 
-def is_from_readings(outlook: Outlook) -> bool:
-    return len(outlook.slots) == 1 and bool(outlook.estimated[0]) and not outlook.import_price[0]
+def is_from_readings(forecast: Forecast) -> bool:
+    return len(forecast.slots) == 1 and bool(forecast.estimated[0]) and not forecast.import_price[0]
 
 
 def _lay_readings(site: Site, seen: Snapshot, load_kw: Floats, renewable_kw: Floats) -> None:

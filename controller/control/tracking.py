@@ -14,7 +14,7 @@ from controller.control.headroom import Headroom, sizes_kw
 from controller.control.policy import Policy
 from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.messages import Setpoint
-from gridmodel.mpc import Outlook, Snapshot, State
+from gridmodel.mpc import Forecast, Snapshot, State
 from gridmodel.site import Site
 from gridmodel.storage import floor_kwh
 from simulator.gate import NEGLIGIBLE_KW, Bands, Command, doubts_kw
@@ -62,9 +62,9 @@ class Tracker:
         self.generates = np.array([bool(m.pv_kw or m.wind_kw) for m in site.microgrids])
 
     def track(
-        self, policy: Policy, headroom: Headroom, seen: Snapshot, state: State, present: Outlook, held: Held
+        self, policy: Policy, headroom: Headroom, seen: Snapshot, state: State, present: Forecast, held: Held
     ) -> Tracked:
-        """The command for the span of `present`, an outlook of one slot that holds the readings."""
+        """The command for the span of `present`, a forecast of one slot that holds the readings."""
         return _Cycle(self, policy, seen, state, present).run(headroom, held)
 
 
@@ -77,7 +77,7 @@ class _Cycle:
     """One reading of every microgrid. Arrays are (N,) unless they are marked."""
 
     def __init__(
-        self, tracker: Tracker, policy: Policy, seen: Snapshot, state: State, present: Outlook
+        self, tracker: Tracker, policy: Policy, seen: Snapshot, state: State, present: Forecast
     ) -> None:
         site, count = tracker.site, len(state.stored_kwh)
         self.site, self.policy, self.seen, self.state, self.present = site, policy, seen, state, present
@@ -201,7 +201,7 @@ class _Cycle:
             self._pool(np.where(np.isnan(so_far_kw), self.other_kw, so_far_kw)) + self.policy.offset_kw
         )
         unused_kwh = (caps_kw - so_far_kw) * seen.slot_hours
-        hours = (self.site.grid.end(seen.time) - seen.time).total_seconds() / 3600
+        hours = (self.site.time_grid.end(seen.time) - seen.time).total_seconds() / 3600
         spans = np.where(unused_kwh > 0, hours + RESPONSE_HOURS, max(hours, RESPONSE_HOURS / 6))
         return np.maximum(caps_kw + unused_kwh / spans, 0.0)
 

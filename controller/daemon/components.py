@@ -12,13 +12,13 @@ from adapters.feeds.service import Feeds
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection
 from controller.control.decision import Decision
-from controller.control.fallback import Ladder
-from controller.control.limit_monitor import Guard
+from controller.control.fallback import FallbackChain
+from controller.control.limit_monitor import LimitMonitor
 from controller.control.metering.bill import SlotBill
 from controller.control.metering.meter import SlotMeter
 from controller.control.records import SlotRecord
 from controller.control.step import ControlStep
-from controller.daemon.election import Seat
+from controller.daemon.election import LeaderElection
 from controller.daemon.heap import trim_heap
 from controller.daemon.solver import solver_opener
 from controller.daemon.timed_forecaster import TimedForecaster, in_thread
@@ -34,13 +34,13 @@ RECALL_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
-class Wiring:
+class Dependencies:
     """The daemon's surroundings, which outlast a reload."""
 
     connection: Connection
     clock: Clock
     recorder: Recorder
-    seat: Seat | None  # None in a shadow
+    election: LeaderElection | None  # None in a shadow
     open_planner: Callable[[Site], contextlib.AbstractContextManager[Planner]] = field(
         default_factory=solver_opener
     )
@@ -50,14 +50,14 @@ class Wiring:
 
 
 @dataclass(frozen=True)
-class Parts:
+class Components:
     """`step` runs on a worker thread, and the rest on the event loop, each with its own plant model."""
 
     site: Site
     step: ControlStep
     forecaster: TimedForecaster
-    ladder: Ladder
-    guard: Guard
+    fallback: FallbackChain
+    limit_monitor: LimitMonitor
     meter: SlotMeter
     feeds: Feeds
     history: list[SlotRecord]
@@ -75,23 +75,32 @@ class Parts:
 
 
 @contextlib.asynccontextmanager
-async def parts_for(site: Site, wiring: Wiring) -> AsyncIterator[Parts]:
+async def components_for(site: Site, dependencies: Dependencies) -> AsyncIterator[Components]:
     """Raises `InputError` for what is wrong with the site beyond its file, such as a missing token."""
-    clock, recorder = wiring.clock, wiring.recorder
-    with wiring.open_planner(site) as planner:
-        feeds = Feeds(site, recorder.path.parent / "feeds", wiring.connection, clock)
+    clock, recorder = dependencies.clock, dependencies.recorder
+    with dependencies.open_planner(site) as planner:
+        feeds = Feeds(site, recorder.path.parent / "feeds", dependencies.connection, clock)
         now = clock.now() if isinstance(clock, WallClock) else None
         method = default_method(site, site.start or clock.now(), live=now is not None)
         recalled = await recorder.ask(
-            lambda store: recall(store, site, wiring.make_forecaster(site, method), now), RECALL_SECONDS
+            lambda store: recall(store, site, dependencies.make_forecaster(site, method), now), RECALL_SECONDS
         )
-        primed, history, peaks = recalled or (wiring.make_forecaster(site, method), [], {})
-        forecaster, plant_model = TimedForecaster(site, primed), wiring.make_plant_model(site)
-        step = ControlStep(site, forecaster, planner, wiring.make_plant_model(site))
+        primed, history, peaks = recalled or (dependencies.make_forecaster(site, method), [], {})
+        forecaster, plant_model = TimedForecaster(site, primed), dependencies.make_plant_model(site)
+        step = ControlStep(site, forecaster, planner, dependencies.make_plant_model(site))
         meter = SlotMeter(site, SlotBill(site, plant_model, peaks))
         refreshing = asyncio.create_task(feeds.run())
         try:
-            yield Parts(site, step, forecaster, Ladder(site, plant_model), Guard(site), meter, feeds, history)
+            yield Components(
+                site,
+                step,
+                forecaster,
+                FallbackChain(site, plant_model),
+                LimitMonitor(site),
+                meter,
+                feeds,
+                history,
+            )
         finally:
             refreshing.cancel()
             await asyncio.wait([refreshing], timeout=2)

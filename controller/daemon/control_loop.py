@@ -10,14 +10,14 @@ from itertools import count
 from time import monotonic
 
 from controller.control.backoff import Backoff
-from controller.control.decision import Decision, Orders
+from controller.control.decision import Decision, OperatorCommands
 from controller.control.lease_book import RENEWALS_PER_LEASE, lease_length
 from controller.control.limit_monitor import protections_in
 from controller.control.present import brought_forward, hours_left
 from controller.control.records import Decided, Dispatched
-from controller.daemon.components import Parts, Wiring
-from controller.daemon.dispatcher import Leases
-from controller.daemon.event_log import Journal
+from controller.daemon.components import Components, Dependencies
+from controller.daemon.dispatcher import Dispatcher
+from controller.daemon.event_log import EventLog
 from controller.daemon.slots import SlotKeeper
 from gridmodel.checked import Checked
 from gridmodel.mpc import Snapshot
@@ -28,24 +28,29 @@ CHANGE_SECONDS = 0.5  # between plans for a microgrid that comes and goes
 log = logging.getLogger("controller.daemon")
 
 
-class Conductor:
+class ControlLoop:
     """Nothing here blocks: the step runs on a thread, and answers are awaited in tasks."""
 
     def __init__(
-        self, parts: Parts, leases: Leases, journal: Journal, wiring: Wiring, wake: Callable[[], object]
+        self,
+        components: Components,
+        leases: Dispatcher,
+        event_log: EventLog,
+        dependencies: Dependencies,
+        wake: Callable[[], object],
     ) -> None:
-        self.parts, self.leases, self.slots = parts, leases, SlotKeeper(parts, journal)
-        self.orders = Orders()
+        self.components, self.leases, self.slots = components, leases, SlotKeeper(components, event_log)
+        self.commands = OperatorCommands()
         self.in_force: Decision | None = None  # `_chosen`, as last checked and with the orders laid over it
         self.plan_is_asked_for = False
         self.deciding_since: float | None = None
-        self._journal, self._wiring, self._wake = journal, wiring, wake
+        self._event_log, self._dependencies, self._wake = event_log, dependencies, wake
         self._chosen: Decision | None = None
         self._chosen_for: tuple[datetime | None, object] = (None, None)  # a slot and a cast
         self._chosen_at = -CHANGE_SECONDS
         self._first_trigger = "start"
         self._sent_at: datetime | None = None
-        self._expires_at = wiring.clock.now()
+        self._expires_at = dependencies.clock.now()
         self._untold: Decided | None = None
         self._retries = Backoff()
         self._unsent: Decision | None = None  # it waits for its record
@@ -54,14 +59,14 @@ class Conductor:
 
     @property
     def may_send(self) -> bool:
-        return self._wiring.seat is None or self._wiring.seat.held
+        return self._dependencies.election is None or self._dependencies.election.held
 
     def look(self) -> Snapshot:
         """Freeze the site as it is now, and bring the slots up to it."""
-        clock = self._wiring.clock
+        clock = self._dependencies.clock
         now = clock.now()
         if self.slots.is_new(now):
-            self.leases.observer.trust.begin_slot()
+            self.leases.observer.tracking_monitor.begin_slot()
         self.leases.listen(now)
         seen = self.leases.observer.snapshot(now)
         self.slots.follow(*self._as_metered(seen), clock.step_seconds)
@@ -82,18 +87,18 @@ class Conductor:
         if self._chosen and ((renewing := self._renewal_is_due(seen)) or self._is_tracking(seen)):
             self._track(seen, renewing)
 
-    def held(self, seen: Snapshot, orders: Orders, renewing: bool = True) -> Decision:
+    def held(self, seen: Snapshot, commands: OperatorCommands, renewing: bool = True) -> Decision:
         """The chosen rule under present readings and these orders, checked for the length of a lease."""
         assert self._chosen
-        hours = min(self._lease().total_seconds() / 3600, hours_left(self.parts.site, seen))
+        hours = min(self._lease().total_seconds() / 3600, hours_left(self.components.site, seen))
         leases = self.leases.observer.book.held(seen.time, renewing)
-        return self.parts.ladder.renew(self._chosen, seen, orders, hours, leases)
+        return self.components.fallback.renew(self._chosen, seen, commands, hours, leases)
 
     def send(self, decision: Decision, trigger: str, renewing: bool = True) -> None:
         """Put a checked decision in force. Between renewals, only a device that has news is sent any."""
-        news, now = self._news(decision, trigger, renewing), self._wiring.clock.now()
+        news, now = self._news(decision, trigger, renewing), self._dependencies.clock.now()
         self._end_overrides(decision)
-        self.leases.note_protections(protections_in(self.parts.site, decision))
+        self.leases.note_protections(protections_in(self.components.site, decision))
         serial = next(self._serials)
         leases = decision.setpoints(serial, now, self._lease())
         self.in_force, kept = decision, frozenset(leases)
@@ -124,25 +129,25 @@ class Conductor:
         if self._tasks:
             await asyncio.wait(self._tasks)
 
-    async def refit(self, parts: Parts, leases: Leases | None) -> None:
+    async def reload(self, components: Components, leases: Dispatcher | None) -> None:
         """Go on with the parts of a reloaded site. Overrides last only if the devices are the same."""
         in_force = self.in_force
         await self.stop("reload")
-        self.slots.refit(parts, in_force)
-        self.parts = parts
+        self.slots.reload(components, in_force)
+        self.components = components
         if leases:
-            self.leases, self.orders = leases, Orders(paused=self.orders.paused)
+            self.leases, self.commands = leases, OperatorCommands(paused=self.commands.paused)
 
     def _as_metered(self, seen: Snapshot) -> tuple[Snapshot, Decision | None]:
         """A shadow's step moves nothing, and a standby cannot know who is being curtailed."""
-        if self._wiring.seat is None:
+        if self._dependencies.election is None:
             return seen, self.in_force and replace(self.in_force, step=None, verdict=None, clearance=None)
-        if self._wiring.seat.has_rival:
+        if self._dependencies.election.has_peer:
             return replace(seen, curtailed=frozenset(seen.readings)), None
         return seen, self.in_force
 
     def _lease(self) -> timedelta:
-        return lease_length(self.parts.site, self._wiring.clock.step_seconds)
+        return lease_length(self.components.site, self._dependencies.clock.step_seconds)
 
     def _cast(self, seen: Snapshot) -> object:
         """Who takes part. A plan holds only for its own cast."""
@@ -157,7 +162,7 @@ class Conductor:
         if self.plan_is_asked_for:
             return "asked"
         if cast != self._cast(seen):
-            if monotonic() - self._chosen_at >= CHANGE_SECONDS or self._wiring.clock.step_seconds:
+            if monotonic() - self._chosen_at >= CHANGE_SECONDS or self._dependencies.clock.step_seconds:
                 return "guard"
             self._wake()
             return None
@@ -170,9 +175,9 @@ class Conductor:
         deciding = self.deciding_since is not None
         if self._sent_at is None or self.in_force is None:
             return not deciding and self._chosen_for[1] is not None  # after a silence, a new plan is due
-        if self._wiring.clock.step_seconds and (deciding or seen.time != self._sent_at):
+        if self._dependencies.clock.step_seconds and (deciding or seen.time != self._sent_at):
             return not deciding  # a simulated plant takes any setpoint as leave to move on
-        if any(override.until <= seen.time for override in self.orders.overrides.values()):
+        if any(override.until <= seen.time for override in self.commands.overrides.values()):
             return True
         if seen.time < self._sent_at:
             return True
@@ -186,17 +191,26 @@ class Conductor:
         """Between renewals, also while the next plan is being made. A stepping clock renews at each step."""
         if self.in_force is None or self._sent_at is None or self._unsent:
             return False
-        return not self._wiring.clock.step_seconds or self.in_force.seen.blocked_links != seen.blocked_links
+        return (
+            not self._dependencies.clock.step_seconds
+            or self.in_force.seen.blocked_links != seen.blocked_links
+        )
 
     def _track(self, seen: Snapshot, renewing: bool) -> None:
         assert self._chosen
-        tracked = self.held(seen, self.orders, renewing)
-        watching = self._wiring.seat and self.deciding_since is None and self.orders == Orders()
-        if watching and (alarm := self.parts.guard.due(self._chosen, tracked)):
+        tracked = self.held(seen, self.commands, renewing)
+        watching = (
+            self._dependencies.election
+            and self.deciding_since is None
+            and self.commands == OperatorCommands()
+        )
+        if watching and (alarm := self.components.limit_monitor.due(self._chosen, tracked)):
             detail = f": {tracked.because[-1]}" if tracked.rejected else ""
-            self._journal.note("warning", "guard", f"planning early: {alarm}{detail}", fault=alarm)
+            self._event_log.note("warning", "guard", f"planning early: {alarm}{detail}", fault=alarm)
             self._plan(seen, "guard", tracked.rejected)
-            if self._wiring.clock.step_seconds:  # a simulated plant would move on before the plan is made
+            if (
+                self._dependencies.clock.step_seconds
+            ):  # a simulated plant would move on before the plan is made
                 return
         self.send(tracked, "renewal", renewing)
 
@@ -210,11 +224,11 @@ class Conductor:
         same_rung = self.in_force is not None and self.in_force.rung == decision.rung
         if not news and trigger == "renewal" and same_rung and not (decision.rejected and renewing):
             return None
-        if decision.outlook and decision.present:
-            outlook = brought_forward(
-                self.parts.site, decision.outlook, decision.seen, decision.present.hours[0]
+        if decision.forecast and decision.present:
+            forecast = brought_forward(
+                self.components.site, decision.forecast, decision.seen, decision.present.hours[0]
             )
-            decision = replace(decision, outlook=outlook)
+            decision = replace(decision, forecast=forecast)
         if news is None:
             return Decided(decision, trigger)
         solve = news.decision
@@ -230,19 +244,19 @@ class Conductor:
         self._spawn(self._decide(seen, trigger, rejected))
 
     async def _decide(self, seen: Snapshot, trigger: str, rejected: int) -> None:
-        parts, previous = self.parts, self._chosen.plan if self._chosen else None
+        components, previous = self.components, self._chosen.plan if self._chosen else None
         try:
             try:
-                decision = await asyncio.wrap_future(parts.decide(seen, previous))
+                decision = await asyncio.wrap_future(components.decide(seen, previous))
             except Exception as error:
                 log.exception("the control step failed")
-                decision = parts.ladder.without_forecast(
+                decision = components.fallback.without_forecast(
                     seen, previous, f"the control step failed: {error!r}"
                 )
         finally:
             self.deciding_since = None
-        if (problem := parts.forecaster.problem) and decision.plan_status:
-            self._journal.note("warning", "forecast", f"using the last good forecast: {problem}", fault="")
+        if (problem := components.forecaster.problem) and decision.plan_status:
+            self._event_log.note("warning", "forecast", f"using the last good forecast: {problem}", fault="")
             decision = replace(
                 decision, because=(f"the forecast is an old one: {problem}", *decision.because)
             )
@@ -253,7 +267,7 @@ class Conductor:
         if outdated or self.plan_is_asked_for:
             self._wake()
         if self.may_send and present.readings:
-            self.send(self.held(present, self.orders), trigger)
+            self.send(self.held(present, self.commands), trigger)
 
     async def _dispatch(
         self,
@@ -267,7 +281,7 @@ class Conductor:
         setpoints = {name: checked.setpoint for name, checked in leases.items()}
         try:
             if news:
-                await self._journal.decision(news, serial, setpoints)
+                await self._event_log.decision(news, serial, setpoints)
         finally:
             if self._unsent is decision:
                 self._unsent = None
@@ -277,20 +291,22 @@ class Conductor:
             self._spawn(self.leases.release(dropped))
         acks = await self.leases.send(leases)
         if news:
-            self._wiring.recorder.submit(lambda store: store.add_acks(serial, acks))
-        self._journal.tell(Dispatched(setpoints, acks))
+            self._dependencies.recorder.submit(lambda store: store.add_acks(serial, acks))
+        self._event_log.tell(Dispatched(setpoints, acks))
 
     def _end_overrides(self, decision: Decision) -> None:
-        for name, override in self.orders.overrides.items():
+        for name, override in self.commands.overrides.items():
             if override.until <= decision.seen.time:
-                self._journal.note("info", "override", f"the override of {name} has run its time", name)
+                self._event_log.note("info", "override", f"the override of {name} has run its time", name)
             elif name not in decision.overridden:
                 text = f"the override of {name} ends early: {'; '.join(decision.because)}"
-                self._journal.note("warning", "override", text, name)
+                self._event_log.note("warning", "override", text, name)
         kept = {
-            name: override for name, override in self.orders.overrides.items() if name in decision.overridden
+            name: override
+            for name, override in self.commands.overrides.items()
+            if name in decision.overridden
         }
-        self.orders = replace(self.orders, overrides=kept)
+        self.commands = replace(self.commands, overrides=kept)
 
     def _spawn(self, work: Coroutine[None, None, None]) -> None:
         def finish(task: asyncio.Task[None]) -> None:

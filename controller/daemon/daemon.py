@@ -10,14 +10,14 @@ from time import monotonic
 from typing import Self
 
 from adapters.clock import FollowedClock, WallClock
-from controller.control.decision import Orders, Override, Rung
+from controller.control.decision import FallbackLevel, OperatorCommands, Override
 from controller.control.metering.peaks import peak_key, peaks_document
 from controller.control.protection import RELEASING
 from controller.control.records import Event, Listener, SlotRecord
-from controller.daemon.components import Parts, Wiring, parts_for
-from controller.daemon.control_loop import Conductor
-from controller.daemon.dispatcher import Leases
-from controller.daemon.event_log import MOST_EVENTS, Journal
+from controller.daemon.components import Components, Dependencies, components_for
+from controller.daemon.control_loop import ControlLoop
+from controller.daemon.dispatcher import Dispatcher
+from controller.daemon.event_log import MAX_EVENTS, EventLog
 from controller.daemon.solver import START_SECONDS
 from controller.daemon.status import Status
 from controller.daemon.ticks import slot_ticks
@@ -38,49 +38,51 @@ log = logging.getLogger("controller.daemon")
 class Daemon:
     """Enter it, then await `run`. Leaving releases the devices. All calls belong on the event loop."""
 
-    def __init__(self, site: Site, wiring: Wiring) -> None:
-        self.site, self.wiring = site, wiring
-        self._journal = Journal(site, wiring.clock, wiring.recorder)
+    def __init__(self, site: Site, dependencies: Dependencies) -> None:
+        self.site, self.dependencies = site, dependencies
+        self._event_log = EventLog(site, dependencies.clock, dependencies.recorder)
         self._awake = asyncio.Event()
         self._gathering: asyncio.TimerHandle | None = None
         self._turning = asyncio.Lock()  # a reload swaps the parts between two turns
-        self._parts, self._devices = contextlib.AsyncExitStack(), contextlib.AsyncExitStack()
+        self._components, self._devices = contextlib.AsyncExitStack(), contextlib.AsyncExitStack()
         self._turned_at = monotonic()
-        self._seated = False
+        self._leading = False
         self._pause_cause = ""  # why it paused itself
         self._how_to_resume = "`coopgrid resume`"
 
     async def __aenter__(self) -> Self:
-        wiring, pause = self.wiring, await self._stored_pause()
+        dependencies, pause = self.dependencies, await self._stored_pause()
         async with contextlib.AsyncExitStack() as undo:
-            undo.push_async_exit(self._parts)
+            undo.push_async_exit(self._components)
             undo.push_async_exit(self._devices)
             leases = await self._open_devices(self.site, self._devices)
-            parts = await self._open_parts(self.site, self._parts)
+            components = await self._open_components(self.site, self._components)
             undo.pop_all()
-        self._conductor = Conductor(parts, leases, self._journal, wiring, self._wake_soon)
-        self._journal.describe(self.site, parts.history)
-        if stored := await wiring.recorder.ask(lambda s: (s.events(MOST_EVENTS), s.decision()), READ_SECONDS):
+        self._control_loop = ControlLoop(components, leases, self._event_log, dependencies, self._wake_soon)
+        self._event_log.describe(self.site, components.history)
+        if stored := await dependencies.recorder.ask(
+            lambda s: (s.events(MAX_EVENTS), s.decision()), READ_SECONDS
+        ):
             events, last = stored
-            self._journal.events.extend(events)
-            self._conductor.slots.last_run = last.time if last else None
+            self._event_log.events.extend(events)
+            self._control_loop.slots.last_run = last.time if last else None
         self._pause_cause = pause.cause
-        self._order(Orders(paused=pause.paused))
-        if wiring.seat:
-            wiring.seat.on_change = self._awake.set
-        if isinstance(wiring.clock, FollowedClock):
-            wiring.clock.on_tick(self._awake.set)
+        self._order(OperatorCommands(paused=pause.paused))
+        if dependencies.election:
+            dependencies.election.on_change = self._awake.set
+        if isinstance(dependencies.clock, FollowedClock):
+            dependencies.clock.on_tick(self._awake.set)
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        conductor = self._conductor
-        in_force = conductor.in_force
-        await conductor.stop()
-        if self.wiring.seat and not self.wiring.seat.taken:
-            conductor.leases.forget()
+        control_loop = self._control_loop
+        in_force = control_loop.in_force
+        await control_loop.stop()
+        if self.dependencies.election and not self.dependencies.election.taken:
+            control_loop.leases.forget()
         await self._devices.aclose()
-        conductor.slots.close(in_force)
-        await self._parts.aclose()
+        control_loop.slots.close(in_force)
+        await self._components.aclose()
 
     async def run(self) -> None:
         """Turn until cancelled: on each tick and piece of news, and once a second, for a clock may step."""
@@ -102,81 +104,86 @@ class Daemon:
 
     def replan(self) -> None:
         """Plan again as soon as may be, also within a slot."""
-        self._conductor.plan_is_asked_for = True
+        self._control_loop.plan_is_asked_for = True
         self.wake()
 
     async def reload(self, site: Site) -> None:
         """Go over to a new version of the site. On `InputError` the old one stays in force."""
-        old, conductor = self.site, self._conductor
+        old, control_loop = self.site, self._control_loop
         if (site.name, site.mqtt) != (old.name, old.mqtt):
             raise InputError(f"{site.path}: a change of name or [mqtt] needs a restart")
         async with contextlib.AsyncExitStack() as spare:
-            parts_stack = await spare.enter_async_context(contextlib.AsyncExitStack())
+            components_stack = await spare.enter_async_context(contextlib.AsyncExitStack())
             devices_stack = await spare.enter_async_context(contextlib.AsyncExitStack())
-            parts = await self._open_parts(site, parts_stack)
+            components = await self._open_components(site, components_stack)
             same_devices = (site.microgrids, site.links) == (old.microgrids, old.links)
             leases = None if same_devices else await self._open_devices(site, devices_stack)
             async with self._turning:
-                await conductor.refit(parts, leases)
+                await control_loop.reload(components, leases)
                 self.site = site
-                self._journal.describe(site, parts.history)
-                self._parts, retired = parts_stack.pop_all(), self._parts
+                self._event_log.describe(site, components.history)
+                self._components, retired = components_stack.pop_all(), self._components
                 await retired.aclose()
                 if leases:
                     await self._devices.aclose()
                     self._devices = devices_stack.pop_all()
-        self._journal.note("info", "reload", f"{site.path} is reloaded")
+        self._event_log.note("info", "reload", f"{site.path} is reloaded")
         self.wake()
 
     def listen(self, listener: Listener) -> None:
-        self._journal.listeners.append(listener)
+        self._event_log.listeners.append(listener)
 
     def note(self, kind: str, text: str) -> None:
         """Show the operator an error that arose outside the loop."""
-        self._journal.note("error", kind, text)
+        self._event_log.note("error", kind, text)
 
     def history(self) -> tuple[SlotRecord, ...]:
-        return tuple(self._journal.history)
+        return tuple(self._event_log.history)
 
     def events(self) -> tuple[Event, ...]:
-        return tuple(self._journal.events)
+        return tuple(self._event_log.events)
 
     @property
     def alive(self) -> bool:
-        since = self._conductor.deciding_since
+        since = self._control_loop.deciding_since
         longest = START_SECONDS + 2 * self.site.control.solve_seconds + STALL_SECONDS
         return monotonic() - self._turned_at < STALL_SECONDS and not (since and monotonic() - since > longest)
 
     def status(self) -> Status:
-        wiring, conductor, now = self.wiring, self._conductor, self.wiring.clock.now()
+        dependencies, control_loop, now = self.dependencies, self._control_loop, self.dependencies.clock.now()
         status = Status(
             time=now,
-            role="shadow" if wiring.seat is None else "active" if wiring.seat.taken else "standby",
+            role="shadow"
+            if dependencies.election is None
+            else "active"
+            if dependencies.election.taken
+            else "standby",
             alive=self.alive,
-            connected=wiring.connection.connected,
-            storage_error=wiring.recorder.error,
-            storage_failures=wiring.recorder.failures,
-            dropped_messages=wiring.connection.dropped.total() - wiring.connection.dropped["not_sent"],
-            orders=conductor.orders,
-            decision=conductor.in_force,
-            devices=conductor.leases.devices(now),
-            feeds=conductor.parts.feeds.status(),
-            cost=self._journal.cost,
-            idle_cost=self._journal.idle_cost,
+            connected=dependencies.connection.connected,
+            storage_error=dependencies.recorder.error,
+            storage_failures=dependencies.recorder.failures,
+            dropped_messages=dependencies.connection.dropped.total()
+            - dependencies.connection.dropped["not_sent"],
+            commands=control_loop.commands,
+            decision=control_loop.in_force,
+            devices=control_loop.leases.devices(now),
+            feeds=control_loop.components.feeds.status(),
+            cost=self._event_log.cost,
+            idle_cost=self._event_log.idle_cost,
         )
         problems = tuple(filter(None, (self._why_not_ready(status), self._pause_problem())))
         return replace(status, problems=problems)
 
     def pause(self) -> None:
         """Hold batteries and links at rest until `resume`, across restarts too. It ends all overrides."""
-        self._obey(Orders(paused=True), "pause", "paused by the operator")
+        self._obey(OperatorCommands(paused=True), "pause", "paused by the operator")
         if self._pause_cause:  # the operator has confirmed it
             self._pause_cause = ""
             self._store_pause(True)
 
     def resume(self) -> None:
         """End the pause and all overrides."""
-        self._obey(Orders(), "resume", "resumed by the operator")
+        self._obey(OperatorCommands(), "resume", "resumed by the operator")
 
     @property
     def paused_itself(self) -> bool:
@@ -187,11 +194,11 @@ class Daemon:
         """Only the server knows which command reaches this daemon, and with which token."""
         self._how_to_resume = how
         if self._pause_cause:
-            self._journal.note("error", "pause", self._pause_problem())
+            self._event_log.note("error", "pause", self._pause_problem())
 
     def override(self, microgrid: str, battery_kw: float, minutes: float) -> None:
         """Hold one battery at a power, for as long as the check allows it."""
-        site, conductor = self.site, self._conductor
+        site, control_loop = self.site, self._control_loop
         if microgrid not in site.index:
             raise InputError(f"no microgrid is named {quoted(microgrid)}{suggestion(microgrid, site.index)}")
         if site.microgrids[site.index[microgrid]].battery is None:
@@ -200,55 +207,59 @@ class Daemon:
             raise InputError(
                 f"an override needs a finite power, and over 0 to {LONGEST_OVERRIDE_MINUTES} minutes"
             )
-        if conductor.in_force is None or not conductor.may_send:
+        if control_loop.in_force is None or not control_loop.may_send:
             raise InputError(f"no override is possible now: {self._why_not_ready(self.status())}")
-        seen = conductor.look()
+        seen = control_loop.look()
         override = Override(battery_kw, seen.time + timedelta(minutes=minutes))
-        orders = replace(conductor.orders, overrides={**conductor.orders.overrides, microgrid: override})
-        if microgrid not in (trial := conductor.held(seen, orders)).overridden:
+        commands = replace(
+            control_loop.commands, overrides={**control_loop.commands.overrides, microgrid: override}
+        )
+        if microgrid not in (trial := control_loop.held(seen, commands)).overridden:
             raise InputError(f"the override is refused: {trial.because[-1]}")
-        self._obey(orders, "override", f"{microgrid} is held at {battery_kw:g} kW for {minutes:g} minutes")
+        self._obey(commands, "override", f"{microgrid} is held at {battery_kw:g} kW for {minutes:g} minutes")
 
     def peaks(self) -> dict[str, object]:
         """This month's peak at each meter."""
-        return peaks_document(self.site, self._peak_time(), self._conductor.parts.meter.bill.peaks)
+        return peaks_document(self.site, self._peak_time(), self._control_loop.components.meter.bill.peaks)
 
     def set_peak(self, meter: str | None, kw: float) -> None:
         """Replace this month's peak at a meter, and plan on it. A standby keeps its own, so it obeys too."""
         key = peak_key(self.site, self._peak_time(), meter, kw)
-        self._conductor.slots.set_peak(key, kw)
-        self.wiring.recorder.submit(lambda store: store.set_peak(*key, kw))
-        self._journal.note("info", "peak", f"the operator set the month's peak to {kw:g} kW", key[1] or None)
+        self._control_loop.slots.set_peak(key, kw)
+        self.dependencies.recorder.submit(lambda store: store.set_peak(*key, kw))
+        self._event_log.note(
+            "info", "peak", f"the operator set the month's peak to {kw:g} kW", key[1] or None
+        )
         self.replan()
 
     def _peak_time(self) -> datetime:
-        if not (now := self.wiring.clock.now()).timestamp():
+        if not (now := self.dependencies.clock.now()).timestamp():
             raise InputError("the month is unknown until the simulated plant has published its clock")
         return now
 
-    def _obey(self, orders: Orders, kind: str, text: str) -> None:
-        conductor, seat = self._conductor, self.wiring.seat
-        if seat and seat.has_rival:
+    def _obey(self, commands: OperatorCommands, kind: str, text: str) -> None:
+        control_loop, election = self._control_loop, self.dependencies.election
+        if election and election.has_peer:
             raise InputError("this controller stands by; give the order to the active one")
-        self._order(orders)
-        self._journal.note("info", kind, text)
-        if conductor.in_force and conductor.may_send:
-            conductor.send(conductor.held(conductor.look(), orders), "operator")
+        self._order(commands)
+        self._event_log.note("info", kind, text)
+        if control_loop.in_force and control_loop.may_send:
+            control_loop.send(control_loop.held(control_loop.look(), commands), "operator")
 
-    def _order(self, orders: Orders) -> None:
-        if not orders.paused:
+    def _order(self, commands: OperatorCommands) -> None:
+        if not commands.paused:
             self._pause_cause = ""
-        if orders.paused != self._conductor.orders.paused:
-            self._store_pause(orders.paused)
-        if self.wiring.seat:
-            self.wiring.seat.tell(orders.paused)
-        self._conductor.orders = orders
+        if commands.paused != self._control_loop.commands.paused:
+            self._store_pause(commands.paused)
+        if self.dependencies.election:
+            self.dependencies.election.tell(commands.paused)
+        self._control_loop.commands = commands
 
     def _store_pause(self, paused: bool) -> None:
-        self.wiring.recorder.keep_pause(Pause(paused, self._pause_cause))
+        self.dependencies.recorder.keep_pause(Pause(paused, self._pause_cause))
 
     async def _stored_pause(self) -> Pause:
-        path = self.wiring.recorder.path
+        path = self.dependencies.recorder.path
         try:
             async with asyncio.timeout(READ_SECONDS):
                 return await asyncio.wrap_future(in_thread(lambda: read_pause(path)))
@@ -259,39 +270,49 @@ class Daemon:
         return self._pause_cause and f"paused until {self._how_to_resume}, because {self._pause_cause}"
 
     async def _turn(self) -> None:
-        seat, clock, conductor = self.wiring.seat, self.wiring.clock, self._conductor
+        election, clock, control_loop = (
+            self.dependencies.election,
+            self.dependencies.clock,
+            self._control_loop,
+        )
         if isinstance(clock, FollowedClock) and not clock.now().timestamp():
             return
-        if self._journal.watch_disk():
-            self._store_pause(conductor.orders.paused)
-        if seat and seat.taken and not self._seated:
-            self._seated = True
-            self._order(Orders(paused=seat.paused))
-            self._journal.note("info", "role", "this controller is active" + ", and paused" * seat.paused)
-        elif seat and not seat.taken and self._seated:
-            self._seated = False
-            conductor.leases.forget()
-            await conductor.stop()
-            self._journal.note("warning", "role", "another controller has taken over; standing by")
-        elif seat and seat.has_rival and conductor.orders != Orders(paused=seat.paused):
-            self._order(Orders(paused=seat.paused))
-        conductor.turn()
+        if self._event_log.watch_disk():
+            self._store_pause(control_loop.commands.paused)
+        if election and election.taken and not self._leading:
+            self._leading = True
+            self._order(OperatorCommands(paused=election.paused))
+            self._event_log.note(
+                "info", "role", "this controller is active" + ", and paused" * election.paused
+            )
+        elif election and not election.taken and self._leading:
+            self._leading = False
+            control_loop.leases.forget()
+            await control_loop.stop()
+            self._event_log.note("warning", "role", "another controller has taken over; standing by")
+        elif (
+            election
+            and election.has_peer
+            and control_loop.commands != OperatorCommands(paused=election.paused)
+        ):
+            self._order(OperatorCommands(paused=election.paused))
+        control_loop.turn()
 
     def _why_not_ready(self, status: Status) -> str | None:
-        connection, seat = self.wiring.connection, self.wiring.seat
+        connection, election = self.dependencies.connection, self.dependencies.election
         if not status.alive:
             return "the control loop makes no progress"
         if not status.connected:
             return f"no connection to the broker at {connection.endpoint}: {connection.problem or 'trying'}"
-        if seat and not seat.held:
-            return seat.problem
+        if election and not election.held:
+            return election.problem
         if not any(device.reading for device in status.devices.values()):
             return "no microgrid has fresh, credible telemetry"
         if status.decision is None:
             return "the first plan is not made yet"
-        if status.decision.rung is Rung.RELEASE:
+        if status.decision.rung is FallbackLevel.RELEASE:
             return f"nothing is safe to send: {'; '.join(status.decision.because)}"
-        if seat and not self._conductor.leases.any_applied(status.time):
+        if election and not self._control_loop.leases.any_applied(status.time):
             if released := [
                 text for d in status.devices.values() for s, text in d.protections.items() if s in RELEASING
             ]:
@@ -303,13 +324,17 @@ class Daemon:
         if self._gathering is None or self._gathering.when() <= asyncio.get_running_loop().time():
             self._gathering = asyncio.get_running_loop().call_later(GATHER_SECONDS, self.wake)
 
-    async def _open_parts(self, site: Site, stack: contextlib.AsyncExitStack) -> Parts:
-        parts = await stack.enter_async_context(parts_for(site, self.wiring))
-        if isinstance(self.wiring.clock, WallClock):
-            stack.enter_context(slot_ticks(site.grid, self.wake))
-        return parts
+    async def _open_components(self, site: Site, stack: contextlib.AsyncExitStack) -> Components:
+        components = await stack.enter_async_context(components_for(site, self.dependencies))
+        if isinstance(self.dependencies.clock, WallClock):
+            stack.enter_context(slot_ticks(site.time_grid, self.wake))
+        return components
 
-    async def _open_devices(self, site: Site, stack: contextlib.AsyncExitStack) -> Leases:
-        wiring = self.wiring
-        fleet = await stack.enter_async_context(wiring.make_fleet(site, wiring.connection, wiring.clock))
-        return Leases(site, fleet, wiring.clock, self._journal, wiring.seat is None, self._wake_soon)
+    async def _open_devices(self, site: Site, stack: contextlib.AsyncExitStack) -> Dispatcher:
+        dependencies = self.dependencies
+        fleet = await stack.enter_async_context(
+            dependencies.make_fleet(site, dependencies.connection, dependencies.clock)
+        )
+        return Dispatcher(
+            site, fleet, dependencies.clock, self._event_log, dependencies.election is None, self._wake_soon
+        )

@@ -8,11 +8,11 @@ from adapters.clock import Clock
 from adapters.fleet import Fleet
 from controller.control.monitoring.observer import Observer
 from controller.control.protection import Protection
-from controller.daemon.event_log import Journal
+from controller.daemon.event_log import EventLog
 from controller.daemon.status import DeviceStatus
 from gridmodel.checked import Checked
 from gridmodel.messages import Ack, Setpoint
-from gridmodel.plausibility import Judgement
+from gridmodel.plausibility import Validation
 from gridmodel.site import Site
 
 # These have events of their own kind.
@@ -26,7 +26,7 @@ ANSWER_SECONDS = 3.0
 SIMULATED_ANSWER_SECONDS = 15.0  # no real link runs meanwhile, and a busy machine must not change the result
 
 
-class Leases:
+class Dispatcher:
     """In a shadow, a lease is noted and not sent."""
 
     def __init__(
@@ -34,14 +34,14 @@ class Leases:
         site: Site,
         fleet: Fleet,
         clock: Clock,
-        journal: Journal,
+        event_log: EventLog,
         shadow: bool,
         wake: Callable[[], object],
     ) -> None:
         self.fleet, self.observer = fleet, Observer(site, shadow)
-        self._clock, self._journal, self._shadow, self._wake = clock, journal, shadow, wake
-        self.observer.observe(clock.now(), fleet.judgements())
-        self._judged_at: datetime | None = None
+        self._clock, self._event_log, self._shadow, self._wake = clock, event_log, shadow, wake
+        self.observer.observe(clock.now(), fleet.validations())
+        self._validated_at: datetime | None = None
         self._sent = self.observer.book.leases
         self._answers: dict[str, tuple[int, Setpoint, Ack | None]] = {}
         self._round = 0
@@ -52,14 +52,14 @@ class Leases:
 
     def listen(self, now: datetime) -> None:
         """Judge the latest readings. A stepping clock's come before its tick, so they wait for it."""
-        before = self.observer.judged
-        if self._clock.step_seconds and now == self._judged_at and all(j.reading for j in before.values()):
+        before = self.observer.validated
+        if self._clock.step_seconds and now == self._validated_at and all(j.reading for j in before.values()):
             return
-        self._judged_at = now
-        for name, text in self.observer.observe(now, self.fleet.judgements()):
-            self._journal.note("warning", "not_following", f"{name}: {text}", name, fault="")
-        for name, judged in self.observer.judged.items():
-            self._tell_changes(name, before[name], judged)
+        self._validated_at = now
+        for name, text in self.observer.observe(now, self.fleet.validations()):
+            self._event_log.note("warning", "not_following", f"{name}: {text}", name, fault="")
+        for name, validated in self.observer.validated.items():
+            self._tell_changes(name, before[name], validated)
         self._tell_protections()
 
     def note_protections(self, found: Iterable[tuple[str, Protection, str]]) -> None:
@@ -102,12 +102,12 @@ class Leases:
 
     def devices(self, now: datetime) -> dict[str, DeviceStatus]:
         statuses = {}
-        for name, judged in self.observer.judged.items():
+        for name, validated in self.observer.validated.items():
             latest, lease, answer = self.fleet.latest(name), self._sent.get(name), self._answers.get(name)
             statuses[name] = DeviceStatus(
-                reading=judged.reading,
+                reading=validated.reading,
                 age_seconds=(now - latest.time).total_seconds() if latest else None,
-                problems=tuple(map(str, judged.problems)),
+                problems=tuple(map(str, validated.problems)),
                 setpoint=lease if lease and now < lease.valid_until else None,
                 ack=answer[2] if answer else None,
                 protections={
@@ -117,20 +117,22 @@ class Leases:
         return statuses
 
     def _protections(self, name: str) -> dict[Protection, str]:
-        found = self._found.get(name, {}) if self.observer.judged[name].reading else {}
+        found = self._found.get(name, {}) if self.observer.validated[name].reading else {}
         return self.observer.protections(name) | found
 
     def _tell_protections(self) -> None:
         causes = {
-            (name, s): cause for name in self.observer.judged for s, cause in self._protections(name).items()
+            (name, s): cause
+            for name in self.observer.validated
+            for s, cause in self._protections(name).items()
         }
         present = {(name, state) for name, state in causes if state not in TOLD_ELSEWHERE}
         for name, state in sorted(present - self._told):
-            self._journal.note(
+            self._event_log.note(
                 "warning", "protection", state.sentence(name, causes[name, state]), name, state
             )
         for name, state in sorted(self._told - present):
-            self._journal.note("info", "protection", f"{name}: {state} is over", name, f"{state} is over")
+            self._event_log.note("info", "protection", f"{name}: {state} is over", name, f"{state} is over")
         self._told = present
 
     async def _send(self, checked: Checked, round_: int) -> Ack | None:
@@ -140,29 +142,29 @@ class Leases:
         if name in self._sent and round_ > self._answers.get(name, (0,))[0]:  # not overtaken by a later one
             before = self._answers.get(name)
             self._answers[name] = round_, lease, ack
-            self.observer.trust.hear(name, ack)
+            self.observer.tracking_monitor.hear(name, ack)
             if ack is None:
-                self._journal.note("warning", "unanswered", f"{name} did not answer its setpoint", name, "")
+                self._event_log.note("warning", "unanswered", f"{name} did not answer its setpoint", name, "")
             elif not ack.accepted:
                 text = f"{name} refused its setpoint: {ack.reason or 'no reason given'}"
-                self._journal.note("warning", "refused", text, name, fault="")
+                self._event_log.note("warning", "refused", text, name, fault="")
             if not (ack and ack.accepted) or (before and before[2] is None):
                 self._wake()
         return ack
 
     def _heard(self, name: str) -> None:
-        if self.observer.judged[name].reading is None or not self._clock.step_seconds:
+        if self.observer.validated[name].reading is None or not self._clock.step_seconds:
             self._wake()
 
-    def _tell_changes(self, name: str, before: Judgement, judged: Judgement) -> None:
+    def _tell_changes(self, name: str, before: Validation, validated: Validation) -> None:
         known = {(problem.kind, problem.field) for problem in before.problems}
-        for problem in judged.problems:
+        for problem in validated.problems:
             if (problem.kind, problem.field) not in known and problem.kind not in ("silent", "outage"):
                 fault = f"{problem.kind} {problem.field}"
-                self._journal.note("warning", "telemetry", f"{name}: {problem}", name, fault)
-        if before.reading and not judged.reading:
+                self._event_log.note("warning", "telemetry", f"{name}: {problem}", name, fault)
+        if before.reading and not validated.reading:
             self._lost.add(name)
             text = f"{name} is planned as uncontrolled load, with its links at rest"
-            self._journal.note("warning", "silent", text, name, fault="")
-        elif judged.reading and not before.reading and name in self._lost:
-            self._journal.note("info", "returned", f"{name} is heard from again", name, fault="")
+            self._event_log.note("warning", "silent", text, name, fault="")
+        elif validated.reading and not before.reading and name in self._lost:
+            self._event_log.note("info", "returned", f"{name} is heard from again", name, fault="")

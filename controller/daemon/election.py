@@ -24,7 +24,7 @@ DOUBT_SECONDS = 0.75  # for a holder to deny that it is offline
 LAST_TERM = 2**62
 
 
-class Seat:
+class LeaderElection:
     """Inside `async with`, seeks the seat, and keeps the site's `status` while it has it."""
 
     def __init__(self, connection: Connection, topics: Topics) -> None:
@@ -35,7 +35,7 @@ class Seat:
         self._id, self._term = secrets.token_hex(6), 0
         self._holder: tuple[int, str] = (0, "")
         self._vacant_at = self._silent_at = self._echoed_at = -float("inf")
-        self._has_seen_rival = False
+        self._has_seen_peer = False
         self._presence: Connection | None = None
         self._news = asyncio.Event()
 
@@ -45,12 +45,12 @@ class Seat:
         return self.taken and self._connection.connected and monotonic() - self._echoed_at < FENCE_SECONDS
 
     @property
-    def has_rival(self) -> bool:
-        return self._has_seen_rival and not self.taken and monotonic() < self._vacant_at
+    def has_peer(self) -> bool:
+        return self._has_seen_peer and not self.taken and monotonic() < self._vacant_at
 
     @property
     def problem(self) -> str:
-        if self.has_rival:
+        if self.has_peer:
             return "standing by: another controller is active"
         return f"waiting for the broker to echo {self._topics.leader}; if this lasts, check its ACL"
 
@@ -59,7 +59,7 @@ class Seat:
         if changed and self.taken:
             self._beat()
 
-    async def __aenter__(self) -> "Seat":
+    async def __aenter__(self) -> "LeaderElection":
         self._connection.subscribe(self._topics.leader, self._hear_claim)
         self._connection.subscribe(self._topics.status, self._hear_status)
         self._connection.on_connect(self._reconnected)
@@ -124,7 +124,7 @@ class Seat:
     def _reconnected(self) -> None:
         """After an outage, a holder gets its full time to come back, and must itself be echoed anew."""
         self._echoed_at = -float("inf")
-        if self._has_seen_rival:
+        if self._has_seen_peer:
             self._vacant_at = self._silent_at = monotonic() + SILENCE_SECONDS
         self._news.set()
 
@@ -146,7 +146,7 @@ class Seat:
                 self.taken = False  # at once: not one more setpoint
             self._holder = max(self._holder, (term, holder))
             self._vacant_at = self._silent_at = monotonic() + SILENCE_SECONDS
-            self._has_seen_rival |= not message.retained
+            self._has_seen_peer |= not message.retained
             if not self.taken and (term, holder) == self._holder:  # an old claim cannot end a stored pause
                 self.paused = fields.get("paused") is True or (self.paused and message.retained)
             self._news.set()
@@ -161,13 +161,13 @@ class Seat:
         if not self.taken:
             self._news.set()
         elif not was_held:
-            self._has_seen_rival = False
+            self._has_seen_peer = False
             self.on_change()
 
     def _hear_status(self, message: Message) -> None:
         if message.payload == ONLINE:
             self._vacant_at = self._silent_at
-        elif message.payload == OFFLINE and not (message.retained and self._has_seen_rival):
+        elif message.payload == OFFLINE and not (message.retained and self._has_seen_peer):
             self._hear_offline(0.0 if message.retained else DOUBT_SECONDS)
 
     def _hear_offline(self, doubt_seconds: float) -> None:

@@ -8,7 +8,7 @@ from datetime import timedelta
 from time import monotonic
 
 from adapters.clock import Clock
-from controller.control.decision import Rung
+from controller.control.decision import FallbackLevel
 from controller.control.records import Decided, Event, Level, Listener, News, Peaks, SlotRecord
 from controller.state.decisions import account_of, arrays_of, site_digest
 from controller.state.recorder import Recorder
@@ -18,7 +18,7 @@ from gridmodel.secrets import redacted
 from gridmodel.site import Site
 
 HISTORY = timedelta(hours=48)
-MOST_EVENTS = 200
+MAX_EVENTS = 200
 QUIET_SECONDS = 60.0  # a fault that flaps is told once in this time
 RECORD_SECONDS = 0.5  # the longest that a setpoint waits for its record
 PRUNE_EVERY = 50  # writes; sooner where they are large
@@ -26,23 +26,23 @@ PRUNE_EVERY = 50  # writes; sooner where they are large
 log = logging.getLogger("controller.daemon")
 
 
-class Journal:
+class EventLog:
     def __init__(self, site: Site, clock: Clock, recorder: Recorder) -> None:
-        self.events: deque[Event] = deque(maxlen=MOST_EVENTS)
+        self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
         self.listeners: list[Listener] = []
         self.cost = self.idle_cost = 0.0
         self._clock, self._recorder = clock, recorder
         self._told: dict[tuple[str, str | None, str], float] = {}
         self._disk: tuple[bool, object] = (False, None)
         self._path = recorder.path
-        self._rung: Rung | None = None
+        self._rung: FallbackLevel | None = None
         self._due = 1.0  # of a pruning; touched only on the recorder's thread
         self.describe(site, ())
 
     def describe(self, site: Site, history: Iterable[SlotRecord]) -> None:
         """From now on, records are of this site."""
         self._site, self._digest = site, site_digest(site)
-        self.history: deque[SlotRecord] = deque(history, maxlen=HISTORY // site.grid.length)
+        self.history: deque[SlotRecord] = deque(history, maxlen=HISTORY // site.time_grid.length)
 
     def tell(self, news: News) -> None:
         for listener in self.listeners:
@@ -78,7 +78,7 @@ class Journal:
 
         def write(store: Store) -> None:
             store.raise_peaks(peaks)
-            store.add_slot(record, list(site.index), site.grid.minutes)
+            store.add_slot(record, list(site.index), site.time_grid.minutes)
             self._prune(store, site, 50 * len(site.index))
 
         self._recorder.submit(write)
@@ -89,11 +89,15 @@ class Journal:
         site, digest, decision = self._site, self._digest, decided.decision
         why = "; ".join(decision.because)
         fields = {"rung": decision.rung, "trigger": decided.trigger, "solve_seconds": decision.solve_seconds}
-        log.info("decided", extra=fields | {"slot": site.grid.floor(decision.seen.time), "because": why})
-        if decision.rung in (Rung.LAST_PLAN, Rung.RULE, Rung.RELEASE):
-            level: Level = "error" if decision.rung is Rung.RELEASE else "warning"
+        log.info("decided", extra=fields | {"slot": site.time_grid.floor(decision.seen.time), "because": why})
+        if decision.rung in (FallbackLevel.LAST_PLAN, FallbackLevel.RULE, FallbackLevel.RELEASE):
+            level: Level = "error" if decision.rung is FallbackLevel.RELEASE else "warning"
             self.note(level, "fallback", f"fell back to {decision.rung}: {why}", fault=decision.rung)
-        elif decision.rung is Rung.PLAN and self._rung in (Rung.LAST_PLAN, Rung.RULE, Rung.RELEASE):
+        elif decision.rung is FallbackLevel.PLAN and self._rung in (
+            FallbackLevel.LAST_PLAN,
+            FallbackLevel.RULE,
+            FallbackLevel.RELEASE,
+        ):
             self.note("info", "fallback", "back on a fresh plan", fault="")
         self._rung = decision.rung
         self.tell(decided)

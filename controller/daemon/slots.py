@@ -6,8 +6,8 @@ from datetime import datetime
 from controller.control.decision import Decision
 from controller.control.metering.meter import Sums
 from controller.control.records import SlotBegan
-from controller.daemon.components import Parts
-from controller.daemon.event_log import Journal
+from controller.daemon.components import Components
+from controller.daemon.event_log import EventLog
 from controller.state.memory import teach
 from gridmodel.mpc import Snapshot
 
@@ -18,10 +18,10 @@ LONGEST_GAP_SECONDS = 30.0  # between two looks at the devices; after a longer o
 class SlotKeeper:
     """A slot begins when the clock is first seen in it, so it begins once, whatever the ticks do."""
 
-    def __init__(self, parts: Parts, journal: Journal) -> None:
+    def __init__(self, components: Components, event_log: EventLog) -> None:
         self.last_run: datetime | None = None  # when an earlier process last decided
         self.peak_kw: tuple[float, ...] = ()
-        self._parts, self._journal = parts, journal
+        self._components, self._event_log = components, event_log
         self._sums: Sums | None = None
 
     @property
@@ -29,11 +29,11 @@ class SlotKeeper:
         return self._sums.start if self._sums else None
 
     def is_new(self, now: datetime) -> bool:
-        return self._parts.site.grid.floor(now) != self.start
+        return self._components.site.time_grid.floor(now) != self.start
 
     def follow(self, seen: Snapshot, decision: Decision | None, step_seconds: float) -> None:
         """Meter the time since the last call, and move on to the slot that holds `seen.time`."""
-        meter, before = self._parts.meter, self.start
+        meter, before = self._components.meter, self.start
         if sums := self._sums:
             if 0 < (seen.time - sums.last.time).total_seconds() <= max(LONGEST_GAP_SECONDS, 2 * step_seconds):
                 meter.add(sums, seen, decision)
@@ -49,7 +49,7 @@ class SlotKeeper:
         seen = replace(seen, peak_kw=self.peak_kw)
         return (
             self._sums.laid_over(seen)
-            if self._sums and self._parts.site.tariff.demand_charge_per_kw
+            if self._sums and self._components.site.tariff.demand_charge_per_kw
             else seen
         )
 
@@ -59,38 +59,39 @@ class SlotKeeper:
             self._record(decision)
         self._sums = self.last_run = None
 
-    def refit(self, parts: Parts, decision: Decision | None) -> None:
+    def reload(self, components: Components, decision: Decision | None) -> None:
         """Go on with a reloaded site, and with the present slot if that still fits."""
         old, new = (
-            (s.grid, list(s.index), [k.name for k in s.links]) for s in (self._parts.site, parts.site)
+            (s.time_grid, list(s.index), [k.name for k in s.links])
+            for s in (self._components.site, components.site)
         )
         if old != new:
             self.close(decision)
-        parts.meter.bill.take_up(self._parts.meter.bill.peaks)
-        self._parts = parts
-        self.peak_kw = parts.meter.bill.peak_kw(self.start) if self.start else ()
+        components.meter.bill.take_up(self._components.meter.bill.peaks)
+        self._components = components
+        self.peak_kw = components.meter.bill.peak_kw(self.start) if self.start else ()
 
     def set_peak(self, key: tuple[int, str], kw: float) -> None:
-        bill = self._parts.meter.bill
+        bill = self._components.meter.bill
         bill.set_peak(key, kw)
         self.peak_kw = bill.peak_kw(self.start) if self.start else ()
 
     def _record(self, decision: Decision | None) -> None:
         if self._sums:
-            parts = self._parts
-            record = parts.meter.finish(self._sums, decision)
-            teach(parts.forecaster, parts.site, record)
-            self._journal.slot(record, parts.meter.bill.peaks)
+            components = self._components
+            record = components.meter.finish(self._sums, decision)
+            teach(components.forecaster, components.site, record)
+            self._event_log.slot(record, components.meter.bill.peaks)
 
     def _announce(self, now: datetime, before: datetime | None, step_seconds: float) -> None:
-        grid = self._parts.site.grid
+        grid = self._components.site.time_grid
         skipped = grid.number(now) - grid.number(before or self.last_run or now) - 1
         late_seconds = (now - grid.floor(now)).total_seconds() if before and skipped == 0 else 0.0
-        self._journal.tell(SlotBegan(grid.floor(now), late_seconds, max(skipped, 0)))
+        self._event_log.tell(SlotBegan(grid.floor(now), late_seconds, max(skipped, 0)))
         if skipped > 0:
             cause = "the clock stepped, or the machine slept" if before else "the controller was not running"
-            self._journal.note("warning", "missed", f"{skipped} slot(s) were missed: {cause}")
+            self._event_log.note("warning", "missed", f"{skipped} slot(s) were missed: {cause}")
         elif before and skipped < 0:
-            self._journal.note("warning", "clock", "the clock went back to an earlier slot")
+            self._event_log.note("warning", "clock", "the clock went back to an earlier slot")
         elif late_seconds > max(LATE_SECONDS, step_seconds):
-            self._journal.note("warning", "late", f"the slot began {late_seconds:.1f} s late")
+            self._event_log.note("warning", "late", f"the slot began {late_seconds:.1f} s late")

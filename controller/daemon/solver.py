@@ -15,7 +15,7 @@ from typing import Any, Self
 
 from controller.daemon.frames import FRAME, framed
 from controller.planning.result import Plan, PlanningError
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from gridmodel.signals import Signals
 from gridmodel.site import Site
 
@@ -26,7 +26,9 @@ class SolverProcess:
     """A `Planner` that blocks for at most the site's `solve_seconds`, once its child has started."""
 
     def __init__(self, site: Site, at_once: bool = True) -> None:
-        self._site = replace(site, signals=Signals(site.grid, site.zone))  # a plan needs only its outlook
+        self._site = replace(
+            site, signals=Signals(site.time_grid, site.zone)
+        )  # a plan needs only its forecast
         self._guard = threading.Lock()  # the exit is on another thread than `plan`
         self._closed = False
         self._child = _Child() if at_once else None
@@ -45,7 +47,7 @@ class SolverProcess:
     def pid(self) -> int | None:
         return self._child.process.pid if self._child else None
 
-    def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
+    def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
         child = self._child
         if child is None or child.process.poll() is not None:
             child = self._replace_child()
@@ -53,7 +55,7 @@ class SolverProcess:
             if not child.prepared:
                 child.ask(self._site, START_SECONDS)
                 child.prepared = True
-            answer = child.ask((state, outlook, previous), self._site.control.solve_seconds)
+            answer = child.ask((state, forecast, previous), self._site.control.solve_seconds)
         except PlanningError:
             self._replace_child()
             raise

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Literal, TypeAlias
 
 from adapters.feeds.status import FeedStatus
-from controller.control.decision import Decision, Orders
+from controller.control.decision import Decision, OperatorCommands
 from controller.control.protection import Protection
 from gridmodel.messages import Ack, Setpoint, Telemetry
 
@@ -31,7 +31,7 @@ class Status:
 
     time: datetime
     role: Role
-    orders: Orders
+    commands: OperatorCommands
     decision: Decision | None  # the one in force, as last checked
     devices: Mapping[str, DeviceStatus]
     alive: bool = True  # the control loop makes progress

@@ -10,10 +10,10 @@ import pandas as pd
 
 from controller.control.present import NoForecastError, brought_forward, hours_left, slot_in
 from forecasting.forecasters import Forecaster
-from gridmodel.mpc import Outlook, SlotMeans, Snapshot
+from gridmodel.mpc import Forecast, SlotMeans, Snapshot
 from gridmodel.site import Site
 
-MOST_LESSONS = 500
+MAX_SAMPLES = 500
 SHORTEST_DEADLINE_SECONDS = 2.0  # a tight `solve_seconds` is meant for the solver
 T = TypeVar("T")
 
@@ -34,20 +34,20 @@ def in_thread(work: Callable[[], T]) -> Future[T]:
 
 
 class TimedForecaster:
-    """When the forecaster fails or is late, gives its last good outlook with the present readings in it."""
+    """When the forecaster fails or is late, gives its last good forecast with the present readings in it."""
 
     def __init__(self, site: Site, forecaster: Forecaster) -> None:
-        self.problem: str | None = None  # why the last outlook was not a fresh one
+        self.problem: str | None = None  # why the last forecast was not a fresh one
         self._site, self._forecaster = site, forecaster
-        self._lessons: deque[SlotMeans] = deque(maxlen=MOST_LESSONS)
-        self._asked: Future[Outlook] | None = None
-        self._last_good: Outlook | None = None
+        self._samples: deque[SlotMeans] = deque(maxlen=MAX_SAMPLES)
+        self._asked: Future[Forecast] | None = None
+        self._last_good: Forecast | None = None
 
     def learn(self, means: SlotMeans) -> None:
-        """Never blocks: the lesson is taken with the next outlook."""
-        self._lessons.append(means)
+        """Never blocks: the lesson is taken with the next forecast."""
+        self._samples.append(means)
 
-    def outlook(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Outlook:
+    def forecast(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Forecast:
         seconds = max(self._site.control.solve_seconds, SHORTEST_DEADLINE_SECONDS)
         try:
             if self._asked and not self._asked.done():  # never a second thread behind one that hangs
@@ -64,7 +64,7 @@ class TimedForecaster:
             raise NoForecastError(self.problem)
         return brought_forward(self._site, self._last_good, seen, hours_left(self._site, seen))
 
-    def _fresh(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Outlook:
-        while self._lessons:
-            self._forecaster.learn(self._lessons.popleft())
-        return self._forecaster.outlook(seen, slots)
+    def _fresh(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Forecast:
+        while self._samples:
+            self._forecaster.learn(self._samples.popleft())
+        return self._forecaster.forecast(seen, slots)

@@ -30,8 +30,8 @@ async def run_demo(
         async with (
             embedded_broker() as endpoint,
             Connection(endpoint) as connection,
-            wired(site, endpoint, Path(folder), follow_clock=True) as wiring,
-            running(Daemon(site, wiring), address, token) as url,
+            wired(site, endpoint, Path(folder), follow_clock=True) as dependencies,
+            running(Daemon(site, dependencies), address, token) as url,
         ):
             connection.subscribe(Topics(site.name).status, lambda _: online.set())
             announce(url)

@@ -15,7 +15,7 @@ from controller.service import in_background, stop_signals
 from gridmodel.errors import InputError
 from gridmodel.site import Site
 
-MOST_PARTIES = 40  # each is a process of some 150 MB
+MAX_PARTIES = 40  # each is a process of some 150 MB
 WATCH_SECONDS = 0.2
 
 
@@ -23,9 +23,9 @@ async def run_distributed_demo(
     site: Site, slots: int, speed: float | None, show: Callable[[DemoSummary], object]
 ) -> DemoSummary:
     """Run for `slots`, or until a signal. An agent that ends by itself ends the demo with status 1."""
-    if len(site.microgrids) >= MOST_PARTIES:
+    if len(site.microgrids) >= MAX_PARTIES:
         raise InputError(
-            f"{site.path}: --distributed starts a process for each party, and at most {MOST_PARTIES}; "
+            f"{site.path}: --distributed starts a process for each party, and at most {MAX_PARTIES}; "
             'for a site this large set method = "admm" under [control], and leave the flag out'
         )
     ready, stop, failure = asyncio.Event(), stop_signals(), None

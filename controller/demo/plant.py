@@ -25,10 +25,10 @@ async def simulate(
     stop: asyncio.Event,
 ) -> DemoSummary:
     """Run the plant from when the controller is `ready`, for `slots` or until `stop`."""
-    service = PlantService(Plant(site, site.grid.floor(site.start or datetime.now(UTC))), connection)
+    service = PlantService(Plant(site, site.time_grid.floor(site.start or datetime.now(UTC))), connection)
 
     def stepped(outcome: Outcome) -> None:
-        if outcome.end == site.grid.end(outcome.start):
+        if outcome.end == site.time_grid.end(outcome.start):
             show(DemoSummary.of(service))
 
     async def run() -> None:

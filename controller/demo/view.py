@@ -9,8 +9,8 @@ from controller.demo.summary import DemoSummary
 from controller.logs import printable
 from gridmodel.site import Site
 
-MOST_ROWS = 12
-MOST_LINKS = 3
+MAX_ROWS = 12
+MAX_LINKS = 3
 COLUMNS = {"Load": "load_kw", "Renewable": "renewable_kw", "Battery": "battery_kw", "Grid": "grid_kw"}
 LEGEND = "Powers in kW. Above zero, a battery charges and the grid supplies."
 
@@ -23,18 +23,20 @@ def live_view(site: Site, summary: DemoSummary, slots: int | None) -> Renderable
         table.add_column(title, justify="right", min_width=7, no_wrap=True)
     table.add_column("Volts pu", justify="right", no_wrap=True)
     table.add_column("SoC", justify="right", width=4)
-    for name, reading in list(summary.readings.items())[:MOST_ROWS]:
+    for name, reading in list(summary.readings.items())[:MAX_ROWS]:
         powers = (_shown(getattr(reading, key), "z.1f") for key in COLUMNS.values())
         bar = ProgressBar(1, round(reading.soc or 0, 2), width=8, finished_style="bar.complete")
         table.add_row(Text(name), *powers, _shown(reading.voltage_pu, ".3f"), _shown(reading.soc, ".0%"), bar)
-    if len(summary.readings) > MOST_ROWS:
-        table.add_row(f"and {len(summary.readings) - MOST_ROWS} more")
+    if len(summary.readings) > MAX_ROWS:
+        table.add_row(f"and {len(summary.readings) - MAX_ROWS} more")
     flows = {link: kw for reading in summary.readings.values() for link, kw in reading.links.items()}
-    links = ", ".join(f"{link} {kw:z.1f}" for link, kw in list(flows.items())[:MOST_LINKS])
-    links += f", and {len(flows) - MOST_LINKS} more" if len(flows) > MOST_LINKS else ""
+    links = ", ".join(f"{link} {kw:z.1f}" for link, kw in list(flows.items())[:MAX_LINKS])
+    links += f", and {len(flows) - MAX_LINKS} more" if len(flows) > MAX_LINKS else ""
     count = f"slot {totals['slots']}" + (f" of {slots}" if slots else "")
     time = f"{summary.time.astimezone(site.zone):%a %d %b %H:%M}"
-    ended = site.grid.window(summary.time - site.grid.length, 1)  # the batteries' powers answer its price
+    ended = site.time_grid.window(
+        summary.time - site.time_grid.length, 1
+    )  # the batteries' powers answer its price
     price = f"import at {site.prices(ended)[0][0]:z.3f} {printable(totals['currency'])}/kWh"
     return Group(
         Text(f"\n{site.name}  {time}  {count}  {price}\n", style="bold"),

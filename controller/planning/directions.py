@@ -11,11 +11,11 @@ import numpy as np
 from controller.planning.program import Program, Solution
 from gridmodel.arrays import Flags, Floats, Ints
 
-MOST_ROUNDS = 6
+MAX_ROUNDS = 6
 
 
 @dataclass(frozen=True)
-class Either:
+class ComplementaryPair:
     """Two variables for each row and slot. Where `lossless`, using both gains nothing and they net out.
 
     A battery's direction is fixed by closing the other way. A meter is `priced`: both ways get the price of
@@ -45,7 +45,7 @@ class Directions:
         self._tolerance_kw, self._rounds, self._bold = tolerance_kw, 0, True
         self._fixed: dict[str, Ints] = {}
 
-    def impose(self, program: Program, pairs: dict[str, Either]) -> None:
+    def impose(self, program: Program, pairs: dict[str, ComplementaryPair]) -> None:
         for name, pair in pairs.items():
             if (fixed := self._fixed.get(name)) is None:
                 continue
@@ -68,7 +68,7 @@ class Directions:
     def settle(
         self,
         program: Program,
-        pairs: dict[str, Either],
+        pairs: dict[str, ComplementaryPair],
         solution: Solution,
         search: Callable[[], dict[str, Ints]] | None = None,
     ) -> bool:
@@ -94,24 +94,24 @@ class Directions:
             fixed[torn[name]] = leaning[torn[name]]
             if self._bold:
                 fixed[undecided] = _take_turns(program, pair, solution, undecided)[undecided]
-            if self._rounds >= MOST_ROUNDS:  # it keeps moving to other slots
+            if self._rounds >= MAX_ROUNDS:  # it keeps moving to other slots
                 fixed[fixed == 0] = leaning[fixed == 0]
         return False
 
-    def _torn(self, name: str, pair: Either, solution: Solution) -> Flags:
+    def _torn(self, name: str, pair: ComplementaryPair, solution: Solution) -> Flags:
         """Where both ways are used, or a meter runs against the direction that it is priced for."""
         fixed = self._fixed.get(name, 0)
         against = (fixed * pair.net(solution) < -self._tolerance_kw) & ~pair.lossless
         both = (pair.overlap(solution) > self._tolerance_kw) & (fixed == 0)
-        torn: Flags = both | against & (self._rounds < 2 * MOST_ROUNDS)
+        torn: Flags = both | against & (self._rounds < 2 * MAX_ROUNDS)
         return torn
 
 
-def _open(program: Program, pair: Either) -> Flags:
+def _open(program: Program, pair: ComplementaryPair) -> Flags:
     return ~pair.lossless & (program.upper[pair.forward] > 0) & (program.upper[pair.backward] > 0)
 
 
-def _share_the_slot(program: Program, pair: Either) -> None:
+def _share_the_slot(program: Program, pair: ComplementaryPair) -> None:
     """The convex hull of either-or: the two ways' shares of their ratings add up to at most one."""
     where = _open(program, pair)
     forward, backward = pair.forward[where], pair.backward[where]
@@ -121,7 +121,7 @@ def _share_the_slot(program: Program, pair: Either) -> None:
     program.at_most.enter(rows, backward, size / program.upper[backward])
 
 
-def _take_turns(program: Program, pair: Either, solution: Solution, torn: Flags) -> Ints:
+def _take_turns(program: Program, pair: ComplementaryPair, solution: Solution, torn: Flags) -> Ints:
     """Round each row's shares to whole slots, carrying the remainder on, so that the totals are kept."""
     chosen = np.zeros(torn.shape, dtype=np.int64)
     owed = np.zeros(len(torn))

@@ -12,7 +12,7 @@ from controller.planning.problem import Problem
 from controller.planning.result import Plan, Relaxed
 from gridmodel.arrays import Floats, Phasors
 from gridmodel.costs import Costs, Flows, costs
-from gridmodel.mpc import Outlook
+from gridmodel.mpc import Forecast
 from gridmodel.site import Site
 
 TOLERANCE = {"kW": 2e-3, "kWh": 2e-3, "pu": 2e-6, "A": 2e-3}  # an excess under this is rounding
@@ -28,43 +28,43 @@ class Schedule:
         return Schedule(*((kw + getattr(other, name)) / 2 for name, kw in vars(self).items()))
 
 
-def fixed_loads(site: Site, outlook: Outlook) -> Phasors:
+def fixed_loads(site: Site, forecast: Forecast) -> Phasors:
     """(B, T): all that the buses draw but the microgrids' active power, (21) and (22)."""
     if site.feeder is None:
-        return np.zeros((1, len(outlook.slots)), dtype=complex)
-    p_kw, q_kvar = site.feeder.loads(outlook.shapes)
+        return np.zeros((1, len(forecast.slots)), dtype=complex)
+    p_kw, q_kvar = site.feeder.loads(forecast.shapes)
     ratios = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
-    np.add.at(q_kvar, site.bus_of, ratios[:, None] * outlook.load_kw)
+    np.add.at(q_kvar, site.bus_of, ratios[:, None] * forecast.load_kw)
     return p_kw + 1j * q_kvar
 
 
-class Physics:
+class Evaluator:
     """The exact model of one problem."""
 
     def __init__(self, problem: Problem, tree: Tree, links: Links) -> None:
         self.problem, self.tree, self.links = problem, tree, links
-        self.fixed = fixed_loads(problem.site, problem.outlook)
+        self.fixed = fixed_loads(problem.site, problem.forecast)
 
-    def rest(self, curtailing: bool = False) -> "Replay | None":
+    def idle(self, curtailing: bool = False) -> "Evaluation | None":
         """Batteries and links at rest; if `curtailing`, with as much curtailed as the export limits need."""
         problem = self.problem
         over_kw = (problem.site.grid_limits_kw[0][:, None] - problem.net_kw).clip(0, problem.curtailable_kw)
-        still = np.zeros((len(problem.site.links), len(problem.outlook.slots)))
-        return self.replay(Schedule(np.zeros_like(over_kw), over_kw * curtailing, still))
+        still = np.zeros((len(problem.site.links), len(problem.forecast.slots)))
+        return self.evaluate(Schedule(np.zeros_like(over_kw), over_kw * curtailing, still))
 
-    def replay(self, schedule: Schedule, near: "Replay | None" = None) -> "Replay | None":
-        """None if the feeder cannot carry the schedule. A replay `near` this one shortens the work."""
+    def evaluate(self, schedule: Schedule, near: "Evaluation | None" = None) -> "Evaluation | None":
+        """None if the feeder cannot carry the schedule. A evaluation `near` this one shortens the work."""
         problem = self.problem
         grid_kw = problem.net_kw + schedule.battery_kw + schedule.curtail_kw
         grid_kw += self.links.taken_kw(schedule.sent_kw, len(grid_kw))
         drawn = self.fixed.copy()
         np.add.at(drawn.real, problem.site.bus_of, grid_kw)
         flow = power_flow(self.tree, drawn, near.flow.voltage if near else None)
-        return Replay(problem, self.links, schedule, grid_kw, flow) if flow else None
+        return Evaluation(problem, self.links, schedule, grid_kw, flow) if flow else None
 
 
 @dataclass(frozen=True)
-class Replay:
+class Evaluation:
     problem: Problem
     links: Links
     schedule: Schedule
@@ -81,7 +81,7 @@ class Replay:
 
     @cached_property
     def energy_kwh(self) -> Floats:
-        gained: Floats = (self.stored_kw * self.problem.outlook.hours).cumsum(axis=1)
+        gained: Floats = (self.stored_kw * self.problem.forecast.hours).cumsum(axis=1)
         return self.problem.state.stored_kwh[:, None] + gained
 
     @cached_property
@@ -106,7 +106,7 @@ class Replay:
 
     @cached_property
     def costs(self) -> Costs:
-        return costs(self.problem.site, self.problem.outlook, self.flows, self.problem.state.peak_kw)
+        return costs(self.problem.site, self.problem.forecast, self.flows, self.problem.state.peak_kw)
 
     @cached_property
     def excess(self) -> dict[str, Floats]:
@@ -164,7 +164,7 @@ class Replay:
             microgrids=tuple(site.index),
             links=tuple(link.name for link in site.links),
             zone=site.zone,
-            outlook=self.problem.outlook,
+            forecast=self.problem.forecast,
             battery_kw=self.schedule.battery_kw,
             curtail_kw=self.schedule.curtail_kw,
             sent_kw=self.schedule.sent_kw,

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planning.evaluation import TOLERANCE, Physics, Replay, unit_of
+from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, unit_of
 from controller.planning.network.margins import feeder_margins
 from controller.planning.network.powerflow import Tree
 from controller.planning.network.trunk import Trunk
-from controller.planning.problem import Problem, Rank
+from controller.planning.problem import Penalty, Problem
 from controller.planning.program import Program, Solution, Values
 from gridmodel.arrays import Flags, Floats, Ints
 
@@ -37,24 +37,26 @@ class FeederLimits:
         margins = feeder_margins(problem, tree)
         self._margin = dict(zip(("pu", "A"), margins, strict=True)) if margins else {}
         self.may_harm = False  # the last resort: linearised far from rest, the rows can shut rest out
-        self._at_rest: dict[str, Floats] = {}
+        self._when_idle: dict[str, Floats] = {}
         self._watched: dict[str, Flags] = {}
         self._order = np.argsort(trunk.section_of, kind="stable")
         self._starts = np.searchsorted(trunk.section_of[self._order], np.arange(len(trunk.foot)))
 
-    def give_way(self, physics: Physics) -> None:
+    def relax(self, evaluator: Evaluator) -> None:
         """From now on a limit may be exceeded at a price, as far as it is with the microgrids at rest."""
         resting = [
-            self._excess(replay) for replay in (physics.rest(), physics.rest(curtailing=True)) if replay
+            self._excess(evaluation)
+            for evaluation in (evaluator.idle(), evaluator.idle(curtailing=True))
+            if evaluation
         ]
         if resting:
-            self._at_rest = {
+            self._when_idle = {
                 limit: np.maximum(rows, resting[-1][limit]).clip(0) for limit, rows in resting[0].items()
             }
         else:
             self.may_harm = True
 
-    def watch(self, point: Replay) -> bool:
+    def watch(self, point: Evaluation) -> bool:
         """Watch the places that are at or near a limit. True if one of them was broken unwatched."""
         surprised, section = False, self._trunk.section_of
         for limit, plain in self._excess(point).items():
@@ -62,7 +64,7 @@ class FeederLimits:
             near = -NEAR * self._problem.usual_kw / self._kw_per[unit]
             measures = [plain]
             measures += [plain + self._margin[unit]] if self._margin else []
-            measures += [plain - self._at_rest[limit]] if self._at_rest else []
+            measures += [plain - self._when_idle[limit]] if self._when_idle else []
             for excess in measures:
                 if excess.max() > near:
                     worst = self._worst(excess)[section]
@@ -73,7 +75,7 @@ class FeederLimits:
                     watched |= chosen
         return surprised
 
-    def add_rows(self, program: Program, grid: Ints, around: Replay) -> list[LimitRows]:
+    def add_rows(self, program: Program, grid: Ints, around: Evaluation) -> list[LimitRows]:
         problem, lateral, added = self._problem, self._trunk.lateral, []
         for limit, watched in self._watched.items():
             unit, (buses, slots) = unit_of(limit), np.nonzero(watched)
@@ -90,7 +92,7 @@ class FeederLimits:
 
             for width, price in self._tiers(limit, buses, slots):
                 excess = program.variables(
-                    rows.shape, 0.0, kw_per * width, price * problem.outlook.hours[slots]
+                    rows.shape, 0.0, kw_per * width, price * problem.forecast.hours[slots]
                 )
                 program.at_most.enter(rows, excess, -1.0)
             added.append(LimitRows(limit, buses, slots, rows, gradient))
@@ -102,20 +104,25 @@ class FeederLimits:
         guarded = np.zeros(len(buses), dtype=bool)
         if self._margin:
             margin = self._margin[unit][buses, slots]
-            if any(rows[:, 1:].any() for rows in self._at_rest.values()):
+            if any(rows[:, 1:].any() for rows in self._when_idle.values()):
                 # No likely violation is accepted now, to soften one that is only forecast.
                 guarded = (slots == 0) & (margin > 0)
-                yield margin * guarded / 2, problem.penalty(Rank.MARGIN_NOW)
+                yield margin * guarded / 2, problem.penalty(Penalty.MARGIN_NOW)
             yield np.where(guarded, margin / 2, margin), problem.feeder_margin_price[slots]
-        if self._at_rest:
-            at_rest = self._at_rest[limit][buses, slots]
-            price = np.where(guarded, problem.penalty(Rank.FEEDER_NOW), problem.penalty(Rank.FEEDER))
-            yield at_rest + (at_rest > 0) * TOLERANCE[unit], price
+        if self._when_idle:
+            when_idle = self._when_idle[limit][buses, slots]
+            price = np.where(guarded, problem.penalty(Penalty.FEEDER_NOW), problem.penalty(Penalty.FEEDER))
+            yield when_idle + (when_idle > 0) * TOLERANCE[unit], price
         if self.may_harm:
-            yield np.inf, problem.penalty(Rank.HARM)
+            yield np.inf, problem.penalty(Penalty.HARM)
 
     def error_cost(
-        self, added: list[LimitRows], solution: Solution, grid_kw: Floats, before: Replay, after: Replay
+        self,
+        added: list[LimitRows],
+        solution: Solution,
+        grid_kw: Floats,
+        before: Evaluation,
+        after: Evaluation,
     ) -> float:
         """What the rows' error is worth. Infinite if `after` exceeds a limit by more than they foresaw."""
         worth = 0.0
@@ -131,7 +138,7 @@ class FeederLimits:
 
     def prices(self, added: list[LimitRows], solution: Solution) -> dict[str, Floats]:
         """(N, T) for "pu" and for "A": what one more kWh at a microgrid costs through those limits."""
-        hours = self._problem.outlook.hours
+        hours = self._problem.forecast.hours
         prices = {unit: np.zeros_like(self._problem.net_kw) for unit in self._kw_per}
         for rows in added:
             unit = unit_of(rows.limit)
@@ -139,20 +146,23 @@ class FeederLimits:
             np.add.at(prices[unit].T, rows.slots, (cost / hours[rows.slots]).T)
         return prices
 
-    def penalty(self, point: Replay) -> float:
+    def penalty(self, point: Evaluation) -> float:
         """The price of the limits and margins that `point` exceeds."""
         problem, total = self._problem, 0.0
         for limit, excess in self._excess(point).items():
             unit = unit_of(limit)
-            beyond, harm = excess - TOLERANCE[unit], excess - TOLERANCE[unit] - self._at_rest.get(limit, 0.0)
-            cost = problem.penalty(Rank.FEEDER) * self._worst(beyond).clip(0)
-            cost += problem.penalty(Rank.HARM) * self._worst(harm).clip(0)
+            beyond, harm = (
+                excess - TOLERANCE[unit],
+                excess - TOLERANCE[unit] - self._when_idle.get(limit, 0.0),
+            )
+            cost = problem.penalty(Penalty.FEEDER) * self._worst(beyond).clip(0)
+            cost += problem.penalty(Penalty.HARM) * self._worst(harm).clip(0)
             if self._margin:
                 cost += problem.feeder_margin_price * self._worst(excess + self._margin[unit]).clip(0)
-            total += self._kw_per[unit] * float(cost.sum(axis=0) @ problem.outlook.hours)
+            total += self._kw_per[unit] * float(cost.sum(axis=0) @ problem.forecast.hours)
         return total
 
-    def _excess(self, point: Replay) -> dict[str, Floats]:
+    def _excess(self, point: Evaluation) -> dict[str, Floats]:
         """(B, T) for each of the feeder's limits; none if no microgrid can move them."""
         if not len(self._starts):
             return {}

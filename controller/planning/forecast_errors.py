@@ -31,18 +31,18 @@ class NetLoad:
 
     @classmethod
     def of(cls, site: Site, plan: Plan) -> Self:
-        outlook, spread = plan.outlook, plan.outlook.spread
-        renewable_kw = site.by_meter(outlook.renewable_kw)
+        forecast, sigmas = plan.forecast, plan.forecast.sigmas
+        renewable_kw = site.by_meter(forecast.renewable_kw)
         load_kw = (
             plan.flows.metered_kw(site) - site.by_meter(plan.battery_kw + plan.curtail_kw) + renewable_kw
         )
-        if spread is None:
+        if sigmas is None:
             return cls(load_kw, renewable_kw, 0 * load_kw, 0 * load_kw)
-        variance = site.by_meter(spread.load_kw**2)
+        variance = site.by_meter(sigmas.load_kw**2)
         if site.feeder and site.metered_at_substation:
-            variance = variance + site.feeder.shape_kw**2 @ spread.shapes**2
+            variance = variance + site.feeder.shape_kw**2 @ sigmas.shapes**2
         # Neighbours have their own habits, but the same weather.
-        return cls(load_kw, renewable_kw, np.sqrt(variance), site.by_meter(spread.renewable_kw))
+        return cls(load_kw, renewable_kw, np.sqrt(variance), site.by_meter(sigmas.renewable_kw))
 
     @property
     def mean_kw(self) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planning.problem import TOKEN, Problem
+from controller.planning.problem import TIE_BREAK, Problem
 from controller.planning.program import Program, Values
 from gridmodel.arrays import Floats, Ints
 from gridmodel.site import Site
@@ -16,7 +16,7 @@ class Links:
     def __init__(self, site: Site) -> None:
         self.source, self.target = site.link_ends
         factors = [link.resistance_ohm / link.voltage_kv**2 / 1000 for link in site.links]
-        self.loss_factor: Floats = np.array(factors, dtype=float)[:, None]  # kW lost for each kW squared
+        self.loss_factor: Floats = np.array(factors, dtype=float)[:, None]  # kW lost per kW squared
 
     def loss_kw(self, sent_kw: Floats) -> Floats:
         return self.loss_factor * sent_kw**2
@@ -31,8 +31,8 @@ class Links:
     def at_receiver(self, values: Floats, sent_kw: Floats) -> Floats:
         """(L, T): the microgrids' `values` at each link's receiving end. At rest that is the higher end."""
         source, target = values[self.source], values[self.target]
-        at_rest: Floats = np.maximum(source, target)
-        return np.where(sent_kw > 0, target, np.where(sent_kw < 0, source, at_rest))
+        when_idle: Floats = np.maximum(source, target)
+        return np.where(sent_kw > 0, target, np.where(sent_kw < 0, source, when_idle))
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def add_links(
     damping: Values = 0.0,
 ) -> LinkModel:
     """Links with their loss linearised at `around_kw`, and its curvature priced at the receiver."""
-    hours, limit_kw = problem.outlook.hours, problem.state.max_link_kw[:, None]
+    hours, limit_kw = problem.forecast.hours, problem.state.max_link_kw[:, None]
     sent = program.variables(around_kw.shape, -limit_kw, limit_kw)
     slope = 2 * links.loss_factor * around_kw
     program.equal.enter(balance[links.source], sent, 1 + slope * (around_kw < 0))
@@ -62,10 +62,10 @@ def add_links(
     )
 
     own_price = problem.site.weights.link_loss
-    token = (
-        TOKEN * problem.usual_price / np.maximum(limit_kw, problem.usual_kw) / 10
+    tie_break = (
+        TIE_BREAK * problem.usual_price / np.maximum(limit_kw, problem.usual_kw) / 10
     )  # nothing circles for free
-    program.pull(sent, hours * (2 * own_price * links.loss_factor + token), 0.0)
+    program.pull(sent, hours * (2 * own_price * links.loss_factor + tie_break), 0.0)
     # Under a negative price loss pays, and the true curvature is negative. The total must stay convex.
     price = np.maximum(links.at_receiver(local_price, around_kw), -own_price)
     weight = hours * (2 * price * links.loss_factor + damping)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planning.evaluation import Replay
+from controller.planning.evaluation import Evaluation
 from controller.planning.meters import Metered
 from controller.planning.network.trunk import Trunk
 from controller.planning.problem import Problem
@@ -16,8 +16,8 @@ from gridmodel.arrays import Floats, Ints
 class LossModel:
     """The substation's import and the cost of the feeder's loss, around one operating point."""
 
-    around: Replay
-    gradient: Floats  # (N, T) substation import for each kW at a microgrid
+    around: Evaluation
+    gradient: Floats  # (N, T) substation import per kW at a microgrid
     weights: Floats  # (J, T) curvature of the cost in each section's flow
 
     def metered(self, problem: Problem, grid: Ints) -> Metered:
@@ -28,12 +28,12 @@ class LossModel:
 
 
 def add_loss(
-    program: Program, problem: Problem, trunk: Trunk, grid: Ints, around: Replay, loss_cost: Floats
+    program: Program, problem: Problem, trunk: Trunk, grid: Ints, around: Evaluation, loss_cost: Floats
 ) -> LossModel:
     """`loss_cost` (T,) is what a kW of loss costs in all, with its purchase at the substation."""
     marginal = around.flow.import_gradient()
     gradient = marginal[problem.site.bus_of]
-    program.cost[grid] += problem.site.weights.feeder_loss * problem.outlook.hours * (gradient - 1)
+    program.cost[grid] += problem.site.weights.feeder_loss * problem.forecast.hours * (gradient - 1)
     # On a line with one load, the loss has the curvature 2 r m^3 / V0^2, with m the marginal import.
     curvature = 2 * trunk.resistance[:, None] * marginal[trunk.foot] ** 3 / around.flow.tree.source_pu**2
     weights = np.maximum(loss_cost, 0.0) * np.maximum(curvature, 0.0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planning.directions import Either
+from controller.planning.directions import ComplementaryPair
 from controller.planning.problem import Problem
 from controller.planning.program import Program, Rows, Solution
 from gridmodel.arrays import Flags, Floats, Ints
@@ -39,7 +39,7 @@ class Metered:
 class Meters:
     """`flow` is import or export. It has variables only in the `kinked` places, where the sign matters."""
 
-    flow: Either | None
+    flow: ComplementaryPair | None
     kinked: Flags  # (M, T)
     kink_rows: Ints
     peaking: Flags
@@ -55,10 +55,10 @@ class Meters:
 
 
 def add_meters(program: Program, problem: Problem, metered: Metered) -> Meters:
-    outlook, shape = problem.outlook, metered.offset_kw.shape
-    weight = problem.site.weights.purchase * outlook.hours
-    buying, selling = weight * outlook.import_price, weight * outlook.export_price
-    netted = problem.site.grid.steps_in(outlook.slots) if problem.site.tariff.netting == "slot" else 1
+    forecast, shape = problem.forecast, metered.offset_kw.shape
+    weight = problem.site.weights.purchase * forecast.hours
+    buying, selling = weight * forecast.import_price, weight * forecast.export_price
+    netted = problem.site.time_grid.steps_in(forecast.slots) if problem.site.tariff.netting == "slot" else 1
     lowest_kw, highest_kw = over_slots(metered.lowest_kw, netted), over_slots(metered.highest_kw, netted)
     kinked = (buying != selling) & (lowest_kw < 0) & (highest_kw > 0)
     plain_cost = np.where(kinked, 0.0, np.where(lowest_kw >= 0, buying, selling))
@@ -75,7 +75,7 @@ def add_meters(program: Program, problem: Problem, metered: Metered) -> Meters:
         program.equal.enter(kink_rows, bought[kinked], -1.0)
         program.equal.enter(kink_rows, sold[kinked], 1.0)
         if (kinked & (selling > buying)).any():
-            flow = Either(bought, sold, lossless=~kinked | (selling <= buying), priced=True)
+            flow = ComplementaryPair(bought, sold, lossless=~kinked | (selling <= buying), priced=True)
     return Meters(flow, kinked, kink_rows, *_add_demand_charge(program, problem, metered), plain_cost)
 
 
@@ -84,11 +84,11 @@ def _add_demand_charge(program: Program, problem: Problem, metered: Metered) -> 
     rate = problem.site.tariff.demand_charge_per_kw
     if not rate:
         return np.zeros(metered.offset_kw.shape, dtype=bool), np.empty(0, dtype=np.int64)
-    months = problem.site.billing_months(problem.outlook.slots)
+    months = problem.site.billing_months(problem.forecast.slots)
     month = months - months[0]
     so_far_kw = problem.state.peak_kw[:, None] * (np.arange(month[-1] + 1) == 0)
     peak = program.variables(so_far_kw.shape, so_far_kw, np.inf, rate)
-    steps = problem.site.grid.steps_in(problem.outlook.slots)  # the peak is that of slot means
+    steps = problem.site.time_grid.steps_in(problem.forecast.slots)  # the peak is that of slot means
     peaking = over_slots(metered.highest_kw, steps) > so_far_kw[:, month]
     rows = metered.rows(program.at_most, peaking, steps)
     program.at_most.enter(rows, peak[:, month][peaking], -1.0)

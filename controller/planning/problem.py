@@ -8,19 +8,19 @@ from statistics import NormalDist
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
 
-TOKEN = 1e-4  # of the usual price: settles ties in favour of doing nothing
-LATE_TOKENS = 5  # more for a battery that acts much later, so that among equal prices it acts early
+TIE_BREAK = 1e-4  # of the usual price: settles ties in favour of doing nothing
+LATE_TIE_BREAKS = 5  # more for a battery that acts much later, so that among equal prices it acts early
 
 
-class Rank(IntEnum):
-    """The order in which limits give way, as a multiple of the dearest price that a kWh over them costs."""
+class Penalty(IntEnum):
+    """The weights of soft constraints: a kWh past a limit costs this multiple of the highest price."""
 
     FINAL_SOC = 20
-    RESERVE = 40  # for each hour
-    SOC_BAND = 80  # for each hour; only a battery that starts outside its band can be outside it
+    RESERVE = 40  # per hour
+    SOC_BAND = 80  # per hour; only a battery that starts outside its band can be outside it
     FEEDER = 5_000
     MARGIN_NOW = 10_000  # the inner half of the first slot's margin, while a later slot breaks a feeder limit
     FEEDER_NOW = 15_000  # the limit behind that margin
@@ -28,23 +28,23 @@ class Rank(IntEnum):
     HARM = 200_000  # a feeder limit, beyond what it is exceeded by at rest
 
 
-MARGIN_RANK = 12  # of the usual price: a margin is worth dear energy, and gives way before any limit
+MARGIN_PENALTY = 12  # of the usual price: a margin is worth expensive energy, and gives way before any limit
 
 
 @dataclass(frozen=True)
 class Problem:
-    """With `elastic`, limits may give way at the price of their rank. Without, they are constraints."""
+    """With `soft_limits`, limits may give way at the price of their rank. Without, they are constraints."""
 
     site: Site
     state: State
-    outlook: Outlook
-    elastic: bool = False
+    forecast: Forecast
+    soft_limits: bool = False
 
     @cached_property
     def usual_price(self) -> float:
         """The size of a kWh's cost here. Tokens and tolerances are shares of it, so no currency matters."""
-        weights, outlook = self.site.weights, self.outlook
-        price = float(np.maximum(np.abs(outlook.import_price), np.abs(outlook.export_price)).mean())
+        weights, forecast = self.site.weights, self.forecast
+        price = float(np.maximum(np.abs(forecast.import_price), np.abs(forecast.export_price)).mean())
         return (
             weights.purchase * price
             or max(weights.feeder_loss, weights.battery_loss, weights.link_loss)
@@ -52,13 +52,13 @@ class Problem:
         )
 
     @cached_property
-    def dearest_price(self) -> float:
+    def highest_price(self) -> float:
         """No less than what one kWh can cost, with wear, losses and a new monthly peak."""
         site, weights = self.site, self.site.weights
-        price = float(np.abs([self.outlook.import_price, self.outlook.export_price]).max())
+        price = float(np.abs([self.forecast.import_price, self.forecast.export_price]).max())
         extras = weights.feeder_loss + weights.battery_loss + weights.link_loss
         extras += site.batteries.wear_cost_per_kwh.max(initial=0.0)
-        peak = site.tariff.demand_charge_per_kw / site.grid.hours
+        peak = site.tariff.demand_charge_per_kw / site.time_grid.hours
         return max(weights.purchase * price + extras + peak, self.usual_price)
 
     @cached_property
@@ -76,22 +76,22 @@ class Problem:
     @property
     def usual_cost(self) -> float:
         """The cost of one kW over one slot."""
-        return self.usual_price * self.site.grid.hours
+        return self.usual_price * self.site.time_grid.hours
 
     @cached_property
     def net_kw(self) -> Floats:
         """(N, T): each microgrid's import at rest."""
-        return self.outlook.load_kw - self.outlook.renewable_kw
+        return self.forecast.load_kw - self.forecast.renewable_kw
 
     @cached_property
     def ratings_kw(self) -> Floats:
         """(2, N, T): each battery's highest charge and discharge."""
-        return self.state.ratings_kw(len(self.outlook.hours))
+        return self.state.ratings_kw(len(self.forecast.hours))
 
     @cached_property
     def curtailable_kw(self) -> Floats:
         return (
-            np.maximum(self.outlook.renewable_kw, 0)
+            np.maximum(self.forecast.renewable_kw, 0)
             * (self.state.controllable & self.site.can_curtail)[:, None]
         )
 
@@ -105,14 +105,14 @@ class Problem:
 
     @cached_property
     def margin_sigmas(self) -> float:
-        """How many standard deviations to keep from a limit. Zero when the outlook has no spread."""
-        return NormalDist().inv_cdf(1 - self.site.forecast.risk) if self.outlook.spread else 0.0
+        """How many standard deviations to keep from a limit. Zero when the forecast has no spread."""
+        return NormalDist().inv_cdf(1 - self.site.forecast.risk) if self.forecast.sigmas else 0.0
 
     @cached_property
     def feeder_margin_price(self) -> Floats:
         """(T,): a later margin is worth half of the present one where sensors will shrink it."""
-        later = 0.5 if self.outlook.sensed else 1.0
-        return MARGIN_RANK * self.usual_price * np.where(np.arange(len(self.outlook.hours)), later, 1.0)
+        later = 0.5 if self.forecast.sensed else 1.0
+        return MARGIN_PENALTY * self.usual_price * np.where(np.arange(len(self.forecast.hours)), later, 1.0)
 
-    def penalty(self, rank: Rank) -> float:
-        return rank * self.dearest_price
+    def penalty(self, weight: Penalty) -> float:
+        return weight * self.highest_price

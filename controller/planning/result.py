@@ -9,7 +9,7 @@ import numpy as np
 from gridmodel.arrays import Flags, Floats
 from gridmodel.costs import Costs, Flows
 from gridmodel.errors import InputError
-from gridmodel.mpc import Outlook, State, Step
+from gridmodel.mpc import Forecast, State, Step
 
 
 class PlanningError(RuntimeError):
@@ -46,7 +46,7 @@ class Plan:
     microgrids: tuple[str, ...]
     links: tuple[str, ...]
     zone: ZoneInfo
-    outlook: Outlook
+    forecast: Forecast
     battery_kw: Floats  # (N, T)
     curtail_kw: Floats  # (N, T)
     sent_kw: Floats  # (L, T)
@@ -82,7 +82,7 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `coopgrid plan --json` prints."""
-        slots = [slot.isoformat() for slot in self.outlook.slots.tz_convert(self.zone)]
+        slots = [slot.isoformat() for slot in self.forecast.slots.tz_convert(self.zone)]
         columns = ("battery_kw", "curtail_kw", "grid_kw", "energy_kwh", "local_price")
         relaxation = {"exact": self.exact, "cone_gap": self.cone_gap, "lower_bound": self.lower_bound}
         return {
@@ -94,9 +94,9 @@ class Plan:
             **(relaxation if self.cone_gap is not None else {}),
             "costs": {name: float(term.sum()) for name, term in vars(self.costs).items()},
             "slots": slots,
-            "estimated": self.outlook.estimated.tolist(),
-            "import_price": _listed(self.outlook.import_price),
-            "export_price": _listed(self.outlook.export_price),
+            "estimated": self.forecast.estimated.tolist(),
+            "import_price": _listed(self.forecast.import_price),
+            "export_price": _listed(self.forecast.export_price),
             "substation_kw": _listed(self.flows.substation_kw),
             "lowest_voltage_pu": _listed(self.lowest_voltage_pu),
             "highest_voltage_pu": _listed(self.highest_voltage_pu),
@@ -116,6 +116,6 @@ def _listed(values: Floats) -> list[float]:
 class Planner(Protocol):
     """Plans for one site. The result depends on the arguments alone, never on earlier calls."""
 
-    def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
+    def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
         """The best plan from `state`. `previous` is a place to start the search. Raises `PlanningError`."""
         ...

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.planning.forecast_errors import NetLoad, normal_nodes, slow_transitions
 from controller.planning.microgrids import final_band_kwh, leftover_value
-from controller.planning.problem import MARGIN_RANK, Problem, Rank
+from controller.planning.problem import MARGIN_PENALTY, Penalty, Problem
 from gridmodel.arrays import Floats, Ints
 from gridmodel.storage import Storage, floor_kwh
 
@@ -39,14 +39,14 @@ class StorageValue:
     """For all meters at once. `peak_cap_kw` (M,) is the import above which a demand charge grows."""
 
     def __init__(self, problem: Problem, storage: Storage, net: NetLoad, peak_cap_kw: Floats) -> None:
-        site, outlook, cells = problem.site, problem.outlook, problem.site.batteries
+        site, forecast, cells = problem.site, problem.forecast, problem.site.batteries
         self._problem, self._storage, self._net = problem, storage, net
         self._tie = TIE * problem.usual_price
         self._cell_kwh = np.maximum(storage.capacity_kwh, 1e-9) / LEVELS
         curtails = (site.by_meter(problem.curtailable_kw).max(axis=1) > 0)[:, None]
-        sell = site.weights.purchase * outlook.export_price
+        sell = site.weights.purchase * forecast.export_price
         self._sell = np.where(curtails, np.maximum(sell, 0.0), sell)  # (M, T)
-        self._buy = site.weights.purchase * outlook.import_price + 0 * self._sell
+        self._buy = site.weights.purchase * forecast.import_price + 0 * self._sell
         self._sell = np.minimum(self._sell, self._buy)  # the recursion needs a convex cost
         loss = site.weights.battery_loss
         self._charge_cost = loss * (1 - storage.charge_efficiency)  # per AC kWh
@@ -54,9 +54,11 @@ class StorageValue:
             storage.weights * cells.wear_cost_per_kwh
         )
         # A kWh in store lowers a peak that lasts as long as the battery does at full power.
-        lasting_hours = np.maximum(storage.capacity_kwh / storage.discharge_kw.clip(1e-9), site.grid.hours)
+        lasting_hours = np.maximum(
+            storage.capacity_kwh / storage.discharge_kw.clip(1e-9), site.time_grid.hours
+        )
         self._peak_price = site.tariff.demand_charge_per_kw / lasting_hours
-        limit_price = np.full(len(peak_cap_kw), MARGIN_RANK * problem.usual_price)
+        limit_price = np.full(len(peak_cap_kw), MARGIN_PENALTY * problem.usual_price)
         lowest_kw, highest_kw = (site.by_meter(limit_kw) for limit_kw in site.grid_limits_kw)
         if site.feeder and site.metered_at_substation:  # that meter has no limit of its own
             lowest_kw, highest_kw = np.full(1, -np.inf), np.full(1, np.inf)
@@ -91,7 +93,7 @@ class StorageValue:
     def slope(self) -> Floats:
         """(M, LEVELS): the expected worth of one more kWh in store, at the end of the first slot."""
         starts = self._stages()
-        hours = np.add.reduceat(self._problem.outlook.hours, starts)
+        hours = np.add.reduceat(self._problem.forecast.hours, starts)
         shifts, prices = self._segments(starts, hours)
         count = len(self._cell_kwh)
         padded = np.empty((count, STATES, 3 * LEVELS))
@@ -112,8 +114,8 @@ class StorageValue:
 
     def _stages(self) -> Ints:
         """The slot with which each stage after the first slot begins."""
-        grid = self._problem.site.grid
-        numbers = grid.numbers(self._problem.outlook.slots)
+        grid = self._problem.site.time_grid
+        numbers = grid.numbers(self._problem.forecast.slots)
         slot = np.arange(len(numbers))
         return np.flatnonzero(
             (slot > 0) & ((slot <= FINE_STAGES) | (numbers % max(60 // grid.minutes, 1) == 0))
@@ -121,8 +123,8 @@ class StorageValue:
 
     def _repeated(self, starts: Ints) -> list[int]:
         """The stages of the horizon's last day. They stand for the day after it, so the end is far away."""
-        site, slots = self._problem.site, len(self._problem.outlook.hours)
-        first = slots - 86400 // site.grid.seconds
+        site, slots = self._problem.site, len(self._problem.forecast.hours)
+        first = slots - 86400 // site.time_grid.seconds
         ends_freely = all(m.battery is None or m.battery.final_soc is None for m in site.microgrids)
         return np.flatnonzero(starts >= first).tolist() if first >= 0 and ends_freely else []
 
@@ -131,7 +133,7 @@ class StorageValue:
 
         Both are (breakpoints, stages, M, STATES, DRAWS), the prices with one breakpoint less.
         """
-        storage, slots = self._storage, np.diff(starts, append=len(self._problem.outlook.hours))
+        storage, slots = self._storage, np.diff(starts, append=len(self._problem.forecast.hours))
 
         def by_stage(rows: Floats) -> Floats:
             return (np.add.reduceat(rows, starts, axis=1) / slots).T[..., None, None]
@@ -177,9 +179,10 @@ class StorageValue:
         problem, site, storage = self._problem, self._problem.site, self._storage
         # A short horizon cannot see the next surplus, so it never buys for the time after it.
         short = (
-            problem.outlook.hours[1:].sum() + site.grid.hours < 24 and not site.tariff.demand_charge_per_kw
+            problem.forecast.hours[1:].sum() + site.time_grid.hours < 24
+            and not site.tariff.demand_charge_per_kw
         )
-        price = float(problem.outlook.import_price.min()) if short else None
+        price = float(problem.forecast.import_price.min()) if short else None
         value = site.by_meter(storage.weights * leftover_value(problem, price, links_fixed=True))
         if site.tariff.demand_charge_per_kw:
             value = (value > 0) * value / storage.discharge_efficiency / storage.charge_efficiency
@@ -190,4 +193,4 @@ class StorageValue:
         )
         kwh = self._cell_kwh[:, None] * (np.arange(LEVELS) + 0.5)
         outside = 1.0 * (kwh < lowest_kwh) - (kwh > highest_kwh)
-        return value[:, None] + Rank.FINAL_SOC * problem.usual_price * outside
+        return value[:, None] + Penalty.FINAL_SOC * problem.usual_price * outside

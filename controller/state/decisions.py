@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from adapters.protocol import decode_telemetry, encode
-from controller.control.decision import Decision, Rung
+from controller.control.decision import Decision, FallbackLevel
 from controller.control.present import is_from_readings
 from gridmodel.messages import Setpoint
-from gridmodel.mpc import Outlook, Snapshot, Spread
+from gridmodel.mpc import Forecast, Sigmas, Snapshot
 from gridmodel.secrets import redacted
 from gridmodel.site import Site
 
@@ -40,7 +40,7 @@ def site_digest(site: Site) -> str:
     digest.update(
         json.dumps([table.model_dump(exclude={"device"}, exclude_defaults=True) for table in tables]).encode()
     )
-    digest.update(f"{site.control.method} {site.grid} {site.forecast.risk}".encode())
+    digest.update(f"{site.control.method} {site.time_grid} {site.forecast.risk}".encode())
     if feeder := site.feeder:
         digest.update(feeder.settings.model_dump_json(exclude_defaults=True).encode())
         for column in (
@@ -57,7 +57,7 @@ def site_digest(site: Site) -> str:
 
 def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint], digest: str) -> str:
     seen, verdict, plan = decision.seen, decision.verdict, decision.plan
-    fresh = decision.rung is Rung.PLAN and decision.plan_status is not None
+    fresh = decision.rung is FallbackLevel.PLAN and decision.plan_status is not None
     account = {
         "site": digest,
         "microgrids": list(site.index),
@@ -72,11 +72,11 @@ def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint]
         **{key: sorted(getattr(seen, key)) for key in BATTERY_MARKS},
         "unconfirmed_kw": dict(seen.unconfirmed_kw),
         "taking_kw": dict(seen.taking_kw),
-        "likely_peak_kw": list(decision.outlook.likely_peak_kw) if decision.outlook else [],
-        "sensed": bool(decision.outlook and decision.outlook.sensed),
+        "likely_peak_kw": list(decision.forecast.likely_peak_kw) if decision.forecast else [],
+        "sensed": bool(decision.forecast and decision.forecast.sensed),
         "modes": {name: decision.mode(n) for name, n in site.index.items()},
         "because": [redacted(reason) for reason in decision.because],
-        "priced": decision.outlook is not None and not is_from_readings(decision.outlook),
+        "priced": decision.forecast is not None and not is_from_readings(decision.forecast),
         "plan_status": decision.plan_status,
         "solve_seconds": decision.solve_seconds,
         "objective": plan.objective if plan and fresh else None,
@@ -88,12 +88,12 @@ def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint]
 
 
 def arrays_of(decision: Decision) -> bytes:
-    """The outlook and the step, to the last bit, as a NumPy archive with no pickle in it."""
+    """The forecast and the step, to the last bit, as a NumPy archive with no pickle in it."""
     arrays: dict[str, Any] = {}
-    if outlook := decision.outlook:
-        arrays |= {name: value for name, value in vars(outlook).items() if isinstance(value, np.ndarray)}
-        if outlook.spread:
-            arrays |= {f"spread_{name}": value for name, value in vars(outlook.spread).items()}
+    if forecast := decision.forecast:
+        arrays |= {name: value for name, value in vars(forecast).items() if isinstance(value, np.ndarray)}
+        if forecast.sigmas:
+            arrays |= {f"spread_{name}": value for name, value in vars(forecast.sigmas).items()}
     if decision.step:
         arrays |= {f"step_{name}": value for name, value in vars(decision.step).items()}
     archive = io.BytesIO()
@@ -122,12 +122,12 @@ def unpacked(stored: StoredDecision) -> dict[str, Any]:
         return dict(archive)
 
 
-def outlook_of(site: Site, time: datetime, arrays: Mapping[str, Any]) -> Outlook | None:
+def forecast_of(site: Site, time: datetime, arrays: Mapping[str, Any]) -> Forecast | None:
     if "hours" not in arrays:
         return None
-    spread = [arrays[key] for field in fields(Spread) if (key := f"spread_{field.name}") in arrays]
-    return Outlook(
-        slots=site.grid.window(time, len(arrays["hours"])),
-        spread=Spread(*spread) if spread else None,
-        **{field.name: arrays[field.name] for field in fields(Outlook) if field.name in arrays},
+    sigmas = [arrays[key] for field in fields(Sigmas) if (key := f"spread_{field.name}") in arrays]
+    return Forecast(
+        slots=site.time_grid.window(time, len(arrays["hours"])),
+        sigmas=Sigmas(*sigmas) if sigmas else None,
+        **{field.name: arrays[field.name] for field in fields(Forecast) if field.name in arrays},
     )

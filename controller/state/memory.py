@@ -19,11 +19,11 @@ from gridmodel.slots import SlotGrid
 
 LEARN_DAYS = 63
 SHOWN_DAYS = 2
-LEAST_SHARE = 0.25  # a slot that was watched for less than this teaches nothing
+MIN_FRACTION = 0.25  # a slot that was watched for less than this teaches nothing
 
 
 def teach(forecaster: Forecaster, site: Site, record: SlotRecord) -> None:
-    if record.hours >= LEAST_SHARE * site.grid.hours:
+    if record.hours >= MIN_FRACTION * site.time_grid.hours:
         forecaster.learn(SlotMeans(record.start, record.load_kw, record.renewable_kw, record.curtailed))
 
 
@@ -38,7 +38,7 @@ def recall(
     records = _history(store, site, now)
     for record in records:
         teach(forecaster, site, record)
-    recent = records[-SHOWN_DAYS * 86400 // site.grid.seconds :]
+    recent = records[-SHOWN_DAYS * 86400 // site.time_grid.seconds :]
     return forecaster, recent, peaks_in(site, records) | store.peaks()
 
 
@@ -53,7 +53,7 @@ def _history(store: Store, site: Site, now: datetime | None) -> list[SlotRecord]
         (record if roster == names else _renamed(record, roster, names), minutes)
         for record, roster, minutes in store.slots(store.last_slot(until) - LEARN_DAYS * 86400, until)
     )
-    return list(_resampled(stored, site.grid, now))
+    return list(_resampled(stored, site.time_grid, now))
 
 
 def _resampled(

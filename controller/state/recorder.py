@@ -14,7 +14,7 @@ from controller.state.pause import Pause, write_marker
 from controller.state.store import Store
 from gridmodel.errors import InputError
 
-MOST_WAITING = 256
+MAX_WAITING = 256
 T = TypeVar("T")
 
 
@@ -49,7 +49,7 @@ class Recorder:
 
     def submit(self, job: Callable[[Store], T]) -> Future[T | None]:
         result: Future[T | None] = Future()
-        if self._jobs.qsize() >= MOST_WAITING:
+        if self._jobs.qsize() >= MAX_WAITING:
             self._fail("the disk does not keep up")
             result.set_result(None)
         else:

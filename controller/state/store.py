@@ -24,8 +24,8 @@ MEANS = (
     *("load_kw", "renewable_kw", "battery_kw", "grid_kw", "soc", "setpoint_kw"),
     *("forecast_load_kw", "forecast_renewable_kw", "curtailed"),
 )
-MOST_EVENTS = 5000
-MOST_MONTHS = 36
+MAX_EVENTS = 5000
+MAX_MONTHS = 36
 # The newest slot after which the given seconds are covered. Neither a gap nor an overlap adds to them.
 EXPIRED_SLOT = """
     WITH spans AS (
@@ -142,7 +142,7 @@ class Store:
         with self._database as database:
             database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?)", row)
 
-    def events(self, most: int = MOST_EVENTS) -> list[Event]:
+    def events(self, most: int = MAX_EVENTS) -> list[Event]:
         """The last events, oldest first."""
         with _decoding():
             rows = self._rows(
@@ -184,11 +184,11 @@ class Store:
         with self._database as database:
             database.execute("BEGIN IMMEDIATE")
             self._drop_slots(EXPIRED_SLOT, most_hours * 3600)
-            database.execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", [MOST_EVENTS])
+            database.execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", [MAX_EVENTS])
             database.execute(
                 "DELETE FROM peaks WHERE month NOT IN "
                 "(SELECT DISTINCT month FROM peaks ORDER BY 1 DESC LIMIT ?)",
-                [MOST_MONTHS],
+                [MAX_MONTHS],
             )
             database.execute(
                 "DELETE FROM decisions WHERE id IN (SELECT id FROM "

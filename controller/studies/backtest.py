@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from controller.control.decision import Rung
+from controller.control.decision import FallbackLevel
 from controller.studies.optimum import LOOK_AHEAD_DAYS, Optimum, optimum
 from controller.studies.report import Chart, Column, Report, Table
-from controller.studies.runs import Run, at_rest, controlled, saving_kept, scheduled
+from controller.studies.runs import Run, controlled, saving_kept, scheduled, when_idle
 from controller.studies.self_consumption import self_consumption
 from controller.studies.series import CHART_DAYS, dispatch_charts, over_time, slot_table
 from controller.studies.settlement import Settlement
@@ -52,7 +52,7 @@ def backtest(span: Span, forecast: str, workers: Workers) -> Report:
         "alone": partial(_each_alone, span, forecast, closed_end),
         "optimum": partial(optimum, span),
         "self_consumption": partial(self_consumption, span, closed_end),
-        "idle": partial(at_rest, span),
+        "idle": partial(when_idle, span),
     }
     if len(site.microgrids) == 1 and not site.feeder:  # it is alone already
         del jobs["alone"]
@@ -79,7 +79,7 @@ def _each_alone(span: Span, forecast: str, closed_end: bool) -> Run:
 def _report(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> Report:
     site, run, idle, best = span.site, runs["coopgrid"], runs["idle"].cost, runs["optimum"].cost
     kept = {key: saving_kept(idle, other.cost, best) for key, other in runs.items()}
-    hours = site.control.horizon_slots * site.grid.hours
+    hours = site.control.horizon_slots * site.time_grid.hours
     costs = {f"{key}_cost": other.slot_cost for key, other in runs.items()}
     return Report(
         name="backtest",
@@ -177,7 +177,7 @@ def _charts(span: Span, runs: dict[str, Run]) -> list[Chart]:
     site, idle = span.site, runs["idle"]
     every = span.slots_a_day if span.slots > CHART_DAYS * span.slots_a_day else 1
     marks = np.append(np.arange(0, span.slots, every), span.slots)
-    times = site.grid.starts(site.grid.number(span.start) + marks).tz_convert(site.zone)
+    times = site.time_grid.starts(site.time_grid.number(span.start) + marks).tz_convert(site.zone)
     saved = {
         LABELS[key]: np.append(0.0, (idle.slot_cost - run.slot_cost).cumsum())[marks]
         for key, run in runs.items()
@@ -218,7 +218,7 @@ def _warnings(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> I
             "The closed loop cost less than perfect foresight. Either it broke a limit that foresight held, "
             "or the optimum is a local one, as it can be with negative prices or export above import."
         )
-    if fallbacks := span.slots - run.rungs[Rung.PLAN]:
+    if fallbacks := span.slots - run.rungs[FallbackLevel.PLAN]:
         yield f"A fallback took the place of a fresh plan in {fallbacks:,} of {span.slots:,} slots."
     if pieces > 1:
         yield (

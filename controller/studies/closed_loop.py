@@ -9,9 +9,9 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from controller.control.backoff import Backoff
-from controller.control.decision import Decision, Orders
+from controller.control.decision import Decision, OperatorCommands
 from controller.control.lease_book import lease_length
-from controller.control.limit_monitor import Guard, protections_in
+from controller.control.limit_monitor import LimitMonitor, protections_in
 from controller.control.metering.bill import SlotBill
 from controller.control.metering.meter import LOAD, RENEWABLE, SlotMeter, Sums
 from controller.control.monitoring.observer import Observer
@@ -21,7 +21,7 @@ from controller.control.step import ControlStep
 from controller.planners import make_planner
 from forecasting.forecasters import make_forecaster
 from gridmodel.mpc import SlotMeans, Snapshot
-from gridmodel.plausibility import Credibility
+from gridmodel.plausibility import PlausibilityCheck
 from gridmodel.site import Site
 from simulator.check import PlantModel
 from simulator.outcome import Outcome
@@ -38,11 +38,11 @@ class ClosedLoop:
         )
         self.chosen: Decision | None = None  # by the last plan
         self.in_force: Decision | None = None
-        self._site, self._guard = site, Guard(site)
+        self._site, self._limit_monitor = site, LimitMonitor(site)
         self._retries = Backoff()
         self._step_seconds = step_seconds or plant.step.total_seconds()
         self._lease = lease_length(site, self._step_seconds)
-        self._validators = {name: Credibility(site, name) for name in site.index}
+        self._validators = {name: PlausibilityCheck(site, name) for name in site.index}
         self._meter = SlotMeter(site, SlotBill(site, self.control.plant_model, {}))
         self._sums: Sums | None = None
         self._peak_kw: tuple[float, ...] = ()
@@ -59,7 +59,7 @@ class ClosedLoop:
     def step(self) -> Outcome:
         site, plant, observer = self._site, self.plant, self.observer
         seen = self._look()
-        available = site.grid.number(seen.time), observer.available(seen)
+        available = site.time_grid.number(seen.time), observer.available(seen)
         if self.chosen is None or available != self._chosen_for:
             self._plan(seen)
         elif not self.chosen.because:
@@ -69,7 +69,7 @@ class ClosedLoop:
             self._plan(seen)
         self._chosen_for, tracked = available, self._tracked(seen)
         assert self.chosen
-        if self.chosen.seen is not seen and self._guard.due(self.chosen, tracked):
+        if self.chosen.seen is not seen and self._limit_monitor.due(self.chosen, tracked):
             self._plan(seen)
             tracked = self._tracked(seen)
         leases = {
@@ -79,9 +79,11 @@ class ClosedLoop:
             plant.release(name)
         observer.sent(leases)
         for name, lease in leases.items():
-            observer.trust.hear(name, plant.apply(name, lease))
+            observer.tracking_monitor.hear(name, plant.apply(name, lease))
         self.in_force = tracked
-        return plant.advance(min(seen.time + timedelta(seconds=self._step_seconds), site.grid.end(seen.time)))
+        return plant.advance(
+            min(seen.time + timedelta(seconds=self._step_seconds), site.time_grid.end(seen.time))
+        )
 
     def protections(self, name: str) -> dict[Protection, str]:
         """The protective states that a microgrid is in, each with its cause."""
@@ -90,16 +92,16 @@ class ClosedLoop:
 
     def _look(self) -> Snapshot:
         site, now, meter = self._site, self.plant.time, self._meter
-        begins = self._sums is None or site.grid.floor(now) != self._sums.start
+        begins = self._sums is None or site.time_grid.floor(now) != self._sums.start
         if begins:
-            self.observer.trust.begin_slot()
-        judgements = {
-            name: self._validators[name].judge(
+            self.observer.tracking_monitor.begin_slot()
+        validations = {
+            name: self._validators[name].validate(
                 told, now, site.microgrids[site.index[name]].device.max_age_seconds
             )
             for name, told in self.plant.telemetry(self.voltages).items()
         }
-        self.observer.observe(now, judgements)
+        self.observer.observe(now, validations)
         seen, charged = self.observer.snapshot(now), bool(site.tariff.demand_charge_per_kw)
         if sums := self._sums:
             meter.add(sums, seen, self.in_force)
@@ -123,7 +125,7 @@ class ClosedLoop:
         assert self.chosen
         hours = min(self._lease.total_seconds() / 3600, hours_left(self._site, seen))
         held = self.observer.book.held(seen.time, renewing=True)
-        return self.control.ladder.renew(self.chosen, seen, Orders(), hours, held)
+        return self.control.fallback.renew(self.chosen, seen, OperatorCommands(), hours, held)
 
 
 def closed_loop(
@@ -140,7 +142,7 @@ def closed_loop(
             if loop.control.site is not closing:
                 loop.plan_for(closing)
             loop.window = left
-        end, pieces = site.grid.end(loop.plant.time), []
+        end, pieces = site.time_grid.end(loop.plant.time), []
         while loop.plant.time < end:
             pieces.append(loop.step())
         assert loop.chosen

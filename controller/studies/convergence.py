@@ -11,7 +11,7 @@ from controller.distributed.admm.planner import AdmmPlanner, Round
 from controller.planners import make_planner
 from controller.planning.result import Plan
 from controller.studies.report import Chart, Column, Report, Table
-from controller.studies.runs import at_rest, saving_kept
+from controller.studies.runs import saving_kept, when_idle
 from controller.studies.span import Span
 from controller.studies.variants import closing
 from controller.studies.workers import Workers
@@ -20,8 +20,8 @@ from gridmodel.errors import InputError
 from gridmodel.mpc import State
 
 RHOS = (0.2, 0.5, 1.0, 2.0)  # the paper's range
-MOST_ROUNDS = 300
-MOST_SOLVES = 6000  # rounds x microgrids, for one rho
+MAX_ROUNDS = 300
+MAX_SOLVES = 6000  # rounds x microgrids, for one rho
 METHOD = (
     "Each fixed rho runs the paper's Algorithm 1 from zero, with power in MW and prices per kWh. Default is "
     "coopgrid's own form, as the agents run it. The optimum is the central plan for the same window.",
@@ -37,13 +37,13 @@ def convergence(span: Span, workers: Workers) -> Report:
     site, count = span.site, len(span.site.microgrids)
     if span.slots > 2 * span.slots_a_day:
         raise InputError("--days: convergence follows one plan, so it takes at most 2 days")
-    most = min(MOST_ROUNDS, max(MOST_SOLVES // count, 30))
+    most = min(MAX_ROUNDS, max(MAX_SOLVES // count, 30))
     rhos = {f"rho {rho:g}": rho for rho in RHOS} | {"default": None}
     jobs = [partial(_traced, span, rho, most) for rho in rhos.values()]
     traces = dict(zip(rhos, workers.run("Solves", jobs, len(jobs) * most * count), strict=True))
     best, idle = (
         make_planner(site, "sequential").plan(State.initial(site), span.truth).objective,
-        at_rest(span).cost,
+        when_idle(span).cost,
     )
 
     rows = []

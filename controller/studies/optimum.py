@@ -11,7 +11,7 @@ from controller.studies.runs import Run, scheduled
 from controller.studies.span import Span
 from controller.studies.variants import closing
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 
 PIECE_DAYS = 14
 LOOK_AHEAD_DAYS = 2
@@ -68,7 +68,7 @@ def _pieces(span: Span) -> Iterator[tuple[int, int, int]]:
         yield first, last, min(last + ahead, span.slots)
 
 
-def _without(span: Span, state: State, outsider: Outsider) -> tuple[State, Outlook]:
+def _without(span: Span, state: State, outsider: Outsider) -> tuple[State, Forecast]:
     """Its battery and curtailment go into its generation, because its load also sets its reactive power."""
     inside = np.arange(len(span.site.microgrids)) != outsider.row
     held_kw = (outsider.schedule.battery_kw + outsider.schedule.curtail_kw) * ~inside[:, None]

@@ -74,7 +74,7 @@ def scheduled(span: Span, schedule: Schedule) -> Run:
     return _recorded(span, following(span.site, span.start, *powers_kw))
 
 
-def at_rest(span: Span) -> Run:
+def when_idle(span: Span) -> Run:
     """Batteries and links at rest, and nothing curtailed."""
     microgrids, links = (np.zeros((len(rows), span.slots)) for rows in (span.site.index, span.site.links))
     run = scheduled(span, Schedule(microgrids, microgrids, links))

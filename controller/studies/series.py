@@ -11,13 +11,13 @@ from controller.studies.span import Span
 from gridmodel.arrays import Floats
 
 CHART_DAYS = 7
-MOST_LINES = 6
+MAX_LINES = 6
 
 
 def over_time(span: Span, title: str, lines: Mapping[str, Floats], unit: str) -> Chart:
     """Slot means. Of a long span, only the first days."""
     count = min(span.slots, CHART_DAYS * span.slots_a_day)
-    edges = span.site.grid.window(span.start, count + 1).tz_convert(span.site.zone)
+    edges = span.site.time_grid.window(span.start, count + 1).tz_convert(span.site.zone)
     held = {name: np.append(values[:count], values[count - 1]) for name, values in lines.items()}
     return Chart(title + f", first {CHART_DAYS} days" * (count < span.slots), edges, held, unit, kind="step")
 
@@ -25,8 +25,8 @@ def over_time(span: Span, title: str, lines: Mapping[str, Floats], unit: str) ->
 def largest(names: Sequence[str], rows: Floats) -> tuple[dict[str, Floats], str]:
     """The rows that are worth a line, and what a title must add if some are left out."""
     sizes = np.abs(rows).sum(axis=1)
-    kept = sorted(np.argsort(-sizes, kind="stable")[:MOST_LINES])
-    return {names[k]: rows[k] for k in kept}, f", {MOST_LINES} of {len(names)}" * (len(names) > MOST_LINES)
+    kept = sorted(np.argsort(-sizes, kind="stable")[:MAX_LINES])
+    return {names[k]: rows[k] for k in kept}, f", {MAX_LINES} of {len(names)}" * (len(names) > MAX_LINES)
 
 
 def dispatch_charts(span: Span, run: Run) -> list[Chart]:

@@ -27,7 +27,7 @@ class Settlement:
         first = max(span.slots - REPLANNED_DAYS * span.slots_a_day, 0)
         if site.tariff.demand_charge_per_kw:
             first = min(first, int(months.searchsorted(months[-1])))
-        self._outlook = span.truth_by_step.part(slice(first * span.steps_a_slot, None))
+        self._forecast = span.truth_by_step.part(slice(first * span.steps_a_slot, None))
         self._state = State.initial(site)
         if first:
             metered_kw = best.substation_kw[None] if site.metered_at_substation else best.grid_kw
@@ -56,4 +56,4 @@ class Settlement:
                 cell = cell.model_copy(update={"final_soc": (soc, soc)})
             microgrids.append(microgrid.model_copy(update={"battery": cell}))
         planner = make_planner(replace(site, microgrids=tuple(microgrids)), "sequential")
-        return planner.plan(self._state, self._outlook)
+        return planner.plan(self._state, self._forecast)

@@ -11,7 +11,7 @@ import pandas as pd
 from gridmodel.arrays import Floats
 from gridmodel.errors import InputError, quoted
 from gridmodel.io.sitesignals import signal_places
-from gridmodel.mpc import Outlook
+from gridmodel.mpc import Forecast
 from gridmodel.site import Site
 from simulator.inputs import data_step, recorded_steps
 
@@ -26,14 +26,14 @@ class Span:
 
     @cached_property
     def starts(self) -> pd.DatetimeIndex:
-        return self.site.grid.window(self.start, self.slots)
+        return self.site.time_grid.window(self.start, self.slots)
 
     @cached_property
-    def truth(self) -> Outlook:
-        return Outlook.recorded(self.site, self.starts)
+    def truth(self) -> Forecast:
+        return Forecast.recorded(self.site, self.starts)
 
     @cached_property
-    def truth_by_step(self) -> Outlook:
+    def truth_by_step(self) -> Forecast:
         """The same at the data's own step, which is what the plant meets."""
         return recorded_steps(self.site, self.starts) if self.steps_a_slot > 1 else self.truth
 
@@ -43,7 +43,7 @@ class Span:
 
     @property
     def steps_a_slot(self) -> int:
-        return self.site.grid.length // self.step
+        return self.site.time_grid.length // self.step
 
     def slot_means(self, by_step: Floats) -> Floats:
         """Rows with a column for each step, as rows with one for each slot."""
@@ -58,7 +58,7 @@ class Span:
 
     @property
     def end(self) -> datetime:
-        return self.start + self.slots * self.site.grid.length
+        return self.start + self.slots * self.site.time_grid.length
 
     def on(self, site: Site) -> "Span":
         return replace(self, site=site)
@@ -76,9 +76,9 @@ class Span:
 def choose_span(site: Site, start: datetime | None, days: int | None) -> Span:
     """`days` local days, all on file. By default one day, or as much of it as there is."""
     names = _signals(site)
-    first = site.grid.floor(start or site.start or _earliest(site, names))
+    first = site.time_grid.floor(start or site.start or _earliest(site, names))
     last = first.astimezone(site.zone) + timedelta(days=days or 1)
-    span = Span(site, first, max(site.grid.number(last) - site.grid.number(first), 1))
+    span = Span(site, first, max(site.time_grid.number(last) - site.time_grid.number(first), 1))
     known = {name: np.isfinite(site.signals.known(name, span.starts)) for name in names}
     lacking = {name: int(flags.argmin()) for name, flags in known.items() if not flags.all()}
     if not lacking:
@@ -91,7 +91,7 @@ def choose_span(site: Site, start: datetime | None, days: int | None) -> Span:
     raise InputError(
         f"{site.path.name}: signal {quoted(name)} has no value at {_local(site, covered.end)}, within the "
         f"span from {_local(site, first)}; its file covers {_local(site, times[0])} to "
-        f"{_local(site, times[-1] + site.grid.length)}, so choose "
+        f"{_local(site, times[-1] + site.time_grid.length)}, so choose "
         + (f"--days {whole_days} or fewer, or another --start" if whole_days else "another --start")
     )
 

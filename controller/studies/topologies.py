@@ -14,7 +14,7 @@ from controller.studies.variants import with_links
 from controller.studies.workers import Workers
 
 EVERY_SUBSET = 4  # links; with more, each is tried by itself and left out by itself
-MOST_LINKS = 24
+MAX_LINKS = 24
 METHOD = (
     "Each set of links is planned with perfect foresight and run on the simulated plant. The saving is "
     "against no links, with the batteries at work in both.",
@@ -30,8 +30,8 @@ def topologies(span: Span, workers: Workers) -> Report:
     site, names = span.site, [link.name for link in span.site.links]
     every, none = frozenset(names), frozenset[str]()
     runs = {every: optimum(span).run}
-    carried_kwh = np.abs(runs[every].schedule.sent_kw).sum(axis=1) * site.grid.hours
-    tried = [names[k] for k in sorted(np.argsort(-carried_kwh, kind="stable")[:MOST_LINKS])]
+    carried_kwh = np.abs(runs[every].schedule.sent_kw).sum(axis=1) * site.time_grid.hours
+    tried = [names[k] for k in sorted(np.argsort(-carried_kwh, kind="stable")[:MAX_LINKS])]
     if len(names) <= EVERY_SUBSET:
         subsets = [frozenset(some) for size in range(len(names)) for some in combinations(names, size)]
     else:

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.studies.optimum import optimum
 from controller.studies.report import Chart, Column, Report, Table
-from controller.studies.runs import Run, at_rest, scheduled
+from controller.studies.runs import Run, scheduled, when_idle
 from controller.studies.span import Span
 from controller.studies.variants import without_feeder
 from controller.studies.workers import Workers
@@ -28,7 +28,7 @@ def voltage(span: Span, workers: Workers) -> Report:
         raise InputError(
             f"{site.path.name}: there is no [feeder], so there are no voltages to study; add one"
         )
-    ways: dict[str, Callable[[Span], Run]] = {"modelled": _modelled, "ignored": _ignored, "idle": at_rest}
+    ways: dict[str, Callable[[Span], Run]] = {"modelled": _modelled, "ignored": _ignored, "idle": when_idle}
     jobs = [partial(way, span) for way in ways.values()]
     runs = dict(zip(ways, workers.run("Plans", jobs, len(site.microgrids) * span.slots // 10), strict=True))
     modelled, ignored = runs["modelled"], runs["ignored"]

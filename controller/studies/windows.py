@@ -122,7 +122,7 @@ def _choices(site: Site, asked: Sequence[float]) -> tuple[list[float], list[str]
     if not asked and len(site.microgrids) > LARGE_SITE:
         wanted = (2, 8)
         warnings.append("The site is large, so two windows were tried. Ask for others with --window-hours.")
-    hours = sorted({max(round(h / site.grid.hours), 1) * site.control.slot_minutes / 60 for h in wanted})
+    hours = sorted({max(round(h / site.time_grid.hours), 1) * site.control.slot_minutes / 60 for h in wanted})
     if site.forecast.load_sigma or any(m.forecast_sigma_kw for m in site.microgrids):
         return hours, ["perfect", "noisy"], warnings
     return hours, ["perfect"], [*warnings, "The site sets no forecast_sigma_kw, so no noise was tried."]

@@ -17,7 +17,7 @@ LARGEST_BODY_BYTES = 4096
 BODY_SECONDS = 5
 REQUESTS_PER_SECOND = 20
 BURST_REQUESTS = 100
-MOST_CLIENTS = 1024
+MAX_CLIENTS = 1024
 HEALTH_CHECKS = ("/healthz", "/readyz")
 
 SAFETY_HEADERS = {
@@ -34,7 +34,7 @@ SAFETY_HEADERS = {
 
 
 class RateLimit:
-    """A token bucket for each client. Past `MOST_CLIENTS`, the one quiet for longest is forgotten."""
+    """A token bucket for each client. Past `MAX_CLIENTS`, the one quiet for longest is forgotten."""
 
     def __init__(self, seconds: Callable[[], float] = time.monotonic) -> None:
         self._seconds = seconds
@@ -45,7 +45,7 @@ class RateLimit:
         left, then = self._buckets.pop(client, (BURST_REQUESTS, now))
         left = min(left + (now - then) * REQUESTS_PER_SECOND, BURST_REQUESTS)
         self._buckets[client] = (left - 1 if left >= 1 else left, now)
-        if len(self._buckets) > MOST_CLIENTS:
+        if len(self._buckets) > MAX_CLIENTS:
             del self._buckets[next(iter(self._buckets))]
         return left >= 1
 
@@ -68,8 +68,8 @@ def guard(token_for: Callable[[str], str | None], loopback_only: bool) -> Middle
             return refusal(429, f"over {REQUESTS_PER_SECOND} requests a second", {"Retry-After": "1"})
         if request.method not in ("GET", "HEAD") and not operator:
             if token is None:
-                mend = f"start the daemon with {TOKEN_VARIABLE} or {TOKEN_FILE_VARIABLE} set"
-                return refusal(403, f"controls are off; {mend}")
+                fix = f"start the daemon with {TOKEN_VARIABLE} or {TOKEN_FILE_VARIABLE} set"
+                return refusal(403, f"controls are off; {fix}")
             return refusal(401, "the token is missing or wrong", {"WWW-Authenticate": "Bearer"})
         try:
             return await handler(request)

@@ -20,7 +20,7 @@ from gridmodel.secrets import redacted
 from gridmodel.settings.equipment import Link
 from gridmodel.site import Site
 
-MOST_EVENTS = 100
+MAX_EVENTS = 100
 READINGS = ("soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu")
 BATTERY_KEYS = {"capacity_kwh", "max_charge_kw", "max_discharge_kw", "min_soc", "max_soc"}
 
@@ -83,9 +83,9 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
     prices, regulated = present_prices(site, status), regulations(site, status)
     return {
         "time": local(site, status.time),
-        "slot": local(site, site.grid.floor(status.time)),
+        "slot": local(site, site.time_grid.floor(status.time)),
         "role": status.role,
-        "paused": status.orders.paused,
+        "paused": status.commands.paused,
         "ready": not status.problems,
         "problems": [redacted(problem) for problem in status.problems],
         "warnings": [redacted(warning) for warning in status.warnings],
@@ -120,15 +120,15 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
 def present_plan(site: Site, status: Status) -> tuple[Plan, int] | None:
     """The last good plan with the index of the present slot, unless it has run out."""
     plan = status.decision.plan if status.decision else None
-    slot = slot_in(site, plan.outlook, Snapshot(status.time)) if plan else None
+    slot = slot_in(site, plan.forecast, Snapshot(status.time)) if plan else None
     return (plan, slot) if plan and slot is not None else None
 
 
 def present_prices(site: Site, status: Status) -> tuple[float, float] | None:
-    """Import and export price. An outlook made of readings alone has zeros in their place."""
+    """Import and export price. A forecast made of readings alone has zeros in their place."""
     if found := present_plan(site, status):
         plan, slot = found
-        return float(plan.outlook.import_price[slot]), float(plan.outlook.export_price[slot])
+        return float(plan.forecast.import_price[slot]), float(plan.forecast.export_price[slot])
     return None
 
 
@@ -165,7 +165,7 @@ def asked_kw(status: Status, link: Link) -> float | None:
 
 def last_day(site: Site, status: Status, history: Sequence[SlotRecord]) -> list[SlotRecord]:
     """The finished slots of the 24 hours before this one."""
-    present = site.grid.floor(status.time)
+    present = site.time_grid.floor(status.time)
     return [record for record in history if present - timedelta(days=1) <= record.start < present]
 
 
@@ -180,7 +180,7 @@ def events_document(site: Site, events: Sequence[Event]) -> dict[str, object]:
                 "microgrid": event.microgrid,
                 "text": redacted(event.text),
             }
-            for event in reversed(events[-MOST_EVENTS:])
+            for event in reversed(events[-MAX_EVENTS:])
         ]
     }
 
@@ -200,8 +200,8 @@ def _decision(site: Site, decision: Decision) -> dict[str, object]:
 
 def _start_of(site: Site, plan: Plan) -> datetime:
     """Its first slot is only what was left of it."""
-    left = timedelta(seconds=round(3600 * plan.outlook.hours[0]))
-    return site.grid.end(plan.outlook.slots[0].to_pydatetime()) - left
+    left = timedelta(seconds=round(3600 * plan.forecast.hours[0]))
+    return site.time_grid.end(plan.forecast.slots[0].to_pydatetime()) - left
 
 
 def _money_of_last_day(site: Site, status: Status, history: Sequence[SlotRecord]) -> dict[str, float] | None:
@@ -219,7 +219,7 @@ def _money(cost: float, idle_cost: float) -> dict[str, float]:
 def _microgrid(
     site: Site, status: Status, name: str, reason: Reason, regulation: Regulation
 ) -> dict[str, object]:
-    device, override = status.devices[name], status.orders.overrides.get(name)
+    device, override = status.devices[name], status.commands.overrides.get(name)
     return {
         "name": name,
         "fresh": device.reading is not None,

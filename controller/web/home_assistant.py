@@ -44,13 +44,13 @@ async def show_in_home_assistant(daemon: Daemon, connection: Connection) -> None
 def _overview(site: Site, status: Status, began: Status) -> Overview:
     decision = status.decision
     plan = decision.plan if decision else None
-    slot = slot_in(site, plan.outlook, decision.seen) if decision and plan else None
+    slot = slot_in(site, plan.forecast, decision.seen) if decision and plan else None
     ahead = plan if slot is not None else None
     regulated, whys = regulations(site, status), reasons(site, status)
     return Overview(
         problems=tuple(dict.fromkeys((*status.problems, *status.warnings))),
-        paused=status.orders.paused,
-        price=float(ahead.outlook.import_price[slot]) if ahead else None,
+        paused=status.commands.paused,
+        price=float(ahead.forecast.import_price[slot]) if ahead else None,
         saving=(status.idle_cost - status.cost) - (began.idle_cost - began.cost),
         saving_since=began.time,
         soc={name: device.reading.soc for name, device in status.devices.items() if device.reading},
@@ -58,7 +58,7 @@ def _overview(site: Site, status: Status, began: Status) -> Overview:
         modes={
             name: rule_document(r) | {"why": whys[site.index[name]].text} for name, r in regulated.items()
         },
-        slots=list(ahead.outlook.slots[slot:]) if ahead else (),
+        slots=list(ahead.forecast.slots[slot:]) if ahead else (),
         plan_kw={name: ahead.battery_kw[n, slot:].tolist() for name, n in site.index.items()}
         if ahead
         else {},

@@ -15,7 +15,7 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from controller.control.decision import Rung
+from controller.control.decision import FallbackLevel
 from controller.control.protection import Protection
 from controller.control.records import Decided, Dispatched, News, SlotBegan, SlotRecord
 from controller.control.tracking import Mode
@@ -85,7 +85,9 @@ class _Counts:
         self._lateness = histogram("slot_lateness_seconds", "How late each slot began.", LATENESS_BUCKETS)
         self._missed = counter("slots_missed", "Slots that passed with no decision.")
         self._plans = counter("plans", "Solves, by how they ended.", "status", PLAN_STATUSES)
-        self._decisions = counter("decisions", "Decisions, by rung of the fallback ladder.", "rung", Rung)
+        self._decisions = counter(
+            "decisions", "Decisions, by rung of the fallback chain.", "rung", FallbackLevel
+        )
         self._rejected = counter("rejected_steps", "Steps that the plant model turned down.")
         outcomes = ("accepted", "refused", "unanswered")
         self._setpoints = counter("setpoints", "Leases sent, by the device's answer.", "outcome", outcomes)
@@ -103,7 +105,7 @@ class _Counts:
                 if decision.plan_status:
                     self._plans.labels(decision.plan_status).inc()
                     self.plan_status = decision.plan_status
-                if decision.plan_status and decision.plan and decision.rung is Rung.PLAN:
+                if decision.plan_status and decision.plan and decision.rung is FallbackLevel.PLAN:
                     self._iterations.observe(decision.plan.iterations)
             case Dispatched(setpoints, acks):
                 for ack in map(acks.get, setpoints):
@@ -143,8 +145,8 @@ def _health(status: Status) -> Iterator[Metric]:
     yield _gauge("alive", "1 while the control loop makes progress.", status.alive)
     yield _gauge("ready", "1 while /readyz answers 200.", not status.problems)
     yield _one_of("role", "1 for this controller's role.", "role", get_args(Role), status.role)
-    yield _gauge("paused", "1 while the operator has paused control.", status.orders.paused)
-    yield _gauge("overrides", "Batteries under a manual override.", len(status.orders.overrides))
+    yield _gauge("paused", "1 while the operator has paused control.", status.commands.paused)
+    yield _gauge("overrides", "Batteries under a manual override.", len(status.commands.overrides))
     yield _gauge("broker_connected", "1 while connected to the MQTT broker.", status.connected)
     dropped = "MQTT messages dropped as too large, too fast or unreadable."
     yield CounterMetricFamily(f"{PREFIX}_dropped_messages", dropped, status.dropped_messages)
@@ -156,7 +158,9 @@ def _health(status: Status) -> Iterator[Metric]:
 
 def _decision(site: Site, status: Status) -> Iterator[Metric]:
     decision = status.decision
-    yield _one_of("rung", "1 for the rung in force.", "rung", Rung, decision.rung if decision else None)
+    yield _one_of(
+        "rung", "1 for the rung in force.", "rung", FallbackLevel, decision.rung if decision else None
+    )
     voltages = decision.verdict.voltage_pu if site.feeder and decision and decision.verdict else None
     low, high = (None, None) if voltages is None else (voltages.min(), voltages.max())
     yield _gauge("feeder_lowest_voltage_ratio", "Lowest bus voltage by the plant model, per unit.", low)
@@ -215,7 +219,7 @@ def _regulation(site: Site, status: Status) -> Iterator[Metric]:
 def _forecast_error(site: Site, status: Status, record: SlotRecord | None) -> Metric:
     text = "Forecast minus measured mean over the last slot, as forecast one slot ahead."
     family = GaugeMetricFamily(f"{PREFIX}_forecast_error_watts", text, labels=["microgrid", "quantity"])
-    if record and site.grid.number(status.time) - site.grid.number(record.start) <= 2:
+    if record and site.time_grid.number(status.time) - site.time_grid.number(record.start) <= 2:
         for name in status.devices:
             n = site.index[name]
             errors_kw = {"load": record.forecast_load_kw[n] - record.load_kw[n]}

@@ -45,21 +45,21 @@ def _past(site: Site, records: Sequence[SlotRecord], rows: list[int]) -> dict[st
 
 
 def _planned(site: Site, plan: Plan, first: int, rows: list[int], one: bool) -> dict[str, object]:
-    outlook = plan.outlook.part(slice(first, None))
+    forecast = plan.forecast.part(slice(first, None))
     planned: dict[str, object] = {
-        "slots": [local(site, slot) for slot in outlook.slots],
-        "estimated": outlook.estimated,
-        "import_price": outlook.import_price,
-        "export_price": outlook.export_price,
+        "slots": [local(site, slot) for slot in forecast.slots],
+        "estimated": forecast.estimated,
+        "import_price": forecast.import_price,
+        "export_price": forecast.export_price,
         "battery_kw": plan.battery_kw[rows, first:].sum(axis=0),
         "soc": _soc(site, plan.energy_kwh[:, first:], rows),
     }
     if one:
         planned["local_price"] = plan.local_price[rows, first:][0]
     for name in ("load", "renewable"):
-        planned[f"{name}_kw"] = mean_kw = getattr(outlook, f"{name}_kw")[rows].sum(axis=0)
-        if outlook.spread:
-            reach_kw = P90_SIGMAS * np.linalg.norm(getattr(outlook.spread, f"{name}_kw")[rows], axis=0)
+        planned[f"{name}_kw"] = mean_kw = getattr(forecast, f"{name}_kw")[rows].sum(axis=0)
+        if forecast.sigmas:
+            reach_kw = P90_SIGMAS * np.linalg.norm(getattr(forecast.sigmas, f"{name}_kw")[rows], axis=0)
             planned[f"{name}_p10_kw"] = np.maximum(mean_kw - reach_kw, np.minimum(mean_kw, 0.0))
             planned[f"{name}_p90_kw"] = mean_kw + reach_kw
     return planned

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-MOST_CONNECTIONS = 128
+MAX_CONNECTIONS = 128
 IDLE_SECONDS = 30
 RESUME = "/api/v1/resume"
 PAGE_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -40,7 +40,7 @@ async def serve(daemon: "Daemon", address: str, token: str | None) -> AsyncItera
     async with AsyncExitStack() as stack:
         spare = None
         if token is None and daemon.paused_itself:
-            spare = await stack.enter_async_context(resume_token(daemon.wiring.recorder.path))
+            spare = await stack.enter_async_context(resume_token(daemon.dependencies.recorder.path))
 
         def token_for(path: str) -> str | None:
             return spare.value if spare and path == RESUME and daemon.paused_itself else token
@@ -88,7 +88,7 @@ async def _listen(runner: web.AppRunner, host: str, port: int) -> asyncio.Server
     def connection() -> asyncio.Protocol:
         """The oldest makes room, so idle clients can neither lock others out nor use up descriptors."""
         assert runner.server
-        for oldest in [held for held in runner.server.connections if held.transport][: 1 - MOST_CONNECTIONS]:
+        for oldest in [held for held in runner.server.connections if held.transport][: 1 - MAX_CONNECTIONS]:
             if oldest.transport:
                 oldest.transport.abort()
         return runner.server()

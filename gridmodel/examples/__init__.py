@@ -19,7 +19,7 @@ def example_files(name: str) -> dict[str, bytes]:
     """All that makes up an example, by file name."""
     names = example_names()
     if name not in names:
-        mend = suggestion(name, names) or f"; there are {', '.join(names)}"
-        raise InputError(f"--example: there is no example {quoted(name)}{mend}")
+        fix = suggestion(name, names) or f"; there are {', '.join(names)}"
+        raise InputError(f"--example: there is no example {quoted(name)}{fix}")
     paths = [example_site(name), *sorted((FOLDER / name).iterdir())]
     return {path.name: path.read_bytes() for path in paths if path.is_file()}

@@ -135,10 +135,10 @@ def _unknown(use: Use, document: SiteDocument, series: SeriesFile | None) -> Inp
         else "a [signal] table, and there is no [series]"
     )
     if is_number(use.signal):
-        mend = "; write a number with no quotes and no unit"
+        fix = "; write a number with no quotes and no unit"
     else:
-        mend = suggestion(use.signal, known) or (f"; there are {listed(known)}" if known else "")
-    return InputError(f"{use.place}: signal {quoted(use.signal)} is not {where}{mend}")
+        fix = suggestion(use.signal, known) or (f"; there are {listed(known)}" if known else "")
+    return InputError(f"{use.place}: signal {quoted(use.signal)} is not {where}{fix}")
 
 
 def _check_publication(use: Use, source: object) -> None:

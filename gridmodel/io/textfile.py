@@ -39,8 +39,8 @@ def read_bytes(path: Path, most_megabytes: int) -> bytes:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
             inside = path / "site.toml"
-            mend = f"; did you mean {inside}?" if inside.is_file() else "; name a file in it"
-            raise InputError(f"{path}: is a folder, not a file{mend}")
+            fix = f"; did you mean {inside}?" if inside.is_file() else "; name a file in it"
+            raise InputError(f"{path}: is a folder, not a file{fix}")
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"{path}: is not an ordinary file")
         if status.st_size > most_megabytes * MEGABYTE:

@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.io.textfile import read_text
 
-MOST_MEGABYTES = 2
+MAX_MEGABYTES = 2
 Model = TypeVar("Model", bound=BaseModel)
 Place = Sequence[str | int]
 
@@ -34,7 +34,7 @@ _SECRET = re.compile(r"password|token|secret|authoriz|key\b|@", re.IGNORECASE)
 
 
 def read_toml(path: Path) -> dict[str, object]:
-    text = unicodedata.normalize("NFC", read_text(path, MOST_MEGABYTES))
+    text = unicodedata.normalize("NFC", read_text(path, MAX_MEGABYTES))
     if deep := re.search(r"(?m)^[ \[]*(?:[\w-]+\.){32}", text):  # the parser's time grows with its square
         raise InputError(f"{path}: line {text.count(chr(10), 0, deep.end()) + 1}: a key is nested too deeply")
     try:
@@ -88,25 +88,25 @@ def _syntax(message: str, lines: list[str]) -> str:
     line = lines[number - 1].strip(" \t")
     odd = re.search(r"[\u00a0\u2000-\u200f\u2018-\u201e\u202f\u2212\u3000\uff01-\uff5e]", line)
     if odd:
-        mend = f"it holds a {unicodedata.name(odd[0]).lower()}; type the plain character"
+        fix = f"it holds a {unicodedata.name(odd[0]).lower()}; type the plain character"
     elif re.search(r"Cannot (overwrite|declare|mutate|redefine)|Duplicate", cause):
-        mend = "this key or table is given twice"
+        fix = "this key or table is given twice"
     elif re.search(r'"[^"]*\\', line):
-        mend = "write / or \\\\ for a backslash"
+        fix = "write / or \\\\ for a backslash"
     elif re.search(r"= *-?\d+,\d+", line):
-        mend = "write numbers with a decimal point"
+        fix = "write numbers with a decimal point"
     elif re.search(r"= *(#|$)", line):
-        mend = "the value is missing"
+        fix = "the value is missing"
     elif re.search(r"= *(True|False|TRUE|FALSE)\b", line):
-        mend = "write true or false in small letters"
+        fix = "write true or false in small letters"
     elif re.search(r"= *-?[\d.]+ *[^\W\d]*[a-zA-Z%]+ *(#|$)", line):
-        mend = "write the number alone: its unit is in the key's name"
+        fix = "write the number alone: its unit is in the key's name"
     elif re.search(r"= *[^\W\d]", line):
-        mend = "text needs quotes"
+        fix = "text needs quotes"
     else:
-        mend = "a line is key = value, or a [table]"
+        fix = "a line is key = value, or a [table]"
     shown = "" if _SECRET.search(line) or not line else f" in {quoted(line)}"
-    return f"line {number}: not valid TOML{shown} ({cause[:1].lower()}{cause[1:120]}); {mend}"
+    return f"line {number}: not valid TOML{shown} ({cause[:1].lower()}{cause[1:120]}); {fix}"
 
 
 def _tables_in(annotation: object) -> Iterator[type[BaseModel]]:
@@ -181,8 +181,8 @@ def _problem(fault: ErrorDetails, place: Place, tables: list[type[BaseModel]], m
             percent = (
                 bound == "le" and context[bound] == 1 and isinstance(value, int | float) and 2 <= value <= 100
             )
-            mend = f"; for {value:g}% write {value / 100:g}" if percent else ""
-            return f"must be {words} {context[bound]:g}, not {_shown(value, key)}{mend}"
+            fix = f"; for {value:g}% write {value / 100:g}" if percent else ""
+            return f"must be {words} {context[bound]:g}, not {_shown(value, key)}{fix}"
     if "max_length" in context:
         return f"is longer than the limit of {context['max_length']:,}"
     if "min_length" in context:

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from gridmodel.settings.base import Table
 
-MOST_SLOTS = 2016  # a week of five-minute slots
+MAX_SLOTS = 2016  # a week of five-minute slots
 
 
 class Control(Table):
@@ -28,9 +28,9 @@ class Control(Table):
     def _slots_fit(self) -> Self:
         if 1440 % self.slot_minutes:
             raise ValueError(f"slot_minutes {self.slot_minutes} does not divide a day; use 5, 15, 30 or 60")
-        if not 1 <= self.horizon_slots <= MOST_SLOTS:
+        if not 1 <= self.horizon_slots <= MAX_SLOTS:
             raise ValueError(
                 f"horizon_hours {self.horizon_hours:g} makes {self.horizon_slots} slots; "
-                f"it must make 1 to {MOST_SLOTS}"
+                f"it must make 1 to {MAX_SLOTS}"
             )
         return self

@@ -5,7 +5,7 @@ from typing import Self
 
 from pydantic import Field, field_validator, model_validator
 
-from gridmodel.settings.base import BusName, Factor, Name, NonNegative, Positive, Share, Table, Varying
+from gridmodel.settings.base import BusName, Factor, Fraction, Name, NonNegative, Positive, Table, Varying
 from gridmodel.settings.devices import DeviceSettings, NativeDevice
 
 
@@ -17,11 +17,11 @@ class Battery(Table):
     max_discharge_kw: NonNegative
     charge_efficiency: Factor = 0.95
     discharge_efficiency: Factor = 0.95
-    min_soc: Share = 0.0
-    max_soc: Share = 1.0
-    initial_soc: Share = 0.5
-    final_soc: tuple[Share, Share] | None = None
-    reserve_soc: Share = 0.0
+    min_soc: Fraction = 0.0
+    max_soc: Fraction = 1.0
+    initial_soc: Fraction = 0.5
+    final_soc: tuple[Fraction, Fraction] | None = None
+    reserve_soc: Fraction = 0.0
     wear_cost_per_kwh: NonNegative = 0.0
 
     @field_validator("final_soc", mode="before")

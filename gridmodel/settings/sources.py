@@ -9,7 +9,7 @@ from zoneinfo import available_timezones
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from gridmodel.errors import quoted, suggestion
-from gridmodel.settings.base import NonNegative, Number, Positive, Share, Table
+from gridmodel.settings.base import Fraction, NonNegative, Number, Positive, Table
 from gridmodel.settings.series import FileSource
 from gridmodel.settings.tariff import Published
 
@@ -207,7 +207,7 @@ class Panels(Table):
     peak_kw: Positive
     tilt: float = Field(ge=0, le=90, strict=True)
     azimuth: float = Field(ge=0, le=360, strict=True)  # by the compass: 90 east, 180 south
-    losses: Share = 0.14
+    losses: Fraction = 0.14
 
 
 class Turbine(Table):

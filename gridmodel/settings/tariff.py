@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from gridmodel.errors import quoted
-from gridmodel.settings.base import NonNegative, Number, Share, Table, Varying
+from gridmodel.settings.base import Fraction, NonNegative, Number, Table, Varying
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
@@ -66,7 +66,7 @@ class Tariff(Table):
     export_price: Varying | None = None
     import_fee: Number = 0.0
     export_fee: Number = 0.0
-    tax_rate: Share = 0.0
+    tax_rate: Fraction = 0.0
     demand_charge_per_kw: NonNegative = 0.0
     metered_at: Literal["substation", "microgrid"] | None = None
     netting: Literal["none", "slot"] = "none"  # "slot": the meter bills each slot's import less its export
@@ -74,7 +74,7 @@ class Tariff(Table):
 
 
 class Weights(Table):
-    """The four weights of the paper's cost C_t. The three losses are priced for each kWh."""
+    """The four weights of the paper's cost C_t. The three losses are priced per kWh."""
 
     purchase: NonNegative = 1.0
     feeder_loss: NonNegative = 0.0

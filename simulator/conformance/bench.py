@@ -15,7 +15,7 @@ from adapters.protocol import ONLINE, Topics
 from gridmodel.checked import Checked
 from gridmodel.errors import InputError, quoted
 from gridmodel.messages import Ack, Telemetry
-from gridmodel.mpc import Outlook, Snapshot, State
+from gridmodel.mpc import Forecast, Snapshot, State
 from gridmodel.site import Site
 from simulator.check import PlantModel
 from simulator.gate import Command, Gate
@@ -72,15 +72,15 @@ class Bench:
     ) -> Checked:
         """A lease that has passed the gate. Links stay at zero, so the feeder is left out."""
         self.refuse_beside_a_controller()
-        now, judged = datetime.now(UTC), self.fleet.judgement(self.name)
-        if (reading := judged.reading) is None:
-            raise Failed("; ".join(map(str, judged.problems)))
+        now, validated = datetime.now(UTC), self.fleet.validation(self.name)
+        if (reading := validated.reading) is None:
+            raise Failed("; ".join(map(str, validated.problems)))
         load_kw, renewable_kw = reading.load_kw or 0.0, reading.renewable_kw or 0.0
         if reading.grid_kw is not None:
             load_kw = reading.grid_kw + renewable_kw - (reading.battery_kw or 0.0)
         site, own = self._unwired, np.arange(len(self._unwired.index))[:, None] == self.site.index[self.name]
-        outlook = Outlook(
-            slots=site.grid.window(now, 1),
+        forecast = Forecast(
+            slots=site.time_grid.window(now, 1),
             hours=np.array([seconds / 3600]),
             import_price=np.zeros(1),
             export_price=np.zeros(1),
@@ -94,7 +94,7 @@ class Bench:
             Snapshot(now, {self.name: reading}),
             Command(own[:, 0] * battery_kw, limits_kw, np.zeros(len(site.links))),
         )
-        clearance = self._gate.check(seen, State.measured(site, seen), outlook, command)
+        clearance = self._gate.check(seen, State.measured(site, seen), forecast, command)
         if reasons := clearance.verdict.reasons:
             raise Failed(f"not sent, because {reasons[0]}; try again with a battery about half full")
         leases = clearance.setpoints(

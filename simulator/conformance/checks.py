@@ -16,7 +16,7 @@ from gridmodel.settings.devices import MappedDevice
 from simulator.conformance.bench import Bench, Failed, Skipped
 
 TOLERANCE = 0.25  # of the test's power
-LEAST_WATCH_SECONDS = 0.5
+MIN_WATCH_SECONDS = 0.5
 
 Check = Callable[[], Awaitable[str]]
 
@@ -40,8 +40,8 @@ class Checks:
 
     async def telemetry(self) -> str:
         bench = self._bench
-        await bench.comes_true(lambda: not bench.fleet.judgement(bench.name).problems)
-        if problems := bench.fleet.judgement(bench.name).problems:
+        await bench.comes_true(lambda: not bench.fleet.validation(bench.name).problems)
+        if problems := bench.fleet.validation(bench.name).problems:
             raise Failed("; ".join(map(str, problems)))
         await bench.fresh_readings(1)
         self._probe_kw = -self._power_kw if (bench.reading.battery_kw or 0.0) > 0 else self._power_kw
@@ -186,7 +186,7 @@ class Checks:
     @property
     def _watch_seconds(self) -> float:
         """Long enough for the device to have moved, if it was going to."""
-        return max(2 * self._slowest_seconds, LEAST_WATCH_SECONDS)
+        return max(2 * self._slowest_seconds, MIN_WATCH_SECONDS)
 
     def _is_at(self, battery_kw: float) -> bool:
         measured_kw = self._bench.reading.battery_kw

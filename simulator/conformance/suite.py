@@ -16,8 +16,8 @@ from simulator.conformance.report import CheckResult, DeviceReport, Status
 from simulator.scenario import require_known
 
 WAIT_SECONDS = 30.0
-USUAL_SHARE, LARGEST_SHARE = 0.1, 0.5  # of the battery's rating
-USUAL_MOST_KW = 5.0
+USUAL_FRACTION, LARGEST_FRACTION = 0.1, 0.5  # of the battery's rating
+USUAL_MAX_KW = 5.0
 NO_BATTERY_KW = 0.2
 RETAINED_SECONDS = 0.3  # for the broker to deliver a controller's status
 
@@ -32,8 +32,8 @@ def step_power_kw(site: Site, name: str, asked_kw: float | None = None) -> float
             f"{site.path}: microgrid {quoted(name)}: the test needs a battery that runs both ways"
         )
     if asked_kw is None:
-        return min(USUAL_SHARE * rating_kw, USUAL_MOST_KW) if rating_kw else NO_BATTERY_KW
-    most_kw = LARGEST_SHARE * rating_kw if rating_kw else USUAL_MOST_KW
+        return min(USUAL_FRACTION * rating_kw, USUAL_MAX_KW) if rating_kw else NO_BATTERY_KW
+    most_kw = LARGEST_FRACTION * rating_kw if rating_kw else USUAL_MAX_KW
     if not 0 < asked_kw <= most_kw:
         raise InputError(f"--power-kw: {asked_kw:g} is not a small power; give over 0 and up to {most_kw:g}")
     return asked_kw

@@ -7,14 +7,14 @@ from adapters.payloads import PayloadError, read_object
 from adapters.protocol import Topics, decode_setpoint, encode
 from gridmodel.errors import InputError, quoted
 from gridmodel.messages import Ack, Telemetry
-from simulator.wire import Face, Wire
+from simulator.wire import Emulator, Wire
 
 
-def make_face(wire: Wire) -> Face:
+def make_emulator(wire: Wire) -> Emulator:
     """The counterpart of the adapter that the site file gives this microgrid."""
     adapter: str = wire.site.microgrids[wire.site.index[wire.name]].device.adapter
     if adapter == "native":
-        return NativeFace(wire)
+        return NativeEmulator(wire)
     from simulator.emulators import EMULATORS
 
     if adapter not in EMULATORS:
@@ -25,7 +25,7 @@ def make_face(wire: Wire) -> Face:
     return EMULATORS[adapter](wire)
 
 
-class NativeFace:
+class NativeEmulator:
     """A device that speaks coopgrid's own protocol."""
 
     def __init__(self, wire: Wire) -> None:

@@ -14,8 +14,8 @@ from simulator.emulators.equipment import Equipment, is_on_grid, other_kw
 from simulator.wire import Wire
 
 AWAKE_SECONDS = 60.0  # of wall time, after a keepalive
-PHASE_SHARES = {"L1": 0.5, "L2": 0.3, "L3": 0.2}
-DC_PV_SHARE, UNMETERED_PV_SHARE = 0.6, 0.1  # the rest is an inverter on L1 that the GX meters
+PHASE_FRACTIONS = {"L1": 0.5, "L2": 0.3, "L3": 0.2}
+DC_PV_FRACTION, UNMETERED_PV_FRACTION = 0.6, 0.1  # the rest is an inverter on L1 that the GX meters
 DC_TO_AC = 0.95  # the plant's solar power is what reaches the AC side, so the DC chargers show more
 
 OVERRIDE = "hub4/0/Overrides/Setpoint"
@@ -80,7 +80,7 @@ class VictronEmulator:
         elif self._values[BATTERY_LIFE] == KEEP_CHARGED:
             battery_kw = battery.max_charge_kw
         elif override_w is None:  # left to itself, it keeps within its own SoC limits
-            kw_per_soc = battery.capacity_kwh / self._wire.site.grid.hours
+            kw_per_soc = battery.capacity_kwh / self._wire.site.time_grid.hours
             lowest_kw = min(max(battery.min_soc, floor) - soc, 0) * kw_per_soc * battery.discharge_efficiency
             battery_kw = min(max(battery_kw, lowest_kw), max(battery.max_soc - soc, 0) * kw_per_soc)
         elif soc <= floor:
@@ -143,20 +143,20 @@ def _system_values(reading: Telemetry) -> dict[str, float | None]:
     def watts(kw: float | None, share: float = 1.0) -> float | None:
         return None if kw is None else round(1000 * kw * share, 1)
 
-    on_grid, unmetered_w = is_on_grid(reading), watts(reading.renewable_kw, UNMETERED_PV_SHARE) or 0
+    on_grid, unmetered_w = is_on_grid(reading), watts(reading.renewable_kw, UNMETERED_PV_FRACTION) or 0
     values = {
         "Ac/ActiveIn/Source": ON_GRID if on_grid else DISCONNECTED,
         "Dc/Battery/Soc": None if reading.soc is None else round(100 * reading.soc, 3),
         "Dc/Battery/Power": watts(reading.battery_kw),
-        "Dc/Pv/Power": watts(reading.renewable_kw, DC_PV_SHARE / DC_TO_AC),
+        "Dc/Pv/Power": watts(reading.renewable_kw, DC_PV_FRACTION / DC_TO_AC),
         "Dc/System/Power": None,
         "Ac/PvOnOutput/L1/Power": None,
     }
-    for phase, share in PHASE_SHARES.items():
+    for phase, share in PHASE_FRACTIONS.items():
         values[f"Ac/Grid/{phase}/Power"] = watts(reading.grid_kw, share) if on_grid else None
         values[f"Ac/Consumption/{phase}/Power"] = watts(reading.load_kw, share)
     if (load_w := values["Ac/Consumption/L3/Power"]) is not None:  # the GX shows none below zero
         values["Ac/Consumption/L3/Power"] = max(round(load_w - unmetered_w, 1), 0.0)
-    metered_share = 1 - DC_PV_SHARE - UNMETERED_PV_SHARE
+    metered_share = 1 - DC_PV_FRACTION - UNMETERED_PV_FRACTION
     ac_pv = {AC_PV: watts(reading.renewable_kw, metered_share)} if reading.renewable_kw else {}
     return {f"system/0/{path}": value for path, value in values.items()} | ac_pv

@@ -81,11 +81,11 @@ class Rig:
 
     @property
     def reading(self):
-        return self.fleet.judgement("house").reading
+        return self.fleet.validation("house").reading
 
     @property
     def problems(self):
-        return "; ".join(map(str, self.fleet.judgement("house").problems))
+        return "; ".join(map(str, self.fleet.validation("house").problems))
 
 
 async def flush(sender, receiver):

@@ -61,7 +61,7 @@ class Loop:
         for _ in range(readings):
             await self.rig.advance(seconds)
             await self.rig.settled()
-            await flush(self.daemon.wiring.connection, self.rig.connection)
+            await flush(self.daemon.dependencies.connection, self.rig.connection)
             states.append(self.true)
         return states
 
@@ -88,8 +88,8 @@ async def closed_loop(site, broker, *faults, **habits):
         loop = Loop(rig, Scenario(format=1, fault=faults, device={"house": habits}))
         await rig.connection.ready()
         if site.microgrids[0].device.adapter == "victron":  # it has missed the keepalive of the connect
-            await rig.daemon.wiring.connection.publish("R/gx/keepalive", "")
-            await flush(rig.daemon.wiring.connection, rig.connection)
+            await rig.daemon.dependencies.connection.publish("R/gx/keepalive", "")
+            await flush(rig.daemon.dependencies.connection, rig.connection)
         await loop.run(2)
         yield loop
 
@@ -172,8 +172,8 @@ async def test_a_victron_system_is_released_in_an_outage_and_resumes_after_it(tm
 async def test_a_paused_victron_battery_runs_as_asked_whatever_its_solar_power_shows(
     tmp_path, broker, monkeypatch, dc_share, unmetered_share, pv_kw, asked_kw
 ):
-    monkeypatch.setattr("simulator.emulators.victron.DC_PV_SHARE", dc_share)
-    monkeypatch.setattr("simulator.emulators.victron.UNMETERED_PV_SHARE", unmetered_share)
+    monkeypatch.setattr("simulator.emulators.victron.DC_PV_FRACTION", dc_share)
+    monkeypatch.setattr("simulator.emulators.victron.UNMETERED_PV_FRACTION", unmetered_share)
     async with closed_loop(home(tmp_path, VICTRON, load_kw=0.7, pv_kw=pv_kw), broker) as loop:
         loop.daemon.pause()
         if asked_kw:

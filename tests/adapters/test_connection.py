@@ -9,7 +9,7 @@ import pytest
 
 from adapters.broker import embedded_broker
 from adapters.endpoint import Endpoint
-from adapters.inbound import LARGEST_PAYLOAD, MOST_PER_SECOND, Message, Router
+from adapters.inbound import LARGEST_PAYLOAD, MAX_PER_SECOND, Message, Router
 from adapters.mqtt import Connection
 from tests.adapters.rigs import flush, payloads
 from tests.brokers import record, until
@@ -93,9 +93,9 @@ async def test_a_flooded_topic_keeps_its_newest_message_and_delays_no_other():
     for number in range(5000):
         router.take(Message("flood", b"%d" % number))
     router.take(Message("ack/mg2", b"yes"))
-    assert (len(flooded), payloads(quiet)) == (MOST_PER_SECOND, ["yes"])
-    await until(lambda: len(flooded) > MOST_PER_SECOND)
-    assert (flooded[-1].payload, dropped["too_fast"]) == (b"4999", 5000 - MOST_PER_SECOND - 1)
+    assert (len(flooded), payloads(quiet)) == (MAX_PER_SECOND, ["yes"])
+    await until(lambda: len(flooded) > MAX_PER_SECOND)
+    assert (flooded[-1].payload, dropped["too_fast"]) == (b"4999", 5000 - MAX_PER_SECOND - 1)
 
 
 async def test_stopping_one_subscriber_leaves_the_other_on_the_embedded_broker():

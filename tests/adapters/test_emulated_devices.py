@@ -143,7 +143,7 @@ async def emulated(site, broker, **scenario):
     ):
 
         async def ask(battery_kw, **more):
-            seen, now = await until(lambda: fleet.judgement("house").reading), datetime.now(UTC)
+            seen, now = await until(lambda: fleet.validation("house").reading), datetime.now(UTC)
             lease = {"id": now.isoformat(), "issued_at": now, "valid_until": now + timedelta(minutes=1)}
             grid_kw = seen.grid_kw - seen.battery_kw + battery_kw
             setpoint = Setpoint(battery_kw=battery_kw, grid_kw=grid_kw, **lease | more)
@@ -170,8 +170,8 @@ async def emulated(site, broker, **scenario):
 async def test_a_victron_battery_runs_as_asked_whatever_its_solar_power_shows(
     tmp_path, broker, monkeypatch, dc_share, unmetered_share, pv_kw, asked_kw, path, shown_w
 ):
-    monkeypatch.setattr(victron, "DC_PV_SHARE", dc_share)
-    monkeypatch.setattr(victron, "UNMETERED_PV_SHARE", unmetered_share)
+    monkeypatch.setattr(victron, "DC_PV_FRACTION", dc_share)
+    monkeypatch.setattr(victron, "UNMETERED_PV_FRACTION", unmetered_share)
     site = house(tmp_path, device("victron", "gx"), load_kw=0.7, pv_kw=pv_kw)
     async with Connection(broker.endpoint) as spy:
         shown = record(spy, f"N/gx/system/0/{path}")
@@ -179,7 +179,7 @@ async def test_a_victron_battery_runs_as_asked_whatever_its_solar_power_shows(
         async with emulated(site, broker) as gx:
             assert (await gx.ask(asked_kw)).accepted
             assert (await gx.settled()).battery_kw == pytest.approx(asked_kw, abs=0.005)
-            assert gx.fleet.judgement("house").problems == ()
+            assert gx.fleet.validation("house").problems == ()
     assert json.loads(shown[-1].payload) == {"value": shown_w}
 
 
@@ -306,7 +306,9 @@ async def test_each_example_can_be_emulated(tmp_path, broker, example):
         plant_on_the_wall_clock(site, broker) as (_, connection),
         Fleet(site, connection, WallClock()) as fleet,
     ):
-        reading = await until(lambda: not (judged := fleet.judgement("house")).problems and judged.reading)
+        reading = await until(
+            lambda: not (validated := fleet.validation("house")).problems and validated.reading
+        )
     assert reading.load_kw == pytest.approx(2)
 
 

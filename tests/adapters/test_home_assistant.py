@@ -9,7 +9,7 @@ import jinja2
 import pytest
 
 from adapters.homeassistant import HomeAssistant, Overview
-from controller.control.decision import Orders
+from controller.control.decision import OperatorCommands
 from controller.daemon.status import Status
 from controller.web import home_assistant as overview
 from gridmodel import load_site
@@ -124,7 +124,12 @@ async def test_the_booked_saving_survives_a_restart_and_a_turn_as_standby(tmp_pa
             for role, saved in run:
                 time, daemon.looks = time + timedelta(hours=1), 0
                 daemon.now = Status(
-                    time=time, role=role, orders=Orders(), decision=None, devices={}, idle_cost=saved
+                    time=time,
+                    role=role,
+                    commands=OperatorCommands(),
+                    decision=None,
+                    devices={},
+                    idle_cost=saved,
                 )
                 await until(lambda: daemon.looks > 3)
             showing.cancel()

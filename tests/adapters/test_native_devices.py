@@ -49,7 +49,7 @@ async def test_a_broken_microgrid_leaves_the_other_alone(site, broker):
     async with rig(site, broker) as r:
         await r.say({TELEMETRY: "", TOPICS.telemetry("barn"): told()})
         assert (r.reading, r.problems) == (None, f"{TELEMETRY}: the payload is empty")
-        assert r.fleet.judgement("barn").reading.load_kw == 2
+        assert r.fleet.validation("barn").reading.load_kw == 2
         await r.say({TELEMETRY: told()})
         assert (r.reading.load_kw, r.problems) == (2, "")
 
@@ -123,7 +123,7 @@ async def test_a_flood_from_one_microgrid_does_not_cost_another_its_ack(site, br
         flood = [(TOPICS.telemetry("barn"), told())] * 3000
         await asyncio.to_thread(publish.multiple, flood, "127.0.0.1", broker.port)
         assert (await r.send(1)).accepted
-        assert r.fleet.judgement("barn").reading.load_kw == 2
+        assert r.fleet.validation("barn").reading.load_kw == 2
 
 
 async def test_leaving_releases_only_what_was_commanded_with_a_brief_rest(site, broker):

@@ -85,7 +85,7 @@ async def test_an_adapter_that_knows_no_battery_released_is_released_when_the_so
             r.daemon.replan()
             await r.advance()
             await r.settled()
-        await flush(r.daemon.wiring.connection, r.connection)
+        await flush(r.daemon.dependencies.connection, r.connection)
         assert [text for text, _ in groupby(payloads(writes))] == ["-1.0", "auto", "-2.0"]
 
 

@@ -23,7 +23,7 @@ def band(grid_kw, battery_kw):
     return lease(0, **dict(zip(keys, (*grid_kw, *battery_kw), strict=True)))
 
 
-async def test_a_setpoint_is_judged_by_all_that_it_permits(tmp_path, connection):
+async def test_a_setpoint_is_validated_by_all_that_it_permits(tmp_path, connection):
     audit = Audit(Plant(house(tmp_path, max_import_kw=2, battery=battery(min_soc=0.3)), START), connection)
     await connection.ready()
     for setpoint, broken in (

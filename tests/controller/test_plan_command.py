@@ -64,12 +64,12 @@ def test_an_unknown_method_suggests_the_nearest(feeder34):
 
 
 def test_with_no_start_a_site_of_constants_plans_now_and_one_of_old_files_from_their_start(tmp_path):
-    first = controller.plan(load_site(write_site(tmp_path))).outlook.slots[0]
+    first = controller.plan(load_site(write_site(tmp_path))).forecast.slots[0]
     assert timedelta(0) <= datetime.now(UTC) - first < timedelta(minutes=65)
     old = write_site(
         tmp_path, {"price": [0.1, 0.2]}, series={"file": "series.csv"}, tariff={"import_price": "price"}
     )
-    assert controller.plan(load_site(old)).outlook.slots[0] == START
+    assert controller.plan(load_site(old)).forecast.slots[0] == START
 
 
 def test_a_load_that_ends_before_the_start_is_forecast_from_its_past(tmp_path):

@@ -23,7 +23,7 @@ def hour(number):
 def look(site, forecaster, time, slots=24, curtailed=False, **reading):
     readings = {"house": Telemetry(time=time, **reading)} if reading else {}
     seen = Snapshot(time, readings, frozenset(["house"] * curtailed))
-    return forecaster.outlook(seen, site.grid.window(time, slots))
+    return forecaster.forecast(seen, site.time_grid.window(time, slots))
 
 
 def teach(forecaster, first_hour, load_kw=np.nan, renewable_kw=np.nan, curtailed=False):

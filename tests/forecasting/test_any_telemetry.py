@@ -18,7 +18,7 @@ spells = st.tuples(
     latitude=st.sampled_from([None, 0, 52, 80]),
     spells=st.lists(spells, max_size=5),
 )
-def test_outages_and_curtailment_leave_every_outlook_finite_and_in_scale(
+def test_outages_and_curtailment_leave_every_forecast_finite_and_in_scale(
     tmp_path_factory, method, latitude, spells
 ):
     tables = {} if latitude is None else {"location": {"latitude": latitude, "longitude": 0}}
@@ -30,7 +30,7 @@ def test_outages_and_curtailment_leave_every_outlook_finite_and_in_scale(
         reading = {
             key: kw for key, kw in {"load_kw": load_kw, "renewable_kw": renewable_kw}.items() if kw == kw
         }
-        outlook = look(site, forecaster, hour(now), 48, curtailed, **reading)
-        assert (np.abs(outlook.load_kw) <= 30).all()
-        assert ((outlook.renewable_kw >= 0) & (outlook.renewable_kw <= 150)).all()
-        assert all(((sigma >= 0) & (sigma < 300)).all() for sigma in vars(outlook.spread).values())
+        forecast = look(site, forecaster, hour(now), 48, curtailed, **reading)
+        assert (np.abs(forecast.load_kw) <= 30).all()
+        assert ((forecast.renewable_kw >= 0) & (forecast.renewable_kw <= 150)).all()
+        assert all(((sigma >= 0) & (sigma < 300)).all() for sigma in vars(forecast.sigmas).values())

@@ -34,7 +34,7 @@ def test_a_short_history_is_scored_against_yesterday_alone(tmp_path):
     assert "yesterday  1 kW" in run.stdout and "needs 8 days" in run.stdout and "--timezone" in run.stdout
 
 
-def test_one_day_is_refused_with_the_file_and_the_mend(tmp_path):
+def test_one_day_is_refused_with_the_file_and_the_fix(tmp_path):
     rising(1).rename("kW").to_csv(tmp_path / "load.csv", index_label="time")
     run = coopgrid("forecast", tmp_path / "load.csv")
     assert run.returncode == 2 and "load.csv: " in run.stderr and "at least two days" in run.stderr

@@ -29,7 +29,7 @@ def with_weather(folder, **foretold_kw):
     keys = {{"sun": "pv_kw", "wind": "wind_kw"}[name]: name for name in foretold_kw}
     site = house(folder, tables={"location": CAPE_TOWN, "signal": sources}, load_kw=1, **keys)
     for name, values in foretold_kw.items():
-        site.signals.update(name, pd.Series(values, site.grid.window(hour(0), len(values)), dtype=float))
+        site.signals.update(name, pd.Series(values, site.time_grid.window(hour(0), len(values)), dtype=float))
     return site
 
 
@@ -44,8 +44,8 @@ def test_the_clear_sky_agrees_with_pvlib(place):
 
 def test_one_morning_reading_and_a_location_give_the_whole_day(tmp_path):
     site, output_kw = house(tmp_path, tables={"location": CAPE_TOWN}), sunshine(2)
-    outlook = look(site, make_forecaster(site, "learned"), hour(8), renewable_kw=output_kw[8])
-    np.testing.assert_allclose(outlook.renewable_kw[0], output_kw[8:32], atol=0.7)
+    forecast = look(site, make_forecaster(site, "learned"), hour(8), renewable_kw=output_kw[8])
+    np.testing.assert_allclose(forecast.renewable_kw[0], output_kw[8:32], atol=0.7)
 
 
 def test_sun_and_steady_wind_are_told_apart_in_their_sum(tmp_path):
@@ -57,9 +57,9 @@ def test_sun_and_steady_wind_are_told_apart_in_their_sum(tmp_path):
 
 def test_weather_is_used_as_it_stands_until_the_site_has_produced(tmp_path):
     site = with_weather(tmp_path, sun=sunshine(1))
-    outlook = look(site, make_forecaster(site, "learned"), hour(0))
-    np.testing.assert_allclose(outlook.renewable_kw[0], sunshine(1))
-    assert outlook.spread.renewable_kw[0, 10] > 1 and not outlook.estimated.any()
+    forecast = look(site, make_forecaster(site, "learned"), hour(0))
+    np.testing.assert_allclose(forecast.renewable_kw[0], sunshine(1))
+    assert forecast.sigmas.renewable_kw[0, 10] > 1 and not forecast.estimated.any()
 
 
 def test_weather_is_corrected_for_size_and_shade_by_what_the_site_produced(tmp_path):
@@ -78,9 +78,9 @@ def test_weather_that_never_came_or_ran_out_is_not_taken_for_darkness(tmp_path, 
     site = with_weather(tmp_path, sun=sunshine(5)[: 24 * foretold_days])
     forecaster = make_forecaster(site, "learned")
     teach(forecaster, 0, renewable_kw=sunshine(4))
-    outlook = look(site, forecaster, hour(96))
-    np.testing.assert_allclose(outlook.renewable_kw[0], sunshine(5)[96:], atol=0.2)
-    assert outlook.estimated.all() == bool(foretold_days)
+    forecast = look(site, forecaster, hour(96))
+    np.testing.assert_allclose(forecast.renewable_kw[0], sunshine(5)[96:], atol=0.2)
+    assert forecast.estimated.all() == bool(foretold_days)
 
 
 @pytest.mark.parametrize("method", ["learned", "persistence"])
@@ -89,8 +89,8 @@ def test_curtailed_samples_do_not_lower_the_forecast(tmp_path, method):
     output_kw = np.where(np.arange(144) >= 96, np.minimum(available_kw, 2), available_kw)
     forecaster = make_forecaster(site, method)
     teach(forecaster, 0, renewable_kw=output_kw[:130], curtailed=(output_kw < available_kw)[:130])
-    outlook = look(site, forecaster, hour(130), curtailed=True, renewable_kw=2.0)
-    np.testing.assert_allclose(outlook.renewable_kw[0], np.roll(sunshine(1), -10), atol=0.1)
+    forecast = look(site, forecaster, hour(130), curtailed=True, renewable_kw=2.0)
+    np.testing.assert_allclose(forecast.renewable_kw[0], np.roll(sunshine(1), -10), atol=0.1)
 
 
 @pytest.mark.parametrize("method", ["learned", "persistence"])
@@ -101,4 +101,4 @@ def test_ten_kilowatts_curtailed_to_two_stay_curtailed(tmp_path, method, yesterd
     site = house(tmp_path, columns, hour(-len(yesterday_kw)), load_kw=2, pv_kw="pv", max_export_kw=0)
     for decision, outcome in closed_loop(site, hour(0), 8, method):
         assert outcome.renewable_kw[0, 0] == pytest.approx(2, abs=0.01)
-        assert yesterday_kw or decision.outlook.renewable_kw[0, 0] == pytest.approx(10, rel=0.05)
+        assert yesterday_kw or decision.forecast.renewable_kw[0, 0] == pytest.approx(10, rel=0.05)

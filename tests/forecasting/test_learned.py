@@ -8,7 +8,7 @@ import pytest
 
 from forecasting.forecasters import make_forecaster
 from gridmodel import Telemetry
-from gridmodel.mpc import Outlook, Snapshot
+from gridmodel.mpc import Forecast, Snapshot
 from gridmodel.settings.sources import MqttSource
 from simulator.plant import Plant
 from tests.forecasting.listening import hour, house, look, teach
@@ -34,23 +34,23 @@ def test_after_the_clock_steps_back_what_was_learnt_later_is_not_seen(tmp_path):
     np.testing.assert_array_equal(look(site, stepped, hour(96)).load_kw, look(site, fresh, hour(96)).load_kw)
 
 
-def test_the_spread_of_a_reading_is_how_far_slots_have_strayed_from_theirs(tmp_path):
+def test_the_uncertainty_of_a_reading_is_how_far_slots_have_strayed_from_theirs(tmp_path):
     site = house(tmp_path)
     forecaster = make_forecaster(site, "learned")
     for k in range(6):
         look(site, forecaster, hour(k), load_kw=5.0)
         teach(forecaster, k, [5 + 2 * (-1) ** k])
-    assert look(site, forecaster, hour(6), load_kw=5.0).spread.load_kw[0, 0] == pytest.approx(2)
+    assert look(site, forecaster, hour(6), load_kw=5.0).sigmas.load_kw[0, 0] == pytest.approx(2)
 
 
-def test_the_spread_covers_the_errors_on_feeder34_without_being_far_wider(feeder34):
-    truth = Outlook.recorded(feeder34, feeder34.grid.window(feeder34.start, 7 * 48))
+def test_the_uncertainty_covers_the_errors_on_feeder34_without_being_far_wider(feeder34):
+    truth = Forecast.recorded(feeder34, feeder34.time_grid.window(feeder34.start, 7 * 48))
     forecaster, errors, sigmas = make_forecaster(feeder34, "learned"), [], []
     for k in range(0, 6 * 48, 5):
         due = truth.part(slice(k, k + 48))
-        outlook = forecaster.outlook(Snapshot(due.slots[0]), due.slots)
-        errors.append([getattr(outlook, name) - getattr(due, name) for name in vars(outlook.spread)])
-        sigmas.append(list(vars(outlook.spread).values()))
+        forecast = forecaster.forecast(Snapshot(due.slots[0]), due.slots)
+        errors.append([getattr(forecast, name) - getattr(due, name) for name in vars(forecast.sigmas)])
+        sigmas.append(list(vars(forecast.sigmas).values()))
     for leads in (slice(0, 1), slice(24, 48)):
         variances = [np.square(values)[..., leads].mean(axis=(0, 2, 3)) for values in (errors, sigmas)]
         shares = np.sqrt(variances[0] / variances[1])
@@ -80,7 +80,7 @@ def test_shapes_are_scaled_by_a_credible_substation_reading(feeder34, live, scal
         shapes = []
         for forecaster in (metered, unmetered):
             forecaster.learn(outcome.means())
-            shapes.append(forecaster.outlook(seen, site.grid.window(plant.time, 8)).shapes)
+            shapes.append(forecaster.forecast(seen, site.time_grid.window(plant.time, 8)).shapes)
     np.testing.assert_allclose(shapes[0] / shapes[1], expected, rtol=0.005)
 
 
@@ -98,6 +98,6 @@ def test_memory_stays_flat_as_the_months_go_by(tmp_path):
 def test_habits_keep_their_local_hour_across_a_clock_change(tmp_path, day):
     site = house(tmp_path, tables={"timezone": "Europe/Berlin"})
     forecaster = make_forecaster(site, "learned")
-    load_kw = EVENINGS[site.grid.window(hour(0), 24 * day + 48).tz_convert(site.zone).hour]
+    load_kw = EVENINGS[site.time_grid.window(hour(0), 24 * day + 48).tz_convert(site.zone).hour]
     teach(forecaster, 0, load_kw[: 24 * day])
     np.testing.assert_allclose(look(site, forecaster, hour(24 * day), 48).load_kw[0], load_kw[-48:], atol=0.2)

@@ -11,7 +11,7 @@ from gridmodel import load_site
 def test_a_file_with_every_key_of_format_1_keeps_its_meaning():
     site = load_site(Path(__file__).parent / "format1" / "site.toml")
     assert site.start == datetime(2026, 2, 1, 23, tzinfo=UTC)
-    slots = site.grid.window(site.start, site.control.horizon_slots)
+    slots = site.time_grid.window(site.start, site.control.horizon_slots)
     bought, sold, _ = site.prices(slots)
     assert bought == pytest.approx([(0.1 + 0.1) * 1.2, 0.5 * 1.2, (0.3 + 0.1) * 1.2])
     assert sold == pytest.approx([0.07, 0.02, 0.07])

@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gridmodel import Telemetry, load_site
-from gridmodel.plausibility import Credibility
+from gridmodel.plausibility import PlausibilityCheck
 from tests.sites import START, battery, write_site
 
 FIELDS = ["soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu"]
@@ -16,12 +16,14 @@ FIELDS = ["soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu
 def house(tmp_path_factory):
     """A load of about 1 kW, 4 kW of solar power and a 5 kW battery."""
     microgrid = {"name": "house", "load_kw": 1, "pv_kw": 4, "battery": battery()}
-    return Credibility(load_site(write_site(tmp_path_factory.mktemp("site"), microgrid=[microgrid])), "house")
+    return PlausibilityCheck(
+        load_site(write_site(tmp_path_factory.mktemp("site"), microgrid=[microgrid])), "house"
+    )
 
 
-def judged(credibility, seconds=0, **changes):
+def validated(plausibility, seconds=0, **changes):
     values = {"soc": 0.55, "load_kw": 2, "renewable_kw": 1, "battery_kw": 3} | changes
-    return credibility.judge(Telemetry(time=START + timedelta(seconds=seconds), **values), START, 90)
+    return plausibility.validate(Telemetry(time=START + timedelta(seconds=seconds), **values), START, 90)
 
 
 @pytest.mark.parametrize(
@@ -37,14 +39,14 @@ def judged(credibility, seconds=0, **changes):
         {"load_kw": 0, "renewable_kw": 0, "battery_kw": 0.05, "grid_kw": -0.05},
     ],
 )
-def test_an_honest_device_is_believed(house, honest):
-    judgement = judged(house, **honest)
-    assert judgement.problems == ()
-    assert judgement.reading.soc == 0.55
+def test_an_honest_device_is_valid(house, honest):
+    validation = validated(house, **honest)
+    assert validation.problems == ()
+    assert validation.reading.soc == 0.55
 
 
 def test_noise_past_a_physical_bound_is_cut_off(house):
-    reading = judged(house, soc=1.004, renewable_kw=-0.02).reading
+    reading = validated(house, soc=1.004, renewable_kw=-0.02).reading
     assert (reading.soc, reading.renewable_kw) == (1, 0)
 
 
@@ -63,10 +65,10 @@ def test_noise_past_a_physical_bound_is_cut_off(house):
         ({"seconds": 3600}, "3600 s ahead"),
     ],
 )
-def test_a_device_that_may_take_commands_wrongly_is_not_believed_at_all(house, fault, cause):
-    judgement = judged(house, **fault)
-    assert judgement.reading is None
-    assert cause in judgement.problems[0].text
+def test_a_device_that_may_take_commands_wrongly_is_not_valid_at_all(house, fault, cause):
+    validation = validated(house, **fault)
+    assert validation.reading is None
+    assert cause in validation.problems[0].text
 
 
 @pytest.mark.parametrize(
@@ -83,15 +85,15 @@ def test_a_device_that_may_take_commands_wrongly_is_not_believed_at_all(house, f
     ],
 )
 def test_one_wrong_value_is_dropped_and_its_cause_named(house, fault, field, cause):
-    judgement = judged(house, **fault)
-    assert (getattr(judgement.reading, field), judgement.reading.battery_kw) == (None, 3)
-    assert [cause in problem.text for problem in judgement.problems] == [True]
+    validation = validated(house, **fault)
+    assert (getattr(validation.reading, field), validation.reading.battery_kw) == (None, 3)
+    assert [cause in problem.text for problem in validation.problems] == [True]
 
 
 def test_an_imbalance_with_no_single_cause_is_told_and_the_reading_kept(house):
-    judgement = judged(house, grid_kw=9)
-    assert judgement.reading.battery_kw == 3
-    assert "off by 5 kW" in judgement.problems[0].text
+    validation = validated(house, grid_kw=9)
+    assert validation.reading.battery_kw == 3
+    assert "off by 5 kW" in validation.problems[0].text
 
 
 def test_the_balance_counts_a_links_loss_at_its_receiving_end(feeder34):
@@ -99,17 +101,17 @@ def test_the_balance_counts_a_links_loss_at_its_receiving_end(feeder34):
     reading = Telemetry(
         time=START, load_kw=90, renewable_kw=0, battery_kw=0, grid_kw=0, links={"mg1-mg2": 100, "mg2-mg3": 0}
     )
-    assert Credibility(feeder34, "mg2").imbalance_kw(reading) == pytest.approx(0.014, abs=1e-3)
+    assert PlausibilityCheck(feeder34, "mg2").imbalance_kw(reading) == pytest.approx(0.014, abs=1e-3)
 
 
 def test_a_device_that_leaves_its_links_out_is_not_held_to_the_balance(feeder34):
-    assert judged(Credibility(feeder34, "mg2"), battery_kw=30, grid_kw=-29).problems == ()
+    assert validated(PlausibilityCheck(feeder34, "mg2"), battery_kw=30, grid_kw=-29).problems == ()
 
 
 @settings(suppress_health_check=[HealthCheck.too_slow])
 @given(st.fixed_dictionaries(dict.fromkeys(FIELDS, st.none() | st.floats() | st.floats(-9, 9))))
-def test_whatever_is_believed_is_physical_and_was_told(house, values):
-    reading = judged(house, **values).reading
+def test_whatever_is_valid_is_physical_and_was_told(house, values):
+    reading = validated(house, **values).reading
     for field in FIELDS if reading else ():
         if (value := getattr(reading, field)) is not None:
             assert math.isfinite(value)

@@ -10,7 +10,7 @@ from tests.sites import START, write_site
 
 def prices(folder, tariff, start=START, count=24, columns=None, **tables):
     site = load_site(write_site(folder, columns, tariff=tariff, **tables))
-    return [list(values) for values in site.prices(site.grid.window(start, count))]
+    return [list(values) for values in site.prices(site.time_grid.window(start, count))]
 
 
 def test_fees_and_tax_come_on_top_of_the_spot_price(tmp_path):

@@ -23,7 +23,7 @@ def priced(folder, published_at, **tables):
 )
 def test_tomorrow_is_estimated_and_marked_until_its_local_hour(tmp_path, published_at, hours, known, last):
     site = priced(tmp_path, published_at)
-    slots = site.grid.window(MIDNIGHT, 71)
+    slots = site.time_grid.window(MIDNIGHT, 71)
     bought, _, estimated = site.prices(slots, known_at=MIDNIGHT + timedelta(hours=hours))
     assert estimated.tolist() == [False] * known + [True] * (71 - known)
     assert bought[-1] == pytest.approx(last)

@@ -1,4 +1,4 @@
-"""Each fault of a site gets one message, with its file, place, cause and mend."""
+"""Each fault of a site gets one message, with its file, place, cause and fix."""
 
 import os
 import re
@@ -90,7 +90,7 @@ def contents(site):
 def test_a_site_holds_what_its_files_say(load):
     site = load()
     assert site.start == datetime(2026, 1, 4, 23, tzinfo=UTC)
-    assert site.signals.known("price", site.grid.window(site.start, 4)).tolist() == [0.1, 0.2, 0.3, 0.4]
+    assert site.signals.known("price", site.time_grid.window(site.start, 4)).tolist() == [0.1, 0.2, 0.3, 0.4]
     feeder = site.feeder
     assert (feeder.buses, feeder.parent.tolist()) == (("1", "2", "18"), [-1, 0, 1])
     assert (feeder.r_ohm.tolist(), feeder.max_amps.tolist()) == ([0, 0.01, 0.03], [np.inf, 200, np.inf])
@@ -160,7 +160,7 @@ def test_a_signal_table_outranks_the_series_and_converts_its_unit(load, tmp_path
 
 def test_prices_may_end_before_the_other_columns(load):
     site = load("series.csv", "0.4", "")
-    assert site.prices(site.grid.window(site.start, 4))[2].tolist() == [False, False, False, True]
+    assert site.prices(site.time_grid.window(site.start, 4))[2].tolist() == [False, False, False, True]
 
 
 SITE_FAULTS = [

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 from gridmodel import Telemetry
-from gridmodel.mpc import Outlook, Snapshot, State, Step
+from gridmodel.mpc import Forecast, Snapshot, State, Step
 from simulator.check import PlantModel
 from tests.simulator.small_sites import house, laterals, on_feeder, pair
 from tests.sites import START, battery
 
 
 def judge(site, state=None, hours=1.0, **powers):
-    outlook = replace(Outlook.recorded(site, site.grid.window(START, 1)), hours=np.array([hours]))
-    step = replace(Step.rest(site), **{key: np.array(kw, dtype=float) for key, kw in powers.items()})
-    return PlantModel(site).check(state or State.initial(site), outlook, step)
+    forecast = replace(Forecast.recorded(site, site.time_grid.window(START, 1)), hours=np.array([hours]))
+    step = replace(Step.idle(site), **{key: np.array(kw, dtype=float) for key, kw in powers.items()})
+    return PlantModel(site).check(state or State.initial(site), forecast, step)
 
 
 def test_a_safe_step_comes_with_what_it_leads_to(tmp_path):
@@ -40,10 +40,12 @@ def test_a_step_past_the_equipment_is_rejected_with_the_cause(tmp_path, powers, 
     assert judge(pair(tmp_path), hours=0.1, **powers).reasons == (reason,)
 
 
-def test_nothing_passes_on_an_outlook_that_is_not_finite(tmp_path):
+def test_nothing_passes_on_an_forecast_that_is_not_finite(tmp_path):
     site = laterals(tmp_path, 10, 10)
-    outlook = replace(Outlook.recorded(site, site.grid.window(START, 1)), load_kw=np.array([[np.nan], [1]]))
-    verdict = PlantModel(site).check(State.initial(site), outlook, Step.rest(site))
+    forecast = replace(
+        Forecast.recorded(site, site.time_grid.window(START, 1)), load_kw=np.array([[np.nan], [1]])
+    )
+    verdict = PlantModel(site).check(State.initial(site), forecast, Step.idle(site))
     assert verdict.reasons[0] == "load_kw is not finite"
 
 
@@ -149,7 +151,7 @@ class TestALimitThatRestBreaks:
         assert judge(site, curtail_kw=[0, 10]).safe  # though the sagging voltage sinks further
         assert not judge(site, curtail_kw=[0, 15]).safe
 
-    def test_with_no_solution_at_rest_only_steps_that_unload_the_feeder_pass(self, tmp_path):
+    def test_with_no_solution_when_idle_only_steps_that_unload_the_feeder_pass(self, tmp_path):
         site = laterals(tmp_path, 300, 10)
         assert judge(site).safe
         assert judge(site, battery_kw=[-5, 0]).safe

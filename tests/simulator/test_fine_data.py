@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gridmodel import load_site
-from gridmodel.mpc import Outlook
+from gridmodel.mpc import Forecast
 from simulator import violations as prevention
 from simulator.outcome import Outcome
 from simulator.plant import Plant
@@ -24,7 +24,7 @@ def test_the_plant_follows_each_row_and_forecasters_see_slot_means(tmp_path):
         readings.append(plant.telemetry()["house"].load_kw)
         plant.advance(plant.time + plant.step)
     assert (plant.step, readings) == (20 * MINUTE, [3, 0, 0, 1, 1, 4])
-    assert Outlook.recorded(site, site.grid.window(START, 2)).load_kw[0] == pytest.approx([1, 2])
+    assert Forecast.recorded(site, site.time_grid.window(START, 2)).load_kw[0] == pytest.approx([1, 2])
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def linked(folder, minutes, loads):
     return on_feeder(folder, branches, microgrids, link=[LINK], series={"file": "series.csv"})
 
 
-def test_a_long_overload_is_judged_with_few_searches(tmp_path, monkeypatch):
+def test_a_long_overload_is_validated_with_few_searches(tmp_path, monkeypatch):
     searches, search = [], prevention.Hindsight._search
     monkeypatch.setattr(prevention.Hindsight, "_search", lambda *given: searches.append(1) or search(*given))
     site = linked(tmp_path, 1, [90, 60, 91, 59] * 15)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gridmodel import Telemetry, load_site
-from gridmodel.mpc import Outlook, Snapshot, State
+from gridmodel.mpc import Forecast, Snapshot, State
 from simulator.check import PlantModel
 from simulator.gate import Bands, Command, Gate
 from tests.sites import START, battery, write_site
@@ -29,10 +29,10 @@ def site(tmp_path):
 def cleared(site, battery_kw=0.0, limit_kw=np.inf, band=None, made_kw=20.0, soc=0.5, **marks):
     """For a minute, with 10 kW of load and, as far as is known, 20 kW of sun."""
     seen = Snapshot(START, {"farm": Telemetry(time=START, soc=soc, renewable_kw=made_kw)}, **marks)
-    outlook = replace(Outlook.recorded(site, site.grid.window(START, 1)), hours=np.array([1 / 60]))
+    forecast = replace(Forecast.recorded(site, site.time_grid.window(START, 1)), hours=np.array([1 / 60]))
     bands = band and Bands(np.array([True]), *np.array(band, dtype=float).reshape(2, 2, 1))
     command = Command(np.array([battery_kw], dtype=float), np.array([limit_kw]), np.zeros(0), bands)
-    return Gate(site, PlantModel(site)).check(seen, State.measured(site, seen), outlook, command)
+    return Gate(site, PlantModel(site)).check(seen, State.measured(site, seen), forecast, command)
 
 
 CURTAILED = {"curtailed": frozenset({"farm"})}

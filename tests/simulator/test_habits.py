@@ -161,7 +161,7 @@ def test_an_island_leaves_the_feeder_and_its_links(tmp_path):
     outcome = plant.advance(START + HOUR)
     assert outcome.flows.grid_kw[:, 0].tolist() == [0, 10]
     assert not outcome.violations
-    assert not outcome.broken_at_rest
+    assert not outcome.broken_when_idle
 
 
 @pytest.mark.parametrize("released", [False, True])

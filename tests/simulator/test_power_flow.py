@@ -31,9 +31,9 @@ def test_published_feeders_give_pandapowers_figures(name):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_day_at_rest_costs_the_reference_idle_objective(name):
+def test_a_day_when_idle_costs_the_reference_idle_objective(name):
     site = load_site(case_path(name))
-    outcome = Plant(site, site.start).advance(site.start + site.control.horizon_slots * site.grid.length)
+    outcome = Plant(site, site.start).advance(site.start + site.control.horizon_slots * site.time_grid.length)
     assert outcome.costs.total == pytest.approx(EXPECTED[name]["idle"], abs=0.001)
     assert outcome.idle_costs.total == outcome.costs.total
 

@@ -5,7 +5,7 @@ import pytest
 
 from controller.planners import make_planner
 from gridmodel import load_site
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from simulator.check import PlantModel
 from simulator.plant import Plant
 from tests.simulator.small_sites import LINK, lease, on_feeder
@@ -15,17 +15,17 @@ from tests.sites import START, battery, case_path
 @pytest.mark.parametrize("name", ["feeder34", "overvoltage"])
 def test_a_plan_played_on_the_plant_costs_what_it_says(name):
     site = load_site(case_path(name))
-    outlook = Outlook.recorded(site, site.grid.window(site.start, site.control.horizon_slots))
-    plan, plant, cost = make_planner(site).plan(State.initial(site), outlook), Plant(site, site.start), 0.0
-    for slot in range(len(outlook.slots)):
+    forecast = Forecast.recorded(site, site.time_grid.window(site.start, site.control.horizon_slots))
+    plan, plant, cost = make_planner(site).plan(State.initial(site), forecast), Plant(site, site.start), 0.0
+    for slot in range(len(forecast.slots)):
         step = plan.step(slot)
-        limits_kw = np.maximum(outlook.renewable_kw[:, slot] - step.curtail_kw, 0)
+        limits_kw = np.maximum(forecast.renewable_kw[:, slot] - step.curtail_kw, 0)
         for microgrid, n in site.index.items():
             links = {link.name: step.sent_kw[site.links.index(link)] for link in site.links_of(microgrid)}
             plant.apply(
                 microgrid, lease(step.battery_kw[n], plant.time, links=links, renewable_limit_kw=limits_kw[n])
             )
-        outcome = plant.advance(plant.time + site.grid.length)
+        outcome = plant.advance(plant.time + site.time_grid.length)
         assert not outcome.violations
         cost += outcome.costs.total
     assert cost == pytest.approx(plan.objective, abs=1e-3)
@@ -70,9 +70,9 @@ def test_plans_whose_limits_gave_way_can_be_dispatched(tmp_path):
     relaxed, rejected = 0, {}
     for seed in range(20):
         site = strained_site(tmp_path / str(seed), np.random.default_rng(seed))
-        state, outlook = State.initial(site), Outlook.recorded(site, site.grid.window(START, 4))
-        plan = make_planner(site).plan(state, outlook)
-        verdict = PlantModel(site).check(state, outlook, plan.step())
+        state, forecast = State.initial(site), Forecast.recorded(site, site.time_grid.window(START, 4))
+        plan = make_planner(site).plan(state, forecast)
+        verdict = PlantModel(site).check(state, forecast, plan.step())
         relaxed += bool(verdict.tolerated)
         if not verdict.safe:
             rejected[seed] = verdict.reasons

@@ -12,7 +12,7 @@ from controller.cli.options import STUDY, AsJson, SiteFile, Start, parse_time
 app = typer.Typer()
 
 
-class Forecast(StrEnum):
+class ForecastMethod(StrEnum):
     PERFECT = "perfect"
     NOISY = "noisy"
     LEARNED = "learned"
@@ -27,7 +27,9 @@ def backtest(
     window_hours: Annotated[
         float | None, typer.Option(metavar="W", help="How far each plan looks. Default: horizon_hours.")
     ] = None,
-    forecast: Annotated[Forecast | None, typer.Option(help="Default: the site file's, or noisy.")] = None,
+    forecast: Annotated[
+        ForecastMethod | None, typer.Option(help="Default: the site file's, or noisy.")
+    ] = None,
     out: Out = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,

@@ -39,7 +39,8 @@ def check(
         parts = ", ".join(f"{name} {count:,}" for name, count in counts.items())
         print(f"{site_file}: site {site.name} is valid: {parts}.")
         print(
-            f"Plans cover {site.control.horizon_slots} slots of {site.grid.minutes} minutes, in {site.zone}."
+            f"Plans cover {site.control.horizon_slots} slots of {site.time_grid.minutes} minutes, "
+            f"in {site.zone}."
         )
         _print_list("Signals", [f"{name}: {text}" for name, text in signals.items()], SHOWN_LINES)
         _print_list("Assumed", assumed, SHOWN_LINES)

@@ -49,7 +49,7 @@ def demo(
     if keep_running and (slots or distributed):
         raise InputError("--keep-running goes with neither --slots nor --distributed; leave one out")
     site = load_site(path or example_site("feeder34"))
-    count = slots or 86400 // site.grid.seconds
+    count = slots or 86400 // site.time_grid.seconds
     end = None if keep_running else count
     token = own_token or secrets.token_urlsafe(16)
     console = Console(stderr=as_json, markup=False, highlight=False, emoji=False, soft_wrap=True)

@@ -57,7 +57,7 @@ def plant(
     logs.configure()
     fetch_web_signals(site)
     now = datetime.now(UTC)
-    simulated = Plant(site, now if speed is None else site.grid.floor(first or now), script, real or ())
+    simulated = Plant(site, now if speed is None else site.time_grid.floor(first or now), script, real or ())
     summary = asyncio.run(
         serve_until_stopped(
             simulated,

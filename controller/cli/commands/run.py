@@ -40,7 +40,7 @@ def run(
     logs.configure()
 
     async def control() -> None:
-        async with wired(site, endpoint, folder, shadow, follow_clock, simulated) as wiring:
-            await run_until_stopped(Daemon(site, wiring), http, token, lambda: load_site(path))
+        async with wired(site, endpoint, folder, shadow, follow_clock, simulated) as dependencies:
+            await run_until_stopped(Daemon(site, dependencies), http, token, lambda: load_site(path))
 
     asyncio.run(control())

@@ -14,7 +14,7 @@ SHOWN_ROWS = 5  # from each end
 @app.command(rich_help_panel=DATA)
 @reads_data_file
 def series(data: DataFile, as_json: AsJson = False) -> None:
-    """Show how a data file is read: power in kW, prices for each kWh, and what was assumed."""
+    """Show how a data file is read: power in kW, prices per kWh, and what was assumed."""
     if not as_json:
         _print_summary(data)
         return

@@ -16,7 +16,7 @@ from controller.control.estimation.feeder_model import FeederModel, Linearised
 from controller.control.estimation.least_squares import GATE, SENSOR_PU, Prior, outlier, posterior
 from controller.control.estimation.silent_microgrids import with_unheard
 from gridmodel.arrays import Flags, Floats, Ints
-from gridmodel.mpc import Outlook, Snapshot
+from gridmodel.mpc import Forecast, Snapshot
 from gridmodel.site import Site
 
 SUBSTATION_PU = 0.005  # how far a substation usually strays from the site file
@@ -25,7 +25,7 @@ ROUNDING_PU = 1e-6
 MIN_SCALE = 0.01  # of the spread: the planner puts the present slot first only while that has a margin
 # The largest change of the feeder's loads, as a fraction of the forecast, that two sensors can bring about:
 MAX_USUAL = 0.2  # where loads or the substation's voltage would explain them equally
-MAX_STAND_IN = 0.5  # to stand in for the substation's voltage, which an outlook cannot state
+MAX_STAND_IN = 0.5  # to stand in for the substation's voltage, which a forecast cannot state
 MAX_PROVEN = 2.0  # where only loads explain them
 
 
@@ -33,7 +33,7 @@ MAX_PROVEN = 2.0  # where only loads explain them
 class Estimate:
     """Both mappings go from a microgrid's name to a sentence for the operator."""
 
-    outlook: Outlook
+    forecast: Forecast
     left_out: Mapping[str, str] = field(default_factory=dict)  # its voltage is not to be used at all
     disputed: Mapping[str, str] = field(default_factory=dict)  # outvoted, but it may be right: it can tighten
     substation_pu: float | None = None  # estimated from two or more sensors
@@ -79,7 +79,7 @@ class _Sensors:
 
 
 class StateEstimator:
-    """A pure function of the site, an outlook and a snapshot. It costs one power flow."""
+    """A pure function of the site, a forecast and a snapshot. It costs one power flow."""
 
     def __init__(self, site: Site) -> None:
         self._site, normal, count = site, NormalDist(), len(site.microgrids)
@@ -87,7 +87,7 @@ class StateEstimator:
         # How far noise alone puts a pair of sensors. Among many, the outermost pair is further out.
         self._chance_pu = SENSOR_PU * (1 + normal.inv_cdf(max((count - 1) / (count + 1), 0.5)))
 
-    def estimate(self, outlook: Outlook, seen: Snapshot) -> Estimate:
+    def estimate(self, forecast: Forecast, seen: Snapshot) -> Estimate:
         """Correct the first slot of a forecast. One that is already corrected would count twice."""
         site = self._site
         measured = {
@@ -95,8 +95,8 @@ class StateEstimator:
             for name, reading in sorted(seen.readings.items())
             if site.feeder and reading.voltage_pu and math.isfinite(reading.voltage_pu)
         }
-        if not (site.feeder and measured and (model := self._model.around(outlook, seen))):
-            return Estimate(outlook)
+        if not (site.feeder and measured and (model := self._model.around(forecast, seen))):
+            return Estimate(forecast)
         names = np.array(list(measured))
         buses = site.bus_of[[site.index[name] for name in measured]]
         if len(seen.readings) < len(site.index):
@@ -105,13 +105,13 @@ class StateEstimator:
                 np.array([*measured.values()]),
             )
             told = with_unheard(
-                site, self._model.tree, outlook, unheard, buses, read_pu, model.voltage_pu[buses]
+                site, self._model.tree, forecast, unheard, buses, read_pu, model.voltage_pu[buses]
             )
-            if told is not outlook and (corrected_model := self._model.around(told, seen)):
-                outlook, model = told, corrected_model
-        shapes = outlook.shapes[:, 0]
+            if told is not forecast and (corrected_model := self._model.around(told, seen)):
+                forecast, model = told, corrected_model
+        shapes = forecast.shapes[:, 0]
         prior = Prior.of(
-            shapes, outlook.spread.shapes[:, 0] if outlook.spread else 0 * shapes, self._model.heavier
+            shapes, forecast.sigmas.shapes[:, 0] if forecast.sigmas else 0 * shapes, self._model.heavier
         )
         residual_pu, slope = (
             np.array(list(measured.values())) - model.voltage_pu[buses],
@@ -130,21 +130,21 @@ class StateEstimator:
         used = sensors.credible()
         left_out = sentences(~used, "no other sensor bears it out, so its voltage is left out")
         if not used.any():
-            return Estimate(outlook, left_out)
+            return Estimate(forecast, left_out)
         sensors_used = sensors if used.all() else sensors.only(used)
         corrected = shapes + self._tightening(model, prior, sensors_used) * prior.direction
         corrected = np.where(corrected * shapes < 0, 0.0, corrected)
-        outlook = replace(outlook, shapes=np.column_stack([corrected, outlook.shapes[:, 1:]]), sensed=True)
+        forecast = replace(forecast, shapes=np.column_stack([corrected, forecast.shapes[:, 1:]]), sensed=True)
 
         agreeing = used.copy()
         while (worst := outlier(prior, slope[agreeing], residual_pu[agreeing])) is not None:
             agreeing[np.flatnonzero(agreeing)[worst]] = False
         disputed = sentences(used & ~agreeing, "the other sensors disagree with it")
-        outlook, offset_pu = self._with_spread(
-            outlook, corrected - shapes, model, prior, sensors.only(agreeing)
+        forecast, offset_pu = self._with_sigmas(
+            forecast, corrected - shapes, model, prior, sensors.only(agreeing)
         )
         substation_pu = site.feeder.settings.substation_pu + offset_pu if agreeing.sum() > 1 else None
-        return Estimate(outlook, left_out, disputed, substation_pu)
+        return Estimate(forecast, left_out, disputed, substation_pu)
 
     def _tightening(self, model: Linearised, prior: Prior, sensors: _Sensors) -> float:
         """The fraction by which to raise the feeder's loads, or to lower them if it is negative.
@@ -185,19 +185,19 @@ class StateEstimator:
         stand_in = np.minimum(np.minimum.outer(shown_pu, shown_pu) * max(-loads_per_pu, 0.0), MAX_STAND_IN)
         return float(max((loads * by_loads).max(), (stand_in * by_both).max()))
 
-    def _with_spread(
-        self, outlook: Outlook, change: Floats, model: Linearised, prior: Prior, sensors: _Sensors
-    ) -> tuple[Outlook, float]:
-        """The outlook with the first slot's spread as the sensors leave it, and the substation's offset."""
+    def _with_sigmas(
+        self, forecast: Forecast, change: Floats, model: Linearised, prior: Prior, sensors: _Sensors
+    ) -> tuple[Forecast, float]:
+        """The forecast with the first slot's spread as the sensors leave it, and the substation's offset."""
         room = -(model.excess + model.slope[:, :-1] @ change)
         places = _nearest(model, room, prior)
         slope = model.slope[places]
         targets = np.vstack([slope, np.eye(1, slope.shape[1], slope.shape[1] - 1)])
         mean, tail = posterior(prior, sensors.slope, sensors.residual_pu, targets, self._site.forecast.risk)
-        offset_pu, spread = float(mean[-1]), outlook.spread
-        if not (spread and self._margin_sigmas > 0):
-            return outlook, offset_pu
-        stated = np.linalg.norm(slope[:, :-1] * spread.shapes[:, 0], axis=1)
+        offset_pu, sigmas = float(mean[-1]), forecast.sigmas
+        if not (sigmas and self._margin_sigmas > 0):
+            return forecast, offset_pu
+        stated = np.linalg.norm(slope[:, :-1] * sigmas.shapes[:, 0], axis=1)
         sigma = np.clip(tail[:-1] / self._margin_sigmas, 0.0, stated) if len(sensors.slope) > 1 else stated
         wanted = sigma + (mean[:-1] - slope[:, :-1] @ change) / self._margin_sigmas
         if len(sensors.slope) < 2:
@@ -205,16 +205,16 @@ class StateEstimator:
         free = room[places] - model.reach[places]
         matters = self._margin_sigmas * np.maximum(wanted, stated) > free
         if not matters.any():
-            return outlook, offset_pu
+            return forecast, offset_pu
         pattern, least = (
-            (spread.shapes[:, 0], MIN_SCALE) if (stated[matters] > 0).all() else (prior.sigma, 0.0)
+            (sigmas.shapes[:, 0], MIN_SCALE) if (stated[matters] > 0).all() else (prior.sigma, 0.0)
         )
         unit = np.maximum(np.linalg.norm(slope[:, :-1] * pattern, axis=1), 1e-12)
         # A margin is kept from both voltage limits, so it must not grow until it meets the far one.
         widest = (free / (self._margin_sigmas * unit))[~matters].min(initial=np.inf)
         scale = np.clip((wanted / unit)[matters].max(), least, max(widest, 1.0))
-        shapes = np.column_stack([scale * pattern, spread.shapes[:, 1:]])
-        return replace(outlook, spread=replace(spread, shapes=shapes)), offset_pu
+        shapes = np.column_stack([scale * pattern, sigmas.shapes[:, 1:]])
+        return replace(forecast, sigmas=replace(sigmas, shapes=shapes)), offset_pu
 
     @cached_property
     def _model(self) -> FeederModel:

@@ -7,7 +7,7 @@ import numpy as np
 from controller.planning.network.powerflow import PowerFlow, Tree, power_flow
 from gridmodel.arrays import Floats, Ints, Phasors
 from gridmodel.feeder import Feeder
-from gridmodel.mpc import Outlook, Snapshot
+from gridmodel.mpc import Forecast, Snapshot
 from gridmodel.site import Site
 
 REACH = 1.2  # on what the microgrids can move, for what the linear model leaves out
@@ -41,17 +41,17 @@ class FeederModel:
         ends = np.cumsum([0, buses, buses, 2 * len(self._rated)])
         self._kinds = [np.arange(ends[k], ends[k + 1]) for k in range(3) if ends[k] < ends[k + 1]]
 
-    def around(self, outlook: Outlook, seen: Snapshot) -> Linearised | None:
+    def around(self, forecast: Forecast, seen: Snapshot) -> Linearised | None:
         """Under the first slot's shapes and the microgrids' present powers. None with no power flow."""
         site, tree, settings = self._site, self.tree, self._feeder.settings
-        load_kw, grid_kw = outlook.load_kw[:, 0], self._grid_kw(outlook, seen)
-        drawn = self._shape_kva @ outlook.shapes[:, :1].astype(complex)
+        load_kw, grid_kw = forecast.load_kw[:, 0], self._grid_kw(forecast, seen)
+        drawn = self._shape_kva @ forecast.shapes[:, :1].astype(complex)
         np.add.at(drawn[:, 0], site.bus_of, grid_kw + 1j * load_kw * self._kvar_per_kw)
         flow = power_flow(tree, drawn)
         if flow is None:
             return None
 
-        lowest_kw = load_kw - outlook.renewable_kw[:, 0] - site.batteries.max_discharge_kw - self._link_kw
+        lowest_kw = load_kw - forecast.renewable_kw[:, 0] - site.batteries.max_discharge_kw - self._link_kw
         highest_kw = load_kw + site.batteries.max_charge_kw + self._link_kw
         moves_kw = np.clip([highest_kw, lowest_kw], *site.grid_limits_kw) - grid_kw
         moved = np.zeros((len(drawn), 2), dtype=complex)  # all importing their most, and exporting it
@@ -82,17 +82,17 @@ class FeederModel:
         slope = np.column_stack([(along[:, None] * self._carried_kva).real, -amps / np.abs(voltage)])
         return amps - self._feeder.max_amps[rated], slope, np.maximum((along * then_kva).real - amps, 0.0)
 
-    def _grid_kw(self, outlook: Outlook, seen: Snapshot) -> Floats:
+    def _grid_kw(self, forecast: Forecast, seen: Snapshot) -> Floats:
         """(N,): what each meter shows, or else the sum of its parts."""
         site = self._site
-        grid_kw: Floats = outlook.load_kw[:, 0] - outlook.renewable_kw[:, 0]
+        grid_kw: Floats = forecast.load_kw[:, 0] - forecast.renewable_kw[:, 0]
         for name, reading in seen.readings.items():
             n = site.index[name]
             if reading.grid_kw is not None:
                 grid_kw[n] = reading.grid_kw
                 continue
             if reading.renewable_kw is not None:
-                grid_kw[n] = outlook.load_kw[n, 0] - reading.renewable_kw
+                grid_kw[n] = forecast.load_kw[n, 0] - reading.renewable_kw
             grid_kw[n] += reading.battery_kw or 0.0
             for link in site.links_of(name):
                 grid_kw[n] += reading.links.get(link.name, 0.0) * (1 if link.source == name else -1)

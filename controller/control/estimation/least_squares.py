@@ -30,9 +30,9 @@ class Prior:
     direction: Floats  # (S,) the change when all loads double
 
     @classmethod
-    def of(cls, shapes: Floats, spread: Floats, heavier: Floats) -> Self:
-        size = np.maximum(np.maximum(np.abs(shapes), spread), MIN_SPREAD)
-        return cls(np.maximum(spread, MIN_SPREAD * size), heavier * size)
+    def of(cls, shapes: Floats, sigmas: Floats, heavier: Floats) -> Self:
+        size = np.maximum(np.maximum(np.abs(shapes), sigmas), MIN_SPREAD)
+        return cls(np.maximum(sigmas, MIN_SPREAD * size), heavier * size)
 
     def factors(self, slope: Floats, states: Floats) -> Floats:
         """(H, M, S + 2): in each state, how the rows of `slope` (M, S + 1) follow independent unit errors."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.planning.network.powerflow import Tree
 from gridmodel.arrays import Flags, Floats, Ints
-from gridmodel.mpc import Outlook
+from gridmodel.mpc import Forecast
 from gridmodel.site import Site
 
 NEAR_PU = 0.01
@@ -16,26 +16,26 @@ MAX_SIZES = 3.0  # times the largest power that any microgrid is expected to hav
 def with_unheard(
     site: Site,
     tree: Tree,
-    outlook: Outlook,
+    forecast: Forecast,
     unheard: Flags,
     buses: Ints,
     measured_pu: Floats,
     model_pu: Floats,
-) -> Outlook:
+) -> Forecast:
     """Put a voltage that is near a limit, and nearer than the model's, down to their power."""
     assert site.feeder
     settings, residual_pu = site.feeder.settings, measured_pu - model_pu
     room_pu = np.where(residual_pu > 0, settings.v_max_pu - measured_pu, measured_pu - settings.v_min_pu)
     if room_pu[worst := int(room_pu.argmin())] > NEAR_PU:
-        return outlook
+        return forecast
     drawn = np.zeros((len(tree.parent), 1), dtype=complex)
     np.add.at(drawn[:, 0], site.bus_of, unheard)
     per_kw = tree.drop(drawn).real[buses[worst], 0] / measured_pu[worst]
     most_kw = MAX_SIZES * max(
-        outlook.load_kw.max(), outlook.renewable_kw.max(), site.batteries.max_charge_kw.max()
+        forecast.load_kw.max(), forecast.renewable_kw.max(), site.batteries.max_charge_kw.max()
     )
-    extra_kw = np.zeros_like(outlook.load_kw)
+    extra_kw = np.zeros_like(forecast.load_kw)
     extra_kw[unheard, 0] = min(abs(residual_pu[worst]) / per_kw, most_kw) if per_kw > 0 else 0.0
     if residual_pu[worst] > 0:
-        return replace(outlook, renewable_kw=outlook.renewable_kw + extra_kw)
-    return replace(outlook, load_kw=outlook.load_kw + extra_kw)
+        return replace(forecast, renewable_kw=forecast.renewable_kw + extra_kw)
+    return replace(forecast, load_kw=forecast.load_kw + extra_kw)

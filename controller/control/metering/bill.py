@@ -12,7 +12,7 @@ from controller.control.records import Peaks, SlotRecord
 from gridmodel.arrays import Floats
 from gridmodel.costs import Flows, costs
 from gridmodel.errors import InputError
-from gridmodel.mpc import Outlook, Snapshot, State, Step
+from gridmodel.mpc import Forecast, Snapshot, State, Step
 from gridmodel.site import Site
 from simulator.check import PlantModel
 
@@ -40,15 +40,15 @@ class SlotBill:
     ) -> SlotRecord:
         """The record with its costs and voltages. This raises the month's peak."""
         site = self._site
-        if (expected := decision.outlook if decision else from_readings(site, last)) is None:
+        if (expected := decision.forecast if decision else from_readings(site, last)) is None:
             return record
-        outlook = brought_forward(site, expected, Snapshot(record.start), record.hours).part(slice(1))
-        made_kw = _or(record.renewable_kw, outlook.renewable_kw[:, 0])
-        available_kw = np.maximum(made_kw, outlook.renewable_kw[:, 0] * record.curtailed)
-        load_kw = _or(record.load_kw, outlook.load_kw[:, 0])
-        outlook = replace(outlook, load_kw=load_kw[:, None], renewable_kw=available_kw[:, None])
-        steps = Step(np.nan_to_num(record.battery_kw), available_kw - made_kw, sent_kw), Step.rest(site)
-        done, idle = (self._plant_model.check(State.initial(site), outlook, step) for step in steps)
+        forecast = brought_forward(site, expected, Snapshot(record.start), record.hours).part(slice(1))
+        made_kw = _or(record.renewable_kw, forecast.renewable_kw[:, 0])
+        available_kw = np.maximum(made_kw, forecast.renewable_kw[:, 0] * record.curtailed)
+        load_kw = _or(record.load_kw, forecast.load_kw[:, 0])
+        forecast = replace(forecast, load_kw=load_kw[:, None], renewable_kw=available_kw[:, None])
+        steps = Step(np.nan_to_num(record.battery_kw), available_kw - made_kw, sent_kw), Step.idle(site)
+        done, idle = (self._plant_model.check(State.initial(site), forecast, step) for step in steps)
         grid_kw = _or(record.grid_kw, done.grid_kw)
         record = replace(
             record,
@@ -60,16 +60,16 @@ class SlotBill:
         raised_kw = self._raise(self.peaks, record, self._import_kw(record, flows, flows))
         idle_raised_kw = self._raise(self._idle_peaks, record, self._import_kw(record, idle_flows, flows))
         try:
-            import_price, export_price, _ = site.prices(outlook.slots)
+            import_price, export_price, _ = site.prices(forecast.slots)
         except InputError:  # a price feed has not answered yet
             return record
-        outlook = replace(outlook, import_price=import_price, export_price=export_price)
+        forecast = replace(forecast, import_price=import_price, export_price=export_price)
         return replace(
             record,
             import_price=float(import_price[0]),
             export_price=float(export_price[0]),
-            cost=self._cost(outlook, flows, raised_kw),
-            idle_cost=self._cost(outlook, idle_flows, idle_raised_kw),
+            cost=self._cost(forecast, flows, raised_kw),
+            idle_cost=self._cost(forecast, idle_flows, idle_raised_kw),
         )
 
     def _keys(self, time: datetime) -> list[tuple[int, str]]:
@@ -87,17 +87,17 @@ class SlotBill:
     def _import_kw(self, record: SlotRecord, flows: Flows, done: Flows) -> Floats:
         """(M,): only what was seen counts, for a peak that is set too high would end peak shaving."""
         site = self._site
-        metered_kw = flows.metered_kw(site)[:, 0] * min(record.hours / site.grid.hours, 1.0)
+        metered_kw = flows.metered_kw(site)[:, 0] * min(record.hours / site.time_grid.hours, 1.0)
         if not site.metered_at_substation:
             return np.where(np.isnan(record.grid_kw), 0.0, metered_kw)
         if site.feeder and (signal := site.feeder.settings.substation_kw):
-            measured_kw = site.signals.known(signal, site.grid.window(record.start, 1))
+            measured_kw = site.signals.known(signal, site.time_grid.window(record.start, 1))
             if np.isfinite(measured_kw).all():
                 return measured_kw + flows.substation_kw - done.substation_kw
         return metered_kw * np.isfinite(record.grid_kw).all()
 
-    def _cost(self, outlook: Outlook, flows: Flows, raised_kw: float) -> float:
-        bill = costs(self._site, outlook, flows, np.zeros(self._site.meter_count))
+    def _cost(self, forecast: Forecast, flows: Flows, raised_kw: float) -> float:
+        bill = costs(self._site, forecast, flows, np.zeros(self._site.meter_count))
         return bill.total - float(bill.demand.sum()) + self._site.tariff.demand_charge_per_kw * raised_kw
 
 

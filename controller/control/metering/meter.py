@@ -16,7 +16,7 @@ from simulator.gate import NEGLIGIBLE_KW
 
 LOAD, RENEWABLE, BATTERY, GRID, SETPOINT, SOC = range(6)
 KEYS = ("load_kw", "renewable_kw", "battery_kw", "grid_kw", "", "soc")
-LEAST_SHARE = 0.25  # of the time watched: with less, a mean is unmeasured
+MIN_FRACTION = 0.25  # of the time watched: with less, a mean is unmeasured
 LONG_HOURS = 1 / 120  # only a simulated clock gives spans this long
 
 
@@ -36,7 +36,7 @@ class Sums:
 
     def means(self) -> Floats:
         """(5, N), with NaN for what went unmeasured."""
-        known = self.measured_hours > LEAST_SHARE * self.hours
+        known = self.measured_hours > MIN_FRACTION * self.hours
         return np.where(known, self.kwh / np.where(known, self.measured_hours, 1.0), np.nan)
 
     def laid_over(self, seen: Snapshot) -> Snapshot:
@@ -60,10 +60,10 @@ class SlotMeter:
     def begin(self, seen: Snapshot, decision: Decision | None) -> Sums:
         """Start a slot, and note what the decision before it had forecast for it."""
         site, count = self._site, len(self._site.index)
-        start, outlook = site.grid.floor(seen.time), decision and decision.outlook
+        start, forecast = site.time_grid.floor(seen.time), decision and decision.forecast
         forecast_kw = np.full((2, count), np.nan)
-        if outlook and len(outlook.slots) > 1 and outlook.slots[1] == start:
-            forecast_kw = np.array([outlook.load_kw[:, 1], outlook.renewable_kw[:, 1]])
+        if forecast and len(forecast.slots) > 1 and forecast.slots[1] == start:
+            forecast_kw = np.array([forecast.load_kw[:, 1], forecast.renewable_kw[:, 1]])
         kwh, hours = np.zeros((2, SOC, count))
         return Sums(start, forecast_kw, kwh, hours, np.zeros(len(site.links)), np.zeros(count, bool), seen)
 

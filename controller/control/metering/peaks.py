@@ -15,7 +15,7 @@ MAX_PEAK_KW = 1e9
 
 def peak_keys(site: Site, time: datetime) -> dict[str, tuple[int, str]]:
     """For each of the site's meters by name, its key in `Peaks` for the month that holds `time`."""
-    month = int(site.billing_months(site.grid.window(time, 1))[0])
+    month = int(site.billing_months(site.time_grid.window(time, 1))[0])
     if site.metered_at_substation:
         return {"substation": (month, "")}
     return {name: (month, name) for name in site.index}
@@ -36,7 +36,7 @@ def peak_key(site: Site, time: datetime, meter: str | None, kw: float) -> tuple[
 
 def peaks_document(site: Site, time: datetime, peaks: Peaks) -> dict[str, object]:
     return {
-        "month": f"{site.grid.floor(time).astimezone(site.zone):%Y-%m}",
+        "month": f"{site.time_grid.floor(time).astimezone(site.zone):%Y-%m}",
         "peak_kw": {name: peaks.get(key, 0.0) for name, key in peak_keys(site, time).items()},
     }
 
@@ -49,7 +49,7 @@ def peaks_in(site: Site, records: Sequence[SlotRecord]) -> Peaks:
     if not records or (site.metered_at_substation and site.feeder):
         return {}
     months = site.billing_months(pd.DatetimeIndex([record.start for record in records]))
-    import_kw = np.array([r.grid_kw * min(r.hours / site.grid.hours, 1.0) for r in records])
+    import_kw = np.array([r.grid_kw * min(r.hours / site.time_grid.hours, 1.0) for r in records])
     if site.metered_at_substation:
         import_kw = import_kw.sum(axis=1, keepdims=True)
     highest_kw = np.nan_to_num(import_kw[months == months[-1]]).max(axis=0).tolist()

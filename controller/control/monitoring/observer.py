@@ -6,11 +6,11 @@ from datetime import datetime, timedelta
 from controller.control.lease_book import LeaseBook
 from controller.control.monitoring.net_load import NetLoadFilter
 from controller.control.monitoring.soc import SocMonitor
-from controller.control.monitoring.tracking_monitor import Trust
+from controller.control.monitoring.tracking_monitor import TrackingMonitor
 from controller.control.protection import RELEASING, Protection
 from gridmodel.messages import Setpoint, Telemetry
 from gridmodel.mpc import Snapshot
-from gridmodel.plausibility import Judgement, Problem
+from gridmodel.plausibility import Problem, Validation
 from gridmodel.site import Site
 
 STEADY_GRID = timedelta(seconds=60)  # after an outage
@@ -27,12 +27,12 @@ class Observer:
     """The daemon and the backtest each keep one. In a `shadow`, no lease reaches a device."""
 
     def __init__(self, site: Site, shadow: bool = False) -> None:
-        self.book, self.trust = LeaseBook(site), Trust(site)
-        self.judged: dict[str, Judgement] = {}  # as told, with what is known of an outage
+        self.book, self.tracking_monitor = LeaseBook(site), TrackingMonitor(site)
+        self.validated: dict[str, Validation] = {}  # as told, with what is known of an outage
         self._site, self._shadow = site, shadow
         self._filters = {name: NetLoadFilter(site, name) for name in site.index}
         self._socs = {
-            m.name: SocMonitor(m.battery, 2 * site.grid.length) for m in site.microgrids if m.battery
+            m.name: SocMonitor(m.battery, 2 * site.time_grid.length) for m in site.microgrids if m.battery
         }
         self._readings: dict[str, Telemetry] = {}
         self._curtailed: set[str] = set()
@@ -44,47 +44,55 @@ class Observer:
         for name, setpoint in {}.items() if self._shadow else setpoints.items():
             self._filters[name].commanded(setpoint)
 
-    def observe(self, now: datetime, judgements: Mapping[str, Judgement]) -> list[tuple[str, str]]:
+    def observe(self, now: datetime, validations: Mapping[str, Validation]) -> list[tuple[str, str]]:
         """Take in the latest readings. Gives each microgrid that has now strayed from its lease, and how."""
-        before, self.judged = self.judged, {n: self._after_outage(n, j, now) for n, j in judgements.items()}
-        self.trust.retry(now)
+        before, self.validated = (
+            self.validated,
+            {n: self._after_outage(n, j, now) for n, j in validations.items()},
+        )
+        self.tracking_monitor.retry(now)
         strayed: list[tuple[str, str]] = []
-        for name, judged in self.judged.items():
-            if judged.reading is None:
+        for name, validated in self.validated.items():
+            if validated.reading is None:
                 self._readings.pop(name, None)
-            elif name not in self._readings or judged != before[name]:
-                strayed += [(name, text) for text in self._take(name, judged.reading, judged.problems)]
+            elif name not in self._readings or validated != before[name]:
+                strayed += [(name, text) for text in self._take(name, validated.reading, validated.problems)]
         return strayed
 
     def snapshot(self, now: datetime) -> Snapshot:
         heard, socs = self._readings.keys(), self._socs.items()
         return Snapshot(
             time=now,
-            readings=self.trust.amended(self._readings),
+            readings=self.tracking_monitor.amended(self._readings),
             curtailed=frozenset(self._curtailed & heard),
-            blocked_links=self.trust.blocked_links,
+            blocked_links=self.tracking_monitor.blocked_links,
             own_mode=frozenset(filter(self._is_released, heard)),
             at_floor=frozenset(name for name, soc in socs if soc.at_floor),
             at_ceiling=frozenset(name for name, soc in socs if soc.at_ceiling),
-            taking_kw={name: kw for name, kw in self.trust.taking_kw.items() if name in heard},
+            taking_kw={name: kw for name, kw in self.tracking_monitor.taking_kw.items() if name in heard},
             unconfirmed_kw={name: kw for name, kw in self._unconfirmed_kw.items() if kw and name in heard},
         )
 
     def available(self, seen: Snapshot) -> object:
         """The devices and links that a plan can count on. It is invalid once they change."""
-        return set(seen.readings), seen.released(self._site).tolist(), seen.blocked_links, self.trust.capped
+        return (
+            set(seen.readings),
+            seen.released(self._site).tolist(),
+            seen.blocked_links,
+            self.tracking_monitor.capped,
+        )
 
     def protections(self, name: str) -> dict[Protection, str]:
         """The protective states that a microgrid is in, each with its cause."""
-        judged = self.judged.get(name, Judgement(None))
-        if judged.reading is None:
-            cause = "; ".join(map(str, judged.problems)) or "no reading has arrived"
+        validated = self.validated.get(name, Validation(None))
+        if validated.reading is None:
+            cause = "; ".join(map(str, validated.problems)) or "no reading has arrived"
             return {Protection.OUTAGE if name in self._grid_back_at else Protection.NO_TELEMETRY: cause}
-        found = (self._socs[name].protections if name in self._socs else {}) | self.trust.protections.get(
-            name, {}
-        )
+        found = (
+            self._socs[name].protections if name in self._socs else {}
+        ) | self.tracking_monitor.protections.get(name, {})
         if Protection.FALLS_SHORT in found and (
-            over_kw := self.trust.overload_kw(name, self._readings[name])
+            over_kw := self.tracking_monitor.overload_kw(name, self._readings[name])
         ):
             found[Protection.OVERLOAD] = f"it is {over_kw:.3g} kW past max_import_kw"
         if self._filters[name].meter.is_stuck:
@@ -95,15 +103,15 @@ class Observer:
         blind = self._filters[name].meter.is_stuck and self._readings[name].load_kw is None
         return blind or not RELEASING.isdisjoint(self.protections(name))
 
-    def _after_outage(self, name: str, judged: Judgement, now: datetime) -> Judgement:
-        if any(problem.kind == "outage" for problem in judged.problems):
+    def _after_outage(self, name: str, validated: Validation, now: datetime) -> Validation:
+        if any(problem.kind == "outage" for problem in validated.problems):
             self._grid_back_at[name] = None
-        elif name in self._grid_back_at and judged.reading:
+        elif name in self._grid_back_at and validated.reading:
             back_at = self._grid_back_at[name] = min(self._grid_back_at[name] or now, now)
             if now - back_at < STEADY_GRID:
-                return Judgement(None, (Problem("outage", "grid_kw", "the grid is back after a failure"),))
+                return Validation(None, (Problem("outage", "grid_kw", "the grid is back after a failure"),))
             del self._grid_back_at[name]
-        return judged
+        return validated
 
     def _take(self, name: str, told: Telemetry, problems: tuple[Problem, ...]) -> Iterator[str]:
         lease = None if self._shadow else self.book.leases.get(name)
@@ -118,4 +126,4 @@ class Observer:
         if soc := self._socs.get(name):
             reading = soc.corrected(reading, lease)
         self._readings[name] = reading
-        yield from self.trust.observe(name, reading, lease)
+        yield from self.tracking_monitor.observe(name, reading, lease)

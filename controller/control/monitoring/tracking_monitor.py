@@ -10,7 +10,7 @@ from controller.control.protection import Protection
 from gridmodel.messages import Ack, Setpoint, Telemetry
 from gridmodel.site import Site
 
-OFF_SHARE = 0.15  # of the rating: a device further than this from its setpoint does not follow it
+OFF_FRACTION = 0.15  # of the rating: a device further than this from its setpoint does not follow it
 OFF_KW = 0.2
 NEAR_BAND = 0.02  # here a battery may taper of its own accord
 RETRY = timedelta(minutes=5)
@@ -19,7 +19,7 @@ STEADY_KW, STEADY_FRACTION = 0.05, 0.1  # of a shortfall: a battery that moves l
 SHORTFALL_MEMORY = timedelta(minutes=30)
 
 
-class Trust:
+class TrackingMonitor:
     """A device that refuses or strays is planned around, and tried again when the slot or a pause ends."""
 
     def __init__(self, site: Site) -> None:
@@ -182,4 +182,4 @@ def _clip(kw: float, lowest_kw: float | None, highest_kw: float | None) -> float
 
 
 def _is_off(measured_kw: float, asked_kw: float, scale_kw: float) -> bool:
-    return abs(measured_kw - asked_kw) > max(OFF_SHARE * scale_kw, OFF_KW)
+    return abs(measured_kw - asked_kw) > max(OFF_FRACTION * scale_kw, OFF_KW)

@@ -8,18 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.distributed.admm.validation import MOST_SIZE_KW
+from controller.distributed.admm.validation import MAX_SIZE_KW
 from controller.planning.links import Links
 from controller.planning.network.powerflow import Tree
 from controller.planning.network.trunk import Trunk
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook, State, Step
+from gridmodel.mpc import Forecast, State, Step
 from gridmodel.settings.equipment import Battery
 from gridmodel.site import Site
 from simulator.check import PlantModel, Verdict
 from simulator.physics import Surroundings
 
-ENDLESS_KW = 2 * MOST_SIZE_KW
+ENDLESS_KW = 2 * MAX_SIZE_KW
 
 
 class Connections:
@@ -40,16 +40,16 @@ class Connections:
         # Microgrids that share a section move partly together, so each feels more than its own resistance.
         self.bend: Floats = 2 * trunk.carries.T @ (trunk.resistance * np.sqrt(trunk.carries.sum(axis=1)))
         ohms = np.abs(self.tree.above(self.tree.impedance))[site.bus_of, 0]
-        self.most_kw: Floats = 1 / np.maximum(2 * ohms, 1 / MOST_SIZE_KW)  # no line can deliver more
+        self.most_kw: Floats = 1 / np.maximum(2 * ohms, 1 / MAX_SIZE_KW)  # no line can deliver more
         self._plant_model = PlantModel(self.site)
 
-    def harm(self, outlook: Outlook, before_kw: Floats, after_kw: Floats) -> list[str]:
+    def harm(self, forecast: Forecast, before_kw: Floats, after_kw: Floats) -> list[str]:
         """The limits that are harmed in the first slot if the draws (N,) change so."""
-        return self._plant_model.harm(Surroundings.of(outlook), before_kw, after_kw)
+        return self._plant_model.harm(Surroundings.of(forecast), before_kw, after_kw)
 
-    def check(self, outlook: Outlook, default_kw: Floats, draw_kw: Floats) -> Verdict:
+    def check(self, forecast: Forecast, default_kw: Floats, draw_kw: Floats) -> Verdict:
         """The plant model's word on the first slot's draws (N,), against those of the safe default."""
-        at_default = replace(outlook, renewable_kw=outlook.load_kw - default_kw[:, None])
+        at_default = replace(forecast, renewable_kw=forecast.load_kw - default_kw[:, None])
         state = replace(State.initial(self.site), controllable=np.zeros(len(draw_kw), dtype=bool))
-        step = replace(Step.rest(self.site), battery_kw=draw_kw - default_kw)
+        step = replace(Step.idle(self.site), battery_kw=draw_kw - default_kw)
         return self._plant_model.check(state, at_default, step)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from controller.distributed.admm.messages import Terms
-from controller.distributed.admm.validation import LEAST_SIZE_KW, MOST_SIZE_KW
+from controller.distributed.admm.validation import MAX_SIZE_KW, MIN_SIZE_KW
 from controller.planning.problem import Problem
 from gridmodel.arrays import Floats
 
@@ -14,12 +14,12 @@ def size_kw(problem: Problem) -> float:
     """The scale of the powers at stake, to the nearest power of two."""
     state = problem.state
     size = max(*state.rated_kw[:, 0], np.abs(problem.net_kw[0]).mean() / 4)
-    return _power_of_two(min(max(size or problem.usual_kw, LEAST_SIZE_KW), MOST_SIZE_KW / 2))
+    return _power_of_two(min(max(size or problem.usual_kw, MIN_SIZE_KW), MAX_SIZE_KW / 2))
 
 
 def reactive_kvar(problem: Problem) -> Floats:
     """(T,). It follows the load, so only the operator hears it, and only for slots in which it matters."""
-    kvar: Floats = problem.outlook.load_kw[0] * problem.site.microgrids[0].kvar_per_kw
+    kvar: Floats = problem.forecast.load_kw[0] * problem.site.microgrids[0].kvar_per_kw
     return kvar
 
 
@@ -28,12 +28,12 @@ def feeder_terms(problem: Problem, warm: bool) -> Terms:
 
     That draw is in steps of the size, which is about as much as the battery blurs it by anyway.
     """
-    kvar, spread = reactive_kvar(problem), problem.outlook.spread
+    kvar, sigmas = reactive_kvar(problem), problem.forecast.sigmas
     middle = doubt = 0.0
     if step := _power_of_two(float(np.abs(kvar).max()) / 4):
         middle = step * round(float(kvar.max() + kvar.min()) / 2 / step)
         doubt = step * (math.floor(np.abs(kvar - middle).max() / step) + 1)
-    variance = spread.load_kw[0] ** 2 + spread.renewable_kw[0] ** 2 if spread else np.zeros(1)
+    variance = sigmas.load_kw[0] ** 2 + sigmas.renewable_kw[0] ** 2 if sigmas else np.zeros(1)
     later = variance[1:].mean() if len(variance) > 1 else 0.0
     sigma_now_kw, sigma_later_kw = _power_of_two(variance[0]) ** 0.5, _power_of_two(later) ** 0.5
     step_kw = size_kw(problem)

@@ -13,15 +13,15 @@ from gridmodel.arrays import Floats, Ints
 
 RELAXATION = 1.6  # 1 is the paper's step, and 2 the longest that still converges
 # Penalties in units of the price over the size: where they start, and their range.
-FIRST, LEAST, MOST = 0.01, 2e-3, 1.0
+FIRST, MIN, MAX = 0.01, 2e-3, 1.0
 # The same in units of the curvature of the line's loss. Where loss pays, the penalty must outweigh it.
-LEAST_CONVEX, LEAST_CONCAVE = 0.2, 2.0
-# Once offers are asked for, penalties grow by this factor up to this level. Any higher, and a dear slot's
+MIN_CONVEX, MIN_CONCAVE = 0.2, 2.0
+# Once offers are asked for, penalties grow by this factor up to this level. Any higher, and a costly slot's
 # price could no longer move the power that a limit needs.
 CLOSING, CLOSED = 1.5, 0.1
 # Balancing the residuals: a slot's gain grows while it leans one way, and shrinks when it turns.
 MEMORY, BALANCE, STEEPEST = 0.3, 0.9, 2.0
-FIRST_GAIN, LEAST_GAIN, MOST_GAIN, SHRINK, SWELL = 0.3, 0.02, 0.6, 0.7, 1.1
+FIRST_GAIN, MIN_GAIN, MAX_GAIN, SHRINK, SWELL = 0.3, 0.02, 0.6, 0.7, 1.1
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,9 @@ class Edge:
     def residuals(self) -> tuple[float, float]:
         """The primal and dual residuals: root mean squares over the slots, as shares of size and price."""
         dearness = np.maximum(1.0, np.abs(self.agreed.price) / self.scales.usual_price)
-        primal = self._gap_kw / self.scales.size_kw * np.sqrt(dearness)  # a gap costs more in a dear slot
+        primal = (
+            self._gap_kw / self.scales.size_kw * np.sqrt(dearness)
+        )  # a gap costs more in an expensive slot
         dual = self._gap_price / self.scales.usual_price / dearness
         return float(np.sqrt(np.mean(primal**2))), float(np.sqrt(np.mean(dual**2)))
 
@@ -97,7 +99,7 @@ class Edge:
         self._moving = MEMORY * self._moving + np.abs(self._gap_price) / root
         noise = 1e-7 * self.scales.usual_price / root
         lean = np.log(BALANCE * (self._apart + noise) / (self._moving + noise))
-        self._gain = (self._gain * np.where(lean * self._lean < 0, SHRINK, SWELL)).clip(LEAST_GAIN, MOST_GAIN)
+        self._gain = (self._gain * np.where(lean * self._lean < 0, SHRINK, SWELL)).clip(MIN_GAIN, MAX_GAIN)
         self._lean = lean
         factor: Floats = np.exp(self._gain * lean.clip(-STEEPEST, STEEPEST))
         return factor
@@ -116,8 +118,8 @@ class Edge:
         scales = self.scales
         unit = np.maximum(np.abs(price), scales.usual_price) / scales.size_kw
         curvature = scales.bend * (price + scales.loss_weight)
-        least = np.maximum(LEAST_CONVEX * curvature, -LEAST_CONCAVE * curvature)
-        bounded: Floats = np.maximum(penalty.clip(LEAST * unit, MOST * unit), least)
+        least = np.maximum(MIN_CONVEX * curvature, -MIN_CONCAVE * curvature)
+        bounded: Floats = np.maximum(penalty.clip(MIN * unit, MAX * unit), least)
         return bounded
 
 

@@ -21,7 +21,7 @@ from controller.distributed.admm.messages import (
     Terms,
 )
 from gridmodel.arrays import Floats
-from gridmodel.settings.control import MOST_SLOTS
+from gridmodel.settings.control import MAX_SLOTS
 
 VERSION = 1
 LARGEST_NUMBER = 1e15
@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Letter:
+class RoundMessage:
     """A round's message. A slot may see several negotiations; the operator numbers them by `session`."""
 
     slot: int
@@ -40,7 +40,7 @@ class Letter:
 
 
 @dataclass(frozen=True)
-class Beacon:
+class Heartbeat:
     """A party's sign of life between rounds, with how it stands toward the receiver."""
 
     slot: int
@@ -49,9 +49,10 @@ class Beacon:
     sent_kw: float | None = None  # to a neighbour: the link's flow in the setpoint that its devices accepted
 
 
-def encode(word: Letter | Beacon) -> bytes:
+def encode(word: RoundMessage | Heartbeat) -> bytes:
     """Raises `ValueError` rather than send a number that is not finite."""
-    document = {"version": VERSION, "kind": type(word).__name__.lower(), **_plain(word)}
+    kind = "letter" if isinstance(word, RoundMessage) else "beacon"
+    document = {"version": VERSION, "kind": kind, **_plain(word)}
     return json.dumps(document, default=_plain, allow_nan=False, separators=(",", ":")).encode()
 
 
@@ -61,7 +62,7 @@ def _plain(value: Any) -> Any:
     return value.tolist()
 
 
-def decode(payload: bytes) -> Letter | Beacon:
+def decode(payload: bytes) -> RoundMessage | Heartbeat:
     """Unknown fields are ignored. Whether the values suit the site is for the receiving party to judge."""
     fields = _Fields(read_object(payload, LARGEST_PAYLOAD))
     if fields.count("version") != VERSION:
@@ -70,10 +71,10 @@ def decode(payload: bytes) -> Letter | Beacon:
     match fields.raw.get("kind"):
         case "letter":
             message = _message(fields.table("message"))
-            return Letter(slot, fields.count("session"), message, fields.flag("again"))
+            return RoundMessage(slot, fields.count("session"), message, fields.flag("again"))
         case "beacon":
             powers = (fields.optional(key, fields.number) for key in ("grid_kw", "sent_kw"))
-            return Beacon(slot, fields.flag("wants"), *powers)
+            return Heartbeat(slot, fields.flag("wants"), *powers)
     raise PayloadError("kind is not letter or beacon")
 
 
@@ -106,8 +107,8 @@ class _Fields:
         return _count(self.raw.get(key), key)
 
     def items(self, key: str, read: Callable[[object, str], T]) -> tuple[T, ...]:
-        if not isinstance(values := self.raw.get(key), list) or len(values) > MOST_SLOTS:
-            raise PayloadError(f"{key} is not a list of at most {MOST_SLOTS}")
+        if not isinstance(values := self.raw.get(key), list) or len(values) > MAX_SLOTS:
+            raise PayloadError(f"{key} is not a list of at most {MAX_SLOTS}")
         return tuple(read(value, key) for value in values)
 
     def numbers(self, key: str) -> Floats:

@@ -11,22 +11,22 @@ from controller.distributed.admm.edge import Edge
 from controller.distributed.admm.messages import Terms
 from controller.distributed.admm.proximal import OwnProblem, add_edge, solved
 from controller.distributed.admm.views import View
-from controller.planning.evaluation import TOLERANCE, Physics, Replay, Schedule, unit_of
+from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, Schedule, unit_of
 from controller.planning.feeder_limits import FeederLimits
 from controller.planning.loss import add_loss
 from controller.planning.meters import Metered, add_meters
 from controller.planning.methods.approximation import billed_cost
-from controller.planning.problem import Problem, Rank
+from controller.planning.problem import Penalty, Problem
 from controller.planning.program import Program
 from controller.planning.qp import QpSolver
 from controller.planning.result import PlanningError
 from gridmodel.arrays import Flags, Floats
-from gridmodel.mpc import Spread, State
+from gridmodel.mpc import Sigmas, State
 
 CLEARANCE = 1e-3, 0.05  # of the size: the first and the widest
 WIDENING = 1.5
 DOUBT_FACTOR = 1.5  # covers a low voltage, at which the same kvar weigh more than at 1 pu
-MOST_SOLVES = 3  # in one round, while limits that were not watched turn out broken
+MAX_SOLVES = 3  # in one round, while limits that were not watched turn out broken
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class FeederProblem:
         self, connections: Connections, view: View, terms: Sequence[Terms], size_kw: float, draw_kw: Floats
     ) -> None:
         self._connections, self._view, self._size_kw = connections, view, size_kw
-        slots = len(view.outlook.slots)
+        slots = len(view.forecast.slots)
         self._kvar = np.repeat([[each.kvar] for each in terms], slots, axis=1)
         self._doubt_kvar = np.array([each.kvar_doubt for each in terms])
         self._doubted = np.repeat(self._doubt_kvar[:, None] > 0, slots, axis=1)
@@ -61,12 +61,12 @@ class FeederProblem:
 
     @property
     def problem(self) -> Problem:
-        return self._physics.problem
+        return self._evaluator.problem
 
     def choose(self, edges: Mapping[int, Edge], fixed_kw: Floats) -> Floats:
         """(N, T): the draws that suit the feeder best at the edges' prices. Other rows stay at `fixed_kw`."""
         self._limits.watch(self.point)
-        for _ in range(MOST_SOLVES):
+        for _ in range(MAX_SOLVES):
             self.point = self._carried(self._solve(edges, fixed_kw), self.point.grid_kw, self.point)
             if not self._limits.watch(self.point):
                 break
@@ -87,7 +87,7 @@ class FeederProblem:
         for row, values in told.items():
             self._kvar[row, list(values)] = list(values.values())
             self._doubted[row, list(values)] = False
-        self._physics = self._make_physics()
+        self._evaluator = self._make_evaluator()
         self.point = self._carried(self.point.grid_kw, np.zeros_like(self._kvar), self.point)
 
     def doubted(self, rows: list[int]) -> Flags:
@@ -99,7 +99,7 @@ class FeederProblem:
         """(N, T): how far each reactive power may be from the one in `problem`."""
         return np.where(self._doubted, self._doubt_kvar[:, None], 0.0)
 
-    def near_limits(self, point: Replay) -> Flags:
+    def near_limits(self, point: Evaluation) -> Flags:
         """(T,): the slots in which reactive powers within their doubt could bring a limit within reach."""
         tree, near = self._connections.tree, np.zeros_like(self._given_up)
         moved = np.zeros((len(tree.parent), 1), dtype=complex)
@@ -113,10 +113,10 @@ class FeederProblem:
             near |= (excess + reach[unit_of(limit)] > 0).any(axis=0)
         return near
 
-    def replay(self, draw_kw: Floats, near: Replay | None) -> Replay | None:
-        return self._physics.replay(Schedule(draw_kw, np.zeros_like(draw_kw), draw_kw[:0]), near)
+    def evaluate(self, draw_kw: Floats, near: Evaluation | None) -> Evaluation | None:
+        return self._evaluator.evaluate(Schedule(draw_kw, np.zeros_like(draw_kw), draw_kw[:0]), near)
 
-    def breaks(self, offered: Replay) -> Flags:
+    def breaks(self, offered: Evaluation) -> Flags:
         """(T,): the slots in which `offered` breaks a limit that does not have to give way."""
         broken, own = np.zeros_like(self._given_up), self._excess(self.point)
         for limit, excess in self._excess(offered).items():
@@ -124,31 +124,31 @@ class FeederProblem:
             broken |= ((excess > tolerance) & ~(self._given_up & (own[limit] > -tolerance))).any(axis=0)
         return broken
 
-    def _excess(self, point: Replay) -> dict[str, Floats]:
+    def _excess(self, point: Evaluation) -> dict[str, Floats]:
         """(B, T) for each of the feeder's limits, at the buses that a microgrid can move."""
         movable = self._connections.trunk.section_of[:, None] >= 0
         feeder = {limit: rows for limit, rows in point.excess.items() if unit_of(limit) in ("pu", "A")}
         return {limit: np.where(movable, rows, -np.inf) for limit, rows in feeder.items()}
 
     def _lay_limits(self) -> None:
-        self._physics = self._make_physics()
+        self._evaluator = self._make_evaluator()
         self._limits = FeederLimits(self.problem, self._connections.tree, self._connections.trunk)
         self._limits.may_harm = True  # rest is not known here; the first step is checked against it
 
-    def _make_physics(self) -> Physics:
-        connections, outlook = self._connections, self._view.outlook
-        shapes = outlook.spread.shapes if outlook.spread else np.zeros_like(outlook.shapes)
+    def _make_evaluator(self) -> Evaluator:
+        connections, forecast = self._connections, self._view.forecast
+        shapes = forecast.sigmas.shapes if forecast.sigmas else np.zeros_like(forecast.shapes)
         uncertain = shapes.any() or self._sigma_kw.any()
-        spread = Spread(np.zeros_like(self._kvar), self._sigma_kw, shapes) if uncertain else None
-        outlook = replace(outlook, load_kw=self._kvar, renewable_kw=self._kvar, spread=spread)
+        sigmas = Sigmas(np.zeros_like(self._kvar), self._sigma_kw, shapes) if uncertain else None
+        forecast = replace(forecast, load_kw=self._kvar, renewable_kw=self._kvar, sigmas=sigmas)
         state = replace(State.initial(connections.site), peak_kw=self._view.state.peak_kw)
-        problem = _MetersProblem(connections.site, state, outlook, True, self._size_kw)
-        return Physics(problem, connections.tree, connections.links)
+        problem = _MetersProblem(connections.site, state, forecast, True, self._size_kw)
+        return Evaluator(problem, connections.tree, connections.links)
 
-    def _carried(self, draw_kw: Floats, safe_kw: Floats, near: Replay | None) -> Replay:
+    def _carried(self, draw_kw: Floats, safe_kw: Floats, near: Evaluation | None) -> Evaluation:
         """The power flow of `draw_kw`, or of as much of the way there as the feeder carries."""
         for _ in range(20):
-            if point := self.replay(draw_kw, near):
+            if point := self.evaluate(draw_kw, near):
                 return point
             draw_kw = (draw_kw + safe_kw) / 2
         raise PlanningError(
@@ -158,7 +158,7 @@ class FeederProblem:
 
     def _solve(self, edges: Mapping[int, Edge], fixed_kw: Floats) -> Floats:
         problem, program, around = self.problem, Program(), self.point
-        site, hours = problem.site, problem.outlook.hours
+        site, hours = problem.site, problem.forecast.hours
         grid = program.variables(fixed_kw.shape, fixed_kw, fixed_kw)
         for row, edge in edges.items():
             program.lower[grid[row]], program.upper[grid[row]] = -np.inf, np.inf
@@ -178,13 +178,13 @@ class FeederProblem:
         self._given_up = np.zeros_like(self._given_up)
         for limit in limits:
             price = solution.at_most_duals[limit.rows] / hours[limit.slots]
-            self._given_up[limit.slots[price > 0.9 * problem.penalty(Rank.HARM)]] = True
+            self._given_up[limit.slots[price > 0.9 * problem.penalty(Penalty.HARM)]] = True
         return solution.values[grid]
 
     def _one_sided(self, metered: Metered) -> Metered:
         """Where export pays more than import costs, the bill is concave: take the side that it stands on."""
-        outlook, importing = self.problem.outlook, self.point.flows.substation_kw > 0
-        concave = outlook.export_price > outlook.import_price
+        forecast, importing = self.problem.forecast, self.point.flows.substation_kw > 0
+        concave = forecast.export_price > forecast.import_price
         return replace(
             metered,
             lowest_kw=np.where(concave & importing, 0.0, metered.lowest_kw),

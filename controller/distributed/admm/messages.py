@@ -1,4 +1,4 @@
-"""All that one party ever tells another in a negotiation. Prices are for each kWh."""
+"""All that one party ever tells another in a negotiation. Prices are per kWh."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from gridmodel.arrays import Floats
 
 OPERATOR = "@operator"  # no microgrid can have this name
 DIGITS = 9
-SHARES = (1.0, 0.75, 0.5, 0.25, 0.0)  # of the way from the safe default to an offer
+FRACTIONS = (1.0, 0.75, 0.5, 0.25, 0.0)  # of the way from the safe default to an offer
 
 
 class Stage(StrEnum):
@@ -19,7 +19,7 @@ class Stage(StrEnum):
 
     TALK = "talk"
     OFFER = "offer"  # talk on, and add a schedule that holds the links at their averages
-    RETREAT = "retreat"  # add the first slot's grid power at each of `SHARES` too
+    RETREAT = "retreat"  # add the first slot's grid power at each of `FRACTIONS` too
     AGREED = "agreed"  # the offers of the round before stand
 
 
@@ -62,7 +62,7 @@ class Offer:
     grid_kw: Floats | None  # (T,); None where the operator has no feeder and no meter
     partners: tuple[str, ...]  # the neighbours whose links run in it
     fitting_slots: int  # how many, from the first, in which holding the links breaks no limit of its own
-    retreat_kw: Floats | None = None  # RETREAT: one for each of `SHARES`
+    retreat_kw: Floats | None = None  # RETREAT: one for each of `FRACTIONS`
     most_share: float = 1.0  # RETREAT: the greatest of them at which its first slot fits
 
 
@@ -92,7 +92,7 @@ class Ruling:
     stage: Stage = Stage.TALK
     absent: tuple[str, ...] = ()  # microgrids that are out of this negotiation
     kvar_slots: tuple[int, ...] = ()  # where a limit is near enough to need the true reactive power
-    share: float = 1.0  # AGREED: one of `SHARES`
+    share: float = 1.0  # AGREED: one of `FRACTIONS`
     sound_slots: int = 0  # AGREED: how many slots, from the first, the operator stands behind
     room: Room | None = None  # AGREED; with none, only the agreed step is allowed
     standing_export_kw: float | None = None  # AGREED: the cap for any slot that no agreement covers

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.control.fallback_rule import Rule
+from controller.control.fallback_rule import FallbackRule
 from controller.distributed.admm.disclosure import feeder_terms, reactive_kvar, size_kw
 from controller.distributed.admm.edge import Consensus, Edge
 from controller.distributed.admm.messages import (
+    FRACTIONS,
     OPERATOR,
-    SHARES,
     Message,
     Offer,
     Position,
@@ -24,13 +24,13 @@ from controller.distributed.admm.messages import (
 from controller.distributed.admm.microgrid_problem import Choice, MicrogridProblem
 from controller.distributed.admm.validation import absurd_agreement, absurd_word
 from controller.distributed.admm.views import View, neighbours, shares_grid_power, with_export_cap
-from controller.planning.evaluation import TOLERANCE, Physics, Replay, Schedule
+from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, Schedule
 from controller.planning.links import Links
 from controller.planning.network.powerflow import Tree
 from controller.planning.problem import Problem
 from controller.planning.result import PlanningError
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook
+from gridmodel.mpc import Forecast
 
 CLEARANCE = 1e-3, 0.03  # of its size: the first and the widest
 WILDEST = 1e6  # of its size: the operator's copy may stray far before it settles
@@ -47,15 +47,15 @@ class Memory:
 
 @dataclass(frozen=True)
 class Agreement:
-    replay: Replay
+    evaluation: Evaluation
     local_price: Floats
-    outlook: Outlook
+    forecast: Forecast
     ruling: Ruling
     memory: Memory
 
 
 class MicrogridParty:
-    """`on_feeder`: the operator has a feeder. `rho`, for each kWh and kW, asks for the paper's plain form.
+    """`on_feeder`: the operator has a feeder. `rho`, per kWh and kW, asks for the paper's plain form.
 
     Its safe default exports no more than `standing_export_kw`.
     """
@@ -75,10 +75,10 @@ class MicrogridParty:
         self.edges: dict[str, Edge] = {}  # by neighbour, while open
         self._view, self._on_feeder, self._rho = view, on_feeder, rho
         self._standing_export_kw = standing_export_kw
-        self._own = Problem(site, view.state, view.outlook)
-        self._physics = Physics(self._own, Tree(None), Links(site))
+        self._own = Problem(site, view.state, view.forecast)
+        self._evaluator = Evaluator(self._own, Tree(None), Links(site))
         self._problem, self._size_kw = MicrogridProblem(view), size_kw(self._own)
-        self._slot = site.grid.number(view.outlook.slots[0])
+        self._slot = site.time_grid.number(view.forecast.slots[0])
         self._neighbours = neighbours(site, self.name)
         self._ruling, self._told = Ruling(), set[int]()
         self._said: dict[str, Position] = {}
@@ -122,7 +122,7 @@ class MicrogridParty:
         if self.name in word.ruling.absent:
             raise PlanningError("the operator has gone on without this microgrid")
         self._ruling = word.ruling
-        if not all(0 <= slot < len(self._view.outlook.slots) for slot in word.ruling.kvar_slots):
+        if not all(0 <= slot < len(self._view.forecast.slots) for slot in word.ruling.kvar_slots):
             raise PlanningError("the operator is refused: it asks about a slot outside the window")
         if OPERATOR in self.edges:
             # The operator has no position before it has heard one, so in the first round it takes ours.
@@ -153,7 +153,7 @@ class MicrogridParty:
         """The last negotiation's edges, moved on to this window."""
         if memory is None or not memory.edges:
             return {}
-        shift, count = self._slot - memory.slot, len(self._view.outlook.slots)
+        shift, count = self._slot - memory.slot, len(self._view.forecast.slots)
         length = len(next(iter(memory.edges.values())).kw)
         if not 0 <= shift < length:
             return {}
@@ -164,8 +164,8 @@ class MicrogridParty:
         return {peer: consensus.at(slots) for peer, consensus in memory.edges.items()}
 
     def _open_edges(self) -> None:
-        site, state, outlook = self._view.site, self._view.state, self._view.outlook
-        still, tariff = np.zeros(len(outlook.slots)), site.weights.purchase * outlook.import_price
+        site, state, forecast = self._view.site, self._view.state, self._view.forecast
+        still, tariff = np.zeros(len(forecast.slots)), site.weights.purchase * forecast.import_price
         scales = Scales(self._size_kw, self._own.usual_price)
         if shares_grid_power(site, self._on_feeder):
             # The first price gives away the power that it was pulled towards, so that is a coarse level.
@@ -173,7 +173,7 @@ class MicrogridParty:
             self._open_edge(OPERATOR, still + level_kw, tariff * site.metered_at_substation, scales, True)
         for k, (peer, link) in enumerate(zip(self._neighbours, site.links, strict=True)):
             if state.max_link_kw[k] > 0:
-                bend = 2 * float(self._physics.links.loss_factor[k, 0])
+                bend = 2 * float(self._evaluator.links.loss_factor[k, 0])
                 line = replace(scales, bend=bend, loss_weight=site.weights.link_loss)
                 self._open_edge(peer, still, tariff, line, link.target == self.name)
 
@@ -200,58 +200,58 @@ class MicrogridParty:
         offered = found or held
         self._offers = {n: kept for n, kept in self._offers.items() if n == self.round - 1}
         self._offers[self.round] = offered, {peer: edge.agreed for peer, edge in self.edges.items()}
-        replay = self._replay(offered.schedule)
+        evaluation = self._evaluation(offered.schedule)
         partners = tuple(peer for peer in self._neighbours if peer in self.edges)
         fitting_slots = (
-            0 if found is None else self._fitting_slots(replay) if partners else len(wished.grid_kw)
+            0 if found is None else self._fitting_slots(evaluation) if partners else len(wished.grid_kw)
         )
         if fitting_slots < len(wished.grid_kw):
             least, most = (share * self._size_kw for share in CLEARANCE)
             self._problem.clearance_kw = min(max(2 * self._problem.clearance_kw, least), most)
-        offer = Offer(rounded(replay.grid_kw[0]) if grid else None, partners, fitting_slots)
+        offer = Offer(rounded(evaluation.grid_kw[0]) if grid else None, partners, fitting_slots)
         if self._ruling.stage is not Stage.RETREAT:
             return offer
-        retreats = {share: self._retreated(offered, share) for share in SHARES}
+        retreats = {share: self._retreated(offered, share) for share in FRACTIONS}
         first_kw = rounded(np.array([each.grid_kw[0, 0] for each in retreats.values()]))
         most_share = max(
             (share for share, each in retreats.items() if self._fitting_slots(each)), default=0.0
         )
         return replace(offer, retreat_kw=first_kw if grid else None, most_share=most_share)
 
-    def _fitting_slots(self, offered: Replay) -> int:
+    def _fitting_slots(self, offered: Evaluation) -> int:
         """How many slots pass before the offer breaks a limit that would hold with the links left free."""
         wished = self.choice
         lowest_kw, highest_kw = (limit[0] for limit in self._view.site.grid_limits_kw)
-        anyway = {limit: rows[0] for limit, rows in self._replay(wished.schedule).excess.items()}
+        anyway = {limit: rows[0] for limit, rows in self._evaluation(wished.schedule).excess.items()}
         anyway |= {"max_export_kw": lowest_kw - wished.grid_kw, "max_import_kw": wished.grid_kw - highest_kw}
         tolerance = TOLERANCE["kW"]
         broken = [(offered.excess[key][0] > tolerance) & (over <= tolerance) for key, over in anyway.items()]
         return int(np.append(np.any(broken, axis=0), True).argmax())
 
-    def _replay(self, schedule: Schedule) -> Replay:
-        replay = self._physics.replay(schedule)
-        assert replay  # with no feeder there is always a power flow
-        return replay
+    def _evaluation(self, schedule: Schedule) -> Evaluation:
+        evaluation = self._evaluator.evaluate(schedule)
+        assert evaluation  # with no feeder there is always a power flow
+        return evaluation
 
-    def _retreated(self, offered: Choice, share: float) -> Replay:
+    def _retreated(self, offered: Choice, share: float) -> Evaluation:
         """`share` of the way from the safe default, the rule that needs no solver, to the offer."""
         if share == 1:
-            return self._replay(offered.schedule)
+            return self._evaluation(offered.schedule)
         view, count = self._view, len(self._view.site.microgrids)
-        rule = Rule(with_export_cap(view.site, self._standing_export_kw))
-        default = rule.step(view.state, view.outlook, np.zeros(count), np.ones(count, dtype=bool))
+        rule = FallbackRule(with_export_cap(view.site, self._standing_export_kw))
+        default = rule.step(view.state, view.forecast, np.zeros(count), np.ones(count, dtype=bool))
         schedule = Schedule(*(share * kw for kw in vars(offered.schedule).values()))
         schedule.battery_kw[:, 0] += (1 - share) * default.battery_kw
         schedule.curtail_kw[:, 0] += (1 - share) * default.curtail_kw
-        return self._replay(schedule)
+        return self._evaluation(schedule)
 
     def _conclude(self, number: int, ruling: Ruling) -> None:
-        if number not in self._offers or ruling.share not in SHARES:
+        if number not in self._offers or ruling.share not in FRACTIONS:
             raise PlanningError("the operator is refused: it agrees to an offer that was never made")
-        if reason := absurd_agreement(ruling, len(self._view.outlook.slots)):
+        if reason := absurd_agreement(ruling, len(self._view.forecast.slots)):
             raise PlanningError(f"the operator is refused: {reason}")
         # The edges as they were at that offer: the agreement may have overtaken a neighbour's next word.
         offered, edges = self._offers[number]
         memory = Memory(self._slot, edges, ruling.kvar_slots)
-        replay = self._retreated(offered, ruling.share)
-        self.agreement = Agreement(replay, offered.local_price, self._view.outlook, ruling, memory)
+        evaluation = self._retreated(offered, ruling.share)
+        self.agreement = Agreement(evaluation, offered.local_price, self._view.forecast, ruling, memory)

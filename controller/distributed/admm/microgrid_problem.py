@@ -13,13 +13,13 @@ from controller.planning.evaluation import Schedule
 from controller.planning.links import Links, add_links
 from controller.planning.meters import Metered, add_meters
 from controller.planning.microgrids import add_microgrids
-from controller.planning.problem import Rank
+from controller.planning.problem import Penalty
 from controller.planning.program import Program, Solution
 from controller.planning.qp import QpSolver
 from controller.planning.result import PlanningError
 from gridmodel.arrays import Floats
 
-MOST_TURNS = 20  # solves for fixing the directions of a battery or a meter
+MAX_TURNS = 20  # solves for fixing the directions of a battery or a meter
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,16 @@ class MicrogridProblem:
         self.clearance_kw = 0.0  # talk from this far inside the grid limits, to leave room for an offer
         self._site, self._view, self._links = replace(view.site, weights=halved), view, Links(view.site)
         self._talking, self._offering = QpSolver(), QpSolver()  # each keeps the pattern of its own programs
-        self._lay_base(elastic=False)
+        self._lay_base(soft_limits=False)
         self._directions, self._torn = Directions(2 * self._problem.noise_kw), False
-        self._local_price = np.zeros_like(view.outlook.load_kw)
-        self._local_price[0] = weights.purchase * view.outlook.import_price
+        self._local_price = np.zeros_like(view.forecast.load_kw)
+        self._local_price[0] = weights.purchase * view.forecast.import_price
 
     def choose(self, grid: Edge | None, links: Sequence[Edge | None]) -> Choice:
         """The best schedule at the edges' present prices and penalties. A link with no edge is closed."""
-        dearest = max((np.abs(edge.agreed.price).max() for edge in (grid, *links) if edge), default=0.0)
-        if not self._problem.elastic and dearest > self._problem.penalty(Rank.FINAL_SOC) / 2:
-            self._lay_base(elastic=True)  # a neighbour's limit may outrank one of these
+        highest = max((np.abs(edge.agreed.price).max() for edge in (grid, *links) if edge), default=0.0)
+        if not self._problem.soft_limits and highest > self._problem.penalty(Penalty.FINAL_SOC) / 2:
+            self._lay_base(soft_limits=True)  # a neighbour's limit may outrank one of these
         found = self._solve(grid, links, held=False)
         if found and not self._torn and not self._settled(found):
             found = self._solve(grid, links, held=False)  # the two ways now share a slot; offers fix them
@@ -67,7 +67,7 @@ class MicrogridProblem:
 
     def offer(self, grid: Edge | None, links: Sequence[Edge | None]) -> Choice | None:
         """The same with each link held at the mean of its two ends, and nothing run both ways at once."""
-        for _ in range(MOST_TURNS):
+        for _ in range(MAX_TURNS):
             found = self._solve(grid, links, held=True)
             if found is None and not self._directions.retreat():
                 break
@@ -76,7 +76,7 @@ class MicrogridProblem:
         return None
 
     def mean_flows(self, links: Sequence[Edge | None]) -> Floats:
-        still = np.zeros(len(self._view.outlook.slots))
+        still = np.zeros(len(self._view.forecast.slots))
         return np.array([edge.mean_kw if edge else still for edge in links]).reshape(-1, len(still))
 
     def _settled(self, found: _Solved) -> bool:
@@ -84,10 +84,10 @@ class MicrogridProblem:
         self._torn |= not settled
         return settled
 
-    def _lay_base(self, elastic: bool) -> None:
+    def _lay_base(self, soft_limits: bool) -> None:
         state = self._view.state
         own_peak = replace(state, peak_kw=state.peak_kw[:1])
-        self._problem = problem = OwnProblem(self._site, own_peak, self._view.outlook, elastic)
+        self._problem = problem = OwnProblem(self._site, own_peak, self._view.forecast, soft_limits)
         self._base = Program()
         self._blocks = add_microgrids(self._base, problem)
         self._pairs = {"battery": self._blocks.battery}
@@ -99,7 +99,7 @@ class MicrogridProblem:
 
     def _solve(self, grid: Edge | None, links: Sequence[Edge | None], held: bool) -> _Solved | None:
         problem, blocks, program = self._problem, self._blocks, self._base.fork()
-        hours, around_kw = problem.outlook.hours, self.mean_flows(links)
+        hours, around_kw = problem.forecast.hours, self.mean_flows(links)
         sent = add_links(program, problem, self._links, blocks.balance, around_kw, self._local_price).sent
         for variables, edge, kw in zip(sent, links, around_kw, strict=True):
             if edge is None or held:
@@ -113,9 +113,9 @@ class MicrogridProblem:
         self._directions.impose(program, self._pairs)
         solution = solved(self._offering if held else self._talking, program, problem)
         if solution is None:
-            if problem.elastic:
+            if problem.soft_limits:
                 return None
-            self._lay_base(elastic=True)
+            self._lay_base(soft_limits=True)
             return self._solve(grid, links, held)
         values = solution.values
         powers = blocks.battery.net(solution), values[blocks.curtail]
@@ -126,7 +126,7 @@ class MicrogridProblem:
 
     def _add_clearance(self, program: Program) -> None:
         grid, problem = self._blocks.grid[0], self._problem
-        price = problem.outlook.hours * problem.penalty(Rank.FINAL_SOC) / 4
+        price = problem.forecast.hours * problem.penalty(Penalty.FINAL_SOC) / 4
         for sign, limit_kw in zip((-1, 1), self._site.grid_limits_kw, strict=True):
             if np.isfinite(limit_kw[0]):
                 rows = program.at_most.add(np.full(grid.shape, sign * limit_kw[0] - self.clearance_kw))

@@ -11,7 +11,7 @@ from controller.distributed.admm.connections import Connections
 from controller.distributed.admm.edge import Edge
 from controller.distributed.admm.feeder_problem import FeederProblem
 from controller.distributed.admm.messages import (
-    SHARES,
+    FRACTIONS,
     Message,
     Offer,
     Position,
@@ -24,22 +24,24 @@ from controller.distributed.admm.messages import (
 )
 from controller.distributed.admm.validation import absurd_report, absurd_word
 from controller.distributed.admm.views import View, shares_grid_power
-from controller.planning.evaluation import Replay
+from controller.planning.evaluation import Evaluation
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Flags, Floats
 
-MOST_ROUNDS = 300
+MAX_ROUNDS = 300
 LAST_TALK = 100  # where prices are negative the parties may circle for ever, until closing stops them
 CLOSING_ROUNDS = 5  # from the call to hurry to the last message
 PRIMAL, DUAL = 3e-3, 2e-4  # the residuals at which offers are first asked for
 # Each round eases them by this factor. After a warm start, the next slot's negotiation goes on refining.
 EASE_COLD, EASE_WARM = 1.035, 1.22
-PEAK_PATIENCE = 2.5  # under a demand charge a small gap in one slot is dear, so a cold start takes longer
+PEAK_PATIENCE = (
+    2.5  # under a demand charge a small gap in one slot is expensive, so a cold start takes longer
+)
 
 
 class OperatorParty:
-    """A microgrid that stays away is assumed to be at rest, by its `known` terms or else by the outlook.
+    """A microgrid that stays away is assumed to be at rest, by its `known` terms or else by the forecast.
 
     With an `allocator`, the agreement gives each microgrid a range for its meter and a standing export cap.
     """
@@ -49,7 +51,7 @@ class OperatorParty:
         connections: Connections,
         view: View,
         known: Mapping[str, Terms],
-        most_rounds: int = MOST_ROUNDS,
+        most_rounds: int = MAX_ROUNDS,
         rho: float | None = None,
         allocator: Allocator | None = None,
     ) -> None:
@@ -57,10 +59,10 @@ class OperatorParty:
         self.round, self.done = 0, False
         self.dropped: dict[str, str] = {}
         self.edges: dict[str, Edge] = {}  # by microgrid
-        self.agreed: Replay | None = None  # the feeder under the agreed draws
+        self.agreed: Evaluation | None = None  # the feeder under the agreed draws
         self.ruling, self.terms = Ruling(), dict(known)
         self._connections, self._view, self._most_rounds, self._rho = connections, view, most_rounds, rho
-        self._own, self._index = Problem(site, view.state, view.outlook), site.index
+        self._own, self._index = Problem(site, view.state, view.forecast), site.index
         self._trading = shares_grid_power(site, site.feeder is not None)
         self._draw_kw = self._own.net_kw.copy()  # the last that each microgrid has named
         self._said: dict[str, Position] = {}
@@ -133,19 +135,19 @@ class OperatorParty:
         )
         plan = self.agreed.plan("admm", self.round, prices)
         flows = replace(plan.flows, battery_kw=nothing)
-        drawing = replace(self._view.outlook, load_kw=plan.grid_kw, renewable_kw=nothing, spread=None)
-        return replace(plan, outlook=drawing, battery_kw=nothing, energy_kwh=nothing, flows=flows)
+        drawing = replace(self._view.forecast, load_kw=plan.grid_kw, renewable_kw=nothing, sigmas=None)
+        return replace(plan, forecast=drawing, battery_kw=nothing, energy_kwh=nothing, flows=flows)
 
     def _allocated(self, allocator: Allocator) -> dict[str, Ruling]:
         """The agreement with each microgrid's own part of the headroom. Held at its default, it has none."""
         feeder, rows = self._feeder, {name: self._index[name] for name in self.edges}
-        export_kw = allocator.standing_export_kw(self._view.outlook)
+        export_kw = allocator.standing_export_kw(self._view.forecast)
         rulings = {name: replace(self.ruling, standing_export_kw=export_kw[n]) for name, n in rows.items()}
         if not self._most_share:
             return rulings
         size_kw = np.array([self.edges[n].scales.size_kw if n in rows else 0.0 for n in self._index])
         draw_kw = self._agreed_kw[:, : self.ruling.sound_slots]
-        room_kw = allocator.room_kw(feeder.problem.outlook, feeder.doubt_kvar, draw_kw, size_kw)
+        room_kw = allocator.room_kw(feeder.problem.forecast, feeder.doubt_kvar, draw_kw, size_kw)
         return {name: replace(rulings[name], room=Room(*room_kw[:, n])) for name, n in rows.items()}
 
     def _scales(self, name: str) -> Scales:
@@ -193,9 +195,9 @@ class OperatorParty:
 
     def _assume_rest(self, name: str) -> Terms:
         """Fix the draw of a microgrid that is out, and give terms whose spread covers the doubt in it."""
-        row, terms, spread = self._index[name], self.terms.get(name, Terms()), self._view.outlook.spread
+        row, terms, sigmas = self._index[name], self.terms.get(name, Terms()), self._view.forecast.sigmas
         if terms.rest_kw is None:
-            sigma_kw = float(spread.load_kw[row].max()) if spread else 0.0
+            sigma_kw = float(sigmas.load_kw[row].max()) if sigmas else 0.0
         else:
             self._draw_kw[row] = terms.rest_kw
             sigma_kw = math.hypot(terms.sigma_later_kw, terms.rest_doubt_kw)
@@ -225,7 +227,7 @@ class OperatorParty:
         for name, offer in offers.items():
             if offer.grid_kw is not None:
                 draw_kw[self._index[name]] = offer.grid_kw
-        offered = feeder.replay(draw_kw, feeder.point)
+        offered = feeder.evaluate(draw_kw, feeder.point)
         broken = feeder.breaks(offered) if offered else np.ones_like(near)
         near = near | feeder.near_limits(offered) if offered else near
         unsound = broken | (near & feeder.doubted(rows))
@@ -240,18 +242,18 @@ class OperatorParty:
         if self.ruling.stage is Stage.RETREAT:
             first_kw = self._retreats_kw(offers)
             share = self._safe_share(offers, first_kw) if paired else 0.0
-            self._agreed_kw = np.column_stack([first_kw[:, SHARES.index(share)], draw_kw[:, 1:]])
+            self._agreed_kw = np.column_stack([first_kw[:, FRACTIONS.index(share)], draw_kw[:, 1:]])
             return replace(agreed, share=share, sound_slots=max(sound, 1) if share == 1 else 1)
         if paired and sound >= (1 if hurried else len(near)):
-            verdict = self._connections.check(feeder.problem.outlook, draw_kw[:, 0], draw_kw[:, 0])
+            verdict = self._connections.check(feeder.problem.forecast, draw_kw[:, 0], draw_kw[:, 0])
             clean = verdict.safe and not verdict.tolerated and self._most_share == 1
             return agreed if clean else Ruling(Stage.RETREAT, kvar_slots=agreed.kvar_slots)
         feeder.widen_clearance(broken)
         return Ruling(Stage.RETREAT if hurried else Stage.OFFER, kvar_slots=_listed(near))
 
     def _retreats_kw(self, offers: Mapping[str, Offer]) -> Floats:
-        """The first slot's draws, with a column for each of `SHARES`."""
-        first_kw = np.repeat(self._draw_kw[:, :1], len(SHARES), axis=1)
+        """The first slot's draws, with a column for each of `FRACTIONS`."""
+        first_kw = np.repeat(self._draw_kw[:, :1], len(FRACTIONS), axis=1)
         for name, offer in offers.items():
             if offer.retreat_kw is not None:
                 first_kw[self._index[name]] = offer.retreat_kw
@@ -259,13 +261,13 @@ class OperatorParty:
 
     def _safe_share(self, offers: Mapping[str, Offer], first_kw: Floats) -> float:
         """The most of the way to the offers that the plant model passes, against the safe default."""
-        outlook = self._feeder.problem.outlook
+        forecast = self._feeder.problem.forecast
         most = min(self._most_share, *(offer.most_share for offer in offers.values()))
         return next(
             share
-            for share, draw_kw in zip(SHARES, first_kw.T, strict=True)
+            for share, draw_kw in zip(FRACTIONS, first_kw.T, strict=True)
             if share == 0
-            or (share <= most and self._connections.check(outlook, first_kw[:, -1], draw_kw).safe)
+            or (share <= most and self._connections.check(forecast, first_kw[:, -1], draw_kw).safe)
         )
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from controller.distributed.admm.allocation import Allocator
 from controller.distributed.admm.connections import Connections
-from controller.distributed.admm.encoding import Letter, encode
+from controller.distributed.admm.encoding import RoundMessage, encode
 from controller.distributed.admm.messages import OPERATOR, Message, Party
 from controller.distributed.admm.microgrid import Memory, MicrogridParty
-from controller.distributed.admm.operator import MOST_ROUNDS, OperatorParty
+from controller.distributed.admm.operator import MAX_ROUNDS, OperatorParty
 from controller.distributed.admm.views import (
     View,
     microgrid_site,
@@ -19,13 +19,13 @@ from controller.distributed.admm.views import (
     operator_site,
     operator_view,
 )
-from controller.planning.evaluation import Physics, Replay, Schedule
+from controller.planning.evaluation import Evaluation, Evaluator, Schedule
 from controller.planning.links import Links
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Floats
 from gridmodel.errors import InputError
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
 
 Said = dict[str, dict[str, Message]]  # by sender, then by receiver
@@ -53,9 +53,9 @@ class Negotiation:
     """All the parties to one plan, each with only its own view."""
 
     def __init__(
-        self, operator: OperatorParty, microgrids: dict[str, MicrogridParty], physics: Physics
+        self, operator: OperatorParty, microgrids: dict[str, MicrogridParty], evaluator: Evaluator
     ) -> None:
-        self.operator, self.microgrids, self._physics = operator, microgrids, physics
+        self.operator, self.microgrids, self._evaluator = operator, microgrids, evaluator
         self.parties: dict[str, Party] = {OPERATOR: operator, **microgrids}
 
     def run(self, overhear: Callable[[Said], object] = lambda said: None) -> None:
@@ -69,11 +69,11 @@ class Negotiation:
 
     def plan(self) -> NegotiatedPlan:
         agreements = {name: party.agreement for name, party in self.microgrids.items() if party.agreement}
-        schedules = {name: agreement.replay.schedule for name, agreement in agreements.items()}
-        if (replay := self._replay(schedules, lambda source, target, own_kw: own_kw)) is None:
+        schedules = {name: agreement.evaluation.schedule for name, agreement in agreements.items()}
+        if (evaluation := self._evaluation(schedules, lambda source, target, own_kw: own_kw)) is None:
             raise PlanningError("the parties found no schedule that the feeder can carry")
         local_price = np.array([agreement.local_price[0] for agreement in agreements.values()])
-        plan = replay.plan("admm", self.operator.round, local_price)
+        plan = evaluation.plan("admm", self.operator.round, local_price)
         plan = replace(plan, congested=np.array([bool(a.memory.kvar_slots) for a in agreements.values()]))
         return NegotiatedPlan(**vars(plan), memories={name: a.memory for name, a in agreements.items()})
 
@@ -91,30 +91,34 @@ class Negotiation:
             edge = self.microgrids[source].edges.get(target)
             return edge.mean_kw if edge else own_kw
 
-        replay = self._replay(
+        evaluation = self._evaluation(
             {name: party.choice.schedule for name, party in self.microgrids.items()}, mean_kw
         )
-        size = sum(len(encode(Letter(0, 0, word))) for words in said.values() for word in words.values())
-        return Round(self.operator.round, primal_kw, dual, replay.costs.total if replay else math.nan, size)
+        size = sum(
+            len(encode(RoundMessage(0, 0, word))) for words in said.values() for word in words.values()
+        )
+        return Round(
+            self.operator.round, primal_kw, dual, evaluation.costs.total if evaluation else math.nan, size
+        )
 
-    def _replay(
+    def _evaluation(
         self, schedules: Mapping[str, Schedule], flow_kw: Callable[[str, str, Floats], Floats]
-    ) -> Replay | None:
+    ) -> Evaluation | None:
         """The whole site under each microgrid's own schedule."""
-        site = self._physics.problem.site
+        site = self._evaluator.problem.site
         battery_kw = np.array([schedule.battery_kw[0] for schedule in schedules.values()])
         curtail_kw = np.array([schedule.curtail_kw[0] for schedule in schedules.values()])
         sent_kw = np.zeros((len(site.links), battery_kw.shape[1]))
         for k, link in enumerate(site.links):
             own_kw = schedules[link.source].sent_kw[site.links_of(link.source).index(link)]
             sent_kw[k] = flow_kw(link.source, link.target, own_kw)
-        return self._physics.replay(Schedule(battery_kw, curtail_kw, sent_kw))
+        return self._evaluator.evaluate(Schedule(battery_kw, curtail_kw, sent_kw))
 
 
 class AdmmPlanner:
-    """With `rho`, the paper's plain form; its powers are in MW and its prices for each kWh."""
+    """With `rho`, the paper's plain form; its powers are in MW and its prices per kWh."""
 
-    def __init__(self, site: Site, rho: float | None = None, most_rounds: int = MOST_ROUNDS) -> None:
+    def __init__(self, site: Site, rho: float | None = None, most_rounds: int = MAX_ROUNDS) -> None:
         if rho is not None and not 1e-6 <= rho <= 1e9:
             raise InputError(f"rho must be a number from 1e-6 to 1e9, not {rho:g}")
         self._site, self._most_rounds, self._links = site, most_rounds, Links(site)
@@ -123,22 +127,24 @@ class AdmmPlanner:
         self._operator_site = operator_site(site)
         self._connections = Connections(self._operator_site)
 
-    def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
-        negotiation = self.convene(state, outlook, previous)
+    def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
+        negotiation = self.convene(state, forecast, previous)
         negotiation.run()
         return negotiation.plan()
 
-    def trace(self, state: State, outlook: Outlook, previous: Plan | None = None) -> tuple[Plan, list[Round]]:
+    def trace(
+        self, state: State, forecast: Forecast, previous: Plan | None = None
+    ) -> tuple[Plan, list[Round]]:
         """The plan, with each round that led to it. The first and last have residuals for the links alone."""
-        negotiation, rounds = self.convene(state, outlook, previous), []
+        negotiation, rounds = self.convene(state, forecast, previous), []
         negotiation.run(lambda said: rounds.append(negotiation.measure(said)))
         return negotiation.plan(), rounds
 
     def convene(
-        self, state: State, outlook: Outlook, previous: Plan | None = None, ranges: bool = False
+        self, state: State, forecast: Forecast, previous: Plan | None = None, ranges: bool = False
     ) -> Negotiation:
         """With `ranges`, it ends as between agents. One process sees the whole feeder, and needs none."""
-        site, whole = self._site, View(self._site, state, outlook)
+        site, whole = self._site, View(self._site, state, forecast)
         memories = previous.memories if isinstance(previous, NegotiatedPlan) else {}
         microgrids = {
             name: MicrogridParty(
@@ -149,5 +155,5 @@ class AdmmPlanner:
         view = operator_view(self._operator_site, whole)
         allocator = Allocator(self._connections) if ranges and site.feeder else None
         operator = OperatorParty(self._connections, view, {}, self._most_rounds, self._rho, allocator)
-        physics = Physics(Problem(site, state, outlook), self._connections.tree, self._links)
-        return Negotiation(operator, microgrids, physics)
+        evaluator = Evaluator(Problem(site, state, forecast), self._connections.tree, self._links)
+        return Negotiation(operator, microgrids, evaluator)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from controller.distributed.admm.messages import SHARES, Message, Position, Report, Ruling, Scales
+from controller.distributed.admm.messages import FRACTIONS, Message, Position, Report, Ruling, Scales
 from controller.planning.problem import Problem
 from gridmodel.arrays import Floats
 
-MOST_PRICE = 1e6  # of the dearest price: far above that at which every limit gives way
-MOST_SIZE_KW = 1e7
-LEAST_SIZE_KW = 2.0**-7
+MAX_PRICE = 1e6  # of the most expensive price: far above that at which every limit gives way
+MAX_SIZE_KW = 1e7
+MIN_SIZE_KW = 2.0**-7
 
 
 def absurd_word(message: Message, problem: Problem, most_kw: float) -> str | None:
@@ -32,7 +32,7 @@ def absurd_report(report: Report, slots: int, most_kw: float) -> str | None:
         if not (rest_is_sound and all(0 <= size <= most_kw for size in (abs(terms.kvar), *doubts))):
             return "its terms are absurd"
     if offer := report.offer:
-        for kw, length in (offer.grid_kw, slots), (offer.retreat_kw, len(SHARES)):
+        for kw, length in (offer.grid_kw, slots), (offer.retreat_kw, len(FRACTIONS)):
             if kw is not None and not _within(kw, length, most_kw):
                 return "its offer is absurd"
     return None
@@ -42,30 +42,30 @@ def absurd_agreement(ruling: Ruling, slots: int) -> str | None:
     if room := ruling.room:
         if not len(room.down_kw) == len(room.up_kw) == ruling.sound_slots <= slots:
             return "its range for the meter does not cover the agreed slots"
-        if not all(((kw >= 0) & (kw <= MOST_SIZE_KW)).all() for kw in (room.down_kw, room.up_kw)):
+        if not all(((kw >= 0) & (kw <= MAX_SIZE_KW)).all() for kw in (room.down_kw, room.up_kw)):
             return "its range for the meter is absurd"
-    return None if 0 <= (ruling.standing_export_kw or 0.0) <= MOST_SIZE_KW else "its export cap is absurd"
+    return None if 0 <= (ruling.standing_export_kw or 0.0) <= MAX_SIZE_KW else "its export cap is absurd"
 
 
 def _absurd_position(position: Position, problem: Problem, most_kw: float) -> str | None:
-    slots = len(problem.outlook.slots)
+    slots = len(problem.forecast.slots)
     if len(position.kw) != slots:
         return f"it plans {len(position.kw)} slots and this party {slots}; give both the same [control] table"
     if not _within(position.kw, slots, most_kw):
         return f"its power is past {most_kw:.4g} kW"
     return (
-        None if _within(position.price, slots, MOST_PRICE * problem.dearest_price) else "its price is absurd"
+        None if _within(position.price, slots, MAX_PRICE * problem.highest_price) else "its price is absurd"
     )
 
 
 def _absurd_scales(scales: Scales, problem: Problem) -> str | None:
-    most_price, penalty = 1e3 * problem.dearest_price, scales.penalty
+    most_price, penalty = 1e3 * problem.highest_price, scales.penalty
     sound = (
-        (scales.size_kw == 0 or LEAST_SIZE_KW <= scales.size_kw <= MOST_SIZE_KW)
+        (scales.size_kw == 0 or MIN_SIZE_KW <= scales.size_kw <= MAX_SIZE_KW)
         and 0 < scales.usual_price <= most_price
         and 0 <= scales.loss_weight <= most_price
-        and 0 <= scales.bend <= 1 / LEAST_SIZE_KW
-        and (penalty is None or (_within(penalty, len(problem.outlook.slots), 1e15) and penalty.min() > 0))
+        and 0 <= scales.bend <= 1 / MIN_SIZE_KW
+        and (penalty is None or (_within(penalty, len(problem.forecast.slots), 1e15) and penalty.min() > 0))
     )
     return (
         None if sound else "its scales are absurd; check that both have the same tariff and [control] table"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridmodel.mpc import Outlook, Spread, State
+from gridmodel.mpc import Forecast, Sigmas, State
 from gridmodel.settings.equipment import Microgrid
 from gridmodel.signals import Signals
 from gridmodel.site import Site
@@ -16,7 +16,7 @@ class View:
 
     site: Site
     state: State
-    outlook: Outlook
+    forecast: Forecast
 
 
 def neighbours(site: Site, name: str) -> list[str]:
@@ -57,12 +57,12 @@ def operator_site(site: Site) -> Site:
 def _without_data(site: Site) -> Site:
     metered_at = "substation" if site.metered_at_substation else "microgrid"
     tariff = site.tariff.model_copy(update={"metered_at": metered_at})
-    return replace(site, tariff=tariff, signals=Signals(site.grid, site.zone), sources={})
+    return replace(site, tariff=tariff, signals=Signals(site.time_grid, site.zone), sources={})
 
 
 def microgrid_view(own: Site, whole: View) -> View:
-    """The share of a whole site's state and outlook that the owner of `own` would see by itself."""
-    site, state, outlook = whole.site, whole.state, whole.outlook
+    """The share of a whole site's state and forecast that the owner of `own` would see by itself."""
+    site, state, forecast = whole.site, whole.state, whole.forecast
     rows = [site.index[name] for name in own.index]
     mine = np.arange(len(rows)) == 0
     links = [k for k, link in enumerate(site.links) if link in own.links]
@@ -76,25 +76,25 @@ def microgrid_view(own: Site, whole: View) -> View:
         later_kw=state.rated_kw[:, rows] * mine,
         device_floor_kwh=state.min_kwh(site)[rows] * mine,
     )
-    spread, kept = outlook.spread, mine[:, None]
-    own_outlook = replace(
-        outlook,
-        load_kw=outlook.load_kw[rows] * kept,
-        renewable_kw=outlook.renewable_kw[rows] * kept,
-        shapes=outlook.shapes[:0],
-        spread=spread
-        and Spread(spread.load_kw[rows] * kept, spread.renewable_kw[rows] * kept, spread.shapes[:0]),
+    sigmas, kept = forecast.sigmas, mine[:, None]
+    own_forecast = replace(
+        forecast,
+        load_kw=forecast.load_kw[rows] * kept,
+        renewable_kw=forecast.renewable_kw[rows] * kept,
+        shapes=forecast.shapes[:0],
+        sigmas=sigmas
+        and Sigmas(sigmas.load_kw[rows] * kept, sigmas.renewable_kw[rows] * kept, sigmas.shapes[:0]),
     )
-    return View(own, own_state, own_outlook)
+    return View(own, own_state, own_forecast)
 
 
 def operator_view(own: Site, whole: View) -> View:
     """The same for the operator: the prices, the feeder's other loads, and the peak at its own meter."""
-    outlook, nothing = whole.outlook, np.zeros_like(whole.outlook.load_kw)
+    forecast, nothing = whole.forecast, np.zeros_like(whole.forecast.load_kw)
     state = State.initial(own)
-    spread = outlook.spread and Spread(nothing, nothing, outlook.spread.shapes)
+    sigmas = forecast.sigmas and Sigmas(nothing, nothing, forecast.sigmas.shapes)
     return View(
         own,
         replace(state, peak_kw=whole.state.peak_kw) if own.metered_at_substation else state,
-        replace(outlook, load_kw=nothing, renewable_kw=nothing, spread=spread),
+        replace(forecast, load_kw=nothing, renewable_kw=nothing, sigmas=sigmas),
     )

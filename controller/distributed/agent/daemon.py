@@ -10,17 +10,17 @@ from adapters.clock import Clock, WallClock
 from adapters.endpoint import Endpoint
 from adapters.mqtt import Connection
 from controller.control.records import Event, News
-from controller.daemon.components import Wiring
+from controller.daemon.components import Dependencies
 from controller.daemon.daemon import Daemon
-from controller.daemon.election import Seat
+from controller.daemon.election import LeaderElection
 from controller.daemon.status import Status
-from controller.distributed.admm.encoding import Beacon, Letter
+from controller.distributed.admm.encoding import Heartbeat, RoundMessage
 from controller.distributed.admm.messages import OPERATOR
 from controller.distributed.admm.views import shares_grid_power
 from controller.distributed.agent.envelope import Envelope, EnvelopedModel
 from controller.distributed.agent.negotiators import Host, MicrogridNegotiator, OperatorNegotiator
 from controller.distributed.agent.peer_proxies import AgentFleet
-from controller.distributed.transport.mqtt import Post
+from controller.distributed.transport.mqtt import Transport
 from controller.distributed.transport.party import Role, load_party
 from controller.distributed.transport.topics import PartyTopics
 from controller.planning.result import Planner
@@ -43,20 +43,22 @@ class _MicrogridDaemon(Daemon):
 class Agent:
     """Gives the daemon its planner, fleet and plant model, and keeps what outlasts a reload."""
 
-    def __init__(self, role: Role, wiring: Wiring) -> None:
-        seat = Seat(wiring.connection, PartyTopics(role.site.name).seat(role.name))
-        self.post = Post(role, wiring.connection, lambda: seat.held)
-        self._role, self._clock = role, wiring.clock
+    def __init__(self, role: Role, dependencies: Dependencies) -> None:
+        election = LeaderElection(dependencies.connection, PartyTopics(role.site.name).election(role.name))
+        self.transport = Transport(role, dependencies.connection, lambda: election.held)
+        self._role, self._clock = role, dependencies.clock
         # Named after the database, so that a simulation's agreement is never taken for a real one.
         self._envelope = Envelope(
-            role.site, role.standing_export_kw, lambda: wiring.recorder.path.with_suffix(AGREEMENT_SUFFIX)
+            role.site,
+            role.standing_export_kw,
+            lambda: dependencies.recorder.path.with_suffix(AGREEMENT_SUFFIX),
         )
         self._negotiators: list[MicrogridNegotiator | OperatorNegotiator] = []  # two only during a reload
         self._fleet: AgentFleet | None = None
         self._paused = False
         equipped = replace(
-            wiring,
-            seat=seat,
+            dependencies,
+            election=election,
             open_planner=self._open_planner,
             make_forecaster=self._make_forecaster,
             make_fleet=self._make_fleet,
@@ -64,20 +66,20 @@ class Agent:
         )
         self.daemon = (Daemon if role.name == OPERATOR else _MicrogridDaemon)(role.site, equipped)
         self.daemon.listen(self._notice)
-        self.post.listeners.append(self._hear)
+        self.transport.listeners.append(self._hear)
 
-    def beacon(self, peer: str) -> Beacon:
-        beacon = self._fleet.beacon(peer, self._slot()) if self._fleet else Beacon(self._slot())
+    def heartbeat(self, peer: str) -> Heartbeat:
+        heartbeat = self._fleet.heartbeat(peer, self._slot()) if self._fleet else Heartbeat(self._slot())
         if peer != OPERATOR:
-            return beacon
+            return heartbeat
         shared = shares_grid_power(self._role.site, self._role.on_feeder)
         wants = any(negotiator.wants for negotiator in self._negotiators)
-        return replace(beacon, wants=wants, grid_kw=beacon.grid_kw if shared else None)
+        return replace(heartbeat, wants=wants, grid_kw=heartbeat.grid_kw if shared else None)
 
     def _slot(self) -> int:
-        return max(self._role.site.grid.number(self._clock.now()), 0)
+        return max(self._role.site.time_grid.number(self._clock.now()), 0)
 
-    def _hear(self, peer: str, word: Letter | Beacon) -> None:
+    def _hear(self, peer: str, word: RoundMessage | Heartbeat) -> None:
         for listener in (*self._negotiators, self._fleet):
             if listener:
                 listener.hear(peer, word)
@@ -85,13 +87,13 @@ class Agent:
     def _notice(self, news: News) -> None:
         """A pause changes what this party can do for the others, so they plan again."""
         if isinstance(news, Event) and news.kind in ("pause", "resume", "role"):
-            self._paused = self.daemon.status().orders.paused
+            self._paused = self.daemon.status().commands.paused
             self.daemon.replan()
 
     @contextlib.contextmanager
     def _open_planner(self, site: Site) -> Iterator[Planner]:
         host = Host(
-            self.post, asyncio.get_running_loop(), self._slot, lambda: self._paused, self.daemon.replan
+            self.transport, asyncio.get_running_loop(), self._slot, lambda: self._paused, self.daemon.replan
         )
         negotiator: MicrogridNegotiator | OperatorNegotiator
         if self._role.name == OPERATOR:
@@ -112,7 +114,7 @@ class Agent:
         return make_forecaster(site, method)
 
     def _make_fleet(self, site: Site, connection: Connection, clock: Clock) -> AgentFleet:
-        self._fleet = AgentFleet(site, connection, clock, self.post)
+        self._fleet = AgentFleet(site, connection, clock, self.transport)
         return self._fleet
 
     def _make_plant_model(self, site: Site) -> PlantModel:
@@ -125,19 +127,21 @@ async def open_agent(
     role: Role, endpoint: Endpoint, folder: Path, follow_clock: bool = False, simulated: bool = False
 ) -> AsyncIterator[Daemon]:
     """The daemon of one party, ready to be set running."""
-    async with wired(role.site, endpoint, folder, follow_clock=follow_clock, simulated=simulated) as wiring:
-        agent = Agent(role, wiring)
-        async with in_background(agent.post.keep_announcing(agent.beacon)):
+    async with wired(
+        role.site, endpoint, folder, follow_clock=follow_clock, simulated=simulated
+    ) as dependencies:
+        agent = Agent(role, dependencies)
+        async with in_background(agent.transport.keep_announcing(agent.heartbeat)):
             yield agent.daemon
 
 
 def reloaded_site(role: Role, path: Path) -> Site:
     fresh = load_party(path)
-    if (fresh.name, fresh.peers, fresh.on_feeder, fresh.site.grid) != (
+    if (fresh.name, fresh.peers, fresh.on_feeder, fresh.site.time_grid) != (
         role.name,
         role.peers,
         role.on_feeder,
-        role.site.grid,
+        role.site.time_grid,
     ):
         raise InputError(f"{path}: a change of party, neighbours or slots needs a restart")
     if fresh.standing_export_kw != role.standing_export_kw:

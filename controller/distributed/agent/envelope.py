@@ -12,7 +12,7 @@ from controller.control.headroom import FixedHeadroom, Headroom
 from controller.control.policy import unbounded
 from controller.distributed.admm.microgrid import Agreement
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook, State, Step
+from gridmodel.mpc import Forecast, State, Step
 from gridmodel.settings.base import Table
 from gridmodel.site import Site
 from simulator.check import PlantModel, Verdict
@@ -52,30 +52,30 @@ class Envelope:
 
     def __init__(self, site: Site, standing_export_kw: float | None, path: Callable[[], Path]) -> None:
         self.standing_export_kw = self._on_file_kw = standing_export_kw
-        self._grid, self._path = site.grid, path
+        self._grid, self._path = site.time_grid, path
         self._allowances: dict[int, Allowance] = {}
         self._restore()
 
     def agree(self, agreement: Agreement) -> None:
-        replay, ruling, outlook = agreement.replay, agreement.ruling, agreement.outlook
+        evaluation, ruling, forecast = agreement.evaluation, agreement.ruling, agreement.forecast
         if ruling.standing_export_kw is not None:
             self.standing_export_kw = ruling.standing_export_kw
-        meter_kw, schedule = replay.grid_kw[0, : ruling.sound_slots], replay.schedule
-        unmoved_kw = (outlook.load_kw - outlook.renewable_kw + schedule.curtail_kw)[0]
+        meter_kw, schedule = evaluation.grid_kw[0, : ruling.sound_slots], evaluation.schedule
+        unmoved_kw = (forecast.load_kw - forecast.renewable_kw + schedule.curtail_kw)[0]
         if room := ruling.room:
             lowest_kw, highest_kw = meter_kw - room.down_kw, meter_kw + room.up_kw
         else:
             lowest_kw, highest_kw = np.minimum(meter_kw, self._standing_kw), meter_kw + np.inf
-        first = self._grid.number(outlook.slots[0])
+        first = self._grid.number(forecast.slots[0])
         self._allowances = {
             first + t: Allowance(lowest_kw[t], highest_kw[t], kw - unmoved_kw[t], schedule.sent_kw[:, t])
             for t, kw in enumerate(meter_kw)
         }
         self._store()
 
-    def allowance(self, outlook: Outlook) -> Allowance:
-        """For the outlook's first slot."""
-        return self._allowances.get(self._grid.number(outlook.slots[0])) or Allowance(self._standing_kw)
+    def allowance(self, forecast: Forecast) -> Allowance:
+        """For the forecast's first slot."""
+        return self._allowances.get(self._grid.number(forecast.slots[0])) or Allowance(self._standing_kw)
 
     @property
     def _standing_kw(self) -> float:
@@ -125,39 +125,39 @@ class EnvelopedModel(PlantModel):
         self._envelope, self._name = envelope, site.microgrids[0].name
         self._export_kw, self._import_kw = (float(limit_kw[0]) for limit_kw in site.grid_limits_kw)
 
-    def headroom(self, outlook: Outlook) -> Headroom:
+    def headroom(self, forecast: Forecast) -> Headroom:
         range_kw = unbounded(len(self._site.microgrids))
-        range_kw[:, 0] = self._range_kw(self._envelope.allowance(outlook))
+        range_kw[:, 0] = self._range_kw(self._envelope.allowance(forecast))
         return FixedHeadroom(range_kw)
 
-    def may_track(self, outlook: Outlook) -> bool:
-        return self._envelope.allowance(outlook).has_range
+    def may_track(self, forecast: Forecast) -> bool:
+        return self._envelope.allowance(forecast).has_range
 
-    def cut_back(self, outlook: Outlook, step: Step) -> Step:
+    def cut_back(self, forecast: Forecast, step: Step) -> Step:
         """The links stay, since both ends must hold the same flow."""
         battery_kw, curtail_kw = step.battery_kw.copy(), step.curtail_kw.copy()
-        meter_kw = _rest_kw(outlook) + self._to_links_kw(step.sent_kw) + battery_kw[0] + curtail_kw[0]
-        over_kw = meter_kw - np.clip(meter_kw, *self._range_kw(self._envelope.allowance(outlook)))
+        meter_kw = _idle_kw(forecast) + self._to_links_kw(step.sent_kw) + battery_kw[0] + curtail_kw[0]
+        over_kw = meter_kw - np.clip(meter_kw, *self._range_kw(self._envelope.allowance(forecast)))
         for power_kw in battery_kw, curtail_kw:
             cut_kw = np.clip(over_kw, min(power_kw[0], 0.0), max(power_kw[0], 0.0))
             power_kw[0], over_kw = power_kw[0] - cut_kw, over_kw - cut_kw
         return Step(battery_kw, curtail_kw, step.sent_kw)
 
-    def check(self, state: State, outlook: Outlook, step: Step) -> Verdict:
-        verdict = super().check(state, outlook, step)
+    def check(self, state: State, forecast: Forecast, step: Step) -> Verdict:
+        verdict = super().check(state, forecast, step)
         if not verdict.safe:
             return verdict
-        allowance, meter_kw, rest_kw = (
-            self._envelope.allowance(outlook),
+        allowance, meter_kw, idle_kw = (
+            self._envelope.allowance(forecast),
             verdict.grid_kw[0],
-            _rest_kw(outlook),
+            _idle_kw(forecast),
         )
-        reasons = [] if allowance.has_range else self._past_step(allowance, state, rest_kw, step, meter_kw)
-        reasons = reasons or self._past_range(allowance, step, np.full(2, rest_kw), np.full(2, meter_kw))
+        reasons = [] if allowance.has_range else self._past_step(allowance, state, idle_kw, step, meter_kw)
+        reasons = reasons or self._past_range(allowance, step, np.full(2, idle_kw), np.full(2, meter_kw))
         return replace(verdict, reasons=tuple(reasons))
 
-    def past_agreement(self, outlook: Outlook, step: Step, rest_kw: Floats, ends_kw: Floats) -> list[str]:
-        reasons = self._past_range(self._envelope.allowance(outlook), step, rest_kw[:, 0], ends_kw[:, 0])
+    def past_agreement(self, forecast: Forecast, step: Step, idle_kw: Floats, ends_kw: Floats) -> list[str]:
+        reasons = self._past_range(self._envelope.allowance(forecast), step, idle_kw[:, 0], ends_kw[:, 0])
         return [f"at the end of its range, {text}" for text in reasons]
 
     def _range_kw(self, allowance: Allowance) -> tuple[float, float]:
@@ -167,13 +167,13 @@ class EnvelopedModel(PlantModel):
     def _to_links_kw(self, sent_kw: Floats) -> float:
         return float(self._physics.link_draw_kw(sent_kw)[self._site.link_ends == 0].sum())
 
-    def _past_range(self, allowance: Allowance, step: Step, rest_kw: Floats, ends_kw: Floats) -> list[str]:
+    def _past_range(self, allowance: Allowance, step: Step, idle_kw: Floats, ends_kw: Floats) -> list[str]:
         """Both arrays are (2,), for the low end and the high. An agreed link flow counts as rest."""
         agreed_kw = step.sent_kw.clip(np.minimum(allowance.sent_kw, 0.0), np.maximum(allowance.sent_kw, 0.0))
         linked_kw, (lowest_kw, highest_kw) = self._to_links_kw(agreed_kw), self._range_kw(allowance)
         past_kw = (
-            ends_kw[0] < min(lowest_kw, rest_kw[0] + min(linked_kw, 0.0)) - TOLERANCE["kW"],
-            ends_kw[1] > max(highest_kw, rest_kw[1] + max(linked_kw, 0.0)) + TOLERANCE["kW"],
+            ends_kw[0] < min(lowest_kw, idle_kw[0] + min(linked_kw, 0.0)) - TOLERANCE["kW"],
+            ends_kw[1] > max(highest_kw, idle_kw[1] + max(linked_kw, 0.0)) + TOLERANCE["kW"],
         )
         agreed = (
             f"{lowest_kw:.4g} to {highest_kw:.4g} kW"
@@ -187,9 +187,9 @@ class EnvelopedModel(PlantModel):
         ]
 
     def _past_step(
-        self, allowance: Allowance, state: State, rest_kw: float, step: Step, meter_kw: float
+        self, allowance: Allowance, state: State, idle_kw: float, step: Step, meter_kw: float
     ) -> list[str]:
-        unmoved_kw = rest_kw + step.curtail_kw[0]
+        unmoved_kw = idle_kw + step.curtail_kw[0]
         limited_kw = np.clip(unmoved_kw, max(self._export_kw, allowance.lowest_kw), self._import_kw)
         allowed_kw = [0.0, allowance.moved_kw, limited_kw - unmoved_kw]
         slack_kw = TOLERANCE["kW"] + SLACK * max(state.max_charge_kw[0], state.max_discharge_kw[0])
@@ -202,5 +202,5 @@ class EnvelopedModel(PlantModel):
         ]
 
 
-def _rest_kw(outlook: Outlook) -> float:
-    return float(outlook.load_kw[0, 0] - outlook.renewable_kw[0, 0])
+def _idle_kw(forecast: Forecast) -> float:
+    return float(forecast.load_kw[0, 0] - forecast.renewable_kw[0, 0])

@@ -13,17 +13,17 @@ import numpy as np
 
 from controller.distributed.admm.allocation import Allocator
 from controller.distributed.admm.connections import Connections
-from controller.distributed.admm.encoding import Beacon, Letter
+from controller.distributed.admm.encoding import Heartbeat, RoundMessage
 from controller.distributed.admm.messages import OPERATOR, Message, Party, Terms
 from controller.distributed.admm.microgrid import MicrogridParty
 from controller.distributed.admm.operator import CLOSING_ROUNDS, OperatorParty
 from controller.distributed.admm.planner import NegotiatedPlan
 from controller.distributed.admm.views import View
 from controller.distributed.agent.envelope import Envelope
-from controller.distributed.transport.mqtt import BEACON_SECONDS, Post
+from controller.distributed.transport.mqtt import HEARTBEAT_SECONDS, Transport
 from controller.distributed.transport.session import RETRY_SECONDS, Session
 from controller.planning.result import Plan, PlanningError
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
 
 END_BY = 0.7  # of `solve_seconds`; the rest is for a round that meets its deadline
@@ -39,7 +39,7 @@ T = TypeVar("T")
 class Host:
     """What a negotiator needs of the daemon that it plans for."""
 
-    post: Post
+    transport: Transport
     loop: asyncio.AbstractEventLoop
     slot: Callable[[], int]  # the present one's number
     paused: Callable[[], bool]
@@ -64,9 +64,9 @@ class MicrogridNegotiator:
         self._planned_slot: int | None = None
         self._busy, self._woken_for = False, 0
 
-    def hear(self, peer: str, word: Letter | Beacon) -> None:
+    def hear(self, peer: str, word: RoundMessage | Heartbeat) -> None:
         """A call within a slot wakes the daemon. At a slot's start it wakes by itself."""
-        if isinstance(word, Letter) and self._session:
+        if isinstance(word, RoundMessage) and self._session:
             self._session.answer(peer, word)
         if peer == OPERATOR and not self._busy and self._planned_slot == self._host.slot():
             call = self._call(self._host.slot())
@@ -78,16 +78,16 @@ class MicrogridNegotiator:
         if self._session:
             self._session.closed = True
 
-    def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
+    def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
         site, host = self._site, self._host
-        slot, seconds = site.grid.number(outlook.slots[0]), site.control.solve_seconds
-        memory = previous.memories.get(host.post.name) if isinstance(previous, NegotiatedPlan) else None
-        view = View(site, _held_still(state) if host.paused() else state, outlook)
+        slot, seconds = site.time_grid.number(forecast.slots[0]), site.control.solve_seconds
+        memory = previous.memories.get(host.transport.name) if isinstance(previous, NegotiatedPlan) else None
+        view = View(site, _held_still(state) if host.paused() else state, forecast)
         self._busy, self._planned_slot, last_call_at = True, slot, monotonic() + seconds
         try:
             while True:
                 number = host.wait(self._await_call(slot, last_call_at - monotonic()), seconds)
-                self._session = Session(host.post, slot, number, seconds)
+                self._session = Session(host.transport, slot, number, seconds)
                 party = MicrogridParty(view, self._on_feeder, memory, None, self._envelope.standing_export_kw)
                 self._talk(party, self._session)
                 if agreement := party.agreement:
@@ -96,7 +96,7 @@ class MicrogridNegotiator:
             self._busy = False
             self.close()
         _tell_of(party, party.round)
-        plan = agreement.replay.plan("admm", party.round, agreement.local_price)
+        plan = agreement.evaluation.plan("admm", party.round, agreement.local_price)
         congested = np.full(len(site.index), bool(agreement.memory.kvar_slots))
         plan = replace(plan, congested=congested, sees_meter=not site.metered_at_substation)
         if self._on_feeder:
@@ -120,29 +120,31 @@ class MicrogridNegotiator:
             party.hear(heard)
 
     async def _await_call(self, slot: int, seconds: float) -> int:
-        post = self._host.post
+        transport = self._host.transport
 
         def is_hopeless() -> bool:
-            listened = monotonic() - post.started > 2 * BEACON_SECONDS
-            return (listened and not post.alive(OPERATOR)) or self._host.slot() != slot
+            listened = monotonic() - transport.started > 2 * HEARTBEAT_SECONDS
+            return (listened and not transport.alive(OPERATOR)) or self._host.slot() != slot
 
         if self._call(slot) is None:
             self.wants = True
-            post.announce()
+            transport.announce()
             try:
-                await post.until(lambda: self._call(slot) is not None or is_hopeless(), seconds)
+                await transport.until(lambda: self._call(slot) is not None or is_hopeless(), seconds)
             finally:
                 self.wants = False
         if (number := self._call(slot)) is None:
             raise PlanningError(
-                "the operator has called no negotiation" if post.alive(OPERATOR) else "the operator is silent"
+                "the operator has called no negotiation"
+                if transport.alive(OPERATOR)
+                else "the operator is silent"
             )
         return number
 
     def _call(self, slot: int) -> int | None:
         """The number of a negotiation that the operator is opening, and this party has not joined."""
         joined = self._session.number if self._session and self._session.slot == slot else -1
-        letters = self._host.post.letters(OPERATOR, CALL_SECONDS)
+        letters = self._host.transport.letters(OPERATOR, CALL_SECONDS)
         calls = (each.session for each in letters if each.slot == slot and each.message.round == 1)
         return max((number for number in calls if number > joined), default=None)
 
@@ -158,12 +160,12 @@ class OperatorNegotiator:
         self._terms: Mapping[str, Terms] = {}
         self._terms_slot = 0
 
-    def hear(self, peer: str, word: Letter | Beacon) -> None:
+    def hear(self, peer: str, word: RoundMessage | Heartbeat) -> None:
         """A microgrid that has come late, or must plan again, gets a new negotiation within the slot."""
         session = self._session
-        if session and isinstance(word, Letter):
+        if session and isinstance(word, RoundMessage):
             session.answer(peer, word)
-        elif session and isinstance(word, Beacon) and word.wants and session.closed:
+        elif session and isinstance(word, Heartbeat) and word.wants and session.closed:
             rested = monotonic() - self._idle_since > PAUSE_SECONDS
             if rested and word.slot == session.slot == self._host.slot():
                 self._idle_since = monotonic()
@@ -174,14 +176,14 @@ class OperatorNegotiator:
         if self._session:
             self._session.closed = True
 
-    def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
+    def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
         site, host, seconds = self._site, self._host, self._site.control.solve_seconds
-        slot, began = site.grid.number(outlook.slots[0]), monotonic()
+        slot, began = site.time_grid.number(forecast.slots[0]), monotonic()
         number = max(
             time_ns() // 10**6, self._session.number + 1 if self._session else 0
         )  # grows over restarts
-        self._session = session = Session(host.post, slot, number, seconds)
-        view = View(site, state, outlook)
+        self._session = session = Session(host.transport, slot, number, seconds)
+        view = View(site, state, forecast)
         party = OperatorParty(self._connections, view, self._known(slot), allocator=self._allocator)
         heard_at: list[float] = []
         try:

@@ -11,58 +11,62 @@ from datetime import timedelta
 from adapters.clock import Clock
 from adapters.fleet import ANSWER_SECONDS, Fleet
 from adapters.mqtt import Connection
-from controller.distributed.admm.encoding import Beacon, Letter
+from controller.distributed.admm.encoding import Heartbeat, RoundMessage
 from controller.distributed.admm.messages import OPERATOR
-from controller.distributed.transport.mqtt import Post
+from controller.distributed.transport.mqtt import Transport
 from gridmodel.checked import Checked
 from gridmodel.messages import Ack, Setpoint, Telemetry
-from gridmodel.plausibility import Judgement, Problem
+from gridmodel.plausibility import Problem, Validation
 from gridmodel.site import Site
 
 SAME_KW = 1e-3
 
 
 class AgentFleet(Fleet):
-    def __init__(self, site: Site, connection: Connection, clock: Clock, post: Post) -> None:
-        self._own = None if post.name == OPERATOR else post.name
+    def __init__(self, site: Site, connection: Connection, clock: Clock, transport: Transport) -> None:
+        self._own = None if transport.name == OPERATOR else transport.name
         super().__init__(site, connection, clock, [self._own] if self._own else [])
-        self._post, self._names = post, list(site.index)
+        self._transport, self._names = transport, list(site.index)
         self._link_to = {k.target if k.source == self._own else k.source: k.name for k in site.links}
         self._held: Setpoint | None = None  # the last that its own devices accepted
         self._answer: asyncio.Future[dict[str, Ack | None]] | None = None
 
-    def beacon(self, peer: str, slot: int) -> Beacon:
+    def heartbeat(self, peer: str, slot: int) -> Heartbeat:
         held = self._held if self._held and self._clock.now() < self._held.valid_until else None
         if held is None:
-            return Beacon(slot)
+            return Heartbeat(slot)
         if peer == OPERATOR:
-            return Beacon(slot, grid_kw=held.grid_kw)
-        return Beacon(slot, sent_kw=held.links.get(self._link_to[peer]))
+            return Heartbeat(slot, grid_kw=held.grid_kw)
+        return Heartbeat(slot, sent_kw=held.links.get(self._link_to[peer]))
 
-    def hear(self, peer: str, word: Letter | Beacon) -> None:
-        if peer != OPERATOR and isinstance(word, Beacon):
+    def hear(self, peer: str, word: RoundMessage | Heartbeat) -> None:
+        if peer != OPERATOR and isinstance(word, Heartbeat):
             self._heard(peer)
 
     def latest(self, name: str) -> Telemetry | None:
         if name == self._own:
             return super().latest(name)
-        if not self._post.alive(name):
+        if not self._transport.alive(name):
             return None
-        draw_kw = beacon.grid_kw if self._own is None and (beacon := self._post.beacons.get(name)) else None
-        heard_at = self._clock.now() - timedelta(seconds=self._post.quiet_seconds(name))
+        draw_kw = (
+            heartbeat.grid_kw
+            if self._own is None and (heartbeat := self._transport.heartbeats.get(name))
+            else None
+        )
+        heard_at = self._clock.now() - timedelta(seconds=self._transport.quiet_seconds(name))
         return Telemetry(time=heard_at, load_kw=draw_kw, grid_kw=draw_kw)
 
-    def judgement(self, name: str) -> Judgement:
+    def validation(self, name: str) -> Validation:
         """With its own devices silent an agent has nothing to plan, so its neighbours count for nothing."""
         if name == self._own:
-            return super().judgement(name)
-        if self._own and self.judgement(self._own).reading is None:
-            return Judgement(None)
+            return super().validation(name)
+        if self._own and self.validation(self._own).reading is None:
+            return Validation(None)
         reading = self.latest(name)
-        return Judgement(reading, () if reading else (Problem("silent", "", "its agent is not heard from"),))
+        return Validation(reading, () if reading else (Problem("silent", "", "its agent is not heard from"),))
 
-    def judgements(self) -> dict[str, Judgement]:
-        return {name: self.judgement(name) for name in self._names}
+    def validations(self) -> dict[str, Validation]:
+        return {name: self.validation(name) for name in self._names}
 
     async def dispatch(
         self, setpoints: Mapping[str, Checked], seconds: float = ANSWER_SECONDS
@@ -87,7 +91,7 @@ class AgentFleet(Fleet):
 
     def _hold(self, setpoint: Setpoint | None) -> None:
         self._held = setpoint
-        self._post.announce()
+        self._transport.announce()
 
     async def _confirmed(self, name: str, setpoint: Setpoint, seconds: float) -> Ack | None:
         """A link runs only while the devices at both of its ends have accepted the same flow."""
@@ -96,13 +100,13 @@ class AgentFleet(Fleet):
         own = (await asyncio.shield(self._answer))[self._own] if self._answer else None
         if not (own and own.accepted):
             return None
-        sent_kw, post = setpoint.links[self._link_to[name]], self._post
+        sent_kw, transport = setpoint.links[self._link_to[name]], self._transport
 
         def is_held() -> bool:
-            theirs = beacon.sent_kw if (beacon := post.beacons.get(name)) else None
+            theirs = heartbeat.sent_kw if (heartbeat := transport.heartbeats.get(name)) else None
             return not sent_kw or (theirs is not None and abs(theirs - sent_kw) <= SAME_KW)
 
-        if await post.until(is_held, seconds):
+        if await transport.until(is_held, seconds):
             return Ack(id=setpoint.id, accepted=True)
         reason = f"its end of the link does not hold {sent_kw:.4g} kW"
-        return Ack(id=setpoint.id, accepted=False, reason=reason) if post.alive(name) else None
+        return Ack(id=setpoint.id, accepted=False, reason=reason) if transport.alive(name) else None

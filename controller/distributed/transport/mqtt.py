@@ -11,34 +11,34 @@ from time import monotonic
 from adapters.mqtt import Connection, Message
 from adapters.payloads import PayloadError
 from adapters.protocol import OFFLINE
-from controller.distributed.admm.encoding import Beacon, Letter, decode, encode
+from controller.distributed.admm.encoding import Heartbeat, RoundMessage, decode, encode
 from controller.distributed.transport.party import Role
 from controller.distributed.transport.topics import PartyTopics
 
-BEACON_SECONDS = 1.0
-LEAST_SILENCE_SECONDS = 5.0
+HEARTBEAT_SECONDS = 1.0
+MIN_SILENCE_SECONDS = 5.0
 KEPT_LETTERS = 8  # from each peer; one that is pushed out is asked for again
 
 log = logging.getLogger("controller.distributed")
 
 
-class Post:
+class Transport:
     """It sends only while `may_send`, so a standby is never heard. All calls belong on the event loop."""
 
     def __init__(self, role: Role, connection: Connection, may_send: Callable[[], bool]) -> None:
         self.name, self.peers = role.name, role.peers
-        self.beacons: dict[str, Beacon] = {}
-        self.listeners: list[Callable[[str, Letter | Beacon], object]] = []
+        self.heartbeats: dict[str, Heartbeat] = {}
+        self.listeners: list[Callable[[str, RoundMessage | Heartbeat], object]] = []
         self.started = monotonic()
         self._connection, self._may_send, self._topics = connection, may_send, PartyTopics(role.site.name)
-        self._silence_seconds = max(role.site.control.solve_seconds / 4, LEAST_SILENCE_SECONDS)
+        self._silence_seconds = max(role.site.control.solve_seconds / 4, MIN_SILENCE_SECONDS)
         self._heard_at: dict[str, float] = {}
-        self._letters = {peer: deque[tuple[float, Letter]](maxlen=KEPT_LETTERS) for peer in self.peers}
+        self._letters = {peer: deque[tuple[float, RoundMessage]](maxlen=KEPT_LETTERS) for peer in self.peers}
         self._garbled: set[str] = set()  # peers whose fault has been logged
         self._news, self._due = asyncio.Event(), asyncio.Event()
         for peer in self.peers:
             connection.subscribe(self._topics.between(peer, self.name), partial(self._hear, peer), qos=0)
-            connection.subscribe(self._topics.seat(peer).status, partial(self._hear_status, peer))
+            connection.subscribe(self._topics.election(peer).status, partial(self._hear_status, peer))
 
     def alive(self, peer: str) -> bool:
         return self.quiet_seconds(peer) < self._silence_seconds
@@ -46,11 +46,11 @@ class Post:
     def quiet_seconds(self, peer: str) -> float:
         return monotonic() - self._heard_at.get(peer, -float("inf"))
 
-    def letters(self, peer: str, within_seconds: float = float("inf")) -> list[Letter]:
+    def letters(self, peer: str, within_seconds: float = float("inf")) -> list[RoundMessage]:
         """This alone may be called from another thread."""
         return [letter for at, letter in tuple(self._letters[peer]) if monotonic() - at < within_seconds]
 
-    def send(self, peer: str, word: Letter | Beacon) -> None:
+    def send(self, peer: str, word: RoundMessage | Heartbeat) -> None:
         """At most once: whoever misses a letter asks for it again, and beacons repeat."""
         if self._may_send():
             self._connection.publish(self._topics.between(self.name, peer), encode(word), qos=0)
@@ -59,13 +59,13 @@ class Post:
         """Send the beacons now, for something in them has changed."""
         self._due.set()
 
-    async def keep_announcing(self, beacon: Callable[[str], Beacon]) -> None:
+    async def keep_announcing(self, heartbeat: Callable[[str], Heartbeat]) -> None:
         while True:
             self._due.clear()
             for peer in self.peers:
-                self.send(peer, beacon(peer))
+                self.send(peer, heartbeat(peer))
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(BEACON_SECONDS if self._may_send() else BEACON_SECONDS / 10):
+                async with asyncio.timeout(HEARTBEAT_SECONDS if self._may_send() else HEARTBEAT_SECONDS / 10):
                     await self._due.wait()
 
     async def until(self, condition: Callable[[], object], seconds: float) -> bool:
@@ -75,7 +75,7 @@ class Post:
             if (left := deadline - monotonic()) <= 0:
                 return False
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(left, BEACON_SECONDS / 4)):  # silence is news too
+                async with asyncio.timeout(min(left, HEARTBEAT_SECONDS / 4)):  # silence is news too
                     await self._news.wait()
         return True
 
@@ -94,15 +94,15 @@ class Post:
             self._garbled.discard(peer)
             self.announce()
         self._heard_at[peer] = monotonic()
-        if isinstance(word, Beacon):
-            self.beacons[peer] = word
+        if isinstance(word, Heartbeat):
+            self.heartbeats[peer] = word
         else:
             self._keep(peer, word)
         for listener in self.listeners:
             listener(peer, word)
         self._tell()
 
-    def _keep(self, peer: str, letter: Letter) -> None:
+    def _keep(self, peer: str, letter: RoundMessage) -> None:
         """A repeat takes the place of the same letter, and so pushes no other out."""
         kept = self._letters[peer]
         key = letter.slot, letter.session, letter.message.round

@@ -7,7 +7,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from controller.distributed.admm.messages import OPERATOR
-from controller.distributed.admm.validation import MOST_SIZE_KW
+from controller.distributed.admm.validation import MAX_SIZE_KW
 from controller.distributed.admm.views import neighbours
 from gridmodel.errors import InputError, quoted
 from gridmodel.io.sitefile import load_site
@@ -26,7 +26,7 @@ class PartyDocument(Table):
     site: str = Field(SITE_FILE, min_length=1)
     microgrid: Name | None = None
     on_feeder: bool = Field(True, strict=True)
-    standing_export_kw: float | None = Field(None, ge=0, le=MOST_SIZE_KW, strict=True)
+    standing_export_kw: float | None = Field(None, ge=0, le=MAX_SIZE_KW, strict=True)
 
     @model_validator(mode="after")
     def _is_one_party(self) -> Self:

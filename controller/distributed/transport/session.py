@@ -5,9 +5,9 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from time import monotonic
 
-from controller.distributed.admm.encoding import Letter
+from controller.distributed.admm.encoding import RoundMessage
 from controller.distributed.admm.messages import OPERATOR, Message, Ruling
-from controller.distributed.transport.mqtt import Post
+from controller.distributed.transport.mqtt import Transport
 
 RETRY_SECONDS = 0.04, 0.5  # the shortest wait before asking again, and the longest
 KEPT_ROUNDS = 3  # a neighbour is never further behind
@@ -18,10 +18,10 @@ ROUND_DEADLINE, LINK_DEADLINE = 1 / 4, 1 / 8
 class Session:
     """Only letters with this slot, number and round are read, so late or repeated ones do no harm."""
 
-    def __init__(self, post: Post, slot: int, number: int, seconds: float) -> None:
+    def __init__(self, transport: Transport, slot: int, number: int, seconds: float) -> None:
         self.slot, self.number, self.ends_at = slot, number, monotonic() + seconds
         self.closed = False
-        self._post, self._seconds = post, seconds
+        self._transport, self._seconds = transport, seconds
         self._said: deque[Mapping[str, Message]] = deque(maxlen=KEPT_ROUNDS)
         self._waits = deque[float]([0.0], maxlen=9)
 
@@ -54,20 +54,20 @@ class Session:
                         )
             ruling = heard[OPERATOR].ruling if OPERATOR in heard else None
             absent = ruling.absent if ruling else ()
-            if self._post.name in absent or overtaken() or self.closed:
+            if self._transport.name in absent or overtaken() or self.closed:
                 return []
-            return [peer for peer in said if peer not in (*heard, *absent) and self._post.alive(peer)]
+            return [peer for peer in said if peer not in (*heard, *absent) and self._transport.alive(peer)]
 
         pause = min(max(2 * statistics.median(self._waits), RETRY_SECONDS[0]), RETRY_SECONDS[1])
         while awaited() and (left := min(deadline, self.ends_at) - monotonic()) > 0:
-            if not await self._post.until(lambda: not awaited(), min(pause, left)):
+            if not await self._transport.until(lambda: not awaited(), min(pause, left)):
                 for peer in awaited():
                     self._send(peer, said[peer], again=True)
                 pause = min(2 * pause, RETRY_SECONDS[1])
         self._waits.append(monotonic() - began)
         return heard
 
-    def answer(self, peer: str, letter: Letter) -> None:
+    def answer(self, peer: str, letter: RoundMessage) -> None:
         """Repeat what a neighbour has missed, even after the end; or tell it that nothing more will come."""
         if not letter.again or (letter.slot, letter.session) != (self.slot, self.number) or not self._said:
             return
@@ -75,14 +75,14 @@ class Session:
         if missed := [message for message in sent if message.round == number or message.final]:
             self._send(peer, missed[-1])
         elif self.closed or peer not in self._said[-1]:
-            ruling = Ruling(absent=(peer,)) if self._post.name == OPERATOR else None
+            ruling = Ruling(absent=(peer,)) if self._transport.name == OPERATOR else None
             self._send(peer, Message(number, ruling=ruling))
 
     def _send(self, peer: str, message: Message, again: bool = False) -> None:
-        self._post.send(peer, Letter(self.slot, self.number, message, again))
+        self._transport.send(peer, RoundMessage(self.slot, self.number, message, again))
 
     def _messages(self, peer: str) -> list[Message]:
-        letters = self._post.letters(peer)
+        letters = self._transport.letters(peer)
         return [each.message for each in letters if (each.slot, each.session) == (self.slot, self.number)]
 
     def _from(self, peer: str, number: int) -> Message | None:
@@ -90,5 +90,5 @@ class Session:
 
     def _final(self) -> Message | None:
         """The agreement ends a microgrid's part, even while it still waits for a neighbour."""
-        messages = self._messages(OPERATOR) if self._post.name != OPERATOR else ()
+        messages = self._messages(OPERATOR) if self._transport.name != OPERATOR else ()
         return next((message for message in messages if message.final), None)

@@ -19,7 +19,7 @@ class PartyTopics:
     def between(self, sender: str, receiver: str) -> str:
         return f"{Topics(self.site).root}/{sender}/to/{receiver}"
 
-    def seat(self, party: str) -> Topics:
+    def election(self, party: str) -> Topics:
         """The operator takes the site's own `status` and `leader`, which shuts out a central controller."""
         return Topics(self.site if party == OPERATOR else f"{self.site}/{party}")
 
@@ -34,11 +34,11 @@ def party_grants(site: Site, signals: dict[str, list[str]], plant: bool) -> list
     for party in (OPERATOR, *site.index):
         peers = list(site.index) if party == OPERATOR else [OPERATOR, *neighbours(site, party)]
         hears, commands = ((), ()) if party == OPERATOR else control_topics(site, party)
-        own = topics.seat(party).status, topics.seat(party).leader
+        own = topics.election(party).status, topics.election(party).leader
         sources = [site.sources.get(name) for name in signals[party]]
         read = (
             *(topics.between(peer, party) for peer in peers),
-            *(topics.seat(peer).status for peer in peers),
+            *(topics.election(peer).status for peer in peers),
             *(source.topic for source in sources if isinstance(source, MqttSource)),
             Topics(site.name).clock,
         )

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planning.directions import Either
-from controller.planning.evaluation import TOLERANCE, Replay, Schedule
+from controller.planning.directions import ComplementaryPair
+from controller.planning.evaluation import TOLERANCE, Evaluation, Schedule
 from controller.planning.feeder_limits import FeederLimits
 from controller.planning.links import add_links
 from controller.planning.loss import add_loss
@@ -21,7 +21,7 @@ from gridmodel.arrays import Floats
 class Point:
     """An operating point, with the prices that scale the curvature there. None: not known yet."""
 
-    replay: Replay
+    evaluation: Evaluation
     local_price: Floats | None = None  # (N, T)
     meter_cost: Floats | None = None  # (M, T) for one kW over the slot
 
@@ -36,11 +36,11 @@ class Base:
 
 
 class Approximation:
-    """`damping` (T,) is a price on the square of the step, for each kWh and kW."""
+    """`damping` (T,) is a price on the square of the step, per kWh and kW."""
 
     def __init__(self, base: Base, trunk: Trunk, limits: FeederLimits, point: Point, damping: Floats) -> None:
-        problem, grid, around = base.problem, base.microgrids.grid, point.replay
-        site, hours = problem.site, problem.outlook.hours
+        problem, grid, around = base.problem, base.microgrids.grid, point.evaluation
+        site, hours = problem.site, problem.forecast.hours
         self.problem, self.microgrids, self.around = problem, base.microgrids, around
         self._trunk, self._limits, self._damping = trunk, limits, hours * damping
         self.program = program = base.program.fork()
@@ -62,7 +62,7 @@ class Approximation:
         self._rows = limits.add_rows(program, grid, around)
 
     @property
-    def pairs(self) -> dict[str, Either]:
+    def pairs(self) -> dict[str, ComplementaryPair]:
         meter = {"meter": self._meters.flow} if self._meters.flow else {}
         return {"battery": self.microgrids.battery} | meter
 
@@ -75,16 +75,18 @@ class Approximation:
         )
         return Schedule(*(np.where(np.abs(kw) < least_kw, 0.0, kw) for kw in powers))
 
-    def point(self, solution: Solution, replay: Replay) -> Point:
+    def point(self, solution: Solution, evaluation: Evaluation) -> Point:
         return Point(
-            replay, self.microgrids.local_price(self.problem, solution), self._meters.marginal_cost(solution)
+            evaluation,
+            self.microgrids.local_price(self.problem, solution),
+            self._meters.marginal_cost(solution),
         )
 
     def limit_prices(self, solution: Solution) -> dict[str, Floats]:
         """The parts of the local price, (N, T), that are owed to voltage and to current limits."""
         return self._limits.prices(self._rows, solution)
 
-    def remaining_gain(self, solution: Solution, after: Replay) -> float:
+    def remaining_gain(self, solution: Solution, after: Evaluation) -> float:
         """About what another QP would gain, from how far the physics strayed from this one over its step.
 
         If the curvature was off by a share e on a step worth Q, a second step gains about e^2 Q. An error
@@ -120,24 +122,24 @@ class Approximation:
             gain += float((error**2 / np.maximum(error, np.abs(modelled)).clip(1e-100)).sum())
         return gain
 
-    def _meter_error_cost(self, solution: Solution, after: Replay, error_kw: Floats) -> float:
+    def _meter_error_cost(self, solution: Solution, after: Evaluation, error_kw: Floats) -> float:
         """The worth of an error in the substation's import, where that is held at zero or at a peak."""
         held = np.abs(self._meters.marginal_cost(solution) - billed_cost(after))[0]
         true_kw, so_far_kw = after.flows.substation_kw, self.problem.state.peak_kw[0]
         raised_kw = max(true_kw.max() - max((true_kw - error_kw).max(), so_far_kw), 0.0)
         return float(held @ np.abs(error_kw) + self.problem.site.tariff.demand_charge_per_kw * raised_kw)
 
-    def _free_cost(self, replay: Replay) -> Floats:
+    def _free_cost(self, evaluation: Evaluation) -> Floats:
         """(N, T): the cost of one more kW at each microgrid, were no limit binding."""
         site, loss, carries = self.problem.site, self._loss, self._trunk.carries
-        billed = billed_cost(replay) * (loss.gradient if site.metered_at_substation else 1.0)
-        weighted = site.weights.feeder_loss * self.problem.outlook.hours * (loss.gradient - 1)
-        curved: Floats = carries.T @ (loss.weights * (carries @ (replay.grid_kw - self.around.grid_kw)))
+        billed = billed_cost(evaluation) * (loss.gradient if site.metered_at_substation else 1.0)
+        weighted = site.weights.feeder_loss * self.problem.forecast.hours * (loss.gradient - 1)
+        curved: Floats = carries.T @ (loss.weights * (carries @ (evaluation.grid_kw - self.around.grid_kw)))
         return billed + weighted + curved
 
 
-def billed_cost(replay: Replay) -> Floats:
+def billed_cost(evaluation: Evaluation) -> Floats:
     """(M, T): the tariff's cost of one more kW at each meter, on the side of zero where it stands."""
-    site, outlook = replay.problem.site, replay.problem.outlook
-    price = np.where(replay.flows.metered_kw(site) > 0, outlook.import_price, outlook.export_price)
-    return site.weights.purchase * outlook.hours * price
+    site, forecast = evaluation.problem.site, evaluation.problem.forecast
+    price = np.where(evaluation.flows.metered_kw(site) > 0, forecast.import_price, forecast.export_price)
+    return site.weights.purchase * forecast.hours * price

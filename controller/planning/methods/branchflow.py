@@ -6,19 +6,19 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from controller.planning.evaluation import Physics
+from controller.planning.evaluation import Evaluator
 from controller.planning.network.margins import feeder_margins
 from controller.planning.network.trunk import Trunk
-from controller.planning.problem import Rank
+from controller.planning.problem import Penalty
 from gridmodel.arrays import Floats
 
 
 class BranchFlow:
     """The relaxed branch flow model, (13) to (18) and (24), in per unit. Rows are branches."""
 
-    def __init__(self, physics: Physics, grid_kw: Any) -> None:
-        problem, tree = physics.problem, physics.tree
-        feeder, hours = problem.site.feeder, problem.outlook.hours
+    def __init__(self, evaluator: Evaluator, grid_kw: Any) -> None:
+        problem, tree = evaluator.problem, evaluator.tree
+        feeder, hours = problem.site.feeder, problem.forecast.hours
         assert feeder is not None
         count, at = len(tree.parent), problem.site.bus_of
         placed = sparse.csr_array((np.ones(len(at)), (at, np.arange(len(at)))), shape=(count, len(at)))
@@ -26,7 +26,7 @@ class BranchFlow:
             (np.ones(count - 1), (tree.parent[1:], np.arange(count - 1))), shape=(count, count - 1)
         )
         # Each branch gets the power base of what it usually carries, which keeps its cone well scaled.
-        usual_kw = np.abs(physics.fixed).mean(axis=1) + placed @ (
+        usual_kw = np.abs(evaluator.fixed).mean(axis=1) + placed @ (
             np.abs(problem.net_kw).mean(axis=1) + problem.usual_kw
         )
         base = tree.below(usual_kw)[1:, None].clip(1e-3 * problem.usual_kw)
@@ -34,11 +34,11 @@ class BranchFlow:
         p, q, current2, v2 = (cp.Variable((count - 1, len(hours))) for _ in range(4))
         upstream = children[1:].T @ v2 + tree.source_pu**2 * (tree.parent[1:, None] == 0)
         onward = sparse.csr_array(children[1:].multiply(base.T).multiply(1 / base))
-        drawn_kw = physics.fixed.real + placed @ grid_kw
+        drawn_kw = evaluator.fixed.real + placed @ grid_kw
         flat = [cp.vec(rows, order="C") for rows in (current2 + upstream, 2 * p, 2 * q, current2 - upstream)]
         self.constraints = [
             cp.multiply(1 / base, drawn_kw[1:]) == p - cp.multiply(r, current2) - onward @ p,  # (13)
-            physics.fixed.imag[1:] / base == q - cp.multiply(x, current2) - onward @ q,  # (14)
+            evaluator.fixed.imag[1:] / base == q - cp.multiply(x, current2) - onward @ q,  # (14)
             v2
             == upstream
             + cp.multiply(r**2 + x**2, current2)
@@ -71,9 +71,9 @@ class BranchFlow:
         self, values: Any, limit: Floats | float, guarded: Floats, kw_per_unit: Floats | float
     ) -> None:
         problem = self._problem
-        weight = np.ones(values.shape) * kw_per_unit * problem.outlook.hours
-        if problem.elastic:
-            self.cost += problem.penalty(Rank.FEEDER) * cp.sum(cp.multiply(weight, cp.pos(values - limit)))
+        weight = np.ones(values.shape) * kw_per_unit * problem.forecast.hours
+        if problem.soft_limits:
+            self.cost += problem.penalty(Penalty.FEEDER) * cp.sum(cp.multiply(weight, cp.pos(values - limit)))
         else:
             self.constraints.append(values <= limit)
         if problem.margin_sigmas:

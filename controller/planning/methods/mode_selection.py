@@ -7,19 +7,19 @@ finds it, for one battery after another with all else held. Only the directions 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from controller.planning.evaluation import Replay
+from controller.planning.evaluation import Evaluation
 from controller.planning.microgrids import final_band_kwh, leftover_value
-from controller.planning.problem import TOKEN, Problem, Rank
+from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from gridmodel.arrays import Floats, Ints
 
 LEVELS_IN_A_SLOT = np.arange(16, 41)  # of stored energy, at full power
-MOST_LEVELS = 2000
+MAX_LEVELS = 2000
 
 
-def best_turns(replay: Replay) -> dict[str, Ints]:
+def best_modes(evaluation: Evaluation) -> dict[str, Ints]:
     """+1, -1 or 0 for no preference: (N, T) for "battery" and (M, T) for "meter"."""
-    problem, schedule = replay.problem, replay.schedule
-    metered_kw, turns = replay.flows.metered_kw(problem.site).copy(), np.zeros_like(schedule.battery_kw)
+    problem, schedule = evaluation.problem, evaluation.schedule
+    metered_kw, turns = evaluation.flows.metered_kw(problem.site).copy(), np.zeros_like(schedule.battery_kw)
     peak_kw = np.maximum(metered_kw.max(axis=1), problem.state.peak_kw)
     for n in np.flatnonzero(problem.state.movable).tolist():
         meter, own_kw = (
@@ -28,7 +28,7 @@ def best_turns(replay: Replay) -> dict[str, Ints]:
         )
         battery = _Battery(problem, n)
         cost, added_kw = battery.move_costs(
-            replay.grid_kw[n] - own_kw, metered_kw[meter] - own_kw, peak_kw[meter]
+            evaluation.grid_kw[n] - own_kw, metered_kw[meter] - own_kw, peak_kw[meter]
         )
         moves = battery.cheapest_moves(cost)
         turns[n] = battery.moves[moves]
@@ -41,7 +41,7 @@ class _Battery:
 
     def __init__(self, problem: Problem, n: int) -> None:
         self.problem, self.n = problem, n
-        cells, state, hours = problem.site.batteries, problem.state, problem.outlook.hours
+        cells, state, hours = problem.site.batteries, problem.state, problem.forecast.hours
         self.kept, self.spent = cells.charge_efficiency[n], 1 / cells.discharge_efficiency[n]
         rise_kwh, fall_kwh = hours.max() * state.rated_kw[:, n] * [self.kept, self.spent]
         stored_kwh, capacity_kwh = state.stored_kwh[n], cells.capacity_kwh[n]
@@ -50,7 +50,7 @@ class _Battery:
         rise_kwh, fall_kwh = min(rise_kwh, capacity_kwh), min(fall_kwh, capacity_kwh)
         steps_kwh = max(rise_kwh, fall_kwh) / LEVELS_IN_A_SLOT  # the one that best fits the other rating too
         step_kwh = steps_kwh[((min(rise_kwh, fall_kwh) + 1e-9) % steps_kwh).round(6).argmin()]
-        self.step_kwh: float = max(step_kwh, (up_kwh + down_kwh) / MOST_LEVELS)
+        self.step_kwh: float = max(step_kwh, (up_kwh + down_kwh) / MAX_LEVELS)
         fall, rise, self.start, above = (
             int(kwh / self.step_kwh + 1e-6) for kwh in (fall_kwh, rise_kwh, down_kwh, up_kwh)
         )
@@ -60,7 +60,7 @@ class _Battery:
     def move_costs(self, grid_kw: Floats, metered_kw: Floats, peak_kw: float) -> tuple[Floats, Floats]:
         """(T, moves) each: the cost with the best curtailment, and the import that both add to the given."""
         problem, n = self.problem, self.n
-        site, outlook, hours = problem.site, problem.outlook, problem.outlook.hours[:, None]
+        site, forecast, hours = problem.site, problem.forecast, problem.forecast.hours[:, None]
         stored_kw = self.moves * self.step_kwh / hours
         power_kw = stored_kw / np.where(self.moves > 0, self.kept, self.spent)
         lowest_kw, highest_kw = (limit[n] - grid_kw[:, None] for limit in site.grid_limits_kw)
@@ -68,11 +68,11 @@ class _Battery:
         aims_kw = np.array([lowest_kw, np.clip(-metered_kw[:, None], lowest_kw, highest_kw), highest_kw])
         added_kw = power_kw + (aims_kw - power_kw).clip(0, problem.curtailable_kw[n, :, None])
         meter_kw = metered_kw[:, None] + added_kw
-        price = np.where(meter_kw > 0, outlook.import_price[:, None], outlook.export_price[:, None])
+        price = np.where(meter_kw > 0, forecast.import_price[:, None], forecast.export_price[:, None])
         over_kw = np.maximum(lowest_kw - added_kw, added_kw - highest_kw).clip(0)
-        cost = hours * (site.weights.purchase * price * meter_kw + problem.penalty(Rank.GRID) * over_kw)
+        cost = hours * (site.weights.purchase * price * meter_kw + problem.penalty(Penalty.GRID) * over_kw)
         cost += site.tariff.demand_charge_per_kw * (meter_kw - peak_kw).clip(0)
-        own = site.weights.battery_loss * (power_kw - stored_kw) + TOKEN * problem.usual_price * np.abs(
+        own = site.weights.battery_loss * (power_kw - stored_kw) + TIE_BREAK * problem.usual_price * np.abs(
             power_kw
         )
         own += site.batteries.wear_cost_per_kwh[n] * (-power_kw).clip(0)
@@ -90,15 +90,15 @@ class _Battery:
             soc * cells.capacity_kwh[n]
             for soc in (max(cells.min_soc[n], cells.reserve_soc[n]), cells.max_soc[n])
         )
-        hourly = problem.penalty(Rank.RESERVE) * self._outside_kwh(floor_kwh, ceiling_kwh)
-        value = problem.penalty(Rank.FINAL_SOC) * self._outside_kwh(
+        hourly = problem.penalty(Penalty.RESERVE) * self._outside_kwh(floor_kwh, ceiling_kwh)
+        value = problem.penalty(Penalty.FINAL_SOC) * self._outside_kwh(
             *(kwh[n] for kwh in final_band_kwh(problem))
         )
         value -= leftover_value(problem)[n] * self.levels_kwh
         choices = np.empty((len(cost), len(value)), dtype=np.int64)
         for t in reversed(range(len(cost))):
             ahead = np.pad(
-                value + problem.outlook.hours[t] * hourly,
+                value + problem.forecast.hours[t] * hourly,
                 (-self.moves[0], self.moves[-1]),
                 constant_values=np.inf,
             )

@@ -6,33 +6,33 @@ from functools import partial
 import numpy as np
 
 from controller.planning.directions import Directions
-from controller.planning.evaluation import TOLERANCE, Physics, Replay, Schedule, unit_of
+from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, Schedule, unit_of
 from controller.planning.feeder_limits import FeederLimits
 from controller.planning.links import Links
 from controller.planning.methods.approximation import Approximation, Base
-from controller.planning.methods.mode_selection import best_turns
+from controller.planning.methods.mode_selection import best_modes
 from controller.planning.methods.start import starting_point
 from controller.planning.microgrids import add_microgrids, leftover_value
 from controller.planning.network.powerflow import Tree
 from controller.planning.network.trunk import Trunk
-from controller.planning.problem import TOKEN, Problem, Rank
+from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from controller.planning.program import Program, Solution
 from controller.planning.qp import QpSolver
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
 
-MOST_QPS = 60
+MAX_QPS = 60
 ENOUGH = 2e-6  # stop when another QP would gain less than this share of the worth of the energy moved
 ROUGH, EXACT = 1e-3, 1e-8  # the solver's accuracy
-RANKS = {
-    "final_soc": Rank.FINAL_SOC,
-    "reserve_soc": Rank.RESERVE,
-    "min_soc": Rank.SOC_BAND,
-    "max_soc": Rank.SOC_BAND,
-    "max_export_kw": Rank.GRID,
-    "max_import_kw": Rank.GRID,
+PENALTIES = {
+    "final_soc": Penalty.FINAL_SOC,
+    "reserve_soc": Penalty.RESERVE,
+    "min_soc": Penalty.SOC_BAND,
+    "max_soc": Penalty.SOC_BAND,
+    "max_export_kw": Penalty.GRID,
+    "max_import_kw": Penalty.GRID,
 }
 
 
@@ -42,42 +42,42 @@ class SequentialPlanner:
         self._trunk = Trunk(self._tree, site.bus_of)
         self._solver = QpSolver()
 
-    def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
-        physics = Physics(Problem(self._site, state, outlook), self._tree, self._links)
-        return _Search(physics, self._trunk, self._solver, previous).run()
+    def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
+        evaluator = Evaluator(Problem(self._site, state, forecast), self._tree, self._links)
+        return _Search(evaluator, self._trunk, self._solver, previous).run()
 
 
 class _Search:
     """One run from a starting schedule to the plan."""
 
-    def __init__(self, physics: Physics, trunk: Trunk, solver: QpSolver, previous: Plan | None) -> None:
-        problem = physics.problem
-        self.physics, self.trunk, self.solver = physics, trunk, solver
-        self.limits = FeederLimits(problem, physics.tree, trunk)
+    def __init__(self, evaluator: Evaluator, trunk: Trunk, solver: QpSolver, previous: Plan | None) -> None:
+        problem = evaluator.problem
+        self.evaluator, self.trunk, self.solver = evaluator, trunk, solver
+        self.limits = FeederLimits(problem, evaluator.tree, trunk)
         self.directions = Directions(tolerance_kw=2 * problem.noise_kw)
-        self.damping: Floats = np.zeros(len(problem.outlook.slots))
+        self.damping: Floats = np.zeros(len(problem.forecast.slots))
         self.last_step: Floats | None = None
-        self.point = starting_point(physics, previous)
-        self.base = self._lay_base(elastic=bool(previous and previous.relaxed))
+        self.point = starting_point(evaluator, previous)
+        self.base = self._lay_base(soft_limits=bool(previous and previous.relaxed))
 
-    def _lay_base(self, elastic: bool) -> Base:
-        problem, program = self.physics.problem, Program()
-        if elastic:
-            problem = replace(problem, elastic=True)
-            self.limits.give_way(self.physics)
-        self.limits.watch(self.point.replay)
+    def _lay_base(self, soft_limits: bool) -> Base:
+        problem, program = self.evaluator.problem, Program()
+        if soft_limits:
+            problem = replace(problem, soft_limits=True)
+            self.limits.relax(self.evaluator)
+        self.limits.watch(self.point.evaluation)
         return Base(problem, program, add_microgrids(program, problem))
 
     def run(self) -> Plan:
         best: tuple[float, Plan] | None = None
         # From rest, the first QP only finds where to linearise the links, so it need not be exact.
         rough = self.point.local_price is None and bool(self.base.problem.state.max_link_kw.any())
-        for count in range(1, MOST_QPS + 1):
+        for count in range(1, MAX_QPS + 1):
             qp, solution = self._solve(ROUGH if rough else EXACT)
             after, whole = self._step(qp.schedule(solution))
             self.point = qp.point(solution, after)
             surprised = self.limits.watch(after)
-            search = partial(best_turns, after)
+            search = partial(best_modes, after)
             if not rough and self.directions.settle(qp.program, qp.pairs, solution, search) and whole:
                 if not surprised and qp.remaining_gain(solution, after) <= self._enough(after):
                     return self._plan(qp, solution, count)
@@ -87,8 +87,8 @@ class _Search:
             self._damp(qp.around, after)
             rough = False
         if best is None:
-            raise PlanningError(f"no schedule that the feeder can carry was found in {MOST_QPS} QPs")
-        return replace(best[1], iterations=MOST_QPS)
+            raise PlanningError(f"no schedule that the feeder can carry was found in {MAX_QPS} QPs")
+        return replace(best[1], iterations=MAX_QPS)
 
     def _solve(self, accuracy: float) -> tuple[Approximation, Solution]:
         """Limits are constraints for as long as that has a solution, and have a price from then on."""
@@ -103,23 +103,23 @@ class _Search:
     def _loosen(self) -> None:
         if self.directions.retreat():
             return
-        if not self.base.problem.elastic:
-            self.base = self._lay_base(elastic=True)
+        if not self.base.problem.soft_limits:
+            self.base = self._lay_base(soft_limits=True)
         elif not self.limits.may_harm:
             self.limits.may_harm = True
         else:
             raise PlanningError("the QP solver found no solution; check the site for values far out of scale")
 
-    def _step(self, schedule: Schedule) -> tuple[Replay, bool]:
+    def _step(self, schedule: Schedule) -> tuple[Evaluation, bool]:
         """Replay `schedule`, or as much of the way to it as the feeder carries; and whether that was all."""
-        before = self.point.replay
+        before = self.point.evaluation
         for halvings in range(20):
-            if after := self.physics.replay(schedule, before):
+            if after := self.evaluator.evaluate(schedule, before):
                 return after, halvings == 0
             schedule = schedule.halfway_to(before.schedule)
         return before, False
 
-    def _damp(self, before: Replay, after: Replay) -> None:
+    def _damp(self, before: Evaluation, after: Evaluation) -> None:
         """Hold back the slots whose step has turned round without shrinking."""
         step = np.vstack([after.grid_kw - before.grid_kw, after.schedule.sent_kw - before.schedule.sent_kw])
         if (last := self.last_step) is not None:
@@ -129,28 +129,30 @@ class _Search:
             self.damping = np.where(swung, np.maximum(8 * self.damping, least), self.damping / 2)
         self.last_step = step
 
-    def _enough(self, replay: Replay) -> float:
+    def _enough(self, evaluation: Evaluation) -> float:
         problem = self.base.problem
         moved_kwh = sum(
-            float(np.abs(kw).sum(0) @ problem.outlook.hours) for kw in vars(replay.schedule).values()
+            float(np.abs(kw).sum(0) @ problem.forecast.hours) for kw in vars(evaluation.schedule).values()
         )
         # Where feeder limits give way, the gain is at their high price, and so is the measure of it.
-        broken = self.limits.penalty(replay) / 20 if problem.elastic else 0.0
+        broken = self.limits.penalty(evaluation) / 20 if problem.soft_limits else 0.0
         return ENOUGH * (problem.usual_price * max(moved_kwh, problem.usual_kw) + broken)
 
-    def _merit(self, replay: Replay) -> float:
+    def _merit(self, evaluation: Evaluation) -> float:
         """The objective with the price of what gives way: the rank of a step, if none settles."""
         problem = self.base.problem
-        merit = replay.costs.total - float(leftover_value(problem) @ replay.energy_kwh[:, -1])
-        for limit, rank in RANKS.items():
-            excess = (replay.excess[limit] - TOLERANCE[unit_of(limit)]).clip(0).sum(axis=0)
-            merit += problem.penalty(rank) * float(
-                excess[-1] if rank is Rank.FINAL_SOC else excess @ problem.outlook.hours
+        merit = evaluation.costs.total - float(leftover_value(problem) @ evaluation.energy_kwh[:, -1])
+        for limit, weight in PENALTIES.items():
+            excess = (evaluation.excess[limit] - TOLERANCE[unit_of(limit)]).clip(0).sum(axis=0)
+            merit += problem.penalty(weight) * float(
+                excess[-1] if weight is Penalty.FINAL_SOC else excess @ problem.forecast.hours
             )
-        return merit + self.limits.penalty(replay)
+        return merit + self.limits.penalty(evaluation)
 
     def _plan(self, qp: Approximation, solution: Solution, count: int) -> Plan:
-        plan = self.point.replay.plan("sequential", count, qp.microgrids.local_price(qp.problem, solution))
+        plan = self.point.evaluation.plan(
+            "sequential", count, qp.microgrids.local_price(qp.problem, solution)
+        )
         prices = qp.limit_prices(solution)
-        congested = np.abs(prices["pu"] + prices["A"]).max(axis=1) > 10 * TOKEN * qp.problem.usual_price
+        congested = np.abs(prices["pu"] + prices["A"]).max(axis=1) > 10 * TIE_BREAK * qp.problem.usual_price
         return replace(plan, voltage_price=prices["pu"], current_price=prices["A"], congested=congested)

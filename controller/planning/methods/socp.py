@@ -7,18 +7,18 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from controller.planning.evaluation import Physics, Replay, Schedule
+from controller.planning.evaluation import Evaluation, Evaluator, Schedule
 from controller.planning.links import Links
 from controller.planning.meters import Metered, add_meters
 from controller.planning.methods.branchflow import BranchFlow
 from controller.planning.microgrids import add_microgrids
 from controller.planning.network.powerflow import Tree
-from controller.planning.problem import TOKEN, Problem, Rank
+from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from controller.planning.program import Program, Solution
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Ints
 from gridmodel.costs import costs
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
 
 EXACT_GAP = 1e-5  # of the power carried
@@ -29,11 +29,11 @@ class SocpPlanner:
         self._site, self._tree, self._links = site, Tree(site.feeder), Links(site)
         self.solver_seconds = 0.0  # the part of the last plan's time that was spent inside Clarabel
 
-    def plan(self, state: State, outlook: Outlook, previous: Plan | None = None) -> Plan:
+    def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
         self.solver_seconds = 0.0
-        for elastic in False, True:
-            problem = Problem(self._site, state, outlook, elastic)
-            relaxation = _Relaxation(Physics(problem, self._tree, self._links))
+        for soft_limits in False, True:
+            problem = Problem(self._site, state, forecast, soft_limits)
+            relaxation = _Relaxation(Evaluator(problem, self._tree, self._links))
             solution, seconds = relaxation.solve()
             self.solver_seconds += seconds
             if solution:
@@ -44,12 +44,12 @@ class SocpPlanner:
 class _Relaxation:
     """The shared blocks as one vector of variables, with the links' and the feeder's cones around it."""
 
-    def __init__(self, physics: Physics) -> None:
-        self.physics, self.problem, self.program = physics, physics.problem, Program()
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator, self.problem, self.program = evaluator, evaluator.problem, Program()
         problem, program = self.problem, self.program
         self.microgrids = add_microgrids(program, problem)
         self.sent, self.lost = self._add_links()
-        self.substation = program.variables((len(problem.outlook.slots),), -np.inf, np.inf)
+        self.substation = program.variables((len(problem.forecast.slots),), -np.inf, np.inf)
         self.meters = add_meters(program, problem, self._metered())
 
         # CVXPY gets only the variables that have room to move, in units of the usual kW.
@@ -60,16 +60,16 @@ class _Relaxation:
         self._placed = sparse.eye_array(len(free), format="csr")[:, free]
         self._fixed = np.where(free, 0.0, program.lower) / problem.usual_kw
         grid_kw = problem.usual_kw * self._scaled(self.microgrids.grid)
-        self.feeder = BranchFlow(physics, grid_kw) if problem.site.feeder else None
+        self.feeder = BranchFlow(evaluator, grid_kw) if problem.site.feeder else None
         self._imported_kw = self.feeder.substation_kw if self.feeder else cp.sum(grid_kw, axis=0)
 
     def _add_links(self) -> tuple[Ints, Ints]:
         """(2, L, T) each: the flows (2) each way, and their losses in the balance (20)."""
-        problem, program, links = self.problem, self.program, self.physics.links
-        hours, limit_kw = problem.outlook.hours, problem.state.max_link_kw[:, None]
-        shape, token = (2, len(limit_kw), len(hours)), TOKEN * problem.usual_price
-        sent = program.variables(shape, 0.0, limit_kw, hours * token / 10)
-        loss_cost = hours * (problem.site.weights.link_loss + token)
+        problem, program, links = self.problem, self.program, self.evaluator.links
+        hours, limit_kw = problem.forecast.hours, problem.state.max_link_kw[:, None]
+        shape, tie_break = (2, len(limit_kw), len(hours)), TIE_BREAK * problem.usual_price
+        sent = program.variables(shape, 0.0, limit_kw, hours * tie_break / 10)
+        loss_cost = hours * (problem.site.weights.link_loss + tie_break)
         lost = program.variables(shape, 0.0, 2 * links.loss_kw(limit_kw), loss_cost)
         senders = self.microgrids.balance[np.array([links.source, links.target])]
         program.equal.enter(senders, sent, 1.0)
@@ -81,8 +81,8 @@ class _Relaxation:
         site, (lowest, highest) = self.problem.site, self.problem.grid_range_kw
         if not site.metered_at_substation:
             return Metered.of(self.microgrids.grid, lowest, highest)
-        load_kw = self.physics.fixed.real.sum(axis=0)
-        carried_kw = np.abs(self.physics.fixed).sum(axis=0) + np.maximum(highest, -lowest).sum(axis=0)
+        load_kw = self.evaluator.fixed.real.sum(axis=0)
+        carried_kw = np.abs(self.evaluator.fixed).sum(axis=0) + np.maximum(highest, -lowest).sum(axis=0)
         most_kw = (
             load_kw + highest.sum(axis=0) + (carried_kw if site.feeder else 0)
         )  # the loss is less than that
@@ -101,14 +101,14 @@ class _Relaxation:
         if len(program.at_most.sides):
             constraints.append(program.at_most.matrix(width) @ x <= program.at_most.sides / unit_kw)
         if (lossy := program.upper[self.lost] > 1e-9).any():
-            factor = np.broadcast_to(self.physics.links.loss_factor * unit_kw, lossy.shape)[lossy]
+            factor = np.broadcast_to(self.evaluator.links.loss_factor * unit_kw, lossy.shape)[lossy]
             caused = cp.multiply(factor, cp.square(self._scaled(self.sent[lossy])))
             constraints.append(caused <= self._scaled(self.lost[lossy]))  # (1), relaxed as in (20)
         cost = program.cost @ x
         if self.feeder:
             constraints += self.feeder.constraints
             cost += self.feeder.cost / unit_kw
-        unit_cost = problem.usual_cost if not problem.elastic else problem.penalty(Rank.FEEDER) / 100
+        unit_cost = problem.usual_cost if not problem.soft_limits else problem.penalty(Penalty.FEEDER) / 100
         relaxed = cp.Problem(cp.Minimize(cost / unit_cost), constraints)
         try:
             relaxed.solve(solver=cp.CLARABEL)
@@ -124,37 +124,39 @@ class _Relaxation:
         """Replay the setpoints, and measure how far the relaxation strayed from (1), (7) and (16)."""
         problem, values, microgrids = self.problem, solution.values, self.microgrids
         sent_kw = values[self.sent[0]] - values[self.sent[1]]
-        replay = self.physics.replay(
+        evaluation = self.evaluator.evaluate(
             Schedule(microgrids.battery.net(solution), values[microgrids.curtail], sent_kw)
         )
-        if replay is None:
+        if evaluation is None:
             raise PlanningError("the relaxation is inexact, and the feeder cannot carry its setpoints")
-        invented_kw = values[self.lost].sum(axis=(0, 1)) - replay.flows.link_loss_kw
+        invented_kw = values[self.lost].sum(axis=(0, 1)) - evaluation.flows.link_loss_kw
         if self.feeder:
             invented_kw += self.feeder.invented_kw()
-        gap = float((invented_kw.clip(0) / (np.abs(replay.flow.drawn).sum(axis=0) + problem.usual_kw)).max())
-        burnt_kwh = np.abs(values[microgrids.energy] - replay.energy_kwh).max()
+        gap = float(
+            (invented_kw.clip(0) / (np.abs(evaluation.flow.drawn).sum(axis=0) + problem.usual_kw)).max()
+        )
+        burnt_kwh = np.abs(values[microgrids.energy] - evaluation.energy_kwh).max()
         resold_kw = self.meters.flow.overlap(solution).max() if self.meters.flow else 0.0
         exact = gap < EXACT_GAP and max(burnt_kwh, resold_kw) < 1e-4 * problem.usual_kw
-        plan = replay.plan("socp", 1, microgrids.local_price(problem, solution))
-        return replace(plan, cone_gap=gap, lower_bound=self._claimed(solution, replay), exact=bool(exact))
+        plan = evaluation.plan("socp", 1, microgrids.local_price(problem, solution))
+        return replace(plan, cone_gap=gap, lower_bound=self._claimed(solution, evaluation), exact=bool(exact))
 
-    def _claimed(self, solution: Solution, replay: Replay) -> float:
+    def _claimed(self, solution: Solution, evaluation: Evaluation) -> float:
         """The objective as the relaxation has it."""
-        site, outlook, values = self.problem.site, self.problem.outlook, solution.values
+        site, forecast, values = self.problem.site, self.problem.forecast, solution.values
         charge, discharge = values[self.microgrids.battery.forward], values[self.microgrids.battery.backward]
         kept, spent = site.batteries.charge_efficiency, 1 / site.batteries.discharge_efficiency
         flows = replace(
-            replay.flows,
+            evaluation.flows,
             grid_kw=values[self.microgrids.grid],
             battery_kw=-discharge,
             substation_kw=values[self.substation],
-            feeder_loss_kw=self.feeder.loss_kw.value if self.feeder else replay.flows.feeder_loss_kw,
+            feeder_loss_kw=self.feeder.loss_kw.value if self.feeder else evaluation.flows.feeder_loss_kw,
             battery_loss_kw=(1 - kept) @ charge + (spent - 1) @ discharge,
             link_loss_kw=values[self.lost].sum(axis=(0, 1)),
         )
-        claimed = costs(site, outlook, flows, self.problem.state.peak_kw).total
+        claimed = costs(site, forecast, flows, self.problem.state.peak_kw).total
         if self.meters.flow:
-            spread = site.weights.purchase * outlook.hours * (outlook.export_price - outlook.import_price)
+            spread = site.weights.purchase * forecast.hours * (forecast.export_price - forecast.import_price)
             claimed -= float(self.meters.flow.overlap(solution).sum(axis=0) @ spread)
         return claimed

@@ -13,7 +13,7 @@ from gridmodel.arrays import Floats, Ints, Phasors
 from gridmodel.feeder import Feeder
 
 Number = TypeVar("Number", bound=np.number[Any])
-MOST_SWEEPS = 300
+MAX_SWEEPS = 300
 SMALL_TREE = 80  # buses; up to here one matrix product beats the running sums
 
 
@@ -78,11 +78,11 @@ class PowerFlow:
         return loss
 
     def import_gradient(self) -> Floats:
-        """(B, T): the substation's import for each kW more at a bus."""
+        """(B, T): the substation's import per kW more at a bus."""
         return self._adjoint(np.full_like(self.voltage, self.tree.source_pu), slice(None))
 
     def voltage_gradient(self, buses: Ints, slots: Ints) -> Floats:
-        """(B, K): the voltage magnitude of K buses, each in its own slot, for each kW more at a bus."""
+        """(B, K): the voltage magnitude of K buses, each in its own slot, per kW more at a bus."""
         voltage = self.voltage[buses, slots]
         seed = np.zeros((len(self.voltage), len(buses)), dtype=complex)
         seed[buses, np.arange(len(buses))] = -voltage.conj() / np.abs(voltage)
@@ -99,7 +99,7 @@ class PowerFlow:
         voltage = self.voltage[:, slots]
         feedback = self.drawn[:, slots] / voltage**2
         adjoint, enough = weights, 1e-5 * np.abs(weights).max(initial=0.0)
-        for _ in range(MOST_SWEEPS):
+        for _ in range(MAX_SWEEPS):
             adjoint, before = weights + self.tree.drop(feedback * adjoint.conj()), adjoint
             if _largest(adjoint - before) <= enough:
                 break
@@ -114,7 +114,7 @@ def _largest(values: Phasors) -> float:
 def power_flow(tree: Tree, drawn: Phasors, start: Phasors | None = None) -> PowerFlow | None:
     """Backward and forward sweeps from the voltages `start`. None if the feeder cannot carry `drawn`."""
     voltage = np.full_like(drawn, tree.source_pu) if start is None else start
-    for _ in range(MOST_SWEEPS):
+    for _ in range(MAX_SWEEPS):
         voltage, before = tree.source_pu - tree.drop((drawn / voltage).conj()), voltage
         change = _largest(voltage - before)
         if change < 1e-8:

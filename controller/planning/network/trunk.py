@@ -6,7 +6,7 @@ from controller.planning.network.powerflow import Tree
 from controller.planning.program import Program
 from gridmodel.arrays import Flags, Floats, Ints
 
-MOST_TERMS = 4  # a longer sum gets a variable of its own, which keeps the program as sparse as the tree
+MAX_TERMS = 4  # a longer sum gets a variable of its own, which keeps the program as sparse as the tree
 
 
 class Trunk:
@@ -47,7 +47,7 @@ class Trunk:
         products: list[tuple[int, int, int]] = []  # (section, term, term)
         summed: list[int] = []
         for j in reversed(range(len(terms))):
-            if len(terms[j]) > MOST_TERMS:
+            if len(terms[j]) > MAX_TERMS:
                 parts += [(len(summed), term) for term in terms[j]]
                 terms[j] = [len(bus_of) + len(summed)]
                 summed.append(j)

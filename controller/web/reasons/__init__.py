@@ -1,6 +1,6 @@
 """Why each battery does what it does: an order, a fallback, a limit or the price."""
 
-from controller.control.decision import Rung
+from controller.control.decision import FallbackLevel
 from controller.control.present import slot_in
 from controller.control.protection import Protection
 from controller.daemon.status import Status
@@ -16,7 +16,9 @@ def reasons(site: Site, status: Status) -> list[Reason]:
     decision, tracked = status.decision, None
     if decision and decision.plan and decision.step:
         # A fresh plan's first step stays in force past its slot, until the next plan is ready.
-        slot = 0 if decision.rung is Rung.PLAN else slot_in(site, decision.plan.outlook, decision.seen)
+        slot = (
+            0 if decision.rung is FallbackLevel.PLAN else slot_in(site, decision.plan.forecast, decision.seen)
+        )
         tracked = None if slot is None else TrackedReasons(site, decision, slot)
     return [
         _outside_the_plan(site, status, name)
@@ -38,15 +40,15 @@ def _outside_the_plan(site: Site, status: Status, name: str) -> Reason | None:
             return Reason("device", "It reports no state of charge, so it is released to its own mode.")
         if name in decision.seen.own_mode:
             return Reason("device", "It cannot be controlled reliably, so it is released to its own mode.")
-    if decision and name in decision.overridden and (override := status.orders.overrides.get(name)):
+    if decision and name in decision.overridden and (override := status.commands.overrides.get(name)):
         return Reason("override", f"Held by the operator until {override.until.astimezone(site.zone):%H:%M}.")
-    if status.orders.paused:
+    if status.commands.paused:
         return Reason("pause", "The operator has paused control.")
     if decision is None or name not in decision.seen.readings:
         return Reason("waiting", "Waiting for its first plan.")
     if decision.step is None:
         return Reason("fallback", "Nothing is safe to send, so it follows its own default.")
-    if decision.rung is Rung.RULE:
+    if decision.rung is FallbackLevel.RULE:
         moving = abs(decision.step.battery_kw[n]) > IDLE_KW or decision.step.curtail_kw[n] > IDLE_KW
         action = "moves it only to meet a grid or feeder limit" if moving else "rests it"
         return Reason("fallback", f"With no usable plan, the fallback rule {action}.")

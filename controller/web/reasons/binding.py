@@ -42,7 +42,7 @@ class Binding:
     def __init__(self, site: Site, state: State, plan: Plan) -> None:
         self._site, self._state, self._plan = site, state, plan
         self._notable = (
-            NOTABLE * float(np.abs(plan.outlook.import_price).mean()) * site.weights.purchase + 1e-6
+            NOTABLE * float(np.abs(plan.forecast.import_price).mean()) * site.weights.purchase + 1e-6
         )
 
     def at(self, n: int, slot: int) -> Limit | None:
@@ -50,9 +50,9 @@ class Binding:
 
     def _premium(self, n: int, slot: int) -> int:
         """1 where the local price is above both of the tariff's prices, -1 where below both, else 0."""
-        outlook, price = self._plan.outlook, self._plan.local_price[n, slot]
+        forecast, price = self._plan.forecast, self._plan.local_price[n, slot]
         tariff = self._site.weights.purchase * np.array(
-            [outlook.import_price[slot], outlook.export_price[slot]]
+            [forecast.import_price[slot], forecast.export_price[slot]]
         )
         return int(price > tariff.max() + self._notable) - int(price < tariff.min() - self._notable)
 
@@ -60,7 +60,7 @@ class Binding:
         lowest_kw, highest_kw = (limits_kw[n] for limits_kw in self._site.grid_limits_kw)
         grid_kw, spread, premium = (
             self._plan.grid_kw[n, slot],
-            self._plan.outlook.spread,
+            self._plan.forecast.sigmas,
             self._premium(n, slot),
         )
         sigma_kw = np.hypot(spread.load_kw[n, slot], spread.renewable_kw[n, slot]) if spread else 0.0
@@ -96,7 +96,7 @@ class Binding:
         if not site.tariff.demand_charge_per_kw or self._premium(n, slot) <= 0:
             return None
         meter = 0 if site.metered_at_substation else n
-        metered_kw, months = plan.flows.metered_kw(site)[meter], site.billing_months(plan.outlook.slots)
+        metered_kw, months = plan.flows.metered_kw(site)[meter], site.billing_months(plan.forecast.slots)
         before_kw = self._state.peak_kw[meter] if months[slot] == months[0] else 0.0
         peak_kw = max(before_kw, metered_kw[months == months[slot]].max())
         if metered_kw[slot] < peak_kw - NEAR_KW:

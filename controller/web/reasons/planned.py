@@ -96,11 +96,11 @@ class PlannedReasons:
         )
 
     def _tariff(self, key: str) -> str:
-        return f"{getattr(self._plan.outlook, key)[self._slot]:.3f} {self._site.currency}/kWh"
+        return f"{getattr(self._plan.forecast, key)[self._slot]:.3f} {self._site.currency}/kWh"
 
     def _price(self, n: int, slot: int) -> str:
         return f"{round(self._plan.local_price[n, slot], 3) + 0.0:.3f} {self._site.currency}/kWh"
 
     def _clock(self, slot: int) -> str:
-        now, then = (self._plan.outlook.slots[k].tz_convert(self._site.zone) for k in (self._slot, slot))
+        now, then = (self._plan.forecast.slots[k].tz_convert(self._site.zone) for k in (self._slot, slot))
         return f"{then:%H:%M}" if then.date() == now.date() else f"{then:%a %H:%M}"

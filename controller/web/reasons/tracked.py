@@ -4,7 +4,7 @@ from math import isfinite
 
 import numpy as np
 
-from controller.control.decision import Decision, Rung
+from controller.control.decision import Decision, FallbackLevel
 from controller.control.lease_book import DEADBAND
 from controller.control.tracking import Mode
 from controller.web.reasons.binding import Binding
@@ -27,7 +27,7 @@ class TrackedReasons:
         self._plan, self._policy, self._step, self._state = plan, policy, step, decision.state
         self._binding, self._limits = Binding(site, decision.state, plan), LimitReasons(site, decision)
         self._planned = PlannedReasons(site, self._binding, plan, slot)
-        self._buy, self._sell = plan.outlook.import_price[slot], plan.outlook.export_price[slot]
+        self._buy, self._sell = plan.forecast.import_price[slot], plan.forecast.export_price[slot]
 
         def pool(values: Floats) -> Floats:
             """Each microgrid's sum over those behind its meter."""
@@ -108,7 +108,7 @@ class TrackedReasons:
             case _:
                 action = "; after losses and wear, following the meter would not pay"
         reason = Reason("price", f"{compared}{action}.")
-        beyond_prices = worth > self._plan.outlook.import_price.max()
+        beyond_prices = worth > self._plan.forecast.import_price.max()
         if beyond_prices and (kept := self._planned.kept_for(n)):
             return Reason(kept.driver, reason.text).then(f"The energy is there to {kept.aim}.")
         return reason
@@ -123,7 +123,7 @@ class TrackedReasons:
     def _off_the_plan(self, n: int, planned_kw: float, stopped: Reason | None) -> Reason:
         kw, mode = self._step.battery_kw[n], self._decision.mode(n)
         expected = f"The plan expected {planned_kw:+z.1f} kW."
-        if self._decision.rung is Rung.OVERRIDE:
+        if self._decision.rung is FallbackLevel.OVERRIDE:
             return Reason("override", f"Set from the readings, around another battery's override. {expected}")
         follows = mode in (STORES_SURPLUS if kw > planned_kw else COVERS_LOAD)
         if follows and self._to_band_kw[n] * (kw - planned_kw) > 0:

@@ -16,10 +16,10 @@ from gridmodel.io.importers.network import Network
 from gridmodel.io.importers.pandapower import read_pandapower
 from gridmodel.io.importers.pgm import read_pgm
 from gridmodel.io.importers.referral import Referred, refer
-from gridmodel.io.tables.feeder import MOST_BUSES
+from gridmodel.io.tables.feeder import MAX_BUSES
 from gridmodel.io.textfile import decode, read_bytes
 
-MOST_MEGABYTES = 50
+MAX_MEGABYTES = 50
 _PUBLIC_SUPPLY_BAND_PU = (0.9, 1.1)  # EN 50160
 
 
@@ -44,11 +44,11 @@ class Conversion:
 
 
 def convert(path: Path, substation: str | None = None, ohms: bool = False, kw: bool = False) -> Conversion:
-    text = decode(read_bytes(path, MOST_MEGABYTES), path, notes=[])  # only comments and labels are not ASCII
+    text = decode(read_bytes(path, MAX_MEGABYTES), path, notes=[])  # only comments and labels are not ASCII
     try:
         network = _network(text, ohms, kw)
-        if len(network.kv) > MOST_BUSES:
-            raise InputError(f"has over {MOST_BUSES:,} buses, which is the limit")
+        if len(network.kv) > MAX_BUSES:
+            raise InputError(f"has over {MAX_BUSES:,} buses, which is the limit")
         feeder = refer(network, substation)
         if not feeder.voltages_pu or not 0.5 <= feeder.substation_pu <= 1.5:
             raise InputError(

@@ -9,7 +9,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from gridmodel.errors import InputError, quoted
-from gridmodel.io.responses.response import MOST_ROWS, Column, Reply, Row, settled, shown
+from gridmodel.io.responses.response import MAX_ROWS, Column, Response, Row, settled, shown
 from gridmodel.io.responses.scalars import decoded, moment, number, one_line
 
 _SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
@@ -36,8 +36,8 @@ def time_series(data: bytes) -> list[Element]:
     return root.findall("{*}TimeSeries")
 
 
-def entsoe_prices(series: Sequence[Element]) -> Reply:
-    """The coupled day-ahead auction's prices for each kWh."""
+def entsoe_prices(series: Sequence[Element]) -> Response:
+    """The coupled day-ahead auction's prices per kWh."""
     if not series:
         raise InputError('ENTSO-E answered "No matching data found"; check the zone and the dates')
     kept = [
@@ -50,19 +50,19 @@ def entsoe_prices(series: Sequence[Element]) -> Reply:
     _only(kept, "in_Domain.mRID")
     currency = _only(kept, "currency_Unit.name").upper()
     periods: list[list[Row]] = []
-    room = MOST_ROWS
+    room = MAX_ROWS
     for one in kept:
         for period in one.findall("{*}Period"):
             periods.append(_rows(one, period, room))
             room -= len(periods[-1])
     coupled = _coupled(periods)
-    notes = ["ENTSO-E day-ahead prices, converted to prices for each kWh"]
+    notes = ["ENTSO-E day-ahead prices, converted to prices per kWh"]
     if len(kept) < len(series) or len(coupled) < len(periods):
         notes.append("kept the coupled auction (sequence 1), and left out the other auctions")
     if any(_text(one, "curveType") == "A03" for one in kept):
         notes.append("curve type A03: a point that is left out repeats the one before")
     prices = settled(row for rows in coupled for row in rows)
-    return Reply({"price": Column(prices, f"{currency}/kWh")}, "price", tuple(notes))
+    return Response({"price": Column(prices, f"{currency}/kWh")}, "price", tuple(notes))
 
 
 def _text(element: Element, name: str) -> str:
@@ -94,7 +94,7 @@ def _rows(series: Element, period: Element, room: int) -> list[Row]:
     if rest or count < 1:
         raise InputError(f"{place}: it ends at {shown(end)}, not a whole number of {resolution[0]} later")
     if count > room:
-        raise InputError(f"holds more than the limit of {MOST_ROWS:,} prices; ask for a shorter span")
+        raise InputError(f"holds more than the limit of {MAX_ROWS:,} prices; ask for a shorter span")
     points = _points(period, int(count), place)
     rows, price = [], nan
     for k in range(int(count)):

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.intervals import Intervals
-from gridmodel.io.responses.response import MOST_ROWS, settled, step_lengths
+from gridmodel.io.responses.response import MAX_ROWS, settled, step_lengths
 from gridmodel.io.responses.scalars import moments, number
 from gridmodel.settings.sources import Fields
 
@@ -18,8 +18,8 @@ def select(document: object, path: str | None) -> list[object]:
     found = [document]
     for step in re.findall(r"\[\d*\]|[^.\[\]]+", path or ""):
         found = [child for parent in found for child in _children(parent, step, path)]
-        if len(found) > MOST_ROWS:
-            raise InputError(f"{quoted(path)} leads to more than the limit of {MOST_ROWS:,} values")
+        if len(found) > MAX_ROWS:
+            raise InputError(f"{quoted(path)} leads to more than the limit of {MAX_ROWS:,} values")
     return found
 
 

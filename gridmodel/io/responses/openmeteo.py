@@ -4,7 +4,7 @@ import re
 from datetime import timedelta, timezone
 
 from gridmodel.errors import InputError, quoted
-from gridmodel.io.responses.response import MOST_ROWS, Column, Reply, settled
+from gridmodel.io.responses.response import MAX_ROWS, Column, Response, settled
 from gridmodel.io.responses.scalars import moments, number
 
 CREDIT = "weather data by Open-Meteo.com, CC BY 4.0"
@@ -14,7 +14,7 @@ _OF_THE_STEP_BEFORE = re.compile(
 )
 
 
-def open_meteo_weather(document: object) -> Reply:
+def open_meteo_weather(document: object) -> Response:
     """Each variable in the reply's own unit. One that is read at its stamp holds for the step after it."""
     if not isinstance(document, dict):
         raise InputError("is not an Open-Meteo reply for one place")
@@ -35,14 +35,14 @@ def open_meteo_weather(document: object) -> Reply:
         f"times are {zone}, as the reply states",
         "mean radiation and rain belong to the step before their stamp; other values hold from their stamp",
     )
-    return Reply(columns, next(iter(columns)) if len(columns) == 1 else None, notes)
+    return Response(columns, next(iter(columns)) if len(columns) == 1 else None, notes)
 
 
 def _block(block: str, lists: object, units: object, zone: timezone) -> dict[str, Column]:
     if not isinstance(lists, dict) or not isinstance(lists.get("time"), list):
         raise InputError(f"{block} has no time list, so its values cannot be placed")
-    if len(lists["time"]) > MOST_ROWS:
-        raise InputError(f"holds more than the limit of {MOST_ROWS:,} times; ask for a shorter span")
+    if len(lists["time"]) > MAX_ROWS:
+        raise InputError(f"holds more than the limit of {MAX_ROWS:,} times; ask for a shorter span")
     times, step = moments(lists["time"], f"{block}.time", zone), BLOCK_SECONDS[block]
     columns = {}
     for name, values in lists.items():

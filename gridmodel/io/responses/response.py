@@ -12,8 +12,8 @@ import numpy as np
 from gridmodel.errors import InputError
 from gridmodel.intervals import Intervals
 
-MOST_BYTES = 8_000_000  # a year of quarter-hourly ENTSO-E prices takes about 5 MB
-MOST_ROWS = 200_000
+MAX_BYTES = 8_000_000  # a year of quarter-hourly ENTSO-E prices takes about 5 MB
+MAX_ROWS = 200_000
 
 Row = tuple[float, float, float]  # start and end in epoch seconds, and the value, NaN if unknown
 
@@ -25,7 +25,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Reply:
+class Response:
     columns: dict[str, Column]
     default: str | None = None  # the column to take when none is asked for
     notes: tuple[str, ...] = ()  # what was assumed or left out, and credits

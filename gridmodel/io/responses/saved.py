@@ -7,7 +7,7 @@ from gridmodel.io.responses.entsoe import entsoe_prices, time_series
 from gridmodel.io.responses.fields import NO_TIMES, timed_values
 from gridmodel.io.responses.octopus import octopus_rates
 from gridmodel.io.responses.openmeteo import BLOCK_SECONDS, open_meteo_weather
-from gridmodel.io.responses.response import Column, Reply
+from gridmodel.io.responses.response import Column, Response
 from gridmodel.io.responses.scalars import decoded, one_line, parsed_json
 from gridmodel.settings.sources import Fields
 
@@ -15,7 +15,7 @@ from gridmodel.settings.sources import Fields
 _JSON_OPENING = re.compile(r"((```|//|/\*).*\s*)?(\{|\[(?![A-Za-z]))")
 
 
-def read_reply(data: bytes) -> Reply | None:
+def read_response(data: bytes) -> Response | None:
     """The values in a saved reply, or None if `data` is neither XML nor JSON.
 
     The message of an `InputError` is made to follow the file's name.
@@ -24,11 +24,11 @@ def read_reply(data: bytes) -> Reply | None:
     if opening.startswith("<") and not opening.partition(">")[2].startswith((",", ";", "\t")):
         return entsoe_prices(time_series(data))
     if _JSON_OPENING.match(opening):
-        return _json_reply(parsed_json(data))
+        return _json_response(parsed_json(data))
     return None
 
 
-def _json_reply(document: object) -> Reply:
+def _json_response(document: object) -> Response:
     match document:
         case {"results": _}:
             return octopus_rates([document])
@@ -48,8 +48,8 @@ def _json_reply(document: object) -> Reply:
     )
 
 
-def _spot_prices(document: object, unit: object, notes: tuple[str, ...], **paths: str) -> Reply:
+def _spot_prices(document: object, unit: object, notes: tuple[str, ...], **paths: str) -> Response:
     if str(unit).replace(" ", "").upper() != "EUR/MWH":
         raise InputError(f"unit {quoted(unit)} is not EUR/MWh")
     prices = timed_values([document], Fields.model_validate(paths | {"scale": 0.001}))
-    return Reply({"price": Column(prices, "EUR/kWh")}, "price", (*notes, "converted to prices for each kWh"))
+    return Response({"price": Column(prices, "EUR/kWh")}, "price", (*notes, "converted to prices per kWh"))

@@ -8,7 +8,7 @@ from contextlib import suppress
 from datetime import datetime, tzinfo
 
 from gridmodel.errors import InputError, quoted
-from gridmodel.io.responses.response import MOST_BYTES
+from gridmodel.io.responses.response import MAX_BYTES
 from gridmodel.settings.base import LARGEST_NUMBER
 
 EARLIEST, LATEST = 946_684_800, 4_102_444_800  # the years 2000 and 2100, in epoch seconds
@@ -17,8 +17,8 @@ _NO_VALUE = {"", "null", "none", "unavailable", "unknown", "n/a", "n/e", "-"}
 
 def decoded(data: bytes) -> str:
     """Text from UTF-8, UTF-16 or UTF-32. Only labels lie outside ASCII, so other bytes do no harm."""
-    if len(data) > MOST_BYTES:
-        raise InputError(f"is larger than the limit of {MOST_BYTES // 10**6} MB; ask for a shorter span")
+    if len(data) > MAX_BYTES:
+        raise InputError(f"is larger than the limit of {MAX_BYTES // 10**6} MB; ask for a shorter span")
     text = codecs.decode(data, json.detect_encoding(data), errors="replace")
     return text.strip("\ufeff\x1a\x00 \t\r\n")
 

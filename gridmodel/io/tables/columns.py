@@ -1,4 +1,4 @@
-"""One column of a timed table as power in kW, a price for each kWh, or plain values."""
+"""One column of a timed table as power in kW, a price per kWh, or plain values."""
 
 import re
 from contextlib import suppress
@@ -59,8 +59,8 @@ class TimedTable:
 
     @cached_property
     def _mark(self) -> str:
-        mend = f'set {setting("decimal", ",")} or "."'
-        mark = self.settings.decimal or decimal_mark(self.layout.sheet, self.layout.columns("number"), mend)
+        fix = f'set {setting("decimal", ",")} or "."'
+        mark = self.settings.decimal or decimal_mark(self.layout.sheet, self.layout.columns("number"), fix)
         if mark == ",":
             self.layout.sheet.note("numbers have decimal commas")
         return mark

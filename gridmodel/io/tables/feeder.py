@@ -14,8 +14,8 @@ from gridmodel.io.tables.units import is_unit
 from gridmodel.io.textfile import read_text
 from gridmodel.settings.base import LARGEST_NUMBER
 
-MOST_BUSES = 50_000
-MOST_MEGABYTES = 10
+MAX_BUSES = 50_000
+MAX_MEGABYTES = 10
 _ALIASES = {
     "from": "from_bus",
     "to": "to_bus",
@@ -91,9 +91,9 @@ class _Table:
     """A table with fixed columns, whose header is the first row that names most of them."""
 
     def __init__(self, path: Path, needed: tuple[str, ...], optional: str, notes: list[str]) -> None:
-        rows = split_rows(read_text(path, MOST_MEGABYTES), path)
-        if len(rows.cells) > MOST_BUSES + 1:
-            raise InputError(f"{path}: has over {MOST_BUSES:,} rows, which is the limit of a feeder's size")
+        rows = split_rows(read_text(path, MAX_MEGABYTES), path)
+        if len(rows.cells) > MAX_BUSES + 1:
+            raise InputError(f"{path}: has over {MAX_BUSES:,} rows, which is the limit of a feeder's size")
         header, most = 0, 0
         for k, row in enumerate(rows.cells[:SAMPLE_ROWS]):
             if (count := len({*map(_column_key, row)} & {*needed})) > most:

@@ -36,8 +36,8 @@ def is_number(cell: str) -> bool:
     return parts is not None and any(shape.fullmatch(parts["digits"]) for shape in _SHAPES.values())
 
 
-def decimal_mark(sheet: Sheet, columns: Iterable[int], mend: str) -> str:
-    """The mark that these columns prove, or that the separator implies. `mend` settles it otherwise."""
+def decimal_mark(sheet: Sheet, columns: Iterable[int], fix: str) -> str:
+    """The mark that these columns prove, or that the separator implies. `fix` settles it otherwise."""
     doubt: tuple[int, int, str] | None = None
     for column in columns:
         for row, cell in enumerate(sheet.columns[column]):
@@ -55,7 +55,7 @@ def decimal_mark(sheet: Sheet, columns: Iterable[int], mend: str) -> str:
     if (sheet.separator, mark) == (",", ".") or ((sheet.separator, mark) == (";", ",") and not hundreds):
         return mark
     cell = quoted(sheet.columns[column][row].strip())
-    raise sheet.error(f"{cell} may have a decimal mark or a thousands mark; {mend}", row, column)
+    raise sheet.error(f"{cell} may have a decimal mark or a thousands mark; {fix}", row, column)
 
 
 def read_numbers(sheet: Sheet, column: int, mark: str) -> tuple[Floats, list[str]]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from gridmodel.errors import InputError
 from gridmodel.io.tables.dates import is_clock
-from gridmodel.io.tables.sheet import MOST_ROWS, Rows, key
+from gridmodel.io.tables.sheet import MAX_ROWS, Rows, key
 
 _PARTS = {
     "year": ("year", "jahr", "jaar", "année", "año"),
@@ -34,8 +34,8 @@ def reshaped(rows: Rows, notes: list[str]) -> Rows:
 
 def _unfolded(rows: Rows, header: int, clocks: list[int]) -> Rows:
     names = rows.cells[header]
-    if len(rows.cells) * len(clocks) > MOST_ROWS:
-        raise InputError(f"{rows.path}: has over {MOST_ROWS:,} values, which is the limit")
+    if len(rows.cells) * len(clocks) > MAX_ROWS:
+        raise InputError(f"{rows.path}: has over {MAX_ROWS:,} values, which is the limit")
     times = [names[column].strip() for column in clocks]
     if times[-1] in ("0:00", "00:00", "00:00:00"):
         times[-1] = "24:00"

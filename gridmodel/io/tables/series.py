@@ -12,14 +12,14 @@ import pandas as pd
 
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.intervals import Intervals
-from gridmodel.io.responses.saved import read_reply
+from gridmodel.io.responses.saved import read_response
 from gridmodel.io.tables.columns import Reading, TimedTable
 from gridmodel.io.tables.gaps import settle_gaps
 from gridmodel.io.tables.labels import coupled_auction, labelled_rows, pick_rows
 from gridmodel.io.tables.layout import Layout, find_layout
 from gridmodel.io.tables.numbers import is_number
 from gridmodel.io.tables.reshape import reshaped
-from gridmodel.io.tables.sheet import MOST_MEGABYTES, key, listed, setting, split_rows
+from gridmodel.io.tables.sheet import MAX_MEGABYTES, key, listed, setting, split_rows
 from gridmodel.io.tables.timecolumns import hour_columns
 from gridmodel.io.tables.units import is_unit
 from gridmodel.io.textfile import decode, read_bytes
@@ -39,16 +39,16 @@ class SeriesFile:
         """`zone` is the site's, for times that state none. A table of one row lasts `slot_seconds`."""
         self.path, self._settings, self._zone = path, settings, zone
         self.notes: list[str] = []
-        data = read_bytes(path, MOST_MEGABYTES)
+        data = read_bytes(path, MAX_MEGABYTES)
         text = decode(data, path, settings.encoding, self.notes)
         try:
-            self._reply = read_reply(data)
+            self._response = read_response(data)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         self._table: TimedTable | None = None
-        if self._reply:
-            self.notes += self._reply.notes
-            self.names = list(self._reply.columns)
+        if self._response:
+            self.notes += self._response.notes
+            self.names = list(self._response.columns)
         else:
             layout = find_layout(reshaped(split_rows(text, path), self.notes), self.notes)
             self._table = TimedTable(layout, settings, zone, slot_seconds)
@@ -85,7 +85,7 @@ class SeriesFile:
         """The column that `source` asks for, in its unit; failing that, the one named as its `signal`."""
         name, label = source.column and self._named(source.column), source.rows
         if self._table is None:
-            return self._from_reply(name or self._only(source.column, self.names), source)
+            return self._from_response(name or self._only(source.column, self.names), source)
         table = self._table
         if source.column and not name and not label and labelled_rows(table.layout, source.column):
             label = source.column
@@ -112,10 +112,10 @@ class SeriesFile:
     def _only(self, unknown: str | None, names: list[str]) -> str:
         """The one column that there is to read, when none is named."""
         if unknown:
-            mend = suggestion(unknown, names) or f"; it has {listed(names) or 'none with numbers'}"
-            raise InputError(f"{self.path}: has no column {quoted(unknown)}{mend}")
-        if self._reply and self._reply.default:
-            return self._reply.default
+            fix = suggestion(unknown, names) or f"; it has {listed(names) or 'none with numbers'}"
+            raise InputError(f"{self.path}: has no column {quoted(unknown)}{fix}")
+        if self._response and self._response.default:
+            return self._response.default
         if not names:
             raise InputError(f"{self.path}: has no column of numbers beside its times")
         if len(names) > 1:
@@ -125,13 +125,13 @@ class SeriesFile:
             )
         return names[0]
 
-    def _from_reply(self, name: str, source: FileSource) -> Reading:
-        assert self._reply
+    def _from_response(self, name: str, source: FileSource) -> Reading:
+        assert self._response
         if source.unit or source.counter or source.rows:
             raise InputError(
                 f"{self.path}: a service's reply states its own units; take out unit, counter and rows"
             )
-        column = self._reply.columns[name]
+        column = self._response.columns[name]
         found, notes = settle_gaps(column.intervals, self._settings.gaps, self._zone, self.path, name)
         scaled = Intervals(found.starts, found.ends, found.values * source.scale)
         return Reading(name, scaled, column.unit, tuple(notes))

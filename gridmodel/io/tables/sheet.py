@@ -13,9 +13,9 @@ from typing import Self
 
 from gridmodel.errors import InputError, quoted
 
-MOST_MEGABYTES = 100
-MOST_ROWS = 2_000_000
-MOST_COLUMNS = 10_000
+MAX_MEGABYTES = 100
+MAX_ROWS = 2_000_000
+MAX_COLUMNS = 10_000
 SAMPLE_ROWS = 200  # how far down a header is looked for
 
 
@@ -55,9 +55,9 @@ class Sheet:
             header.pop()
         for line, row in zip(lines, cells, strict=True):
             if len(row) > len(header) and "".join(row[len(header) :]).strip():
-                mend = "; a number with a comma in it needs quotes" if rows.separator == "," else ""
+                fix = "; a number with a comma in it needs quotes" if rows.separator == "," else ""
                 raise InputError(
-                    f"{rows.path}: line {line}: has {len(row)} cells, and the header {len(header)}{mend}"
+                    f"{rows.path}: line {line}: has {len(row)} cells, and the header {len(header)}{fix}"
                 )
         columns: list[Sequence[str]] = list(islice(zip_longest(*cells, fillvalue=""), len(header)))
         columns += [("",) * len(cells)] * (len(header) - len(columns))
@@ -112,8 +112,8 @@ def setting(name: str, value: str | bool) -> str:
 
 def split_rows(text: str, path: Path) -> Rows:
     """Find the separator, and leave out empty rows and comments."""
-    if text.count("\n") > MOST_ROWS:
-        raise InputError(f"{path}: has over {MOST_ROWS:,} lines, which is the limit")
+    if text.count("\n") > MAX_ROWS:
+        raise InputError(f"{path}: has over {MAX_ROWS:,} lines, which is the limit")
     declared = re.match(r'"?sep=([^"\n])"?[,;\t]*(?=\n)', text, re.IGNORECASE)
     text = text[declared.end() :] if declared else text
     separator = declared[1] if declared else _separator(text)
@@ -121,10 +121,8 @@ def split_rows(text: str, path: Path) -> Rows:
     lines, cells, line = [], [], 1
     try:
         for row in reader:
-            if len(row) > MOST_COLUMNS:
-                raise InputError(
-                    f"{path}: line {line}: has over {MOST_COLUMNS:,} columns, which is the limit"
-                )
+            if len(row) > MAX_COLUMNS:
+                raise InputError(f"{path}: line {line}: has over {MAX_COLUMNS:,} columns, which is the limit")
             if reader.line_num - line > 1 and any(cell.count(separator) > 1 and "\n" in cell for cell in row):
                 raise InputError(f"{path}: line {line}: a quote opens and swallows the next rows; close it")
             if row and ((row[0].strip() and row[0][0] != "#") or "".join(row[1:]).strip()):

@@ -86,8 +86,8 @@ def time_columns(layout: Layout, settings: TableFormat) -> tuple[TimeColumn, Tim
         chosen = [t for t in times if wanted in (sheet.keys[c] for c in (t.date, t.clock) if c is not None)]
         if not chosen:
             names = [sheet.names[time.date] for time in times]
-            mend = suggestion(settings.time_column, names) or f"; the times are in {listed(names)}"
-            raise sheet.error(f"has no column of times named {quoted(settings.time_column)}{mend}")
+            fix = suggestion(settings.time_column, names) or f"; the times are in {listed(names)}"
+            raise sheet.error(f"has no column of times named {quoted(settings.time_column)}{fix}")
         return chosen[0], None
     if len(starts) > 1:  # such as UTC beside local time: the one that says more is safer
         starts = [t for t in starts if len(set(t.cells(sheet))) > 1] or starts

@@ -12,7 +12,7 @@ from gridmodel.io.tables.sheet import parted
 
 @dataclass(frozen=True)
 class Unit:
-    """A value times `factor` is in kW, in kWh, or a price for each kWh."""
+    """A value times `factor` is in kW, in kWh, or a price per kWh."""
 
     name: str
     kind: Literal["power", "energy", "price"]
@@ -99,7 +99,7 @@ def _unit(words: list[str], priced: bool) -> Unit | None:
         cents = not _CENTS.isdisjoint(payment) or (priced and not (_CENTS - {"c", "p"}).isdisjoint(words))
         return Unit(f"{'cents' if cents else 'price'}/{name}", "price", (0.01 if cents else 1.0) / factor)
     if paid or after in (["/", "m2"], ["m2"], ["/", "kwp"]) or words[k + 1 : k + 2] == ["m2"]:
-        return None  # a price for each kW, an irradiance or a yield: none is converted
+        return None  # a price per kW, an irradiance or a yield: none is converted
     if match[2] and after == ["/", "h"]:
         return Unit(f"{name}/h", "power", factor)
     return Unit(name, "energy" if match[2] else "power", factor)

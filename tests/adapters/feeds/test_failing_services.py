@@ -79,7 +79,7 @@ async def test_a_silent_feed_holds_up_no_other_and_stops_when_cancelled(service,
         ({"t": [iso(9000), iso(9001)], "v": [9, 9]}, "has no values"),
     ],
 )
-async def test_a_bad_reply_changes_nothing_and_the_next_good_one_counts(service, rig, answer, cause):
+async def test_a_bad_response_changes_nothing_and_the_next_good_one_counts(service, rig, answer, cause):
     service.answer = GOOD
     run = await rig(service.source()).refresh()
     service.answer = answer
@@ -212,7 +212,7 @@ def test_a_missing_token_stops_the_start_without_repeating_what_may_be_one(servi
 
 @settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(data=st.data())
-async def test_no_reply_raises_and_a_refused_one_changes_no_value(service, rig, data):
+async def test_no_response_raises_and_a_refused_one_changes_no_value(service, rig, data):
     good = {"t": [T0, T0 + HOUR], "v": [1, 2], "note": "a"}
     run = rig(service.source(notes=["note"]))
     for file in run.cache.glob("*"):

@@ -88,7 +88,7 @@ async def test_an_old_octopus_rate_with_no_end_covers_the_horizon(service, rig, 
     methods = {"DIRECT_DEBIT": 20, "NON_DIRECT_DEBIT": 30}
     service.answer = {"results": [rate(-9000, None, p, payment_method=m) for m, p in methods.items()]}
     run = await rig(documented("agile") | {"vat": False, "direct_debit": False}, currency="GBP").refresh()
-    assert run.site.signals.known("spot", run.site.grid.window(START, 48)) == pytest.approx(0.30)
+    assert run.site.signals.known("spot", run.site.time_grid.window(START, 48)) == pytest.approx(0.30)
 
 
 async def test_the_awattar_example(service, rig, documented):
@@ -137,7 +137,7 @@ async def test_prices_that_end_before_the_horizon_are_estimated_from_earlier_day
     prices = [{-70: 0.1, -46: 0.2, -22: 0.9}.get(hour, 0.5) for hour in hours]  # those three are at 02:00
     service.answer = {"t": [iso(hour) for hour in hours], "v": prices}
     run = await rig(service.source(), tariff={"import_price": "spot"}).refresh()
-    bought, _, estimated = run.site.prices(run.site.grid.window(START, 4))
+    bought, _, estimated = run.site.prices(run.site.time_grid.window(START, 4))
     assert bought == pytest.approx([0.5, 0.5, 0.2, 0.5])
     assert estimated.tolist() == [False, False, True, True]
 

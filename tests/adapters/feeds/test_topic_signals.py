@@ -30,7 +30,7 @@ class Topic:
         signals = {"kw": {"source": "mqtt", "topic": "meter"} | source}
         self.site = build_site(document | {"signal": signals}, CASES / "unwritten.toml")
         self.signal = LiveSignal(self.site, "kw", None)
-        self.feed = TopicFeed(self.signal, self.site.sources["kw"], self.site.grid, ManualClock(START))
+        self.feed = TopicFeed(self.signal, self.site.sources["kw"], self.site.time_grid, ManualClock(START))
 
     def hear(self, minute, payload, retained=False):
         self.feed.take(Message("meter", as_bytes(payload), retained), T0 + 60 * minute)
@@ -86,7 +86,7 @@ def test_readings_count_again_after_the_clock_was_a_year_ahead():
     topic = Topic()
     topic.hear(365 * 1440, 9)
     topic.hear(0, 5)
-    assert topic.site.signals.known("kw", topic.site.grid.window(START, 1)) == [5]
+    assert topic.site.signals.known("kw", topic.site.time_grid.window(START, 1)) == [5]
 
 
 def test_a_list_with_no_times_is_refused_with_the_cause():

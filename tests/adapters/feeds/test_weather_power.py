@@ -37,8 +37,8 @@ def solar(document, inverter_kw=None, **plane):
 
 def wind(height, units=None, **speeds):
     count = len(next(iter(speeds.values())))
-    reply = open_meteo_weather(weather([T0 + 900 * k for k in range(count)], units, **speeds))
-    return wind_kw(reply, Turbine(hub_height_m=height, power_curve=CURVE)).values
+    response = open_meteo_weather(weather([T0 + 900 * k for k in range(count)], units, **speeds))
+    return wind_kw(response, Turbine(hub_height_m=height, power_curve=CURVE)).values
 
 
 @pytest.mark.parametrize("suffix", ["", "_instant"])
@@ -77,7 +77,7 @@ def test_wind_follows_the_curve_from_cut_in_to_cut_out(speed, kw):
     assert wind(10, wind_speed_10m=[speed]) == pytest.approx([kw])
 
 
-def test_wind_is_read_in_the_unit_that_the_reply_states():
+def test_wind_is_read_in_the_unit_that_the_response_states():
     assert wind(10, {"wind_speed_10m": "km/h"}, wind_speed_10m=[28.8]) == pytest.approx([50])
     with pytest.raises(InputError, match="wind speed is in"):
         wind(10, {"wind_speed_10m": "bft"}, wind_speed_10m=[5])

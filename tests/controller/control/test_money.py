@@ -199,5 +199,5 @@ def test_a_cheap_night_is_bought_for_a_sun_that_may_fail(tmp_path):
     site = house_site(tmp_path, columns, 14, 60, 60, {"initial_soc": 0}, tariff=NIGHT_RATE)
     loop = loop_for(site)
     trace = run(loop, 3 * 60)
-    assert (loop.chosen.outlook.load_kw - loop.chosen.outlook.renewable_kw).max() < 0.01
+    assert (loop.chosen.forecast.load_kw - loop.chosen.forecast.renewable_kw).max() < 0.01
     assert 2 < trace.stored_kwh[-1] < 9.5

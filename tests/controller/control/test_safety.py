@@ -28,7 +28,7 @@ DEVICES = pytest.mark.parametrize("device", [None, {"tracks_band": True}], ids=[
 def test_a_solar_limit_is_lifted_in_steps_that_the_feeder_can_take():
     site = load_site(case_path("overvoltage"))
     outcomes = [outcome for _, outcome in closed_loop(site, site.start, 40, "learned")]
-    assert sum(outcome.broken_at_rest for outcome in outcomes) > 5
+    assert sum(outcome.broken_when_idle for outcome in outcomes) > 5
     assert max(outcome.voltage_pu.max() for outcome in outcomes) < 1.0401
     assert outcomes[-1].curtail_kw.max() == 0
 
@@ -169,17 +169,17 @@ def test_the_voltage_is_held_against_a_neighbour_that_falls_silent_and_stops_cur
     site = load_site(write_site(tmp_path, microgrid=houses, feeder=feeder))
     loop = loop_for(site, seconds=10)
     run(loop, 1)
-    loop.control.forecaster.outlook = partial(expecting_little_of_b, loop.control.forecaster.outlook)
+    loop.control.forecaster.forecast = partial(expecting_little_of_b, loop.control.forecaster.forecast)
     gone = dict.fromkeys(["load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu"])
     told = loop.plant.telemetry
     loop.plant.telemetry = lambda voltages: told(voltages) | {"b": replace(told(voltages)["b"], **gone)}
     assert run(loop, 2).outcomes[-1].voltage_pu.max() < 1.0415
 
 
-def expecting_little_of_b(forecast, seen, slots):
-    outlook = forecast(seen, slots)
-    outlook.renewable_kw[1] = 4
-    return outlook
+def expecting_little_of_b(forecaster, seen, slots):
+    forecast = forecaster(seen, slots)
+    forecast.renewable_kw[1] = 4
+    return forecast
 
 
 @pytest.mark.parametrize("history_days", [0, 3])
@@ -198,7 +198,7 @@ def test_an_overload_is_held_with_no_more_than_it_needs_for_as_long_as_energy_la
     assert "3 kW past max_import_kw" in trace.protections[-1][Protection.OVERLOAD]
 
 
-def test_a_measured_overload_comes_before_dearer_ones_that_are_forecast(tmp_path):
+def test_a_measured_overload_comes_before_costlier_ones_that_are_forecast(tmp_path):
     columns = {"load_kw": [15, 11, 13, 13], "price": [0.1, 0.5, 0.5, 0.5]}
     tables = {"tariff": {"import_price": "price"}, "control": {"horizon_hours": 4}}
     site = house_site(tmp_path, columns, 0, 60, 60, {"initial_soc": 0.4}, max_import_kw=11, **tables)

@@ -55,7 +55,7 @@ def to_and_fro(minute):
         pytest.param([0, 60], always(0.5), lambda m: m / 30, always(2), id="it starts after a long step"),
     ],
 )
-def test_an_honest_reading_is_believed(minutes, soc, battery_kw, asked_kw):
+def test_an_honest_reading_is_valid(minutes, soc, battery_kw, asked_kw):
     assert first_doubt(minutes, soc, battery_kw, asked_kw) is None
 
 

@@ -13,7 +13,7 @@ def broker(tmp_path):
 
 @pytest.fixture
 def make_site(tmp_path):
-    """Hourly slots: cheap, cheap, dear, dear. Known in advance, so a 2 kW battery charges flat out."""
+    """Hourly slots: two cheap, two expensive. Known in advance, so a 2 kW battery charges flat out."""
 
     def make(prices=(0.1, 0.11, 0.9, 0.9), house=None, **tables):
         house = {"name": "house", "load_kw": 3, "battery": battery(max_charge_kw=2, initial_soc=0.1)} | (

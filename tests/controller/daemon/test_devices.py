@@ -123,7 +123,7 @@ async def test_a_silent_microgrid_loses_its_link_and_regains_it_on_return(linked
         await rig.settled()
         assert sunny.last.links == {"sunny-shaded": 0}
         assert len(shaded.setpoints) == 1  # its lease has run out
-        assert rig.decision.outlook.load_kw[1, 0] == 6
+        assert rig.decision.forecast.load_kw[1, 0] == 6
         assert apart.last.battery_kw == pytest.approx(2, abs=1e-3)
         shaded.silent = False
         shaded.report()
@@ -154,7 +154,7 @@ async def test_unusable_values_are_missing_never_zero_and_the_others_carry_on(li
                 apart.publish(garbage)
             await rig.dispatched(20)
             seen = rig.decision.seen.readings["apart"]
-            assert (seen.soc, seen.load_kw, rig.decision.outlook.load_kw[2, 0]) == (None, None, 3)
+            assert (seen.soc, seen.load_kw, rig.decision.forecast.load_kw[2, 0]) == (None, None, 3)
             assert not apart.setpoints  # it is left to its own mode; an empty battery would be charged
             assert sunny.last.links["sunny-shaded"] > 3.9
         assert rig.daemon.status().dropped_messages == 20
@@ -297,4 +297,4 @@ async def test_curtailed_output_holds_its_limit_and_teaches_nothing(make_site, b
             await rig.dispatched(20)
         assert [lease.renewable_limit_kw for lease in house.setpoints] == pytest.approx([2] * 16, abs=0.01)
         assert [slot.curtailed[0] for slot in rig.told(SlotRecord)] == [True] * 5
-        assert rig.decision.outlook.renewable_kw[0, -1] > 5
+        assert rig.decision.forecast.renewable_kw[0, -1] > 5

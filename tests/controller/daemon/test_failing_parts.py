@@ -10,12 +10,12 @@ import threading
 import psutil
 import pytest
 
-from controller.control.decision import Rung
+from controller.control.decision import FallbackLevel
 from controller.daemon.solver import SolverProcess, solver_opener
 from controller.planning.result import PlanningError
 from controller.state.store import reading
 from forecasting.forecasters import make_forecaster
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from tests.brokers import until
 from tests.daemons import bench
 from tests.sites import START, battery
@@ -25,7 +25,7 @@ HOURLY = {"slot_minutes": 60, "horizon_hours": 4}
 
 def test_a_solver_that_hangs_is_cut_off_and_its_successor_gives_the_same_plan(make_site):
     site = make_site(control=HOURLY | {"solve_seconds": 3})
-    question = State.initial(site), Outlook.recorded(site, site.grid.window(START, 4))
+    question = State.initial(site), Forecast.recorded(site, site.time_grid.window(START, 4))
     with SolverProcess(site) as solver:
         first, hung = solver.plan(*question), solver.pid
         assert "clarabel" not in str(psutil.Process(hung).memory_maps())
@@ -59,7 +59,7 @@ async def test_a_time_limit_of_a_millisecond_still_gives_safe_setpoints(make_sit
     async with bench(site, broker, tmp_path, open_planner=SolverProcess) as rig:
         rig.devices["house"].values["load_kw"] = 3.0
         await rig.dispatched()
-        assert (rig.decision.rung, rig.devices["house"].last.battery_kw) == (Rung.RULE, -1)
+        assert (rig.decision.rung, rig.devices["house"].last.battery_kw) == (FallbackLevel.RULE, -1)
         assert "cut off after 0.001 s" in rig.events("fallback")[0]
 
 
@@ -67,7 +67,7 @@ async def test_leases_are_renewed_while_a_plan_is_slow(make_site, broker, tmp_pa
     gate = threading.Semaphore(0)
 
     class Slow:
-        def plan(self, state, outlook, previous=None):
+        def plan(self, state, forecast, previous=None):
             gate.acquire(timeout=60)
             raise PlanningError("too slow")
 
@@ -90,11 +90,11 @@ async def test_a_forecaster_that_never_answers_leaves_the_last_good_forecast(mak
             self._real = make_forecaster(site, method)
             self.learn = self._real.learn
 
-        def outlook(self, seen, slots):
+        def forecast(self, seen, slots):
             asked.append(seen.time)
             if len(asked) > 1:
                 never.wait(120)
-            return self._real.outlook(seen, slots)
+            return self._real.forecast(seen, slots)
 
     async with bench(
         make_site(control=HOURLY | {"solve_seconds": 2}), broker, tmp_path, make_forecaster=Hanging
@@ -103,12 +103,12 @@ async def test_a_forecaster_that_never_answers_leaves_the_last_good_forecast(mak
         rig.devices["house"].values["load_kw"] = 2.5
         for _ in range(2):
             await rig.dispatched(3600)
-        assert rig.decision.rung is Rung.PLAN
-        assert rig.decision.outlook.load_kw.tolist() == [[2.5, 3]]
-        assert rig.decision.outlook.import_price.tolist() == [0.9, 0.9]
+        assert rig.decision.rung is FallbackLevel.PLAN
+        assert rig.decision.forecast.load_kw.tolist() == [[2.5, 3]]
+        assert rig.decision.forecast.import_price.tolist() == [0.9, 0.9]
         assert "did not answer" in rig.events("forecast")[0]
         await rig.dispatched(7200)
-        assert (rig.decision.rung, len(asked)) == (Rung.RULE, 2)
+        assert (rig.decision.rung, len(asked)) == (FallbackLevel.RULE, 2)
     never.set()
 
 
@@ -116,11 +116,11 @@ async def test_a_price_that_arrives_late_is_planned_on_within_the_slot(make_site
     site = make_site(tariff={"import_price": "spot"}, signal={"spot": {"source": "mqtt", "topic": "spot"}})
     async with bench(site, broker, tmp_path) as rig:
         await rig.dispatched()
-        assert (rig.decision.rung, rig.devices["house"].last.battery_kw) == (Rung.RULE, 0)
+        assert (rig.decision.rung, rig.devices["house"].last.battery_kw) == (FallbackLevel.RULE, 0)
         await rig.connection.publish("spot", b"-0.2", retain=True)
         await until(lambda: "spot" in site.signals)
         await rig.dispatched(2)
-        assert (rig.decision.rung, rig.triggers) == (Rung.PLAN, ["start", "retry"])
+        assert (rig.decision.rung, rig.triggers) == (FallbackLevel.PLAN, ["start", "retry"])
 
 
 @pytest.mark.parametrize("content", [b"not a database" * 100, None])
@@ -179,7 +179,7 @@ async def test_a_thousand_failing_slots_leave_memory_threads_and_queues_flat(
     make_site, broker, tmp_path, caplog
 ):
     class Failing:
-        def plan(self, state, outlook, previous=None):
+        def plan(self, state, forecast, previous=None):
             raise PlanningError("no luck")
 
     async def run(slots):
@@ -198,7 +198,7 @@ async def test_a_thousand_failing_slots_leave_memory_threads_and_queues_flat(
         house.answer = False
         objects, threads, tasks = await run(250)
         later = await run(750)
-        assert rig.daemon.wiring.recorder._jobs.qsize() < 10
+        assert rig.daemon.dependencies.recorder._jobs.qsize() < 10
         assert rig.daemon.status().alive
     assert later[0] - objects < 375  # less than one for every other slot
     assert later[1] <= threads + 2

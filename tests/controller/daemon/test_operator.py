@@ -5,8 +5,8 @@ from datetime import timedelta
 
 import pytest
 
-from controller.control.decision import Rung
-from controller.daemon import election as seat
+from controller.control.decision import FallbackLevel
+from controller.daemon import election as election
 from gridmodel import InputError
 from tests.brokers import record, until
 from tests.daemons import bench
@@ -43,10 +43,10 @@ async def test_a_pause_holds_through_slots_and_a_restart_until_resumed(make_site
         ]
     async with bench(site, broker, tmp_path) as rig:
         await rig.dispatched()
-        assert (rig.decision.rung, rig.devices["house"].last.battery_kw) == (Rung.PAUSE, 0)
+        assert (rig.decision.rung, rig.devices["house"].last.battery_kw) == (FallbackLevel.PAUSE, 0)
         rig.daemon.resume()
         await rig.settled()
-        assert rig.decision.rung is Rung.PLAN
+        assert rig.decision.rung is FallbackLevel.PLAN
         assert rig.devices["house"].last.battery_kw > 0
 
 
@@ -57,9 +57,9 @@ async def test_an_override_lasts_its_time_or_until_the_band(make_site, broker, t
         rig.daemon.override("house", -4, 0.5)
         await rig.settled()
         await rig.dispatched(20)
-        assert (rig.decision.rung, house.last.battery_kw) == (Rung.OVERRIDE, -4)
+        assert (rig.decision.rung, house.last.battery_kw) == (FallbackLevel.OVERRIDE, -4)
         await rig.dispatched(10)
-        assert (rig.decision.rung, rig.daemon.status().orders.overrides) == (Rung.PLAN, {})
+        assert (rig.decision.rung, rig.daemon.status().commands.overrides) == (FallbackLevel.PLAN, {})
         rig.daemon.override("house", -4, 600)
         await rig.settled()
         house.values["soc"] = 0.005  # 45 s at 4 kW
@@ -96,7 +96,7 @@ async def test_a_reload_takes_new_prices_at_once_and_new_devices_when_they_repor
         await until(lambda: house.last.battery_kw < 0)
         assert len(house.setpoints) == 2
         await rig.daemon.reload(make_site(house={"battery": battery(max_charge_kw=0.25)}))
-        await rig.daemon.wiring.connection.ready()
+        await rig.daemon.dependencies.connection.ready()
         await rig.dispatched(1)
         assert house.last.battery_kw == pytest.approx(0.25, abs=1e-3)
         with pytest.raises(InputError, match="needs a restart"):
@@ -108,28 +108,28 @@ async def test_a_standby_is_mute_until_the_first_leaves_and_then_keeps_its_pause
     site = make_site()
     leaving = bench(site, broker, tmp_path / "a")
     first = await leaving.__aenter__()
-    async with bench(site, broker, tmp_path / "b", seated=False) as second:
+    async with bench(site, broker, tmp_path / "b", leading=False) as second:
         second.devices["house"].answer = None
         await until(lambda: "standing by" in "".join(second.daemon.status().problems))
         await first.dispatched()
         first.daemon.pause()
-        await until(lambda: second.daemon.status().orders.paused)
+        await until(lambda: second.daemon.status().commands.paused)
         with pytest.raises(InputError, match="stands by"):
             second.daemon.resume()
         assert second.triggers == []
         await leaving.__aexit__(None, None, None)
         await until(lambda: second.triggers)
-        assert (second.daemon.status().role, second.decision.rung) == ("active", Rung.PAUSE)
+        assert (second.daemon.status().role, second.decision.rung) == ("active", FallbackLevel.PAUSE)
 
 
 async def test_of_two_that_start_together_one_sends(make_site, broker, tmp_path):
     site = make_site()
     async with (
-        bench(site, broker, tmp_path, seated=False) as a,
-        bench(site, broker, tmp_path, seated=False) as b,
+        bench(site, broker, tmp_path, leading=False) as a,
+        bench(site, broker, tmp_path, leading=False) as b,
     ):
-        await until(lambda: any(rig.daemon.wiring.seat.has_rival for rig in (a, b)))
-        await until(lambda: any(rig.daemon.wiring.seat.held for rig in (a, b)))
+        await until(lambda: any(rig.daemon.dependencies.election.has_peer for rig in (a, b)))
+        await until(lambda: any(rig.daemon.dependencies.election.held for rig in (a, b)))
         await a.advance()
         await until(lambda: a.devices["house"].setpoints)
         assert sorted(len(rig.triggers) for rig in (a, b)) == [0, 1]
@@ -149,7 +149,7 @@ async def test_a_controller_that_is_replaced_sends_nothing_more_not_even_a_relea
 
 
 async def test_a_holder_that_falls_silent_is_replaced(make_site, broker, tmp_path, monkeypatch):
-    monkeypatch.setattr(seat, "SILENCE_SECONDS", 0.5)
+    monkeypatch.setattr(election, "SILENCE_SECONDS", 0.5)
     async with bench(make_site(), broker, tmp_path) as rig:
         rig.connection.publish("coopgrid/v1/home/leader", json.dumps({"id": "frozen", "term": 99}))
         await until(lambda: len(rig.events("role")) == 3)
@@ -169,7 +169,7 @@ async def test_a_late_will_or_garbage_does_not_unseat_the_holder(make_site, brok
 
 async def test_home_assistant_shows_the_plan_and_its_switch_pauses(make_site, broker, tmp_path):
     async with bench(make_site(mqtt={"home_assistant": {"pause_switch": True}}), broker, tmp_path) as rig:
-        topics = rig.daemon.wiring.seat._topics
+        topics = rig.daemon.dependencies.election._topics
         plans = record(rig.connection, topics.plan("house"))
         rig.devices["house"].values["soc"] = 0.1
         await rig.dispatched()

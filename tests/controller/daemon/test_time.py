@@ -32,14 +32,14 @@ async def test_the_day_of_a_clock_change_has_even_slots_and_local_tariff_hours(
     start = datetime.fromisoformat(midnight).astimezone(UTC)
     async with bench(site, broker, tmp_path, start) as rig:
         await rig.dispatched()
-        dear = []
+        expensive = []
         while (now := rig.clock.now().astimezone(site.zone)).day == start.astimezone(site.zone).day:
-            dear += [f"{now:%H:%M}"] * int(rig.decision.outlook.import_price[0] > 0.2)
+            expensive += [f"{now:%H:%M}"] * int(rig.decision.forecast.import_price[0] > 0.2)
             await rig.dispatched(900)
     starts = [record.start for record in rig.told(SlotRecord)]
     assert len(starts) == count
     assert {later - earlier for earlier, later in pairwise(starts)} == {timedelta(minutes=15)}
-    assert dear == ["17:00", "17:15", "17:30", "17:45"]
+    assert expensive == ["17:00", "17:15", "17:30", "17:45"]
 
 
 async def test_a_blocked_event_loop_runs_the_slot_late_once_and_counts_it(make_site, broker, tmp_path):
@@ -71,7 +71,7 @@ async def test_after_a_sleep_only_the_present_slot_runs_and_the_rest_are_counted
         await rig.dispatched(3.5 * 3600)
         assert rig.triggers == ["start", "slot"]
         assert rig.told(SlotBegan)[-1].missed == 2
-        assert rig.decision.outlook.hours[0] == 0.5
+        assert rig.decision.forecast.hours[0] == 0.5
         assert rig.told(SlotRecord)[0].hours == 0  # nothing was measured meanwhile
 
 

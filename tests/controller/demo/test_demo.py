@@ -52,7 +52,7 @@ def test_the_live_view_shows_each_microgrid_and_no_markup(feeder34):
     console = Console(width=80, record=True)
     readings = Plant(feeder34, feeder34.start).telemetry()
     console.print(
-        live_view(feeder34, DemoSummary(feeder34.start + feeder34.grid.length, readings, totals), 48)
+        live_view(feeder34, DemoSummary(feeder34.start + feeder34.time_grid.length, readings, totals), 48)
     )
     shown = console.export_text()
     price = f"import at {feeder34.signals.series('price')[feeder34.start]:.3f} [red]/kWh"

@@ -54,11 +54,13 @@ class Group:
         return {name: d.status().decision for name, d in self.daemons.items() if name != OPERATOR}, setpoints
 
     def _hears(self, name, peer):
-        return self.daemons[name]._conductor.leases.fleet._post.alive(peer)
+        return self.daemons[name]._control_loop.leases.fleet._transport.alive(peer)
 
     def _acquainted(self):
-        posts = {name: daemon._conductor.leases.fleet._post for name, daemon in self.daemons.items()}
-        return all(post.alive(peer) for post in posts.values() for peer in post.peers if peer in posts)
+        posts = {name: daemon._control_loop.leases.fleet._transport for name, daemon in self.daemons.items()}
+        return all(
+            transport.alive(peer) for transport in posts.values() for peer in transport.peers if peer in posts
+        )
 
 
 @pytest.fixture

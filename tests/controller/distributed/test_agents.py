@@ -196,8 +196,8 @@ async def test_only_what_a_meter_would_show_passes_between_parties(tmp_path, age
         for _ in range(2):
             decisions, _ = await group.slot()
             for name, decision in decisions.items():
-                outlook, plan, cell = decision.outlook, decision.plan, site.microgrids[site.index[name]]
-                load_kw, renewable_kw = outlook.load_kw[0], outlook.renewable_kw[0]
+                forecast, plan, cell = decision.forecast, decision.plan, site.microgrids[site.index[name]]
+                load_kw, renewable_kw = forecast.load_kw[0], forecast.renewable_kw[0]
                 stored_kwh = np.append(plan.energy_kwh[0], decision.state.stored_kwh[0])
                 secrets["net load"] += list(load_kw - renewable_kw)
                 secrets["load"] += list(load_kw)

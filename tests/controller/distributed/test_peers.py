@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adapters.payloads import PayloadError
-from controller.distributed.admm.encoding import Beacon, Letter, decode, encode
+from controller.distributed.admm.encoding import Heartbeat, RoundMessage, decode, encode
 from controller.distributed.admm.messages import OPERATOR, Position, Stage
 from controller.distributed.admm.planner import AdmmPlanner
 from controller.planning.result import PlanningError
@@ -42,7 +42,7 @@ def flows(site, negotiation):
     for name, party in negotiation.microgrids.items():
         for link, kw in zip(
             site.links_of(name),
-            party.agreement.replay.schedule.sent_kw if party.agreement else (),
+            party.agreement.evaluation.schedule.sent_kw if party.agreement else (),
             strict=False,
         ):
             held[link.name].append(kw)
@@ -131,11 +131,11 @@ def test_an_unfinished_offer_that_would_harm_the_feeder_is_cut_back(tmp_path):
             microgrid["battery"] |= {"capacity_kwh": 2000, "max_charge_kw": 900, "initial_soc": 0.5}
 
     site = variant(tmp_path, hours=2, from_hour=12, change=change, objective={"feeder_loss": 0})
-    state, outlook = first_problem(site)
+    state, forecast = first_problem(site)
     negotiation, failed = negotiate(site, most_rounds=6)
     assert not failed
     assert negotiation.operator.ruling.share < 1
-    assert PlantModel(site).check(state, outlook, negotiation.plan().step()).safe
+    assert PlantModel(site).check(state, forecast, negotiation.plan().step()).safe
     for ends in flows(site, negotiation).values():
         np.testing.assert_array_equal(*ends)
 
@@ -144,14 +144,14 @@ def test_an_unfinished_offer_that_would_harm_the_feeder_is_cut_back(tmp_path):
 def letters(site):
     """Every letter of a negotiation that is cut short, so that all kinds of field occur."""
     sent = []
-    negotiate(site, lambda s, r, m: sent.append((s, r, Letter(7, 9, m))) or m, most_rounds=6)
+    negotiate(site, lambda s, r, m: sent.append((s, r, RoundMessage(7, 9, m))) or m, most_rounds=6)
     return sent
 
 
 def test_every_message_survives_the_wire_exactly(letters):
-    for word in [letter for *_, letter in letters] + [Beacon(3), Beacon(3, True, -1.5, 0.0)]:
+    for word in [letter for *_, letter in letters] + [Heartbeat(3), Heartbeat(3, True, -1.5, 0.0)]:
         assert encode(decode(encode(word))) == encode(word)
-    assert decode(encode(Beacon(3, True, -1.5, 0.0))) == Beacon(3, True, -1.5, 0.0)
+    assert decode(encode(Heartbeat(3, True, -1.5, 0.0))) == Heartbeat(3, True, -1.5, 0.0)
 
 
 @pytest.mark.parametrize("number", [b"NaN", b"Infinity", b"1e999", b'"5"', b"true", b"[1]", b"9" * 400])
@@ -209,7 +209,7 @@ def test_no_changed_message_makes_a_party_crash_or_pass_its_own_ratings(site, le
     def tamper(sender, receiver, message):
         if [sender, receiver, message.round] != [*route, letter.message.round]:
             return message
-        document = json.loads(encode(Letter(7, 9, message)))
+        document = json.loads(encode(RoundMessage(7, 9, message)))
         document["message"] = mutated(data.draw, document["message"])
         try:
             changed = decode(json.dumps(document).encode()).message
@@ -220,6 +220,6 @@ def test_no_changed_message_makes_a_party_crash_or_pass_its_own_ratings(site, le
     negotiation, _ = negotiate(site, tamper, most_rounds=6)
     for party in negotiation.microgrids.values():
         if agreement := party.agreement:
-            assert np.abs(agreement.replay.schedule.battery_kw).max() <= 30
-            assert np.abs(agreement.replay.schedule.sent_kw).max() <= 250
-            assert 20 - 1e-3 <= agreement.replay.energy_kwh[0, 0] <= 100 + 1e-3
+            assert np.abs(agreement.evaluation.schedule.battery_kw).max() <= 30
+            assert np.abs(agreement.evaluation.schedule.sent_kw).max() <= 250
+            assert 20 - 1e-3 <= agreement.evaluation.energy_kwh[0, 0] <= 100 + 1e-3

@@ -25,10 +25,10 @@ from tests.variants import first_problem, variant
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 
 
-def sound_plan(site, state=None, outlook=None, **options):
+def sound_plan(site, state=None, forecast=None, **options):
     """A plan whose every step the plant model passes, at the cost that the plan states."""
-    state, outlook = (state, outlook) if state else first_problem(site)
-    plan = AdmmPlanner(site, **options).plan(state, outlook)
+    state, forecast = (state, forecast) if state else first_problem(site)
+    plan = AdmmPlanner(site, **options).plan(state, forecast)
     objective, refused, _ = judge(site, plan, state)
     assert refused == []
     assert plan.objective == pytest.approx(objective, rel=1e-7, abs=1e-6)
@@ -36,11 +36,11 @@ def sound_plan(site, state=None, outlook=None, **options):
 
 
 def saving_kept(site, plan, state=None):
-    state, outlook, count = state or first_problem(site)[0], plan.outlook, len(plan.outlook.slots)
-    central = make_planner(site, "sequential").plan(state, outlook)
+    state, forecast, count = state or first_problem(site)[0], plan.forecast, len(plan.forecast.slots)
+    central = make_planner(site, "sequential").plan(state, forecast)
     still = {key: 0 * getattr(plan, key) for key in ("battery_kw", "curtail_kw", "sent_kw")}
     idle = judge(site, replace(plan, energy_kwh=np.tile(state.stored_kwh[:, None], count), **still), state)[0]
-    value = leftover_value(Problem(site, state, outlook))
+    value = leftover_value(Problem(site, state, forecast))
     own, best = (
         idle - p.objective + value @ (p.energy_kwh[:, -1] - state.stored_kwh) for p in (plan, central)
     )
@@ -141,25 +141,25 @@ def test_a_limit_that_cannot_be_met_gives_way_as_little_as_centrally(tmp_path):
     assert own["v_min_pu"] == pytest.approx(least["v_min_pu"], abs=2e-4)
 
 
-def test_the_margin_follows_the_spread_of_the_forecast(tmp_path):
+def test_the_margin_follows_the_uncertainty_of_the_forecast(tmp_path):
     site = variant(
         tmp_path, hours=3, from_hour=13, forecast={"load_sigma": 0.01}, feeder={"v_min_pu": 0.9505}
     )
     state, recorded = first_problem(site)
-    spread = make_forecaster(site, "noisy").outlook(Snapshot(site.start), recorded.slots).spread
-    sure, wary = (sound_plan(site, state, replace(recorded, spread=s)) for s in (None, spread))
-    central = make_planner(site, "sequential").plan(state, wary.outlook)
+    sigmas = make_forecaster(site, "noisy").forecast(Snapshot(site.start), recorded.slots).sigmas
+    sure, wary = (sound_plan(site, state, replace(recorded, sigmas=s)) for s in (None, sigmas))
+    central = make_planner(site, "sequential").plan(state, wary.forecast)
     assert wary.lowest_voltage_pu[0] > sure.lowest_voltage_pu[0] + 1e-4
     assert wary.lowest_voltage_pu[0] == pytest.approx(central.lowest_voltage_pu[0], abs=1e-4)
 
 
-def test_a_silent_microgrid_is_uncontrolled_load_with_its_links_at_rest(tmp_path):
+def test_a_silent_microgrid_is_uncontrolled_load_with_its_links_when_idle(tmp_path):
     site = variant(tmp_path, hours=8, from_hour=4)
-    state, outlook = first_problem(site)
+    state, forecast = first_problem(site)
     heard = np.array([True, False, True])
     ratings = {"max_charge_kw": 30.0 * heard, "max_discharge_kw": 30.0 * heard}
     state = replace(state, controllable=heard, max_link_kw=np.array([0, 250.0, 0]), **ratings)
-    plan = sound_plan(site, state, outlook)
+    plan = sound_plan(site, state, forecast)
     assert not plan.battery_kw[1].any()
     assert not plan.sent_kw[[0, 2]].any()
     assert saving_kept(site, plan, state) >= 0.99
@@ -168,12 +168,12 @@ def test_a_silent_microgrid_is_uncontrolled_load_with_its_links_at_rest(tmp_path
 @pytest.mark.parametrize("rounds", [6, 7, 9, 14])
 def test_when_rounds_run_out_the_first_step_is_still_safe(tmp_path, rounds):
     site = variant(tmp_path, "overvoltage", hours=3, from_hour=11)
-    state, outlook = first_problem(site)
-    model, plan = PlantModel(site), AdmmPlanner(site, most_rounds=rounds).plan(state, outlook)
-    verdict, at_rest = (model.check(state, outlook, step) for step in (plan.step(), Step.rest(site)))
+    state, forecast = first_problem(site)
+    model, plan = PlantModel(site), AdmmPlanner(site, most_rounds=rounds).plan(state, forecast)
+    verdict, when_idle = (model.check(state, forecast, step) for step in (plan.step(), Step.idle(site)))
     assert plan.iterations <= rounds
     assert verdict.safe
-    assert verdict.voltage_pu.max() < at_rest.voltage_pu.max() > site.feeder.settings.v_max_pu
+    assert verdict.voltage_pu.max() < when_idle.voltage_pu.max() > site.feeder.settings.v_max_pu
 
 
 def test_the_plain_form_converges_to_the_same_plan_more_slowly(tmp_path):
@@ -194,10 +194,10 @@ def test_an_absurd_rho_is_refused(feeder34, rho):
 
 def test_a_plan_does_not_depend_on_earlier_calls(tmp_path):
     site = variant(tmp_path, hours=4, from_hour=11)
-    (state, outlook), planner = first_problem(site), AdmmPlanner(site)
-    first = planner.plan(state, outlook)
-    planner.plan(replace(state, stored_kwh=state.stored_kwh / 2), outlook, first)
-    assert planner.plan(state, outlook).to_dict() == first.to_dict()
+    (state, forecast), planner = first_problem(site), AdmmPlanner(site)
+    first = planner.plan(state, forecast)
+    planner.plan(replace(state, stored_kwh=state.stored_kwh / 2), forecast, first)
+    assert planner.plan(state, forecast).to_dict() == first.to_dict()
 
 
 def test_the_plan_command_takes_the_method():

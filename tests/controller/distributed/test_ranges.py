@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.control.decision import Decision, Orders, Rung
-from controller.control.fallback import Ladder
+from controller.control.decision import Decision, FallbackLevel, OperatorCommands
+from controller.control.fallback import FallbackChain
 from controller.control.policy import planned_policy
-from controller.distributed.admm.encoding import Letter, decode, encode
+from controller.distributed.admm.encoding import RoundMessage, decode, encode
 from controller.distributed.admm.messages import OPERATOR, Message, Room
 from controller.distributed.admm.microgrid import MicrogridParty
 from controller.distributed.admm.planner import AdmmPlanner
@@ -84,7 +84,7 @@ async def test_agents_behind_one_meter_do_not_work_against_each_other(tmp_path, 
 async def test_without_the_operator_agents_keep_to_export_caps_agreed_beforehand(
     tmp_path, agents, monkeypatch
 ):
-    monkeypatch.setattr("controller.distributed.agent.negotiators.BEACON_SECONDS", 0.05)
+    monkeypatch.setattr("controller.distributed.agent.negotiators.HEARTBEAT_SECONDS", 0.05)
     site = variant(tmp_path / "site", "overvoltage", hours=1, from_hour=11, control={"solve_seconds": 200})
     async with agents(site, without=[OPERATOR]) as group:
         never_heard, _ = await metered(group)
@@ -96,7 +96,7 @@ async def test_without_the_operator_agents_keep_to_export_caps_agreed_beforehand
         restarted, decisions = await metered(group)
         past_the_horizon, _ = await metered(group)
     for outcome in never_heard, agreed, restarted, past_the_horizon:
-        assert outcome.broken_at_rest
+        assert outcome.broken_when_idle
         assert outcome.voltage_pu.max() <= 1.04
     cap_kw = load_party(tmp_path / "parties" / "mg2").standing_export_kw
     assert cap_kw > 200
@@ -108,15 +108,17 @@ async def test_without_the_operator_agents_keep_to_export_caps_agreed_beforehand
     assert restarted.flows.grid_kw[0] < -cap_kw < 0.8 * -cap_kw < restarted.flows.grid_kw[1]
 
 
-def negotiated(site, outlook=None, tamper=lambda message: message, **options):
+def negotiated(site, forecast=None, tamper=lambda message: message, **options):
     """Each microgrid's agreement, with every message sent through the wire format."""
     state, recorded = first_problem(site)
-    negotiation = AdmmPlanner(site, **options).convene(state, outlook or recorded, ranges=True)
+    negotiation = AdmmPlanner(site, **options).convene(state, forecast or recorded, ranges=True)
     while not negotiation.operator.done:
         said = {name: party.speak() for name, party in negotiation.parties.items()}
         for name, party in negotiation.parties.items():
             words = {
-                peer: encode(Letter(0, 0, tamper(each[name]))) for peer, each in said.items() if name in each
+                peer: encode(RoundMessage(0, 0, tamper(each[name])))
+                for peer, each in said.items()
+                if name in each
             }
             party.hear({peer: decode(word).message for peer, word in words.items()})
     return [party.agreement for party in negotiation.microgrids.values()]
@@ -127,15 +129,15 @@ def negotiated(site, outlook=None, tamper=lambda message: message, **options):
 )
 def test_every_mix_of_the_ranges_ends_holds_the_feeders_limits(tmp_path, name, hour, rounds):
     site = variant(tmp_path, name, hours=2, from_hour=hour)
-    outlook, settings = first_problem(site)[1], site.feeder.settings
+    forecast, settings = first_problem(site)[1], site.feeder.settings
     agreements, nearest_pu = negotiated(site, most_rounds=rounds), []
     for t in range(agreements[0].ruling.sound_slots):
         ends_kw = [
-            a.replay.grid_kw[0, t] + np.array([-a.ruling.room.down_kw[t], a.ruling.room.up_kw[t]])
+            a.evaluation.grid_kw[0, t] + np.array([-a.ruling.room.down_kw[t], a.ruling.room.up_kw[t]])
             for a in agreements
         ]
         mixes_kw = np.array(list(itertools.product(*ends_kw)))
-        voltage_pu = Physics(site).feeder(Surroundings.of(outlook, t), mixes_kw).voltage_pu
+        voltage_pu = Physics(site).feeder(Surroundings.of(forecast, t), mixes_kw).voltage_pu
         nearest_pu.append(min(voltage_pu.min() - settings.v_min_pu, settings.v_max_pu - voltage_pu.max()))
     assert -1e-5 <= min(nearest_pu) < 0.01  # and the room is not wasted
 
@@ -144,12 +146,12 @@ def test_the_ranges_leave_the_forecasts_margin(tmp_path):
     site = variant(tmp_path, hours=1, from_hour=11, forecast={"load_sigma": 0.05})
     state, sure = first_problem(site)
     wary = replace(
-        sure, spread=make_forecaster(site, "noisy").outlook(Snapshot(site.start), sure.slots).spread
+        sure, sigmas=make_forecaster(site, "noisy").forecast(Snapshot(site.start), sure.slots).sigmas
     )
     margin_pu = feeder_margins(Problem(site, state, wary), Tree(site.feeder))[0][:, 1]
 
-    def spare_pu(outlook):
-        highest_kw = [a.replay.grid_kw[0, 1] + a.ruling.room.up_kw[1] for a in negotiated(site, outlook)]
+    def spare_pu(forecast):
+        highest_kw = [a.evaluation.grid_kw[0, 1] + a.ruling.room.up_kw[1] for a in negotiated(site, forecast)]
         voltage_pu = Physics(site).feeder(Surroundings.of(sure, 1), np.array([highest_kw])).voltage_pu
         return (voltage_pu - margin_pu).min() - site.feeder.settings.v_min_pu
 
@@ -158,11 +160,11 @@ def test_the_ranges_leave_the_forecasts_margin(tmp_path):
 
 def test_a_range_is_too_coarse_to_show_a_small_change_in_a_neighbours_load(tmp_path):
     site = variant(tmp_path, hours=1, from_hour=11)
-    outlook = first_problem(site)[1]
-    busier = replace(outlook, load_kw=outlook.load_kw * [[1], [1.01], [1]])
-    before, after = (Message(1, ruling=negotiated(site, each)[0].ruling) for each in (outlook, busier))
+    forecast = first_problem(site)[1]
+    busier = replace(forecast, load_kw=forecast.load_kw * [[1], [1.01], [1]])
+    before, after = (Message(1, ruling=negotiated(site, each)[0].ruling) for each in (forecast, busier))
     assert before.ruling.room.up_kw.all()
-    assert encode(Letter(0, 0, before)) == encode(Letter(0, 0, after))
+    assert encode(RoundMessage(0, 0, before)) == encode(RoundMessage(0, 0, after))
 
 
 def house(folder, **keys):
@@ -233,7 +235,7 @@ def test_the_gate_holds_all_that_a_command_permits_to_the_range(
     bands = band_kw and Bands(np.ones(1, dtype=bool), np.array([band_kw]).T, np.array([[-1.0], [1.0]]))
     command = Command(np.array([battery_kw], float), np.array([limit_kw], float), np.zeros(0), bands)
     seen = reading(curtailed=frozenset({"house"}))
-    reasons = Gate(own, model).check(seen, State.initial(own), agreement.outlook, command).verdict.reasons
+    reasons = Gate(own, model).check(seen, State.initial(own), agreement.forecast, command).verdict.reasons
     assert [refusal in text for text in reasons] == [True] * bool(refusal)
 
 
@@ -244,19 +246,21 @@ def test_under_an_operator_that_gives_no_range_an_agent_holds_the_agreed_power(
     sunny, tmp_path, changes, battery_kw
 ):
     own, model, agreement = agreed_model(sunny, tmp_path / "kept", **changes)
-    ladder, state = Ladder(own, model), State.initial(own)
-    plan = agreement.replay.plan("admm", 1, agreement.local_price)
-    tried = ladder.attempt(Decision(reading(), state, plan.outlook, Rung.RELEASE), Rung.PLAN, plan.step())
-    chosen = ladder.engaged(tried, planned_policy(own, state, plan, 0))
-    tracked = ladder.renew(chosen, reading(load_kw=5.0), Orders(), hours=0.02)
+    fallback, state = FallbackChain(own, model), State.initial(own)
+    plan = agreement.evaluation.plan("admm", 1, agreement.local_price)
+    tried = fallback.attempt(
+        Decision(reading(), state, plan.forecast, FallbackLevel.RELEASE), FallbackLevel.PLAN, plan.step()
+    )
+    chosen = fallback.engaged(tried, planned_policy(own, state, plan, 0))
+    tracked = fallback.renew(chosen, reading(load_kw=5.0), OperatorCommands(), hours=0.02)
     assert (tracked.rung, tracked.rejected) == ("plan", 0)
     assert tracked.step.battery_kw == pytest.approx([battery_kw], abs=0.01)
 
 
 def test_an_old_plan_is_cut_back_to_its_range_and_not_dropped(sunny, tmp_path):
     own, model, agreement = agreed_model(sunny, tmp_path / "kept", room=Room(np.full(3, 0.25), np.zeros(3)))
-    plan = agreement.replay.plan("admm", 1, agreement.local_price)
-    decision = Ladder(own, model).without_forecast(reading(load_kw=1.5), plan, "no forecast")
+    plan = agreement.evaluation.plan("admm", 1, agreement.local_price)
+    decision = FallbackChain(own, model).without_forecast(reading(load_kw=1.5), plan, "no forecast")
     assert (decision.rung, decision.rejected) == ("last_plan", 0)
     assert -0.26 <= decision.verdict.grid_kw[0] <= 0.01
 
@@ -280,4 +284,4 @@ def test_in_a_retreat_the_safe_default_keeps_to_the_export_cap(tmp_path):
     negotiation.operator.hold_at_default()
     negotiation.run()
     assert party.agreement.ruling.room is None
-    assert party.agreement.replay.grid_kw[0, 0] == pytest.approx(-8)
+    assert party.agreement.evaluation.grid_kw[0, 0] == pytest.approx(-8)

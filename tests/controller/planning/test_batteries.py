@@ -22,7 +22,7 @@ def house(folder, prices, method="sequential", tariff=None, cells=None, **microg
 
 
 @BOTH
-def test_a_battery_buys_cheap_what_the_dear_hours_need(tmp_path, method):
+def test_a_battery_buys_cheap_what_the_expensive_hours_need(tmp_path, method):
     cells = {"initial_soc": 0, "charge_efficiency": 0.8, "discharge_efficiency": 0.5}
     plan = house(tmp_path, [0.1, 0.5, 0.6], method, cells=cells | {"final_soc": [0, 1]})
     assert plan.battery_kw[0] == near([5, -1, -1])  # 2 kWh delivered need 4 stored and 5 bought
@@ -48,7 +48,7 @@ def test_among_equal_prices_a_battery_acts_early(tmp_path):
 
 
 @BOTH
-def test_under_its_floor_a_battery_returns_at_once_even_at_the_dearest_price(tmp_path, method):
+def test_under_its_floor_a_battery_returns_at_once_even_at_the_highest_price(tmp_path, method):
     plan = house(tmp_path, [0.9, 0.9, 0.1], method, cells={"initial_soc": 0.14, "min_soc": 0.15})
     assert plan.status == "optimal" and plan.energy_kwh[0, :2] == near([1.5, 1.5])
 

@@ -8,7 +8,7 @@ import pytest
 from controller.planners import make_planner
 from controller.planning.result import PlanningError
 from gridmodel import load_site
-from gridmodel.mpc import Outlook, Spread, State
+from gridmodel.mpc import Forecast, Sigmas, State
 from tests.sites import START, battery, write_site
 
 BOTH = pytest.mark.parametrize("method", ["sequential", "socp"])
@@ -27,13 +27,13 @@ def line(folder, max_amps="", risk=0.05, **microgrid):
 
 
 def planned(site, method="sequential", load_sigma_kw=None, slots=1):
-    outlook = Outlook.recorded(site, site.grid.window(START, slots))
+    forecast = Forecast.recorded(site, site.time_grid.window(START, slots))
     if load_sigma_kw:
-        spread = Spread(
-            np.full((1, slots), load_sigma_kw), np.zeros((1, slots)), np.zeros_like(outlook.shapes)
+        sigmas = Sigmas(
+            np.full((1, slots), load_sigma_kw), np.zeros((1, slots)), np.zeros_like(forecast.shapes)
         )
-        outlook = replace(outlook, spread=spread)
-    return make_planner(site, method).plan(State.initial(site), outlook)
+        forecast = replace(forecast, sigmas=sigmas)
+    return make_planner(site, method).plan(State.initial(site), forecast)
 
 
 @BOTH
@@ -64,7 +64,7 @@ def test_the_final_soc_gives_way_before_the_voltage_and_both_are_named(tmp_path,
 
 
 @BOTH
-def test_the_margin_is_the_spread_at_the_chosen_risk(tmp_path, method):
+def test_the_margin_is_the_uncertainty_at_the_chosen_risk(tmp_path, method):
     assert planned(line(tmp_path, risk=0.5), method, 2.0).grid_kw[0, 0] == pytest.approx(47.5, abs=0.01)
     plan = planned(line(tmp_path, risk=0.05), method, 2.0)
     assert plan.grid_kw[0, 0] == pytest.approx(47.5 - 1.645 * 2, abs=0.25)
@@ -89,7 +89,7 @@ def test_a_site_that_may_not_export_buys_nothing_for_a_margin(tmp_path):
     assert plan.grid_kw[0, 0] == pytest.approx(0, abs=2e-3)
 
 
-def test_a_feeder_that_collapses_at_rest_is_planned_with_the_batterys_help(tmp_path):
+def test_a_feeder_that_collapses_when_idle_is_planned_with_the_batterys_help(tmp_path):
     plan = planned(line(tmp_path, load_kw=270))  # the line carries 250 kW at most
     assert plan.battery_kw[0, 0] == pytest.approx(-50, abs=0.01) and plan.relaxed[0].limit == "v_min_pu"
     with pytest.raises(PlanningError, match="cannot carry its load"):
@@ -98,22 +98,24 @@ def test_a_feeder_that_collapses_at_rest_is_planned_with_the_batterys_help(tmp_p
 
 def test_half_of_the_present_margin_is_kept_rather_than_soften_a_later_violation(tmp_path):
     site = line(tmp_path, battery=battery(initial_soc=0, final_soc=[0, 1]))
-    outlook = replace(Outlook.recorded(site, site.grid.window(START, 2)), load_kw=np.array([[45.0, 60.0]]))
-    sure = make_planner(site).plan(State.initial(site), outlook)
+    forecast = replace(
+        Forecast.recorded(site, site.time_grid.window(START, 2)), load_kw=np.array([[45.0, 60.0]])
+    )
+    sure = make_planner(site).plan(State.initial(site), forecast)
     assert sure.battery_kw[0] == pytest.approx([2.5, -2.5], abs=0.01)
-    spread = Spread(np.full((1, 2), 2.0), np.zeros((1, 2)), np.zeros_like(outlook.shapes))
-    unsure = make_planner(site).plan(State.initial(site), replace(outlook, spread=spread))
+    sigmas = Sigmas(np.full((1, 2), 2.0), np.zeros((1, 2)), np.zeros_like(forecast.shapes))
+    unsure = make_planner(site).plan(State.initial(site), replace(forecast, sigmas=sigmas))
     assert unsure.grid_kw[0, 0] == pytest.approx(47.5 - 1.645 * 2 / 2, abs=0.15)
 
 
 @pytest.mark.parametrize(("sensed", "later_kw"), [(False, -1.645 * 2), (True, 0)])
-def test_a_dear_later_margin_is_kept_unless_sensors_will_shrink_it(tmp_path, sensed, later_kw):
+def test_a_expensive_later_margin_is_kept_unless_sensors_will_shrink_it(tmp_path, sensed, later_kw):
     """Wear costs 9 times the price. The feeder's own 10 kW, known within a fifth, fill the line."""
     line(tmp_path, load_kw=37.5, battery=battery(capacity_kwh=100, wear_cost_per_kwh=1, final_soc=[0, 1]))
     (tmp_path / "buses.csv").write_text("bus,p_kw,q_kvar\ns,0,0\nend,10,0\n")
     site = load_site(tmp_path / "site.toml")
-    outlook, price = Outlook.recorded(site, site.grid.window(START, 2)), np.full(2, 1 / 9)
-    spread = Spread(np.zeros((1, 2)), np.zeros((1, 2)), outlook.shapes * 0.2)
-    outlook = replace(outlook, import_price=price, export_price=price, spread=spread, sensed=sensed)
-    plan = make_planner(site).plan(State.initial(site), outlook)
+    forecast, price = Forecast.recorded(site, site.time_grid.window(START, 2)), np.full(2, 1 / 9)
+    sigmas = Sigmas(np.zeros((1, 2)), np.zeros((1, 2)), forecast.shapes * 0.2)
+    forecast = replace(forecast, import_price=price, export_price=price, sigmas=sigmas, sensed=sensed)
+    plan = make_planner(site).plan(State.initial(site), forecast)
     assert plan.battery_kw[0, 1] == pytest.approx(later_kw, abs=0.25)

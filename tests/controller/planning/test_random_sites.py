@@ -12,8 +12,8 @@ from tests.random_sites import random_site
 
 def assert_physical(site, plan):
     objective, refused, broken = judge(site, plan)
-    problem = Problem(site, State.initial(site), plan.outlook)
-    assert plan.objective == pytest.approx(objective, abs=1e-3 * problem.dearest_price * problem.usual_kw)
+    problem = Problem(site, State.initial(site), plan.forecast)
+    assert plan.objective == pytest.approx(objective, abs=1e-3 * problem.highest_price * problem.usual_kw)
     # A battery that starts outside its band may be planned out of it again, but not in the first step.
     assert [(slot, why) for slot, why in refused if slot == 0 or "_soc" not in why] == []
     assert plan.relaxed or not broken

@@ -10,7 +10,7 @@ from controller.planning.forecast_errors import NetLoad
 from controller.planning.problem import Problem
 from controller.planning.storage_value import LEVELS, StorageValue
 from gridmodel import load_site
-from gridmodel.mpc import Outlook, Spread, State
+from gridmodel.mpc import Forecast, Sigmas, State
 from gridmodel.storage import Storage
 from tests.sites import START, battery, write_site
 
@@ -21,37 +21,37 @@ def inputs(folder, load_kw, prices, sigma_kw=0.0, **cells):
     site = load_site(
         write_site(folder, {"load": load_kw, "price": prices}, microgrid=[microgrid], tariff=tariff)
     )
-    outlook = Outlook.recorded(site, site.grid.window(START, len(prices)))
-    spread = Spread(sigma_kw + 0 * outlook.load_kw, 0 * outlook.load_kw, outlook.shapes)
-    return site, State.initial(site), replace(outlook, spread=spread)
+    forecast = Forecast.recorded(site, site.time_grid.window(START, len(prices)))
+    sigmas = Sigmas(sigma_kw + 0 * forecast.load_kw, 0 * forecast.load_kw, forecast.shapes)
+    return site, State.initial(site), replace(forecast, sigmas=sigmas)
 
 
-def value_of(site, state, outlook):
-    net = NetLoad.of(site, make_planner(site).plan(state, outlook))
-    return StorageValue(Problem(site, state, outlook), Storage.pooled(site, state), net, np.full(1, np.inf))
+def value_of(site, state, forecast):
+    net = NetLoad.of(site, make_planner(site).plan(state, forecast))
+    return StorageValue(Problem(site, state, forecast), Storage.pooled(site, state), net, np.full(1, np.inf))
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_with_no_error_it_is_the_slope_of_the_optimal_cost(tmp_path, seed):
     generator = np.random.default_rng(seed)
     cells = {"charge_efficiency": 0.9, "discharge_efficiency": 0.9, "max_charge_kw": 2, "final_soc": [0, 1]}
-    site, state, outlook = inputs(
+    site, state, forecast = inputs(
         tmp_path, generator.uniform(-2, 4, 7), generator.uniform(0.1, 0.5, 7), **cells
     )
-    planner, later = make_planner(site), outlook.part(slice(1, None))
+    planner, later = make_planner(site), forecast.part(slice(1, None))
     costs = [
         planner.plan(replace(state, stored_kwh=np.array([kwh])), later).objective
         for kwh in (0, 2.5, 5, 7.5, 10.0)
     ]
-    slopes = value_of(site, state, outlook).slope().reshape(4, LEVELS // 4).mean(axis=1)
+    slopes = value_of(site, state, forecast).slope().reshape(4, LEVELS // 4).mean(axis=1)
     assert slopes == pytest.approx(-np.diff(costs) / 2.5, abs=0.01)
 
 
 @pytest.mark.parametrize(("price", "bought_kwh"), [(0.08, 3 + 1.15), (0.26, 3), (0.44, 3 - 1.15)])
 def test_it_buys_for_an_uncertain_load_as_the_newsvendor_would(tmp_path, price, bought_kwh):
     """A kWh short costs 0.5, and one too many earns 0.02: the best quantiles are 7/8, 1/2 and 1/8."""
-    site, state, outlook = inputs(tmp_path, [0, 3], [price, 0.5], 1.0, initial_soc=0, final_soc=[0, 1])
-    assert value_of(site, state, outlook).levels().buy_to == pytest.approx([bought_kwh], abs=0.25)
+    site, state, forecast = inputs(tmp_path, [0, 3], [price, 0.5], 1.0, initial_soc=0, final_soc=[0, 1])
+    assert value_of(site, state, forecast).levels().buy_to == pytest.approx([bought_kwh], abs=0.25)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 import controller
 from controller.planners import make_planner
 from gridmodel import load_site
-from gridmodel.mpc import Outlook, State
+from gridmodel.mpc import Forecast, State
 from tests.sites import START, battery, write_site
 
 BOTH = pytest.mark.parametrize("method", ["sequential", "socp"])
@@ -52,7 +52,9 @@ def business(folder, start=START):
 
 def planned(site, method, peak_kw):
     state = replace(State.initial(site), peak_kw=np.array([peak_kw]))
-    return make_planner(site, method).plan(state, Outlook.recorded(site, site.grid.window(site.start, 4)))
+    return make_planner(site, method).plan(
+        state, Forecast.recorded(site, site.time_grid.window(site.start, 4))
+    )
 
 
 @BOTH

@@ -12,7 +12,7 @@ import pytest
 
 from adapters.clock import ManualClock
 from controller.control.records import SlotRecord
-from controller.daemon.event_log import Journal
+from controller.daemon.event_log import EventLog
 from controller.state.database import open_to_write
 from controller.state.memory import recall
 from controller.state.recorder import Recorder
@@ -61,7 +61,7 @@ async def test_keep_days_of_history_are_kept_when_the_slot_length_changes(store,
     for minute in range(0, 8 * 1440, old):
         store.add_slot(slot(minute, old, 1), ["house"], old)
     async with Recorder(tmp_path / "state.sqlite") as recorder:
-        journal = Journal(site_with(tmp_path, new), ManualClock(START), recorder)
+        journal = EventLog(site_with(tmp_path, new), ManualClock(START), recorder)
         journal.slot(slot(10**7, new, 1), {})  # by a clock that is years ahead
     kept = [minutes for _, _, minutes in store.slots()]
     assert 7 * 1440 <= sum(kept) < 7 * 1440 + old
@@ -85,10 +85,10 @@ def test_the_forecast_learns_from_history_recorded_in_other_slots(store, tmp_pat
         store.add_slot(slot(minute, old, 5 if 17 <= minute // 60 % 24 < 20 else 1), ["house"], old)
     site, now = site_with(tmp_path, new, timezone=zone, microgrid=[{"name": "house"}]), START + 7 * DAY
     forecaster, recent, _ = recalled(store, site, now)
-    load_kw = forecaster.outlook(Snapshot(now), site.grid.window(now, 1440 // new)).load_kw[0]
+    load_kw = forecaster.forecast(Snapshot(now), site.time_grid.window(now, 1440 // new)).load_kw[0]
     assert load_kw[[1110 // new, 360 // new]] == pytest.approx([5, 1], rel=0.25)
     day = recent[-1 - 1440 // new : -1]
-    assert [record.start for record in day] == list(site.grid.window(day[0].start, len(day)))
+    assert [record.start for record in day] == list(site.time_grid.window(day[0].start, len(day)))
     assert sum(record.load_kw[0] * record.hours for record in day) == pytest.approx(36)
     assert sum(record.cost for record in day) == pytest.approx(1440)
 

@@ -11,7 +11,7 @@ import pytest
 from typer.testing import CliRunner
 
 from controller.cli.main import app
-from controller.control.decision import Rung
+from controller.control.decision import FallbackLevel
 from gridmodel import InputError, load_site
 from tests.brokers import Mosquitto
 from tests.daemons import bench
@@ -76,7 +76,7 @@ async def test_a_daemon_takes_up_a_version_1_file(site):
         async with bench(load_site(site), broker, site.parent) as rig:
             await rig.dispatched()
             assert (rig.decision.rung, rig.decision.seen.peak_kw) == (
-                Rung.PAUSE,
+                FallbackLevel.PAUSE,
                 pytest.approx((5,), abs=0.01),
             )
             assert rig.daemon.history()[0].load_kw == [3]

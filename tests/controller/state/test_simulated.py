@@ -65,8 +65,8 @@ async def import_80_kw_for_a_slot(rig):
 def test_a_simulated_run_neither_reads_nor_writes_the_live_state(site, folder, broker, monkeypatch, flag):
     async def one_slot(daemon, *_):
         async with daemon:
-            seen.append(daemon.status().orders.paused)
-            daemon.wiring.recorder.submit(lambda store: store.raise_peaks({(JANUARY, "house"): 80}))
+            seen.append(daemon.status().commands.paused)
+            daemon.dependencies.recorder.submit(lambda store: store.raise_peaks({(JANUARY, "house"): 80}))
 
     with contextlib.closing(Store(open_to_write(folder / "state.sqlite"))) as store:
         store.set_fact("paused", "yes")
@@ -96,8 +96,8 @@ async def test_a_daemon_that_hears_a_simulated_plant_records_apart_and_history_f
 
 
 async def test_a_simulation_has_its_own_feed_cache_in_a_private_folder(site, folder, broker):
-    async with wired(site, broker.endpoint, folder, shadow=True, follow_clock=True) as wiring:
-        assert wiring.recorder.path == folder / "simulated" / "shadow.sqlite"
+    async with wired(site, broker.endpoint, folder, shadow=True, follow_clock=True) as dependencies:
+        assert dependencies.recorder.path == folder / "simulated" / "shadow.sqlite"
     assert folder.stat().st_mode & 0o777 == 0o700
 
 
@@ -133,7 +133,7 @@ async def test_a_running_daemons_peak_is_shown_set_and_reset_at_once(site, folde
 async def test_a_stopped_daemons_peak_is_set_and_it_starts_from_that(site, folder, broker):
     run("peak", site.path, "--set", 80)
     assert json.loads(run("peak", site.path, "--set", 45, "--json"))["peak_kw"] == {"house": 45}
-    async with bench(site, broker, folder, site.grid.floor(datetime.now(UTC))) as rig:
+    async with bench(site, broker, folder, site.time_grid.floor(datetime.now(UTC))) as rig:
         rig.devices["house"].values["load_kw"] = 60.0
         await rig.dispatched()
         assert rig.devices["house"].last.battery_kw == pytest.approx(-15, abs=0.01)

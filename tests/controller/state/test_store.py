@@ -116,7 +116,7 @@ def test_history_primes_the_learned_forecast_by_name(store, tmp_path):
     store.add_slot(slot(10**5, [7, 7]), ["house", "gone"], 60)  # by a clock that was years ahead
     forecaster, recent, _ = recall(store, site, make_forecaster(site, "learned"), START + 14 * 24 * HOUR)
     now = START + 14 * 24 * HOUR
-    load_kw = forecaster.outlook(Snapshot(now), site.grid.window(now, 24)).load_kw[1]
+    load_kw = forecaster.forecast(Snapshot(now), site.time_grid.window(now, 24)).load_kw[1]
     assert (load_kw[18], load_kw[6]) == pytest.approx((5, 1), rel=0.25)
     assert len(recent) == 48
     assert np.isnan(recent[-1].load_kw[0])

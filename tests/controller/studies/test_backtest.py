@@ -55,7 +55,7 @@ def test_a_source_curtailed_to_nothing_is_not_freed_past_the_export_limit():
 
 
 def test_a_battery_with_no_final_soc_ends_as_it_began(tmp_path):
-    """It moves the 4 kWh of the dear hours to the cheap ones, and may not live off its opening charge."""
+    """It moves the 4 kWh of the expensive hours to the cheap ones, and keeps its opening charge."""
     document, ways = backtested(
         span_of(tmp_path, {"price": [0.1, 0.1, 0.5, 0.5]}, tariff=PRICED, microgrid=house())
     )
@@ -65,7 +65,7 @@ def test_a_battery_with_no_final_soc_ends_as_it_began(tmp_path):
 
 
 def test_energy_missing_at_the_end_is_bought_at_the_highest_price(tmp_path):
-    """A one-hour window gives 2 kWh in each dear hour, and has one hour at 1 kW to put them back."""
+    """A one-hour window gives 2 kWh in each expensive hour, and has one hour at 1 kW to put them back."""
     columns = {"price": [0.5, 0.5, 0.1], "fee": [0.6, 0.6, 0.0]}
     slow = house(battery=battery(max_charge_kw=1, max_discharge_kw=2))
     tariff = PRICED | {"export_price": "fee"}

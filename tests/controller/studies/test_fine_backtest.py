@@ -7,7 +7,7 @@ import pytest
 
 from controller.studies.backtest import backtest
 from controller.studies.optimum import optimum
-from controller.studies.runs import at_rest, controlled, saving_kept
+from controller.studies.runs import controlled, saving_kept, when_idle
 from controller.studies.self_consumption import self_consumption
 from controller.studies.settlement import Settlement
 from controller.studies.shares import shares
@@ -28,7 +28,7 @@ def whole(site):
 
 def test_the_rule_and_the_optimum_follow_a_load_that_slot_means_hide(tmp_path):
     span = whole(fine_site(tmp_path, 20, HOB, {"pv_kw": 1}, tariff=TARIFF))
-    assert at_rest(span).cost == pytest.approx(4 * 2 / 3 * (0.3 - 0.05))
+    assert when_idle(span).cost == pytest.approx(4 * 2 / 3 * (0.3 - 0.05))
     rule = self_consumption(span)
     assert rule.schedule_by_step.battery_kw[0] == pytest.approx([-2, 1, 1] * 4)
     assert rule.schedule.battery_kw[0] == pytest.approx([0] * 4)
@@ -54,7 +54,7 @@ def test_the_optimum_shaves_slot_means_and_not_the_steps_within(tmp_path):
 
 def test_the_optimum_holds_a_limit_in_every_step(tmp_path):
     span = whole(fine_site(tmp_path, 20, HOB, {"max_import_kw": 2}))
-    assert (at_rest(span).tally.violations, optimum(span).run.tally.violations) == (4, 0)
+    assert (when_idle(span).tally.violations, optimum(span).run.tally.violations) == (4, 0)
 
 
 @pytest.mark.parametrize(("minutes", "flattered"), [(20, False), (60, True)])
@@ -99,7 +99,7 @@ def test_a_long_span_is_settled_as_if_all_of_it_were_planned_again(tmp_path, dem
 
 @pytest.mark.parametrize(("published_at", "stored_kwh"), [("13:00", 10), ("23:30", 0)])
 def test_the_controller_cannot_act_on_a_price_before_it_is_published(tmp_path, published_at, stored_kwh):
-    """The second day is dear. Unless that is out by the first day's last hours, nothing is stored for it."""
+    """The second day is expensive. Unless that is out by the evening before, nothing is stored for it."""
     site = load_site(
         write_site(
             tmp_path,

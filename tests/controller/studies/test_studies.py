@@ -57,7 +57,7 @@ def test_a_site_that_lacks_what_a_study_needs_is_told_so(tmp_path):
         windows(span, Workers())
 
 
-def test_a_window_that_does_not_reach_the_dear_hour_saves_nothing(tmp_path):
+def test_a_window_that_does_not_reach_the_expensive_hour_saves_nothing(tmp_path):
     microgrids = [{"name": "house", "load_kw": 5, "battery": battery(initial_soc=0, final_soc=0)}]
     site = load_site(
         write_site(tmp_path, {"p": [0.1, 0.5]}, tariff={"import_price": "p"}, microgrid=microgrids)

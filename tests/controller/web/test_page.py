@@ -108,7 +108,7 @@ async def test_a_battery_with_no_soc_and_then_an_outage_stand_above_all_else(bro
         await expect(page.locator("#protections .grave")).to_contain_text("the grid has failed")
 
 
-async def test_orders_need_the_token_and_a_lost_daemon_is_announced(browser, served, home):
+async def test_commands_need_the_token_and_a_lost_daemon_is_announced(browser, served, home):
     async with served(home) as rig, contextlib.AsyncExitStack() as server:
         await rig.dispatched()
         house, address = rig.devices["house"], f"127.0.0.1:{free_port()}"
@@ -120,7 +120,7 @@ async def test_orders_need_the_token_and_a_lost_daemon_is_announced(browser, ser
             assert page.url == f"{url}/"
             await dialog.get_by_role("button", name="Pause").click()
             await expect(dialog).to_contain_text("Refused: the token is missing or wrong")
-            assert not rig.daemon.status().orders.paused
+            assert not rig.daemon.status().commands.paused
             await dialog.get_by_label("Operator token").fill(rig.token)
             await page.keyboard.press("Enter")
             await expect(page.locator("#now-word")).to_have_text("Paused")

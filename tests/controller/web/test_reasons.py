@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 import pytest
 
-from controller.control.decision import Orders
+from controller.control.decision import OperatorCommands
 from controller.control.headroom import FixedHeadroom
 from controller.control.step import ControlStep
 from controller.daemon.status import DeviceStatus, Status
@@ -16,7 +16,7 @@ from controller.web.reasons import reasons
 from controller.web.regulation import regulations
 from forecasting.forecasters import make_forecaster
 from gridmodel import Telemetry, load_site
-from gridmodel.mpc import Snapshot, Spread
+from gridmodel.mpc import Sigmas, Snapshot
 from simulator.check import PlantModel
 from tests.sites import START, battery, write_site
 
@@ -59,22 +59,24 @@ def why(tmp_path):
         reading = Telemetry(time=START, soc=soc, load_kw=load[0], renewable_kw=pv[0], battery_kw=0)
         step = ControlStep(site, make_forecaster(site, "perfect"), make_planner(site), PlantModel(site))
         seen = Snapshot(START, {"house": reading})
-        outlook = step.forecaster.outlook(seen, site.grid.window(START, len(price)))
+        forecast = step.forecaster.forecast(seen, site.time_grid.window(START, len(price)))
         if sigma_kw:
-            none = 0 * outlook.load_kw
-            outlook = replace(outlook, spread=Spread(none + sigma_kw, none, 0 * outlook.shapes))
-        decision = step.decide_from(seen, outlook)
+            none = 0 * forecast.load_kw
+            forecast = replace(forecast, sigmas=Sigmas(none + sigma_kw, none, 0 * forecast.shapes))
+        decision = step.decide_from(seen, forecast)
         if agreed_kw:
             decision = replace(decision, headroom=FixedHeadroom(np.array(agreed_kw)[:, None]))
         if then is not None:
             reading = replace(reading, time=START + timedelta(seconds=1), **then)
-            decision = step.ladder.renew(
-                decision, Snapshot(reading.time, {"house": reading}), Orders(), 1 / 60
+            decision = step.fallback.renew(
+                decision, Snapshot(reading.time, {"house": reading}), OperatorCommands(), 1 / 60
             )
         if not split:
             decision = replace(decision, plan=replace(decision.plan, voltage_price=None, current_price=None))
         devices = {"house": DeviceStatus(reading, 0, (), None, None)}
-        status = Status(time=START, role="active", orders=Orders(), decision=decision, devices=devices)
+        status = Status(
+            time=START, role="active", commands=OperatorCommands(), decision=decision, devices=devices
+        )
         [reason] = reasons(site, status)
         why.regulation = regulations(site, status)["house"]
         return reason.driver, reason.text
@@ -119,7 +121,7 @@ def test_an_export_limit_explains_charging_and_curtailment(why):
 
 
 def test_a_demand_charge_names_the_peak(why):
-    """The 2 kWh in store shave 10 kW to 8, although the next hour is dearer."""
+    """The 2 kWh in store shave 10 kW to 8, although the next hour is more expensive."""
     assert why(price=(0.1, 0.9), load=(10, 1), soc=0.2, tariff={"demand_charge_per_kw": 10}) == (
         "demand_charge",
         "Giving power to hold the month's peak at 8.0 kW.",

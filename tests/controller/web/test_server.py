@@ -104,7 +104,7 @@ def test_the_rate_limit_refills_and_remembers_few_clients():
 
 
 async def test_idle_and_slow_clients_hold_nothing_for_long(served, home, monkeypatch):
-    monkeypatch.setattr(server, "MOST_CONNECTIONS", 3)
+    monkeypatch.setattr(server, "MAX_CONNECTIONS", 3)
     monkeypatch.setattr(guard, "BODY_SECONDS", 0.05)
     async with served(home, shadow=True) as rig:
         held = []
@@ -144,7 +144,7 @@ async def test_health_and_readiness_follow_the_daemon(served, home):
             assert await answer(rig.http.get("/healthz")) == (503, "the control loop makes no progress\n")
 
 
-async def test_the_commands_give_orders_and_say_why_one_fails(served, home, tmp_path):
+async def test_the_commands_give_commands_and_say_why_one_fails(served, home, tmp_path):
     async with served(home) as rig:
         await rig.dispatched()
         (tmp_path / "token").write_text(rig.token + "\n")

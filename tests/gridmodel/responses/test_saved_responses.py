@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridmodel import InputError
-from gridmodel.io.responses.saved import read_reply
+from gridmodel.io.responses.saved import read_response
 from gridmodel.slots import SlotGrid
 from tests.responses import (
     HOUR,
@@ -25,8 +25,8 @@ HOURS = auction(period(0, 2, {1: 50, 2: -70}))
 
 
 def on_slots(document, minutes=60, column=None):
-    reply = read_reply(as_bytes(document))
-    return reply.columns[column or reply.default].intervals.on_slots(SlotGrid(minutes))
+    response = read_response(as_bytes(document))
+    return response.columns[column or response.default].intervals.on_slots(SlotGrid(minutes))
 
 
 def reads_as(document, expected, minutes=60, column=None):
@@ -75,7 +75,7 @@ def test_a_repeated_series_counts_once():
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-def test_a_reply_saved_by_an_editor_reads_the_same(encoding):
+def test_a_response_saved_by_an_editor_reads_the_same(encoding):
     text = "\r\n" + publication(HOURS, "<!-- Liège -->").decode() + "\r\n"
     reads_as(text.encode(encoding), [0.05, -0.07])
 
@@ -94,11 +94,11 @@ def test_of_paired_octopus_rates_direct_debit_is_taken():
 def test_mean_radiation_belongs_to_the_hour_before_its_stamp():
     times = ["2026-01-05T02:00", "2026-01-05T03:00", "2026-01-05T04:00"]
     values = [100, None, 300]
-    reply = weather(
+    response = weather(
         times, block="hourly", offset=HOUR, shortwave_radiation=values, shortwave_radiation_instant=values
     )
-    reads_as(reply, [100, np.nan, 300], column="shortwave_radiation")
-    assert on_slots(reply, column="shortwave_radiation_instant").index[0].timestamp() == T0 + HOUR
+    reads_as(response, [100, np.nan, 300], column="shortwave_radiation")
+    assert on_slots(response, column="shortwave_radiation_instant").index[0].timestamp() == T0 + HOUR
 
 
 def test_weather_in_epoch_seconds_takes_no_offset():
@@ -126,12 +126,12 @@ CHARTS = {
 def test_saved_spot_prices_come_out_for_each_kwh():
     reads_as(AWATTAR, [0.08])
     reads_as(CHARTS, [0.08, 0.09])
-    assert "CC BY 4.0" in " ".join(read_reply(as_bytes(CHARTS)).notes)
+    assert "CC BY 4.0" in " ".join(read_response(as_bytes(CHARTS)).notes)
 
 
 @pytest.mark.parametrize("table", [b"time,kw\n", b"", b"[Meter 1] export\ntime;kw\n", b"<DATE>,<KW>\n"])
 def test_a_table_is_left_to_the_table_reader(table):
-    assert read_reply(table) is None
+    assert read_response(table) is None
 
 
 REFUSED = {
@@ -161,9 +161,9 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("cause", REFUSED)
-def test_a_bad_reply_is_refused_with_its_cause(cause):
+def test_a_bad_response_is_refused_with_its_cause(cause):
     with pytest.raises(InputError, match=cause):
-        read_reply(as_bytes(REFUSED[cause]))
+        read_response(as_bytes(REFUSED[cause]))
 
 
 GOOD = [
@@ -177,13 +177,13 @@ GOOD = [
 
 @settings(max_examples=400)
 @given(st.sampled_from(GOOD).flatmap(spoiled))
-def test_any_reply_gives_ordered_finite_values_or_a_message(data):
+def test_any_response_gives_ordered_finite_values_or_a_message(data):
     try:
-        reply = read_reply(data)
+        response = read_response(data)
     except InputError as error:
         assert str(error).encode() and "\n" not in str(error)
         return
-    for column in reply.columns.values() if reply else ():
+    for column in response.columns.values() if response else ():
         found = column.intervals
         assert np.isfinite(found.values).all()
         assert (found.starts < found.ends).all() and (found.ends[:-1] <= found.starts[1:]).all()

@@ -212,9 +212,9 @@ def test_a_column_is_chosen_by_name_or_asked_for(read):
         read(text, column="Lod kW")
 
 
-def test_a_saved_reply_is_known_by_its_content(read):
-    reply = {"unix_seconds": [1768298400, 1768302000], "price": [80.0, -5.0], "unit": "EUR/MWh"}
-    assert read(json.dumps(reply)) == slots("2026-01-13 10:00", 0.08, -0.005)
+def test_a_saved_response_is_known_by_its_content(read):
+    response = {"unix_seconds": [1768298400, 1768302000], "price": [80.0, -5.0], "unit": "EUR/MWh"}
+    assert read(json.dumps(response)) == slots("2026-01-13 10:00", 0.08, -0.005)
 
 
 @pytest.mark.parametrize(

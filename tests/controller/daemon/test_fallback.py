@@ -1,4 +1,4 @@
-"""The step and its fallback ladder, with no I/O."""
+"""The step and its fallback chain, with no I/O."""
 
 from dataclasses import replace
 from datetime import timedelta
@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.control.decision import Orders, Override, Rung
-from controller.control.limit_monitor import Guard
+from controller.control.decision import FallbackLevel, OperatorCommands, Override
+from controller.control.limit_monitor import LimitMonitor
 from controller.control.monitoring.observer import is_at_limit
 from controller.control.step import ControlStep
 from controller.planners import make_planner
@@ -25,7 +25,7 @@ MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
 
 
 class Broken:
-    def plan(self, state, outlook, previous=None):
+    def plan(self, state, forecast, previous=None):
         raise PlanningError("no luck")
 
 
@@ -33,8 +33,8 @@ class Tampered:
     def __init__(self, site, **changes):
         self._planner, self._changes = make_planner(site), changes
 
-    def plan(self, state, outlook, previous=None):
-        return replace(self._planner.plan(state, outlook), **self._changes)
+    def plan(self, state, forecast, previous=None):
+        return replace(self._planner.plan(state, forecast), **self._changes)
 
 
 def control(site, planner=None):
@@ -56,7 +56,7 @@ def test_a_fresh_plan_gives_its_first_step(make_site):
     site = make_site()
     decision = control(site).decide(house())
     lease = lease_of(decision)
-    assert (decision.rung, decision.because) == (Rung.PLAN, ())
+    assert (decision.rung, decision.because) == (FallbackLevel.PLAN, ())
     assert (lease.battery_kw, lease.grid_kw) == pytest.approx((2, 5), abs=1e-3)
     assert (lease.valid_until, lease.renewable_limit_kw) == (START + MINUTE, None)
 
@@ -65,9 +65,9 @@ def test_the_last_plan_is_where_the_next_search_starts(make_site):
     site, given_plans = make_site(), []
 
     class Spy:
-        def plan(self, state, outlook, previous=None):
+        def plan(self, state, forecast, previous=None):
             given_plans.append(previous)
-            return make_planner(site).plan(state, outlook)
+            return make_planner(site).plan(state, forecast)
 
     first = control(site, Spy()).decide(house())
     control(site, Spy()).decide(house(START + HOUR), first.plan)
@@ -79,7 +79,7 @@ def test_a_failed_solve_takes_this_slot_of_the_last_plan_as_far_as_the_battery_c
     site = make_site()
     plan = control(site).decide(house()).plan
     later = control(site, Broken()).decide(house(START + HOUR, soc=0.95), plan)
-    assert (later.rung, later.plan_status) == (Rung.LAST_PLAN, "failed")
+    assert (later.rung, later.plan_status) == (FallbackLevel.LAST_PLAN, "failed")
     assert later.step.battery_kw == pytest.approx([0.5])  # 2 kW was planned; 0.5 kWh of room is left
     assert "no luck" in later.because[0]
 
@@ -88,7 +88,7 @@ def test_a_last_plan_that_would_now_break_a_limit_gives_way_to_the_rule(make_sit
     site = make_site(house={"max_import_kw": 6})
     plan = control(site).decide(house()).plan
     later = control(site, Broken()).decide(house(START + HOUR, load_kw=5.5), plan)
-    assert (later.rung, later.rejected, later.step.battery_kw[0]) == (Rung.RULE, 1, 0)
+    assert (later.rung, later.rejected, later.step.battery_kw[0]) == (FallbackLevel.RULE, 1, 0)
     assert "max_import_kw by 1.5 kW" in later.because[1]
 
 
@@ -96,14 +96,14 @@ def test_a_last_plan_that_ignores_new_sunshine_gives_way_to_curtailment(make_sit
     site = make_site(house={"max_export_kw": 1})
     plan = control(site).decide(house()).plan
     later = control(site, Broken()).decide(house(START + HOUR, renewable_kw=12.0), plan)
-    assert later.rung is Rung.RULE
+    assert later.rung is FallbackLevel.RULE
     assert lease_of(later).renewable_limit_kw == pytest.approx(4)
 
 
 def test_a_plan_that_has_run_out_is_not_used(make_site):
     site = make_site()
     plan = control(site).decide(house()).plan
-    assert control(site, Broken()).decide(house(START + 4 * HOUR), plan).rung is Rung.RULE
+    assert control(site, Broken()).decide(house(START + 4 * HOUR), plan).rung is FallbackLevel.RULE
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_a_plan_that_has_run_out_is_not_used(make_site):
 def test_a_bad_plan_is_neither_sent_nor_kept(make_site, changes, cause):
     site = make_site()
     decision = control(site, Tampered(site, **changes)).decide(house())
-    assert (decision.rung, decision.plan, lease_of(decision).battery_kw) == (Rung.RULE, None, 0)
+    assert (decision.rung, decision.plan, lease_of(decision).battery_kw) == (FallbackLevel.RULE, None, 0)
     assert cause in decision.because[0]
 
 
@@ -140,7 +140,7 @@ def test_the_rule_moves_only_as_far_as_a_grid_limit_asks(make_site, values, batt
 @pytest.mark.parametrize("case", ["feeder34", "overvoltage"])
 def test_the_rule_alone_keeps_the_voltages_that_rest_would_break(case):
     site = load_site(case_path(case))
-    plant, step, broken_at_rest = Plant(site, site.start), control(site, Broken()), 0
+    plant, step, broken_when_idle = Plant(site, site.start), control(site, Broken()), 0
     for slot in range(site.control.horizon_slots):
         plant.stored_kwh = site.batteries.capacity_kwh * 0.8
         for name in site.index:
@@ -148,17 +148,17 @@ def test_the_rule_alone_keeps_the_voltages_that_rest_would_break(case):
         decision = step.decide(Snapshot(plant.time, plant.telemetry()), slots=1)
         for name, lease in decision.setpoints(str(slot), plant.time, 2 * HOUR).items():
             plant.apply(name, lease.setpoint)
-        outcome = plant.advance(plant.time + site.grid.length)
-        broken_at_rest += outcome.broken_at_rest
+        outcome = plant.advance(plant.time + site.time_grid.length)
+        broken_when_idle += outcome.broken_when_idle
         assert not [violation for violation in outcome.violations if violation.preventable]
-        assert outcome.broken_at_rest or not decision.step.battery_kw.any()
-    assert broken_at_rest
+        assert outcome.broken_when_idle or not decision.step.battery_kw.any()
+    assert broken_when_idle
 
 
 def test_with_a_load_that_nobody_knows_nothing_is_sent(make_site):
     site = make_site(microgrid=[{"name": "house", "battery": battery()}])
-    decision = control(site).ladder.without_forecast(house(load_kw=None), None, "no forecast")
-    assert decision.rung is Rung.RELEASE
+    decision = control(site).fallback.without_forecast(house(load_kw=None), None, "no forecast")
+    assert decision.rung is FallbackLevel.RELEASE
     assert decision.setpoints("a", START, MINUTE) == {}
 
 
@@ -172,13 +172,13 @@ def test_renewals_never_drive_a_battery_past_its_band(tmp_path_factory, soc, age
     )
     step = control(site, Tampered(site, battery_kw=np.full((1, 4), 1.5)))
     chosen = step.decide(house(soc=0.1))
-    orders = Orders(overrides={"house": Override(5.0, START + HOUR)} if overridden else {})
+    commands = OperatorCommands(overrides={"house": Override(5.0, START + HOUR)} if overridden else {})
     kw, time = 0.0, START
     for _ in range(40):
         time += timedelta(seconds=20)
         soc += kw * 20 / 3600 / 2
         late = Telemetry(time=time - timedelta(seconds=age_seconds), soc=soc - kw * age_seconds / 3600 / 2)
-        lease = lease_of(step.ladder.renew(chosen, Snapshot(time, {"house": late}), orders, 1 / 60))
+        lease = lease_of(step.fallback.renew(chosen, Snapshot(time, {"house": late}), commands, 1 / 60))
         kw = lease.battery_kw
         assert soc + kw * ((lease.valid_until - time) / HOUR) / 2 <= 0.9 + 0.005
     assert soc > 0.89
@@ -187,7 +187,7 @@ def test_renewals_never_drive_a_battery_past_its_band(tmp_path_factory, soc, age
 def test_a_lease_that_crosses_the_slot_ends_where_the_band_does(make_site):
     site = make_site()
     chosen, time = control(site).decide(house()), START + HOUR - timedelta(seconds=18)
-    held = control(site).ladder.renew(chosen, house(time, soc=0.999), Orders(), 18 / 3600)
+    held = control(site).fallback.renew(chosen, house(time, soc=0.999), OperatorCommands(), 18 / 3600)
     assert lease_of(held).battery_kw == pytest.approx(2, abs=1e-3)
     assert lease_of(held).valid_until == START + HOUR + timedelta(seconds=5)
 
@@ -198,7 +198,7 @@ def test_a_renewable_limit_does_not_flap_with_the_readings_that_it_causes(make_s
     chosen = step.decide(house(load_kw=1.0, renewable_kw=10.0))
     at_limit = house(START + MINUTE, ["house"], load_kw=1.0, renewable_kw=2.0)
     cloud = house(START + MINUTE, load_kw=1.0, renewable_kw=0.5)
-    later = [step.ladder.renew(chosen, seen, Orders(), 1 / 60) for seen in (at_limit, cloud)]
+    later = [step.fallback.renew(chosen, seen, OperatorCommands(), 1 / 60) for seen in (at_limit, cloud)]
     limits = [lease_of(decision).renewable_limit_kw for decision in (chosen, *later, step.decide(at_limit))]
     assert limits == pytest.approx([2] * 4, abs=1e-3)
 
@@ -206,13 +206,17 @@ def test_a_renewable_limit_does_not_flap_with_the_readings_that_it_causes(make_s
 def test_a_pause_rests_the_battery_and_still_keeps_the_export_limit(make_site):
     site = make_site(house={"max_export_kw": 2})
     step = control(site)
-    held = step.ladder.renew(step.decide(house()), house(renewable_kw=10.0), Orders(paused=True), 1 / 60)
+    held = step.fallback.renew(
+        step.decide(house()), house(renewable_kw=10.0), OperatorCommands(paused=True), 1 / 60
+    )
     lease = lease_of(held)
-    assert (held.rung, lease.battery_kw, lease.renewable_limit_kw) == (Rung.PAUSE, 0, 5)
+    assert (held.rung, lease.battery_kw, lease.renewable_limit_kw) == (FallbackLevel.PAUSE, 0, 5)
 
 
 def alarms(step, chosen, seen):
-    return list(Guard(step.site).alarms(chosen, step.ladder.renew(chosen, seen, Orders(), 1 / 60)))
+    return list(
+        LimitMonitor(step.site).alarms(chosen, step.fallback.renew(chosen, seen, OperatorCommands(), 1 / 60))
+    )
 
 
 @pytest.mark.parametrize(
@@ -228,13 +232,13 @@ def alarms(step, chosen, seen):
         ({"max_charge_kw": 1.0}, 1, None),
     ],
 )
-def test_the_guard_names_what_tracking_cannot_hold(make_site, values, battery_kw, alarm):
+def test_the_limit_monitor_names_what_tracking_cannot_hold(make_site, values, battery_kw, alarm):
     device = {"adapter": "victron", "portal_id": "gx1"}  # it cannot curtail
     step = control(make_site(house={"max_import_kw": 6, "max_export_kw": 2, "device": device}))
     chosen, seen = step.decide(house()), house(START + MINUTE, **values)
-    assert lease_of(step.ladder.renew(chosen, seen, Orders(), 1 / 60)).battery_kw == pytest.approx(
-        battery_kw, abs=1e-3
-    )
+    assert lease_of(
+        step.fallback.renew(chosen, seen, OperatorCommands(), 1 / 60)
+    ).battery_kw == pytest.approx(battery_kw, abs=1e-3)
     assert alarms(step, chosen, seen) == ([alarm] if alarm else [])
 
 
