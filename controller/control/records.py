@@ -1,7 +1,7 @@
 """What the control loop tells its listeners and its store. Arrays follow the site file's order."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, TypeAlias
 
@@ -71,6 +71,9 @@ class SlotRecord:
     forecast_load_kw: Floats  # (N,) as forecast in the slot before
     forecast_renewable_kw: Floats  # (N,)
     curtailed: Flags  # (N,)
+    # By microgrid, asset and channel, for kinds other than battery and renewable generation:
+    # the mean of a power in kW, and the last value of anything else.
+    assets: Mapping[str, Mapping[str, Mapping[str, float]]] = field(default_factory=dict)
 
 
 News: TypeAlias = Event | SlotBegan | Decided | Dispatched | SlotRecord
