@@ -69,8 +69,9 @@ def encode(message: Telemetry | Setpoint | Ack | Tick) -> bytes:
     fields = dict(vars(message))
     if isinstance(message, Telemetry | Setpoint):
         fields["links"] = dict(message.links)
+        fields["assets"] = {name: dict(values) for name, values in message.assets.items()}
     if isinstance(message, Telemetry):
-        fields["tracks_band"] = message.tracks_band or None
+        fields |= {"tracks_band": message.tracks_band or None, "assets": fields["assets"] or None}
         fields = {
             key: value for key, value in fields.items() if value is not None or key in REQUIRED_READINGS
         }
@@ -84,11 +85,11 @@ def _plain(value: datetime | float) -> str | float:
 def decode_telemetry(payload: bytes) -> Telemetry:
     """Only `time` is needed. A reading that is not a finite number is missing."""
     fields = read_object(payload)
-    links = fields.get("links")
-    flows = {name: as_number(flow) for name, flow in links.items()} if isinstance(links, dict) else {}
+    assets = told if isinstance(told := fields.get("assets"), dict) else {}
     return Telemetry(
         time=_time(fields, "time"),
-        links={name: flow for name, flow in flows.items() if flow is not None},
+        links=_numbers(fields.get("links")),
+        assets={name: _numbers(values) for name, values in assets.items()},
         on_grid=on_grid if isinstance(on_grid := fields.get("on_grid"), bool) else None,
         tracks_band=fields.get("tracks_band") is True,
         **{key: as_number(fields.get(key)) for key in REQUIRED_READINGS + OPTIONAL_READINGS},
@@ -98,9 +99,7 @@ def decode_telemetry(payload: bytes) -> Telemetry:
 def decode_setpoint(payload: bytes) -> Setpoint:
     """A command is all or nothing: one bad field refuses it."""
     fields = read_object(payload)
-    links = {} if fields.get("links") is None else fields["links"]
-    if not isinstance(links, dict):
-        raise PayloadError("links is not an object of names and numbers")
+    links, assets = _table(fields.get("links"), "links"), _table(fields.get("assets"), "assets")
     return Setpoint(
         id=_id(fields),
         issued_at=_time(fields, "issued_at"),
@@ -108,6 +107,10 @@ def decode_setpoint(payload: bytes) -> Setpoint:
         battery_kw=_power(fields.get("battery_kw"), "battery_kw"),
         grid_kw=_power(fields.get("grid_kw"), "grid_kw"),
         links={name: _power(flow, "a link's flow") for name, flow in links.items()},
+        assets={
+            name: {key: _power(value, "an asset's command") for key, value in _table(own, "an asset").items()}
+            for name, own in assets.items()
+        },
         battery_released=fields.get("battery_released") is True,
         **{key: None if fields.get(key) is None else _power(fields[key], key) for key in OPTIONAL_POWERS},
     )
@@ -127,6 +130,17 @@ def decode_tick(payload: bytes) -> Tick:
     if step_seconds is None or not 0 <= step_seconds <= LONGEST_STEP_SECONDS:
         raise PayloadError(f"step_seconds is not a number from 0 to {LONGEST_STEP_SECONDS}")
     return Tick(_time(fields, "time"), step_seconds)
+
+
+def _numbers(told: object) -> dict[str, float]:
+    numbers = {name: as_number(value) for name, value in told.items()} if isinstance(told, dict) else {}
+    return {name: number for name, number in numbers.items() if number is not None}
+
+
+def _table(value: object, what: str) -> dict[str, object]:
+    if value is not None and not isinstance(value, dict):
+        raise PayloadError(f"{what} is not an object of names and numbers")
+    return value or {}
 
 
 def _id(fields: dict[str, object]) -> str:

@@ -14,8 +14,8 @@ from adapters.mqtt import Connection
 from benchmarks.processes import DaemonProcess
 from controller.service import in_background
 from gridmodel import load_site
+from simulator.live.service import PlantService
 from simulator.plant import Plant
-from simulator.service import PlantService
 from tests.brokers import Mosquitto
 from tests.sites import case_path
 

@@ -25,8 +25,8 @@ from adapters.mqtt import Connection, Message
 from adapters.protocol import Topics, decode_setpoint
 from benchmarks.processes import DaemonProcess, feeder34_copy
 from gridmodel import load_site
+from simulator.live.service import PlantService
 from simulator.plant import Plant
-from simulator.service import PlantService
 from tests.brokers import Mosquitto, until
 
 LEAD_SECONDS = 20  # of flood before the first slot boundary in it

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from controller.planners import make_planner
-from controller.planning.evaluation import Schedule, fixed_loads
+from controller.planning.evaluation import fixed_loads
 from controller.studies.optimum import optimum
 from controller.studies.runs import Run, controlled, saving_kept, scheduled
 from controller.studies.span import Span, choose_span
@@ -25,6 +25,7 @@ from controller.studies.variants import closing, with_links, with_window
 from gridmodel import load_site
 from gridmodel.examples import example_site
 from gridmodel.mpc import State
+from gridmodel.schedule import Schedule
 
 HERE = Path(__file__).parent
 PACKAGES = {"pypsa": ["pypsa", "highspy"], "pandapower": ["pandapower", "numba"], "emhass": ["emhass"]}
@@ -73,7 +74,12 @@ def by_peer(peer: str, span: Span, folder: Path) -> tuple[Run, float]:
     battery_kw, curtail_kw, sent_kw = (
         np.reshape(found[key], (-1, span.slots)) for key in ("battery_kw", "curtail_kw", "sent_kw")
     )
-    return scheduled(span, Schedule(battery_kw, curtail_kw.clip(0), sent_kw)), found["seconds"]
+    return scheduled(
+        span,
+        Schedule.idle(span.site, span.slots).with_kw(
+            sent_kw, battery=battery_kw, renewable=curtail_kw.clip(0)
+        ),
+    ), found["seconds"]
 
 
 def day_by_day(span: Span) -> Schedule:
@@ -81,8 +87,7 @@ def day_by_day(span: Span) -> Schedule:
     site, day = closing(span.site), span.slots_a_day
     planner, state = make_planner(site), State.initial(site)
     plans = [planner.plan(state, span.truth.part(slice(t, t + day))) for t in range(0, span.slots, day)]
-    rows = zip(*((plan.battery_kw, plan.curtail_kw, plan.sent_kw) for plan in plans), strict=True)
-    return Schedule(*map(np.hstack, rows))
+    return plans[0].schedule.then(*(plan.schedule for plan in plans[1:]))
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:

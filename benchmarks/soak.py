@@ -26,9 +26,9 @@ from benchmarks.processes import DaemonProcess, feeder34_copy
 from controller.state.database import database_path
 from controller.state.store import reading
 from gridmodel import Site, load_site
+from simulator.live.service import PlantService
 from simulator.plant import Plant
 from simulator.scenario import Scenario
-from simulator.service import PlantService
 from tests.brokers import Mosquitto
 
 SLOTS = 600

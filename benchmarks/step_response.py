@@ -21,10 +21,10 @@ from benchmarks.processes import DaemonProcess
 from controller.service import in_background
 from gridmodel import Site, load_site
 from gridmodel.arrays import Floats
+from simulator.live.service import PlantService
 from simulator.outcome import Outcome
 from simulator.plant import Plant
 from simulator.scenario import Scenario
-from simulator.service import PlantService
 from tests.brokers import Mosquitto
 from tests.sites import battery, write_site
 

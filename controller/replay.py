@@ -12,13 +12,20 @@ from controller.control.step import ControlStep
 from controller.daemon.status import DeviceStatus, Status
 from controller.planners import make_planner
 from controller.state.database import DamagedError
-from controller.state.decisions import StoredDecision, forecast_of, site_digest, snapshot_of, unpacked
+from controller.state.decisions import (
+    StoredDecision,
+    forecast_of,
+    site_digest,
+    snapshot_of,
+    step_of,
+    unpacked,
+)
 from controller.web.documents import rule_document
 from controller.web.reasons import reasons
 from controller.web.regulation import regulations
 from forecasting.forecasters import make_forecaster
 from gridmodel.errors import InputError
-from gridmodel.mpc import Step
+from gridmodel.schedule import Step
 from gridmodel.site import Site
 from simulator.check import PlantModel
 
@@ -53,9 +60,7 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
         )
     else:
         again = control.fallback.without_forecast(seen, None, "no forecast was recorded")
-    step = (
-        Step(*(arrays[f"step_{key}"] for key in Step.__annotations__)) if "step_sent_kw" in arrays else None
-    )
+    step = step_of(site, arrays)
     verdict = control.plant_model.check(again.state, forecast, step) if step and forecast else None
     status = _status_of(site, again)
     whys, regulated = reasons(site, status), regulations(site, status)
@@ -93,8 +98,8 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
 def _outcome(stored: StoredDecision, step: Step | None, again: Decision) -> str:
     """A search that starts from the last plan may end on another of several equally cheap steps."""
     if step and again.step:
-        gaps = [np.abs(kw - vars(again.step)[key]).max(initial=0) for key, kw in vars(step).items()]
-        if max(gaps) <= SAME_KW:
+        gaps = step.map(np.subtract, again.step)
+        if np.abs(np.concatenate([gaps.asset_kw, gaps.sent_kw])).max() <= SAME_KW:
             return "same"
     elif step is None and again.step is None:
         return "same"

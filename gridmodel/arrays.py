@@ -1,4 +1,6 @@
-"""Array types. Shapes in comments use N microgrids, L links, B buses, S load shapes, M meters, T slots."""
+"""Array types. Shapes in comments use N microgrids, A assets, K of one kind, L links,
+B buses, S load shapes, M meters and T slots.
+"""
 
 from typing import TypeAlias
 

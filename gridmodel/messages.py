@@ -26,6 +26,7 @@ class Telemetry:
     min_soc: float | None = None  # the device's own floor, where it has one
     on_grid: bool | None = None  # False: the grid has failed, or the device runs in backup
     tracks_band: bool = False  # it holds its own meter within a setpoint's band
+    assets: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # by name, then by channel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +49,7 @@ class Setpoint:
     battery_min_kw: float | None = None
     battery_max_kw: float | None = None
     battery_released: bool = False  # the battery follows its own mode; the rest of the setpoint holds
+    assets: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # one left out is released
 
 
 @dataclass(frozen=True, kw_only=True)

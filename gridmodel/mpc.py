@@ -1,4 +1,4 @@
-"""What one control step works from, and what it chooses. Rows follow the site file's order."""
+"""The inputs of one step of model predictive control (MPC). Rows follow the site file's order."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.arrays import Flags, Floats
+from gridmodel.assets.groups import Group
 from gridmodel.messages import Telemetry
 from gridmodel.site import Site
 
@@ -61,6 +62,28 @@ class SlotMeans:
 
 
 @dataclass(frozen=True)
+class AssetState:
+    """Where the K scheduled assets of one kind stand."""
+
+    available: Flags  # (K,) False: it is not commanded, and what it draws counts as load
+    values: Mapping[str, Floats]  # (K,) for each measured channel; NaN is unknown
+
+    @classmethod
+    def of(cls, site: Site, group: Group, seen: Snapshot | None = None) -> Self:
+        """As measured; or, with no snapshot, as the site file describes them."""
+        rows, available = [], []
+        for _, n, asset in group:
+            reading = seen and seen.readings.get(site.microgrids[n].name)
+            rows.append({"kw": 0.0} | asset.initial() | (asset.values(reading) if reading else {}))
+            available.append(asset.is_available(reading) if reading else seen is None)
+        names = [channel.name for channel in asset.measured()]
+        return cls(np.array(available), {k: np.array([row.get(k, np.nan) for row in rows]) for k in names})
+
+    def only(self, rows: Flags) -> Self:
+        return type(self)(self.available[rows], {key: values[rows] for key, values in self.values.items()})
+
+
+@dataclass(frozen=True)
 class State:
     """Where a plan starts, and what it may move."""
 
@@ -72,6 +95,7 @@ class State:
     peak_kw: Floats  # (M,)
     later_kw: Floats | None = None  # (2, N) the charge and discharge ratings after this slot, if they differ
     device_floor_kwh: Floats | float = 0.0  # (N,) under which a device will not discharge
+    assets: Mapping[str, AssetState] = field(default_factory=dict)  # of each scheduled kind
 
     def ratings_kw(self, slots: int) -> Floats:
         """(2, N, T): the highest charge and discharge. A limit that a battery reports holds only for now."""
@@ -102,6 +126,7 @@ class State:
             controllable=np.ones(len(site.microgrids), dtype=bool),
             max_link_kw=np.array([link.max_kw for link in site.links], dtype=float),
             peak_kw=np.zeros(site.meter_count),
+            assets={group.kind: AssetState.of(site, group) for group in site.assets.scheduled},
         )
 
     @classmethod
@@ -126,7 +151,8 @@ class State:
             usable = np.array([link.name not in seen.blocked_links for link in site.links])
             max_link_kw = max_link_kw * (usable & (heard & ~released)[site.link_ends].all(axis=0))
         peak_kw = np.array(seen.peak_kw, dtype=float) if seen.peak_kw else rated.peak_kw
-        return cls(stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh)
+        assets = {group.kind: AssetState.of(site, group, seen) for group in site.assets.scheduled}
+        return cls(stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh, assets)
 
     def min_kwh(self, site: Site) -> Floats:
         """(N,): the bottom of the SoC band, or the device's own floor where that is higher."""
@@ -188,17 +214,3 @@ class Forecast:
             name: rows[..., slots] for name, rows in vars(self).items() if isinstance(rows, np.ndarray)
         }
         return replace(self, slots=self.slots[slots], sigmas=sigmas, **arrays)
-
-
-@dataclass(frozen=True)
-class Step:
-    """The decisions for one slot."""
-
-    battery_kw: Floats  # (N,)
-    curtail_kw: Floats  # (N,)
-    sent_kw: Floats  # (L,)
-
-    @classmethod
-    def idle(cls, site: Site) -> Self:
-        count = len(site.microgrids)
-        return cls(np.zeros(count), np.zeros(count), np.zeros(len(site.links)))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.arrays import Flags, Floats, Ints
+from gridmodel.assets.groups import Assets, Group
 from gridmodel.feeder import Feeder
 from gridmodel.prices import published_until, slot_prices
 from gridmodel.settings.control import Control
@@ -82,12 +83,13 @@ class Site:
         return np.array([index.get(microgrid.bus or "", 0) for microgrid in self.microgrids], dtype=np.int64)
 
     @cached_property
-    def batteries(self) -> Batteries:
-        def column(key: str) -> Floats:
-            absent = 1.0 if key.endswith("efficiency") else 0.0
-            return np.array([getattr(m.battery, key, absent) for m in self.microgrids], dtype=float)
+    def assets(self) -> Assets:
+        return Assets([microgrid.assets for microgrid in self.microgrids])
 
-        return Batteries(**{key: column(key) for key in Batteries.__annotations__})
+    @cached_property
+    def batteries(self) -> Batteries:
+        column = self.assets["battery"].column
+        return Batteries(*(column(key, key.endswith("efficiency")) for key in Batteries.__annotations__))
 
     @cached_property
     def grid_limits_kw(self) -> tuple[Floats, Floats]:
@@ -97,9 +99,13 @@ class Site:
         return -np.array(exports, dtype=float), np.array(imports, dtype=float)
 
     @cached_property
+    def generates(self) -> Flags:
+        return np.array([source is not None for source in self.assets["renewable"].members])
+
+    @cached_property
     def can_curtail(self) -> Flags:
         """(N,): whether each microgrid's device takes a limit on its renewable power."""
-        return np.array([microgrid.device.can_curtail for microgrid in self.microgrids], dtype=bool)
+        return np.array([m.device_of(m.renewable).can_curtail for m in self.microgrids], dtype=bool)
 
     @property
     def metered_at_substation(self) -> bool:
@@ -112,6 +118,11 @@ class Site:
     def by_meter(self, values: Floats) -> Floats:
         """(M, ...): the sum of (N, ...) over the microgrids behind each billing meter."""
         return values.sum(axis=0, keepdims=True) if self.metered_at_substation else values
+
+    def asset_place(self, group: Group, k: int) -> str:
+        """An asset in a message: its microgrid, and its own name unless that is just its kind."""
+        owner, asset = self.microgrids[group.owner[k]].name, group.members[k]
+        return f"{owner}/{asset.name}" if asset and asset.name != group.kind else owner
 
     def links_of(self, microgrid: str) -> tuple[Link, ...]:
         return tuple(link for link in self.links if microgrid in (link.source, link.target))

@@ -8,22 +8,24 @@ import numpy as np
 
 from gridmodel.arrays import Flags, Floats
 from gridmodel.costs import Costs, Flows, energy_cost, weighted_costs
-from gridmodel.mpc import Step
+from gridmodel.schedule import Schedule, Step
 from gridmodel.site import Site
+from simulator.assets.battery import storing_kw
+from simulator.inputs import Surroundings
 from simulator.limits import TOLERANCE, Limits, band_excess_kwh
 from simulator.outcome import Outcome
-from simulator.physics import Physics, Surroundings
+from simulator.physics import Physics
 from simulator.violations import Hindsight, Violation
 
 
 @dataclass(frozen=True)
 class Operation:
-    """What the equipment did in T steady pieces of equal length within a slot. Each array has T rows."""
+    """What the equipment did in T steady pieces of equal length within a slot. Arrays have T rows."""
 
     start: datetime
     end: datetime
     around: Surroundings  # `hours` is one piece's
-    step: Step
+    schedule: Schedule
     grid_kw: Floats  # (T, N)
     stored_kwh: Floats  # (T, N) at each piece's end
     reach: Callable[[int], tuple[Step, Step]]  # the lowest and highest step that a piece allowed
@@ -79,7 +81,7 @@ class Accounts:
         self._highest_kwh = cells.capacity_kwh * cells.max_soc + TOLERANCE["kWh"]
 
     def outcome(self, operation: Operation, prices: tuple[float, float]) -> Outcome:
-        physics, around, step = self._physics, operation.around, operation.step
+        physics, around, step = self._physics, operation.around, operation.schedule
         count, hours, seen = len(operation.grid_kw), around.hours, connected(around, operation.on_grid)
         grid_kw = np.concatenate([operation.grid_kw, seen.idle_kw])
         feeder = physics.feeder(_twice(seen) if self._site.feeder else seen, grid_kw)
@@ -92,14 +94,18 @@ class Accounts:
                 slot = self._site.time_grid.number(operation.start)
                 violations += self._hindsight.violations(slot, piece, excess[k::count], *operation.reach(k))
         nothing = np.zeros(count)
-        lost_kw = (step.battery_kw - physics.storing_kw(step.battery_kw)).sum(axis=1) + operation.standby_kw
+        lost_kw = (step.battery_kw.T - storing_kw(self._site, step.battery_kw.T)).sum(
+            axis=1
+        ) + operation.standby_kw
         flows = Flows(
             grid_kw=operation.grid_kw.T,
-            battery_kw=step.battery_kw.T,
+            battery_kw=step.battery_kw,
             substation_kw=feeder.substation_kw[:count],
             feeder_loss_kw=feeder.loss_kw[:count],
             battery_loss_kw=lost_kw,
-            link_loss_kw=physics.link_draw_kw(step.sent_kw).sum(axis=(0, 2)) if self._site.links else nothing,
+            link_loss_kw=physics.link_draw_kw(step.sent_kw.T).sum(axis=(0, 2))
+            if self._site.links
+            else nothing,
         )
         idle_flows = Flows(
             grid_kw=grid_kw[count:].T,
@@ -117,9 +123,10 @@ class Accounts:
             costs=self.bill.charge(flows, hours, prices, operation.end),
             idle_costs=self._idle_bill.charge(idle_flows, hours, prices, operation.end),
             load_kw=around.load_kw.T,
-            renewable_kw=(around.renewable_kw - step.curtail_kw).T,
-            curtail_kw=step.curtail_kw.T,
-            sent_kw=step.sent_kw.T,
+            renewable_kw=around.renewable_kw.T - step.curtail_kw,
+            asset_kw=step.asset_kw,
+            curtail_kw=step.curtail_kw,
+            sent_kw=step.sent_kw,
             stored_kwh=operation.stored_kwh.T,
             voltage_pu=feeder.voltage_pu[:count].T,
             amps=feeder.amps[:count].T,
@@ -133,7 +140,7 @@ class Accounts:
         if not ((stored_kwh < self._lowest_kwh) | (stored_kwh > self._highest_kwh)).any():
             return []
         outside = band_excess_kwh(site, (self._lowest_kwh + self._highest_kwh) / 2, stored_kwh)
-        moved_kwh = operation.around.hours * operation.step.battery_kw
+        moved_kwh = operation.around.hours * operation.schedule.battery_kw.T
         leaving = {"min_soc": moved_kwh < -1e-6, "max_soc": moved_kwh > 1e-6}
         worst = {key: (kwh * leaving[key]).max(axis=0) for key, kwh in outside.items()}
         return [

@@ -7,10 +7,14 @@ import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.costs import Flows
-from gridmodel.mpc import Forecast, State, Step
+from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import Step
 from gridmodel.site import Site
+from simulator.assets.base import asset_models
+from simulator.assets.battery import storing_kw
+from simulator.inputs import Surroundings
 from simulator.limits import TOLERANCE, Limits
-from simulator.physics import Physics, Surroundings
+from simulator.physics import Physics
 from simulator.powerflow import FeederState
 
 STEP, IDLE = 0, 1  # cases of the power flow
@@ -40,7 +44,11 @@ class PlantModel:
 
     def __init__(self, site: Site) -> None:
         self._site, self._physics, self._limits = site, Physics(site), Limits(site)
-        self._names, self._links = list(site.index), [link.name for link in site.links]
+        self.assets, self._links = asset_models(site), [link.name for link in site.links]
+        self._places = {
+            kind: [site.asset_place(group, k) for k in range(len(group.owner))]
+            for kind, group in site.assets.items()
+        }
 
     def check(self, state: State, forecast: Forecast, step: Step) -> Verdict:
         """Judge `step`, held from `state` to the end of the forecast's first slot."""
@@ -48,9 +56,10 @@ class PlantModel:
         reasons = _not_finite(step, state, around)
         if reasons:
             step = Step.idle(self._site)
-        stored_kwh = state.stored_kwh + around.hours * self._physics.storing_kw(step.battery_kw)
-        reasons += self.past_battery(state, step.battery_kw, around.hours)
-        reasons += self._past_equipment(state, around, step)
+        stored_kwh = state.stored_kwh + around.hours * storing_kw(self._site, step.battery_kw)
+        for kind in self.assets:
+            reasons += self.past_assets(kind, state, around, step[kind])
+        reasons += _worst("max_kw", "kW", self._links, np.abs(step.sent_kw) - state.max_link_kw)
         grid_kw = self._cases(around.idle_kw, self._physics.grid_kw(around, step))
         feeder = self._physics.feeder(around, grid_kw)
         excess = self._limits.excess(grid_kw, feeder)
@@ -73,33 +82,10 @@ class PlantModel:
         """
         return []
 
-    def past_battery(self, state: State, battery_kw: Floats, hours: float) -> list[str]:
-        """The ratings and SoC bounds that this power breaks. One outside its band may stay, or move back."""
-        before_kwh, cells = state.stored_kwh, self._site.batteries
-        after_kwh = before_kwh + hours * self._physics.storing_kw(battery_kw)
-        excess = np.array(
-            [
-                battery_kw - state.max_charge_kw,
-                -battery_kw - state.max_discharge_kw,
-                np.minimum(state.min_kwh(self._site), before_kwh) - after_kwh,
-                after_kwh - np.maximum(cells.max_soc * cells.capacity_kwh, before_kwh),
-            ]
-        )
-        if not excess.max() > min(TOLERANCE["kW"], TOLERANCE["kWh"]):
-            return []
-        limits = ("max_charge_kw", "kW"), ("max_discharge_kw", "kW"), ("min_soc", "kWh"), ("max_soc", "kWh")
-        return [
-            text for limit, by in zip(limits, excess, strict=True) for text in _worst(*limit, self._names, by)
-        ]
-
-    def _past_equipment(self, state: State, around: Surroundings, step: Step) -> list[str]:
-        """Limits that rest always meets, so that nothing excuses a step that does not."""
-        curtailable_kw = around.renewable_kw * (state.controllable & self._site.can_curtail)
-        over_kw = np.maximum(-step.curtail_kw, step.curtail_kw - curtailable_kw)
-        return [
-            *_worst("the renewable power that can be curtailed", "kW", self._names, over_kw),
-            *_worst("max_kw", "kW", self._links, np.abs(step.sent_kw) - state.max_link_kw),
-        ]
+    def past_assets(self, kind: str, state: State, around: Surroundings, kw: Floats) -> list[str]:
+        """The limits of one kind that these powers break. Idling meets them, so nothing excuses that."""
+        excess, places = self.assets[kind].excess(state, around, kw), self._places[kind]
+        return [text for limit, by in excess.items() for text in _worst(*limit, places, by)]
 
     def _cases(self, idle_kw: Floats, step_kw: Floats) -> Floats:
         """The step and rest; and, where the step fixes export or import limits, rest with those fixed."""
@@ -133,8 +119,11 @@ class PlantModel:
 
 
 def _not_finite(step: Step, state: State, around: Surroundings) -> list[str]:
-    values = vars(step) | vars(around) | vars(state)
-    arrays = {name: np.ravel(value) for name, value in values.items() if value is not None}
+    values = {f"{kind}_kw": step[kind] for kind in step.rows} | vars(around) | vars(state)
+    values["sent_kw"] = step.sent_kw
+    arrays = {
+        name: np.ravel(value) for name, value in values.items() if isinstance(value, np.ndarray | float)
+    }
     if np.isfinite(np.concatenate(list(arrays.values()))).all():
         return []
     return [f"{name} is not finite" for name, value in arrays.items() if not np.isfinite(value).all()]
@@ -150,7 +139,7 @@ def _unsolved(feeder: FeederState, grid_kw: Floats) -> list[str]:
 
 def _worst(limit: str, unit: str, places: Sequence[str], excess: Floats) -> Iterator[str]:
     """One line on the place that is furthest past a limit, if any is."""
-    if count := np.count_nonzero(excess > TOLERANCE[unit]):
+    if count := np.count_nonzero(excess > TOLERANCE.get(unit, TOLERANCE["kW"])):
         at = int(np.nanargmax(excess))
         others = f" (and at {count - 1} more)" if count > 1 else ""
         yield f"{places[at]} is past {limit} by {excess[at]:.4g} {unit}{others}"

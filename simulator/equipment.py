@@ -8,18 +8,14 @@ import numpy as np
 
 from gridmodel.arrays import Flags, Floats
 from gridmodel.messages import Setpoint, Telemetry
-from gridmodel.mpc import Step
-from simulator.battery import SimulatedBattery
-from simulator.faults import Faults
-from simulator.physics import Physics, Surroundings
+from gridmodel.schedule import Step
+from simulator.assets.base import Setting, asset_models
+from simulator.inputs import Surroundings
+from simulator.physics import Physics
 from simulator.scenario import (
     CloudFront,
-    DeratedBattery,
     LoadStep,
     Outage,
-    Scenario,
-    TrueBattery,
-    TrueDevice,
     UnmeteredGeneration,
     UnmeteredLoad,
 )
@@ -32,29 +28,18 @@ class OperatingPoint:
     around: Surroundings  # the load that is served, less any unmetered generation
     step: Step
     grid_kw: Floats  # (N,)
-    last_battery_kw: Floats  # (N,) at the span's end, which differs from the mean on a ramp
     unmetered_kw: Mapping[int, float] = field(default_factory=dict)  # by row: the part of the load
     on_grid: Flags | None = None  # (N,); None: all are
 
 
 class Equipment:
-    """The simulated microgrids' batteries, renewables and links. A real microgrid counts as it reads."""
+    """The simulated microgrids' assets and links. A real microgrid counts as it reads."""
 
-    def __init__(
-        self, physics: Physics, scenario: Scenario, simulated: Collection[str], faults: Faults
-    ) -> None:
-        self._physics, self._faults, site = physics, faults, physics.site
-        self._site, self._rows = site, {name: site.index[name] for name in simulated}
-        self.batteries = {
-            m.name: SimulatedBattery(
-                m.battery,
-                scenario.battery.get(m.name, TrueBattery()),
-                scenario.device.get(m.name, TrueDevice()),
-            )
-            for m in site.microgrids
-            if m.battery and m.name in simulated
-        }
-        self._can_curtail = site.can_curtail & [name in simulated for name in site.index]
+    def __init__(self, physics: Physics, setting: Setting) -> None:
+        self._physics, self._faults, site = physics, setting.faults, physics.site
+        self._site, self._rows = site, {name: site.index[name] for name in setting.simulated}
+        simulations = (model.simulate(setting) for model in asset_models(site).values())
+        self.assets = {s.model.kind: s for s in sorted(simulations, key=lambda simulation: simulation.order)}
 
     def operating_point(
         self,
@@ -64,40 +49,36 @@ class Equipment:
         measured: Mapping[str, Telemetry],
         seconds: float,
     ) -> OperatingPoint:
-        """Over `seconds`; with 0, at this instant. A battery that fills on the way runs at its mean power."""
-        index, hours = self._site.index, stated.hours
+        """Over `seconds`; with 0, at this instant. An island ignores its lease."""
+        site, index = self._site, self._site.index
         islands = [name for name in self._rows if self._faults.at(name, Outage)] if self._faults else []
         around, unmetered_kw = self._surroundings(stated, pv_kw, measured, islands)
-        battery_kw, last_kw, curtail_kw = np.zeros(len(index)), np.zeros(len(index)), np.zeros(len(index))
-        for name, lease in leases.items():
-            if lease.renewable_limit_kw is not None:
-                curtail_kw[index[name]] = max(around.renewable_kw[index[name]] - lease.renewable_limit_kw, 0)
-        step = Step(battery_kw, curtail_kw, self._sent_kw(leases, measured))
-        other_kw = self._physics.grid_kw(around, step) if self._site.links else around.idle_kw + curtail_kw
-        for name, battery in self.batteries.items():
-            n = index[name]
-            battery.derating = math.prod(fault.share for fault in self._faults.at(name, DeratedBattery))
-            target_kw = battery.target_kw(leases.get(name), other_kw.item(n), hours)
-            battery_kw[n], last_kw[n] = battery.ramp_kw(target_kw, seconds, hours)
-        grid_kw = other_kw + battery_kw
+        step = Step(site.assets.rows, np.zeros(len(site.assets.owner)), self._sent_kw(leases, measured))
+        grid_kw = self._physics.grid_kw(around, step) if site.links else around.idle_kw
+        leases = {name: lease for name, lease in leases.items() if name not in islands}
+        for kind, simulation in self.assets.items():
+            kw = step[kind]
+            kw[:], group = simulation.power_kw(leases, around, grid_kw, seconds), site.assets[kind]
+            for k, n, asset in group if measured and kind != "renewable" else ():
+                if reading := measured.get(site.microgrids[n].name):
+                    kw[k] = asset.values(reading).get("kw", 0.0)
+            grid_kw = grid_kw + np.bincount(group.owner, kw, len(index))
         for name, reading in measured.items():
-            n = index[name]
-            battery_kw[n] = reading.battery_kw or 0.0
-            grid_kw[n] = other_kw[n] + battery_kw[n] if reading.grid_kw is None else reading.grid_kw
+            if reading.grid_kw is not None:
+                grid_kw[index[name]] = reading.grid_kw
         on_grid = np.array([name not in islands for name in index]) if islands else None
-        point = OperatingPoint(around, step, grid_kw, last_kw, unmetered_kw, on_grid)
+        point = OperatingPoint(around, step, grid_kw, unmetered_kw, on_grid)
         for name in islands:
-            self._back_up(name, point, unmetered_kw)
+            self._balance_island(index[name], point, unmetered_kw)
         return point
 
-    def reach(self, point: OperatingPoint, range_kw: Mapping[str, tuple[float, float]]) -> tuple[Step, Step]:
-        """The lowest and highest step that commands could have given, with batteries in `range_kw`."""
-        lowest_kw, highest_kw = np.array([range_kw.get(name, (0.0, 0.0)) for name in self._site.index]).T
-        on_grid, link_kw = True if point.on_grid is None else point.on_grid, np.array(self._link_ratings_kw())
-        return (
-            Step(lowest_kw * on_grid, np.zeros_like(lowest_kw), -link_kw),
-            Step(highest_kw * on_grid, point.around.renewable_kw * self._can_curtail * on_grid, link_kw),
-        )
+    def reach(self, point: OperatingPoint) -> tuple[Step, Step]:
+        """The lowest and highest step that commands could have given."""
+        assets, link_kw = self._site.assets, np.array(self._link_ratings_kw())
+        reach_kw = np.concatenate([self.assets[kind].reach_kw(point.around) for kind in assets], axis=1)
+        if point.on_grid is not None:
+            reach_kw *= point.on_grid[assets.owner]
+        return Step(assets.rows, reach_kw[0], -link_kw), Step(assets.rows, reach_kw[1], link_kw)
 
     def _surroundings(
         self, stated: Surroundings, pv_kw: Floats, measured: Mapping[str, Telemetry], islands: Collection[str]
@@ -145,13 +126,10 @@ class Equipment:
         sent_kw: Floats = np.minimum(np.maximum(agreed_kw, -rated_kw), rated_kw) + 0.0
         return sent_kw
 
-    def _back_up(self, name: str, point: OperatingPoint, unmetered_kw: dict[int, float]) -> None:
-        """An island ignores its lease. What the battery cannot balance is curtailed, or shed."""
-        n, around, battery = self._rows[name], point.around, self.batteries.get(name)
-        net_kw = around.idle_kw.item(n)
-        battery_kw = battery.balancing_kw(net_kw, around.hours) if battery else 0.0
-        point.step.battery_kw[n] = point.last_battery_kw[n] = battery_kw
-        point.step.curtail_kw[n], point.grid_kw[n] = max(-net_kw - battery_kw, 0.0), 0.0
-        if (shed_kw := net_kw + battery_kw) > 0:
-            unmetered_kw[n] *= 1 - shed_kw / around.load_kw.item(n)
-            around.load_kw[n] -= shed_kw
+    def _balance_island(self, n: int, point: OperatingPoint, unmetered_kw: dict[int, float]) -> None:
+        """What the battery cannot balance is curtailed, or shed."""
+        load_kw, short_kw = point.around.load_kw, point.grid_kw.item(n)
+        point.step.curtail_kw[n], point.grid_kw[n] = max(-short_kw, 0.0), 0.0
+        if short_kw > 0 and load_kw[n] > 0:
+            unmetered_kw[n] *= 1 - short_kw / load_kw.item(n)
+            load_kw[n] -= short_kw

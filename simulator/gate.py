@@ -1,20 +1,24 @@
 """The one gate: it checks all that a command permits, and it alone turns a command into setpoints."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 
 from gridmodel.arrays import Flags, Floats
 from gridmodel.checked import Checked
 from gridmodel.messages import Setpoint
-from gridmodel.mpc import Forecast, Snapshot, State, Step
+from gridmodel.mpc import Forecast, Snapshot, State
+from gridmodel.schedule import Step
 from gridmodel.seal import SEAL
 from gridmodel.site import Site
 from gridmodel.storage import room_kwh
 from simulator.check import PlantModel, Verdict
+from simulator.inputs import Surroundings
 from simulator.limits import TOLERANCE
-from simulator.physics import Physics, Surroundings
+from simulator.physics import Physics
 
 NEGLIGIBLE_KW = 1e-3
 BRIDGE = timedelta(seconds=5)  # a lease outlasts its slot by this much, so that the next arrives in time
@@ -43,6 +47,7 @@ class Command:
     renewable_limit_kw: Floats  # (N,) infinite with no limit
     sent_kw: Floats  # (L,)
     bands: Bands | None = None
+    scheduled_kw: Mapping[str, Floats] = field(default_factory=dict)  # (K,) by kind; one left out idles
 
 
 @dataclass(frozen=True)
@@ -65,11 +70,16 @@ class Clearance:
         for link, ends, sent_kw in zip(site.links, site.link_ends.T, command.sent_kw, strict=True):
             for end in ends:
                 links[end][link.name] = _tidy(sent_kw)
+        assets: list[dict[str, Any]] = [{} for _ in site.microgrids]
+        for group in site.assets.scheduled:
+            for k, n, asset in group:
+                if self.state.assets[group.kind].available[k]:
+                    asset.enter({"kw": _tidy(self.step[group.kind][k])}, True, assets[n])
         checked_until = self.seen.time + timedelta(hours=self.hours) + BRIDGE
         released, in_band, leases = self.seen.released(site), self._hours_in_band().tolist(), {}
         for name, n in site.index.items():
             limit_kw = _bound(command.renewable_limit_kw[n])
-            if name not in self.seen.readings or (released[n] and limit_kw is None):
+            if name not in self.seen.readings or (released[n] and limit_kw is None and not assets[n]):
                 continue
             safe_until = max(checked_until, self.seen.time + timedelta(hours=in_band[n]))
             setpoint = Setpoint(
@@ -81,6 +91,7 @@ class Clearance:
                 renewable_limit_kw=limit_kw,
                 links=links[n],
                 battery_released=bool(released[n]),
+                **assets[n],
             )
             if bands and bands.rows[n]:
                 setpoint = replace(
@@ -108,6 +119,8 @@ class Clearance:
         room, power_kw = np.array([give_kwh, take_kwh]), np.array([-lowest_kw, highest_kw])
         hours = np.where(power_kw > NEGLIGIBLE_KW, room / np.maximum(power_kw, NEGLIGIBLE_KW), np.inf)
         shortest: Floats = hours.min(axis=0, initial=48.0)
+        for group in self.site.assets.scheduled:  # these were checked no further
+            shortest[group.owner[np.abs(self.step[group.kind]) > NEGLIGIBLE_KW]] = 0.0
         return shortest
 
 
@@ -116,26 +129,28 @@ class Gate:
 
     def __init__(self, site: Site, plant_model: PlantModel) -> None:
         self._site, self._plant_model, self._physics = site, plant_model, Physics(site)
+        self._idle = Step.idle(site)
 
     def check(self, seen: Snapshot, state: State, forecast: Forecast, command: Command) -> Clearance:
         """Judge `command` over the forecast's first slot. Only a safe clearance gives setpoints."""
         around, bands = Surroundings.of(forecast), command.bands
-        step = Step(
-            command.battery_kw,
-            np.maximum(around.renewable_kw - command.renewable_limit_kw, 0.0),
+        step = self._idle.with_kw(
             command.sent_kw,
+            battery=command.battery_kw,
+            renewable=np.maximum(around.renewable_kw - command.renewable_limit_kw, 0.0),
+            **command.scheduled_kw,
         )
         if bands:
             other_kw = self._physics.grid_kw(around, step) - step.battery_kw
-            step = replace(step, battery_kw=bands.applied(step.battery_kw, other_kw))
+            step = step.with_kw(battery=bands.applied(step.battery_kw, other_kw))
         verdict = self._plant_model.check(state, forecast, step)
-        if verdict.safe and (bands or seen.curtailed or seen.unconfirmed_kw):
+        if verdict.safe and (bands or seen.curtailed or seen.unconfirmed_kw or command.scheduled_kw):
             verdict = replace(
                 verdict, reasons=self._past_range(seen, state, forecast, command, step, verdict.grid_kw)
             )
         clearance = Clearance(self._site, seen, state, around.hours, command, step, verdict)
         if verdict.safe:
-            for values in *vars(command).values(), *(vars(bands).values() if bands else ()):
+            for values in step.asset_kw, *vars(command).values(), *(vars(bands).values() if bands else ()):
                 if isinstance(values, np.ndarray):
                     values.setflags(write=False)
             object.__setattr__(clearance, "seal", SEAL)
@@ -152,13 +167,17 @@ class Gate:
         base_kw = grid_kw + np.minimum(around.renewable_kw, limit_kw)  # with no renewables
         highest_kw = base_kw - np.minimum(surely_kw, limit_kw)
         lowest_kw = np.where(curtailed & np.isfinite(limit_kw), base_kw - limit_kw, grid_kw)
+        for group in site.assets.scheduled:
+            less_kw, more_kw = model.assets[group.kind].permitted_kw(step[group.kind]) - step[group.kind]
+            lowest_kw = lowest_kw + np.bincount(group.owner, less_kw, len(grid_kw))
+            highest_kw = highest_kw + np.bincount(group.owner, more_kw, len(grid_kw))
         open_ended = np.array([curtailed & np.isinf(limit_kw), np.zeros_like(curtailed)])
         reasons = []
         if bands := command.bands:
             reasons += [
                 text
                 for end_kw in np.where(bands.rows, bands.battery_kw, 0.0)
-                for text in model.past_battery(state, end_kw, around.hours)
+                for text in model.past_assets("battery", state, around, end_kw)
             ]
             bounded = bands.rows & np.isfinite(bands.grid_kw)
             lowest_kw = np.where(bounded[0], np.minimum(lowest_kw, bands.grid_kw[0]), lowest_kw)

@@ -1,5 +1,6 @@
 """The load, weather and prices that the plant meets, at the data's own step."""
 
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -8,9 +9,28 @@ import pandas as pd
 from gridmodel.arrays import Floats
 from gridmodel.mpc import Forecast
 from gridmodel.site import Site
-from simulator.physics import Surroundings
 
 READ_AHEAD_SLOTS = 256
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What no setpoint changes, over a span in which it is steady."""
+
+    hours: float
+    load_kw: Floats  # (N,)
+    renewable_kw: Floats  # (N,) available
+    shapes: Floats  # (S,)
+
+    @classmethod
+    def of(cls, forecast: Forecast, slot: int = 0) -> "Surroundings":
+        powers = forecast.load_kw[:, slot], forecast.renewable_kw[:, slot], forecast.shapes[:, slot]
+        return cls(float(forecast.hours[slot]), *powers)
+
+    @property
+    def idle_kw(self) -> Floats:
+        """Each microgrid's import with its assets and links idle."""
+        return self.load_kw - self.renewable_kw
 
 
 def data_step(site: Site) -> timedelta:

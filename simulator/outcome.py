@@ -29,6 +29,7 @@ class Outcome:
     idle_costs: Costs  # with batteries and links at rest, and nothing curtailed
     load_kw: Floats  # (N, T) served, with all that no sub-meter sees
     renewable_kw: Floats  # (N, T) produced
+    asset_kw: Floats  # (A, T)
     curtail_kw: Floats  # (N, T)
     sent_kw: Floats  # (L, T)
     stored_kwh: Floats  # (N, T) at each piece's end

@@ -3,20 +3,24 @@
 import math
 from collections.abc import Collection
 from datetime import datetime, timedelta
+from typing import Any
 
 from gridmodel.arrays import Floats
+from gridmodel.assets.base import Asset
 from gridmodel.messages import Ack, Setpoint, Telemetry
-from gridmodel.mpc import Step
+from gridmodel.schedule import Schedule
 from gridmodel.site import Site
 from simulator.accounts import Accounts, Operation, connected
+from simulator.assets.base import Setting, Simulation
+from simulator.assets.battery import SimulatedBatteries
 from simulator.equipment import Equipment, OperatingPoint
 from simulator.faults import Faults
-from simulator.inputs import Inputs
+from simulator.inputs import Inputs, Surroundings
 from simulator.leases import Leases
 from simulator.outcome import Outcome
-from simulator.physics import Physics, Surroundings
-from simulator.scenario import DeratedBattery, Outage, Scenario, require_known
-from simulator.sensors import Reporter, soc_reading
+from simulator.physics import Physics
+from simulator.scenario import Outage, Scenario, require_known
+from simulator.sensors import Reporter
 
 INSTANT_HOURS = 1e-6
 
@@ -36,7 +40,14 @@ class Plant:
         self.faults = Faults(scenario.fault, start)
         self._inputs, self._physics = Inputs(self.site, start), Physics(self.site)
         self.step = self._inputs.step  # of the data: loads and generation are steady within one
-        self._equipment = Equipment(self._physics, scenario, self.simulated, self.faults)
+        self._equipment = Equipment(self._physics, Setting(scenario, self.faults, self.simulated))
+        batteries = self._equipment.assets["battery"]
+        assert isinstance(batteries, SimulatedBatteries)
+        self._batteries = batteries.each
+        self._assets: dict[str, list[tuple[Simulation, int, Asset]]] = {name: [] for name in self.simulated}
+        for simulation in self._equipment.assets.values():
+            for k, (name, asset) in simulation.members.items():
+                self._assets[name].append((simulation, k, asset))
         self._accounts = Accounts(self._physics)
         devices = {name: device for name, device in scenario.device.items() if name in self.simulated}
         self._leases = Leases(site, devices)
@@ -51,14 +62,14 @@ class Plant:
     def stored_kwh(self) -> Floats:
         """(N,): the true energy in each battery. That of a real microgrid stays at its initial value."""
         stored_kwh = self.site.batteries.capacity_kwh * self.site.batteries.initial_soc
-        for name, battery in self._equipment.batteries.items():
-            stored_kwh[self.site.index[name]] = battery.stored_kwh
+        for k, battery in self._batteries.items():
+            stored_kwh[k] = battery.stored_kwh
         return stored_kwh
 
     @stored_kwh.setter
     def stored_kwh(self, stored_kwh: Floats) -> None:
-        for name, battery in self._equipment.batteries.items():
-            battery.stored_kwh = float(stored_kwh[self.site.index[name]])
+        for k, battery in self._batteries.items():
+            battery.stored_kwh = float(stored_kwh[k])
 
     @property
     def peak_kw(self) -> tuple[float, ...]:
@@ -112,34 +123,24 @@ class Plant:
         return self._equipment.operating_point(stated, pv_kw, self._leases.acting, measured, seconds)
 
     def _run_steadily(self, end: datetime) -> Outcome:
-        """One piece: until `end`, or until a battery's rating changes with its SoC."""
-        index, batteries = self.site.index, self._equipment.batteries
-        seconds = (end - self.time).total_seconds()
+        """One piece: until `end`, or until an asset's limits change with its state."""
+        assets, seconds = self._equipment.assets.items(), (end - self.time).total_seconds()
         point = self._operating_point(seconds)
-        tapers = (
-            b.seconds_to_taper(point.step.battery_kw.item(index[name])) for name, b in batteries.items()
-        )
-        if (sooner := max(min(tapers, default=math.inf), 0.001)) < seconds:
+        if (sooner := max(min(s.steady_seconds(point.step[kind]) for kind, s in assets), 0.001)) < seconds:
             end = self.time + timedelta(seconds=sooner)
             point = self._operating_point(sooner)
-        around, step = point.around, point.step
-        range_kw = {name: battery.range_kw(around.hours, in_band=True) for name, battery in batteries.items()}
-        standby_kw = sum(
-            battery.run(
-                step.battery_kw.item(index[name]), point.last_battery_kw.item(index[name]), around.hours
-            )
-            for name, battery in batteries.items()
-        )
+        around, step, reach = point.around, point.step, self._equipment.reach(point)
+        standby_kw = sum(simulation.run(step[kind], around.hours) for kind, simulation in assets)
         operation = Operation(
             start=self.time,
             end=end,
             around=Surroundings(
                 around.hours, around.load_kw[None], around.renewable_kw[None], around.shapes[None]
             ),
-            step=Step(step.battery_kw[None], step.curtail_kw[None], step.sent_kw[None]),
+            schedule=Schedule(step.rows, step.asset_kw[:, None], step.sent_kw[:, None]),
             grid_kw=point.grid_kw[None],
             stored_kwh=self.stored_kwh[None],
-            reach=lambda _: self._equipment.reach(point, range_kw),
+            reach=lambda _: reach,
             standby_kw=standby_kw,
             on_grid=point.on_grid,
         )
@@ -156,24 +157,18 @@ class Plant:
 
     def _reading(self, name: str, point: OperatingPoint, voltage_pu: float) -> Telemetry:
         n, faults, around, step = self.site.index[name], self.faults, point.around, point.step
-        soc = discharge_kw = charge_kw = None
-        if battery := self._equipment.batteries.get(name):
-            soc = soc_reading(battery.soc, battery.habits, faults.soc_drift(name, self.time))
-            if battery.habits.reports_limits or any(f.reported for f in faults.at(name, DeratedBattery)):
-                discharge_kw, charge_kw = battery.reported_limits_kw()
+        fields: dict[str, Any] = {"battery_kw": 0.0, "renewable_kw": 0.0}
+        for simulation, k, asset in self._assets[name]:
+            asset.enter(simulation.report(k, step[asset.kind].item(k), around, self.time), False, fields)
         outages = faults.at(name, Outage)
         truth = Telemetry(
             time=self.time,
-            soc=soc,
             load_kw=around.load_kw.item(n) - point.unmetered_kw.get(n, 0.0),
-            renewable_kw=around.renewable_kw.item(n) - step.curtail_kw.item(n),
-            battery_kw=step.battery_kw.item(n),
             grid_kw=point.grid_kw.item(n),
             voltage_pu=0.0 if outages else None if math.isnan(voltage_pu) else voltage_pu,
             links={link: step.sent_kw.item(k) for link, k in self._links[name].items()},
-            max_charge_kw=charge_kw,
-            max_discharge_kw=discharge_kw,
             on_grid=not outages if faults.reports_outages(name) else None,
             tracks_band=name in self._tracking,
+            **fields,
         )
         return faults.sensed(name, truth) if faults else truth

@@ -7,43 +7,44 @@ from functools import partial
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Step
+from gridmodel.schedule import Schedule, Step
 from gridmodel.site import Site
 from simulator.accounts import Accounts, Operation
-from simulator.inputs import Inputs
+from simulator.assets.battery import kw_to_store, storing_kw
+from simulator.inputs import Inputs, Surroundings
 from simulator.outcome import Outcome
-from simulator.physics import Physics, Surroundings
+from simulator.physics import Physics
 
 ROUNDING_KWH = 1e-6
 
 
-def following(
-    site: Site, start: datetime, battery_kw: Floats, curtail_kw: Floats, sent_kw: Floats
-) -> Iterator[Outcome]:
-    """Each slot's outcome, as `Plant` would give it. The powers have a column for each step of the data."""
+def following(site: Site, start: datetime, schedule: Schedule) -> Iterator[Outcome]:
+    """Each slot's outcome, as `Plant` would give it. The schedule has a column for each step of the data.
+
+    Batteries stop when they are empty or full. Scheduled assets are taken to run as asked.
+    """
     physics, inputs, cells = Physics(site), Inputs(site, start), site.batteries
     accounts, steps = Accounts(physics), site.time_grid.length // inputs.step
     link_kw = np.array([link.max_kw for link in site.links], dtype=float)
-    asked_kw, agreed_kw = (
-        battery_kw.T.clip(-cells.max_discharge_kw, cells.max_charge_kw),
-        sent_kw.T.clip(-link_kw, link_kw),
-    )
     opening_kwh = cells.capacity_kwh * cells.initial_soc
-    for first in range(0, len(asked_kw), steps):
-        rows, around, end = slice(first, first + steps), inputs.slot(start), site.time_grid.end(start)
-        stored_kwh = _stored_kwh(
-            opening_kwh, around.hours * physics.storing_kw(asked_kw[rows]), cells.capacity_kwh
+    for first in range(0, schedule.asset_kw.shape[1], steps):
+        asked, around, end = (
+            schedule.part(slice(first, first + steps)),
+            inputs.slot(start),
+            site.time_grid.end(start),
         )
-        step = Step(
-            physics.battery_kw_to_store(np.diff(stored_kwh, axis=0), around.hours),
-            curtail_kw.T[rows].clip(0, around.renewable_kw),
-            agreed_kw[rows],
+        rising_kw = storing_kw(site, asked.battery_kw.T.clip(-cells.max_discharge_kw, cells.max_charge_kw))
+        stored_kwh = _stored_kwh(opening_kwh, around.hours * rising_kw, cells.capacity_kwh)
+        done = asked.with_kw(
+            asked.sent_kw.T.clip(-link_kw, link_kw).T,
+            battery=kw_to_store(site, np.diff(stored_kwh, axis=0), around.hours).T,
+            renewable=asked.curtail_kw.clip(0, around.renewable_kw.T),
         )
-        grid_kw = around.idle_kw + step.curtail_kw + step.battery_kw
-        for ends, drawn_kw in zip(site.link_ends, physics.link_draw_kw(step.sent_kw), strict=True):
+        grid_kw = around.idle_kw + site.assets.at_meters(done.asset_kw).T
+        for ends, drawn_kw in zip(site.link_ends, physics.link_draw_kw(done.sent_kw.T), strict=True):
             np.add.at(grid_kw.T, ends, drawn_kw.T)
-        reach = partial(_reach, physics, around, stored_kwh, link_kw)
-        operation = Operation(start, end, around, step, grid_kw, stored_kwh[1:], reach)
+        reach = partial(_reach, site, around, stored_kwh, link_kw)
+        operation = Operation(start, end, around, done, grid_kw, stored_kwh[1:], reach)
         yield accounts.outcome(operation, inputs.prices(start))
         start, opening_kwh = end, stored_kwh[-1]
 
@@ -59,13 +60,14 @@ def _stored_kwh(opening_kwh: Floats, gains_kwh: Floats, capacity_kwh: Floats) ->
 
 
 def _reach(
-    physics: Physics, around: Surroundings, stored_kwh: Floats, link_kw: Floats, k: int
+    site: Site, around: Surroundings, stored_kwh: Floats, link_kw: Floats, k: int
 ) -> tuple[Step, Step]:
     """The lowest and highest that step `k` could have been, with each battery in its SoC band."""
-    site, cells = physics.site, physics.site.batteries
+    cells, idle = site.batteries, Step.idle(site)
     gains_kwh = np.array([cells.min_soc, cells.max_soc]) * cells.capacity_kwh - stored_kwh[k]
-    emptying_kw, filling_kw = physics.battery_kw_to_store(gains_kwh, around.hours)
+    emptying_kw, filling_kw = kw_to_store(site, gains_kwh, around.hours)
+    curtailable_kw = around.renewable_kw[k] * site.can_curtail
     return (
-        Step(emptying_kw.clip(-cells.max_discharge_kw, 0), np.zeros_like(emptying_kw), -link_kw),
-        Step(filling_kw.clip(0, cells.max_charge_kw), around.renewable_kw[k] * site.can_curtail, link_kw),
+        idle.with_kw(-link_kw, battery=emptying_kw.clip(-cells.max_discharge_kw, 0)),
+        idle.with_kw(link_kw, battery=filling_kw.clip(0, cells.max_charge_kw), renewable=curtailable_kw),
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pytest
 
 from simulator.conformance.report import DeviceReport
-from simulator.rig import Rig
+from simulator.live.rig import Rig
 
 __all__ = ["DeviceReport", "Rig", "coopgrid_broker", "coopgrid_rig"]
 

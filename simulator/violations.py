@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Step
+from gridmodel.schedule import Step
+from simulator.inputs import Surroundings
 from simulator.limits import TOLERANCE, Limit, Limits
-from simulator.physics import Physics, Surroundings
+from simulator.physics import Physics
 
 ROUNDS = 30
 NUDGE_KW = 0.01
@@ -38,7 +39,7 @@ class Hindsight:
     ) -> list[Violation]:
         """`excess` has a row for what happened and one for rest. Steps lie from `lowest` to `highest`."""
         happened, when_idle = excess
-        ratings = np.concatenate([lowest.battery_kw, highest.battery_kw, highest.sent_kw]).round(2).tobytes()
+        ratings = np.concatenate([lowest.asset_kw, highest.battery_kw, highest.sent_kw]).round(2).tobytes()
         if self._searched != (slot, ratings):
             self._searched, self._found = (slot, ratings), {}
         found = []
@@ -62,7 +63,7 @@ class Hindsight:
         site, excess = self._physics.site, when_idle[limit.columns]
         if not site.feeder and not site.links:
             importing = limit.key == "max_import_kw"
-            relief_kw = -lowest.battery_kw if importing else highest.battery_kw + highest.curtail_kw
+            relief_kw = site.assets.at_meters(-lowest.asset_kw if importing else highest.asset_kw)
             return bool((excess - relief_kw <= TOLERANCE["kW"]).all())
         worst, earlier = excess.max(), self._found.setdefault(limit.key, [])
         for known, held in earlier:
@@ -107,19 +108,19 @@ class Hindsight:
 
     def _linearised(self, around: Surroundings, step: Floats) -> tuple[Floats, Floats]:
         """Each place's excess under a step, and its slope along each of the step's entries."""
-        physics, count = self._physics, len(around.load_kw)
-        battery_kw, curtail_kw, sent_kw = np.split(step, [count, 2 * count])
+        physics, count, assets = self._physics, len(around.load_kw), self._physics.site.assets
+        asset_kw, sent_kw = np.split(step, [len(assets.owner)])
         nudges_kw = np.vstack([np.zeros(count), NUDGE_KW * np.eye(count)])
-        grid_kw = physics.grid_kw(around, Step(battery_kw, curtail_kw, sent_kw)) + nudges_kw
+        grid_kw = physics.grid_kw(around, Step(assets.rows, asset_kw, sent_kw)) + nudges_kw
         excess = self._limits.excess(grid_kw, physics.feeder(around, grid_kw))
         finite = np.maximum(excess, -1e12)  # a place with no limit has infinite room
         by_meter = (finite[1:] - finite[0]).T / NUDGE_KW
         by_end = (physics.link_draw_kw(sent_kw + NUDGE_KW) - physics.link_draw_kw(sent_kw)) / NUDGE_KW
         by_link = (by_meter[:, physics.site.link_ends] * by_end).sum(axis=1)
         return np.where(np.isnan(finite).any(axis=0), np.nan, finite[0]), np.hstack(
-            [by_meter, by_meter, by_link]
+            [by_meter[:, assets.owner], by_link]
         )
 
 
 def _vector(step: Step) -> Floats:
-    return np.concatenate([step.battery_kw, step.curtail_kw, step.sent_kw])
+    return np.concatenate([step.asset_kw, step.sent_kw])

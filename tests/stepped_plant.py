@@ -6,8 +6,8 @@ import contextlib
 from adapters.protocol import Tick, Topics, decode_setpoint, encode
 from controller.service import in_background
 from gridmodel import Setpoint
+from simulator.live.service import PlantService
 from simulator.plant import Plant
-from simulator.service import PlantService
 
 
 class SteppedPlant:

@@ -13,7 +13,8 @@ from controller.control.tracking import MODES, Mode
 from controller.planning.result import Plan
 from gridmodel.arrays import Floats, Ints
 from gridmodel.checked import Checked
-from gridmodel.mpc import Forecast, Snapshot, State, Step
+from gridmodel.mpc import Forecast, Snapshot, State
+from gridmodel.schedule import Step
 from simulator.check import Verdict
 from simulator.gate import Clearance
 

@@ -5,18 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from controller.control.assets.battery import reach_kw
+from controller.control.cycle import Held
 from controller.control.decision import Decision, FallbackLevel, OperatorCommands
 from controller.control.estimation.estimator import StateEstimator
 from controller.control.fallback_rule import FallbackRule
 from controller.control.headroom import AgreedLimits, FeederHeadroom, Headroom, NoHeadroom
 from controller.control.policy import Policy, planned_policy
 from controller.control.present import as_read, from_readings, present_slot, probing, slot_in
-from controller.control.tracking import Held, Tracker
+from controller.control.tracking import Tracker
 from controller.planning.result import Plan
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Snapshot, State, Step
+from gridmodel.mpc import Snapshot, State
+from gridmodel.schedule import Step
 from gridmodel.site import Site
-from gridmodel.storage import room_kwh
 from simulator.check import PlantModel
 from simulator.gate import NEGLIGIBLE_KW, Gate
 
@@ -189,7 +191,7 @@ class FallbackChain:
             battery_kw = tracked.step.battery_kw.copy()
             battery_kw[list(asked)] = list(asked.values())
             tried = self._ordered(
-                pending, FallbackLevel.OVERRIDE, replace(tracked.step, battery_kw=battery_kw), rows, held
+                pending, FallbackLevel.OVERRIDE, tracked.step.with_kw(battery=battery_kw), rows, held
             )
         if tried.step is None:  # the others make room, as far as the rule can
             step = self._ruled(pending, asked, helping=not commands.paused)
@@ -234,22 +236,23 @@ class FallbackChain:
         over_kw = pending.forecast.renewable_kw[:, 0] - (
             plan.forecast.renewable_kw[:, slot] - step.curtail_kw
         )
-        fitted = Step(
-            battery_kw=np.clip(step.battery_kw, *self._reach_kw(pending, plan.energy_kwh[:, slot])),
-            curtail_kw=np.maximum(over_kw, 0.0) * (step.curtail_kw > NEGLIGIBLE_KW) * state.controllable,
-            sent_kw=np.clip(step.sent_kw, -state.max_link_kw, state.max_link_kw),
+        controls = self._rule.controls
+        fitted = step.with_kw(
+            np.clip(step.sent_kw, -state.max_link_kw, state.max_link_kw),
+            battery=np.clip(step.battery_kw, *self._reach_kw(pending, plan.energy_kwh[:, slot])),
+            renewable=np.maximum(over_kw, 0.0) * (step.curtail_kw > NEGLIGIBLE_KW) * state.controllable,
+            **{
+                kind: step[kind].clip(*controls[kind].range_kw(state, pending.forecast))
+                for kind in state.assets
+            },
         )
         return self._agreed.cut_back(pending.forecast, fitted) if self._agreed else fitted
 
-    def _reach_kw(self, pending: Decision, aim_kwh: Floats | float) -> tuple[Floats, Floats]:
+    def _reach_kw(self, pending: Decision, aim_kwh: Floats | float) -> Floats:
         """The lowest and highest battery powers that stay in the band, from when the SoC was read."""
         forecast, state = pending.present or pending.forecast, pending.state
         assert forecast is not None
-        hours = forecast.hours[0] + pending.seen.ages_hours(self._site)
-        give_kwh, take_kwh = room_kwh(self._site, state, aim_kwh)
-        return -np.minimum(state.max_discharge_kw, give_kwh / hours), np.minimum(
-            state.max_charge_kw, take_kwh / hours
-        )
+        return reach_kw(self._site, state, forecast.hours[0] + pending.seen.ages_hours(self._site), aim_kwh)
 
 
 def _pending(decision: Decision) -> Decision:

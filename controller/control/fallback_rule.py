@@ -1,41 +1,44 @@
-"""The rule that needs no solver: rest, and move only as far as a grid or feeder limit asks."""
-
-from dataclasses import replace
+"""The rule that needs no solver: safe defaults, and move only as far as a grid or feeder limit asks."""
 
 import numpy as np
 
+from controller.control.assets.base import asset_controls
 from gridmodel.arrays import Flags, Floats
-from gridmodel.mpc import Forecast, State, Step
+from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import Step
 from gridmodel.site import Site
-from gridmodel.storage import room_kwh
+from simulator.inputs import Surroundings
 from simulator.limits import Limits
-from simulator.physics import Physics, Surroundings
+from simulator.physics import Physics
 
 FRACTIONS = 9  # tried at once, and again between the best two
 
 
 class FallbackRule:
-    """Links rest. A microgrid imports less by discharging, and more by curtailing, then by charging."""
+    """Links idle. Assets start at their safe defaults, and give way in their order of priority."""
 
     def __init__(self, site: Site) -> None:
         self._site, self._physics, self._limits = site, Physics(site), Limits(site)
+        self.controls = asset_controls(site)
 
     def step(self, state: State, forecast: Forecast, fixed_kw: Floats, movable: Flags) -> Step:
         """Batteries stay at `fixed_kw` (N,), except that the `movable` ones (N,) may help."""
-        around = Surroundings.of(forecast)
-        give_kwh, take_kwh = room_kwh(self._site, state)
-        discharge_kw = np.minimum(state.max_discharge_kw, give_kwh / around.hours) * movable
-        charge_kw = np.minimum(state.max_charge_kw, take_kwh / around.hours) * movable
-        curtailable_kw = around.renewable_kw * (state.controllable & self._site.can_curtail)
-        base_kw = around.idle_kw + fixed_kw
-        reach = base_kw - discharge_kw, base_kw + curtailable_kw + charge_kw
-        lowest_kw, highest_kw = (np.clip(limit_kw, *reach) for limit_kw in self._site.grid_limits_kw)
+        site, around, controls = self._site, Surroundings.of(forecast), self.controls.items()
+        powers_kw = {kind: control.default_kw(state, forecast) for kind, control in controls}
+        ranges_kw = {kind: control.range_kw(state, forecast) for kind, control in controls}
+        powers_kw["battery"], ranges_kw["battery"] = fixed_kw, fixed_kw + ranges_kw["battery"] * movable
+        base_kw = sum((control.at_meters(powers_kw[kind]) for kind, control in controls), around.idle_kw)
+        reach = [
+            sum((c.at_meters(ranges_kw[kind][end]) for kind, c in controls), around.idle_kw) for end in (0, 1)
+        ]
+        lowest_kw, highest_kw = (np.clip(limit_kw, reach[0], reach[1]) for limit_kw in site.grid_limits_kw)
         grid_kw = np.clip(base_kw, lowest_kw, highest_kw)
-        if self._site.feeder:
+        if site.feeder:
             grid_kw = self._relieve_feeder(around, grid_kw, lowest_kw, highest_kw)
-        curtail_kw = np.clip(grid_kw - base_kw, 0.0, curtailable_kw)
-        battery_kw = fixed_kw + np.clip(grid_kw - base_kw - curtail_kw, -discharge_kw, charge_kw)
-        return replace(Step.idle(self._site), battery_kw=battery_kw, curtail_kw=curtail_kw)
+        for kind, control in controls:
+            moved_kw = control.moved_kw(powers_kw[kind], ranges_kw[kind], grid_kw - base_kw)
+            base_kw, powers_kw[kind] = base_kw + control.at_meters(moved_kw - powers_kw[kind]), moved_kw
+        return Step.idle(site).with_kw(**powers_kw)
 
     def _relieve_feeder(
         self, around: Surroundings, grid_kw: Floats, lowest_kw: Floats, highest_kw: Floats

@@ -11,7 +11,8 @@ from controller.planning.network.margins import feeder_margins
 from controller.planning.network.powerflow import Tree, power_flow
 from controller.planning.problem import Problem
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Forecast, State, Step
+from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import Step
 from gridmodel.site import Site
 
 TRUSTED = 0.8  # of the room that the linear model shows, which leaves out the losses

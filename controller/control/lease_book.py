@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from datetime import datetime, timedelta
 from math import inf
 
-from controller.control.tracking import Held
+from controller.control.cycle import Held
 from gridmodel.messages import Setpoint
 from gridmodel.settings.devices import MappedDevice
 from gridmodel.settings.equipment import Microgrid

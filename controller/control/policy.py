@@ -10,7 +10,8 @@ from controller.planning.problem import Problem
 from controller.planning.result import Plan
 from controller.planning.storage_value import StorageValue
 from gridmodel.arrays import Flags, Floats
-from gridmodel.mpc import State, Step
+from gridmodel.mpc import State
+from gridmodel.schedule import Step
 from gridmodel.site import Site
 from gridmodel.storage import Storage
 from simulator.gate import NEGLIGIBLE_KW
@@ -34,8 +35,8 @@ class Policy:
     M is 1 where the batteries are `pooled` behind one meter, and else N.
     """
 
+    step: Step  # as checked: the links and the scheduled assets keep to it
     battery_kw: Floats  # (N,)
-    sent_kw: Floats  # (L,)
     aim_kwh: Floats  # (N,) the checked step's stored energy; under the reserve, it lowers the floor
     curtail_at_kw: Floats  # (N,) renewables are limited so that the meter stays above this
     absorbs: Flags  # (N,) the battery takes a surplus before any is curtailed for an export limit
@@ -55,8 +56,8 @@ class Policy:
         """The step's powers as they are, which lead to `grid_kw`."""
         curtails, endless = step.curtail_kw > NEGLIGIBLE_KW, unbounded(len(grid_kw))
         return cls(
+            step=step,
             battery_kw=step.battery_kw,
-            sent_kw=step.sent_kw,
             aim_kwh=aim_kwh,
             curtail_at_kw=np.where(curtails, grid_kw, -np.inf),
             absorbs=~curtails,

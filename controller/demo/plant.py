@@ -8,9 +8,9 @@ from adapters.mqtt import Connection
 from controller.demo.summary import DemoSummary
 from controller.service import in_background
 from gridmodel.site import Site
+from simulator.live.service import PlantService
 from simulator.outcome import Outcome
 from simulator.plant import Plant
-from simulator.service import PlantService
 
 PATIENCE_SECONDS = 120.0  # the plant waits for its setpoints, so a busy machine gives the same result
 

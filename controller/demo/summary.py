@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any, Self
 
 from gridmodel.messages import Telemetry
-from simulator.service import PlantService
+from simulator.live.service import PlantService
 
 
 @dataclass(frozen=True)

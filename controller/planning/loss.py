@@ -20,10 +20,10 @@ class LossModel:
     gradient: Floats  # (N, T) substation import per kW at a microgrid
     weights: Floats  # (J, T) curvature of the cost in each section's flow
 
-    def metered(self, problem: Problem, grid: Ints) -> Metered:
+    def metered(self, grid: Ints, range_kw: Floats) -> Metered:
         """The substation's meter."""
         offset_kw = self.around.flows.substation_kw - (self.gradient * self.around.grid_kw).sum(axis=0)
-        lowest, highest = (offset_kw + (self.gradient * kw).sum(axis=0) for kw in problem.grid_range_kw)
+        lowest, highest = (offset_kw + (self.gradient * kw).sum(axis=0) for kw in range_kw)
         return Metered(grid[:, None], self.gradient[:, None], offset_kw[None], lowest[None], highest[None])
 
 

@@ -12,7 +12,6 @@ from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
 
 TIE_BREAK = 1e-4  # of the usual price: settles ties in favour of doing nothing
-LATE_TIE_BREAKS = 5  # more for a battery that acts much later, so that among equal prices it acts early
 
 
 class Penalty(IntEnum):
@@ -64,7 +63,8 @@ class Problem:
     @cached_property
     def usual_kw(self) -> float:
         """The size of a decision here."""
-        ratings = np.concatenate([*self.state.rated_kw, self.state.max_link_kw / 4])
+        scheduled = (np.abs(group.rated_kw()).max(axis=0) for group in self.site.assets.scheduled)
+        ratings = np.concatenate([*self.state.rated_kw, *scheduled, self.state.max_link_kw / 4])
         sizes = ratings if ratings.any() else np.abs(self.net_kw)
         return max(float(sizes[sizes > 0].mean()), 0.01) if sizes.any() else 1.0
 
@@ -82,26 +82,6 @@ class Problem:
     def net_kw(self) -> Floats:
         """(N, T): each microgrid's import at rest."""
         return self.forecast.load_kw - self.forecast.renewable_kw
-
-    @cached_property
-    def ratings_kw(self) -> Floats:
-        """(2, N, T): each battery's highest charge and discharge."""
-        return self.state.ratings_kw(len(self.forecast.hours))
-
-    @cached_property
-    def curtailable_kw(self) -> Floats:
-        return (
-            np.maximum(self.forecast.renewable_kw, 0)
-            * (self.state.controllable & self.site.can_curtail)[:, None]
-        )
-
-    @cached_property
-    def grid_range_kw(self) -> tuple[Floats, Floats]:
-        """(N, T) each: the least and most that a microgrid's ratings let it import."""
-        ends, count = self.site.link_ends.ravel(), len(self.site.microgrids)
-        link_kw = np.bincount(ends, np.tile(self.state.max_link_kw, 2), count)
-        more_kw, less_kw = self.ratings_kw + link_kw[:, None]
-        return self.net_kw - less_kw, self.net_kw + self.curtailable_kw + more_kw
 
     @cached_property
     def margin_sigmas(self) -> float:

@@ -87,6 +87,18 @@ class Program:
         self.curvature.enter(variables, variables, weight)
         self.cost[variables] -= weight * towards
 
+    def limit(self, variables: Ints, sign: int, limit: Floats, soft: Flags | bool, penalty: Values) -> None:
+        """Keep sign x variable at most sign x limit: by a bound, or where `soft` by a price on the excess."""
+        bounds = self.upper if sign > 0 else self.lower
+        tighter = sign * limit < sign * bounds[variables]
+        bounds[variables] = np.where(tighter & np.logical_not(soft), limit, bounds[variables])
+        priced = tighter & soft
+        if priced.any():
+            rows = self.at_most.add(np.broadcast_to(sign * limit, priced.shape)[priced])
+            excess = self.variables(rows.shape, 0.0, np.inf, np.broadcast_to(penalty, priced.shape)[priced])
+            self.at_most.enter(rows, variables[priced], sign)
+            self.at_most.enter(rows, excess, -1.0)
+
     def fork(self) -> Self:
         """A copy to build on, which leaves this one as it is."""
         twin = copy.copy(self)

@@ -1,6 +1,7 @@
 """A plan, and the interface of whatever makes one."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Protocol
 from zoneinfo import ZoneInfo
 
@@ -9,7 +10,8 @@ import numpy as np
 from gridmodel.arrays import Flags, Floats
 from gridmodel.costs import Costs, Flows
 from gridmodel.errors import InputError
-from gridmodel.mpc import Forecast, State, Step
+from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import Schedule, Step
 
 
 class PlanningError(RuntimeError):
@@ -47,10 +49,9 @@ class Plan:
     links: tuple[str, ...]
     zone: ZoneInfo
     forecast: Forecast
-    battery_kw: Floats  # (N, T)
-    curtail_kw: Floats  # (N, T)
-    sent_kw: Floats  # (L, T)
-    energy_kwh: Floats  # (N, T) at each slot's end
+    schedule: Schedule
+    outputs: Mapping[str, Mapping[str, Floats]]  # (K, T) by kind: `kw`, and the states at each slot's end
+    assets: tuple[tuple[int, str, str, int], ...]  # each one's microgrid, name, kind and row in `outputs`
     flows: Flows
     costs: Costs
     lowest_voltage_pu: Floats  # (T,) ones with no feeder
@@ -77,13 +78,42 @@ class Plan:
     def grid_kw(self) -> Floats:
         return self.flows.grid_kw
 
+    @property
+    def battery_kw(self) -> Floats:
+        return self.schedule.battery_kw
+
+    @property
+    def curtail_kw(self) -> Floats:
+        return self.schedule.curtail_kw
+
+    @property
+    def sent_kw(self) -> Floats:
+        return self.schedule.sent_kw
+
+    @property
+    def energy_kwh(self) -> Floats:
+        return self.outputs["battery"]["energy_kwh"]
+
     def step(self, slot: int = 0) -> Step:
-        return Step(self.battery_kw[:, slot], self.curtail_kw[:, slot], self.sent_kw[:, slot])
+        return self.schedule.step(slot)
+
+    def state_after(self, state: State, slot: int) -> State:
+        """Where the assets stand at the end of a slot, if they begin at `state`."""
+        assets = {}
+        for kind, own in state.assets.items():
+            reached = {key: rows[:, slot] for key, rows in self.outputs[kind].items() if key in own.values}
+            assets[kind] = replace(own, values={**own.values, **reached})
+        return replace(state, stored_kwh=self.energy_kwh[:, slot], assets=assets)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `coopgrid plan --json` prints."""
         slots = [slot.isoformat() for slot in self.forecast.slots.tz_convert(self.zone)]
         columns = ("battery_kw", "curtail_kw", "grid_kw", "energy_kwh", "local_price")
+        assets: list[dict[str, object]] = [{} for _ in self.microgrids]
+        for n, name, kind, k in self.assets:
+            assets[n][name] = {"kind": kind} | {
+                key: _listed(rows[k]) for key, rows in self.outputs[kind].items()
+            }
         relaxation = {"exact": self.exact, "cone_gap": self.cone_gap, "lower_bound": self.lower_bound}
         return {
             "status": self.status,
@@ -102,6 +132,7 @@ class Plan:
             "highest_voltage_pu": _listed(self.highest_voltage_pu),
             "microgrids": {
                 name: {column: _listed(getattr(self, column)[n]) for column in columns}
+                | {"assets": assets[n]}
                 for n, name in enumerate(self.microgrids)
             },
             "links": {name: {"sent_kw": _listed(self.sent_kw[k])} for k, name in enumerate(self.links)},

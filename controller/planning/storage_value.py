@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from controller.planning.assets.battery import final_band_kwh, leftover_value
+from controller.planning.assets.renewable import curtailable_kw
 from controller.planning.forecast_errors import NetLoad, normal_nodes, slow_transitions
-from controller.planning.microgrids import final_band_kwh, leftover_value
 from controller.planning.problem import MARGIN_PENALTY, Penalty, Problem
 from gridmodel.arrays import Floats, Ints
 from gridmodel.storage import Storage, floor_kwh
@@ -43,7 +44,7 @@ class StorageValue:
         self._problem, self._storage, self._net = problem, storage, net
         self._tie = TIE * problem.usual_price
         self._cell_kwh = np.maximum(storage.capacity_kwh, 1e-9) / LEVELS
-        curtails = (site.by_meter(problem.curtailable_kw).max(axis=1) > 0)[:, None]
+        curtails = (site.by_meter(curtailable_kw(problem)).max(axis=1) > 0)[:, None]
         sell = site.weights.purchase * forecast.export_price
         self._sell = np.where(curtails, np.maximum(sell, 0.0), sell)  # (M, T)
         self._buy = site.weights.purchase * forecast.import_price + 0 * self._sell

@@ -16,6 +16,7 @@ from controller.control.decision import Decision, FallbackLevel
 from controller.control.present import is_from_readings
 from gridmodel.messages import Setpoint
 from gridmodel.mpc import Forecast, Sigmas, Snapshot
+from gridmodel.schedule import Step
 from gridmodel.secrets import redacted
 from gridmodel.site import Site
 
@@ -95,10 +96,26 @@ def arrays_of(decision: Decision) -> bytes:
         if forecast.sigmas:
             arrays |= {f"spread_{name}": value for name, value in vars(forecast.sigmas).items()}
     if decision.step:
-        arrays |= {f"step_{name}": value for name, value in vars(decision.step).items()}
+        arrays |= {_step_key(kind): decision.step[kind] for kind in decision.step.rows}
+        arrays["step_sent_kw"] = decision.step.sent_kw
     archive = io.BytesIO()
     np.savez_compressed(archive, **arrays)
     return archive.getvalue()
+
+
+def _step_key(kind: str) -> str:
+    return f"step_{'curtail' if kind == 'renewable' else kind}_kw"
+
+
+def step_of(site: Site, arrays: Mapping[str, Any]) -> Step | None:
+    """A kind whose assets have changed in number since then idles."""
+    if "step_sent_kw" not in arrays:
+        return None
+    idle = Step.idle(site)
+    stored = {kind: arrays.get(_step_key(kind), ()) for kind in idle.rows}
+    return idle.with_kw(
+        arrays["step_sent_kw"], **{k: kw for k, kw in stored.items() if len(kw) == len(idle[k])}
+    )
 
 
 def snapshot_of(stored: StoredDecision) -> Snapshot:

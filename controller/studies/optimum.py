@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.planners import make_planner
-from controller.planning.evaluation import Schedule
 from controller.studies.runs import Run, scheduled
 from controller.studies.span import Span
 from controller.studies.variants import closing
 from gridmodel.arrays import Floats
 from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import Schedule
 
 PIECE_DAYS = 14
 LOOK_AHEAD_DAYS = 2
@@ -40,17 +40,17 @@ def optimum(span: Span, outsider: Outsider | None = None) -> Optimum:
     planner, state, truth = make_planner(site, "sequential"), State.initial(site), span.truth_by_step
     if outsider:
         state, truth = _without(span, state, outsider)
-    parts = []
+    parts, prices = [], []
     for first, last, horizon in span.steps_a_slot * np.array(list(_pieces(span))):
         plan, kept = planner.plan(state, truth.part(slice(first, horizon))), slice(0, last - first)
-        parts.append([a[:, kept] for a in (plan.battery_kw, plan.curtail_kw, plan.sent_kw, plan.local_price)])
-        state = replace(state, stored_kwh=plan.energy_kwh[:, last - first - 1])
-    battery_kw, curtail_kw, sent_kw, local_price = (np.hstack(rows) for rows in zip(*parts, strict=True))
+        parts.append(plan.schedule.part(kept))
+        prices.append(plan.local_price[:, kept])
+        state = plan.state_after(state, last - first - 1)
+    schedule = parts[0].then(*parts[1:])
     if outsider:
-        battery_kw[outsider.row] = outsider.schedule.battery_kw[outsider.row]
-        curtail_kw[outsider.row] = outsider.schedule.curtail_kw[outsider.row]
-    run = scheduled(span, Schedule(battery_kw, curtail_kw, sent_kw))
-    return Optimum(run, span.slot_means(local_price), len(parts))
+        own = site.assets.owner == outsider.row
+        schedule.asset_kw[own] = outsider.schedule.asset_kw[own]
+    return Optimum(scheduled(span, schedule), span.slot_means(np.hstack(prices)), len(parts))
 
 
 def _pieces(span: Span) -> Iterator[tuple[int, int, int]]:
@@ -69,14 +69,17 @@ def _pieces(span: Span) -> Iterator[tuple[int, int, int]]:
 
 
 def _without(span: Span, state: State, outsider: Outsider) -> tuple[State, Forecast]:
-    """Its battery and curtailment go into its generation, because its load also sets its reactive power."""
+    """Its assets go into its generation, because its load also sets its reactive power."""
     inside = np.arange(len(span.site.microgrids)) != outsider.row
-    held_kw = (outsider.schedule.battery_kw + outsider.schedule.curtail_kw) * ~inside[:, None]
+    held_kw = span.site.assets.at_meters(outsider.schedule.asset_kw) * ~inside[:, None]
     state = replace(
         state,
         max_charge_kw=state.max_charge_kw * inside,
         max_discharge_kw=state.max_discharge_kw * inside,
         controllable=inside,
+        assets={
+            k: replace(own, available=inside[span.site.assets[k].owner]) for k, own in state.assets.items()
+        },
         max_link_kw=state.max_link_kw * inside[span.site.link_ends].all(axis=0),
     )
     return state, replace(span.truth_by_step, renewable_kw=span.truth_by_step.renewable_kw - held_kw)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from controller.planning.evaluation import Schedule
 from controller.studies.closed_loop import closed_loop
 from controller.studies.span import Span
 from controller.studies.variants import closing, closing_soc
 from gridmodel.arrays import Floats
+from gridmodel.schedule import Schedule
 from simulator.outcome import Outcome, Tally
 from simulator.schedule import following
 
@@ -70,22 +70,22 @@ def controlled(
 def scheduled(span: Span, schedule: Schedule) -> Run:
     """A schedule that was made beforehand, by slot or by step, and is sent with no check."""
     repeats = span.slots * span.steps_a_slot // schedule.battery_kw.shape[1]
-    powers_kw = (kw.repeat(repeats, axis=1) for kw in vars(schedule).values())
-    return _recorded(span, following(span.site, span.start, *powers_kw))
+    return _recorded(
+        span, following(span.site, span.start, schedule.map(lambda kw: kw.repeat(repeats, axis=1)))
+    )
 
 
 def when_idle(span: Span) -> Run:
-    """Batteries and links at rest, and nothing curtailed."""
-    microgrids, links = (np.zeros((len(rows), span.slots)) for rows in (span.site.index, span.site.links))
-    run = scheduled(span, Schedule(microgrids, microgrids, links))
+    """Assets and links idle."""
+    run = scheduled(span, Schedule.idle(span.site, span.slots))
     return replace(run, settlement=0 * run.settlement)
 
 
 def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
     """Each outcome is one slot. Of the buses only the extremes are kept, so that a year stays small."""
     site, feeder, tally, steps = span.site, span.site.feeder, Tally(span.site), span.steps_a_slot
-    count = len(site.microgrids)
-    by_step = np.zeros((3 * count + len(site.links), span.slots, steps))
+    count, assets = len(site.microgrids), len(site.assets.owner)
+    by_step = np.zeros((count + assets + len(site.links), span.slots, steps))
     stored_kwh, by_slot = np.zeros((count, span.slots)), np.zeros((5, span.slots))
     parent = feeder.parent.clip(0) if feeder else np.zeros(1, dtype=int)
     kva_per_amp = 3**0.5 * feeder.settings.nominal_kv if feeder else 0.0
@@ -93,7 +93,7 @@ def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
     for t, outcome in enumerate(outcomes):
         tally.add(outcome)
         flows, voltage_pu, amps = outcome.flows, outcome.voltage_pu, outcome.amps
-        pieces_kw = np.vstack([flows.grid_kw, flows.battery_kw, outcome.curtail_kw, outcome.sent_kw])
+        pieces_kw = np.vstack([flows.grid_kw, outcome.asset_kw, outcome.sent_kw])
         by_step[:, t], stored_kwh[:, t] = (
             _step_means(pieces_kw, outcome.hours, steps),
             outcome.stored_kwh[:, -1],
@@ -106,12 +106,13 @@ def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
         by_slot[:, t] = costs.total, costs.demand.sum(), substation_kw, voltage_pu.min(), len(broken)
         extremes = [-voltage_pu, voltage_pu, amps, kva_per_amp * amps * voltage_pu[parent]]
         highest = np.fmax(highest, np.fmax.reduce(extremes, axis=2))
-    grid_kw, *powers_kw = np.split(by_step.reshape(len(by_step), -1), [count, 2 * count, 3 * count])
+    grid_kw, *powers_kw = np.split(by_step.reshape(len(by_step), -1), [count, count + assets])
+    schedule = Schedule(site.assets.rows, *powers_kw)
     return Run(
         tally=tally,
-        schedule=Schedule(*map(span.slot_means, powers_kw)),
+        schedule=schedule.map(span.slot_means),
         grid_kw=span.slot_means(grid_kw),
-        schedule_by_step=Schedule(*powers_kw),
+        schedule_by_step=schedule,
         grid_kw_by_step=grid_kw,
         stored_kwh=stored_kwh,
         slot_cost=by_slot[0],

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from controller.planning.evaluation import Schedule
 from controller.studies.runs import Run, scheduled
 from controller.studies.span import Span
 from controller.studies.variants import closing_soc
 from gridmodel.arrays import Floats
-from gridmodel.settings.equipment import Battery
+from gridmodel.assets.battery import Battery
+from gridmodel.schedule import Schedule
 
 
 def self_consumption(span: Span, closed_end: bool = True) -> Run:
@@ -23,7 +23,9 @@ def self_consumption(span: Span, closed_end: bool = True) -> Run:
     per_kwh = np.where(gain_kwh.T > 0, 1 / cells.charge_efficiency, cells.discharge_efficiency).T
     battery_kw = gain_kwh * per_kwh / hours
     curtail_kw = (site.grid_limits_kw[0][:, None] - net_kw - battery_kw).clip(0, truth.renewable_kw)
-    return scheduled(span, Schedule(battery_kw, curtail_kw, np.zeros((len(site.links), len(truth.hours)))))
+    return scheduled(
+        span, Schedule.idle(site, len(truth.hours)).with_kw(battery=battery_kw, renewable=curtail_kw)
+    )
 
 
 def _gains_kwh(cell: Battery, hours: float, steps_kwh: list[list[float]]) -> list[float]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from controller.studies.span import Span
-from gridmodel.settings.equipment import Battery
+from gridmodel.assets.battery import Battery
 from gridmodel.site import Site
 
 

@@ -44,7 +44,7 @@ def signal_places(table: object, place: Place = ()) -> Iterator[tuple[str, Place
     """Each signal that a document names, with the place."""
     if isinstance(table, BaseModel):
         varying = _varying_keys(type(table))
-        for key, value in vars(table).items():
+        for key, value in table:
             if isinstance(value, str) and key in varying:
                 yield value, (*place, key)
             elif isinstance(value, BaseModel | tuple):

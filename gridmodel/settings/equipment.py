@@ -1,51 +1,33 @@
-"""`[[microgrid]]`, its battery, `[[link]]` and `[feeder]`."""
+"""`[[microgrid]]`, `[[link]]` and `[feeder]`."""
 
 import math
-from typing import Self
+from functools import cache
+from typing import Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, create_model, field_validator, model_validator
 
-from gridmodel.settings.base import BusName, Factor, Fraction, Name, NonNegative, Positive, Table, Varying
+from gridmodel.assets.base import Asset
+from gridmodel.assets.battery import Battery
+from gridmodel.assets.renewable import Renewable
+from gridmodel.errors import quoted
+from gridmodel.settings.base import BusName, Factor, Name, NonNegative, Positive, Table, Varying
 from gridmodel.settings.devices import DeviceSettings, NativeDevice
 
+MAX_ASSETS = 200  # of one kind behind one meter
+_RENEWABLE = Renewable()
 
-class Battery(Table):
-    """Storage as in equations (4) to (10). Powers are on the AC side."""
 
-    capacity_kwh: Positive
-    max_charge_kw: NonNegative
-    max_discharge_kw: NonNegative
-    charge_efficiency: Factor = 0.95
-    discharge_efficiency: Factor = 0.95
-    min_soc: Fraction = 0.0
-    max_soc: Fraction = 1.0
-    initial_soc: Fraction = 0.5
-    final_soc: tuple[Fraction, Fraction] | None = None
-    reserve_soc: Fraction = 0.0
-    wear_cost_per_kwh: NonNegative = 0.0
-
-    @field_validator("final_soc", mode="before")
-    @classmethod
-    def _one_number_is_a_floor(cls, value: object) -> object:
-        return (value, 1.0) if isinstance(value, int | float) else value
-
-    @model_validator(mode="after")
-    def _bands_agree(self) -> Self:
-        if self.min_soc > self.max_soc:
-            raise ValueError(f"min_soc {self.min_soc:g} is above max_soc {self.max_soc:g}")
-        if self.reserve_soc > self.max_soc:
-            raise ValueError(f"reserve_soc {self.reserve_soc:g} is above max_soc {self.max_soc:g}")
-        if self.final_soc:
-            low, high = self.final_soc
-            if low > high:
-                raise ValueError(f"final_soc [{low:g}, {high:g}] must be [lowest, highest]")
-            if low > self.max_soc or high < self.min_soc:
-                raise ValueError(f"final_soc [{low:g}, {high:g}] lies outside min_soc to max_soc")
-        return self
+@cache
+def _lists_of(kinds: tuple[type[Asset], ...]) -> type[BaseModel]:
+    """The table of a microgrid's further keys, which refuses any that is not one of these kinds."""
+    lists: dict[str, Any] = {k.kind: (tuple[k, ...], Field(max_length=MAX_ASSETS)) for k in kinds}  # type: ignore[valid-type]
+    return create_model("Assets", __base__=Table, **lists)
 
 
 class Microgrid(Table):
-    """One owner's load, generation and storage behind one meter."""
+    """A meter, with a load and a list of assets behind it. Any further key names a kind of asset."""
+
+    model_config = ConfigDict(extra="allow")
 
     name: Name
     bus: BusName | None = None
@@ -57,6 +39,7 @@ class Microgrid(Table):
     max_import_kw: NonNegative | None = None
     forecast_sigma_kw: NonNegative = 0.0
     battery: Battery | None = None
+    renewable: Renewable | None = None
     device: DeviceSettings = NativeDevice()
 
     @field_validator("pv_kw", "wind_kw")
@@ -65,6 +48,29 @@ class Microgrid(Table):
         if isinstance(value, float) and value < 0:
             raise ValueError(f"generation is above zero; write {-value:g}")
         return value
+
+    @model_validator(mode="after")
+    def _read_assets(self) -> Self:
+        if further := self.model_extra:
+            kinds = tuple(kind for key in further if (kind := Asset.of_kind(key)))
+            further.update(_lists_of(kinds).model_validate(further))
+        names = [asset.name.casefold() for asset in self.assets]
+        if twice := [asset.name for asset in self.assets if names.count(asset.name.casefold()) > 1]:
+            raise ValueError(f"two assets are named {quoted(twice[-1])}; give each its own name")
+        return self
+
+    @property
+    def assets(self) -> tuple[Asset, ...]:
+        renewable = self.renewable or (_RENEWABLE if self.pv_kw or self.wind_kw else None)
+        further = (asset for listed in (self.model_extra or {}).values() for asset in listed)
+        return tuple(filter(None, (self.battery, renewable, *further)))
+
+    @property
+    def scheduled_assets(self) -> tuple[Asset, ...]:
+        return tuple(asset for asset in self.assets if not asset.balancing)
+
+    def device_of(self, asset: Asset | None) -> DeviceSettings:
+        return asset.device if asset and asset.device else self.device
 
     @property
     def kvar_per_kw(self) -> float:

@@ -4,6 +4,6 @@ from collections.abc import Callable
 
 from simulator.emulators.mapped import MappedEmulator
 from simulator.emulators.victron import VictronEmulator
-from simulator.wire import Emulator, Wire
+from simulator.emulators.wire import Emulator, Wire
 
 EMULATORS: dict[str, Callable[[Wire], Emulator]] = {"mapped": MappedEmulator, "victron": VictronEmulator}

@@ -11,7 +11,7 @@ from adapters.protocol import Topics, decode_setpoint
 from gridmodel.errors import InputError, quoted
 from gridmodel.messages import Setpoint, Telemetry
 from gridmodel.settings.mqtt import BrokerSettings
-from simulator.wire import Wire
+from simulator.emulators.wire import Wire
 
 FOR_EVER = timedelta(days=36500)
 

@@ -11,7 +11,7 @@ from adapters.payloads import as_number
 from gridmodel.messages import Telemetry
 from gridmodel.settings.devices import BATTERY_COMMANDS, VALUE, MappedCommand, MappedDevice, MappedReading
 from simulator.emulators.equipment import Equipment, is_on_grid, other_kw
-from simulator.wire import Wire
+from simulator.emulators.wire import Wire
 
 
 class MappedEmulator:

@@ -7,7 +7,7 @@ from adapters.payloads import PayloadError, read_object
 from adapters.protocol import Topics, decode_setpoint, encode
 from gridmodel.errors import InputError, quoted
 from gridmodel.messages import Ack, Telemetry
-from simulator.wire import Emulator, Wire
+from simulator.emulators.wire import Emulator, Wire
 
 
 def make_emulator(wire: Wire) -> Emulator:

@@ -11,7 +11,7 @@ from adapters.payloads import PayloadError, as_number, read_object
 from gridmodel.messages import Telemetry
 from gridmodel.settings.devices import VictronDevice
 from simulator.emulators.equipment import Equipment, is_on_grid, other_kw
-from simulator.wire import Wire
+from simulator.emulators.wire import Wire
 
 AWAKE_SECONDS = 60.0  # of wall time, after a keepalive
 PHASE_FRACTIONS = {"L1": 0.5, "L2": 0.3, "L3": 0.2}

@@ -13,9 +13,9 @@ from adapters.clock import WallClock
 from adapters.protocol import Topics, decode_setpoint, decode_telemetry
 from controller.control.lease_book import BURST_WRITES
 from controller.control.protection import Protection
+from simulator.live.service import PlantService
 from simulator.plant import Plant
 from simulator.scenario import Scenario
-from simulator.service import PlantService
 from tests.adapters.rigs import EXAMPLES, flush, home, payloads
 from tests.brokers import record, until
 from tests.daemons import bench
@@ -126,7 +126,7 @@ async def test_a_glitch_in_the_load_reading_gives_no_write_outside_the_grid_limi
 
 
 async def test_a_battery_whose_soc_never_comes_is_left_to_its_own_mode(tmp_path, broker, monkeypatch):
-    monkeypatch.setattr("simulator.plant.soc_reading", lambda *_: None)
+    monkeypatch.setattr("simulator.assets.battery.soc_reading", lambda *_: None)
     async with closed_loop(home(tmp_path, mapped("battery_kw")), broker, **SELF_CONSUMPTION) as loop:
         assert [state.battery_kw for state in await loop.run(3, 30)] == [-1] * 3
         assert set(loop.written_kw) <= {None}

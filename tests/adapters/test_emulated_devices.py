@@ -22,9 +22,9 @@ from controller.cli.listen import listen
 from gridmodel import InputError, Setpoint, load_site
 from simulator.conformance.suite import run_device_test
 from simulator.emulators import victron
+from simulator.live.service import PlantService
 from simulator.plant import Plant
 from simulator.scenario import Scenario
-from simulator.service import PlantService
 from tests.adapters.rigs import EXAMPLES, checked, example_device, flush, house
 from tests.brokers import record, until
 from tests.sites import COOPGRID, battery, case_path, coopgrid, write_site

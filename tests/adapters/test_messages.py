@@ -37,6 +37,7 @@ def test_a_setpoint_has_exactly_the_documented_fields():
         "battery_min_kw": None,
         "battery_max_kw": None,
         "battery_released": False,
+        "assets": {},
     }
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from gridmodel import Telemetry
-from gridmodel.mpc import Forecast, Snapshot, State, Step
+from gridmodel.mpc import Forecast, Snapshot, State
+from gridmodel.schedule import Step
 from simulator.check import PlantModel
 from tests.simulator.small_sites import house, laterals, on_feeder, pair
 from tests.sites import START, battery
@@ -12,7 +13,8 @@ from tests.sites import START, battery
 
 def judge(site, state=None, hours=1.0, **powers):
     forecast = replace(Forecast.recorded(site, site.time_grid.window(START, 1)), hours=np.array([hours]))
-    step = replace(Step.idle(site), **{key: np.array(kw, dtype=float) for key, kw in powers.items()})
+    kinds = {"battery_kw": "battery", "curtail_kw": "renewable", "sent_kw": "sent_kw"}
+    step = Step.idle(site).with_kw(**{kinds[key]: np.array(kw, dtype=float) for key, kw in powers.items()})
     return PlantModel(site).check(state or State.initial(site), forecast, step)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from gridmodel import load_site
 from gridmodel.mpc import Forecast
+from gridmodel.schedule import Schedule
 from simulator import violations as prevention
 from simulator.outcome import Outcome
 from simulator.plant import Plant
@@ -112,7 +113,17 @@ def test_a_schedule_run_by_slots_gives_what_the_plant_gives_step_by_step(tmp_pat
             plant.apply(name, lease(battery_kw[n, k], at=plant.time, **held))
         pieces.append(plant.advance(plant.time + plant.step))
     stepped, whole = map(
-        Outcome.joined, (pieces, list(following(site, START, battery_kw, curtail_kw, sent_kw)))
+        Outcome.joined,
+        (
+            pieces,
+            list(
+                following(
+                    site,
+                    START,
+                    Schedule.idle(site, 12).with_kw(sent_kw, battery=battery_kw, renewable=curtail_kw),
+                )
+            ),
+        ),
     )
     assert (stepped.stored_kwh[0].max(), stepped.stored_kwh[0, -1]) == pytest.approx((10, 0))
     for name in ("stored_kwh", "voltage_pu", "curtail_kw", "sent_kw"):

@@ -9,9 +9,9 @@ from adapters.clock import FollowedClock
 from adapters.mqtt import Connection
 from adapters.protocol import Topics, decode_ack, decode_telemetry, encode
 from gridmodel import Telemetry
+from simulator.live.service import PlantService
 from simulator.plant import Plant
 from simulator.scenario import Scenario
-from simulator.service import PlantService
 from tests.brokers import Mosquitto, record, until
 from tests.simulator.small_sites import HOUR, fine_site, house, laterals, lease, pair
 from tests.sites import COOPGRID, START, coopgrid

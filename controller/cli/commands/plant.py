@@ -41,7 +41,7 @@ def plant(
     from adapters.endpoint import site_endpoint
     from controller import logs
     from gridmodel import InputError, load_site
-    from simulator.launch import fetch_web_signals, serve_until_stopped
+    from simulator.live.launch import fetch_web_signals, serve_until_stopped
     from simulator.plant import Plant
     from simulator.scenario import load_scenario
 

@@ -12,7 +12,8 @@ from controller.control.records import Peaks, SlotRecord
 from gridmodel.arrays import Floats
 from gridmodel.costs import Flows, costs
 from gridmodel.errors import InputError
-from gridmodel.mpc import Forecast, Snapshot, State, Step
+from gridmodel.mpc import Forecast, Snapshot, State
+from gridmodel.schedule import Step
 from gridmodel.site import Site
 from simulator.check import PlantModel
 
@@ -47,7 +48,12 @@ class SlotBill:
         available_kw = np.maximum(made_kw, forecast.renewable_kw[:, 0] * record.curtailed)
         load_kw = _or(record.load_kw, forecast.load_kw[:, 0])
         forecast = replace(forecast, load_kw=load_kw[:, None], renewable_kw=available_kw[:, None])
-        steps = Step(np.nan_to_num(record.battery_kw), available_kw - made_kw, sent_kw), Step.idle(site)
+        steps = (
+            Step.idle(site).with_kw(
+                sent_kw, battery=np.nan_to_num(record.battery_kw), renewable=available_kw - made_kw
+            ),
+            Step.idle(site),
+        )
         done, idle = (self._plant_model.check(State.initial(site), forecast, step) for step in steps)
         grid_kw = _or(record.grid_kw, done.grid_kw)
         record = replace(

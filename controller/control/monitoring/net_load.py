@@ -1,4 +1,4 @@
-"""The load that the grid meter shows: the meter, less the battery and the links, plus the renewables."""
+"""The load that the grid meter shows: the meter, less the assets and the links."""
 
 from collections import deque
 from dataclasses import dataclass, replace
@@ -41,10 +41,11 @@ class NetLoadFilter:
         self._name, self._links = name, site.links_of(name)
         microgrid = site.microgrids[site.index[name]]
         battery, device = microgrid.battery, microgrid.device
+        self._scheduled = microgrid.scheduled_assets
         self._rating_kw = max(battery.max_charge_kw, battery.max_discharge_kw) if battery else 0.0
         self._generates, self._takes_target = (
             bool(microgrid.pv_kw or microgrid.wind_kw),
-            device.takes_meter_target,
+            microgrid.device_of(battery).takes_meter_target,
         )
         self._load_is_derived = isinstance(device, MappedDevice) and not device.reads("load_kw")
         self._samples: deque[_Sample] = deque(maxlen=200)
@@ -56,16 +57,25 @@ class NetLoadFilter:
         self.meter = StuckMeter(self._rating_kw)
 
     def commanded(self, lease: Setpoint) -> None:
-        if not self._commands or self._commands[-1][1] != lease.battery_kw:
-            self._commands.append((lease.issued_at, lease.battery_kw))
+        kw = lease.battery_kw + sum(asset.values(lease).get("kw", 0.0) for asset in self._scheduled)
+        if not self._commands or self._commands[-1][1] != kw:
+            self._commands.append((lease.issued_at, kw))
         while len(self._commands) > 1 and lease.issued_at - self._commands[1][0] > 2 * BLIND_ANSWER:
             self._commands.popleft()
 
     def corrected(self, reading: Telemetry, lease: Setpoint | None, curtailed: bool) -> Telemetry:
         """The reading with the load that its meter shows. A stuck meter is dropped."""
         before_kw, self._load_kw = self._load_kw, None
+        scheduled_kw = 0.0
+        for asset in self._scheduled:
+            kw = asset.values(reading).get("kw", 0.0)
+            if asset.is_available(reading):
+                scheduled_kw += kw
+            elif reading.load_kw is not None:  # it is not commanded, so it is load
+                reading = replace(reading, load_kw=reading.load_kw + kw)
         if reading.grid_kw is None or (battery_kw := self._battery_kw(reading, lease)) is None:
             return reading
+        battery_kw += scheduled_kw  # from here on: all that answers to commands
         net_kw = reading.grid_kw - battery_kw - self._links_kw(reading, lease)
         renewable_kw = reading.renewable_kw
         if renewable_kw is None:  # only the difference matters to the meter

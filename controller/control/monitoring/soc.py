@@ -5,8 +5,8 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from controller.control.protection import Protection
+from gridmodel.assets.battery import Battery
 from gridmodel.messages import Setpoint, Telemetry
-from gridmodel.settings.equipment import Battery
 
 STUCK_FRACTION = 0.1  # of capacity: more than a coarse reading or a flat voltage curve hides
 STUCK_HOURS = 5 / 60

@@ -13,11 +13,12 @@ from controller.planning.links import Links
 from controller.planning.network.powerflow import Tree
 from controller.planning.network.trunk import Trunk
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Forecast, State, Step
-from gridmodel.settings.equipment import Battery
+from gridmodel.assets.battery import Battery
+from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import Step
 from gridmodel.site import Site
 from simulator.check import PlantModel, Verdict
-from simulator.physics import Surroundings
+from simulator.inputs import Surroundings
 
 ENDLESS_KW = 2 * MAX_SIZE_KW
 
@@ -51,5 +52,5 @@ class Connections:
         """The plant model's word on the first slot's draws (N,), against those of the safe default."""
         at_default = replace(forecast, renewable_kw=forecast.load_kw - default_kw[:, None])
         state = replace(State.initial(self.site), controllable=np.zeros(len(draw_kw), dtype=bool))
-        step = replace(Step.idle(self.site), battery_kw=draw_kw - default_kw)
+        step = Step.idle(self.site).with_kw(battery=draw_kw - default_kw)
         return self._plant_model.check(state, at_default, step)

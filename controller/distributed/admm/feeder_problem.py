@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.distributed.admm.connections import Connections
+from controller.distributed.admm.connections import ENDLESS_KW, Connections
 from controller.distributed.admm.edge import Edge
 from controller.distributed.admm.messages import Terms
 from controller.distributed.admm.proximal import OwnProblem, add_edge, solved
 from controller.distributed.admm.views import View
-from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, Schedule, unit_of
+from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, unit_of
 from controller.planning.feeder_limits import FeederLimits
 from controller.planning.loss import add_loss
 from controller.planning.meters import Metered, add_meters
@@ -22,6 +22,7 @@ from controller.planning.qp import QpSolver
 from controller.planning.result import PlanningError
 from gridmodel.arrays import Flags, Floats
 from gridmodel.mpc import Sigmas, State
+from gridmodel.schedule import Schedule
 
 CLEARANCE = 1e-3, 0.05  # of the size: the first and the widest
 WIDENING = 1.5
@@ -114,7 +115,9 @@ class FeederProblem:
         return near
 
     def evaluate(self, draw_kw: Floats, near: Evaluation | None) -> Evaluation | None:
-        return self._evaluator.evaluate(Schedule(draw_kw, np.zeros_like(draw_kw), draw_kw[:0]), near)
+        return self._evaluator.evaluate(
+            Schedule.idle(self._evaluator.problem.site, draw_kw.shape[1]).with_kw(battery=draw_kw), near
+        )
 
     def breaks(self, offered: Evaluation) -> Flags:
         """(T,): the slots in which `offered` breaks a limit that does not have to give way."""
@@ -168,7 +171,9 @@ class FeederProblem:
             loss_cost = loss_cost + (billed_cost(around) if self._meter_cost is None else self._meter_cost)[0]
         loss = add_loss(program, problem, self._connections.trunk, grid, around, loss_cost)
         if site.metered_at_substation:
-            meter = add_meters(program, problem, self._one_sided(loss.metered(problem, grid)))
+            meter = add_meters(
+                program, problem, self._one_sided(loss.metered(grid, ENDLESS_KW * np.array([-1.0, 1.0])))
+            )
         limits = self._limits.add_rows(program, grid, around)
         for limit in limits:
             program.at_most.sides[limit.rows] -= self._clearance_kw[limit.slots]

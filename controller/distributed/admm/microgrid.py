@@ -24,13 +24,14 @@ from controller.distributed.admm.messages import (
 from controller.distributed.admm.microgrid_problem import Choice, MicrogridProblem
 from controller.distributed.admm.validation import absurd_agreement, absurd_word
 from controller.distributed.admm.views import View, neighbours, shares_grid_power, with_export_cap
-from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, Schedule
+from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator
 from controller.planning.links import Links
 from controller.planning.network.powerflow import Tree
 from controller.planning.problem import Problem
 from controller.planning.result import PlanningError
 from gridmodel.arrays import Floats
 from gridmodel.mpc import Forecast
+from gridmodel.schedule import Schedule
 
 CLEARANCE = 1e-3, 0.03  # of its size: the first and the widest
 WILDEST = 1e6  # of its size: the operator's copy may stray far before it settles
@@ -70,6 +71,7 @@ class MicrogridParty:
     ) -> None:
         site = view.site
         self.name, self.round = site.microgrids[0].name, 0
+        self.own_rows = site.assets.owner == 0  # of a schedule; the others stand in for its neighbours
         self.agreement: Agreement | None = None
         self.dropped: dict[str, str] = {}
         self.edges: dict[str, Edge] = {}  # by neighbour, while open
@@ -222,10 +224,13 @@ class MicrogridParty:
         """How many slots pass before the offer breaks a limit that would hold with the links left free."""
         wished = self.choice
         lowest_kw, highest_kw = (limit[0] for limit in self._view.site.grid_limits_kw)
-        anyway = {limit: rows[0] for limit, rows in self._evaluation(wished.schedule).excess.items()}
-        anyway |= {"max_export_kw": lowest_kw - wished.grid_kw, "max_import_kw": wished.grid_kw - highest_kw}
-        tolerance = TOLERANCE["kW"]
-        broken = [(offered.excess[key][0] > tolerance) & (over <= tolerance) for key, over in anyway.items()]
+        own = zip(offered.asset_excess, self._evaluation(wished.schedule).asset_excess, strict=True)
+        pairs = [(excess, anyway) for (*_, excess), (*_, anyway) in own]
+        pairs.append((offered.excess["max_export_kw"][:1], lowest_kw - wished.grid_kw))
+        pairs.append((offered.excess["max_import_kw"][:1], wished.grid_kw - highest_kw))
+        broken = np.vstack(
+            [(excess > TOLERANCE["kW"]) & (anyway <= TOLERANCE["kW"]) for excess, anyway in pairs]
+        )
         return int(np.append(np.any(broken, axis=0), True).argmax())
 
     def _evaluation(self, schedule: Schedule) -> Evaluation:
@@ -240,9 +245,8 @@ class MicrogridParty:
         view, count = self._view, len(self._view.site.microgrids)
         rule = FallbackRule(with_export_cap(view.site, self._standing_export_kw))
         default = rule.step(view.state, view.forecast, np.zeros(count), np.ones(count, dtype=bool))
-        schedule = Schedule(*(share * kw for kw in vars(offered.schedule).values()))
-        schedule.battery_kw[:, 0] += (1 - share) * default.battery_kw
-        schedule.curtail_kw[:, 0] += (1 - share) * default.curtail_kw
+        schedule = offered.schedule.map(lambda kw: share * kw)
+        schedule.asset_kw[:, 0] += (1 - share) * default.asset_kw
         return self._evaluation(schedule)
 
     def _conclude(self, number: int, ruling: Ruling) -> None:

@@ -9,7 +9,6 @@ from controller.distributed.admm.edge import Edge
 from controller.distributed.admm.proximal import OwnProblem, add_edge, solved
 from controller.distributed.admm.views import View
 from controller.planning.directions import Directions
-from controller.planning.evaluation import Schedule
 from controller.planning.links import Links, add_links
 from controller.planning.meters import Metered, add_meters
 from controller.planning.microgrids import add_microgrids
@@ -18,6 +17,7 @@ from controller.planning.program import Program, Solution
 from controller.planning.qp import QpSolver
 from controller.planning.result import PlanningError
 from gridmodel.arrays import Floats
+from gridmodel.schedule import Schedule
 
 MAX_TURNS = 20  # solves for fixing the directions of a battery or a meter
 
@@ -90,9 +90,9 @@ class MicrogridProblem:
         self._problem = problem = OwnProblem(self._site, own_peak, self._view.forecast, soft_limits)
         self._base = Program()
         self._blocks = add_microgrids(self._base, problem)
-        self._pairs = {"battery": self._blocks.battery}
+        self._pairs = self._blocks.pairs
         if not self._site.metered_at_substation:
-            lowest_kw, highest_kw = problem.grid_range_kw
+            lowest_kw, highest_kw = self._blocks.range_kw
             metered = Metered.of(self._blocks.grid[:1], lowest_kw[:1], highest_kw[:1])
             if flow := add_meters(self._base, problem, metered).flow:
                 self._pairs["meter"] = flow
@@ -118,10 +118,8 @@ class MicrogridProblem:
             self._lay_base(soft_limits=True)
             return self._solve(grid, links, held)
         values = solution.values
-        powers = blocks.battery.net(solution), values[blocks.curtail]
-        battery_kw, curtail_kw = (np.where(np.abs(kw) < problem.noise_kw, 0.0, kw) for kw in powers)
-        schedule = Schedule(battery_kw, curtail_kw, values[sent])
-        choice = Choice(schedule, values[blocks.grid[0]], blocks.local_price(problem, solution))
+        schedule = blocks.schedule(solution, values[sent], problem.noise_kw)
+        choice = Choice(schedule, values[blocks.grid[0]], blocks.local_price(solution))
         return _Solved(program, solution, choice)
 
     def _add_clearance(self, program: Program) -> None:

@@ -136,7 +136,14 @@ class OperatorParty:
         plan = self.agreed.plan("admm", self.round, prices)
         flows = replace(plan.flows, battery_kw=nothing)
         drawing = replace(self._view.forecast, load_kw=plan.grid_kw, renewable_kw=nothing, sigmas=None)
-        return replace(plan, forecast=drawing, battery_kw=nothing, energy_kwh=nothing, flows=flows)
+        return replace(
+            plan,
+            forecast=drawing,
+            schedule=plan.schedule.map(np.zeros_like),
+            outputs={"battery": {"energy_kwh": nothing}},
+            assets=(),
+            flows=flows,
+        )
 
     def _allocated(self, allocator: Allocator) -> dict[str, Ruling]:
         """The agreement with each microgrid's own part of the headroom. Held at its default, it has none."""

@@ -19,13 +19,14 @@ from controller.distributed.admm.views import (
     operator_site,
     operator_view,
 )
-from controller.planning.evaluation import Evaluation, Evaluator, Schedule
+from controller.planning.evaluation import Evaluation, Evaluator
 from controller.planning.links import Links
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Floats
 from gridmodel.errors import InputError
 from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import Schedule
 from gridmodel.site import Site
 
 Said = dict[str, dict[str, Message]]  # by sender, then by receiver
@@ -106,13 +107,14 @@ class Negotiation:
     ) -> Evaluation | None:
         """The whole site under each microgrid's own schedule."""
         site = self._evaluator.problem.site
-        battery_kw = np.array([schedule.battery_kw[0] for schedule in schedules.values()])
-        curtail_kw = np.array([schedule.curtail_kw[0] for schedule in schedules.values()])
-        sent_kw = np.zeros((len(site.links), battery_kw.shape[1]))
+        whole = Schedule.idle(site, len(self._evaluator.problem.forecast.slots))
+        for name, schedule in schedules.items():
+            own_kw = schedule.asset_kw[self.microgrids[name].own_rows]
+            whole.asset_kw[site.assets.owner == site.index[name]] = own_kw
         for k, link in enumerate(site.links):
             own_kw = schedules[link.source].sent_kw[site.links_of(link.source).index(link)]
-            sent_kw[k] = flow_kw(link.source, link.target, own_kw)
-        return self._evaluator.evaluate(Schedule(battery_kw, curtail_kw, sent_kw))
+            whole.sent_kw[k] = flow_kw(link.source, link.target, own_kw)
+        return self._evaluator.evaluate(whole)
 
 
 class AdmmPlanner:

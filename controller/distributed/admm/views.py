@@ -75,6 +75,10 @@ def microgrid_view(own: Site, whole: View) -> View:
         peak_kw=np.zeros(1) if site.metered_at_substation else state.peak_kw[rows] * mine,
         later_kw=state.rated_kw[:, rows] * mine,
         device_floor_kwh=state.min_kwh(site)[rows] * mine,
+        assets={
+            group.kind: state.assets[group.kind].only(site.assets[group.kind].owner == rows[0])
+            for group in own.assets.scheduled
+        },
     )
     sigmas, kept = forecast.sigmas, mine[:, None]
     own_forecast = replace(

@@ -12,7 +12,8 @@ from controller.control.headroom import FixedHeadroom, Headroom
 from controller.control.policy import unbounded
 from controller.distributed.admm.microgrid import Agreement
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Forecast, State, Step
+from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import Step
 from gridmodel.settings.base import Table
 from gridmodel.site import Site
 from simulator.check import PlantModel, Verdict
@@ -135,13 +136,13 @@ class EnvelopedModel(PlantModel):
 
     def cut_back(self, forecast: Forecast, step: Step) -> Step:
         """The links stay, since both ends must hold the same flow."""
-        battery_kw, curtail_kw = step.battery_kw.copy(), step.curtail_kw.copy()
-        meter_kw = _idle_kw(forecast) + self._to_links_kw(step.sent_kw) + battery_kw[0] + curtail_kw[0]
+        asset_kw, own = step.asset_kw.copy(), np.flatnonzero(self._site.assets.owner == 0)
+        meter_kw = _idle_kw(forecast) + self._to_links_kw(step.sent_kw) + asset_kw[own].sum()
         over_kw = meter_kw - np.clip(meter_kw, *self._range_kw(self._envelope.allowance(forecast)))
-        for power_kw in battery_kw, curtail_kw:
-            cut_kw = np.clip(over_kw, min(power_kw[0], 0.0), max(power_kw[0], 0.0))
-            power_kw[0], over_kw = power_kw[0] - cut_kw, over_kw - cut_kw
-        return Step(battery_kw, curtail_kw, step.sent_kw)
+        for row in own:
+            cut_kw = np.clip(over_kw, min(asset_kw[row], 0.0), max(asset_kw[row], 0.0))
+            asset_kw[row], over_kw = asset_kw[row] - cut_kw, over_kw - cut_kw
+        return replace(step, asset_kw=asset_kw)
 
     def check(self, state: State, forecast: Forecast, step: Step) -> Verdict:
         verdict = super().check(state, forecast, step)

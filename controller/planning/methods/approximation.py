@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.planning.directions import ComplementaryPair
-from controller.planning.evaluation import TOLERANCE, Evaluation, Schedule
+from controller.planning.evaluation import TOLERANCE, Evaluation
 from controller.planning.feeder_limits import FeederLimits
 from controller.planning.links import add_links
 from controller.planning.loss import add_loss
@@ -15,6 +15,7 @@ from controller.planning.network.trunk import Trunk
 from controller.planning.problem import Problem
 from controller.planning.program import Program, Solution
 from gridmodel.arrays import Floats
+from gridmodel.schedule import Schedule
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,9 @@ class Approximation:
             self._loss_cost += (billed_cost(around) if point.meter_cost is None else point.meter_cost)[0]
         self._loss = add_loss(program, problem, trunk, grid, around, self._loss_cost)
         if site.metered_at_substation:
-            self._meters = add_meters(program, problem, self._loss.metered(problem, grid))
+            self._meters = add_meters(program, problem, self._loss.metered(grid, base.microgrids.range_kw))
         else:
-            self._meters = add_meters(program, problem, Metered.of(grid, *problem.grid_range_kw))
+            self._meters = add_meters(program, problem, Metered.of(grid, *base.microgrids.range_kw))
         price = self._free_cost(around) / hours if point.local_price is None else point.local_price
         self._links = add_links(
             program, problem, around.links, base.microgrids.balance, around.schedule.sent_kw, price, damping
@@ -64,21 +65,18 @@ class Approximation:
     @property
     def pairs(self) -> dict[str, ComplementaryPair]:
         meter = {"meter": self._meters.flow} if self._meters.flow else {}
-        return {"battery": self.microgrids.battery} | meter
+        return self.microgrids.pairs | meter
 
     def schedule(self, solution: Solution) -> Schedule:
-        values, least_kw = solution.values, self.problem.noise_kw
-        powers = (
-            self.microgrids.battery.net(solution),
-            values[self.microgrids.curtail],
-            values[self._links.sent],
+        sent_kw, noise_kw = solution.values[self._links.sent], self.problem.noise_kw
+        return self.microgrids.schedule(
+            solution, np.where(np.abs(sent_kw) < noise_kw, 0.0, sent_kw), noise_kw
         )
-        return Schedule(*(np.where(np.abs(kw) < least_kw, 0.0, kw) for kw in powers))
 
     def point(self, solution: Solution, evaluation: Evaluation) -> Point:
         return Point(
             evaluation,
-            self.microgrids.local_price(self.problem, solution),
+            self.microgrids.local_price(solution),
             self._meters.marginal_cost(solution),
         )
 

@@ -7,8 +7,9 @@ finds it, for one battery after another with all else held. Only the directions 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from controller.planning.assets.battery import final_band_kwh, leftover_value
+from controller.planning.assets.renewable import curtailable_kw
 from controller.planning.evaluation import Evaluation
-from controller.planning.microgrids import final_band_kwh, leftover_value
 from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from gridmodel.arrays import Floats, Ints
 
@@ -66,7 +67,7 @@ class _Battery:
         lowest_kw, highest_kw = (limit[n] - grid_kw[:, None] for limit in site.grid_limits_kw)
         # The bill is linear between the grid limits and zero, so the best curtailment is at one of them.
         aims_kw = np.array([lowest_kw, np.clip(-metered_kw[:, None], lowest_kw, highest_kw), highest_kw])
-        added_kw = power_kw + (aims_kw - power_kw).clip(0, problem.curtailable_kw[n, :, None])
+        added_kw = power_kw + (aims_kw - power_kw).clip(0, curtailable_kw(problem)[n, :, None])
         meter_kw = metered_kw[:, None] + added_kw
         price = np.where(meter_kw > 0, forecast.import_price[:, None], forecast.export_price[:, None])
         over_kw = np.maximum(lowest_kw - added_kw, added_kw - highest_kw).clip(0)
@@ -76,7 +77,7 @@ class _Battery:
             power_kw
         )
         own += site.batteries.wear_cost_per_kwh[n] * (-power_kw).clip(0)
-        charge_kw, discharge_kw = problem.ratings_kw[:, n, :, None]
+        charge_kw, discharge_kw = problem.state.ratings_kw(len(hours))[:, n, :, None]
         rated = np.maximum(power_kw - charge_kw, -power_kw - discharge_kw) < 1e-4 * problem.usual_kw
         best = cost.argmin(axis=0)[None]
         return np.where(rated, cost.min(axis=0) + hours * own, np.inf), np.take_along_axis(added_kw, best, 0)[

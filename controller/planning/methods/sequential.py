@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from controller.planning.directions import Directions
-from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, Schedule, unit_of
+from controller.planning.evaluation import Evaluation, Evaluator, tolerance
 from controller.planning.feeder_limits import FeederLimits
 from controller.planning.links import Links
 from controller.planning.methods.approximation import Approximation, Base
 from controller.planning.methods.mode_selection import best_modes
 from controller.planning.methods.start import starting_point
-from controller.planning.microgrids import add_microgrids, leftover_value
+from controller.planning.microgrids import add_microgrids
 from controller.planning.network.powerflow import Tree
 from controller.planning.network.trunk import Trunk
 from controller.planning.problem import TIE_BREAK, Penalty, Problem
@@ -21,19 +21,12 @@ from controller.planning.qp import QpSolver
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Floats
 from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import Schedule
 from gridmodel.site import Site
 
 MAX_QPS = 60
 ENOUGH = 2e-6  # stop when another QP would gain less than this share of the worth of the energy moved
 ROUGH, EXACT = 1e-3, 1e-8  # the solver's accuracy
-PENALTIES = {
-    "final_soc": Penalty.FINAL_SOC,
-    "reserve_soc": Penalty.RESERVE,
-    "min_soc": Penalty.SOC_BAND,
-    "max_soc": Penalty.SOC_BAND,
-    "max_export_kw": Penalty.GRID,
-    "max_import_kw": Penalty.GRID,
-}
 
 
 class SequentialPlanner:
@@ -116,7 +109,7 @@ class _Search:
         for halvings in range(20):
             if after := self.evaluator.evaluate(schedule, before):
                 return after, halvings == 0
-            schedule = schedule.halfway_to(before.schedule)
+            schedule = schedule.map(lambda kw, last_kw: (kw + last_kw) / 2, before.schedule)
         return before, False
 
     def _damp(self, before: Evaluation, after: Evaluation) -> None:
@@ -131,9 +124,8 @@ class _Search:
 
     def _enough(self, evaluation: Evaluation) -> float:
         problem = self.base.problem
-        moved_kwh = sum(
-            float(np.abs(kw).sum(0) @ problem.forecast.hours) for kw in vars(evaluation.schedule).values()
-        )
+        powers_kw = np.concatenate([evaluation.schedule.asset_kw, evaluation.schedule.sent_kw])
+        moved_kwh = float(np.abs(powers_kw).sum(axis=0) @ problem.forecast.hours)
         # Where feeder limits give way, the gain is at their high price, and so is the measure of it.
         broken = self.limits.penalty(evaluation) / 20 if problem.soft_limits else 0.0
         return ENOUGH * (problem.usual_price * max(moved_kwh, problem.usual_kw) + broken)
@@ -141,18 +133,19 @@ class _Search:
     def _merit(self, evaluation: Evaluation) -> float:
         """The objective with the price of what gives way: the rank of a step, if none settles."""
         problem = self.base.problem
-        merit = evaluation.costs.total - float(leftover_value(problem) @ evaluation.energy_kwh[:, -1])
-        for limit, weight in PENALTIES.items():
-            excess = (evaluation.excess[limit] - TOLERANCE[unit_of(limit)]).clip(0).sum(axis=0)
+        hours, blocks = problem.forecast.hours, evaluation.blocks.values()
+        merit = evaluation.costs.total - sum(b.end_value(evaluation.schedule[b.kind]) for b in blocks)
+        broken = [(*block.limits[limit], excess) for block, limit, excess in evaluation.asset_excess]
+        broken += [("kW", Penalty.GRID, evaluation.excess[key]) for key in ("max_export_kw", "max_import_kw")]
+        for unit, weight, excess in broken:
+            past = (excess - tolerance(unit)).clip(0).sum(axis=0)
             merit += problem.penalty(weight) * float(
-                excess[-1] if weight is Penalty.FINAL_SOC else excess @ problem.forecast.hours
+                past.sum() if weight is Penalty.FINAL_SOC else past @ hours
             )
         return merit + self.limits.penalty(evaluation)
 
     def _plan(self, qp: Approximation, solution: Solution, count: int) -> Plan:
-        plan = self.point.evaluation.plan(
-            "sequential", count, qp.microgrids.local_price(qp.problem, solution)
-        )
+        plan = self.point.evaluation.plan("sequential", count, qp.microgrids.local_price(solution))
         prices = qp.limit_prices(solution)
         congested = np.abs(prices["pu"] + prices["A"]).max(axis=1) > 10 * TIE_BREAK * qp.problem.usual_price
         return replace(plan, voltage_price=prices["pu"], current_price=prices["A"], congested=congested)

@@ -7,7 +7,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from controller.planning.evaluation import Evaluation, Evaluator, Schedule
+from controller.planning.assets.battery import BatteryBlock, energy_kwh
+from controller.planning.evaluation import Evaluation, Evaluator
 from controller.planning.links import Links
 from controller.planning.meters import Metered, add_meters
 from controller.planning.methods.branchflow import BranchFlow
@@ -78,7 +79,7 @@ class _Relaxation:
         return sent, lost
 
     def _metered(self) -> Metered:
-        site, (lowest, highest) = self.problem.site, self.problem.grid_range_kw
+        site, (lowest, highest) = self.problem.site, self.microgrids.range_kw
         if not site.metered_at_substation:
             return Metered.of(self.microgrids.grid, lowest, highest)
         load_kw = self.evaluator.fixed.real.sum(axis=0)
@@ -124,9 +125,7 @@ class _Relaxation:
         """Replay the setpoints, and measure how far the relaxation strayed from (1), (7) and (16)."""
         problem, values, microgrids = self.problem, solution.values, self.microgrids
         sent_kw = values[self.sent[0]] - values[self.sent[1]]
-        evaluation = self.evaluator.evaluate(
-            Schedule(microgrids.battery.net(solution), values[microgrids.curtail], sent_kw)
-        )
+        evaluation = self.evaluator.evaluate(microgrids.schedule(solution, sent_kw))
         if evaluation is None:
             raise PlanningError("the relaxation is inexact, and the feeder cannot carry its setpoints")
         invented_kw = values[self.lost].sum(axis=(0, 1)) - evaluation.flows.link_loss_kw
@@ -135,16 +134,19 @@ class _Relaxation:
         gap = float(
             (invented_kw.clip(0) / (np.abs(evaluation.flow.drawn).sum(axis=0) + problem.usual_kw)).max()
         )
-        burnt_kwh = np.abs(values[microgrids.energy] - evaluation.energy_kwh).max()
+        battery = microgrids.blocks["battery"]
+        assert isinstance(battery, BatteryBlock)
+        burnt_kwh = np.abs(values[battery.energy] - energy_kwh(problem, evaluation.schedule.battery_kw)).max()
         resold_kw = self.meters.flow.overlap(solution).max() if self.meters.flow else 0.0
         exact = gap < EXACT_GAP and max(burnt_kwh, resold_kw) < 1e-4 * problem.usual_kw
-        plan = evaluation.plan("socp", 1, microgrids.local_price(problem, solution))
+        plan = evaluation.plan("socp", 1, microgrids.local_price(solution))
         return replace(plan, cone_gap=gap, lower_bound=self._claimed(solution, evaluation), exact=bool(exact))
 
     def _claimed(self, solution: Solution, evaluation: Evaluation) -> float:
         """The objective as the relaxation has it."""
         site, forecast, values = self.problem.site, self.problem.forecast, solution.values
-        charge, discharge = values[self.microgrids.battery.forward], values[self.microgrids.battery.backward]
+        battery = self.microgrids.pairs["battery"]
+        charge, discharge = values[battery.forward], values[battery.backward]
         kept, spent = site.batteries.charge_efficiency, 1 / site.batteries.discharge_efficiency
         flows = replace(
             evaluation.flows,

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from controller.planning.evaluation import Evaluator, Schedule
+from controller.planning.assets.base import asset_range_kw
+from controller.planning.evaluation import Evaluator
 from controller.planning.methods.approximation import Point
 from controller.planning.result import OverloadError, Plan
+from gridmodel.schedule import Schedule
 
 
 def starting_point(evaluator: Evaluator, previous: Plan | None) -> Point:
@@ -14,10 +16,12 @@ def starting_point(evaluator: Evaluator, previous: Plan | None) -> Point:
         return point
     if rest := evaluator.idle():
         return Point(rest)
-    supporting = Schedule(
-        battery_kw=-problem.net_kw.clip(0, problem.ratings_kw[1]),
-        curtail_kw=(-problem.net_kw).clip(0, problem.curtailable_kw),
-        sent_kw=np.zeros((len(problem.site.links), len(problem.forecast.slots))),
+    lowest_kw, curtailable_kw = (
+        evaluator.blocks["battery"].range_kw[0],
+        evaluator.blocks["renewable"].range_kw[1],
+    )
+    supporting = Schedule.idle(problem.site, len(problem.forecast.slots)).with_kw(
+        battery=(-problem.net_kw).clip(lowest_kw, 0), renewable=(-problem.net_kw).clip(0, curtailable_kw)
     )
     if evaluation := evaluator.evaluate(supporting):
         return Point(evaluation)
@@ -34,12 +38,14 @@ def _moved_on(evaluator: Evaluator, previous: Plan) -> Point | None:
         previous.forecast.slots[0]
     )
     same_site = previous.microgrids == tuple(site.index) and len(previous.links) == len(site.links)
-    if not (same_site and previous.exact and 0 <= shift < length):
+    if not (
+        same_site and previous.schedule.rows == site.assets.rows and previous.exact and 0 <= shift < length
+    ):
         return None
     slots = np.minimum(shift + np.arange(len(problem.forecast.slots)), length - 1)
     schedule = Schedule(
-        previous.battery_kw[:, slots].clip(-problem.ratings_kw[1], problem.ratings_kw[0]),
-        np.minimum(previous.curtail_kw[:, slots], problem.curtailable_kw),
+        site.assets.rows,
+        previous.schedule.asset_kw[:, slots].clip(*asset_range_kw(evaluator.blocks)),
         previous.sent_kw[:, slots].clip(-state.max_link_kw[:, None], state.max_link_kw[:, None]),
     )
     evaluation = evaluator.evaluate(schedule)

@@ -12,7 +12,8 @@ from controller.web.regulation import feeder_caps_kw
 from gridmodel.arrays import Floats
 from gridmodel.site import Site
 from simulator.gate import doubts_kw
-from simulator.physics import Physics, Surroundings
+from simulator.inputs import Surroundings
+from simulator.physics import Physics
 
 
 class LimitReasons:

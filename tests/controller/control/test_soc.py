@@ -7,7 +7,7 @@ import pytest
 from controller.control.monitoring.soc import SocMonitor
 from controller.control.protection import Protection
 from gridmodel import Setpoint, Telemetry
-from gridmodel.settings.equipment import Battery
+from gridmodel.assets.battery import Battery
 from simulator.scenario import SocDrift, StuckSensor
 from tests.loops import FLAT, house_site, loop_for, run, sun
 from tests.sites import START, battery

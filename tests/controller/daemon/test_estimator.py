@@ -11,16 +11,18 @@ from controller.control.step import ControlStep
 from controller.planners import make_planner
 from forecasting.forecasters import make_forecaster
 from gridmodel import load_site
-from gridmodel.mpc import Forecast, Sigmas, Snapshot, State, Step
+from gridmodel.mpc import Forecast, Sigmas, Snapshot, State
+from gridmodel.schedule import Step
 from simulator.check import PlantModel
+from simulator.inputs import Surroundings
 from simulator.outcome import Tally
-from simulator.physics import Physics, Surroundings
+from simulator.physics import Physics
 from simulator.plant import Plant
 from simulator.scenario import BiasedSensor, Scenario
 from tests.sites import case_path, write_site
 
 NIGHT, NOON = timedelta(hours=3), timedelta(hours=12)
-CHARGING = Step(np.full(3, 30.0), np.zeros(3), np.zeros(3))
+CHARGING = Step({"battery": slice(3), "renewable": slice(3, 6)}, np.repeat([30.0, 0.0], 3), np.zeros(3))
 
 
 @pytest.fixture(scope="module")

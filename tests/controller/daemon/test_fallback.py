@@ -30,11 +30,14 @@ class Broken:
 
 
 class Tampered:
-    def __init__(self, site, **changes):
-        self._planner, self._changes = make_planner(site), changes
+    def __init__(self, site, battery_kw=None, **changes):
+        self._planner, self._battery_kw, self._changes = make_planner(site), battery_kw, changes
 
     def plan(self, state, forecast, previous=None):
-        return replace(self._planner.plan(state, forecast), **self._changes)
+        plan = replace(self._planner.plan(state, forecast), **self._changes)
+        if self._battery_kw is None:
+            return plan
+        return replace(plan, schedule=plan.schedule.with_kw(battery=self._battery_kw))
 
 
 def control(site, planner=None):

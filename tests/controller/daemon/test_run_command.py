@@ -19,8 +19,8 @@ from adapters.mqtt import Connection
 from controller.service import in_background
 from controller.state.store import reading
 from gridmodel import load_site
+from simulator.live.service import PlantService
 from simulator.plant import Plant
-from simulator.service import PlantService
 from tests.brokers import record, until
 from tests.programs import free_port
 from tests.sites import COOPGRID, battery, case_path, coopgrid, write_site

@@ -9,12 +9,13 @@ import pytest
 
 from controller.distributed.admm.planner import AdmmPlanner
 from controller.planners import make_planner
-from controller.planning.microgrids import leftover_value
+from controller.planning.assets.battery import leftover_value
 from controller.planning.problem import Problem
 from controller.studies.closed_loop import closed_loop
 from forecasting.forecasters import make_forecaster
 from gridmodel import InputError, load_site
-from gridmodel.mpc import Snapshot, Step
+from gridmodel.mpc import Snapshot
+from gridmodel.schedule import Step
 from simulator.check import PlantModel
 from simulator.outcome import Tally
 from tests.oracle import judge
@@ -38,8 +39,8 @@ def sound_plan(site, state=None, forecast=None, **options):
 def saving_kept(site, plan, state=None):
     state, forecast, count = state or first_problem(site)[0], plan.forecast, len(plan.forecast.slots)
     central = make_planner(site, "sequential").plan(state, forecast)
-    still = {key: 0 * getattr(plan, key) for key in ("battery_kw", "curtail_kw", "sent_kw")}
-    idle = judge(site, replace(plan, energy_kwh=np.tile(state.stored_kwh[:, None], count), **still), state)[0]
+    unmoved = {"battery": {"energy_kwh": np.tile(state.stored_kwh[:, None], count)}}
+    idle = judge(site, replace(plan, schedule=plan.schedule.map(np.zeros_like), outputs=unmoved), state)[0]
     value = leftover_value(Problem(site, state, forecast))
     own, best = (
         idle - p.objective + value @ (p.energy_kwh[:, -1] - state.stored_kwh) for p in (plan, central)

@@ -24,8 +24,9 @@ from forecasting.forecasters import make_forecaster
 from gridmodel import Telemetry
 from gridmodel.mpc import Snapshot, State
 from simulator.gate import Bands, Command, Gate
+from simulator.inputs import Surroundings
 from simulator.outcome import Outcome
-from simulator.physics import Physics, Surroundings
+from simulator.physics import Physics
 from tests.simulator.small_sites import on_feeder, write_rows
 from tests.sites import START, battery
 from tests.variants import first_problem, variant

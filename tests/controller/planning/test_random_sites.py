@@ -3,7 +3,7 @@
 import pytest
 
 import controller
-from controller.planning.microgrids import leftover_value
+from controller.planning.assets.battery import leftover_value
 from controller.planning.problem import Problem
 from gridmodel.mpc import State
 from tests.oracle import judge

@@ -129,7 +129,11 @@ async def test_failures_lateness_and_refusals_are_counted(served, home):
             plan = make_planner(home).plan(*arguments)
             if fault == "crash":
                 raise PlanningError("the solver crashed")
-            return replace(plan, battery_kw=plan.battery_kw + 50) if fault == "unsafe" else plan
+            return (
+                replace(plan, schedule=plan.schedule.with_kw(battery=plan.battery_kw + 50))
+                if fault == "unsafe"
+                else plan
+            )
 
     fault = None
     async with served(home, planner=Faulty()) as rig:

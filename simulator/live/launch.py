@@ -10,8 +10,8 @@ from typing import Any
 from adapters.endpoint import Endpoint
 from adapters.mqtt import Connection
 from gridmodel.site import Site
+from simulator.live.service import PlantService
 from simulator.plant import Plant
-from simulator.service import PlantService
 
 log = logging.getLogger(__name__)
 

@@ -1,17 +1,106 @@
-"""One simulated battery and its inverter: what it is asked for, what it can do, and what it then holds."""
+"""Batteries: the limits that the check holds them to, and simulated ones with the habits of real ones."""
 
 import math
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any, ClassVar
 
+import numpy as np
+
+from gridmodel.arrays import Floats
+from gridmodel.assets.battery import Battery
 from gridmodel.messages import Setpoint
-from gridmodel.settings.equipment import Battery
-from simulator.scenario import TrueBattery, TrueDevice
+from gridmodel.mpc import State
+from gridmodel.site import Site
+from simulator.assets.base import AssetModel, Setting, Simulation
+from simulator.inputs import Surroundings
+from simulator.scenario import DeratedBattery, Outage, TrueBattery, TrueDevice
+from simulator.sensors import soc_reading
 
 AT_LEVEL = 1e-6  # of SoC: a battery this near a taper's level has reached it
 AT_END = 1e-3  # and this near its end, it reports that it is full or empty
 
 
+def storing_kw(site: Site, battery_kw: Floats) -> Floats:
+    """How fast the stored energy grows at this AC power."""
+    cells = site.batteries
+    return battery_kw * np.where(battery_kw > 0, cells.charge_efficiency, 1 / cells.discharge_efficiency)
+
+
+def kw_to_store(site: Site, gain_kwh: Floats, hours: float) -> Floats:
+    """The AC power that changes the stored energy by `gain_kwh` in `hours`."""
+    cells = site.batteries
+    return gain_kwh / hours * np.where(gain_kwh > 0, 1 / cells.charge_efficiency, cells.discharge_efficiency)
+
+
+class BatteryModel(AssetModel, kind="battery"):
+    def excess(self, state: State, around: Surroundings, kw: Floats) -> dict[tuple[str, str], Floats]:
+        """One that is outside its SoC band may stay, or move back."""
+        before_kwh, cells = state.stored_kwh, self.site.batteries
+        after_kwh = before_kwh + around.hours * storing_kw(self.site, kw)
+        return {
+            ("max_charge_kw", "kW"): kw - state.max_charge_kw,
+            ("max_discharge_kw", "kW"): -kw - state.max_discharge_kw,
+            ("min_soc", "kWh"): np.minimum(state.min_kwh(self.site), before_kwh) - after_kwh,
+            ("max_soc", "kWh"): after_kwh - np.maximum(cells.max_soc * cells.capacity_kwh, before_kwh),
+        }
+
+    def simulate(self, setting: Setting) -> Simulation:
+        return SimulatedBatteries(self, setting)
+
+
+class SimulatedBatteries(Simulation):
+    order: ClassVar[int] = 1
+
+    def __init__(self, model: AssetModel, setting: Setting) -> None:
+        super().__init__(model, setting)
+        habits, devices = setting.scenario.battery, setting.scenario.device
+        self.each = {
+            k: SimulatedBattery(asset, habits.get(name, TrueBattery()), devices.get(name, TrueDevice()))
+            for k, (name, asset) in self.members.items()
+            if isinstance(asset, Battery)
+        }
+        self._last_kw = np.zeros(len(self.simulated))  # at the end of the latest span, after any ramp
+
+    def power_kw(
+        self, leases: Mapping[str, Setpoint], around: Surroundings, other_kw: Floats, seconds: float
+    ) -> Floats:
+        """A battery that fills on the way runs at its mean power. In backup it balances its island."""
+        mean_kw, faults = np.zeros(len(self.simulated)), self.setting.faults
+        for k, battery in self.each.items():
+            name, rest_kw = self.members[k][0], other_kw.item(self.model.group.owner[k])
+            battery.derating = math.prod(fault.share for fault in faults.at(name, DeratedBattery))
+            if faults and faults.at(name, Outage):
+                mean_kw[k] = self._last_kw[k] = battery.balancing_kw(rest_kw, around.hours)
+            else:
+                target_kw = battery.target_kw(leases.get(name), rest_kw, around.hours)
+                mean_kw[k], self._last_kw[k] = battery.ramp_kw(target_kw, seconds, around.hours)
+        return mean_kw
+
+    def reach_kw(self, around: Surroundings) -> Floats:
+        reach_kw = np.zeros((2, len(self.simulated)))
+        for k, battery in self.each.items():
+            reach_kw[:, k] = battery.range_kw(around.hours, in_band=True)
+        return reach_kw
+
+    def steady_seconds(self, kw: Floats) -> float:
+        return min(
+            (battery.seconds_to_taper(kw.item(k)) for k, battery in self.each.items()), default=math.inf
+        )
+
+    def run(self, kw: Floats, hours: float) -> float:
+        return sum(battery.run(kw.item(k), self._last_kw.item(k), hours) for k, battery in self.each.items())
+
+    def report(self, k: int, kw: float, around: Surroundings, time: datetime) -> dict[str, Any]:
+        battery, name, faults = self.each[k], self.members[k][0], self.setting.faults
+        told = {"kw": kw, "soc": soc_reading(battery.soc, battery.habits, faults.soc_drift(name, time))}
+        if battery.habits.reports_limits or any(fault.reported for fault in faults.at(name, DeratedBattery)):
+            told["max_discharge_kw"], told["max_charge_kw"] = battery.reported_limits_kw()
+        return told
+
+
 class SimulatedBattery:
-    """Powers are on the AC side, and > 0 charges."""
+    """One battery with its inverter. Powers are on the AC side, and > 0 charges."""
 
     def __init__(self, rated: Battery, habits: TrueBattery, device: TrueDevice) -> None:
         self.rated, self.habits, self._device = rated, habits, device

@@ -15,10 +15,10 @@ from adapters.mqtt import Connection
 from gridmodel import InputError, Site, load_site
 from simulator.conformance.report import DeviceReport
 from simulator.conformance.suite import WAIT_SECONDS, run_device_test, step_power_kw
-from simulator.launch import fetch_web_signals
+from simulator.live.launch import fetch_web_signals
+from simulator.live.service import PlantService
 from simulator.plant import Plant
 from simulator.scenario import load_scenario
-from simulator.service import PlantService
 
 REPORT_SECONDS = 0.1
 CONNECT_SECONDS = 30

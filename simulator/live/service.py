@@ -16,10 +16,10 @@ from adapters.protocol import ONLINE, Tick, Topics, encode
 from gridmodel.messages import Telemetry
 from simulator.emulators.equipment import Regulator
 from simulator.emulators.native import make_emulator
+from simulator.emulators.wire import Wire
 from simulator.outcome import Outcome, Tally
 from simulator.plant import Plant
 from simulator.scenario import BiasedSensor, Delay, Dropout, Outage, StuckSensor
-from simulator.wire import Wire
 
 REPORT_SECONDS = 1.0  # of wall time
 SETTLE_SECONDS = 0.01

@@ -1,0 +1,47 @@
+"""The control that most kinds of asset share: follow the plan, give way to a limit, and else draw nothing."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from gridmodel.arrays import Floats
+from gridmodel.assets.kinds import PerKind
+from gridmodel.mpc import Forecast, State
+from gridmodel.site import Site
+from simulator.assets.base import AssetModel, asset_models
+
+
+class AssetControl(PerKind):
+    """The K assets of one kind. A kind needs a class of its own here only where this one does not suit."""
+
+    layer: ClassVar[str] = "controller.control.assets"
+    priority: ClassVar[int] = 2  # with no plan, the lowest moves first for a limit
+
+    def __init__(self, model: AssetModel) -> None:
+        self.model, self.site, self.group = model, model.site, model.group
+
+    def range_kw(self, state: State, present: Forecast) -> Floats:
+        """(2, K): the lowest and highest power that it may be given in the forecast's first slot."""
+        own = state.assets[self.group.kind]
+        return np.where(own.available, self.model.range_kw(own.values, present.hours[0]), 0.0)
+
+    def default_kw(self, state: State, present: Forecast) -> Floats:
+        """(K,): its safe default, with no plan or in a pause."""
+        return np.zeros(len(self.group.owner)).clip(*self.range_kw(state, present))
+
+    def moved_kw(self, kw: Floats, range_kw: Floats, change_kw: Floats) -> Floats:
+        """`kw`, moved within `range_kw` by as much of each meter's change (N,) as can be, pro rata."""
+        owner = self.group.owner
+        room_kw = np.where(change_kw[owner] > 0, range_kw[1], range_kw[0]) - kw
+        total_kw = np.abs(self.at_meters(room_kw))
+        moved_kw: Floats = kw + room_kw * np.minimum(np.abs(change_kw) / total_kw.clip(1e-12), 1.0)[owner]
+        return moved_kw
+
+    def at_meters(self, kw: Floats) -> Floats:
+        return np.bincount(self.group.owner, kw, len(self.site.microgrids)).astype(float)
+
+
+def asset_controls(site: Site) -> dict[str, AssetControl]:
+    """In the order in which they give way."""
+    controls = [(AssetControl.of_kind(kind) or AssetControl)(m) for kind, m in asset_models(site).items()]
+    return {control.group.kind: control for control in sorted(controls, key=lambda c: c.priority)}

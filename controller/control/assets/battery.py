@@ -1,0 +1,180 @@
+"""The battery holds the meter: in the policy's band, under the month's peak, and within every limit."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from controller.control.assets.base import AssetControl
+from controller.control.cycle import Cycle, Held, clip
+from gridmodel.arrays import Flags, Floats
+from gridmodel.mpc import Forecast, State
+from gridmodel.site import Site
+from gridmodel.storage import floor_kwh, room_kwh
+from simulator.gate import NEGLIGIBLE_KW, Bands
+
+OVERLOAD_HOURS = 4.0  # nobody knows how long an overload lasts, so energy is kept to hold it this long
+RESPONSE_HOURS = 30 / 3600  # of a slot's unused import, this much time's worth is left for the loop's own lag
+
+
+def reach_kw(site: Site, state: State, hours: Floats | float, aim_kwh: Floats | float = np.inf) -> Floats:
+    """(2, N): the lowest and highest power that stays in the SoC band for `hours`."""
+    give_kwh, take_kwh = room_kwh(site, state, aim_kwh)
+    return np.array(
+        [
+            -np.minimum(state.max_discharge_kw, give_kwh / hours),
+            np.minimum(state.max_charge_kw, take_kwh / hours),
+        ]
+    )
+
+
+class BatteryControl(AssetControl, kind="battery"):
+    priority: ClassVar[int] = 1
+
+    def range_kw(self, state: State, present: Forecast) -> Floats:
+        return reach_kw(self.site, state, present.hours[0])
+
+
+class BatteryTracking:
+    """The batteries in one cycle. Arrays are (N,) unless they are marked."""
+
+    def __init__(self, cycle: Cycle) -> None:
+        self.cycle, site, state, policy = cycle, cycle.site, cycle.state, cycle.policy
+        self.hours = cycle.present.hours[0] + cycle.seen.ages_hours(site)  # from when the SoC was read
+        cells = site.batteries
+        self.per_kwh = cells.discharge_efficiency / self.hours, 1 / cells.charge_efficiency / self.hours
+        self.stored_kwh = np.maximum(state.stored_kwh - floor_kwh(site, state, policy.aim_kwh), 0.0)
+        self.reserve_kwh = np.maximum(state.stored_kwh - state.min_kwh(site), 0.0)  # with the backup reserve
+        free_kwh = np.maximum(cells.max_soc * cells.capacity_kwh - state.stored_kwh, 0.0)
+        self.deepest_kw = -np.minimum(state.max_discharge_kw, self.reserve_kwh * self.per_kwh[0])
+        self.lowest_kw = -np.minimum(state.max_discharge_kw, self.stored_kwh * self.per_kwh[0])
+        self.highest_kw = np.minimum(state.max_charge_kw, free_kwh * self.per_kwh[1])
+
+    def free_range_kw(self) -> tuple[Floats, Floats]:
+        """What price may do. Energy that a limit hangs on is not its to sell."""
+        lowest_kw, highest_kw, seen = self.lowest_kw, self.highest_kw, self.cycle.seen
+        needed_kw = self.cycle.worst_kw - self.cycle.site.grid_limits_kw[1]
+        if (needed_kw > 0).any() and not self.cycle.policy.foresight:
+            short = self.reserve_kwh < needed_kw * OVERLOAD_HOURS
+            lowest_kw = np.where(short, np.maximum(lowest_kw, -needed_kw), lowest_kw)
+        if seen.at_floor or seen.at_ceiling:
+            return lowest_kw * ~self.cycle.flags(seen.at_floor), highest_kw * ~self.cycle.flags(
+                seen.at_ceiling
+            )
+        return lowest_kw, highest_kw
+
+    def pool(self, values: Floats) -> Floats:
+        return values.sum(keepdims=True) if self.cycle.policy.pooled else values
+
+    def _metered_kw(self, battery_kw: Floats) -> Floats:
+        """(M,)"""
+        return self.pool(self.cycle.other_kw + battery_kw) + self.cycle.policy.offset_kw
+
+    def priced_kw(self, planned_kw: Floats, free_kw: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        """The planned power, moved to keep the meter in its band; and how far it may so move, (2, N)."""
+        policy, stored_kwh = self.cycle.policy, self.pool(self.stored_kwh)
+        count = len(planned_kw) if policy.pooled else 1
+        give_kw = np.maximum(stored_kwh - policy.level_kwh[0], 0.0) * self.pool(self.per_kwh[0]) / count
+        take_kw = np.maximum(policy.level_kwh[1] - stored_kwh, 0.0) * self.pool(self.per_kwh[1]) / count
+        total_kw = self.pool(planned_kw)
+        span_kw = np.array([np.minimum(-give_kw - total_kw, 0.0), np.maximum(take_kw - total_kw, 0.0)])
+        metered_kw = self._metered_kw(planned_kw)
+        change_kw = clip(clip(metered_kw, *policy.band_kw) - metered_kw, *span_kw)
+        follows_kw = clip(planned_kw + np.where(np.isfinite(policy.band_kw[::-1]), span_kw, 0.0), *free_kw)
+        return self._moved(planned_kw, change_kw, *free_kw), follows_kw
+
+    def _peak_allowance_kw(self) -> Floats:
+        """(2, M): the import from now on that brings the slot's mean to each of the policy's caps."""
+        seen, caps_kw = self.cycle.seen, self.cycle.policy.peak_cap_kw
+        if not seen.slot_hours or np.isinf(caps_kw).all():
+            return caps_kw
+        so_far_kw = np.array(seen.slot_grid_kw)
+        so_far_kw = (
+            self.pool(np.where(np.isnan(so_far_kw), self.cycle.other_kw, so_far_kw))
+            + self.cycle.policy.offset_kw
+        )
+        unused_kwh = (caps_kw - so_far_kw) * seen.slot_hours
+        hours = (self.cycle.site.time_grid.end(seen.time) - seen.time).total_seconds() / 3600
+        spans = np.where(unused_kwh > 0, hours + RESPONSE_HOURS, max(hours, RESPONSE_HOURS / 6))
+        return np.maximum(caps_kw + unused_kwh / spans, 0.0)
+
+    def under_the_peak(self, battery_kw: Floats, lowest_kw: Floats) -> Floats:
+        if not self.cycle.site.tariff.demand_charge_per_kw:
+            return battery_kw
+        charging_kw, shaving_kw = self._peak_allowance_kw() - self._metered_kw(battery_kw)
+        change_kw = np.minimum(np.maximum(charging_kw, -self.pool(np.maximum(battery_kw, 0.0))), shaving_kw)
+        return self._moved(battery_kw, np.minimum(change_kw, 0.0), lowest_kw, self.highest_kw)
+
+    def _moved(self, battery_kw: Floats, change_kw: Floats, lowest_kw: Floats, highest_kw: Floats) -> Floats:
+        """Share each meter's change (M,). None starts to charge while another discharges, nor the reverse."""
+        if not self.cycle.policy.pooled:
+            return clip(battery_kw + change_kw, lowest_kw, highest_kw)
+        sign, left_kw = np.sign(change_kw[0]), abs(change_kw[0])
+        for end_kw in 0 * battery_kw, highest_kw if sign > 0 else lowest_kw:
+            room_kw = np.maximum(sign * (end_kw - battery_kw), 0.0)
+            moved_kw = min(left_kw, room_kw.sum())
+            battery_kw = battery_kw + sign * moved_kw * room_kw / max(room_kw.sum(), 1e-12)
+            left_kw -= moved_kw
+        return battery_kw
+
+    def within(self, floor_kw: Floats, cap_kw: Floats) -> tuple[Floats, Floats]:
+        """The battery powers that keep the meter between these, or as near as the battery can."""
+        spills = self.cycle.curtails & ~self.cycle.policy.absorbs
+        least_kw = floor_kw - np.where(spills, self.cycle.base_kw, self.cycle.other_kw)
+        room_kw = cap_kw - self.cycle.worst_kw
+        if self.cycle.seen.unconfirmed_kw:  # what only a sub-meter shows stops a charge, but spends no energy
+            room_kw = np.maximum(room_kw - self.cycle.unconfirmed_kw, np.minimum(room_kw, 0.0))
+        most_kw = np.maximum(
+            room_kw, floor_kw - np.where(self.cycle.curtails, self.cycle.base_kw, self.cycle.other_kw)
+        )
+        most_kw = clip(most_kw, self.lowest_kw, self.highest_kw)
+        return clip(least_kw, self.lowest_kw, most_kw), most_kw
+
+    def with_deadband(self, battery_kw: Floats, safe_kw: tuple[Floats, ...], held: Held) -> Floats:
+        """Keep what a device holds while that is near enough and safe. It is checked like a new value."""
+        battery_kw = battery_kw.copy()
+        for name, deadband_kw in held.deadband_kw.items():
+            n = self.cycle.site.index[name]
+            if (lease := held.leases.get(name)) and not (
+                lease.battery_released or self.cycle.policy.locked[n]
+            ):
+                kw = lease.battery_kw
+                if self.cycle.site.microgrids[n].device.takes_meter_target:
+                    kw = lease.grid_kw - self.cycle.other_kw[n]
+                stops = abs(battery_kw[n]) < NEGLIGIBLE_KW and np.isfinite(deadband_kw)
+                if (
+                    abs(kw - battery_kw[n]) <= deadband_kw
+                    and safe_kw[0][n] <= kw <= safe_kw[1][n]
+                    and not stops
+                ):
+                    battery_kw[n] = kw
+        return battery_kw
+
+    def bands(
+        self,
+        tracks: Flags,
+        other_kw: Floats,
+        battery_kw: Floats,
+        planned_kw: Floats,
+        follows_kw: Floats,
+        caps_kw: tuple[Floats, Floats],
+    ) -> tuple[Bands, Floats]:
+        """The policy's own rule where that gives `battery_kw` just now; else that power, within the caps."""
+        policy, meter_kw = self.cycle.policy, other_kw + battery_kw
+        floor_kw = np.minimum(caps_kw[0], meter_kw)
+        cap_kw = np.maximum(caps_kw[1] - self.cycle.unconfirmed_kw, meter_kw)
+        widest_kw = np.array([np.minimum(self.lowest_kw, battery_kw), self.highest_kw])
+        guarded = Bands(tracks, np.array([floor_kw, cap_kw]), widest_kw)
+        if policy.pooled:  # no device sees that meter
+            return guarded, battery_kw
+        cap_kw = np.maximum(np.minimum(cap_kw, self._peak_allowance_kw()[1]), meter_kw)
+        moves = np.array([follows_kw[1] > planned_kw, follows_kw[0] < planned_kw])
+        moves[0] |= planned_kw < 0
+        moves[1] |= planned_kw > 0
+        priced = moves & np.isfinite(policy.band_kw)
+        band_kw = np.where(priced, clip(policy.band_kw, floor_kw, cap_kw), [floor_kw, cap_kw])
+        ruled = Bands(tracks, band_kw, np.where(priced[::-1], follows_kw, widest_kw))
+        fits = tracks & (np.abs(ruled.applied(planned_kw, other_kw) - battery_kw) < NEGLIGIBLE_KW)
+        bands = Bands(
+            tracks, np.where(fits, band_kw, guarded.grid_kw), np.where(fits, ruled.battery_kw, widest_kw)
+        )
+        return bands, np.where(fits, planned_kw, battery_kw)

@@ -1,0 +1,153 @@
+"""Batteries: equations (4) to (10)."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from controller.planning.assets.base import AssetBlock
+from controller.planning.directions import ComplementaryPair
+from controller.planning.problem import TIE_BREAK, Penalty, Problem
+from controller.planning.program import Program
+from gridmodel.arrays import Floats, Ints
+
+LATE_TIE_BREAKS = 5  # more for a battery that acts much later, so that among equal prices it acts early
+
+
+class BatteryBlock(AssetBlock, kind="battery"):
+    limits: ClassVar[Mapping[str, tuple[str, Penalty]]] = {
+        "final_soc": ("kWh", Penalty.FINAL_SOC),
+        "reserve_soc": ("kWh", Penalty.RESERVE),
+        "min_soc": ("kWh", Penalty.SOC_BAND),
+        "max_soc": ("kWh", Penalty.SOC_BAND),
+    }
+
+    @cached_property
+    def range_kw(self) -> Floats:
+        charge_kw, discharge_kw = self.problem.state.ratings_kw(len(self.hours))
+        return np.array([-discharge_kw, charge_kw])
+
+    def add(self, program: Program) -> ComplementaryPair:
+        """(4) to (6), (8) and the conversion loss (9). The band is widened to hold the measured SoC."""
+        problem, hours, (lowest_kw, highest_kw) = self.problem, self.hours, self.range_kw
+        batteries, state = problem.site.batteries, problem.state
+        shape, weight = lowest_kw.shape, problem.site.weights.battery_loss
+        kept, spent = batteries.charge_efficiency[:, None], 1 / batteries.discharge_efficiency[:, None]
+        lateness = 1 - np.exp((hours[0] - hours.cumsum()) / 12)
+        tie_break = TIE_BREAK * problem.usual_price * (1 + LATE_TIE_BREAKS * lateness)
+        charge_cost = weight * (1 - kept) + tie_break
+        discharge_cost = weight * (spent - 1) + batteries.wear_cost_per_kwh[:, None] + tie_break
+        charge = program.variables(shape, 0.0, highest_kw, hours * charge_cost)
+        discharge = program.variables(shape, 0.0, -lowest_kw, hours * discharge_cost)
+
+        movable = state.movable
+        lowest = np.minimum(state.stored_kwh, np.where(movable, state.min_kwh(problem.site), np.inf))
+        highest = np.maximum(
+            state.stored_kwh, np.where(movable, batteries.max_soc * batteries.capacity_kwh, -np.inf)
+        )
+        self.energy = energy = program.variables(shape, lowest[:, None], highest[:, None])
+        program.cost[energy[:, -1]] -= leftover_value(problem)
+
+        opening = np.zeros(shape)
+        opening[:, 0] = state.stored_kwh
+        rows = program.equal.add(opening[movable])
+        program.equal.enter(rows, energy[movable], 1.0)
+        program.equal.enter(rows[:, 1:], energy[movable, :-1], -1.0)
+        program.equal.enter(rows, charge[movable], -hours * kept[movable])
+        program.equal.enter(rows, discharge[movable], hours * spent[movable])
+        self._limit_energy(program, energy)
+        return ComplementaryPair(charge, discharge, lossless=np.broadcast_to(kept == spent, shape))
+
+    def _limit_energy(self, program: Program, energy: Ints) -> None:
+        """The return to the SoC band, the backup reserve, and the final SoC (10)."""
+        problem, hours = self.problem, self.hours
+        batteries, state = problem.site.batteries, problem.state
+        stored, capacity = state.stored_kwh, batteries.capacity_kwh
+        can_gain = self.range_kw[1] @ hours * batteries.charge_efficiency
+        can_lose = -self.range_kw[0] @ hours / batteries.discharge_efficiency
+        movable = state.movable
+        for sign, soc, weight in (
+            (-1, batteries.min_soc, Penalty.SOC_BAND),
+            (1, batteries.max_soc, Penalty.SOC_BAND),
+            (-1, batteries.reserve_soc, Penalty.RESERVE),
+        ):
+            outside = sign * stored > sign * soc * capacity
+            binds = movable & (outside | (weight is Penalty.RESERVE) & (soc > batteries.min_soc))
+            if binds.any():
+                limit, soft = (soc * capacity)[binds, None], (outside[binds, None] | problem.soft_limits)
+                program.limit(energy[binds], sign, limit, soft, hours * problem.penalty(weight))
+        lowest, highest = final_band_kwh(problem)
+        for sign, limit, out_of_reach in (
+            (-1, lowest, stored + can_gain <= lowest),
+            (1, highest, stored - can_lose >= highest),
+        ):
+            soft = (out_of_reach | problem.soft_limits)[movable]
+            program.limit(energy[movable, -1], sign, limit[movable], soft, problem.penalty(Penalty.FINAL_SOC))
+
+    def outputs(self, kw: Floats) -> dict[str, Floats]:
+        stored_kwh = energy_kwh(self.problem, kw)
+        capacity_kwh = self.problem.site.batteries.capacity_kwh.clip(1e-9)[:, None]
+        return {"kw": kw, "energy_kwh": stored_kwh, "soc": stored_kwh / capacity_kwh}
+
+    def excess(self, kw: Floats) -> dict[str, Floats]:
+        problem, energy = self.problem, energy_kwh(self.problem, kw)
+        batteries, (lowest, highest) = problem.site.batteries, final_band_kwh(problem)
+        # A battery that cannot be commanded is not the plan's to answer for.
+        exempt, capacity = (
+            np.where(problem.state.movable, 0.0, np.inf)[:, None],
+            batteries.capacity_kwh[:, None],
+        )
+        final = np.full(energy.shape, -np.inf)
+        final[:, -1] = np.maximum(lowest - energy[:, -1], energy[:, -1] - highest)
+        reserve = np.where(batteries.reserve_soc > batteries.min_soc, batteries.reserve_soc, -1.0)
+        return {
+            "final_soc": final - exempt,
+            "reserve_soc": reserve[:, None] * capacity - energy - exempt,
+            "min_soc": batteries.min_soc[:, None] * capacity - energy - exempt,
+            "max_soc": energy - batteries.max_soc[:, None] * capacity - exempt,
+        }
+
+    def end_value(self, kw: Floats) -> float:
+        return float(leftover_value(self.problem) @ energy_kwh(self.problem, kw)[:, -1])
+
+
+def storing_kw(problem: Problem, kw: Floats) -> Floats:
+    """The rate at which stored energy rises, (4)."""
+    cells = problem.site.batteries
+    return kw * np.where(kw > 0, cells.charge_efficiency[:, None], 1 / cells.discharge_efficiency[:, None])
+
+
+def energy_kwh(problem: Problem, kw: Floats) -> Floats:
+    gained: Floats = (storing_kw(problem, kw) * problem.forecast.hours).cumsum(axis=1)
+    return problem.state.stored_kwh[:, None] + gained
+
+
+def leftover_value(problem: Problem, price: float | None = None, links_fixed: bool = False) -> Floats:
+    """(N,): the worth of a kWh still stored at the horizon's end, for a battery with no `final_soc`.
+
+    It is what that kWh would save at `price`: by default the mean of the horizon's cheaper half, so that
+    the battery serves every costlier slot. A little less lets it serve the load under a flat price. But it
+    does not empty itself at that same price into the grid or a link, nor where a peak may need it.
+    """
+    site, prices = problem.site, np.sort(problem.forecast.import_price)
+    price = site.weights.purchase * float(prices[: (len(prices) + 1) // 2].mean() if price is None else price)
+    delivered = site.batteries.discharge_efficiency
+    saved = delivered * (price - site.batteries.wear_cost_per_kwh) - site.weights.battery_loss * (
+        1 - delivered
+    )
+    if not site.tariff.demand_charge_per_kw:
+        gap = site.weights.purchase * (problem.forecast.import_price - problem.forecast.export_price).min()
+        alone = links_fixed | ~np.isin(np.arange(len(saved)), site.link_ends)
+        saved -= alone * np.clip(gap / 2, 0.0, (LATE_TIE_BREAKS + 3) * TIE_BREAK * problem.usual_price)
+    open_ended = [m.battery is not None and m.battery.final_soc is None for m in site.microgrids]
+    return np.where(open_ended, np.maximum(saved, 0.0), 0.0)
+
+
+def final_band_kwh(problem: Problem) -> tuple[Floats, Floats]:
+    """(N,) each: the bounds of (10)."""
+    bands = [
+        m.battery.final_soc if m.battery and m.battery.final_soc else (0, 1) for m in problem.site.microgrids
+    ]
+    lowest, highest = np.array(bands, dtype=float).reshape(-1, 2).T * problem.site.batteries.capacity_kwh
+    return lowest, highest
