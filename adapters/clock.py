@@ -20,16 +20,22 @@ class Clock(Protocol):
         """How far the time jumps at once; zero where it flows."""
         ...
 
+    def on_tick(self, listener: Callable[[], object]) -> None:
+        """Call `listener` each time that a plant moves the time on. Other clocks never do."""
+        return
 
-class WallClock:
+
+class WallClock(Clock):
     step_seconds = 0.0
 
     def now(self) -> datetime:
         return datetime.now(UTC)
 
 
-class ManualClock:
+class ManualClock(Clock):
     """Stands still until it is set."""
+
+    step_seconds = 0.0
 
     def __init__(self, time: datetime, step_seconds: float = 0.0) -> None:
         self._time, self.step_seconds = time, step_seconds
@@ -62,7 +68,6 @@ class FollowedClock:
         return self._tick.time if self._tick else datetime.fromtimestamp(0, UTC)
 
     def on_tick(self, listener: Callable[[], object]) -> None:
-        """Call `listener` each time that the time changes."""
         self._listeners.append(listener)
 
     async def tick(self, after: datetime | None = None) -> datetime:

@@ -35,7 +35,7 @@ async def wired(
     follow_clock: bool = False,
     simulated: bool = False,
 ) -> AsyncIterator[Dependencies]:
-    """The surroundings of a daemon. Its seat is not sought until `running`."""
+    """A daemon's dependencies. It does not stand for leader until `running`."""
     path = database_path(folder, shadow, simulated or follow_clock)
     async with Recorder(path) as recorder, Connection(endpoint) as connection:
 
@@ -57,7 +57,7 @@ async def wired(
 async def running(daemon: Daemon, address: str, token: str | None) -> AsyncIterator[str]:
     """Set a daemon to work, and give the URL of its page.
 
-    It seeks the seat only once nothing can stop it from starting, and leaves it after the devices are free.
+    It stands for leader only once nothing can stop it from starting, and resigns after the devices are free.
     """
     dependencies = daemon.dependencies
     async with (

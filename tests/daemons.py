@@ -68,7 +68,7 @@ class Bench:
         return [decided.trigger for decided in self.told(Decided)]
 
     async def advance(self, seconds=0):
-        """Move the clock and deliver the devices' readings, as one change; then let the daemon turn."""
+        """Move the clock and deliver the devices' readings, as one change; then wait for a cycle."""
         async with self.daemon._turning:
             self.clock.advance(seconds)
             for device in self.devices.values():
@@ -93,7 +93,7 @@ class Bench:
 
 @contextlib.asynccontextmanager
 async def bench(site, broker, folder, time=START, shadow=False, planner=None, leading=True, **changes):
-    """The planner runs in this process, unless `open_planner` is among the `changes` to the wiring."""
+    """The planner runs in this process, unless `open_planner` is among the `changes` to its dependencies."""
     async with (
         Connection(broker.endpoint) as connection,
         wired(site, broker.endpoint, folder, shadow) as dependencies,

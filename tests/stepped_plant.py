@@ -20,13 +20,13 @@ class SteppedPlant:
     async def slot(self, dead=()):
         """Wait for each microgrid's setpoint, run the slot, and return the setpoints that it ran on.
 
-        A simulated lease lasts whole slots where a real one ends in a minute, so the `dead` are put to rest.
+        A simulated lease lasts whole slots where a real one ends in a minute, so the `dead` are made idle.
         """
         now = self.plant.time
         for name in dead:
             end = self.site.time_grid.end(now)
-            rest = Setpoint(id=f"rest-{now:%H%M}", issued_at=now, valid_until=end, battery_kw=0, grid_kw=0)
-            self.connection.publish(self._topics.setpoint(name), encode(rest))
+            idle = Setpoint(id=f"idle-{now:%H%M}", issued_at=now, valid_until=end, battery_kw=0, grid_kw=0)
+            self.connection.publish(self._topics.setpoint(name), encode(idle))
         await self.service.run_simulated(None, slots=1)
         return dict(self.setpoints)
 

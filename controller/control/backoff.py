@@ -7,7 +7,7 @@ LONGEST_PAUSE_SECONDS = 120.0
 
 
 class Backoff:
-    """A trouble that a new plan does not cure asks for the next one later and later."""
+    """Exponential backoff, for a fault that a new plan does not cure."""
 
     def __init__(self) -> None:
         self._last: datetime | None = None
@@ -16,11 +16,11 @@ class Backoff:
     def tried(self) -> None:
         self._tries = min(self._tries + 1, 32)
 
-    def rest_from(self, now: datetime) -> None:
+    def pause_from(self, now: datetime) -> None:
         """The pause counts from the end of a try, however long that took."""
         self._last = now
 
-    def calm(self) -> None:
+    def reset(self) -> None:
         self._tries = 0
 
     def allows(self, now: datetime) -> bool:

@@ -37,7 +37,7 @@ class LimitMonitor:
         due = [alarm for alarm in alarms if self._backoffs[alarm][1].allows(now)]
         for alarm in due:
             self._backoffs[alarm][1].tried()
-            self._backoffs[alarm][1].rest_from(now)
+            self._backoffs[alarm][1].pause_from(now)
         return due[0] if due else None
 
     def alarms(self, chosen: Decision, tracked: Decision) -> Iterator[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from controller.control.decision import Decision
 from gridmodel.arrays import Flags, Floats
@@ -24,6 +24,16 @@ class Event:
     microgrid: str | None = None
 
 
+class Notice(NamedTuple):
+    """An event that is yet to be dated. One that names its `fault` is not repeated while that flaps."""
+
+    level: Level
+    kind: str
+    text: str
+    microgrid: str | None = None
+    fault: str | None = None
+
+
 @dataclass(frozen=True)
 class SlotBegan:
     """A slot boundary was met `late_seconds` after it, with `missed` whole slots skipped before it."""
@@ -35,7 +45,7 @@ class SlotBegan:
 
 @dataclass(frozen=True)
 class Decided:
-    """A new decision. Renewals of its leases are not decisions, unless they change rung."""
+    """A new decision. Renewals of its leases are not decisions, unless they change the fallback level."""
 
     decision: Decision
     trigger: str  # start, slot, guard, retry, asked, operator, reload or renewal
@@ -55,11 +65,11 @@ class SlotRecord:
 
     start: datetime
     hours: float  # how much of the slot was watched
-    rung: str  # of its last decision; empty with none
+    rung: str  # the fallback level of its last decision; empty with none
     import_price: float
     export_price: float
     cost: float  # by the plant model, from the measured powers
-    idle_cost: float  # the same, with batteries and links at rest
+    idle_cost: float  # the same, with batteries and links idle
     lowest_voltage_pu: float
     highest_voltage_pu: float
     load_kw: Floats  # (N,)
@@ -78,3 +88,4 @@ class SlotRecord:
 
 News: TypeAlias = Event | SlotBegan | Decided | Dispatched | SlotRecord
 Listener: TypeAlias = Callable[[News], None]
+Report: TypeAlias = Callable[[Notice | SlotBegan | SlotRecord], None]  # from the state machine to its driver

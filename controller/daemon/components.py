@@ -1,4 +1,4 @@
-"""What the daemon is given, and the parts that it builds anew for each version of the site file."""
+"""What the daemon is given, and the components that it builds anew for each version of the site file."""
 
 import asyncio
 import contextlib
@@ -13,9 +13,7 @@ from adapters.fleet import Fleet
 from adapters.mqtt import Connection
 from controller.control.decision import Decision
 from controller.control.fallback import FallbackChain
-from controller.control.limit_monitor import LimitMonitor
 from controller.control.metering.bill import SlotBill
-from controller.control.metering.meter import SlotMeter
 from controller.control.records import SlotRecord
 from controller.control.step import ControlStep
 from controller.daemon.election import LeaderElection
@@ -57,8 +55,7 @@ class Components:
     step: ControlStep
     forecaster: TimedForecaster
     fallback: FallbackChain
-    limit_monitor: LimitMonitor
-    meter: SlotMeter
+    bill: SlotBill
     feeds: Feeds
     history: list[SlotRecord]
     _stepping: threading.Lock = field(default_factory=threading.Lock)
@@ -88,19 +85,10 @@ async def components_for(site: Site, dependencies: Dependencies) -> AsyncIterato
         primed, history, peaks = recalled or (dependencies.make_forecaster(site, method), [], {})
         forecaster, plant_model = TimedForecaster(site, primed), dependencies.make_plant_model(site)
         step = ControlStep(site, forecaster, planner, dependencies.make_plant_model(site))
-        meter = SlotMeter(site, SlotBill(site, plant_model, peaks))
+        fallback, bill = FallbackChain(site, plant_model), SlotBill(site, plant_model, peaks)
         refreshing = asyncio.create_task(feeds.run())
         try:
-            yield Components(
-                site,
-                step,
-                forecaster,
-                FallbackChain(site, plant_model),
-                LimitMonitor(site),
-                meter,
-                feeds,
-                history,
-            )
+            yield Components(site, step, forecaster, fallback, bill, feeds, history)
         finally:
             refreshing.cancel()
             await asyncio.wait([refreshing], timeout=2)

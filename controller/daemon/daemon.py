@@ -9,9 +9,9 @@ from datetime import datetime, timedelta
 from time import monotonic
 from typing import Self
 
-from adapters.clock import FollowedClock, WallClock
 from controller.control.decision import FallbackLevel, OperatorCommands, Override
 from controller.control.metering.peaks import peak_key, peaks_document
+from controller.control.monitoring.observer import Observer
 from controller.control.protection import RELEASING
 from controller.control.records import Event, Listener, SlotRecord
 from controller.daemon.components import Components, Dependencies, components_for
@@ -26,8 +26,8 @@ from controller.state.pause import Pause, read_pause
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.site import Site
 
-TURN_SECONDS = 1.0
-GATHER_SECONDS = 0.15  # after one microgrid's news, for that of the others
+CYCLE_SECONDS = 1.0
+GATHER_SECONDS = 0.15  # after one microgrid's message, for those of the others
 STALL_SECONDS = 30.0
 LONGEST_OVERRIDE_MINUTES = 1440
 READ_SECONDS = 5.0  # for the stored pause, and again for the stored events
@@ -43,7 +43,7 @@ class Daemon:
         self._event_log = EventLog(site, dependencies.clock, dependencies.recorder)
         self._awake = asyncio.Event()
         self._gathering: asyncio.TimerHandle | None = None
-        self._turning = asyncio.Lock()  # a reload swaps the parts between two turns
+        self._turning = asyncio.Lock()  # a reload swaps the components between two cycles
         self._components, self._devices = contextlib.AsyncExitStack(), contextlib.AsyncExitStack()
         self._turned_at = monotonic()
         self._leading = False
@@ -59,52 +59,51 @@ class Daemon:
             components = await self._open_components(self.site, self._components)
             undo.pop_all()
         self._control_loop = ControlLoop(components, leases, self._event_log, dependencies, self._wake_soon)
+        self._machine = self._control_loop.machine
         self._event_log.describe(self.site, components.history)
         if stored := await dependencies.recorder.ask(
             lambda s: (s.events(MAX_EVENTS), s.decision()), READ_SECONDS
         ):
             events, last = stored
             self._event_log.events.extend(events)
-            self._control_loop.slots.last_run = last.time if last else None
+            self._machine.slots.last_run = last.time if last else None
         self._pause_cause = pause.cause
-        self._order(OperatorCommands(paused=pause.paused))
+        self._set_commands(OperatorCommands(paused=pause.paused))
         if dependencies.election:
             dependencies.election.on_change = self._awake.set
-        if isinstance(dependencies.clock, FollowedClock):
-            dependencies.clock.on_tick(self._awake.set)
+        dependencies.clock.on_tick(self._awake.set)
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        control_loop = self._control_loop
-        in_force = control_loop.in_force
+        control_loop, in_force = self._control_loop, self._machine.in_force
         await control_loop.stop()
         if self.dependencies.election and not self.dependencies.election.taken:
             control_loop.leases.forget()
         await self._devices.aclose()
-        control_loop.slots.close(in_force)
+        self._machine.slots.close(in_force)
         await self._components.aclose()
 
     async def run(self) -> None:
-        """Turn until cancelled: on each tick and piece of news, and once a second, for a clock may step."""
+        """Cycle until cancelled: on each tick and message, and once a second, for a clock may step."""
         while True:
             self._awake.clear()
             async with self._turning:
                 try:
-                    await self._turn()
+                    await self._cycle()
                     self._turned_at = monotonic()
-                except Exception:  # the next turn may fare better; if none does, `alive` tells the watchdog
-                    log.exception("a turn of the control loop failed")
+                except Exception:  # the next cycle may fare better; if none does, `alive` tells the watchdog
+                    log.exception("a cycle of the control loop failed")
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(TURN_SECONDS, self.site.control.lease_seconds / 10)):
+                async with asyncio.timeout(min(CYCLE_SECONDS, self.site.control.lease_seconds / 10)):
                     await self._awake.wait()
 
     def wake(self) -> None:
-        """Take a turn now."""
+        """Run a cycle now."""
         self._awake.set()
 
     def replan(self) -> None:
         """Plan again as soon as may be, also within a slot."""
-        self._control_loop.plan_is_asked_for = True
+        self._machine.plan_is_asked_for = True
         self.wake()
 
     async def reload(self, site: Site) -> None:
@@ -145,9 +144,9 @@ class Daemon:
 
     @property
     def alive(self) -> bool:
-        since = self._control_loop.deciding_since
         longest = START_SECONDS + 2 * self.site.control.solve_seconds + STALL_SECONDS
-        return monotonic() - self._turned_at < STALL_SECONDS and not (since and monotonic() - since > longest)
+        is_stuck = self._machine.planning and monotonic() - self._machine.planned_at > longest
+        return monotonic() - self._turned_at < STALL_SECONDS and not is_stuck
 
     def status(self) -> Status:
         dependencies, control_loop, now = self.dependencies, self._control_loop, self.dependencies.clock.now()
@@ -164,8 +163,8 @@ class Daemon:
             storage_failures=dependencies.recorder.failures,
             dropped_messages=dependencies.connection.dropped.total()
             - dependencies.connection.dropped["not_sent"],
-            commands=control_loop.commands,
-            decision=control_loop.in_force,
+            commands=self._machine.commands,
+            decision=self._machine.in_force,
             devices=control_loop.leases.devices(now),
             feeds=control_loop.components.feeds.status(),
             cost=self._event_log.cost,
@@ -175,15 +174,15 @@ class Daemon:
         return replace(status, problems=problems)
 
     def pause(self) -> None:
-        """Hold batteries and links at rest until `resume`, across restarts too. It ends all overrides."""
-        self._obey(OperatorCommands(paused=True), "pause", "paused by the operator")
+        """Hold batteries and links idle until `resume`, across restarts too. It ends all overrides."""
+        self._command(OperatorCommands(paused=True), "pause", "paused by the operator")
         if self._pause_cause:  # the operator has confirmed it
             self._pause_cause = ""
             self._store_pause(True)
 
     def resume(self) -> None:
         """End the pause and all overrides."""
-        self._obey(OperatorCommands(), "resume", "resumed by the operator")
+        self._command(OperatorCommands(), "resume", "resumed by the operator")
 
     @property
     def paused_itself(self) -> bool:
@@ -207,25 +206,27 @@ class Daemon:
             raise InputError(
                 f"an override needs a finite power, and over 0 to {LONGEST_OVERRIDE_MINUTES} minutes"
             )
-        if control_loop.in_force is None or not control_loop.may_send:
+        if self._machine.in_force is None or not control_loop.may_send:
             raise InputError(f"no override is possible now: {self._why_not_ready(self.status())}")
-        seen = control_loop.look()
+        seen = control_loop.observe()
         override = Override(battery_kw, seen.time + timedelta(minutes=minutes))
         commands = replace(
-            control_loop.commands, overrides={**control_loop.commands.overrides, microgrid: override}
+            self._machine.commands, overrides={**self._machine.commands.overrides, microgrid: override}
         )
-        if microgrid not in (trial := control_loop.held(seen, commands)).overridden:
+        if microgrid not in (trial := self._machine.track(seen, commands)).overridden:
             raise InputError(f"the override is refused: {trial.because[-1]}")
-        self._obey(commands, "override", f"{microgrid} is held at {battery_kw:g} kW for {minutes:g} minutes")
+        self._command(
+            commands, "override", f"{microgrid} is held at {battery_kw:g} kW for {minutes:g} minutes"
+        )
 
     def peaks(self) -> dict[str, object]:
         """This month's peak at each meter."""
-        return peaks_document(self.site, self._peak_time(), self._control_loop.components.meter.bill.peaks)
+        return peaks_document(self.site, self._peak_time(), self._control_loop.components.bill.peaks.kw)
 
     def set_peak(self, meter: str | None, kw: float) -> None:
         """Replace this month's peak at a meter, and plan on it. A standby keeps its own, so it obeys too."""
         key = peak_key(self.site, self._peak_time(), meter, kw)
-        self._control_loop.slots.set_peak(key, kw)
+        self._control_loop.components.bill.set_peak(key, kw)
         self.dependencies.recorder.submit(lambda store: store.set_peak(*key, kw))
         self._event_log.note(
             "info", "peak", f"the operator set the month's peak to {kw:g} kW", key[1] or None
@@ -237,23 +238,23 @@ class Daemon:
             raise InputError("the month is unknown until the simulated plant has published its clock")
         return now
 
-    def _obey(self, commands: OperatorCommands, kind: str, text: str) -> None:
+    def _command(self, commands: OperatorCommands, kind: str, text: str) -> None:
         control_loop, election = self._control_loop, self.dependencies.election
         if election and election.has_peer:
-            raise InputError("this controller stands by; give the order to the active one")
-        self._order(commands)
+            raise InputError("this controller stands by; send the command to the active one")
+        self._set_commands(commands)
         self._event_log.note("info", kind, text)
-        if control_loop.in_force and control_loop.may_send:
-            control_loop.send(control_loop.held(control_loop.look(), commands), "operator")
+        if self._machine.in_force and control_loop.may_send:
+            control_loop.perform(self._machine.commanded(control_loop.observe()))
 
-    def _order(self, commands: OperatorCommands) -> None:
+    def _set_commands(self, commands: OperatorCommands) -> None:
         if not commands.paused:
             self._pause_cause = ""
-        if commands.paused != self._control_loop.commands.paused:
+        if commands.paused != self._machine.commands.paused:
             self._store_pause(commands.paused)
         if self.dependencies.election:
-            self.dependencies.election.tell(commands.paused)
-        self._control_loop.commands = commands
+            self.dependencies.election.set_paused(commands.paused)
+        self._machine.commands = commands
 
     def _store_pause(self, paused: bool) -> None:
         self.dependencies.recorder.keep_pause(Pause(paused, self._pause_cause))
@@ -269,19 +270,15 @@ class Daemon:
     def _pause_problem(self) -> str:
         return self._pause_cause and f"paused until {self._how_to_resume}, because {self._pause_cause}"
 
-    async def _turn(self) -> None:
-        election, clock, control_loop = (
-            self.dependencies.election,
-            self.dependencies.clock,
-            self._control_loop,
-        )
-        if isinstance(clock, FollowedClock) and not clock.now().timestamp():
+    async def _cycle(self) -> None:
+        election, control_loop = self.dependencies.election, self._control_loop
+        if not self.dependencies.clock.now().timestamp():  # a followed clock has not ticked yet
             return
         if self._event_log.watch_disk():
-            self._store_pause(control_loop.commands.paused)
+            self._store_pause(self._machine.commands.paused)
         if election and election.taken and not self._leading:
             self._leading = True
-            self._order(OperatorCommands(paused=election.paused))
+            self._set_commands(OperatorCommands(paused=election.paused))
             self._event_log.note(
                 "info", "role", "this controller is active" + ", and paused" * election.paused
             )
@@ -290,13 +287,9 @@ class Daemon:
             control_loop.leases.forget()
             await control_loop.stop()
             self._event_log.note("warning", "role", "another controller has taken over; standing by")
-        elif (
-            election
-            and election.has_peer
-            and control_loop.commands != OperatorCommands(paused=election.paused)
-        ):
-            self._order(OperatorCommands(paused=election.paused))
-        control_loop.turn()
+        elif election and election.has_peer and self._machine.commands != OperatorCommands(election.paused):
+            self._set_commands(OperatorCommands(paused=election.paused))
+        control_loop.cycle()
 
     def _why_not_ready(self, status: Status) -> str | None:
         connection, election = self.dependencies.connection, self.dependencies.election
@@ -312,7 +305,7 @@ class Daemon:
             return "the first plan is not made yet"
         if status.decision.rung is FallbackLevel.RELEASE:
             return f"nothing is safe to send: {'; '.join(status.decision.because)}"
-        if election and not self._control_loop.leases.any_applied(status.time):
+        if election and not self._control_loop.leases.observer.book.any_accepted(status.time):
             if released := [
                 text for d in status.devices.values() for s, text in d.protections.items() if s in RELEASING
             ]:
@@ -326,8 +319,7 @@ class Daemon:
 
     async def _open_components(self, site: Site, stack: contextlib.AsyncExitStack) -> Components:
         components = await stack.enter_async_context(components_for(site, self.dependencies))
-        if isinstance(self.dependencies.clock, WallClock):
-            stack.enter_context(slot_ticks(site.time_grid, self.wake))
+        stack.enter_context(slot_ticks(site.time_grid, self.wake))
         return components
 
     async def _open_devices(self, site: Site, stack: contextlib.AsyncExitStack) -> Dispatcher:
@@ -335,6 +327,5 @@ class Daemon:
         fleet = await stack.enter_async_context(
             dependencies.make_fleet(site, dependencies.connection, dependencies.clock)
         )
-        return Dispatcher(
-            site, fleet, dependencies.clock, self._event_log, dependencies.election is None, self._wake_soon
-        )
+        observer = Observer(site, shadow=dependencies.election is None)
+        return Dispatcher(fleet, observer, dependencies.clock.now(), self._event_log, self._wake_soon)

@@ -1,4 +1,4 @@
-"""Where all news goes: to the log, the store, the listeners, and a short tail in memory."""
+"""Where events and records go: to the log, the store, the listeners, and a short tail in memory."""
 
 import logging
 import math
@@ -19,9 +19,10 @@ from gridmodel.site import Site
 
 HISTORY = timedelta(hours=48)
 MAX_EVENTS = 200
-QUIET_SECONDS = 60.0  # a fault that flaps is told once in this time
+QUIET_SECONDS = 60.0  # a fault that flaps is logged once in this time
 RECORD_SECONDS = 0.5  # the longest that a setpoint waits for its record
 PRUNE_EVERY = 50  # writes; sooner where they are large
+FALLBACKS = (FallbackLevel.LAST_PLAN, FallbackLevel.RULE, FallbackLevel.RELEASE)
 
 log = logging.getLogger("controller.daemon")
 
@@ -32,10 +33,10 @@ class EventLog:
         self.listeners: list[Listener] = []
         self.cost = self.idle_cost = 0.0
         self._clock, self._recorder = clock, recorder
-        self._told: dict[tuple[str, str | None, str], float] = {}
+        self._logged: dict[tuple[str, str | None, str], float] = {}
         self._disk: tuple[bool, object] = (False, None)
         self._path = recorder.path
-        self._rung: FallbackLevel | None = None
+        self._level: FallbackLevel | None = None
         self._due = 1.0  # of a pruning; touched only on the recorder's thread
         self.describe(site, ())
 
@@ -44,28 +45,28 @@ class EventLog:
         self._site, self._digest = site, site_digest(site)
         self.history: deque[SlotRecord] = deque(history, maxlen=HISTORY // site.time_grid.length)
 
-    def tell(self, news: News) -> None:
+    def publish(self, update: News) -> None:
         for listener in self.listeners:
             try:
-                listener(news)
+                listener(update)
             except Exception:
                 log.exception("a listener failed")
 
     def note(
         self, level: Level, kind: str, text: str, microgrid: str | None = None, fault: str | None = None
     ) -> None:
-        """Record an event. One that names its `fault` is left out if that fault was told just before."""
+        """Record an event. One that names its `fault` is left out if that fault was logged just before."""
         if fault is not None:
-            self._told = {key: at for key, at in self._told.items() if monotonic() - at < QUIET_SECONDS}
-            if (kind, microgrid, fault) in self._told:
+            self._logged = {key: at for key, at in self._logged.items() if monotonic() - at < QUIET_SECONDS}
+            if (kind, microgrid, fault) in self._logged:
                 return
-            self._told[kind, microgrid, fault] = monotonic()
+            self._logged[kind, microgrid, fault] = monotonic()
         event = Event(self._clock.now(), level, kind, redacted(text), microgrid)
         extra = {"kind": kind} | ({"microgrid": microgrid} if microgrid else {})
         log.log(logging.getLevelNamesMapping()[level.upper()], "%s", event.text, extra=extra)
         self.events.append(event)
         self._recorder.submit(lambda store: store.add_event(event))
-        self.tell(event)
+        self.publish(event)
 
     def slot(self, record: SlotRecord, peaks: Peaks) -> None:
         site, peaks = self._site, dict(peaks)
@@ -82,7 +83,7 @@ class EventLog:
             self._prune(store, site, 50 * len(site.index))
 
         self._recorder.submit(write)
-        self.tell(record)
+        self.publish(record)
 
     async def decision(self, decided: Decided, serial: str, setpoints: Mapping[str, Setpoint]) -> None:
         """Returns once the decision is on disk, unless the disk is slow."""
@@ -90,17 +91,13 @@ class EventLog:
         why = "; ".join(decision.because)
         fields = {"rung": decision.rung, "trigger": decided.trigger, "solve_seconds": decision.solve_seconds}
         log.info("decided", extra=fields | {"slot": site.time_grid.floor(decision.seen.time), "because": why})
-        if decision.rung in (FallbackLevel.LAST_PLAN, FallbackLevel.RULE, FallbackLevel.RELEASE):
+        if decision.rung in FALLBACKS:
             level: Level = "error" if decision.rung is FallbackLevel.RELEASE else "warning"
             self.note(level, "fallback", f"fell back to {decision.rung}: {why}", fault=decision.rung)
-        elif decision.rung is FallbackLevel.PLAN and self._rung in (
-            FallbackLevel.LAST_PLAN,
-            FallbackLevel.RULE,
-            FallbackLevel.RELEASE,
-        ):
+        elif decision.rung is FallbackLevel.PLAN and self._level in FALLBACKS:
             self.note("info", "fallback", "back on a fresh plan", fault="")
-        self._rung = decision.rung
-        self.tell(decided)
+        self._level = decision.rung
+        self.publish(decided)
 
         def write(store: Store) -> None:
             account, arrays = account_of(site, decision, setpoints, digest), arrays_of(decision)
@@ -110,7 +107,7 @@ class EventLog:
         await self._recorder.ask(write, RECORD_SECONDS)
 
     def watch_disk(self) -> bool:
-        """Tell of each change in the store's health, and say whether it is fit again after a loss."""
+        """Log each change in the store's health, and say whether it is fit again after a loss."""
         error, kept = self._recorder.error, self._recorder.kept
         (failed_before, kept_before), self._disk = self._disk, (error is not None, kept)
         if self._path != self._recorder.path:
@@ -128,8 +125,8 @@ class EventLog:
         return not error and (failed_before or kept != kept_before)
 
     def _prune(self, store: Store, site: Site, written_bytes: int) -> None:
-        most_bytes = site.control.keep_megabytes * 1e6
-        self._due += max(1 / PRUNE_EVERY, written_bytes / (0.02 * most_bytes))
+        max_bytes = site.control.keep_megabytes * 1e6
+        self._due += max(1 / PRUNE_EVERY, written_bytes / (0.02 * max_bytes))
         if self._due >= 1:
             self._due = 0.0
-            store.prune(site.control.keep_days * 24, 0.95 * most_bytes)
+            store.prune(site.control.keep_days * 24, 0.95 * max_bytes)

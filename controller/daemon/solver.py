@@ -29,7 +29,7 @@ class SolverProcess:
         self._site = replace(
             site, signals=Signals(site.time_grid, site.zone)
         )  # a plan needs only its forecast
-        self._guard = threading.Lock()  # the exit is on another thread than `plan`
+        self._lock = threading.Lock()  # the exit is on another thread than `plan`
         self._closed = False
         self._child = _Child() if at_once else None
 
@@ -38,7 +38,7 @@ class SolverProcess:
 
     def __exit__(self, *_: object) -> None:
         """End the child. A plan that is under way fails at once."""
-        with self._guard:
+        with self._lock:
             self._closed = True
             if self._child:
                 self._child.end()
@@ -64,7 +64,7 @@ class SolverProcess:
         return answer
 
     def _replace_child(self) -> "_Child":
-        with self._guard:
+        with self._lock:
             if self._closed:
                 raise PlanningError("the solver is closed")
             if self._child:

@@ -17,7 +17,7 @@ Role: TypeAlias = Literal["active", "standby", "shadow"]
 class DeviceStatus:
     """One microgrid, as last heard."""
 
-    reading: Telemetry | None  # None unless fresh and credible
+    reading: Telemetry | None  # None unless fresh and valid
     age_seconds: float | None  # of its last telemetry, stale too; None if there never was any
     problems: tuple[str, ...]
     setpoint: Setpoint | None  # the lease in force; in a shadow, the one that it would have sent

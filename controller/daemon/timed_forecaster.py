@@ -44,7 +44,7 @@ class TimedForecaster:
         self._last_good: Forecast | None = None
 
     def learn(self, means: SlotMeans) -> None:
-        """Never blocks: the lesson is taken with the next forecast."""
+        """Never blocks: the sample is learned with the next forecast."""
         self._samples.append(means)
 
     def forecast(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Forecast:

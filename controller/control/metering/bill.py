@@ -1,12 +1,11 @@
-"""What a measured slot cost, what it would have cost at rest, and the months' peaks."""
+"""What a measured slot cost, and what it would have cost with all assets and links idle."""
 
 from dataclasses import replace
-from datetime import datetime
 
 import numpy as np
 
 from controller.control.decision import Decision
-from controller.control.metering.peaks import peak_keys
+from controller.control.metering.peaks import MonthlyPeaks
 from controller.control.present import brought_forward, from_readings
 from controller.control.records import Peaks, SlotRecord
 from gridmodel.arrays import Floats
@@ -22,24 +21,23 @@ class SlotBill:
     """What no meter shows, such as the feeder's other loads, is taken from the forecast."""
 
     def __init__(self, site: Site, plant_model: PlantModel, peaks: Peaks) -> None:
-        self._site, self._plant_model, self.peaks = site, plant_model, peaks
-        self._idle_peaks = dict(peaks)
-
-    def peak_kw(self, time: datetime) -> tuple[float, ...]:
-        """(M,): the highest slot import so far in the month that holds `time`."""
-        return tuple(self.peaks.get(key, 0.0) for key in self._keys(time))
+        self._site, self._plant_model = site, plant_model
+        self.peaks, self._idle_peaks = MonthlyPeaks(site, peaks), MonthlyPeaks(site, peaks)
 
     def set_peak(self, key: tuple[int, str], kw: float) -> None:
-        self.peaks[key] = self._idle_peaks[key] = kw
+        self.peaks.kw[key] = self._idle_peaks.kw[key] = kw
 
     def take_up(self, peaks: Peaks) -> None:
-        for own in (self.peaks, self._idle_peaks):
-            own |= {key: max(kw, own.get(key, 0.0)) for key, kw in peaks.items()}
+        self.peaks.raise_to(peaks)
+        self._idle_peaks.raise_to(peaks)
 
     def priced(
-        self, record: SlotRecord, sent_kw: Floats, decision: Decision | None, last: Snapshot
+        self, record: SlotRecord, others: Step, decision: Decision | None, last: Snapshot
     ) -> SlotRecord:
-        """The record with its costs and voltages. This raises the month's peak."""
+        """The record with its costs and voltages. This raises the month's peak.
+
+        `others` holds the mean powers of the links and the scheduled assets.
+        """
         site = self._site
         if (expected := decision.forecast if decision else from_readings(site, last)) is None:
             return record
@@ -48,13 +46,10 @@ class SlotBill:
         available_kw = np.maximum(made_kw, forecast.renewable_kw[:, 0] * record.curtailed)
         load_kw = _or(record.load_kw, forecast.load_kw[:, 0])
         forecast = replace(forecast, load_kw=load_kw[:, None], renewable_kw=available_kw[:, None])
-        steps = (
-            Step.idle(site).with_kw(
-                sent_kw, battery=np.nan_to_num(record.battery_kw), renewable=available_kw - made_kw
-            ),
-            Step.idle(site),
+        step = others.with_kw(battery=np.nan_to_num(record.battery_kw), renewable=available_kw - made_kw)
+        done, idle = (
+            self._plant_model.check(State.initial(site), forecast, s) for s in (step, Step.idle(site))
         )
-        done, idle = (self._plant_model.check(State.initial(site), forecast, step) for step in steps)
         grid_kw = _or(record.grid_kw, done.grid_kw)
         record = replace(
             record,
@@ -63,8 +58,8 @@ class SlotBill:
             highest_voltage_pu=float(done.voltage_pu.max()),
         )
         flows, idle_flows = (_shifted(verdict.flows, grid_kw - done.grid_kw) for verdict in (done, idle))
-        raised_kw = self._raise(self.peaks, record, self._import_kw(record, flows, flows))
-        idle_raised_kw = self._raise(self._idle_peaks, record, self._import_kw(record, idle_flows, flows))
+        raised_kw = self.peaks.add_slot(record.start, self._import_kw(record, flows, flows))
+        idle_raised_kw = self._idle_peaks.add_slot(record.start, self._import_kw(record, idle_flows, flows))
         try:
             import_price, export_price, _ = site.prices(forecast.slots)
         except InputError:  # a price feed has not answered yet
@@ -77,18 +72,6 @@ class SlotBill:
             cost=self._cost(forecast, flows, raised_kw),
             idle_cost=self._cost(forecast, idle_flows, idle_raised_kw),
         )
-
-    def _keys(self, time: datetime) -> list[tuple[int, str]]:
-        return list(peak_keys(self._site, time).values())
-
-    def _raise(self, peaks: Peaks, record: SlotRecord, import_kw: Floats) -> float:
-        """Raise each meter's peak to its import, and return the sum of the rises."""
-        raised_kw = 0.0
-        for key, kw in zip(self._keys(record.start), import_kw.tolist(), strict=True):
-            if kw > peaks.get(key, 0.0):
-                raised_kw += kw - peaks.get(key, 0.0)
-                peaks[key] = kw
-        return raised_kw
 
     def _import_kw(self, record: SlotRecord, flows: Flows, done: Flows) -> Floats:
         """(M,): only what was seen counts, for a peak that is set too high would end peak shaving."""

@@ -7,10 +7,12 @@ from datetime import datetime
 import numpy as np
 
 from controller.control.decision import Decision
+from controller.control.metering.assets import AssetSums
 from controller.control.metering.bill import SlotBill
 from controller.control.records import SlotRecord
 from gridmodel.arrays import Flags, Floats
 from gridmodel.mpc import Snapshot
+from gridmodel.schedule import Step
 from gridmodel.site import Site
 from simulator.gate import NEGLIGIBLE_KW
 
@@ -31,6 +33,7 @@ class Sums:
     sent_kwh: Floats  # (L,)
     curtailed: Flags  # (N,)
     last: Snapshot
+    assets: AssetSums
     hours: float = 0.0
     values: Floats | None = None  # of `last`, if they have been worked out
 
@@ -39,10 +42,11 @@ class Sums:
         known = self.measured_hours > MIN_FRACTION * self.hours
         return np.where(known, self.kwh / np.where(known, self.measured_hours, 1.0), np.nan)
 
-    def laid_over(self, seen: Snapshot) -> Snapshot:
+    def with_import(self, site: Site, seen: Snapshot) -> Snapshot:
         """`seen` with the slot's mean import so far."""
         means = self.means()
         parts_kw = means[LOAD] - np.nan_to_num(means[RENEWABLE]) + np.nan_to_num(means[BATTERY])
+        parts_kw += site.assets.at_meters(self.assets.commanded_kw())
         grid_kw = np.where(np.isnan(means[GRID]), parts_kw, means[GRID])
         return replace(seen, slot_grid_kw=tuple(grid_kw.tolist()), slot_hours=self.hours)
 
@@ -54,7 +58,7 @@ class SlotMeter:
     links answer the setpoint that was sent after it, so they are as the second one shows.
     """
 
-    def __init__(self, site: Site, bill: SlotBill) -> None:
+    def __init__(self, site: Site, bill: SlotBill | None) -> None:
         self._site, self.bill = site, bill
 
     def begin(self, seen: Snapshot, decision: Decision | None) -> Sums:
@@ -65,7 +69,8 @@ class SlotMeter:
         if forecast and len(forecast.slots) > 1 and forecast.slots[1] == start:
             forecast_kw = np.array([forecast.load_kw[:, 1], forecast.renewable_kw[:, 1]])
         kwh, hours = np.zeros((2, SOC, count))
-        return Sums(start, forecast_kw, kwh, hours, np.zeros(len(site.links)), np.zeros(count, bool), seen)
+        sent_kwh, curtailed = np.zeros(len(site.links)), np.zeros(count, bool)
+        return Sums(start, forecast_kw, kwh, hours, sent_kwh, curtailed, seen, AssetSums(site))
 
     def add(self, sums: Sums, seen: Snapshot, decision: Decision | None) -> None:
         """Count the span since the last readings."""
@@ -91,9 +96,10 @@ class SlotMeter:
         if self._site.links:
             sums.sent_kwh += hours * self._sent_kw(seen, decision)
         sums.curtailed |= held
+        sums.assets.add(seen, hours)
 
     def finish(self, sums: Sums, decision: Decision | None) -> SlotRecord:
-        """The record of the slot so far. It also raises the month's peak."""
+        """The record of the slot so far. With a bill, it is priced, which raises the month's peak."""
         means = sums.means()
         decision = decision if decision and decision.seen.time >= sums.start else None
         record = SlotRecord(
@@ -115,12 +121,12 @@ class SlotMeter:
             forecast_load_kw=sums.forecast_kw[LOAD],
             forecast_renewable_kw=sums.forecast_kw[RENEWABLE],
             curtailed=sums.curtailed,
+            assets=sums.assets.channels(),
         )
-        if np.isnan(means[:SETPOINT]).all():
+        if self.bill is None or np.isnan(means[:SETPOINT]).all():
             return record
-        return self.bill.priced(
-            record, sums.sent_kwh / sums.hours, decision, replace(sums.last, time=sums.start)
-        )
+        others = Step(self._site.assets.rows, sums.assets.commanded_kw(), sums.sent_kwh / sums.hours)
+        return self.bill.priced(record, others, decision, replace(sums.last, time=sums.start))
 
     def _values(self, seen: Snapshot) -> Floats:
         readings = [seen.readings.get(name) for name in self._site.index]

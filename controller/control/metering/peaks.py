@@ -1,16 +1,40 @@
-"""The month's peak import at each meter: how it is keyed, named and shown."""
+"""The month's peak import at each meter: how it is kept, named and shown."""
 
 from collections.abc import Sequence
 from datetime import datetime
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from controller.control.records import Peaks, SlotRecord
+from gridmodel.arrays import Floats
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.site import Site
 
 MAX_PEAK_KW = 1e9
+
+
+class MonthlyPeaks:
+    """The highest slot import of each billing month. Only a finished slot or the operator changes one."""
+
+    def __init__(self, site: Site, kw: Peaks) -> None:
+        self.kw = dict(kw)
+        self._keys = lru_cache(maxsize=1)(lambda slot: list(peak_keys(site, slot).values()))
+
+    def at(self, slot: datetime) -> tuple[float, ...]:
+        """(M,): the peaks so far in this slot's month."""
+        return tuple(self.kw.get(key, 0.0) for key in self._keys(slot))
+
+    def add_slot(self, slot: datetime, import_kw: Floats) -> float:
+        return self.raise_to(dict(zip(self._keys(slot), import_kw.tolist(), strict=True)))
+
+    def raise_to(self, peaks: Peaks) -> float:
+        """Gives the sum of the rises."""
+        higher = {key: kw for key, kw in peaks.items() if kw > self.kw.get(key, 0.0)}
+        raised_kw = sum(kw - self.kw.get(key, 0.0) for key, kw in higher.items())
+        self.kw |= higher
+        return raised_kw
 
 
 def peak_keys(site: Site, time: datetime) -> dict[str, tuple[int, str]]:

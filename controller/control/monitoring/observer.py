@@ -1,9 +1,9 @@
 """From validated readings and the leases in force to the snapshot that control works from."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime, timedelta
 
-from controller.control.lease_book import LeaseBook
+from controller.control.lease_book import Answer, LeaseBook
 from controller.control.monitoring.net_load import NetLoadFilter
 from controller.control.monitoring.soc import SocMonitor
 from controller.control.monitoring.tracking_monitor import TrackingMonitor
@@ -24,25 +24,40 @@ def is_at_limit(reading: Telemetry, limit_kw: float | None) -> bool:
 
 
 class Observer:
-    """The daemon and the backtest each keep one. In a `shadow`, no lease reaches a device."""
+    """All that is known of the devices, and how far each is trusted. In a `shadow`, no lease reaches one."""
 
     def __init__(self, site: Site, shadow: bool = False) -> None:
         self.book, self.tracking_monitor = LeaseBook(site), TrackingMonitor(site)
         self.validated: dict[str, Validation] = {}  # as told, with what is known of an outage
-        self._site, self._shadow = site, shadow
+        self._site, self.shadow = site, shadow
         self._filters = {name: NetLoadFilter(site, name) for name in site.index}
         self._socs = {
             m.name: SocMonitor(m.battery, 2 * site.time_grid.length) for m in site.microgrids if m.battery
         }
+        self._scheduled = [(m.name, asset) for m in site.microgrids for asset in m.scheduled_assets]
         self._readings: dict[str, Telemetry] = {}
         self._curtailed: set[str] = set()
         self._unconfirmed_kw: dict[str, float] = {}
         self._grid_back_at: dict[str, datetime | None] = {}  # None: not yet
+        self._checked: dict[str, dict[Protection, str]] = {}
 
-    def sent(self, setpoints: Mapping[str, Setpoint]) -> None:
-        self.book.enter(setpoints)
-        for name, setpoint in {}.items() if self._shadow else setpoints.items():
+    def sent(self, setpoints: Mapping[str, Setpoint]) -> int:
+        """Gives the number for their answers."""
+        for name, setpoint in {}.items() if self.shadow else setpoints.items():
             self._filters[name].commanded(setpoint)
+        return self.book.enter(setpoints)
+
+    def answered(self, name: str, answer: Answer) -> bool:
+        """False if the answer is outdated, and so changes nothing."""
+        if counts := self.book.answered(name, answer):
+            self.tracking_monitor.hear(name, answer.ack)
+        return counts
+
+    def checked(self, found: Iterable[tuple[str, Protection, str]]) -> None:
+        """Take the protective states that the safety check has just found, in place of its last ones."""
+        self._checked = {}
+        for name, state, cause in found:
+            self._checked.setdefault(name, {})[state] = cause
 
     def observe(self, now: datetime, validations: Mapping[str, Validation]) -> list[tuple[str, str]]:
         """Take in the latest readings. Gives each microgrid that has now strayed from its lease, and how."""
@@ -74,12 +89,13 @@ class Observer:
         )
 
     def available(self, seen: Snapshot) -> object:
-        """The devices and links that a plan can count on. It is invalid once they change."""
+        """The devices, assets and links that a plan can count on. It is invalid once they change."""
         return (
             set(seen.readings),
             seen.released(self._site).tolist(),
             seen.blocked_links,
             self.tracking_monitor.capped,
+            [name in seen.readings and a.is_available(seen.readings[name]) for name, a in self._scheduled],
         )
 
     def protections(self, name: str) -> dict[Protection, str]:
@@ -97,7 +113,7 @@ class Observer:
             found[Protection.OVERLOAD] = f"it is {over_kw:.3g} kW past max_import_kw"
         if self._filters[name].meter.is_stuck:
             found[Protection.METER_STUCK] = "grid_kw stands still while the power changes"
-        return found
+        return found | self._checked.get(name, {})
 
     def _is_released(self, name: str) -> bool:
         blind = self._filters[name].meter.is_stuck and self._readings[name].load_kw is None
@@ -114,7 +130,7 @@ class Observer:
         return validated
 
     def _take(self, name: str, told: Telemetry, problems: tuple[Problem, ...]) -> Iterator[str]:
-        lease = None if self._shadow else self.book.leases.get(name)
+        lease = None if self.shadow else self.book.leases.get(name)
         if lease and told.time > lease.valid_until:
             lease = None
         curtailed = lease is not None and is_at_limit(told, lease.renewable_limit_kw)

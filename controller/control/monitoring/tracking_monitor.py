@@ -10,6 +10,7 @@ from controller.control.protection import Protection
 from gridmodel.messages import Ack, Setpoint, Telemetry
 from gridmodel.site import Site
 
+BATTERY = ""  # in place of a link's name
 OFF_FRACTION = 0.15  # of the rating: a device further than this from its setpoint does not follow it
 OFF_KW = 0.2
 NEAR_BAND = 0.02  # here a battery may taper of its own accord
@@ -25,7 +26,7 @@ class TrackingMonitor:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._unanswered: set[str] = set()
-        self._astray_since: dict[tuple[str, str], datetime] = {}  # by microgrid and link; "" is the battery
+        self._astray_since: dict[tuple[str, str], datetime] = {}  # by microgrid and link or asset
         self._caps_kw: dict[str, tuple[float, ...]] = {}  # charge and discharge
         self._tripped: set[str] = set()
         self._doubted_at: dict[str, datetime] = {}
@@ -100,8 +101,9 @@ class TrackingMonitor:
         """Compare a reading with the lease in force, and say what has now strayed for too long."""
         self.taking_kw.pop(name, None)
         if lease is None:
-            self._astray_since.pop((name, ""), None)
+            self._astray_since.pop((name, BATTERY), None)
             return
+        yield from self._assets_stray(name, reading, lease)
         if not lease.battery_released and (text := self._battery_strays(name, reading, lease)):
             yield text
         if reading.time <= lease.issued_at and lease.links != self._links_before.get(name):
@@ -113,6 +115,14 @@ class TrackingMonitor:
                 if self._lasts((name, link), off, reading.time):
                     self._tripped.add(link)
                     yield f"link {link} carries {sent_kw:.4g} kW, not the {asked_kw:.4g} kW asked for"
+
+    def _assets_stray(self, name: str, reading: Telemetry, lease: Setpoint) -> Iterator[str]:
+        for asset in self._site.microgrids[self._site.index[name]].scheduled_assets:
+            kw, asked_kw = (asset.values(message).get("kw") for message in (reading, lease))
+            rated_kw = max(map(abs, asset.rated_kw))
+            off = kw is not None and asked_kw is not None and _is_off(kw, asked_kw, rated_kw)
+            if self._lasts((name, f"/{asset.name}"), off, reading.time):
+                yield f"{asset.name} runs at {kw:.4g} kW, not the {asked_kw:.4g} kW that it was asked for"
 
     def _battery_strays(self, name: str, reading: Telemetry, lease: Setpoint) -> str | None:
         microgrid, kw = self._site.microgrids[self._site.index[name]], reading.battery_kw
@@ -140,12 +150,12 @@ class TrackingMonitor:
         room = battery.max_soc - reading.soc if asked_kw > 0 else reading.soc - battery.min_soc
         tapering = room < NEAR_BAND and abs(kw) < abs(asked_kw)
         off = not tapering and _is_off(kw, asked_kw, max(battery.max_charge_kw, battery.max_discharge_kw))
-        if (name, "") not in self._astray_since or abs(kw - asked_kw) < self._off_kw[name] - OFF_KW:
-            self._astray_since.pop((name, ""), None)  # it is still on its way
+        if (name, BATTERY) not in self._astray_since or abs(kw - asked_kw) < self._off_kw[name] - OFF_KW:
+            self._astray_since.pop((name, BATTERY), None)  # it is still on its way
             self._off_kw[name] = abs(kw - asked_kw)
         # A link's flow counts on the battery, and only a new plan can change that flow.
         urgent = off and steady and past and any(lease.links.values()) and len(recent) > 1
-        if not (self._lasts((name, ""), off, reading.time) or urgent):
+        if not (self._lasts((name, BATTERY), off, reading.time) or urgent):
             return None
         text = f"its battery runs at {kw:.4g} kW, not the {asked_kw:.4g} kW that it was asked for"
         along_kw, state = kw if asked_kw > 0 else -kw, Protection.NOT_FOLLOWING
@@ -161,7 +171,8 @@ class TrackingMonitor:
     ) -> float:
         """What the lease makes of this reading, for a device that holds its own meter."""
         band = lease.grid_min_kw, lease.grid_max_kw
-        if self._site.microgrids[self._site.index[name]].device.takes_meter_target:
+        microgrid = self._site.microgrids[self._site.index[name]]
+        if microgrid.device_of(microgrid.battery).takes_meter_target:
             band = lease.grid_kw, lease.grid_kw
         if reading.grid_kw is None or reading.battery_kw is None:
             return lease.battery_kw if band == (None, None) else reading.battery_kw or 0.0

@@ -79,14 +79,14 @@ class Agent:
     def _slot(self) -> int:
         return max(self._role.site.time_grid.number(self._clock.now()), 0)
 
-    def _hear(self, peer: str, word: RoundMessage | Heartbeat) -> None:
+    def _hear(self, peer: str, message: RoundMessage | Heartbeat) -> None:
         for listener in (*self._negotiators, self._fleet):
             if listener:
-                listener.hear(peer, word)
+                listener.hear(peer, message)
 
-    def _notice(self, news: News) -> None:
+    def _notice(self, update: News) -> None:
         """A pause changes what this party can do for the others, so they plan again."""
-        if isinstance(news, Event) and news.kind in ("pause", "resume", "role"):
+        if isinstance(update, Event) and update.kind in ("pause", "resume", "role"):
             self._paused = self.daemon.status().commands.paused
             self.daemon.replan()
 

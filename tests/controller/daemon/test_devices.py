@@ -7,8 +7,8 @@ import aiohttp
 import pytest
 
 from adapters.mqtt import Connection
+from controller.control import timing
 from controller.control.records import SlotRecord
-from controller.daemon import dispatcher as leases
 from tests.brokers import record, until
 from tests.daemons import bench
 from tests.sites import START, battery
@@ -214,7 +214,7 @@ async def test_it_is_not_ready_while_every_dispatch_fails(make_site, broker, tmp
         await rig.dispatched()
         assert await statuses() == [200, 200]
         with monkeypatch.context() as patch:
-            patch.setattr(leases, "ANSWER_SECONDS", 0.2)
+            patch.setattr(timing, "ANSWER_SECONDS", 0.2)
             rig.devices["house"].answer = answer
             await rig.dispatched(20)
         assert await statuses() == [200, 503]

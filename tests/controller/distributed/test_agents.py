@@ -132,7 +132,7 @@ async def test_an_agent_that_starts_within_a_slot_gets_a_new_negotiation(site, a
 
 
 async def test_a_link_stops_when_its_other_end_does_not_hold_the_same_flow(site, agents, monkeypatch):
-    monkeypatch.setattr("controller.daemon.dispatcher.SIMULATED_ANSWER_SECONDS", 3)
+    monkeypatch.setattr("controller.control.timing.SIMULATED_ANSWER_SECONDS", 3)
 
     def fate(topic, payload):
         word = json.loads(payload)
