@@ -131,7 +131,7 @@ class State:
 
     @classmethod
     def measured(cls, site: Site, seen: Snapshot) -> Self:
-        """The state that telemetry shows. A battery in its own mode is not moved, and its links rest."""
+        """The state that telemetry shows. A battery in its own mode is not moved, and its links idle."""
         rated, released = cls.initial(site), seen.released(site)
         stored_kwh, capacity_kwh = rated.stored_kwh, site.batteries.capacity_kwh
         heard = np.zeros(len(stored_kwh), dtype=bool)

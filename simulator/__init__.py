@@ -1,4 +1,4 @@
-"""The plant: its physics and faults, the check on each step, its MQTT face and the test rig.
+"""The plant: its physics and faults, the check on each step, its protocol emulators, and the test rig.
 
 The rig's public names are in `simulator.testing`, which needs pytest.
 """

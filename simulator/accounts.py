@@ -70,7 +70,7 @@ class Bill:
 
 
 class Accounts:
-    """Takes a run's operations in order. Each is worked out twice: as it happened, and with all at rest."""
+    """Takes a run's operations in order. Each is worked out twice: as it happened, and with all idle."""
 
     def __init__(self, physics: Physics) -> None:
         self._site, self._physics, self._limits = physics.site, physics, Limits(physics.site)

@@ -22,7 +22,7 @@ STEP, IDLE = 0, 1  # cases of the power flow
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether a step may be sent, and what it leads to. With a value that is not finite, what rest does."""
+    """Whether a step may be sent, and what it leads to. With a value that is not finite, what idling does."""
 
     reasons: tuple[str, ...]  # why not; none when it is safe
     tolerated: tuple[str, ...]  # limits that stay broken, through no fault of the step
@@ -51,7 +51,7 @@ class PlantModel:
         }
 
     def check(self, state: State, forecast: Forecast, step: Step) -> Verdict:
-        """Judge `step`, held from `state` to the end of the forecast's first slot."""
+        """Check `step`, held from `state` to the end of the forecast's first slot."""
         around = Surroundings.of(forecast)
         reasons = _not_finite(step, state, around)
         if reasons:
@@ -88,7 +88,7 @@ class PlantModel:
         return [text for limit, by in excess.items() for text in _worst(*limit, places, by)]
 
     def _cases(self, idle_kw: Floats, step_kw: Floats) -> Floats:
-        """The step and rest; and, where the step fixes export or import limits, rest with those fixed."""
+        """The step and idling; and, where the step relieves a grid limit, idling with that relief."""
         lowest_kw, highest_kw = self._site.grid_limits_kw
         less_export_kw = np.maximum(idle_kw, np.minimum(lowest_kw, step_kw))
         less_import_kw = np.minimum(idle_kw, np.maximum(highest_kw, step_kw))
@@ -130,7 +130,7 @@ def _not_finite(step: Step, state: State, around: Surroundings) -> list[str]:
 
 
 def _unsolved(feeder: FeederState, grid_kw: Floats) -> list[str]:
-    """With no solution even at rest, all that can be told is whether a meter's flow grows."""
+    """With no solution even when idle, all that can be told is whether a meter's flow grows."""
     if feeder.solved(STEP):
         return []
     grows = (np.abs(grid_kw[STEP]) > np.abs(grid_kw[IDLE]) + TOLERANCE["kW"]).any()

@@ -52,7 +52,7 @@ class Command:
 
 @dataclass(frozen=True)
 class Clearance:
-    """The gate's word on a command."""
+    """The gate's verdict on a command."""
 
     site: Site
     seen: Snapshot
@@ -132,7 +132,7 @@ class Gate:
         self._idle = Step.idle(site)
 
     def check(self, seen: Snapshot, state: State, forecast: Forecast, command: Command) -> Clearance:
-        """Judge `command` over the forecast's first slot. Only a safe clearance gives setpoints."""
+        """Check `command` over the forecast's first slot. Only a safe clearance gives setpoints."""
         around, bands = Surroundings.of(forecast), command.bands
         step = self._idle.with_kw(
             command.sent_kw,

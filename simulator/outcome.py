@@ -26,7 +26,7 @@ class Outcome:
     hours: Floats  # (T,)
     flows: Flows
     costs: Costs
-    idle_costs: Costs  # with batteries and links at rest, and nothing curtailed
+    idle_costs: Costs  # with assets and links idle
     load_kw: Floats  # (N, T) served, with all that no sub-meter sees
     renewable_kw: Floats  # (N, T) produced
     asset_kw: Floats  # (A, T)
@@ -36,7 +36,7 @@ class Outcome:
     voltage_pu: Floats  # (B, T) NaN where the power flow has no solution
     amps: Floats  # (B, T) in the branch that feeds each bus
     violations: tuple[Violation, ...]
-    broken_when_idle: bool  # whether rest would have broken a limit
+    broken_when_idle: bool  # whether idling would have broken a limit
 
     @classmethod
     def joined(cls, pieces: Sequence["Outcome"]) -> "Outcome":
@@ -57,9 +57,9 @@ class Outcome:
 
     def means(self) -> SlotMeans:
         """What a meter would have averaged over the span."""
-        share = self.hours / self.hours.sum()
+        weights = self.hours / self.hours.sum()
         curtailed = self.curtail_kw.max(axis=1) > 1e-6
-        return SlotMeans(self.start, self.load_kw @ share, self.renewable_kw @ share, curtailed)
+        return SlotMeans(self.start, self.load_kw @ weights, self.renewable_kw @ weights, curtailed)
 
 
 def _side_by_side(parts: list[Columns]) -> Columns:

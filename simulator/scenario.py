@@ -65,7 +65,7 @@ class BiasedSensor(AtMicrogrid):
 
 
 class DeratedBattery(AtMicrogrid):
-    """The battery keeps `share` of its power, and may say so in its telemetry."""
+    """The battery keeps the fraction `share` of its power, and may say so in its telemetry."""
 
     kind: Literal["derated_battery"] = "derated_battery"
     share: Fraction

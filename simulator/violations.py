@@ -32,12 +32,12 @@ class Hindsight:
     def __init__(self, physics: Physics, limits: Limits) -> None:
         self._physics, self._limits = physics, limits
         self._searched: tuple[int, bytes] | None = None  # the slot and the ratings that `_found` holds for
-        self._found: dict[str, list[tuple[Floats, bool]]] = {}  # excess at rest, and whether it could be held
+        self._found: dict[str, list[tuple[Floats, bool]]] = {}  # idle excess, and if it could be held
 
     def violations(
         self, slot: int, around: Surroundings, excess: Floats, lowest: Step, highest: Step
     ) -> list[Violation]:
-        """`excess` has a row for what happened and one for rest. Steps lie from `lowest` to `highest`."""
+        """`excess` has a row for what happened and one for idling. Steps lie from `lowest` to `highest`."""
         happened, when_idle = excess
         ratings = np.concatenate([lowest.asset_kw, highest.battery_kw, highest.sent_kw]).round(2).tobytes()
         if self._searched != (slot, ratings):
@@ -75,7 +75,7 @@ class Hindsight:
     def _search(
         self, around: Surroundings, limit: Limit, when_idle: Floats, low: Floats, high: Floats
     ) -> bool:
-        """Whether some step holds `limit` at every place, and leaves no other further out than rest does."""
+        """Whether some step holds `limit` at every place, and leaves no other further out than idling."""
         from scipy.optimize import linprog  # slow to import, and most runs break no limit
 
         target = np.zeros(len(when_idle), dtype=bool)

@@ -20,7 +20,7 @@ from simulator.gate import Clearance
 
 
 class FallbackLevel(StrEnum):
-    """Where a step came from: the fallback chain from its top, then the operator's two orders."""
+    """Where a step came from: the fallback chain from its top, then the operator's two commands."""
 
     PLAN = "plan"
     LAST_PLAN = "last_plan"
@@ -55,9 +55,9 @@ class Decision:
     forecast: Forecast | None  # as forecast when the rule was made; None only on RELEASE
     rung: FallbackLevel
     step: Step | None = None  # None only on RELEASE
-    verdict: Verdict | None = None  # the plant model's word on `step`: always safe
-    plan: Plan | None = None  # the last good plan; on a lower rung it may begin in an earlier slot
-    because: tuple[str, ...] = ()  # why each higher rung was passed over
+    verdict: Verdict | None = None  # the plant model's verdict on `step`: always safe
+    plan: Plan | None = None  # the last good plan; at a lower level it may begin in an earlier slot
+    because: tuple[str, ...] = ()  # why each higher level was passed over
     rejected: int = 0  # steps that the plant model turned down on the way
     solve_seconds: float | None = None  # None where the planner was not asked
     plan_status: str | None = None  # this solve's `Plan.status`, or "failed"

@@ -41,13 +41,13 @@ class FallbackChain:
             StateEstimator(site),
         )
 
-    def attempt(self, pending: Decision, rung: FallbackLevel, step: Step) -> Decision:
+    def attempt(self, pending: Decision, level: FallbackLevel, step: Step) -> Decision:
         forecast = pending.present or pending.forecast
         assert forecast is not None
         verdict = self._plant_model.check(pending.state, forecast, step)
         if verdict.safe:
-            return replace(pending, rung=rung, step=step, verdict=verdict)
-        return _rejected(pending, rung, verdict.reasons)
+            return replace(pending, rung=level, step=step, verdict=verdict)
+        return _rejected(pending, level, verdict.reasons)
 
     def engaged(self, tried: Decision, policy: Policy | None = None, held: Held = NOTHING_HELD) -> Decision:
         """Put a rule in force around a step that has passed. By default it holds that step's powers."""
@@ -83,7 +83,7 @@ class FallbackChain:
         return self._by_rule(pending)
 
     def without_forecast(self, seen: Snapshot, previous: Plan | None, because: str) -> Decision:
-        """The ladder on present readings alone."""
+        """The fallback chain on present readings alone."""
         state, forecast = State.measured(self._site, seen), from_readings(self._site, seen)
         pending = Decision(seen, state, forecast, FallbackLevel.RELEASE, plan=previous, because=(because,))
         if forecast is None:
@@ -98,7 +98,7 @@ class FallbackChain:
         hours: float,
         held: Held = NOTHING_HELD,
     ) -> Decision:
-        """One turn of the fast loop: `decision` under present readings and orders, checked for `hours`."""
+        """One cycle of the fast loop: `decision` under present readings and commands, checked for `hours`."""
         site, state = self._site, State.measured(self._site, seen)
         if decision.forecast is None:
             return replace(decision, seen=seen, state=state)
@@ -113,7 +113,7 @@ class FallbackChain:
             bad_sensors=estimate.left_out,
         )
         if commands.paused:
-            tracked = self._ordered(
+            tracked = self._commanded(
                 pending, FallbackLevel.PAUSE, self._ruled(pending, {}, helping=False), None, held
             )
         elif decision.policy and decision.rung is not FallbackLevel.RULE:
@@ -154,11 +154,11 @@ class FallbackChain:
         assert tried.forecast and tried.verdict and tried.present
         return self._feeder.around(tried.state, tried.forecast, tried.present, tried.verdict.grid_kw)
 
-    def _ordered(
-        self, pending: Decision, rung: FallbackLevel, step: Step, rows: list[int] | None, held: Held
+    def _commanded(
+        self, pending: Decision, level: FallbackLevel, step: Step, rows: list[int] | None, held: Held
     ) -> Decision:
         """`step`, with the batteries of these rows, or all, locked at its powers."""
-        tried = self.attempt(pending, rung, step)
+        tried = self.attempt(pending, level, step)
         if tried.verdict is None:
             return tried
         policy = Policy.fixed(step, tried.verdict.grid_kw, tried.verdict.stored_kwh)
@@ -190,12 +190,12 @@ class FallbackChain:
         if tracked.step:
             battery_kw = tracked.step.battery_kw.copy()
             battery_kw[list(asked)] = list(asked.values())
-            tried = self._ordered(
+            tried = self._commanded(
                 pending, FallbackLevel.OVERRIDE, tracked.step.with_kw(battery=battery_kw), rows, held
             )
         if tried.step is None:  # the others make room, as far as the rule can
             step = self._ruled(pending, asked, helping=not commands.paused)
-            tried = self._ordered(
+            tried = self._commanded(
                 replace(pending, rejected=tried.rejected), FallbackLevel.OVERRIDE, step, rows, held
             )
         if tried.step is None:
@@ -260,6 +260,6 @@ def _pending(decision: Decision) -> Decision:
     return replace(untracked, rung=FallbackLevel.RELEASE, step=None, verdict=None)
 
 
-def _rejected(decision: Decision, rung: FallbackLevel, reasons: tuple[str, ...]) -> Decision:
-    because = f"the {rung.replace('_', ' ')}'s step was rejected: {'; '.join(reasons)}"
+def _rejected(decision: Decision, level: FallbackLevel, reasons: tuple[str, ...]) -> Decision:
+    because = f"the {level.replace('_', ' ')}'s step was rejected: {'; '.join(reasons)}"
     return replace(_pending(decision), because=(*decision.because, because), rejected=decision.rejected + 1)

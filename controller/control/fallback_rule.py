@@ -43,23 +43,23 @@ class FallbackRule:
     def _relieve_feeder(
         self, around: Surroundings, grid_kw: Floats, lowest_kw: Floats, highest_kw: Floats
     ) -> Floats:
-        """Each microgrid that can help gives the same share of what it could: the least that is enough."""
-        (strain,) = self._strain(around, grid_kw[None])
-        if not 0 < strain < np.inf:
+        """Each microgrid that can help gives the same fraction of what it could: the least that is enough."""
+        (violation,) = self._violation(around, grid_kw[None])
+        if not 0 < violation < np.inf:
             return grid_kw
         nudges_kw = np.diag(0.01 * (highest_kw - lowest_kw))
-        slope = self._strain(around, grid_kw + nudges_kw) - strain
+        slope = self._violation(around, grid_kw + nudges_kw) - violation
         matters = np.abs(slope) > 1e-3 * np.abs(slope).max()
         move_kw: Floats = (np.where(slope > 0, lowest_kw, highest_kw) - grid_kw) * matters
         low, high = 0.0, 1.0
         for _ in range(2):
-            shares = np.linspace(low, high, FRACTIONS)
-            best = int(self._strain(around, grid_kw + shares[:, None] * move_kw).argmin())
-            low, high = shares[max(best - 1, 0)], shares[best]
+            fractions = np.linspace(low, high, FRACTIONS)
+            best = int(self._violation(around, grid_kw + fractions[:, None] * move_kw).argmin())
+            low, high = fractions[max(best - 1, 0)], fractions[best]
         return grid_kw + float(high) * move_kw
 
-    def _strain(self, around: Surroundings, grid_kw: Floats) -> Floats:
+    def _violation(self, around: Surroundings, grid_kw: Floats) -> Floats:
         """For each row of `grid_kw`, the feeder's voltages and currents past their limits, summed."""
         excess = self._limits.excess(grid_kw, self._physics.feeder(around, grid_kw)) / self._limits.tolerance
-        strain: Floats = excess[:, self._limits.at_meters.stop :].clip(min=0).sum(axis=1)
-        return np.nan_to_num(strain, nan=np.inf)
+        violation: Floats = excess[:, self._limits.at_meters.stop :].clip(min=0).sum(axis=1)
+        return np.nan_to_num(violation, nan=np.inf)

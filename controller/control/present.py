@@ -33,12 +33,12 @@ def brought_forward(site: Site, forecast: Forecast, seen: Snapshot, hours: float
     Outside its window, its last slot stands for the present.
     """
     slot = slot_in(site, forecast, seen)
-    rest = forecast.part(slice(-1 if slot is None else slot, None))
-    load_kw, renewable_kw, lengths = rest.load_kw.copy(), rest.renewable_kw.copy(), rest.hours.copy()
+    ahead = forecast.part(slice(-1 if slot is None else slot, None))
+    load_kw, renewable_kw, lengths = ahead.load_kw.copy(), ahead.renewable_kw.copy(), ahead.hours.copy()
     _lay_readings(site, seen, load_kw, renewable_kw)
     lengths[0] = hours
     slots = site.time_grid.window(seen.time, len(lengths))
-    return replace(rest, slots=slots, hours=lengths, load_kw=load_kw, renewable_kw=renewable_kw)
+    return replace(ahead, slots=slots, hours=lengths, load_kw=load_kw, renewable_kw=renewable_kw)
 
 
 def present_slot(site: Site, forecast: Forecast, seen: Snapshot) -> Forecast:
@@ -55,8 +55,8 @@ def as_read(site: Site, slot: Forecast, seen: Snapshot, hours: float) -> Forecas
     for n in np.flatnonzero(seen.released(site)):
         reading = seen.readings[name := site.microgrids[n].name]
         # It may discharge only because the sun is held back. That counts as far as it is exported.
-        least_kw = min(reading.grid_kw or 0.0, 0.0) if name in seen.curtailed else -np.inf
-        load_kw[n] += max(reading.battery_kw or 0.0, least_kw)
+        min_kw = min(reading.grid_kw or 0.0, 0.0) if name in seen.curtailed else -np.inf
+        load_kw[n] += max(reading.battery_kw or 0.0, min_kw)
     return replace(slot, hours=np.array([hours]), load_kw=load_kw, renewable_kw=renewable_kw)
 
 

@@ -68,12 +68,12 @@ class SimulatedBatteries(Simulation):
         """A battery that fills on the way runs at its mean power. In backup it balances its island."""
         mean_kw, faults = np.zeros(len(self.simulated)), self.setting.faults
         for k, battery in self.each.items():
-            name, rest_kw = self.members[k][0], other_kw.item(self.model.group.owner[k])
+            name, own_kw = self.members[k][0], other_kw.item(self.model.group.owner[k])
             battery.derating = math.prod(fault.share for fault in faults.at(name, DeratedBattery))
             if faults and faults.at(name, Outage):
-                mean_kw[k] = self._last_kw[k] = battery.balancing_kw(rest_kw, around.hours)
+                mean_kw[k] = self._last_kw[k] = battery.balancing_kw(own_kw, around.hours)
             else:
-                target_kw = battery.target_kw(leases.get(name), rest_kw, around.hours)
+                target_kw = battery.target_kw(leases.get(name), own_kw, around.hours)
                 mean_kw[k], self._last_kw[k] = battery.ramp_kw(target_kw, seconds, around.hours)
         return mean_kw
 

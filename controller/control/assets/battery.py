@@ -119,15 +119,15 @@ class BatteryTracking:
     def within(self, floor_kw: Floats, cap_kw: Floats) -> tuple[Floats, Floats]:
         """The battery powers that keep the meter between these, or as near as the battery can."""
         spills = self.cycle.curtails & ~self.cycle.policy.absorbs
-        least_kw = floor_kw - np.where(spills, self.cycle.base_kw, self.cycle.other_kw)
+        low_kw = floor_kw - np.where(spills, self.cycle.base_kw, self.cycle.other_kw)
         room_kw = cap_kw - self.cycle.worst_kw
         if self.cycle.seen.unconfirmed_kw:  # what only a sub-meter shows stops a charge, but spends no energy
             room_kw = np.maximum(room_kw - self.cycle.unconfirmed_kw, np.minimum(room_kw, 0.0))
-        most_kw = np.maximum(
+        high_kw = np.maximum(
             room_kw, floor_kw - np.where(self.cycle.curtails, self.cycle.base_kw, self.cycle.other_kw)
         )
-        most_kw = clip(most_kw, self.lowest_kw, self.highest_kw)
-        return clip(least_kw, self.lowest_kw, most_kw), most_kw
+        high_kw = clip(high_kw, self.lowest_kw, self.highest_kw)
+        return clip(low_kw, self.lowest_kw, high_kw), high_kw
 
     def with_deadband(self, battery_kw: Floats, safe_kw: tuple[Floats, ...], held: Held) -> Floats:
         """Keep what a device holds while that is near enough and safe. It is checked like a new value."""

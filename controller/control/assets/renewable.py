@@ -27,9 +27,9 @@ def renewable_limit_kw(
     """What keeps the meter above its floor. A free source may grow into what the battery would take."""
     short_kw = np.zeros(len(battery_kw))
     # A battery that takes less is still asked for more, so that it can show when it takes more again.
-    for name, most_kw in cycle.seen.taking_kw.items():
+    for name, max_kw in cycle.seen.taking_kw.items():
         n = cycle.site.index[name]
-        short_kw[n], takes_kw[n] = max(battery_kw[n] - most_kw, 0.0), min(takes_kw[n], most_kw)
+        short_kw[n], takes_kw[n] = max(battery_kw[n] - max_kw, 0.0), min(takes_kw[n], max_kw)
     raised_kw = np.maximum(floor_kw + short_kw, cycle.policy.curtail_at_kw)
     floor_kw = clip(cap_kw - cycle.unconfirmed_kw, floor_kw, raised_kw)
     limit_kw = np.where(cycle.curtails, np.maximum(cycle.base_kw + battery_kw - floor_kw, 0.0), np.inf)
