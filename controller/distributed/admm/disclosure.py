@@ -38,7 +38,15 @@ def feeder_terms(problem: Problem, warm: bool) -> Terms:
     sigma_now_kw, sigma_later_kw = _power_of_two(variance[0]) ** 0.5, _power_of_two(later) ** 0.5
     step_kw = size_kw(problem)
     rest_kw = step_kw * np.round(problem.net_kw[0] / step_kw) + 0.0
-    return Terms(warm, middle, doubt, sigma_now_kw, sigma_later_kw, step_kw / 2, rest_kw)
+    return Terms(
+        warm=warm,
+        kvar=middle,
+        kvar_tolerance=doubt,
+        sigma_now_kw=sigma_now_kw,
+        sigma_later_kw=sigma_later_kw,
+        idle_tolerance_kw=step_kw / 2,
+        idle_kw=rest_kw,
+    )
 
 
 def _power_of_two(value: float) -> float:

@@ -52,7 +52,9 @@ class Edge:
     def position(self, kw: Floats) -> Position:
         """This end's word, given the power that its own problem chose."""
         agreed = self.agreed
-        return Position(rounded(kw), rounded(agreed.price + self.sign * agreed.penalty * (kw - agreed.kw)))
+        return Position(
+            kw=rounded(kw), price=rounded(agreed.price + self.sign * agreed.penalty * (kw - agreed.kw))
+        )
 
     def open(self, ours: Position, theirs: Position, scales: Scales) -> None:
         """The first round, in which the two ends come from scales and memories of their own."""
@@ -109,7 +111,7 @@ class Edge:
         scales = self.scales
         if self._rho is not None:
             return np.full_like(price, self._rho)
-        penalty = FIRST * scales.usual_price / scales.size_kw + scales.bend * np.abs(
+        penalty = FIRST * scales.usual_price / scales.size_kw + scales.curvature * np.abs(
             price + scales.loss_weight
         )
         return self._in_range(penalty if scales.penalty is None else np.sqrt(penalty * scales.penalty), price)
@@ -117,7 +119,7 @@ class Edge:
     def _in_range(self, penalty: Floats, price: Floats) -> Floats:
         scales = self.scales
         unit = np.maximum(np.abs(price), scales.usual_price) / scales.size_kw
-        curvature = scales.bend * (price + scales.loss_weight)
+        curvature = scales.curvature * (price + scales.loss_weight)
         least = np.maximum(MIN_CONVEX * curvature, -MIN_CONCAVE * curvature)
         bounded: Floats = np.maximum(penalty.clip(MIN * unit, MAX * unit), least)
         return bounded
@@ -129,7 +131,7 @@ def _joined(ours: Scales, theirs: Scales) -> Scales:
     return Scales(
         size_kw=min(ours.size_kw or theirs.size_kw, theirs.size_kw or ours.size_kw),
         usual_price=max(ours.usual_price, theirs.usual_price),
-        bend=max(ours.bend, theirs.bend),
+        curvature=max(ours.curvature, theirs.curvature),
         loss_weight=max(ours.loss_weight, theirs.loss_weight),
         penalty=np.max(penalties, axis=0) if penalties else None,
     )

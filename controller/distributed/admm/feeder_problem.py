@@ -51,7 +51,7 @@ class FeederProblem:
         self._connections, self._view, self._size_kw = connections, view, size_kw
         slots = len(view.forecast.slots)
         self._kvar = np.repeat([[each.kvar] for each in terms], slots, axis=1)
-        self._doubt_kvar = np.array([each.kvar_doubt for each in terms])
+        self._doubt_kvar = np.array([each.kvar_tolerance for each in terms])
         self._doubted = np.repeat(self._doubt_kvar[:, None] > 0, slots, axis=1)
         self._sigma_kw = np.array([[t.sigma_now_kw] + [t.sigma_later_kw] * (slots - 1) for t in terms])
         self._clearance_kw, self._solver = np.full(slots, CLEARANCE[0] * size_kw), QpSolver()

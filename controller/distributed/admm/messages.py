@@ -1,108 +1,154 @@
-"""All that one party ever tells another in a negotiation. Prices are per kWh."""
+"""Every message that the parties to an ADMM negotiation exchange. Prices are per kWh.
+
+An alias is the field's released name on the wire.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Protocol
+from typing import Annotated, Protocol
 
 import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    StrictBool,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from gridmodel.arrays import Floats
+from gridmodel.settings.control import MAX_SLOTS
 
 OPERATOR = "@operator"  # no microgrid can have this name
 DIGITS = 9
 FRACTIONS = (1.0, 0.75, 0.5, 0.25, 0.0)  # of the way from the safe default to an offer
+MAX_NUMBER = 10**15
+RECEIVED = "received"  # the validation context of a payload from another agent
+
+
+def _slot_keys(value: object) -> object:
+    if not isinstance(value, dict):
+        return value
+    if not all(slot.isascii() and slot.isdigit() and len(slot) < 5 for slot in value):
+        raise ValueError("a key is not a slot")
+    return {int(slot): item for slot, item in value.items()}
+
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-MAX_NUMBER, le=MAX_NUMBER)]
+Count = Annotated[int, Field(strict=True, ge=0, le=MAX_NUMBER)]
+Names = Annotated[tuple[Annotated[str, Field(max_length=64)], ...], Field(max_length=MAX_SLOTS)]
+_NumberList = Annotated[list[Number], Field(max_length=MAX_SLOTS), AfterValidator(lambda kw: np.array(kw))]
+Series = Annotated[Floats, GetPydanticSchema(lambda _, handler: handler.generate_schema(_NumberList))]
+
+
+class WireModel(BaseModel):
+    """Validated when it is received. A party's own values are taken as they are."""
+
+    model_config = ConfigDict(frozen=True, populate_by_name=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _wire_fields(cls, data: object, info: ValidationInfo) -> object:
+        """On the wire only the aliases count, and no default applies: a missing field is null."""
+        if info.context != RECEIVED or not isinstance(data, dict):
+            return data
+        keys = (field.alias or name for name, field in cls.model_fields.items())
+        return {key: data.get(key) for key in keys}
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _if_received(cls, value: object, check: ValidatorFunctionWrapHandler, info: ValidationInfo) -> object:
+        return check(value) if info.context == RECEIVED else value
 
 
 class Stage(StrEnum):
     """What the operator asks of the next round."""
 
-    TALK = "talk"
-    OFFER = "offer"  # talk on, and add a schedule that holds the links at their averages
+    TALK = "talk"  # iterate
+    OFFER = "offer"  # iterate, and add a schedule that holds the links at their averages
     RETREAT = "retreat"  # add the first slot's grid power at each of `FRACTIONS` too
-    AGREED = "agreed"  # the offers of the round before stand
+    AGREED = "agreed"  # the offers of the round before are accepted
 
 
-@dataclass(frozen=True)
-class Position:
-    """One end's copy of an edge's power, and what a little more of it is worth to that end; (T,) each."""
+class Position(WireModel):
+    """One end's copy of an edge's power, and its marginal value to that end; (T,) each."""
 
-    kw: Floats
-    price: Floats
+    kw: Series
+    price: Series
 
 
-@dataclass(frozen=True)
-class Scales:
+class Scales(WireModel):
     """What one end tells the other in the first round, so that both choose the same penalties."""
 
-    size_kw: float  # the scale of the powers at stake, as a power of two; zero with no opinion
-    usual_price: float
-    bend: float = 0.0  # the second derivative of the line's loss, per kW
-    loss_weight: float = 0.0
-    penalty: Floats | None = None  # (T,) as the last negotiation left it
+    size_kw: Number  # the scale of the powers at stake, as a power of two; zero leaves it to the other end
+    usual_price: Number
+    curvature: Annotated[Number, Field(alias="bend")] = 0.0  # the line loss's second derivative, per kW
+    loss_weight: Number = 0.0
+    penalty: Series | None = None  # (T,) as the last negotiation left it
 
 
-@dataclass(frozen=True)
-class Terms:
+class Terms(WireModel):
     """What a microgrid tells the operator of its meter in the first round. All of it is rounded coarsely."""
 
-    warm: bool = False  # it starts from the last negotiation's result
-    kvar: float = 0.0  # its reactive power stays within `kvar_doubt` of this
-    kvar_doubt: float = 0.0
-    sigma_now_kw: float = 0.0  # the error of its forecast in this slot
-    sigma_later_kw: float = 0.0
-    rest_doubt_kw: float = 0.0
-    rest_kw: Floats | None = None  # (T,) what it would draw if it dropped out, to within `rest_doubt_kw`
+    warm: StrictBool = False  # it starts from the last negotiation's result
+    kvar: Number = 0.0  # its reactive power stays within `kvar_tolerance` of this
+    kvar_tolerance: Annotated[Number, Field(alias="kvar_doubt")] = 0.0
+    sigma_now_kw: Number = 0.0  # the standard deviation of its forecast in this slot
+    sigma_later_kw: Number = 0.0
+    idle_tolerance_kw: Annotated[Number, Field(alias="rest_doubt_kw")] = 0.0
+    idle_kw: Annotated[Series | None, Field(alias="rest_kw")] = None  # (T,) its draw if it dropped out
 
 
-@dataclass(frozen=True)
-class Offer:
+class Offer(WireModel):
     """A schedule that the microgrid can keep exactly."""
 
-    grid_kw: Floats | None  # (T,); None where the operator has no feeder and no meter
-    partners: tuple[str, ...]  # the neighbours whose links run in it
-    fitting_slots: int  # how many, from the first, in which holding the links breaks no limit of its own
-    retreat_kw: Floats | None = None  # RETREAT: one for each of `FRACTIONS`
-    most_share: float = 1.0  # RETREAT: the greatest of them at which its first slot fits
+    grid_kw: Series | None  # (T,); None where the operator has no feeder and no meter
+    partners: Names  # the neighbours whose links run in it
+    fitting_slots: Count  # how many, from the first, in which holding the links breaks no limit of its own
+    retreat_kw: Series | None = None  # RETREAT: one for each of `FRACTIONS`
+    max_fraction: Annotated[Number, Field(alias="most_share")] = 1.0  # RETREAT: the greatest that is feasible
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(WireModel):
     """From a microgrid to the operator. The residuals are those of its links in the round before."""
 
-    primal: float = 0.0
-    dual: float = 0.0
+    primal: Number = 0.0
+    dual: Number = 0.0
     terms: Terms | None = None
-    kvar: Mapping[int, float] = field(default_factory=dict)  # by slot, where the operator has asked
+    kvar: Annotated[Mapping[int, Number], BeforeValidator(_slot_keys)] = {}  # in the slots that were asked
     offer: Offer | None = None
 
 
-@dataclass(frozen=True)
-class Room:
-    """How far a meter may go below and above its agreed draw in each sound slot, whatever the others do."""
+class Room(WireModel):
+    """How far a meter may go below and above its agreed draw in each safe slot, whatever the others do."""
 
-    down_kw: Floats
-    up_kw: Floats
+    down_kw: Series
+    up_kw: Series
 
 
-@dataclass(frozen=True)
-class Ruling:
-    """From the operator to a microgrid."""
+class Ruling(WireModel):
+    """From the operator to a microgrid. The fields after `kvar_slots` count at AGREED only."""
 
     stage: Stage = Stage.TALK
-    absent: tuple[str, ...] = ()  # microgrids that are out of this negotiation
-    kvar_slots: tuple[int, ...] = ()  # where a limit is near enough to need the true reactive power
-    share: float = 1.0  # AGREED: one of `FRACTIONS`
-    sound_slots: int = 0  # AGREED: how many slots, from the first, the operator stands behind
-    room: Room | None = None  # AGREED; with none, only the agreed step is allowed
-    standing_export_kw: float | None = None  # AGREED: the cap for any slot that no agreement covers
+    absent: Names = ()  # microgrids that are out of this negotiation
+    # where a limit is near enough to need the true reactive power
+    kvar_slots: Annotated[tuple[Count, ...], Field(max_length=MAX_SLOTS)] = ()
+    fraction: Annotated[Number, Field(alias="share")] = 1.0  # one of `FRACTIONS`
+    safe_slots: Annotated[Count, Field(alias="sound_slots")] = 0  # how many, from the first, were checked
+    room: Room | None = None  # with none, only the agreed step is allowed
+    standing_export_kw: Number | None = None  # the cap for any slot that no agreement covers
 
 
-@dataclass(frozen=True)
-class Message:
-    """One round's word from a party to a neighbour. Between microgrids, no position closes the link."""
+class Message(WireModel):
+    """What a party sends a neighbour in one round. Between microgrids, no position closes the link."""
 
-    round: int
+    round: Count
     position: Position | None = None
     scales: Scales | None = None
     report: Report | None = None
@@ -113,8 +159,26 @@ class Message:
         return self.ruling is not None and self.ruling.stage is Stage.AGREED
 
 
+class RoundMessage(WireModel):
+    """A round's message. A slot may see several negotiations; the operator numbers them by `session`."""
+
+    slot: Count
+    session: Count
+    message: Message
+    again: StrictBool = False  # the sender still lacks the receiver's message of this round
+
+
+class Heartbeat(WireModel):
+    """A party's sign of life between rounds, with its status toward the receiver."""
+
+    slot: Count
+    wants: StrictBool = False  # to the operator: it waits for a negotiation
+    grid_kw: Number | None = None  # to the operator: what its meter should show under the setpoint in force
+    sent_kw: Number | None = None  # to a neighbour: the link's flow in the setpoint that its devices accepted
+
+
 def rounded(values: Floats) -> Floats:
-    """To the digits that travel, so that both ends of an edge work from the very same numbers."""
+    """To the digits that are sent, so that both ends of an edge work from the very same numbers."""
     return np.array([float(f"{value:.{DIGITS}g}") for value in values.tolist()])
 
 
@@ -127,9 +191,9 @@ class Party(Protocol):
     def done(self) -> bool: ...
 
     def speak(self) -> dict[str, Message]:
-        """Solve this round, and say the result to each neighbour that is still in it."""
+        """Solve this round, and return the message for each neighbour that still takes part."""
         ...
 
     def hear(self, heard: Mapping[str, Message]) -> None:
-        """Take the neighbours' messages of this round. One that is missing or absurd is out from now on."""
+        """Take the neighbours' messages of this round. A missing or invalid one drops its sender."""
         ...

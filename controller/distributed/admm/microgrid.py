@@ -102,13 +102,15 @@ class MicrogridParty:
         residuals = [edge.residuals() for edge in links if edge]
         primal, dual = rounded(np.max([(0.0, 0.0), *residuals], axis=0)).tolist()
         offer = None if self._ruling.stage is Stage.TALK else self._offer(grid, links)
-        report = Report(primal, dual, self._terms() if first else None, self._kvar(), offer)
+        report = Report(
+            primal=primal, dual=dual, terms=self._terms() if first else None, kvar=self._kvar(), offer=offer
+        )
         return {
             peer: Message(
-                self.round,
-                self._said.get(peer),
-                self.edges[peer].scales if first and peer in self.edges else None,
-                report if peer == OPERATOR else None,
+                round=self.round,
+                position=self._said.get(peer),
+                scales=self.edges[peer].scales if first and peer in self.edges else None,
+                report=report if peer == OPERATOR else None,
             )
             for peer in (OPERATOR, *(peer for peer in self._neighbours if first or peer in self.edges))
         }
@@ -128,7 +130,7 @@ class MicrogridParty:
             raise PlanningError("the operator is refused: it asks about a slot outside the window")
         if OPERATOR in self.edges:
             # The operator has no position before it has heard one, so in the first round it takes ours.
-            theirs = replace(word, position=self._said[OPERATOR]) if self.round == 1 else word
+            theirs = word.model_copy(update={"position": self._said[OPERATOR]}) if self.round == 1 else word
             if reason := self._take(OPERATOR, theirs, WILDEST * self._size_kw):
                 raise PlanningError(f"the operator is refused: {reason}")
         for peer, link in zip(self._neighbours, self._view.site.links, strict=True):
@@ -168,7 +170,7 @@ class MicrogridParty:
     def _open_edges(self) -> None:
         site, state, forecast = self._view.site, self._view.state, self._view.forecast
         still, tariff = np.zeros(len(forecast.slots)), site.weights.purchase * forecast.import_price
-        scales = Scales(self._size_kw, self._own.usual_price)
+        scales = Scales(size_kw=self._size_kw, usual_price=self._own.usual_price)
         if shares_grid_power(site, self._on_feeder):
             # The first price gives away the power that it was pulled towards, so that is a coarse level.
             level_kw = self._size_kw * round(self._own.net_kw[0].mean() / self._size_kw)
@@ -176,19 +178,23 @@ class MicrogridParty:
         for k, (peer, link) in enumerate(zip(self._neighbours, site.links, strict=True)):
             if state.max_link_kw[k] > 0:
                 bend = 2 * float(self._evaluator.links.loss_factor[k, 0])
-                line = replace(scales, bend=bend, loss_weight=site.weights.link_loss)
+                line = scales.model_copy(update={"curvature": bend, "loss_weight": site.weights.link_loss})
                 self._open_edge(peer, still, tariff, line, link.target == self.name)
 
     def _open_edge(self, peer: str, kw: Floats, price: Floats, scales: Scales, buying: bool) -> None:
         if self._rho is not None:
             kw = price = np.zeros_like(kw)
         elif last := self._recalled.get(peer):
-            kw, price, scales = last.kw, last.price, replace(scales, penalty=rounded(last.penalty))
+            kw, price, scales = (
+                last.kw,
+                last.price,
+                scales.model_copy(update={"penalty": rounded(last.penalty)}),
+            )
         self.edges[peer] = Edge(kw, price, scales, buying, self._rho)
 
     def _terms(self) -> Terms:
         warm = bool(self._recalled)
-        return feeder_terms(self._own, warm) if self._on_feeder else Terms(warm)
+        return feeder_terms(self._own, warm) if self._on_feeder else Terms(warm=warm)
 
     def _kvar(self) -> dict[int, float]:
         fresh = sorted(set(self._ruling.kvar_slots) - self._told) if self._on_feeder else []
@@ -210,15 +216,21 @@ class MicrogridParty:
         if fitting_slots < len(wished.grid_kw):
             least, most = (share * self._size_kw for share in CLEARANCE)
             self._problem.clearance_kw = min(max(2 * self._problem.clearance_kw, least), most)
-        offer = Offer(rounded(evaluation.grid_kw[0]) if grid else None, partners, fitting_slots)
+        offer = Offer(
+            grid_kw=rounded(evaluation.grid_kw[0]) if grid else None,
+            partners=partners,
+            fitting_slots=fitting_slots,
+        )
         if self._ruling.stage is not Stage.RETREAT:
             return offer
         retreats = {share: self._retreated(offered, share) for share in FRACTIONS}
         first_kw = rounded(np.array([each.grid_kw[0, 0] for each in retreats.values()]))
-        most_share = max(
+        max_fraction = max(
             (share for share, each in retreats.items() if self._fitting_slots(each)), default=0.0
         )
-        return replace(offer, retreat_kw=first_kw if grid else None, most_share=most_share)
+        return offer.model_copy(
+            update={"retreat_kw": first_kw if grid else None, "max_fraction": max_fraction}
+        )
 
     def _fitting_slots(self, offered: Evaluation) -> int:
         """How many slots pass before the offer breaks a limit that would hold with the links left free."""
@@ -250,12 +262,12 @@ class MicrogridParty:
         return self._evaluation(schedule)
 
     def _conclude(self, number: int, ruling: Ruling) -> None:
-        if number not in self._offers or ruling.share not in FRACTIONS:
+        if number not in self._offers or ruling.fraction not in FRACTIONS:
             raise PlanningError("the operator is refused: it agrees to an offer that was never made")
         if reason := absurd_agreement(ruling, len(self._view.forecast.slots)):
             raise PlanningError(f"the operator is refused: {reason}")
         # The edges as they were at that offer: the agreement may have overtaken a neighbour's next word.
         offered, edges = self._offers[number]
         memory = Memory(self._slot, edges, ruling.kvar_slots)
-        evaluation = self._retreated(offered, ruling.share)
+        evaluation = self._retreated(offered, ruling.fraction)
         self.agreement = Agreement(evaluation, offered.local_price, self._view.forecast, ruling, memory)

@@ -94,11 +94,11 @@ class OperatorParty:
         rulings = self._allocated(self._allocator) if self.done and self._allocator else {}
         return {
             name: Message(
-                self.round,
-                self._said.get(name),
-                self._scales(name) if opening else None,
-                None,
-                rulings.get(name, self.ruling),
+                round=self.round,
+                position=self._said.get(name),
+                scales=self._scales(name) if opening else None,
+                report=None,
+                ruling=rulings.get(name, self.ruling),
             )
             for name in self._index
             if name not in self.dropped
@@ -124,7 +124,7 @@ class OperatorParty:
             self._open(reports)
         if told := {self._index[name]: report.kvar for name, report in reports.items() if report.kvar}:
             self._feeder.learn_kvar(told)
-        self.ruling = replace(self._rule(reports), absent=tuple(self.dropped))
+        self.ruling = self._rule(reports).model_copy(update={"absent": tuple(self.dropped)})
 
     def plan(self) -> Plan:
         """The agreement as the operator knows it: the draws and their prices, and no battery."""
@@ -149,17 +149,28 @@ class OperatorParty:
         """The agreement with each microgrid's own part of the headroom. Held at its default, it has none."""
         feeder, rows = self._feeder, {name: self._index[name] for name in self.edges}
         export_kw = allocator.standing_export_kw(self._view.forecast)
-        rulings = {name: replace(self.ruling, standing_export_kw=export_kw[n]) for name, n in rows.items()}
+        rulings = {
+            name: self.ruling.model_copy(update={"standing_export_kw": export_kw[n]})
+            for name, n in rows.items()
+        }
         if not self._most_share:
             return rulings
         size_kw = np.array([self.edges[n].scales.size_kw if n in rows else 0.0 for n in self._index])
-        draw_kw = self._agreed_kw[:, : self.ruling.sound_slots]
+        draw_kw = self._agreed_kw[:, : self.ruling.safe_slots]
         room_kw = allocator.room_kw(feeder.problem.forecast, feeder.doubt_kvar, draw_kw, size_kw)
-        return {name: replace(rulings[name], room=Room(*room_kw[:, n])) for name, n in rows.items()}
+        return {
+            name: rulings[name].model_copy(update={"room": Room(down_kw=room_kw[0, n], up_kw=room_kw[1, n])})
+            for name, n in rows.items()
+        }
 
     def _scales(self, name: str) -> Scales:
         bend = float(self._connections.bend[self._index[name]])
-        return Scales(0.0, self._own.usual_price, bend, self._view.site.weights.feeder_loss)
+        return Scales(
+            size_kw=0.0,
+            usual_price=self._own.usual_price,
+            curvature=bend,
+            loss_weight=self._view.site.weights.feeder_loss,
+        )
 
     def _objection(self, name: str, message: Message) -> str | None:
         report, most_kw = message.report, float(self._connections.most_kw[self._index[name]])
@@ -203,20 +214,20 @@ class OperatorParty:
     def _assume_rest(self, name: str) -> Terms:
         """Fix the draw of a microgrid that is out, and give terms whose spread covers the doubt in it."""
         row, terms, sigmas = self._index[name], self.terms.get(name, Terms()), self._view.forecast.sigmas
-        if terms.rest_kw is None:
+        if terms.idle_kw is None:
             sigma_kw = float(sigmas.load_kw[row].max()) if sigmas else 0.0
         else:
-            self._draw_kw[row] = terms.rest_kw
-            sigma_kw = math.hypot(terms.sigma_later_kw, terms.rest_doubt_kw)
-        return replace(terms, sigma_now_kw=sigma_kw, sigma_later_kw=sigma_kw)
+            self._draw_kw[row] = terms.idle_kw
+            sigma_kw = math.hypot(terms.sigma_later_kw, terms.idle_tolerance_kw)
+        return terms.model_copy(update={"sigma_now_kw": sigma_kw, "sigma_later_kw": sigma_kw})
 
     def _rule(self, reports: Mapping[str, Report]) -> Ruling:
         near, left = self._feeder.near_limits(self._feeder.point), self._most_rounds - self.round
         if self.ruling.stage is Stage.TALK:
             ready = left <= CLOSING_ROUNDS or self.round >= self._last_talk or self._is_close(reports)
-            return Ruling(Stage.OFFER if ready else Stage.TALK, kvar_slots=_listed(near))
+            return Ruling(stage=Stage.OFFER if ready else Stage.TALK, kvar_slots=_listed(near))
         if self._asked is not self.ruling.stage:  # the answers come in the next round
-            return replace(self.ruling, kvar_slots=_listed(near))
+            return self.ruling.model_copy(update={"kvar_slots": _listed(near)})
         offers = {name: report.offer for name, report in reports.items() if report.offer}
         return self._judge(offers, near, left)
 
@@ -244,19 +255,21 @@ class OperatorParty:
         )
         fitting = min(offer.fitting_slots for offer in offers.values())
         sound, hurried = min(int(np.append(unsound, True).argmax()), fitting), left <= CLOSING_ROUNDS - 2
-        agreed = Ruling(Stage.AGREED, kvar_slots=_listed(near), sound_slots=sound)
+        agreed = Ruling(stage=Stage.AGREED, kvar_slots=_listed(near), safe_slots=sound)
         self.agreed, self._agreed_kw = offered or feeder.point, draw_kw
         if self.ruling.stage is Stage.RETREAT:
             first_kw = self._retreats_kw(offers)
             share = self._safe_share(offers, first_kw) if paired else 0.0
             self._agreed_kw = np.column_stack([first_kw[:, FRACTIONS.index(share)], draw_kw[:, 1:]])
-            return replace(agreed, share=share, sound_slots=max(sound, 1) if share == 1 else 1)
+            return agreed.model_copy(
+                update={"fraction": share, "safe_slots": max(sound, 1) if share == 1 else 1}
+            )
         if paired and sound >= (1 if hurried else len(near)):
             verdict = self._connections.check(feeder.problem.forecast, draw_kw[:, 0], draw_kw[:, 0])
             clean = verdict.safe and not verdict.tolerated and self._most_share == 1
-            return agreed if clean else Ruling(Stage.RETREAT, kvar_slots=agreed.kvar_slots)
+            return agreed if clean else Ruling(stage=Stage.RETREAT, kvar_slots=agreed.kvar_slots)
         feeder.widen_clearance(broken)
-        return Ruling(Stage.RETREAT if hurried else Stage.OFFER, kvar_slots=_listed(near))
+        return Ruling(stage=Stage.RETREAT if hurried else Stage.OFFER, kvar_slots=_listed(near))
 
     def _retreats_kw(self, offers: Mapping[str, Offer]) -> Floats:
         """The first slot's draws, with a column for each of `FRACTIONS`."""
@@ -269,7 +282,7 @@ class OperatorParty:
     def _safe_share(self, offers: Mapping[str, Offer], first_kw: Floats) -> float:
         """The most of the way to the offers that the plant model passes, against the safe default."""
         forecast = self._feeder.problem.forecast
-        most = min(self._most_share, *(offer.most_share for offer in offers.values()))
+        most = min(self._most_share, *(offer.max_fraction for offer in offers.values()))
         return next(
             share
             for share, draw_kw in zip(FRACTIONS, first_kw.T, strict=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from controller.distributed.admm.allocation import Allocator
 from controller.distributed.admm.connections import Connections
-from controller.distributed.admm.encoding import RoundMessage, encode
-from controller.distributed.admm.messages import OPERATOR, Message, Party
+from controller.distributed.admm.encoding import encode
+from controller.distributed.admm.messages import OPERATOR, Message, Party, RoundMessage
 from controller.distributed.admm.microgrid import Memory, MicrogridParty
 from controller.distributed.admm.operator import MAX_ROUNDS, OperatorParty
 from controller.distributed.admm.views import (
@@ -96,7 +96,9 @@ class Negotiation:
             {name: party.choice.schedule for name, party in self.microgrids.items()}, mean_kw
         )
         size = sum(
-            len(encode(RoundMessage(0, 0, word))) for words in said.values() for word in words.values()
+            len(encode(RoundMessage(slot=0, session=0, message=word)))
+            for words in said.values()
+            for word in words.values()
         )
         return Round(
             self.operator.round, primal_kw, dual, evaluation.costs.total if evaluation else math.nan, size

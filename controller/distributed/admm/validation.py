@@ -27,8 +27,8 @@ def absurd_report(report: Report, slots: int, most_kw: float) -> str | None:
     if not all(0 <= slot < slots and abs(kvar) <= most_kw for slot, kvar in report.kvar.items()):
         return "its reactive power is absurd"
     if terms := report.terms:
-        doubts = terms.kvar_doubt, terms.sigma_now_kw, terms.sigma_later_kw, terms.rest_doubt_kw
-        rest_is_sound = terms.rest_kw is None or _within(terms.rest_kw, slots, most_kw)
+        doubts = terms.kvar_tolerance, terms.sigma_now_kw, terms.sigma_later_kw, terms.idle_tolerance_kw
+        rest_is_sound = terms.idle_kw is None or _within(terms.idle_kw, slots, most_kw)
         if not (rest_is_sound and all(0 <= size <= most_kw for size in (abs(terms.kvar), *doubts))):
             return "its terms are absurd"
     if offer := report.offer:
@@ -40,7 +40,7 @@ def absurd_report(report: Report, slots: int, most_kw: float) -> str | None:
 
 def absurd_agreement(ruling: Ruling, slots: int) -> str | None:
     if room := ruling.room:
-        if not len(room.down_kw) == len(room.up_kw) == ruling.sound_slots <= slots:
+        if not len(room.down_kw) == len(room.up_kw) == ruling.safe_slots <= slots:
             return "its range for the meter does not cover the agreed slots"
         if not all(((kw >= 0) & (kw <= MAX_SIZE_KW)).all() for kw in (room.down_kw, room.up_kw)):
             return "its range for the meter is absurd"
@@ -64,7 +64,7 @@ def _absurd_scales(scales: Scales, problem: Problem) -> str | None:
         (scales.size_kw == 0 or MIN_SIZE_KW <= scales.size_kw <= MAX_SIZE_KW)
         and 0 < scales.usual_price <= most_price
         and 0 <= scales.loss_weight <= most_price
-        and 0 <= scales.bend <= 1 / MIN_SIZE_KW
+        and 0 <= scales.curvature <= 1 / MIN_SIZE_KW
         and (penalty is None or (_within(penalty, len(problem.forecast.slots), 1e15) and penalty.min() > 0))
     )
     return (

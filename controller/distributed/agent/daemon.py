@@ -14,8 +14,7 @@ from controller.daemon.components import Dependencies
 from controller.daemon.daemon import Daemon
 from controller.daemon.election import LeaderElection
 from controller.daemon.status import Status
-from controller.distributed.admm.encoding import Heartbeat, RoundMessage
-from controller.distributed.admm.messages import OPERATOR
+from controller.distributed.admm.messages import OPERATOR, Heartbeat, RoundMessage
 from controller.distributed.admm.views import shares_grid_power
 from controller.distributed.agent.envelope import Envelope, EnvelopedModel
 from controller.distributed.agent.negotiators import Host, MicrogridNegotiator, OperatorNegotiator
@@ -69,12 +68,12 @@ class Agent:
         self.transport.listeners.append(self._hear)
 
     def heartbeat(self, peer: str) -> Heartbeat:
-        heartbeat = self._fleet.heartbeat(peer, self._slot()) if self._fleet else Heartbeat(self._slot())
+        heartbeat = self._fleet.heartbeat(peer, self._slot()) if self._fleet else Heartbeat(slot=self._slot())
         if peer != OPERATOR:
             return heartbeat
         shared = shares_grid_power(self._role.site, self._role.on_feeder)
         wants = any(negotiator.wants for negotiator in self._negotiators)
-        return replace(heartbeat, wants=wants, grid_kw=heartbeat.grid_kw if shared else None)
+        return heartbeat.model_copy(update={"wants": wants, "grid_kw": heartbeat.grid_kw if shared else None})
 
     def _slot(self) -> int:
         return max(self._role.site.time_grid.number(self._clock.now()), 0)

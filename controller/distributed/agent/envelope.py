@@ -61,7 +61,7 @@ class Envelope:
         evaluation, ruling, forecast = agreement.evaluation, agreement.ruling, agreement.forecast
         if ruling.standing_export_kw is not None:
             self.standing_export_kw = ruling.standing_export_kw
-        meter_kw, schedule = evaluation.grid_kw[0, : ruling.sound_slots], evaluation.schedule
+        meter_kw, schedule = evaluation.grid_kw[0, : ruling.safe_slots], evaluation.schedule
         unmoved_kw = (forecast.load_kw - forecast.renewable_kw + schedule.curtail_kw)[0]
         if room := ruling.room:
             lowest_kw, highest_kw = meter_kw - room.down_kw, meter_kw + room.up_kw

@@ -13,8 +13,7 @@ import numpy as np
 
 from controller.distributed.admm.allocation import Allocator
 from controller.distributed.admm.connections import Connections
-from controller.distributed.admm.encoding import Heartbeat, RoundMessage
-from controller.distributed.admm.messages import OPERATOR, Message, Party, Terms
+from controller.distributed.admm.messages import OPERATOR, Heartbeat, Message, Party, RoundMessage, Terms
 from controller.distributed.admm.microgrid import MicrogridParty
 from controller.distributed.admm.operator import CLOSING_ROUNDS, OperatorParty
 from controller.distributed.admm.planner import NegotiatedPlan
@@ -210,9 +209,9 @@ class OperatorNegotiator:
     def _known(self, slot: int) -> dict[str, Terms]:
         """Each microgrid's last terms, moved on to this slot. Past their end they start over, as days do."""
         return {
-            name: replace(terms, rest_kw=np.roll(terms.rest_kw, self._terms_slot - slot))
+            name: terms.model_copy(update={"idle_kw": np.roll(terms.idle_kw, self._terms_slot - slot)})
             for name, terms in self._terms.items()
-            if terms.rest_kw is not None
+            if terms.idle_kw is not None
         }
 
 

@@ -11,8 +11,7 @@ from datetime import timedelta
 from adapters.clock import Clock
 from adapters.fleet import ANSWER_SECONDS, Fleet
 from adapters.mqtt import Connection
-from controller.distributed.admm.encoding import Heartbeat, RoundMessage
-from controller.distributed.admm.messages import OPERATOR
+from controller.distributed.admm.messages import OPERATOR, Heartbeat, RoundMessage
 from controller.distributed.transport.mqtt import Transport
 from gridmodel.checked import Checked
 from gridmodel.messages import Ack, Setpoint, Telemetry
@@ -34,10 +33,10 @@ class AgentFleet(Fleet):
     def heartbeat(self, peer: str, slot: int) -> Heartbeat:
         held = self._held if self._held and self._clock.now() < self._held.valid_until else None
         if held is None:
-            return Heartbeat(slot)
+            return Heartbeat(slot=slot)
         if peer == OPERATOR:
-            return Heartbeat(slot, grid_kw=held.grid_kw)
-        return Heartbeat(slot, sent_kw=held.links.get(self._link_to[peer]))
+            return Heartbeat(slot=slot, grid_kw=held.grid_kw)
+        return Heartbeat(slot=slot, sent_kw=held.links.get(self._link_to[peer]))
 
     def hear(self, peer: str, word: RoundMessage | Heartbeat) -> None:
         if peer != OPERATOR and isinstance(word, Heartbeat):

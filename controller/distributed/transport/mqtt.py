@@ -11,7 +11,8 @@ from time import monotonic
 from adapters.mqtt import Connection, Message
 from adapters.payloads import PayloadError
 from adapters.protocol import OFFLINE
-from controller.distributed.admm.encoding import Heartbeat, RoundMessage, decode, encode
+from controller.distributed.admm.encoding import decode, encode
+from controller.distributed.admm.messages import Heartbeat, RoundMessage
 from controller.distributed.transport.party import Role
 from controller.distributed.transport.topics import PartyTopics
 

@@ -5,8 +5,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from time import monotonic
 
-from controller.distributed.admm.encoding import RoundMessage
-from controller.distributed.admm.messages import OPERATOR, Message, Ruling
+from controller.distributed.admm.messages import OPERATOR, Message, RoundMessage, Ruling
 from controller.distributed.transport.mqtt import Transport
 
 RETRY_SECONDS = 0.04, 0.5  # the shortest wait before asking again, and the longest
@@ -76,10 +75,12 @@ class Session:
             self._send(peer, missed[-1])
         elif self.closed or peer not in self._said[-1]:
             ruling = Ruling(absent=(peer,)) if self._transport.name == OPERATOR else None
-            self._send(peer, Message(number, ruling=ruling))
+            self._send(peer, Message(round=number, ruling=ruling))
 
     def _send(self, peer: str, message: Message, again: bool = False) -> None:
-        self._transport.send(peer, RoundMessage(self.slot, self.number, message, again))
+        self._transport.send(
+            peer, RoundMessage(slot=self.slot, session=self.number, message=message, again=again)
+        )
 
     def _messages(self, peer: str) -> list[Message]:
         letters = self._transport.letters(peer)

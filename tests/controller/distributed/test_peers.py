@@ -1,7 +1,6 @@
 """Parties that fall silent or talk nonsense, and what the others make of it."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adapters.payloads import PayloadError
-from controller.distributed.admm.encoding import Heartbeat, RoundMessage, decode, encode
-from controller.distributed.admm.messages import OPERATOR, Position, Stage
+from controller.distributed.admm.encoding import decode, encode
+from controller.distributed.admm.messages import OPERATOR, Heartbeat, Position, RoundMessage, Stage
 from controller.distributed.admm.planner import AdmmPlanner
 from controller.planning.result import PlanningError
 from simulator.check import PlantModel
@@ -81,12 +80,12 @@ def test_without_the_operator_no_microgrid_has_a_plan(site):
 
 
 ABSURD = {
-    "not a number": lambda p: Position(p.kw * np.nan, p.price),
-    "endless price": lambda p: Position(p.kw, p.price + np.inf),
-    "a gigawatt": lambda p: Position(p.kw + 1e6, p.price),
-    "a price of a billion": lambda p: Position(p.kw, p.price + 1e9),
-    "another horizon": lambda p: Position(p.kw[1:], p.price[1:]),
-    "prices for other slots": lambda p: Position(p.kw, p.price[1:]),
+    "not a number": lambda p: Position(kw=p.kw * np.nan, price=p.price),
+    "endless price": lambda p: Position(kw=p.kw, price=p.price + np.inf),
+    "a gigawatt": lambda p: Position(kw=p.kw + 1e6, price=p.price),
+    "a price of a billion": lambda p: Position(kw=p.kw, price=p.price + 1e9),
+    "another horizon": lambda p: Position(kw=p.kw[1:], price=p.price[1:]),
+    "prices for other slots": lambda p: Position(kw=p.kw, price=p.price[1:]),
 }
 
 
@@ -95,7 +94,7 @@ ABSURD = {
 def test_absurd_values_put_their_sender_out(site, fault, in_round):
     def tamper(sender, receiver, message):
         faulty = sender == "mg2" and message.round == in_round
-        return replace(message, position=ABSURD[fault](message.position)) if faulty else message
+        return message.model_copy(update={"position": ABSURD[fault](message.position)}) if faulty else message
 
     negotiation, _ = negotiate(site, tamper)
     for party in ("mg1", "mg3", OPERATOR):
@@ -107,7 +106,7 @@ def test_absurd_values_put_their_sender_out(site, fault, in_round):
 def test_an_absurd_operator_is_refused(site, fault):
     def tamper(sender, receiver, message):
         faulty = (sender, receiver, message.round) == (OPERATOR, "mg2", 3)
-        return replace(message, position=ABSURD[fault](message.position)) if faulty else message
+        return message.model_copy(update={"position": ABSURD[fault](message.position)}) if faulty else message
 
     negotiation, failed = negotiate(site, tamper)
     assert failed["mg2"].startswith("the operator is refused")
@@ -117,7 +116,11 @@ def test_an_absurd_operator_is_refused(site, fault):
 def test_an_agreement_to_no_offer_is_refused(site):
     def tamper(sender, receiver, message):
         faulty = (sender, receiver, message.round) == (OPERATOR, "mg2", 3)
-        return replace(message, ruling=replace(message.ruling, stage=Stage.AGREED)) if faulty else message
+        return (
+            message.model_copy(update={"ruling": message.ruling.model_copy(update={"stage": Stage.AGREED})})
+            if faulty
+            else message
+        )
 
     assert "never made" in negotiate(site, tamper)[1]["mg2"]
 
@@ -134,7 +137,7 @@ def test_an_unfinished_offer_that_would_harm_the_feeder_is_cut_back(tmp_path):
     state, forecast = first_problem(site)
     negotiation, failed = negotiate(site, most_rounds=6)
     assert not failed
-    assert negotiation.operator.ruling.share < 1
+    assert negotiation.operator.ruling.fraction < 1
     assert PlantModel(site).check(state, forecast, negotiation.plan().step()).safe
     for ends in flows(site, negotiation).values():
         np.testing.assert_array_equal(*ends)
@@ -144,14 +147,23 @@ def test_an_unfinished_offer_that_would_harm_the_feeder_is_cut_back(tmp_path):
 def letters(site):
     """Every letter of a negotiation that is cut short, so that all kinds of field occur."""
     sent = []
-    negotiate(site, lambda s, r, m: sent.append((s, r, RoundMessage(7, 9, m))) or m, most_rounds=6)
+    negotiate(
+        site,
+        lambda s, r, m: sent.append((s, r, RoundMessage(slot=7, session=9, message=m))) or m,
+        most_rounds=6,
+    )
     return sent
 
 
 def test_every_message_survives_the_wire_exactly(letters):
-    for word in [letter for *_, letter in letters] + [Heartbeat(3), Heartbeat(3, True, -1.5, 0.0)]:
+    for word in [letter for *_, letter in letters] + [
+        Heartbeat(slot=3),
+        Heartbeat(slot=3, wants=True, grid_kw=-1.5, sent_kw=0.0),
+    ]:
         assert encode(decode(encode(word))) == encode(word)
-    assert decode(encode(Heartbeat(3, True, -1.5, 0.0))) == Heartbeat(3, True, -1.5, 0.0)
+    assert decode(encode(Heartbeat(slot=3, wants=True, grid_kw=-1.5, sent_kw=0.0))) == Heartbeat(
+        slot=3, wants=True, grid_kw=-1.5, sent_kw=0.0
+    )
 
 
 @pytest.mark.parametrize("number", [b"NaN", b"Infinity", b"1e999", b'"5"', b"true", b"[1]", b"9" * 400])
@@ -209,7 +221,7 @@ def test_no_changed_message_makes_a_party_crash_or_pass_its_own_ratings(site, le
     def tamper(sender, receiver, message):
         if [sender, receiver, message.round] != [*route, letter.message.round]:
             return message
-        document = json.loads(encode(RoundMessage(7, 9, message)))
+        document = json.loads(encode(RoundMessage(slot=7, session=9, message=message)))
         document["message"] = mutated(data.draw, document["message"])
         try:
             changed = decode(json.dumps(document).encode()).message
@@ -222,4 +234,5 @@ def test_no_changed_message_makes_a_party_crash_or_pass_its_own_ratings(site, le
         if agreement := party.agreement:
             assert np.abs(agreement.evaluation.schedule.battery_kw).max() <= 30
             assert np.abs(agreement.evaluation.schedule.sent_kw).max() <= 250
-            assert 20 - 1e-3 <= agreement.evaluation.energy_kwh[0, 0] <= 100 + 1e-3
+            plan = agreement.evaluation.plan("admm", 1, agreement.local_price)
+            assert 20 - 1e-3 <= plan.energy_kwh[0, 0] <= 100 + 1e-3

@@ -9,8 +9,8 @@ import pytest
 from controller.control.decision import Decision, FallbackLevel, OperatorCommands
 from controller.control.fallback import FallbackChain
 from controller.control.policy import planned_policy
-from controller.distributed.admm.encoding import RoundMessage, decode, encode
-from controller.distributed.admm.messages import OPERATOR, Message, Room
+from controller.distributed.admm.encoding import decode, encode
+from controller.distributed.admm.messages import OPERATOR, Message, Room, RoundMessage
 from controller.distributed.admm.microgrid import MicrogridParty
 from controller.distributed.admm.planner import AdmmPlanner
 from controller.distributed.admm.views import View, microgrid_site, microgrid_view
@@ -117,7 +117,7 @@ def negotiated(site, forecast=None, tamper=lambda message: message, **options):
         said = {name: party.speak() for name, party in negotiation.parties.items()}
         for name, party in negotiation.parties.items():
             words = {
-                peer: encode(RoundMessage(0, 0, tamper(each[name])))
+                peer: encode(RoundMessage(slot=0, session=0, message=tamper(each[name])))
                 for peer, each in said.items()
                 if name in each
             }
@@ -132,7 +132,7 @@ def test_every_mix_of_the_ranges_ends_holds_the_feeders_limits(tmp_path, name, h
     site = variant(tmp_path, name, hours=2, from_hour=hour)
     forecast, settings = first_problem(site)[1], site.feeder.settings
     agreements, nearest_pu = negotiated(site, most_rounds=rounds), []
-    for t in range(agreements[0].ruling.sound_slots):
+    for t in range(agreements[0].ruling.safe_slots):
         ends_kw = [
             a.evaluation.grid_kw[0, t] + np.array([-a.ruling.room.down_kw[t], a.ruling.room.up_kw[t]])
             for a in agreements
@@ -163,9 +163,11 @@ def test_a_range_is_too_coarse_to_show_a_small_change_in_a_neighbours_load(tmp_p
     site = variant(tmp_path, hours=1, from_hour=11)
     forecast = first_problem(site)[1]
     busier = replace(forecast, load_kw=forecast.load_kw * [[1], [1.01], [1]])
-    before, after = (Message(1, ruling=negotiated(site, each)[0].ruling) for each in (forecast, busier))
+    before, after = (Message(round=1, ruling=negotiated(site, each)[0].ruling) for each in (forecast, busier))
     assert before.ruling.room.up_kw.all()
-    assert encode(RoundMessage(0, 0, before)) == encode(RoundMessage(0, 0, after))
+    assert encode(RoundMessage(slot=0, session=0, message=before)) == encode(
+        RoundMessage(slot=0, session=0, message=after)
+    )
 
 
 def house(folder, **keys):
@@ -181,16 +183,19 @@ def sunny(tmp_path):
 
 
 def with_ruling(**changes):
-    return lambda m: replace(m, ruling=replace(m.ruling, **changes)) if m.final else m
+    return lambda m: m.model_copy(update={"ruling": m.ruling.model_copy(update=changes)}) if m.final else m
 
 
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"room": Room(np.ones(3), -np.ones(3))}, "range for the meter is absurd"),
-        ({"room": Room(np.full(3, 1e12), np.ones(3))}, "range for the meter is absurd"),
-        ({"room": Room(np.ones(2), np.ones(3))}, "does not cover the agreed slots"),
-        ({"room": Room(np.ones(4), np.ones(4)), "sound_slots": 4}, "does not cover the agreed slots"),
+        ({"room": Room(down_kw=np.ones(3), up_kw=-np.ones(3))}, "range for the meter is absurd"),
+        ({"room": Room(down_kw=np.full(3, 1e12), up_kw=np.ones(3))}, "range for the meter is absurd"),
+        ({"room": Room(down_kw=np.ones(2), up_kw=np.ones(3))}, "does not cover the agreed slots"),
+        (
+            {"room": Room(down_kw=np.ones(4), up_kw=np.ones(4)), "safe_slots": 4},
+            "does not cover the agreed slots",
+        ),
         ({"standing_export_kw": -1.0}, "export cap is absurd"),
     ],
 )
@@ -231,7 +236,7 @@ def test_the_gate_holds_all_that_a_command_permits_to_the_range(
     sunny, tmp_path, battery_kw, limit_kw, band_kw, refusal
 ):
     own, model, agreement = agreed_model(
-        sunny, tmp_path / "kept", room=Room(np.full(3, 2.0), np.full(3, 2.0))
+        sunny, tmp_path / "kept", room=Room(down_kw=np.full(3, 2.0), up_kw=np.full(3, 2.0))
     )
     bands = band_kw and Bands(np.ones(1, dtype=bool), np.array([band_kw]).T, np.array([[-1.0], [1.0]]))
     command = Command(np.array([battery_kw], float), np.array([limit_kw], float), np.zeros(0), bands)
@@ -259,7 +264,9 @@ def test_under_an_operator_that_gives_no_range_an_agent_holds_the_agreed_power(
 
 
 def test_an_old_plan_is_cut_back_to_its_range_and_not_dropped(sunny, tmp_path):
-    own, model, agreement = agreed_model(sunny, tmp_path / "kept", room=Room(np.full(3, 0.25), np.zeros(3)))
+    own, model, agreement = agreed_model(
+        sunny, tmp_path / "kept", room=Room(down_kw=np.full(3, 0.25), up_kw=np.zeros(3))
+    )
     plan = agreement.evaluation.plan("admm", 1, agreement.local_price)
     decision = FallbackChain(own, model).without_forecast(reading(load_kw=1.5), plan, "no forecast")
     assert (decision.rung, decision.rejected) == ("last_plan", 0)
