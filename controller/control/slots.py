@@ -25,7 +25,7 @@ class SlotKeeper:
         return self._sums.start if self._sums else None
 
     def is_new(self, now: datetime) -> bool:
-        return self.site.time_grid.floor(now) != self.start
+        return not (self._sums and self._sums.start <= now < self._sums.start + self.site.time_grid.length)
 
     def follow(self, seen: Snapshot, decision: Decision | None, timing: Timing) -> None:
         """Meter the time since the last call, and move on to the slot that holds `seen.time`."""

@@ -17,7 +17,7 @@ from controller.control.monitoring.observer import Observer
 from controller.control.present import brought_forward, hours_left
 from controller.control.records import Decided, Notice, Report
 from controller.control.slots import SlotKeeper
-from controller.control.timing import Timing, timing_for
+from controller.control.timing import timing_for
 from controller.planning.result import Plan
 from gridmodel.checked import Checked
 from gridmodel.mpc import Snapshot
@@ -73,7 +73,7 @@ class StateMachine:
         self.fallback, self.observer, self.slots, self._report = fallback, observer, slots, report
         self.commands = OperatorCommands()
         self.plan_is_asked_for = False
-        self.timing: Timing = timing_for(self.site.control.lease_seconds, 0.0)
+        self.timing = timing_for(self.site.control.lease_seconds, 0.0)
         self._limit_monitor, self._retries = LimitMonitor(self.site), Backoff()
         self._serials = (f"{run_id}-{number}" for number in count(1))
         self._planned_for: tuple[datetime | None, object] = (None, None)  # a slot and its available devices
@@ -231,14 +231,15 @@ class StateMachine:
     def _alarm(self, tracked: Decision) -> str | None:
         """A new plan cannot help where the rule is not what moves the batteries."""
         assert self.chosen
-        if self.planning or self.observer.shadow or self.commands != OperatorCommands():
+        if self.planning or self.observer.shadow or self.commands.paused or self.commands.overrides:
             return None
         return self._limit_monitor.due(self.chosen, tracked)
 
     def _put_in_force(self, decision: Decision, trigger: str, renewing: bool = True) -> Dispatch | None:
         """Between renewals, only a device whose setpoint has changed is sent one."""
         record, now, book = self._record(decision, trigger, renewing), decision.seen.time, self.observer.book
-        self._end_overrides(decision)
+        if self.commands.overrides:
+            self._end_overrides(decision)
         self.observer.checked(protections_in(self.site, decision))
         serial = next(self._serials)
         setpoints = decision.setpoints(serial, now, self.timing.lease)

@@ -150,19 +150,15 @@ class Daemon:
 
     def status(self) -> Status:
         dependencies, control_loop, now = self.dependencies, self._control_loop, self.dependencies.clock.now()
+        election, dropped = dependencies.election, dependencies.connection.dropped
         status = Status(
             time=now,
-            role="shadow"
-            if dependencies.election is None
-            else "active"
-            if dependencies.election.taken
-            else "standby",
+            role="shadow" if election is None else "active" if election.taken else "standby",
             alive=self.alive,
             connected=dependencies.connection.connected,
             storage_error=dependencies.recorder.error,
             storage_failures=dependencies.recorder.failures,
-            dropped_messages=dependencies.connection.dropped.total()
-            - dependencies.connection.dropped["not_sent"],
+            dropped_messages=dropped.total() - dropped["not_sent"],
             commands=self._machine.commands,
             decision=self._machine.in_force,
             devices=control_loop.leases.devices(now),

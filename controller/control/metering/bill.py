@@ -1,11 +1,12 @@
 """What a measured slot cost, and what it would have cost with all assets and links idle."""
 
 from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 
 from controller.control.decision import Decision
-from controller.control.metering.peaks import MonthlyPeaks
+from controller.control.metering.peaks import MonthlyPeaks, peak_keys
 from controller.control.present import brought_forward, from_readings
 from controller.control.records import Peaks, SlotRecord
 from gridmodel.arrays import Floats
@@ -22,7 +23,8 @@ class SlotBill:
 
     def __init__(self, site: Site, plant_model: PlantModel, peaks: Peaks) -> None:
         self._site, self._plant_model = site, plant_model
-        self.peaks, self._idle_peaks = MonthlyPeaks(site, peaks), MonthlyPeaks(site, peaks)
+        keys = lru_cache(maxsize=1)(partial(peak_keys, site))
+        self.peaks, self._idle_peaks = MonthlyPeaks(keys, peaks), MonthlyPeaks(keys, peaks)
 
     def set_peak(self, key: tuple[int, str], kw: float) -> None:
         self.peaks.kw[key] = self._idle_peaks.kw[key] = kw

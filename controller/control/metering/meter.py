@@ -116,7 +116,7 @@ class SlotMeter:
             renewable_kw=means[RENEWABLE],
             battery_kw=means[BATTERY],
             grid_kw=means[GRID],
-            soc=self._values(sums.last)[SOC],
+            soc=(self._values(sums.last) if sums.values is None else sums.values)[SOC],
             setpoint_kw=means[SETPOINT],
             forecast_load_kw=sums.forecast_kw[LOAD],
             forecast_renewable_kw=sums.forecast_kw[RENEWABLE],

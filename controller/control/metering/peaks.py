@@ -1,8 +1,7 @@
 """The month's peak import at each meter: how it is kept, named and shown."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -18,16 +17,15 @@ MAX_PEAK_KW = 1e9
 class MonthlyPeaks:
     """The highest slot import of each billing month. Only a finished slot or the operator changes one."""
 
-    def __init__(self, site: Site, kw: Peaks) -> None:
-        self.kw = dict(kw)
-        self._keys = lru_cache(maxsize=1)(lambda slot: list(peak_keys(site, slot).values()))
+    def __init__(self, keys: Callable[[datetime], Mapping[str, tuple[int, str]]], kw: Peaks) -> None:
+        self._keys, self.kw = keys, dict(kw)
 
     def at(self, slot: datetime) -> tuple[float, ...]:
         """(M,): the peaks so far in this slot's month."""
-        return tuple(self.kw.get(key, 0.0) for key in self._keys(slot))
+        return tuple(self.kw.get(key, 0.0) for key in self._keys(slot).values())
 
     def add_slot(self, slot: datetime, import_kw: Floats) -> float:
-        return self.raise_to(dict(zip(self._keys(slot), import_kw.tolist(), strict=True)))
+        return self.raise_to(dict(zip(self._keys(slot).values(), import_kw.tolist(), strict=True)))
 
     def raise_to(self, peaks: Peaks) -> float:
         """Gives the sum of the rises."""
