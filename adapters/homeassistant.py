@@ -11,12 +11,15 @@ from typing import Any
 
 from adapters.mqtt import Connection, Message
 from adapters.protocol import ONLINE, Topics
+from gridmodel.assets.base import Channel
+from gridmodel.messages import Setpoint, Telemetry
 from gridmodel.secrets import redacted
 from gridmodel.settings.mqtt import HomeAssistant as Settings
 from gridmodel.site import Site
 
 MAX_PLAN_SLOTS = 192  # Home Assistant records no more than 16 kB of attributes
 MAX_PROBLEMS = 10
+DEVICE_CLASSES = {"kW": "power", "kWh": "energy_storage", "°C": "temperature", "V": "voltage", "A": "current"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,11 +31,12 @@ class Overview:
     price: float | None = None
     saving: float | None = None
     saving_since: datetime  # when `saving` was zero. From this Home Assistant tells a restart from a loss
-    soc: Mapping[str, float | None] = field(default_factory=dict)
     battery_kw: Mapping[str, float | None] = field(default_factory=dict)  # what the leases in force ask for
     modes: Mapping[str, Mapping[str, object]] = field(default_factory=dict)  # each `mode`, and its attributes
     slots: Sequence[datetime] = ()
     plan_kw: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    readings: Mapping[str, Telemetry | None] = field(default_factory=dict)
+    setpoints: Mapping[str, Setpoint | None] = field(default_factory=dict)
 
 
 def config_topic(site: Site, settings: Settings) -> str:
@@ -45,6 +49,12 @@ def _identifier(name: str) -> str:
     return plain if "_" not in plain else f"{plain}_{zlib.crc32(name.encode()):08x}"
 
 
+def _channel_key(microgrid: str, asset: str, channel: Channel) -> str:
+    """Both an entity's id and a name in its template, so it has no hyphen."""
+    side = "setpoint" if channel.commanded else "reading"
+    return _identifier(f"{side}/{microgrid}/{asset}/{channel.name}").replace("-", "_")
+
+
 class HomeAssistant:
     """Does nothing unless the site has `[mqtt.home_assistant]`. `on_pause` hears the pause switch."""
 
@@ -52,6 +62,12 @@ class HomeAssistant:
         self._site, self._connection, self._on_pause = site, connection, on_pause
         self._topics, self._settings = Topics(site.name), site.mqtt.home_assistant
         self._batteries = [microgrid.name for microgrid in site.microgrids if microgrid.battery]
+        self._channels = {
+            _channel_key(m.name, asset.name, channel): (m.name, asset, channel)
+            for m in site.microgrids
+            for asset in m.scheduled_assets
+            for channel in asset.channels
+        }
         self._shown: dict[str, str] = {}  # topic: payload
         self._stops: list[Callable[[], None]] = []
         if settings := self._settings:
@@ -97,7 +113,7 @@ class HomeAssistant:
         }
         slots = [slot.astimezone(self._site.zone).isoformat() for slot in overview.slots[:MAX_PLAN_SLOTS]]
         for name in self._batteries:
-            soc, planned = overview.soc.get(name), overview.plan_kw.get(name, ())
+            soc, planned = getattr(overview.readings.get(name), "soc", None), overview.plan_kw.get(name, ())
             details = dict(overview.modes.get(name, {}))
             states[self._topics.overview(name)] = {
                 "soc_percent": None if soc is None else _rounded(100 * soc, 1),
@@ -109,10 +125,15 @@ class HomeAssistant:
                 "slots": slots[: len(planned)],
                 "battery_kw": [_rounded(kw, 3) for kw in planned[: len(slots)]],
             }
+        for key, (name, asset, channel) in self._channels.items():
+            message = (overview.setpoints if channel.commanded else overview.readings).get(name)
+            value = asset.values(message).get(channel.name, math.nan) if message else math.nan
+            own = states.setdefault(self._topics.overview(name), {})
+            own[key] = _rounded(value if channel.unit else 100 * value, 3)
         return states
 
     def _config(self, settings: Settings) -> dict[str, Any]:
-        """No name or other text of a user's goes into a template."""
+        """Of a user's text, only ASCII letters and digits go into a template."""
         site, topics = self._site, self._topics
         components: dict[str, dict[str, Any]] = {
             "price": _sensor("Import price", "price", f"{site.currency}/kWh", None),
@@ -138,6 +159,10 @@ class HomeAssistant:
                 "json_attributes_topic": topics.overview(name),
                 "json_attributes_template": "{{ value_json.mode_details | tojson }}",
             }
+        for key, (name, asset, channel) in self._channels.items():
+            label, unit = f"{name} {asset.name} {channel.label.lower()}", channel.unit or "%"
+            own = {"state_topic": topics.overview(name)}
+            components[key] = _sensor(label, key, unit, DEVICE_CLASSES.get(unit)) | own
         device = f"coopgrid_{_identifier(site.name)}"
         components = {key: entity | {"unique_id": f"{device}_{key}"} for key, entity in components.items()}
         return {

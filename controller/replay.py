@@ -63,7 +63,11 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
     step = step_of(site, arrays)
     verdict = control.plant_model.check(again.state, forecast, step) if step and forecast else None
     status = _status_of(site, again)
-    whys, regulated = reasons(site, status), regulations(site, status)
+    explained, regulated = reasons(site, status), regulations(site, status)
+    assets_kw: list[dict[str, float]] = [{} for _ in site.microgrids]
+    for group in site.assets.scheduled:
+        for k, n, asset in group:
+            assets_kw[n] |= {asset.name: float(again.step[group.kind][k])} if again.step else {}
     return {
         "id": stored.id,
         "time": stored.time.astimezone(site.zone).isoformat(),
@@ -86,8 +90,9 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
                 "setpoint": account["setpoints"].get(name),
                 "ack": (stored.acks or {}).get(name),
                 "recomputed_battery_kw": float(again.step.battery_kw[n]) if again.step else None,
+                "recomputed_assets": {asset: {"kw": kw} for asset, kw in assets_kw[n].items()},
                 "mode": account.get("modes", {}).get(name) if site.microgrids[n].battery else None,
-                "why": whys[n].text,
+                "why": explained[n].text,
             }
             | {f"recomputed_{key}": value for key, value in rule_document(regulated[name]).items()}
             for name, n in site.index.items()
@@ -111,7 +116,7 @@ def _outcome(stored: StoredDecision, step: Step | None, again: Decision) -> str:
 
 
 def _status_of(site: Site, decision: Decision) -> Status:
-    """As a daemon with no orders would stand just after `decision`."""
+    """As a daemon with no operator commands would stand just after `decision`."""
     silent, seen = DeviceStatus(None, None, (), None, None), decision.seen
     return Status(
         time=seen.time,
@@ -132,13 +137,13 @@ OUTCOMES = {
 
 def explanation(document: dict[str, Any]) -> list[str]:
     """The document as lines for a person."""
-    lines = [f"Decision {document['id']} at {document['time']}, set off by: {document['trigger']}"]
+    lines = [f"Decision {document['id']} at {document['time']}, triggered by: {document['trigger']}"]
     for label in ("recorded", "recomputed"):
         part = document[label]
         objective = "" if part["objective"] is None else f", objective {part['objective']:,.4f}"
         lines.append(f"{label.capitalize()}: {part['rung']}{objective}")
         lines += [f"  {reason}" for reason in part["because"]]
-        lines += [f"  a limit gave way: {limit}" for limit in part["relaxed"]]
+        lines += [f"  a limit was relaxed: {limit}" for limit in part["relaxed"]]
     lines.append(OUTCOMES[document["outcome"]])
     if document["site_changed"]:
         lines.append("The site file has changed since then.")
@@ -157,7 +162,7 @@ def _rows(entry: dict[str, Any]) -> dict[str, str]:
     answer = "accepted" if ack and ack["accepted"] else f"refused: {ack['reason']}" if ack else "no answer"
     again = {key.removeprefix("recomputed_"): v for key, v in entry.items() if key.startswith("recomputed_")}
     return {
-        "read": _values(reading) if reading else "nothing fresh and credible",
+        "read": _values(reading) if reading else "nothing fresh and valid",
         "setpoint": f"{_values(setpoint)}; {answer}" if setpoint else "none",
         "mode": _words(entry["mode"]) or ("not recorded" if entry["recomputed_mode"] else "no battery"),
         "recomputed": ", ".join(filter(None, [_words(entry["recomputed_mode"]), _values(again)]))
@@ -173,4 +178,6 @@ def _words(mode: str | None) -> str:
 def _values(message: dict[str, Any]) -> str:
     numbers = {key: value for key, value in message.items() if type(value) in (int, float)}
     numbers |= message.get("links", {})
+    for name, channels in message.get("assets", {}).items():
+        numbers |= {f"{name}.{channel}": value for channel, value in channels.items()}
     return ", ".join(f"{key} {value:z.{2 if abs(value) > 1.5 else 3}f}" for key, value in numbers.items())

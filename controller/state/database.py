@@ -34,15 +34,15 @@ MIGRATIONS = (
     CREATE TABLE peaks (month INTEGER, meter TEXT, kw REAL NOT NULL, PRIMARY KEY (month, meter));
     CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
     """,
-    # Slots recorded under different settings may share a start.
+    # Slots recorded under different settings may share a start. `assets` is JSON, or null with none.
     """
     CREATE TABLE new_slots (
         start REAL NOT NULL, minutes INTEGER NOT NULL, hours REAL NOT NULL, rung TEXT NOT NULL,
         import_price REAL, export_price REAL, cost REAL, idle_cost REAL,
         lowest_voltage_pu REAL, highest_voltage_pu REAL,
-        roster INTEGER NOT NULL REFERENCES rosters, means BLOB NOT NULL,
+        roster INTEGER NOT NULL REFERENCES rosters, means BLOB NOT NULL, assets TEXT,
         PRIMARY KEY (start, minutes, roster));
-    INSERT INTO new_slots SELECT * FROM slots;
+    INSERT INTO new_slots SELECT *, NULL FROM slots;
     DROP TABLE slots;
     ALTER TABLE new_slots RENAME TO slots;
     """,
@@ -100,7 +100,7 @@ def open_to_write(
 
 
 def open_to_read(path: Path, may_be_empty: bool = False) -> sqlite3.Connection:
-    """Beside a running daemon, or on a disk that takes no write. Every version has the same columns."""
+    """Beside a running daemon, or on a disk that takes no write. An older version is read as it is."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: nothing is recorded here; give --state the folder that the daemon used")
     journal = Path(f"{path}-wal")

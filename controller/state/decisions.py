@@ -20,7 +20,7 @@ from gridmodel.schedule import Step
 from gridmodel.secrets import redacted
 from gridmodel.site import Site
 
-BATTERY_MARKS = ("own_mode", "at_floor", "at_ceiling")  # these keys and their neighbours may be absent
+NAME_SETS = [field.name for field in fields(Snapshot) if field.default == frozenset()]
 
 
 @dataclass(frozen=True)
@@ -38,22 +38,22 @@ def site_digest(site: Site) -> str:
     """Changes with whatever, besides its stored inputs, a decision depends on."""
     digest = hashlib.sha256()
     tables = [site.weights, site.tariff, *site.microgrids, *site.links]
-    digest.update(
-        json.dumps([table.model_dump(exclude={"device"}, exclude_defaults=True) for table in tables]).encode()
-    )
+    settings = _without_devices([table.model_dump(exclude_defaults=True) for table in tables])
+    digest.update(json.dumps(settings, default=str).encode())
     digest.update(f"{site.control.method} {site.time_grid} {site.forecast.risk}".encode())
     if feeder := site.feeder:
         digest.update(feeder.settings.model_dump_json(exclude_defaults=True).encode())
-        for column in (
-            feeder.parent,
-            feeder.r_ohm,
-            feeder.x_ohm,
-            feeder.max_amps,
-            feeder.p_kw,
-            feeder.q_kvar,
-        ):
-            digest.update(column.tobytes())
+        for key in ("parent", "r_ohm", "x_ohm", "max_amps", "p_kw", "q_kvar"):
+            digest.update(getattr(feeder, key).tobytes())
     return digest.hexdigest()[:16]
+
+
+def _without_devices(value: object) -> object:
+    """A table that holds nothing but a device goes with it."""
+    if isinstance(value, dict):
+        own = {k: v for k, v in value.items() if not (isinstance(v, dict) and v.keys() == {"device"})}
+        return {key: _without_devices(item) for key, item in own.items() if key != "device"}
+    return [_without_devices(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint], digest: str) -> str:
@@ -65,12 +65,10 @@ def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint]
         "links": [link.name for link in site.links],
         "time": seen.time.isoformat(),
         "readings": {name: json.loads(encode(reading)) for name, reading in seen.readings.items()},
-        "curtailed": sorted(seen.curtailed),
-        "blocked_links": sorted(seen.blocked_links),
         "peak_kw": list(seen.peak_kw),
         "slot_grid_kw": [None if math.isnan(kw) else kw for kw in seen.slot_grid_kw],
         "slot_hours": seen.slot_hours,
-        **{key: sorted(getattr(seen, key)) for key in BATTERY_MARKS},
+        **{key: sorted(getattr(seen, key)) for key in NAME_SETS},
         "unconfirmed_kw": dict(seen.unconfirmed_kw),
         "taking_kw": dict(seen.taking_kw),
         "likely_peak_kw": list(decision.forecast.likely_peak_kw) if decision.forecast else [],
@@ -119,18 +117,17 @@ def step_of(site: Site, arrays: Mapping[str, Any]) -> Step | None:
 
 
 def snapshot_of(stored: StoredDecision) -> Snapshot:
+    """An older release stored fewer keys."""
     account = stored.account
     return Snapshot(
         time=datetime.fromisoformat(account["time"]),
         readings={name: decode_telemetry(json.dumps(r).encode()) for name, r in account["readings"].items()},
-        curtailed=frozenset(account["curtailed"]),
-        blocked_links=frozenset(account["blocked_links"]),
         peak_kw=tuple(account["peak_kw"]),
         slot_grid_kw=tuple(math.nan if kw is None else kw for kw in account.get("slot_grid_kw", ())),
         slot_hours=account.get("slot_hours", 0.0),
         unconfirmed_kw=account.get("unconfirmed_kw", {}),
         taking_kw=account.get("taking_kw", {}),
-        **{key: frozenset(account.get(key, ())) for key in BATTERY_MARKS},
+        **{key: frozenset(account.get(key, ())) for key in NAME_SETS},
     )
 
 

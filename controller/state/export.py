@@ -7,7 +7,7 @@ from datetime import datetime, tzinfo
 from typing import TextIO
 
 from controller.logs import printable
-from controller.state.store import MEANS, SLOT_VALUES, Store
+from controller.state.store import MEANS, SLOT_VALUES, Store, asset_values
 
 Rows = Iterator[Sequence[object]]
 SETPOINT_VALUES = ("battery_kw", "grid_kw", "renewable_limit_kw")
@@ -15,9 +15,9 @@ SETPOINT_VALUES = ("battery_kw", "grid_kw", "renewable_limit_kw")
 
 def write_history(store: Store, table: str, since: float, until: float, zone: tzinfo, out: TextIO) -> None:
     """One table, between two times in epoch seconds. An unmeasured value is an empty cell."""
-    rows = {"slots": _slots, "site": _site, "decisions": _decisions, "events": _events}[table]
+    tables = {"slots": _slots, "assets": _assets, "site": _site, "decisions": _decisions, "events": _events}
     writer = csv.writer(out, lineterminator="\n")
-    writer.writerows([_cell(value, zone) for value in row] for row in rows(store, since, until))
+    writer.writerows([_cell(value, zone) for value in row] for row in tables[table](store, since, until))
 
 
 def _slots(store: Store, since: float, until: float) -> Rows:
@@ -28,6 +28,13 @@ def _slots(store: Store, since: float, until: float) -> Rows:
             yield record.start, name, record.hours, *values, minutes
 
 
+def _assets(store: Store, since: float, until: float) -> Rows:
+    yield "time", "microgrid", "asset", "channel", "value", "watched_hours", "slot_minutes"
+    for record, _, minutes in store.slots(since, until):
+        for names, value in asset_values(record):
+            yield record.start, *names, value, record.hours, minutes
+
+
 def _site(store: Store, since: float, until: float) -> Rows:
     yield "time", "watched_hours", "rung", *SLOT_VALUES, "slot_minutes"
     for record, _, minutes in store.slots(since, until):
@@ -36,18 +43,8 @@ def _site(store: Store, since: float, until: float) -> Rows:
 
 
 def _decisions(store: Store, since: float, until: float) -> Rows:
-    yield (
-        "time",
-        "id",
-        "trigger",
-        "rung",
-        "microgrid",
-        *SETPOINT_VALUES,
-        "accepted",
-        "reason",
-        "because",
-        "mode",
-    )
+    outcome = "accepted", "reason", "because", "mode"
+    yield "time", "id", "trigger", "rung", "microgrid", *SETPOINT_VALUES, *outcome
     for stored in store.decisions(since, until):
         because = "; ".join(stored.account["because"])
         for name, setpoint in (stored.account["setpoints"] or {"": {}}).items():

@@ -1,4 +1,4 @@
-"""What a daemon takes up from its store when it starts."""
+"""What a daemon restores from its store when it starts."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -10,7 +10,7 @@ import numpy as np
 
 from controller.control.metering.peaks import peaks_in
 from controller.control.records import Peaks, SlotRecord
-from controller.state.store import MEANS, Store
+from controller.state.store import MEANS, Store, asset_values
 from forecasting.forecasters import Forecaster
 from gridmodel.arrays import Floats
 from gridmodel.mpc import SlotMeans
@@ -19,7 +19,7 @@ from gridmodel.slots import SlotGrid
 
 LEARN_DAYS = 63
 SHOWN_DAYS = 2
-MIN_FRACTION = 0.25  # a slot that was watched for less than this teaches nothing
+MIN_FRACTION = 0.25  # a slot that was watched for less than this is no training sample
 
 
 def teach(forecaster: Forecaster, site: Site, record: SlotRecord) -> None:
@@ -33,7 +33,7 @@ def recall(
     """The forecaster, primed with the stored slots; the last of those; and the months' peaks.
 
     History is resampled to the site's present slots, and matched to its microgrids by name.
-    Slots that lie days after `now` were recorded by a wrong clock, and are passed over.
+    Slots that lie days after `now` were recorded by a wrong clock, and are skipped.
     """
     records = _history(store, site, now)
     for record in records:
@@ -49,9 +49,10 @@ def recall_peaks(store: Store, site: Site, now: datetime) -> Peaks:
 
 def _history(store: Store, site: Site, now: datetime | None) -> list[SlotRecord]:
     names, until = tuple(site.index), now.timestamp() + 86400 if now else math.inf
+    since = store.last_slot(until) - LEARN_DAYS * 86400
     stored = (
-        (record if roster == names else _renamed(record, roster, names), minutes)
-        for record, roster, minutes in store.slots(store.last_slot(until) - LEARN_DAYS * 86400, until)
+        (record if stored_names == names else _reordered(record, stored_names, names), minutes)
+        for record, stored_names, minutes in store.slots(since, until)
     )
     return list(_resampled(stored, site.time_grid, now))
 
@@ -109,13 +110,29 @@ def _merged(pieces: list[tuple[SlotRecord, float]], start: datetime, slot_hours:
         lowest_voltage_pu=float(np.fmin.reduce(values("lowest_voltage_pu"))),
         highest_voltage_pu=float(np.fmax.reduce(values("highest_voltage_pu"))),
         curtailed=values("curtailed").sum(axis=0) > 0,
+        assets=_merged_assets(records, hours),
         **powers,
     )
 
 
-def _renamed(record: SlotRecord, roster: tuple[str, ...], names: tuple[str, ...]) -> SlotRecord:
+def _merged_assets(records: list[SlotRecord], hours: Floats) -> dict[str, dict[str, dict[str, float]]]:
+    """The mean of each power, and the last value of any other channel."""
+    merged: dict[str, dict[str, dict[str, float]]] = {}
+    watched: dict[tuple[str, str, str], float] = {}
+    for record, weight in zip(records, hours.tolist(), strict=True):
+        for key, value in asset_values(record):
+            if weight > 0 and math.isfinite(value):
+                microgrid, name, channel = key
+                own = merged.setdefault(microgrid, {}).setdefault(name, {})
+                watched[key] = watched.get(key, 0.0) + weight
+                fraction = weight / watched[key] if channel.rpartition("_")[2] == "kw" else 1.0
+                own[channel] = (1 - fraction) * own.get(channel, 0.0) + fraction * value
+    return merged
+
+
+def _reordered(record: SlotRecord, stored_names: tuple[str, ...], names: tuple[str, ...]) -> SlotRecord:
     """The record in today's order of microgrids. One that is new is unmeasured."""
-    row_of = {name: n for n, name in enumerate(roster)}
+    row_of = {name: n for n, name in enumerate(stored_names)}
     rows = [row_of.get(name, -1) for name in names]
     columns: dict[str, Any] = {key: np.append(getattr(record, key), np.nan)[rows] for key in MEANS}
     return replace(record, **columns | {"curtailed": columns["curtailed"] > 0})

@@ -35,7 +35,7 @@ def read_pause(path: Path) -> Pause:
         if fact is None and was_set_aside(path):
             raise DamagedError("it was damaged")
         if fact not in (None, "yes", "no"):
-            raise DamagedError("its record of the pause makes no sense")
+            raise DamagedError("its record of the pause is invalid")
     except (OSError, sqlite3.Error, DamagedError, InputError) as error:
         return Pause.unknown(path, getattr(error, "strerror", None) or error)
     return Pause(fact == "yes")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from controller.control.records import Event, Peaks, SlotRecord
 from controller.state.database import DamagedError, database_path, is_locked, open_to_read, open_to_write
@@ -24,6 +25,7 @@ MEANS = (
     *("load_kw", "renewable_kw", "battery_kw", "grid_kw", "soc", "setpoint_kw"),
     *("forecast_load_kw", "forecast_renewable_kw", "curtailed"),
 )
+ASSETS = TypeAdapter(dict[str, dict[str, dict[str, float]]])
 MAX_EVENTS = 5000
 MAX_MONTHS = 36
 # The newest slot after which the given seconds are covered. Neither a gap nor an overlap adds to them.
@@ -68,6 +70,7 @@ class Store:
         """
         start, roster = record.start.timestamp(), json.dumps(list(microgrids))
         means = np.array([getattr(record, key) for key in MEANS], dtype="<f4").tobytes()
+        assets = json.dumps(record.assets, separators=(",", ":"), default=float) if record.assets else None
         with self._database as database:
             database.execute("INSERT OR IGNORE INTO rosters (microgrids) VALUES (?)", [roster])
             database.execute(
@@ -77,11 +80,11 @@ class Store:
                 [start, minutes, roster, bool(record.rung), record.hours],
             )
             database.execute(
-                "INSERT OR IGNORE INTO slots SELECT ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, id, ? "
+                "INSERT OR IGNORE INTO slots SELECT ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, id, ?, ? "
                 "FROM rosters WHERE microgrids = ?",
                 [start, minutes, record.hours, record.rung]
                 + [getattr(record, key) for key in SLOT_VALUES]
-                + [means, roster],
+                + [means, assets, roster],
             )
 
     def slots(
@@ -90,21 +93,21 @@ class Store:
         """Oldest first, each with its microgrids and its length in minutes. Times are epoch seconds."""
         with _decoding():
             rosters = {k: tuple(json.loads(names)) for k, names in self._rows("SELECT * FROM rosters")}
-            query = "SELECT * FROM slots WHERE start >= ? AND start < ? ORDER BY start, minutes"
-            for start, minutes, hours, rung, *values, roster, blob in self._rows(query, since, until):
+            query = "SELECT *, NULL FROM slots WHERE start >= ? AND start < ? ORDER BY start, minutes"
+            for row in self._rows(query, since, until):  # the null is `assets` in schema 1
+                start, minutes, hours, rung, *values, roster, blob, assets = row[:13]
                 means = np.frombuffer(blob, "<f4").reshape(len(MEANS), len(rosters[roster])).astype(float)
                 named: dict[str, Any] = dict(zip(MEANS, means, strict=True))
-                named["curtailed"] = named["curtailed"] > 0
+                named |= {"curtailed": named["curtailed"] > 0, "assets": ASSETS.validate_json(assets or "{}")}
                 named |= {
                     k: math.nan if v is None else float(v) for k, v in zip(SLOT_VALUES, values, strict=True)
                 }
                 yield SlotRecord(_time(start), float(hours), str(rung), **named), rosters[roster], minutes
 
     def last_slot(self, until: float) -> float:
+        query = "SELECT coalesce(max(start), 0) FROM slots WHERE start < ?"
         with _decoding():
-            return float(
-                self._rows("SELECT coalesce(max(start), 0) FROM slots WHERE start < ?", until).fetchone()[0]
-            )
+            return float(self._rows(query, until).fetchone()[0])
 
     def add_decision(
         self, serial: str, time: datetime, cause: str, rung: str, account: str, arrays: bytes
@@ -132,9 +135,8 @@ class Store:
         if number is not None:
             return next(self._decisions("id = ?", number), None)
         if at is not None:
-            return next(
-                self._decisions("time <= ? ORDER BY time DESC, id DESC LIMIT 1", at.timestamp()), None
-            )
+            in_force = "time <= ? ORDER BY time DESC, id DESC LIMIT 1"
+            return next(self._decisions(in_force, at.timestamp()), None)
         return next(self._decisions("true ORDER BY id DESC LIMIT 1"), None)
 
     def add_event(self, event: Event) -> None:
@@ -142,11 +144,11 @@ class Store:
         with self._database as database:
             database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?)", row)
 
-    def events(self, most: int = MAX_EVENTS) -> list[Event]:
+    def events(self, count: int = MAX_EVENTS) -> list[Event]:
         """The last events, oldest first."""
         with _decoding():
             rows = self._rows(
-                "SELECT * FROM (SELECT * FROM events ORDER BY id DESC LIMIT ?) ORDER BY id", most
+                "SELECT * FROM (SELECT * FROM events ORDER BY id DESC LIMIT ?) ORDER BY id", count
             )
             return [
                 Event(_time(time), level, kind, str(text), name) for _, time, level, kind, text, name in rows
@@ -176,14 +178,14 @@ class Store:
     def fact(self, name: str) -> str | None:
         return next((str(row[0]) for row in self._rows("SELECT value FROM facts WHERE name = ?", name)), None)
 
-    def prune(self, most_hours: float, most_bytes: float) -> None:
+    def prune(self, max_hours: float, max_bytes: float) -> None:
         """Drop the oldest. Age is the time that newer slots cover, so that a wrong clock erases nothing.
 
-        Decisions may fill half of the room, so that they never crowd out what the forecast learns from.
+        Decisions may fill half of the space, so that they never crowd out what the forecast learns from.
         """
         with self._database as database:
             database.execute("BEGIN IMMEDIATE")
-            self._drop_slots(EXPIRED_SLOT, most_hours * 3600)
+            self._drop_slots(EXPIRED_SLOT, max_hours * 3600)
             database.execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", [MAX_EVENTS])
             database.execute(
                 "DELETE FROM peaks WHERE month NOT IN "
@@ -194,10 +196,10 @@ class Store:
                 "DELETE FROM decisions WHERE id IN (SELECT id FROM "
                 "(SELECT id, sum(size) OVER (ORDER BY id DESC) - size AS newer FROM decisions) "
                 "WHERE newer > ?)",
-                [most_bytes / 2],
+                [max_bytes / 2],
             )
             count = self._one("SELECT count(*) FROM slots")
-            while count > 1 and self._used_bytes() > most_bytes:
+            while count > 1 and self._used_bytes() > max_bytes:
                 count = count * 9 // 10
                 self._drop_slots("SELECT start FROM slots ORDER BY start DESC LIMIT 1 OFFSET ?", count)
 
@@ -222,6 +224,13 @@ class Store:
 
     def _one(self, query: str) -> int:
         return int(self._rows(query).fetchone()[0])
+
+
+def asset_values(record: SlotRecord) -> Iterator[tuple[tuple[str, str, str], float]]:
+    """Each value, with its microgrid, asset and channel."""
+    for microgrid, assets in record.assets.items():
+        for name, values in assets.items():
+            yield from (((microgrid, name, channel), value) for channel, value in values.items())
 
 
 @contextlib.contextmanager
@@ -261,11 +270,11 @@ def recorded_path(folder: Path, shadow: bool, simulated: bool) -> Path:
 
 @contextlib.contextmanager
 def _decoding() -> Iterator[None]:
-    """SQLite has no checksums, so damage may first show as a value that makes no sense."""
+    """SQLite has no checksums, so damage may first show as an invalid value."""
     try:
         yield
     except (ValueError, TypeError, KeyError, OverflowError) as error:
-        raise DamagedError(f"a row makes no sense ({type(error).__name__})") from error
+        raise DamagedError(f"a row is invalid ({type(error).__name__})") from error
 
 
 def _time(seconds: float) -> datetime:

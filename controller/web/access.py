@@ -13,7 +13,7 @@ from controller.web.address import TOKEN_FILE_VARIABLE, TOKEN_VARIABLE, is_loopb
 from gridmodel.errors import InputError
 from gridmodel.secrets import redacted
 
-LARGEST_BODY_BYTES = 4096
+MAX_BODY_BYTES = 4096
 BODY_SECONDS = 5
 REQUESTS_PER_SECOND = 20
 BURST_REQUESTS = 100
@@ -62,7 +62,7 @@ def guard(token_for: Callable[[str], str | None], loopback_only: bool) -> Middle
             # Otherwise any web site could read this server by pointing its own name at 127.0.0.1.
             return refusal(403, "this server answers as localhost only; a proxy must send Host: localhost")
         token = token_for(request.path)
-        operator = token is not None and _bears(request, token)
+        operator = token is not None and _has_token(request, token)
         # The operator has a bucket apart, so that no flood can keep a pause out.
         if not rate.allows("operator" if operator else str(request.remote)):
             return refusal(429, f"over {REQUESTS_PER_SECOND} requests a second", {"Retry-After": "1"})
@@ -110,6 +110,6 @@ def _names_loopback(request: web.Request) -> bool:
     return is_loopback(name)
 
 
-def _bears(request: web.Request, token: str) -> bool:
+def _has_token(request: web.Request, token: str) -> bool:
     scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
     return scheme.lower() == "bearer" and offered.isascii() and hmac.compare_digest(offered.strip(), token)

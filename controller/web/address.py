@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 DEFAULT = "127.0.0.1:8000"
 TOKEN_VARIABLE = "COOPGRID_TOKEN"
 TOKEN_FILE_VARIABLE = "COOPGRID_TOKEN_FILE"
-SHORTEST_TOKEN = 16
+MIN_TOKEN_LENGTH = 16
 
 
 def host_and_port(address: str) -> tuple[str, int]:
@@ -40,9 +40,9 @@ def read_token() -> str | None:
 
     file = os.environ.get(TOKEN_FILE_VARIABLE)
     token = read_secret(TOKEN_VARIABLE, Path(file) if file else None)
-    if token and not re.fullmatch(rf"[!-~]{{{SHORTEST_TOKEN},}}", token):
+    if token and not re.fullmatch(rf"[!-~]{{{MIN_TOKEN_LENGTH},}}", token):
         raise InputError(
-            f"{file or TOKEN_VARIABLE}: the token must be at least {SHORTEST_TOKEN} ASCII characters with no "
-            "space; make one with: openssl rand -hex 24"
+            f"{file or TOKEN_VARIABLE}: the token must be at least {MIN_TOKEN_LENGTH} ASCII characters "
+            "with no space; make one with: openssl rand -hex 24"
         )
     return token

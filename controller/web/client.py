@@ -1,4 +1,4 @@
-"""Giving an order to a running daemon."""
+"""Sending an operator command to a running daemon."""
 
 import json
 from http.client import HTTPConnection, HTTPException
@@ -8,8 +8,8 @@ from controller.logs import printable
 from controller.web.address import TOKEN_FILE_VARIABLE, TOKEN_VARIABLE, host_and_port, read_token
 from gridmodel.errors import InputError
 
-PATIENCE_SECONDS = 30
-LARGEST_REPLY_BYTES = 16 << 20
+TIMEOUT_SECONDS = 30
+MAX_REPLY_BYTES = 16 << 20
 
 
 class NoAnswer(RuntimeError):
@@ -17,7 +17,7 @@ class NoAnswer(RuntimeError):
 
 
 def order(address: str, route: str, **arguments: object) -> dict[str, Any]:
-    """The daemon's answer to the order."""
+    """The daemon's answer to the command."""
     token = read_token()
     if token is None:
         raise InputError(
@@ -35,13 +35,13 @@ def fetch(address: str, route: str) -> dict[str, Any]:
 def _request(address: str, route: str, body: str | None, headers: dict[str, str]) -> dict[str, Any]:
     """No proxy or redirect is followed, as they would see the token."""
     host, port = host_and_port(address)
-    connection = HTTPConnection(host, port, timeout=PATIENCE_SECONDS)
+    connection = HTTPConnection(host, port, timeout=TIMEOUT_SECONDS)
     cause = "what answers there is not coopgrid"
     try:
         connection.request("POST" if body else "GET", f"/api/v1/{route}", body, headers)
-        document = json.loads(connection.getresponse().read(LARGEST_REPLY_BYTES))
+        document = json.loads(connection.getresponse().read(MAX_REPLY_BYTES))
     except OSError as error:
-        document, cause = None, error.strerror or "no answer, so the order may or may not be in force"
+        document, cause = None, error.strerror or "no answer, so the command may or may not be in force"
     except (HTTPException, ValueError):
         document = None
     finally:

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,17 @@ from controller.daemon.status import DeviceStatus, Status
 from controller.planning.result import Plan
 from controller.web.reasons import Reason, reasons
 from controller.web.regulation import Regulation, regulations
+from gridmodel.assets.base import Asset
 from gridmodel.mpc import Snapshot
 from gridmodel.secrets import redacted
-from gridmodel.settings.equipment import Link
+from gridmodel.settings.equipment import Link, Microgrid
 from gridmodel.site import Site
 
 MAX_EVENTS = 100
 READINGS = ("soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu")
 BATTERY_KEYS = {"capacity_kwh", "max_charge_kw", "max_discharge_kw", "min_soc", "max_soc"}
+LINK_KEYS = {"sent_kw": "reading", "setpoint_kw": "setpoint"}
+CHANNEL_KEYS = ("name", "label", "unit", "commanded")
 
 
 def encoded(document: dict[str, object]) -> str:
@@ -67,13 +71,20 @@ def site_document(site: Site, own: Collection[str]) -> dict[str, object]:
                 "name": m.name,
                 "bus": m.bus,
                 "battery": m.battery and m.battery.model_dump(include=BATTERY_KEYS),
+                "assets": {asset.name: {"kind": asset.kind} for asset in m.assets},
             }
             for m in site.microgrids
             if m.name in own
         ],
+        "kinds": {asset.kind: _kind(asset) for m in site.microgrids if m.name in own for asset in m.assets},
         "links": [{"name": k.name, "from": k.source, "to": k.target, "max_kw": k.max_kw} for k in site.links],
     }
     return document | {"revision": hashlib.sha256(encoded(document).encode()).hexdigest()[:12]}
+
+
+def _kind(asset: Asset) -> dict[str, object]:
+    channels = [{key: getattr(channel, key) for key in CHANNEL_KEYS} for channel in asset.channels]
+    return {"balancing": asset.balancing, "channels": channels}
 
 
 def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -> dict[str, object]:
@@ -102,8 +113,8 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
         "decision": decision and _decision(site, decision),
         "import_price": prices and prices[0],
         "export_price": prices and prices[1],
-        "last_day": _money_of_last_day(site, status, history),
-        "since_start": _money(status.cost, status.idle_cost),
+        "last_day": _costs_of_last_day(site, status, history),
+        "since_start": _costs(status.cost, status.idle_cost),
         "voltages_pu": verdict.voltage_pu if verdict and solved else None,
         "microgrids": [
             _microgrid(site, status, name, reason, regulated[name])
@@ -111,8 +122,8 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
             if name in status.devices
         ],
         "links": [
-            {"name": link.name, "sent_kw": measured_kw(status, link), "setpoint_kw": asked_kw(status, link)}
-            for link in site.links
+            {"name": k.name} | {key: link_kw(status, k, side) for key, side in LINK_KEYS.items()}
+            for k in site.links
         ],
     }
 
@@ -152,15 +163,25 @@ def setpoint_kw(device: DeviceStatus) -> float | None:
     return lease.battery_kw if lease and not lease.battery_released else None
 
 
-def measured_kw(status: Status, link: Link) -> float | None:
-    """A link's flow as either of its ends reports it."""
-    readings = (status.devices[end].reading for end in (link.source, link.target) if end in status.devices)
-    return next((r.links[link.name] for r in readings if r and link.name in r.links), None)
+def assets_document(microgrid: Microgrid, device: DeviceStatus) -> dict[str, dict[str, Any]]:
+    """A channel that has no value is left out, and so is the setpoint of an asset that is released."""
+    reading, setpoint = device.reading, device.setpoint
+    released = microgrid.battery if setpoint_kw(device) is None else None
+    return {
+        asset.name: {
+            "kind": asset.kind,
+            "available": reading is not None and asset.is_available(reading),
+            "reading": asset.values(reading) if reading else {},
+            "setpoint": asset.values(setpoint) if setpoint and asset is not released else {},
+        }
+        for asset in microgrid.assets
+    }
 
 
-def asked_kw(status: Status, link: Link) -> float | None:
-    leases = (status.devices[end].setpoint for end in (link.source, link.target) if end in status.devices)
-    return next((lease.links[link.name] for lease in leases if lease and link.name in lease.links), None)
+def link_kw(status: Status, link: Link, side: str) -> float | None:
+    """A link's flow in the `reading` or the `setpoint` of either of its ends."""
+    ends = (getattr(status.devices[end], side) for end in (link.source, link.target) if end in status.devices)
+    return next((end.links[link.name] for end in ends if end and link.name in end.links), None)
 
 
 def last_day(site: Site, status: Status, history: Sequence[SlotRecord]) -> list[SlotRecord]:
@@ -204,15 +225,15 @@ def _start_of(site: Site, plan: Plan) -> datetime:
     return site.time_grid.end(plan.forecast.slots[0].to_pydatetime()) - left
 
 
-def _money_of_last_day(site: Site, status: Status, history: Sequence[SlotRecord]) -> dict[str, float] | None:
+def _costs_of_last_day(site: Site, status: Status, history: Sequence[SlotRecord]) -> dict[str, float] | None:
     costed = [r for r in last_day(site, status, history) if math.isfinite(r.cost + r.idle_cost)]
     if not costed:
         return None
-    money = _money(sum(r.cost for r in costed), sum(r.idle_cost for r in costed))
-    return money | {"hours": sum(r.hours for r in costed)}
+    costs = _costs(sum(r.cost for r in costed), sum(r.idle_cost for r in costed))
+    return costs | {"hours": sum(r.hours for r in costed)}
 
 
-def _money(cost: float, idle_cost: float) -> dict[str, float]:
+def _costs(cost: float, idle_cost: float) -> dict[str, float]:
     return {"cost": cost, "idle_cost": idle_cost, "saving": idle_cost - cost}
 
 
@@ -227,6 +248,7 @@ def _microgrid(
         **{key: getattr(device.reading, key, None) for key in READINGS},
         "setpoint_kw": setpoint_kw(device),
         "renewable_limit_kw": device.setpoint and device.setpoint.renewable_limit_kw,
+        "assets": assets_document(site.microgrids[site.index[name]], device),
         "override": override and {"battery_kw": override.battery_kw, "until": local(site, override.until)},
         "expected_kw": regulation.expected_kw,
         **rule_document(regulation),

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import version
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -20,7 +20,7 @@ from controller.control.protection import Protection
 from controller.control.records import Decided, Dispatched, News, SlotBegan, SlotRecord
 from controller.control.tracking import Mode
 from controller.daemon.status import Role, Status
-from controller.web.documents import asked_kw, measured_kw, present_prices, setpoint_kw
+from controller.web.documents import assets_document, link_kw, present_prices, setpoint_kw
 from controller.web.regulation import NO_BAND, regulations
 from gridmodel.site import Site
 
@@ -51,7 +51,7 @@ REGULATION = (  # metric, field of the regulation, factor, help
     ("battery_expected_watts", "expected_kw", WATTS_PER_KW, "Battery power by the lease and the readings."),
     ("peak_cap_watts", "peak_cap_kw", WATTS_PER_KW, "The slot's mean import that discharging holds."),
     ("charging_cap_watts", "charging_cap_kw", WATTS_PER_KW, "The slot's mean import that ends charging."),
-    ("stored_worth_per_joule", "worth_per_kwh", 1 / JOULES_PER_KWH, "Expected worth of stored energy."),
+    ("stored_worth_per_joule", "worth_per_kwh", 1 / JOULES_PER_KWH, "Expected value of stored energy."),
 )
 BOUNDS = ("min", "max")
 
@@ -59,14 +59,14 @@ BOUNDS = ("min", "max")
 def registry_for(daemon: "Daemon") -> CollectorRegistry:
     disable_created_metrics()  # type: ignore[no-untyped-call]
     registry = CollectorRegistry()
-    counts = _Counts(registry)
-    daemon.listen(counts.hear)
-    registry.register(_Present(daemon, counts))
+    counters = _Counters(registry)
+    daemon.listen(counters.hear)
+    registry.register(_Gauges(daemon, counters))
     ProcessCollector(namespace=PREFIX, registry=registry)
     return registry
 
 
-class _Counts:
+class _Counters:
     """What is counted as it happens."""
 
     def __init__(self, registry: CollectorRegistry) -> None:
@@ -86,9 +86,9 @@ class _Counts:
         self._missed = counter("slots_missed", "Slots that passed with no decision.")
         self._plans = counter("plans", "Solves, by how they ended.", "status", PLAN_STATUSES)
         self._decisions = counter(
-            "decisions", "Decisions, by rung of the fallback chain.", "rung", FallbackLevel
+            "decisions", "Decisions, by level of the fallback chain.", "rung", FallbackLevel
         )
-        self._rejected = counter("rejected_steps", "Steps that the plant model turned down.")
+        self._rejected = counter("rejected_steps", "Steps that the plant model rejected.")
         outcomes = ("accepted", "refused", "unanswered")
         self._setpoints = counter("setpoints", "Leases sent, by the device's answer.", "outcome", outcomes)
 
@@ -114,30 +114,25 @@ class _Counts:
                     ).inc()
 
 
-class _Present(Collector):
+class _Gauges(Collector):
     """What is read off the daemon at each scrape, so that nothing outlives its source."""
 
-    def __init__(self, daemon: "Daemon", counts: _Counts) -> None:
-        self._daemon, self._counts, self._version = daemon, counts, version("coopgrid")
+    def __init__(self, daemon: "Daemon", counters: _Counters) -> None:
+        self._daemon, self._counters, self._version = daemon, counters, version("coopgrid")
 
     def collect(self) -> Iterator[Metric]:
         site, status, history = self._daemon.site, self._daemon.status(), self._daemon.history()
-        about = GaugeMetricFamily(f"{PREFIX}_info", "Always 1.", labels=["site", "currency", "version"])
-        about.add_metric([site.name, site.currency, self._version], 1)
-        yield about
+        about = site.name, site.currency, self._version
+        yield _gauges("info", "Always 1.", "site currency version", {about: 1})
         yield from _health(status)
-        yield _one_of(
-            "plan_status",
-            "1 for the latest solve's status.",
-            "status",
-            PLAN_STATUSES,
-            self._counts.plan_status,
-        )
+        latest = self._counters.plan_status
+        yield _one_of("plan_status", "1 for the latest solve's status.", "status", PLAN_STATUSES, latest)
         yield from _decision(site, status)
         yield from _devices(site, status)
+        yield from _assets(site, status)
         yield from _regulation(site, status)
         yield _forecast_error(site, status, history[-1] if history else None)
-        yield from _money(site, status)
+        yield from _costs(site, status)
         yield from _feeds(status)
 
 
@@ -158,9 +153,8 @@ def _health(status: Status) -> Iterator[Metric]:
 
 def _decision(site: Site, status: Status) -> Iterator[Metric]:
     decision = status.decision
-    yield _one_of(
-        "rung", "1 for the rung in force.", "rung", FallbackLevel, decision.rung if decision else None
-    )
+    level = decision.rung if decision else None
+    yield _one_of("rung", "1 for the fallback level in force.", "rung", FallbackLevel, level)
     voltages = decision.verdict.voltage_pu if site.feeder and decision and decision.verdict else None
     low, high = (None, None) if voltages is None else (voltages.min(), voltages.max())
     yield _gauge("feeder_lowest_voltage_ratio", "Lowest bus voltage by the plant model, per unit.", low)
@@ -172,13 +166,13 @@ def _decision(site: Site, status: Status) -> Iterator[Metric]:
 def _devices(site: Site, status: Status) -> Iterator[Metric]:
     devices = status.devices.items()
     fresh = {name: device.reading is not None for name, device in devices}
-    yield _gauges("telemetry_fresh", "1 with a fresh, credible reading.", "microgrid", fresh)
+    yield _gauges("telemetry_fresh", "1 with a fresh, valid reading.", "microgrid", fresh)
     ages = {name: device.age_seconds for name, device in devices}
     yield _gauges("telemetry_age_seconds", "Age of the latest telemetry.", "microgrid", ages)
     problems = {name: len(device.problems) for name, device in devices}
     yield _gauges("telemetry_problems", "Faults found in the latest telemetry.", "microgrid", problems)
     states = {(name, str(s)): s in device.protections for name, device in devices for s in Protection}
-    yield _by_microgrid("protection", "1 for each protective state in force.", "state", states)
+    yield _gauges("protection", "1 for each protective state in force.", "microgrid state", states)
     setpoints = {name: setpoint_kw(device) for name, device in devices}
     yield _gauges(
         "battery_setpoint_watts", "Battery power in the lease in force.", "microgrid", setpoints, WATTS_PER_KW
@@ -188,27 +182,45 @@ def _devices(site: Site, status: Status) -> Iterator[Metric]:
             metric, text, "microgrid", {n: getattr(d.reading, key, None) for n, d in devices}, factor
         )
     for metric, key, text in SETPOINTS:
-        asked = {name: getattr(device.setpoint, key, None) for name, device in devices}
-        yield _gauges(metric, text, "microgrid", asked, WATTS_PER_KW)
+        commanded = {name: getattr(device.setpoint, key, None) for name, device in devices}
+        yield _gauges(metric, text, "microgrid", commanded, WATTS_PER_KW)
     ratings = {
         m.name: max(m.battery.max_charge_kw, m.battery.max_discharge_kw) for m in site.microgrids if m.battery
     }
     yield _gauges(
         "battery_rating_watts", "The larger of a battery's two ratings.", "microgrid", ratings, WATTS_PER_KW
     )
-    for metric, text, flow_kw in (
-        ("link_power_watts", "Measured flow; positive from FROM to TO.", measured_kw),
-        ("link_setpoint_watts", "Flow in the lease in force.", asked_kw),
+    for metric, text, side in (
+        ("link_power_watts", "Measured flow; positive from FROM to TO.", "reading"),
+        ("link_setpoint_watts", "Flow in the lease in force.", "setpoint"),
     ):
-        yield _gauges(metric, text, "link", {k.name: flow_kw(status, k) for k in site.links}, WATTS_PER_KW)
+        yield _gauges(
+            metric, text, "link", {k.name: link_kw(status, k, side) for k in site.links}, WATTS_PER_KW
+        )
+
+
+def _assets(site: Site, status: Status) -> Iterator[Metric]:
+    available: dict[tuple[str, ...], float] = {}
+    values: dict[str, dict[tuple[str, ...], float | None]] = {"reading": {}, "setpoint": {}}
+    for name, device in status.devices.items():
+        microgrid = site.microgrids[site.index[name]]
+        for asset, shown in zip(microgrid.assets, assets_document(microgrid, device).values(), strict=True):
+            available[key := (name, asset.name, asset.kind)] = shown["available"]
+            for channel in asset.channels:
+                side = "setpoint" if channel.commanded else "reading"
+                values[side][*key, channel.name, channel.unit] = shown[side].get(channel.name)
+    yield _gauges("asset_available", "1 with the readings that it needs.", "microgrid asset kind", available)
+    for side, found in values.items():
+        text = f"An asset's {side}, in the channel's own unit."
+        yield _gauges(f"asset_{side}", text, "microgrid asset kind channel unit", found)
 
 
 def _regulation(site: Site, status: Status) -> Iterator[Metric]:
     found = regulations(site, status).items()
     modes = {(name, str(mode)): mode is r.mode for name, r in found if r.mode for mode in Mode}
-    yield _by_microgrid("mode", "1 for the mode in force.", "mode", modes)
+    yield _gauges("mode", "1 for the mode in force.", "microgrid mode", modes)
     edges_kw = {(name, bound): kw for name, r in found for bound, kw in zip(BOUNDS, r.band_kw, strict=True)}
-    yield _by_microgrid("grid_band_watts", "The band for its own meter.", "bound", edges_kw, WATTS_PER_KW)
+    yield _gauges("grid_band_watts", "The band for its own meter.", "microgrid bound", edges_kw, WATTS_PER_KW)
     shared_kw = next((r.substation_band_kw for _, r in found if r.substation_band_kw != NO_BAND), NO_BAND)
     shared = dict(zip(BOUNDS, shared_kw, strict=True))
     yield _gauges("substation_band_watts", "The band for a shared meter.", "bound", shared, WATTS_PER_KW)
@@ -218,25 +230,22 @@ def _regulation(site: Site, status: Status) -> Iterator[Metric]:
 
 def _forecast_error(site: Site, status: Status, record: SlotRecord | None) -> Metric:
     text = "Forecast minus measured mean over the last slot, as forecast one slot ahead."
-    family = GaugeMetricFamily(f"{PREFIX}_forecast_error_watts", text, labels=["microgrid", "quantity"])
+    errors_kw = {}
     if record and site.time_grid.number(status.time) - site.time_grid.number(record.start) <= 2:
         for name in status.devices:
             n = site.index[name]
-            errors_kw = {"load": record.forecast_load_kw[n] - record.load_kw[n]}
+            errors_kw[name, "load"] = record.forecast_load_kw[n] - record.load_kw[n]
             if not record.curtailed[n]:  # curtailed output says nothing of what was available
-                errors_kw["renewable"] = record.forecast_renewable_kw[n] - record.renewable_kw[n]
-            for quantity, error_kw in errors_kw.items():
-                if math.isfinite(error_kw):
-                    family.add_metric([name, quantity], error_kw * WATTS_PER_KW)
-    return family
+                errors_kw[name, "renewable"] = record.forecast_renewable_kw[n] - record.renewable_kw[n]
+    return _gauges("forecast_error_watts", text, "microgrid quantity", errors_kw, WATTS_PER_KW)
 
 
-def _money(site: Site, status: Status) -> Iterator[Metric]:
+def _costs(site: Site, status: Status) -> Iterator[Metric]:
     """Gauges, because a cost falls under a negative price and a saving falls while batteries fill."""
     prices = dict(zip(("import", "export"), present_prices(site, status) or (), strict=False))
     yield _gauges("price_per_joule", "This slot's price.", "direction", prices, 1 / JOULES_PER_KWH)
     yield _gauge("cost", "Cost since the daemon started, in the site's currency.", status.cost)
-    yield _gauge("idle_cost", "The same with batteries and links at rest.", status.idle_cost)
+    yield _gauge("idle_cost", "The same with batteries and links idle.", status.idle_cost)
     yield _gauge("saving", "Idle cost minus cost.", status.idle_cost - status.cost)
 
 
@@ -260,22 +269,13 @@ def _gauge(name: str, text: str, value: float | None) -> Metric:
 
 
 def _gauges(
-    name: str, text: str, label: str, values: Mapping[str, float | None], factor: float = 1
+    name: str, text: str, labels: str, values: Mapping[Any, float | None], factor: float = 1
 ) -> Metric:
-    family = GaugeMetricFamily(f"{PREFIX}_{name}", text, labels=[label])
+    """With several `labels`, parted by spaces, the keys of `values` are tuples."""
+    family = GaugeMetricFamily(f"{PREFIX}_{name}", text, labels=labels.split())
     for key, value in values.items():
         if value is not None and math.isfinite(value):
-            family.add_metric([key], value * factor)
-    return family
-
-
-def _by_microgrid(
-    name: str, text: str, label: str, values: Mapping[tuple[str, str], float], factor: float = 1
-) -> Metric:
-    family = GaugeMetricFamily(f"{PREFIX}_{name}", text, labels=["microgrid", label])
-    for keys, value in values.items():
-        if math.isfinite(value):
-            family.add_metric(keys, value * factor)
+            family.add_metric(key if isinstance(key, tuple) else [key], value * factor)
     return family
 
 

@@ -15,7 +15,7 @@ from prometheus_client.exposition import choose_encoder
 
 from controller.logs import printable
 from controller.web import documents, series
-from controller.web.access import LARGEST_BODY_BYTES, SAFETY_HEADERS, flat_object, guard
+from controller.web.access import MAX_BODY_BYTES, SAFETY_HEADERS, flat_object, guard
 from controller.web.address import host_and_port, is_loopback
 from controller.web.metrics import registry_for
 from controller.web.resume import how_to_resume, resume_token
@@ -56,11 +56,11 @@ async def _serving(
 ) -> AsyncIterator[str]:
     host, port = host_and_port(address)
     application = web.Application(
-        middlewares=[guard(token_for, loopback_only=is_loopback(host))], client_max_size=LARGEST_BODY_BYTES
+        middlewares=[guard(token_for, loopback_only=is_loopback(host))], client_max_size=MAX_BODY_BYTES
     )
     application.on_response_prepare.append(_add_safety_headers)
     application.add_routes([*_Routes(daemon, controls).table(), *_page_routes()])
-    log.addFilter(_is_our_fault)
+    log.addFilter(_is_server_error)
     runner = web.AppRunner(
         application,
         logger=log,
@@ -103,7 +103,7 @@ async def _listen(runner: web.AppRunner, host: str, port: int) -> asyncio.Server
         ) from None
 
 
-def _is_our_fault(record: logging.LogRecord) -> bool:
+def _is_server_error(record: logging.LogRecord) -> bool:
     """What is not even HTTP never meets the rate limit, so logging it would let a client fill the disk."""
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
@@ -152,11 +152,11 @@ class _Routes:
 
     async def health(self, _: web.Request) -> web.Response:
         status = self._daemon.status()
-        return _verdict(() if status.alive else ("the control loop makes no progress",), status.warnings)
+        return _health(() if status.alive else ("the control loop makes no progress",), status.warnings)
 
     async def readiness(self, _: web.Request) -> web.Response:
         status = self._daemon.status()
-        return _verdict(status.problems, status.warnings)
+        return _health(status.problems, status.warnings)
 
     async def metrics(self, request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
@@ -188,28 +188,28 @@ class _Routes:
         if not isinstance(meter, str | None):
             raise InputError("meter must be a name in quotes, or null for the only one")
         self._daemon.set_peak(meter, _number("kw", kw))
-        _log_order(request)
+        _log_command(request)
         return await self.peaks(request)
 
     async def pause(self, request: web.Request) -> web.Response:
         await _arguments(request)
         self._daemon.pause()
-        return await self._obeyed(request)
+        return await self._accepted(request)
 
     async def resume(self, request: web.Request) -> web.Response:
         await _arguments(request)
         self._daemon.resume()
-        return await self._obeyed(request)
+        return await self._accepted(request)
 
     async def override(self, request: web.Request) -> web.Response:
         name, battery_kw, minutes = await _arguments(request, "microgrid", "battery_kw", "minutes")
         if not isinstance(name, str):
             raise InputError("microgrid must be a name in quotes")
         self._daemon.override(name, _number("battery_kw", battery_kw), _number("minutes", minutes))
-        return await self._obeyed(request)
+        return await self._accepted(request)
 
-    async def _obeyed(self, request: web.Request) -> web.Response:
-        _log_order(request)
+    async def _accepted(self, request: web.Request) -> web.Response:
+        _log_command(request)
         return await self.status(request)
 
     def _site_document(self) -> dict[str, object]:
@@ -218,11 +218,11 @@ class _Routes:
         return self._described[1]
 
 
-def _log_order(request: web.Request) -> None:
-    log.info("an order came over HTTP", extra={"route": request.path, "client": request.remote})
+def _log_command(request: web.Request) -> None:
+    log.info("an operator command came over HTTP", extra={"route": request.path, "client": request.remote})
 
 
-def _verdict(problems: tuple[str, ...], warnings: tuple[str, ...]) -> web.Response:
+def _health(problems: tuple[str, ...], warnings: tuple[str, ...]) -> web.Response:
     """A warning changes no status code. One that quotes a device cannot begin a line of its own."""
     lines = [*(problems or ["ok"]), *(f"warning: {text}" for text in warnings if text not in problems)]
     text = "".join(f"{printable(redacted(line))}\n" for line in lines)

@@ -72,7 +72,7 @@ tests:
           - exp_labels: {job: coopgrid, instance: a, severity: critical}
             exp_annotations: {summary: "The modelled feeder voltage is 1.060 pu, outside its band."}
 
-  - name: The wait goes on from one rung to the next
+  - name: The wait goes on from one fallback level to the next
     interval: 1m
     input_series:
       - {series: 'coopgrid_rung{job="coopgrid", instance="a", rung="last_plan"}', values: 1x19 0x20}
@@ -96,7 +96,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: {job: coopgrid, instance: a, severity: warning}
-            exp_annotations: {summary: "The plant model keeps turning steps down. The events say which limit."}
+            exp_annotations: {summary: "The plant model keeps rejecting steps. The events say which limit."}
 
   - name: A slot is missed
     interval: 1m
@@ -137,7 +137,7 @@ tests:
         eval_time: 18m
         exp_alerts:
           - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, severity: warning}
-            exp_annotations: {summary: "Some readings of mg1 are not credible. The page names the likely cause."}
+            exp_annotations: {summary: "Some readings of mg1 are not plausible. The page names the likely cause."}
 
   - name: A shadow's setpoints are not meant to be followed
     interval: 1m

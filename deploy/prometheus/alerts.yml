@@ -58,7 +58,7 @@ groups:
         expr: increase(coopgrid_rejected_steps_total[1h]) > 3
         labels: {severity: warning}
         annotations:
-          summary: "The plant model keeps turning steps down. The events say which limit."
+          summary: "The plant model keeps rejecting steps. The events say which limit."
 
       - alert: CoopgridSlotsMissed
         expr: increase(coopgrid_slots_missed_total[1h]) > 0
@@ -80,7 +80,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "Some readings of {{ $labels.microgrid }} are not credible. The page names the likely cause."
+          summary: "Some readings of {{ $labels.microgrid }} are not plausible. The page names the likely cause."
 
       # A battery is tried again in each slot, which ends its state for a while. The window spans that.
       - alert: CoopgridBatteryReleased

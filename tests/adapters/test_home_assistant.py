@@ -12,17 +12,18 @@ from adapters.homeassistant import HomeAssistant, Overview
 from controller.control.decision import OperatorCommands
 from controller.daemon.status import Status
 from controller.web import home_assistant as overview
-from gridmodel import load_site
+from gridmodel import Setpoint, Telemetry, load_site
 from tests.adapters.rigs import rig
 from tests.brokers import until
 from tests.sites import START, battery, write_site
+from tests.toy_tank import Tank
 
 CONFIG, ROOT = "homeassistant/device/coopgrid_home/config", "coopgrid/v1/home"
 OVERVIEW = Overview(
     price=0.312,
     saving=1.234,
     saving_since=START,
-    soc={"house": 0.555},
+    readings={"house": Telemetry(time=START, soc=0.555)},
     battery_kw={"house": -2},
     modes={"house": {"mode": "self_consumption", "why": "{{ 7 * 7 }}", "peak_cap_kw": None}},
     slots=[START],
@@ -171,3 +172,33 @@ async def test_names_that_home_assistant_would_refuse_get_ids_of_their_own(tmp_p
     components = json.loads(configs[0].payload)["components"]
     assert len(components) == 4 + 3 * 3
     assert all(re.fullmatch(r"[A-Za-z0-9_-]+", key) for key in [*components, configs[0].topic.split("/")[2]])
+
+
+async def test_each_channel_of_a_scheduled_asset_is_a_sensor(tmp_path, broker):
+    tanks = [{"name": "hot-water"}, {"name": "hot_water"}]
+    site = site_with(tmp_path, True, microgrid=[{"name": "house", "load_kw": 1, Tank.kind: tanks}])
+    reading = Telemetry(time=START, assets={"hot-water": {"kw": 0.5, "temperature_c": 51.0}})
+    lease = {"id": "a", "issued_at": START, "valid_until": START, "battery_kw": 0, "grid_kw": 4}
+    setpoint = Setpoint(**lease, assets={"hot-water": {"kw": 3.0}})
+    async with rig(site, broker) as r:
+        assistant = HomeAssistant(site, r.ours, print)
+        assistant.show(replace(OVERVIEW, readings={"house": reading}, setpoints={"house": setpoint}))
+        await r.heard()
+        messages = await r.record("#")
+        await r.heard()
+    published = documents(messages)
+    assert {name: value for name, value in shown(published).items() if name.startswith("house")} == {
+        "house hot-water power": 0.5,
+        "house hot-water power setpoint": 3,
+        "house hot-water temperature": 51,
+        "house hot_water power": None,
+        "house hot_water power setpoint": None,
+        "house hot_water temperature": None,
+    }
+    sensors = [
+        entity for entity in published[CONFIG]["components"].values() if "hot" in entity.get("name", "")
+    ]
+    assert {(sensor["unit_of_measurement"], sensor["device_class"]) for sensor in sensors} == {
+        ("kW", "power"),
+        ("°C", "temperature"),
+    }

@@ -17,6 +17,7 @@ app = typer.Typer()
 
 class Table(StrEnum):
     SLOTS = "slots"
+    ASSETS = "assets"
     SITE = "site"
     DECISIONS = "decisions"
     EVENTS = "events"
@@ -30,7 +31,7 @@ def history(
     ] = None,
     state: StateFolder = None,
     table: Annotated[
-        Table, typer.Option(help="Each microgrid's means, the site's cost, the setpoints, or the events.")
+        Table, typer.Option(help="Microgrids' means, assets' channels, the site's cost, setpoints or events.")
     ] = Table.SLOTS,
     since: Annotated[str | None, typer.Option(metavar="TIME", help="Leave out what is earlier.")] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME", help="Stop before this.")] = None,

@@ -1,5 +1,6 @@
-// One microgrid with no feeder: the grid, renewables, battery, load and any links around its busbar.
+// One microgrid with no feeder: the grid, renewables, battery, load, other assets and links around its busbar.
 
+import { assetsKw } from "./assets.js";
 import { NARROWEST, setChildren, svg } from "./dom.js";
 import { IDLE_KW, percent, power, total } from "./format.js";
 
@@ -15,8 +16,10 @@ export function drawBalance(frame, site, status) {
     return to === seen.name ? [kw] : from === seen.name ? [negated(kw)] : [];
   });
   const linkedKw = received.includes(null) ? null : total(received);
+  const drawnKw = assetsKw(site.kinds, seen.assets);
   const parts = [
-    received.length && terminal("linked", "DC links", across * 0.82, down * 0.9, linkedKw),
+    drawnKw !== undefined && terminal("tone-0", "Other assets", across, -down, negated(drawnKw)),
+    received.length && terminal("linked", "DC links", across, down, linkedKw),
     terminal("grid", seen.grid_kw < 0 ? "Export" : "Import", -across, 0, seen.grid_kw),
     terminal("renewable", "Renewables", 0, -down, seen.renewable_kw),
     terminal("load", "Load", across, 0, negated(seen.load_kw)),
@@ -33,8 +36,8 @@ export function drawBalance(frame, site, status) {
 
 function terminal(kind, name, x, y, inwardKw) {
   const flow = inwardKw > IDLE_KW ? "forward" : inwardKw < -IDLE_KW ? "backward" : "none";
-  const share = (1 - RADIUS / Math.hypot(x, y)) / 2;
-  const turned = `translate(${x * share} ${y * share}) rotate(${(Math.atan2(-y, -x) * 180) / Math.PI})`;
+  const fraction = (1 - RADIUS / Math.hypot(x, y)) / 2;
+  const turned = `translate(${x * fraction} ${y * fraction}) rotate(${(Math.atan2(-y, -x) * 180) / Math.PI})`;
   return svg(
     "g",
     { class: `link terminal ${kind}`, "data-flow": flow },

@@ -12,9 +12,9 @@ export class Chart {
   #slots = null;
   #x = null;
 
-  constructor({ title, lines, shares }, pointAt) {
+  constructor({ title, lines, fractions }, pointAt) {
     this.title = title;
-    this.shares = shares;
+    this.fractions = fractions;
     this.lines = lines.map((line) => {
       const value = html("b", {});
       return { ...line, value, legend: html("span", { class: `key ${line.tone}` }, `${line.name} `, value) };
@@ -34,13 +34,14 @@ export class Chart {
     const { starts, length, present, column } = slots;
     for (const line of this.lines)
       line.legend.hidden = line.optional && column(line.key).every((v) => v == null);
-    if (!starts.length) return this.#plot.replaceChildren();
+    this.figure.hidden = this.lines.every((line) => line.legend.hidden);
+    if (!starts.length || this.figure.hidden) return this.#plot.replaceChildren();
     const [width, height] = [Math.max(this.#plot.clientWidth, NARROWEST), this.#plot.clientHeight];
     this.#cursor.setAttribute("height", height - MARGIN.top - MARGIN.bottom);
     const [first, last] = [starts[0], starts.at(-1) + length];
     const x = (this.#x = scale(first, last, MARGIN.left, width - MARGIN.right));
     const values = this.lines.flatMap((line) => [line.key, ...(line.band ?? [])].flatMap(column));
-    const ticks = this.shares
+    const ticks = this.fractions
       ? { levels: [0, 0.5, 1] }
       : roundLevels(values.filter((value) => value != null));
     const y = scale(ticks.levels[0], ticks.levels.at(-1), height - MARGIN.bottom, MARGIN.top);
@@ -61,7 +62,7 @@ export class Chart {
         svg(
           "text",
           { class: "level", x: MARGIN.left - 7, y: y(level) + 4 },
-          this.shares ? percent(level) : number(level, ticks.digits),
+          this.fractions ? percent(level) : number(level, ticks.digits),
         ),
       ]),
       ...hourMarks(first, last, width / 64, times)
@@ -102,10 +103,10 @@ function roundLevels(values) {
   return { levels, digits: Math.max(0, -Math.floor(Math.log10(step) + 1e-9)) };
 }
 
-// Round hours of the site's own time, at most `most` of them. Midnight carries its day.
-function hourMarks(first, last, most, times) {
+// Round hours of the site's own time, at most `maxCount` of them. Midnight carries its day.
+function hourMarks(first, last, maxCount, times) {
   const every =
-    [1, 2, 3, 6, 12, 24].find((hours) => (last - first) / (hours * 4 * QUARTER_HOUR) <= most) ?? 24;
+    [1, 2, 3, 6, 12, 24].find((hours) => (last - first) / (hours * 4 * QUARTER_HOUR) <= maxCount) ?? 24;
   const marks = [];
   for (let time = Math.ceil(first / QUARTER_HOUR) * QUARTER_HOUR; time <= last; time += QUARTER_HOUR) {
     const clock = times.clock(time);

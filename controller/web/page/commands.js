@@ -6,7 +6,7 @@ import { byId, html, setText } from "./dom.js";
 const WORDS = {
   pause: [
     "Pause control",
-    "Batteries and links are held at rest until you resume, even across a restart.",
+    "Batteries and links are held idle until you resume, even across a restart.",
     "Pause",
   ],
   resume: ["Resume control", "Any pause and every override ends, and the plan takes over again.", "Resume"],

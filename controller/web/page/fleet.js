@@ -1,5 +1,6 @@
 // The list of microgrids: what each battery does, and why. Those in trouble come first.
 
+import { assetRows } from "./assets.js";
 import { byId, html, setChildren, setText } from "./dom.js";
 import { IDLE_KW, batteryAction, duration, percent, power } from "./format.js";
 import { MODES, targets } from "./modes.js";
@@ -21,12 +22,13 @@ export function troubles(seen) {
 
 export function activity(seen) {
   if (troubles(seen).length) return "troubled";
-  return seen.battery_kw > IDLE_KW ? "charging" : seen.battery_kw < -IDLE_KW ? "discharging" : "resting";
+  return seen.battery_kw > IDLE_KW ? "charging" : seen.battery_kw < -IDLE_KW ? "discharging" : "idle";
 }
 
 export class Fleet {
   #rows = new Map();
   #links = [];
+  #kinds = {};
   #chosen = "";
 
   constructor(choose) {
@@ -36,6 +38,7 @@ export class Fleet {
 
   adopt(site) {
     this.#links = site.links;
+    this.#kinds = site.kinds;
     this.#rows = new Map(site.microgrids.map((microgrid) => [microgrid.name, this.#row(microgrid)]));
     byId("microgrids").replaceChildren(...[...this.#rows.values()].map((row) => row.item));
     byId("filter").hidden = site.microgrids.length <= FEW;
@@ -59,11 +62,12 @@ export class Fleet {
       troubles: html("div", { class: "troubles" }),
       readings: html("p", { class: "readings quiet" }),
       links: html("p", { class: "readings links quiet" }),
+      assets: html("div", {}),
     };
     const gauge = microgrid.battery ? [html("span", { class: "gauge" }, row.level), row.soc] : [];
     const head = html("div", { class: "head" }, row.name, row.action, ...gauge);
     const regulation = html("p", { class: "regulation" }, row.mode, row.targets);
-    row.item = html("li", {}, head, regulation, row.why, row.troubles, row.readings, row.links);
+    row.item = html("li", {}, head, regulation, row.why, row.troubles, row.readings, row.links, row.assets);
     row.name.addEventListener("click", () => {
       this.choose(this.#chosen === microgrid.name && this.#rows.size > 1 ? "" : microgrid.name);
     });
@@ -93,6 +97,7 @@ export class Fleet {
         row.troubles,
         troubles(seen).map((text) => html("p", {}, text)),
       );
+      setChildren(row.assets, assetRows(this.#kinds, seen.assets));
       const exchange = seen.grid_kw < 0 ? `Export ${power(-seen.grid_kw)}` : `Import ${power(seen.grid_kw)}`;
       setText(
         row.readings,

@@ -18,7 +18,7 @@ export const withUnit = (value, digits, unit) =>
 
 export const power = (kw) => withUnit(kw, Math.abs(kw) < 100 ? 1 : 0, "kW");
 
-export const percent = (share) => (share == null ? MISSING : `${number(share * 100, 0)}%`);
+export const percent = (fraction) => (fraction == null ? MISSING : `${number(fraction * 100, 0)}%`);
 
 export const price = (value, site) => withUnit(value, 3, `${site.currency}/kWh`);
 
@@ -37,7 +37,7 @@ export const IDLE_KW = 0.05;
 
 export function batteryAction(kw) {
   if (kw == null) return "No reading";
-  return Math.abs(kw) < IDLE_KW ? "At rest" : `${kw > 0 ? "Charging" : "Discharging"} ${power(Math.abs(kw))}`;
+  return Math.abs(kw) < IDLE_KW ? "Idle" : `${kw > 0 ? "Charging" : "Discharging"} ${power(Math.abs(kw))}`;
 }
 
 // Times are the site's own, wherever the reader is. A zone that the browser does not know falls back to UTC.

@@ -5,7 +5,7 @@ import { troubles } from "./fleet.js";
 import { IDLE_KW, batteryAction, duration, price, total, withUnit } from "./format.js";
 import { MODES } from "./modes.js";
 
-const MOST_LINES = 3;
+const MAX_LINES = 3;
 const DRIVERS = {
   price: "the price",
   voltage: "a voltage limit",
@@ -25,8 +25,8 @@ const FALLBACKS = {
 
 const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const some = (lines) =>
-  lines.length > MOST_LINES
-    ? [...lines.slice(0, MOST_LINES), `and ${lines.length - MOST_LINES} more`]
+  lines.length > MAX_LINES
+    ? [...lines.slice(0, MAX_LINES), `and ${lines.length - MAX_LINES} more`]
     : lines;
 
 // Each word with its count, the most common first.
@@ -40,7 +40,7 @@ export function showGlance(site, status) {
   setText(byId("clock"), site.times.full(status.time));
   showHealth(site, status);
   showNow(site, status);
-  showMoney(site, status);
+  showCosts(site, status);
 }
 
 function showHealth(site, status) {
@@ -91,7 +91,7 @@ function showNow(site, status) {
   const notes = [
     status.role === "shadow" && "Shadow mode: planning, and sending nothing.",
     status.import_price != null && `Import costs ${price(status.import_price, site)}.`,
-    relaxed.length && `The plan gives way on ${some(relaxed).join("; ")}.`,
+    relaxed.length && `The plan relaxes ${some(relaxed).join("; ")}.`,
   ];
   setText(byId("now-plan"), notes.filter(Boolean).join(" "));
 }
@@ -101,7 +101,7 @@ function doing(site, status) {
   if (status.role === "standby")
     return ["Standing by", "Another controller is in charge. This one takes over if it stops."];
   if (status.paused && decision?.rung !== "override")
-    return ["Paused", "Batteries and links are held at rest until an operator resumes."];
+    return ["Paused", "Batteries and links are held idle until an operator resumes."];
   if (!decision) return ["Starting", "The first plan follows the first telemetry."];
   const stores = microgrids.filter((_, n) => site.microgrids[n].battery);
   const word = !stores.length
@@ -120,13 +120,13 @@ function doing(site, status) {
   ];
 }
 
-function showMoney(site, { last_day: day, since_start: run, role }) {
-  const money = (value) => withUnit(value, 2, site.currency);
+function showCosts(site, { last_day: day, since_start: run, role }) {
+  const amount = (value) => withUnit(value, 2, site.currency);
   const saved = role === "shadow" ? "Saved by the site's present control" : "Saved";
   setText(byId("money-title"), day ? `${saved} over the last ${duration(day.hours * 3600)}` : saved);
-  setText(byId("saving"), money(day?.saving));
-  const against = day && `Cost ${money(day.cost)}, against ${money(day.idle_cost)} if idle.`;
+  setText(byId("saving"), amount(day?.saving));
+  const against = day && `Cost ${amount(day.cost)}, against ${amount(day.idle_cost)} if idle.`;
   setText(byId("cost"), against ?? "The first figure comes when this slot ends.");
   const stored = day?.saving < 0 ? " Stored energy counts once it is used." : "";
-  setText(byId("since"), day ? `${money(run.saving)} since the daemon started.${stored}` : "");
+  setText(byId("since"), day ? `${amount(run.saving)} since the daemon started.${stored}` : "");
 }

@@ -6,7 +6,7 @@ import { NARROWEST, byId, setText } from "./dom.js";
 import { activity } from "./fleet.js";
 import { IDLE_KW, batteryAction, number, percent, power } from "./format.js";
 
-const MOST_ZOOM = 16;
+const MAX_ZOOM = 16;
 const SHADES = 10; // on each side of the band's middle
 
 export class Network {
@@ -66,7 +66,7 @@ export class Network {
     const frame = byId("drawing");
     const width = Math.max(frame.offsetWidth, NARROWEST);
     byId("zoom-out").disabled = this.#zoom === 1;
-    byId("zoom-in").disabled = this.#zoom === MOST_ZOOM;
+    byId("zoom-in").disabled = this.#zoom === MAX_ZOOM;
     frame.classList.toggle("zoomed", this.#zoom > 1);
     this.#parts = null;
     if (!this.#alone) {

@@ -1,5 +1,6 @@
 // The charts of past and planned slots, with one cursor for them all.
 
+import { assetLines, withAssetColumns } from "./assets.js";
 import { Chart } from "./chart.js";
 import { byId, html, setText } from "./dom.js";
 import { percent, power, price } from "./format.js";
@@ -39,7 +40,9 @@ export class Timeline {
 
   // Joins past and plan into one run of slots. The plan takes over at `present`.
   show({ past, planned }) {
-    const column = (key) => [past, planned].flatMap((part) => part[key] ?? part.slots.map(() => null));
+    const lines = assetLines(this.#site);
+    const parts = [past, planned].map((part) => withAssetColumns(part, lines));
+    const column = (key) => parts.flatMap((part) => part[key] ?? part.slots.map(() => null));
     this.#slots = {
       starts: column("slots").map(Date.parse),
       length: this.#site.slot_minutes * 60_000,
@@ -114,11 +117,13 @@ function chartsOf(site) {
     },
     {
       title: "State of charge",
-      shares: true,
+      fractions: true,
       lines: [
         { key: "soc", name: "At the slot's end", tone: "battery", spell: percent, filled: true, ramps: true },
       ],
     },
   ];
-  return site.microgrids.some((microgrid) => microgrid.battery) ? charts : charts.slice(0, 2);
+  const shown = site.microgrids.some((microgrid) => microgrid.battery) ? charts : charts.slice(0, 2);
+  const lines = assetLines(site);
+  return lines.length ? [...shown, { title: "Other assets", lines }] : shown;
 }

@@ -1,4 +1,4 @@
-"""Why each battery does what it does: an order, a fallback, a limit or the price."""
+"""Why each battery does what it does: an operator command, a fallback, a limit or the price."""
 
 from controller.control.decision import FallbackLevel
 from controller.control.present import slot_in
@@ -34,7 +34,7 @@ def _outside_the_plan(site: Site, status: Status, name: str) -> Reason | None:
     if device and Protection.OUTAGE in device.protections:
         return Reason("silent", "After a grid outage, it is released to its own mode.")
     if device is None or device.reading is None:
-        return Reason("silent", "Planned as uncontrolled load, with its links at rest.")
+        return Reason("silent", "Planned as uncontrolled load, with its links idle.")
     if decision and (reading := decision.seen.readings.get(name)) and site.microgrids[n].battery:
         if reading.soc is None:
             return Reason("device", "It reports no state of charge, so it is released to its own mode.")
@@ -50,6 +50,6 @@ def _outside_the_plan(site: Site, status: Status, name: str) -> Reason | None:
         return Reason("fallback", "Nothing is safe to send, so it follows its own default.")
     if decision.rung is FallbackLevel.RULE:
         moving = abs(decision.step.battery_kw[n]) > IDLE_KW or decision.step.curtail_kw[n] > IDLE_KW
-        action = "moves it only to meet a grid or feeder limit" if moving else "rests it"
+        action = "moves it only to meet a grid or feeder limit" if moving else "keeps it idle"
         return Reason("fallback", f"With no usable plan, the fallback rule {action}.")
     return None

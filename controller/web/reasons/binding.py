@@ -11,7 +11,7 @@ from gridmodel.site import Site
 NEAR_KW = 0.05
 NEAR_PU = 0.002
 MARGIN_SIGMAS = 3  # the widest margin that a plan keeps from a limit at any usual risk
-NOTABLE = 0.02  # a price that is off by less than this share of the usual one is the solver's noise
+NOTABLE = 0.02  # a price that is off by less than this fraction of the usual one is the solver's noise
 
 
 @dataclass(frozen=True)
@@ -51,19 +51,15 @@ class Binding:
     def _premium(self, n: int, slot: int) -> int:
         """1 where the local price is above both of the tariff's prices, -1 where below both, else 0."""
         forecast, price = self._plan.forecast, self._plan.local_price[n, slot]
-        tariff = self._site.weights.purchase * np.array(
-            [forecast.import_price[slot], forecast.export_price[slot]]
-        )
+        prices = np.array([forecast.import_price[slot], forecast.export_price[slot]])
+        tariff = self._site.weights.purchase * prices
         return int(price > tariff.max() + self._notable) - int(price < tariff.min() - self._notable)
 
     def _own_limit(self, n: int, slot: int) -> Limit | None:
         lowest_kw, highest_kw = (limits_kw[n] for limits_kw in self._site.grid_limits_kw)
-        grid_kw, spread, premium = (
-            self._plan.grid_kw[n, slot],
-            self._plan.forecast.sigmas,
-            self._premium(n, slot),
-        )
-        sigma_kw = np.hypot(spread.load_kw[n, slot], spread.renewable_kw[n, slot]) if spread else 0.0
+        grid_kw, sigmas = self._plan.grid_kw[n, slot], self._plan.forecast.sigmas
+        premium = self._premium(n, slot)
+        sigma_kw = np.hypot(sigmas.load_kw[n, slot], sigmas.renewable_kw[n, slot]) if sigmas else 0.0
         near_kw = NEAR_KW + MARGIN_SIGMAS * sigma_kw
         if premium > 0 and grid_kw >= highest_kw - near_kw:
             return import_limit(highest_kw)

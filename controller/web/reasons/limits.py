@@ -95,10 +95,10 @@ class LimitReasons:
     @cached_property
     def _worst_kw(self) -> Floats:
         """(N,): the highest import that the readings allow, on which the import limit is held."""
-        sun_kw = self._present.renewable_kw[:, 0]
-        surely_kw, unconfirmed_kw = doubts_kw(self._site, self._decision.seen, sun_kw)
-        hoped_kw = np.maximum(sun_kw - self._step.curtail_kw - surely_kw, 0.0)
-        worst_kw: Floats = self._verdict.grid_kw + hoped_kw + unconfirmed_kw
+        renewable_kw = self._present.renewable_kw[:, 0]
+        firm_kw, unconfirmed_kw = doubts_kw(self._site, self._decision.seen, renewable_kw)
+        uncertain_kw = np.maximum(renewable_kw - self._step.curtail_kw - firm_kw, 0.0)
+        worst_kw: Floats = self._verdict.grid_kw + uncertain_kw + unconfirmed_kw
         return worst_kw
 
     @cached_property

@@ -9,7 +9,7 @@ from gridmodel.site import Site
 
 
 class PlannedReasons:
-    """Reads a battery's motive off the plan: its local price now, and where the plan takes it next."""
+    """Reads a battery's reason from the plan: its local price now, and where the plan takes it next."""
 
     def __init__(self, site: Site, binding: Binding, plan: Plan, slot: int) -> None:
         self._site, self._binding, self._plan, self._slot = site, binding, plan, slot
@@ -25,8 +25,8 @@ class PlannedReasons:
         return Reason("none", f"Energy is worth {self._price(n, self._slot)} here.")
 
     def kept_for(self, n: int) -> Limit | None:
-        """The limit that the plan's next spell of discharging serves."""
-        later = self._turn(n, sign=-1)
+        """The limit that the plan's next period of discharging serves."""
+        later = self._next_period(n, sign=-1)
         limit = None if later is None else self._binding.at(n, later)
         return limit if limit and limit.scarce else None
 
@@ -37,7 +37,7 @@ class PlannedReasons:
         if self._metered_kw(n) <= IDLE_KW:
             storing = f"Storing surplus, which would sell at {self._tariff('export_price')},"
         capped = f" No faster, to {limit.aim}." if limit else ""
-        if (later := self._turn(n, sign=-1)) is not None:
+        if (later := self._next_period(n, sign=-1)) is not None:
             use = self._use(n, later)
             return Reason(use.driver, f"{storing} {use.text}.{capped}")
         battery = self._site.microgrids[n].battery
@@ -52,7 +52,7 @@ class PlannedReasons:
         if abs(self._metered_kw(n)) <= IDLE_KW:
             worth = f"Covering load that would cost {self._tariff('import_price')}"
         capped = f" No faster, to {limit.aim}." if limit else ""
-        if (later := self._turn(n, sign=1)) is None:
+        if (later := self._next_period(n, sign=1)) is None:
             return Reason("price", f"{worth}; keeping the energy would not pay more.{capped}")
         if (coming := self._binding.at(n, later)) and not coming.scarce:
             return Reason(coming.driver, f"Making room for {self._clock(later)}, to {coming.aim}.{capped}")
@@ -79,15 +79,15 @@ class PlannedReasons:
         worth = self._plan.local_price[n, later]
         return Reason("price", f"for {self._clock(later)}, when it is worth {worth:.3f}")
 
-    def _turn(self, n: int, sign: int) -> int | None:
-        """The best-priced slot of the next spell of charging (1) or discharging (-1)."""
+    def _next_period(self, n: int, sign: int) -> int | None:
+        """The best-priced slot of the next period of charging (1) or discharging (-1)."""
         signed_kw = sign * self._plan.battery_kw[n, self._slot :]
-        spell = np.flatnonzero(signed_kw > IDLE_KW)
-        if not len(spell):
+        period = np.flatnonzero(signed_kw > IDLE_KW)
+        if not len(period):
             return None
-        reversals = spell[0] + np.flatnonzero(signed_kw[spell[0] :] < -IDLE_KW)
-        spell = self._slot + (spell[spell < reversals[0]] if len(reversals) else spell)
-        return int(spell[np.argmin(np.round(sign * self._plan.local_price[n, spell], 4))])
+        reversals = period[0] + np.flatnonzero(signed_kw[period[0] :] < -IDLE_KW)
+        period = self._slot + (period[period < reversals[0]] if len(reversals) else period)
+        return int(period[np.argmin(np.round(sign * self._plan.local_price[n, period], 4))])
 
     def _metered_kw(self, n: int) -> float:
         plan = self._plan

@@ -131,4 +131,4 @@ def test_a_version_1_file_loses_nothing_to_its_migration_nor_to_a_kill_within_it
         assert len(list(store.slots())) == 1
     assert contents() == before
     open_to_write(file).close()
-    assert contents() == [[(2,)], *before[1:]]
+    assert contents() == [[(2,)], [(*slot, None) for slot in before[1]], *before[2:]]

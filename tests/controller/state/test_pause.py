@@ -128,7 +128,7 @@ def test_the_pause_is_read_from_a_full_disk(file, fact):
 def test_only_a_true_first_start_counts_as_never_paused(file):
     assert read_pause(file) == Pause(False)
     write_fact(file, "y\0s")
-    assert "makes no sense" in read_pause(file).cause
+    assert "is invalid" in read_pause(file).cause
     database.set_aside(file)  # and killed before it could record anything
     assert "it was damaged" in read_pause(file).cause
     file.mkdir()

@@ -8,6 +8,7 @@ from gridmodel import load_site
 from tests.brokers import Mosquitto
 from tests.daemons import bench
 from tests.sites import battery, write_site
+from tests.toy_tank import Tank
 
 TOKEN = "correct-horse-battery-staple"
 
@@ -27,6 +28,13 @@ def home(tmp_path):
     return load_site(
         write_site(tmp_path / "site", columns, name=tmp_path.name, timezone="Europe/Berlin", **tables)
     )
+
+
+@pytest.fixture
+def heated(home):
+    """The same house, with a water tank."""
+    home.path.write_text(home.path.read_text() + f'\n[[microgrid.{Tank.kind}]]\nname = "boiler"\n')
+    return load_site(home.path)
 
 
 @pytest.fixture

@@ -91,6 +91,20 @@ async def test_one_house_on_a_phone_updates_by_itself_and_markup_stays_text(brow
         await expect(page.get_by_role("dialog")).to_contain_text("Controls are off")
 
 
+async def test_a_tank_is_listed_by_its_channels_and_charted(browser, served, heated):
+    async with served(heated) as rig, opened(browser, rig.url, viewport=PHONE) as page:
+        row = page.locator(".asset > *")
+        await expect(row).to_contain_text(["boiler", "Unavailable", "Power \N{EN DASH}"])
+        rig.devices["house"].values["assets"] = {"boiler": {"kw": 0.5, "temperature_c": 50.0}}
+        await rig.dispatched()
+        await expect(row).to_have_text(
+            ["boiler", "Available", "Power 0.5 kW", "Temperature 50.0 °C", "Power setpoint 3.0 kW"]
+        )
+        await expect(page.locator("figcaption").last).to_have_text("Other assetsboiler 3.0 kW")
+        await expect(page.locator(".terminal", has_text="Other assets")).to_contain_text("0.5 kW")
+        assert await page.evaluate(OVERFLOW) == 0
+
+
 async def test_a_battery_with_no_soc_and_then_an_outage_stand_above_all_else(browser, served, home):
     async with served(home) as rig, contextlib.AsyncExitStack() as stack:
         rig.devices["house"].values["soc"] = None

@@ -186,7 +186,8 @@ async def test_the_site_s_series_sums_power_weights_charge_and_adds_errors_in_sq
     async with served(site, shadow=True) as rig:
         await rig.dispatched()
         status = rig.daemon.status()
-    plan = replace(status.decision.plan, energy_kwh=np.array([[10.0] * 4, [0.0] * 4, [0.0] * 4]))
+    stored = {"energy_kwh": np.array([[10.0] * 4, [0.0] * 4, [0.0] * 4])}
+    plan = replace(status.decision.plan, outputs={"battery": stored})
     status = replace(status, decision=replace(status.decision, plan=plan))
     planned = series_document(site, status, (), None)["planned"]
     assert (planned["load_kw"][1], planned["soc"][1]) == (7, 0.25)
