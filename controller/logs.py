@@ -8,9 +8,9 @@ from datetime import UTC, datetime
 
 from gridmodel.secrets import redacted
 
-LONGEST_TEXT = 4000
+MAX_TEXT_LENGTH = 4000
 _STANDARD = frozenset(vars(logging.makeLogRecord({}))) | {"message", "asctime"}
-_CHATTY = ("aiohttp", "amqtt", "apscheduler", "asyncio", "mqtt", "transitions")
+_VERBOSE_LIBRARIES = ("aiohttp", "amqtt", "apscheduler", "asyncio", "mqtt", "transitions")
 
 
 def configure(level: int = logging.INFO) -> None:
@@ -19,7 +19,7 @@ def configure(level: int = logging.INFO) -> None:
     handler.setFormatter(TextLines() if sys.stderr.isatty() else JsonLines())
     logging.basicConfig(level=level, handlers=[handler], force=True)
     logging.captureWarnings(True)
-    for library in _CHATTY:
+    for library in _VERBOSE_LIBRARIES:
         logging.getLogger(library).setLevel(max(level, logging.WARNING))
 
 
@@ -44,7 +44,7 @@ class TextLines(logging.Formatter):
 
 
 def printable(text: str) -> str:
-    """`text` on one line, with nothing that a terminal would obey."""
+    """`text` on one line, with its control characters escaped."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -69,5 +69,5 @@ def _plain(value: object) -> object:
     if isinstance(value, datetime):
         return value.isoformat()
     text = redacted(str(value))
-    half = LONGEST_TEXT // 2  # a traceback's cause is at its end
-    return text if len(text) <= LONGEST_TEXT else f"{text[:half]} ... {text[-half:]}"
+    half = MAX_TEXT_LENGTH // 2  # a traceback's cause is at its end
+    return text if len(text) <= MAX_TEXT_LENGTH else f"{text[:half]} ... {text[-half:]}"

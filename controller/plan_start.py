@@ -1,4 +1,4 @@
-"""When a one-off plan starts, and what it expects, given only a site file."""
+"""When a one-off plan starts, and its forecast, given only a site file."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -21,16 +21,12 @@ def first_slot(site: Site, start: datetime | None = None) -> datetime:
         _refuse_outside_files(site, start)
         return site.time_grid.floor(start)
     files = [name for name in _prices(site) + _powers(site) if not _is_live(site, name)]
-    forecast = site.forecast.method in ("learned", "persistence") or any(
-        s.live for s in site.sources.values()
-    )
-    if forecast or _all_known(site, files, now):
+    live = any(source.live for source in site.sources.values())
+    if live or site.forecast.method in ("learned", "persistence") or _all_known(site, files, now):
         return site.time_grid.floor(now)
     spans = {name: site.signals.series(name).index for name in files}
-    latest, earliest = (
-        max(spans, key=lambda name: spans[name][0]),
-        min(spans, key=lambda name: spans[name][-1]),
-    )
+    latest = max(spans, key=lambda name: spans[name][0])
+    earliest = min(spans, key=lambda name: spans[name][-1])
     first: datetime = spans[latest][0].to_pydatetime()
     if spans[earliest][-1] < first:
         raise InputError(
@@ -41,7 +37,7 @@ def first_slot(site: Site, start: datetime | None = None) -> datetime:
 
 
 def fetch_signals(site: Site) -> list[str]:
-    """Ask the live sources once, if one has no values yet. Returns their credits and complaints."""
+    """Ask the live sources once, if one has no values yet. Returns their credits and errors."""
     if not any(source.live and name not in site.signals for name, source in site.sources.items()):
         return []
     from adapters.feeds.service import refresh_once
@@ -85,19 +81,14 @@ def _forecast(site: Site, method: str, slots: pd.DatetimeIndex) -> Forecast:
 
 def _prices(site: Site) -> list[str]:
     tables: tuple[Tariff | Period, ...] = (site.tariff, *site.tariff.period)
-    return [
-        price
-        for table in tables
-        for price in (table.import_price, table.export_price)
-        if isinstance(price, str)
-    ]
+    prices = (price for table in tables for price in (table.import_price, table.export_price))
+    return [price for price in prices if isinstance(price, str)]
 
 
 def _powers(site: Site) -> list[str]:
     values = [value for m in site.microgrids for value in (m.load_kw, m.pv_kw, m.wind_kw)]
-    return [
-        value for value in (*values, *(site.feeder.shapes if site.feeder else ())) if isinstance(value, str)
-    ]
+    values += site.feeder.shapes if site.feeder else ()
+    return [value for value in values if isinstance(value, str)]
 
 
 def _is_live(site: Site, name: str) -> bool:

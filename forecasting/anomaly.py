@@ -1,6 +1,6 @@
-"""How a departure from the usual carries on, and how wrong the forecast has been at each lead.
+"""How a deviation from the usual profile persists, and the forecast's error at each lead time.
 
-An anomaly is (measured - usual) / the usual size of that difference, so that nights and peaks compare.
+An anomaly is (measured - usual) / the mean size of that difference, so that nights and peaks compare.
 """
 
 from dataclasses import dataclass
@@ -11,10 +11,10 @@ from forecasting.days import ratio
 from gridmodel.arrays import Floats, Ints
 
 LEAD_HOURS = (0, 1, 2, 4, 8, 16, 24, 48)
-FORGOTTEN_HOURS = 120
+MAX_LEAD_HOURS = 120  # at this lead an anomaly predicts nothing
 SPAN_HOURS = (0, 4, 24)  # the newest anomaly, and two means that end with it, predict the later ones
-LARGEST = 8.0
-UNTRIED_BAND = np.array([-1.6, 0.0, 1.6, 0.0, 1.25])  # a normal error whose mean size is one
+MAX_ANOMALY = 8.0
+PRIOR_BAND = np.array([-1.6, 0.0, 1.6, 0.0, 1.25])  # a normal error whose mean size is one
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ class Carryover:
     def __init__(self, anomalies: Floats, per_day: int) -> None:
         """`anomalies` are of consecutive ticks, with NaN where there is none."""
         self._spans = np.maximum(np.array(SPAN_HOURS) * per_day // 24, 1)
-        leads = np.unique(np.maximum(np.array([*LEAD_HOURS, FORGOTTEN_HOURS]) * per_day // 24, 1))
-        anomalies = np.clip(anomalies, -LARGEST, LARGEST)
+        leads = np.unique(np.maximum(np.array([*LEAD_HOURS, MAX_LEAD_HOURS]) * per_day // 24, 1))
+        anomalies = np.clip(anomalies, -MAX_ANOMALY, MAX_ANOMALY)
         origins = np.flatnonzero(np.isfinite(anomalies))[:: max(per_day // 48, 1) | 1]
         recent = self._recent(anomalies, origins)  # (n, 3)
         later = np.append(anomalies, np.nan).take(origins + leads[:, None], mode="clip")  # (K, n)
@@ -52,14 +52,13 @@ class Carryover:
         prior = np.exp(-leads[:, None] * 24 / per_day / np.array([1.5, 6, 24])) * np.array([0.7, 0.2, 0.1])
         products = (recent[:, :, None] * recent[:, None, :]).reshape(-1, 9)
         # Samples at a long lead overlap, and tell far less than their number suggests.
-        stiffness = 20 * np.maximum(2 * leads * 24 / per_day, 1)[:, None]
+        ridge = 20 * np.maximum(2 * leads * 24 / per_day, 1)[:, None]
         gains = prior
         for _ in range(2):  # least absolute error, by reweighting
             weights = paired / (np.abs(later - gains @ recent.T) + 0.5)
-            normal = (weights @ products).reshape(-1, 3, 3) + stiffness[..., None] * np.eye(3)
-            gains = np.linalg.solve(normal, ((weights * later) @ recent + stiffness * prior)[..., None])[
-                ..., 0
-            ]
+            normal = (weights @ products).reshape(-1, 3, 3) + ridge[..., None] * np.eye(3)
+            moments = (weights * later) @ recent + ridge * prior
+            gains = np.linalg.solve(normal, moments[..., None])[..., 0]
         gains[-1] = 0.0
 
         days = np.isfinite(anomalies).sum() / per_day
@@ -81,8 +80,8 @@ class Carryover:
         if len(known):
             last = known[-1]
             table = self._by_lead.take(ahead + (past - 1 - last), axis=1, mode="clip")
-            means = self._recent(np.minimum(np.maximum(anomalies, -LARGEST), LARGEST), known[-1:])[0]
-            # A jump beyond all experience carries on in its own unit, not in proportion to later errors.
+            means = self._recent(np.minimum(np.maximum(anomalies, -MAX_ANOMALY), MAX_ANOMALY), known[-1:])[0]
+            # A jump past the clipping bound persists in its own unit, not in proportion to later errors.
             excess = (anomalies[last] - means[0]) * size[last]
         carried = excess * table[8] * (size[past:] > 0)
         p10, p50, p90, mean = usual[past:] + carried + size[past:] * (means @ table[:3] + table[3:7])
@@ -105,16 +104,16 @@ def anomalies_of(values: Floats, usual: Floats, size: Floats) -> Floats:
 
 
 def _band(errors: Floats, days: float) -> Floats:
-    """p10, p50, p90, mean and deviation of past errors, drawn towards the untried band while they are few."""
+    """p10, p50, p90, mean and standard deviation of past errors, shrunk to the prior while they are few."""
     count = len(errors)
     if not count:
-        return UNTRIED_BAND
+        return PRIOR_BAND
     quantiles = np.sort(errors)[[count // 10, count // 2, count * 9 // 10]]
     mean = errors.sum() / count
-    tried = np.array([*quantiles, mean, np.sqrt(max(errors @ errors / count - mean**2, 0.0))])
-    # These are the errors of a fit to the same days. New days do worse, the more so the fewer there were.
-    centre = np.array([tried[1], tried[1], tried[1], mean, 0.0])
-    tried = centre + (tried - centre) * (1.05 + 1 / (1 + days))
-    tracking_monitor = min(count / (count + 24), days / (days + 0.5))
-    band: Floats = tracking_monitor * tried + (1 - tracking_monitor) * UNTRIED_BAND
+    observed = np.array([*quantiles, mean, np.sqrt(max(errors @ errors / count - mean**2, 0.0))])
+    # These are in-sample errors. New days do worse, the more so the fewer there were.
+    centre = np.array([observed[1], observed[1], observed[1], mean, 0.0])
+    observed = centre + (observed - centre) * (1.05 + 1 / (1 + days))
+    weight = min(count / (count + 24), days / (days + 0.5))
+    band: Floats = weight * observed + (1 - weight) * PRIOR_BAND
     return band

@@ -39,7 +39,7 @@ def imputed(output: Floats, curtailed: Flags, drivers: Floats) -> Floats:
     centres = groups // DAY_CLASSES * width + (width - 1) / 2
     apart_hours = np.abs((np.arange(per_day) - centres[:, None] + per_day / 2) % per_day - per_day / 2)
     apart_hours *= 24 / per_day
-    # Heavy tails: the nearest uncurtailed hours speak for a time of day that is curtailed every day.
+    # Heavy tails: the nearest uncurtailed hours inform a time of day that is curtailed every day.
     by_time = 1 / (1 + (apart_hours / NEAR_HOURS) ** 2) ** 2
     by_day = np.maximum(0.1 ** ((classes - groups[:, None] % DAY_CLASSES) ** 2), 1e-6)
     means = _tail_means(levels, observed, by_time[:, tick] * by_day[:, day])
@@ -62,7 +62,7 @@ def mean_above(bound: Floats, mean: Floats, size: Floats) -> Floats:
 def _tail_means(levels: Floats, observed: Flags, weights: Floats) -> Floats:
     """(G, n): the mean from each of the rising `levels` up, under each row of `weights`."""
     hazard = weights * observed / _from_right(weights)
-    hazard[:, -1] = 1.0  # what outlasts every sample is put at the last
+    hazard[:, -1] = 1.0  # the mass beyond every sample is put at the last
     surviving = np.ones_like(hazard)
     surviving[:, 1:] = np.cumprod(1 - hazard[:, :-1], axis=1)
     mass = surviving * hazard

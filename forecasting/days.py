@@ -14,8 +14,8 @@ MEMORY_DAYS = 63
 class Days:
     """The last D days that have any sample, oldest first, each of P ticks.
 
-    A tick is a step of the clock on the wall, counted from the epoch. Empty days are left out, so that
-    an export from last year still teaches, and fades as new days come in.
+    A tick is a step of the local clock, counted from the epoch. Empty days are left out, so that
+    an export from last year still trains the model, and fades as new days come in.
     """
 
     numbers: Ints  # (D,) days since the epoch
@@ -44,10 +44,10 @@ class Days:
         return self.numbers[:, None] * self.per_day + np.arange(self.per_day)
 
 
-def ratio(above: Floats, below: Floats, otherwise: Floats | float) -> Floats:
-    """`above / below` where `below` is positive."""
-    defined = below > 0
-    return np.where(defined, above / np.where(defined, below, 1.0), otherwise)
+def ratio(numerator: Floats, denominator: Floats, otherwise: Floats | float) -> Floats:
+    """`numerator / denominator` where `denominator` is positive."""
+    defined = denominator > 0
+    return np.where(defined, numerator / np.where(defined, denominator, 1.0), otherwise)
 
 
 def smoothed(table: Floats, hours: float) -> Floats:

@@ -24,8 +24,8 @@ class Foresight:
         self._persistence = Persistence(site) if self._unstated.any() else None
 
         self._sigma_kw = np.zeros((len(rows), 1))
-        self._sigma_share = np.full((len(rows), 1), site.forecast.load_sigma if noisy else 0.0)
-        self._sigma_share[rows.renewables] = 0.0
+        self._sigma_fraction = np.full((len(rows), 1), site.forecast.load_sigma if noisy else 0.0)
+        self._sigma_fraction[rows.renewables] = 0.0
         if noisy:
             self._sigma_kw[rows.renewables, 0] = [m.forecast_sigma_kw for m in site.microgrids]
         self._capacity = np.full((len(rows), 1), np.inf)
@@ -45,15 +45,15 @@ class Foresight:
         values, missing = self._site.signals.filled(self._terms, slots)
         expected = np.zeros((len(self._rows), len(slots)))
         np.add.at(expected, self._owners, values)
-        sigma = self._sigma_kw + self._sigma_share * np.abs(expected)
+        sigma = self._sigma_kw + self._sigma_fraction * np.abs(expected)
         if self._site.time_grid.numbers(slots)[0] == self._site.time_grid.number(seen.time):
             sigma[: self._rows.shapes.start, 0] = 0.0  # microgrids know their present slot
         noised = expected + sigma * self._noise(seen, sigma)
         expected = np.clip(noised, np.minimum(expected, 0.0), np.maximum(expected, self._capacity))
         if self._persistence:
-            heard = self._persistence.by_row(seen, slots)
-            expected[self._unstated] = heard.expected[self._unstated]
-            sigma[self._unstated] = heard.sigma[self._unstated]
+            persisted = self._persistence.by_row(seen, slots)
+            expected[self._unstated] = persisted.expected[self._unstated]
+            sigma[self._unstated] = persisted.sigma[self._unstated]
         estimated = np.asarray(missing.any(axis=0))
         return self._rows.forecast(seen, slots, RowForecast(expected, sigma), estimated=estimated)
 

@@ -15,8 +15,8 @@ from gridmodel.settings.equipment import Microgrid
 from gridmodel.site import Site
 
 HALF_LIFE_DAYS = 10
-SKY_HOURS = 3  # in which the last uncurtailed reading's news of the sky fades
-UNTRIED_ERROR = 0.3  # of the output, until a forecast has been compared with what came
+SKY_HOURS = 3  # the time constant at which the last uncurtailed reading's clearness fades
+PRIOR_ERROR = 0.3  # of the output, until a forecast has been compared with measurements
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Drivers:
     """What a microgrid's sun and wind power each follow: a forecast in kW, or a curve with no scale."""
 
     site: Site
-    foretold: tuple[str | None, str | None]  # the signals that foretell sun and wind
+    signals: tuple[str | None, str | None]  # the signals that forecast sun and wind
     present: tuple[bool, bool]
 
     @classmethod
@@ -38,10 +38,10 @@ class Drivers:
         """(2, T), and a mark where a forecast has run out: estimated there with `fill`, and else NaN."""
         site, missing = self.site, np.zeros(len(slots), dtype=bool)
         drivers = np.outer(self.present, np.ones(len(slots)))
-        if self.present[0] and not self.foretold[0] and site.location:
+        if self.present[0] and not self.signals[0] and site.location:
             middles = slots.values.astype("datetime64[s]").astype(float) + site.time_grid.seconds / 2
             drivers[0] = clear_sky(site.location, middles)
-        for k, name in enumerate(self.foretold):
+        for k, name in enumerate(self.signals):
             if name:
                 values = site.signals.known(name, slots)
                 missing |= np.isnan(values)
@@ -58,11 +58,11 @@ class GenerationModel:
     def __init__(self, drivers: Drivers, samples: tuple[Ints, Floats], bounds: tuple[Ints, Floats]) -> None:
         """Each of `samples` and `bounds` is slots and their output: uncurtailed, and curtailed."""
         self.drivers = drivers
-        self._per_day = 86400 // drivers.site.time_grid.seconds
-        stated = np.array([float(name is not None) for name in drivers.foretold])
+        self._per_day = drivers.site.time_grid.per_day
+        stated = np.array([float(name is not None) for name in drivers.signals])
         self._gains = np.repeat(stated[:, None], self._per_day, axis=1)  # (2, P)
-        self._size_gains = UNTRIED_ERROR * self._gains
-        self._highest, self._least_size, self._calm_error = 0.0, 0.0, np.zeros((2, 1))
+        self._size_gains = PRIOR_ERROR * self._gains
+        self._highest, self._min_size, self._calm_error = 0.0, 0.0, np.zeros((2, 1))
         anomalies = np.empty(0)
         only_bound = ~np.isin(bounds[0], samples[0])
         numbers = np.concatenate([samples[0], bounds[0][only_bound]])
@@ -85,7 +85,7 @@ class GenerationModel:
         drivers, missing = self.drivers.at(slots, fill=True)
         time_of_day = self.drivers.site.time_grid.numbers(slots) % self._per_day
         usual = (self._gains[:, time_of_day] * drivers).sum(axis=0)
-        size = self._telling((self._size_gains[:, time_of_day] * (drivers + self._calm_error)).sum(axis=0))
+        size = self._floored((self._size_gains[:, time_of_day] * (drivers + self._calm_error)).sum(axis=0))
         past = len(recent)
         if np.isfinite(bounds).any():
             recent = self._with_bounds(recent, bounds, usual[:past], size[:past])
@@ -110,19 +110,19 @@ class GenerationModel:
         self._gains = _gains(filled, drivers, weights, self._gains[:, 0])
         usual = (self._gains[:, None] * drivers).sum(axis=0)
 
-        self._calm_error[1] = 0.3 * drivers[1].max() * bool(self.drivers.foretold[1])  # a calm may not come
+        self._calm_error[1] = 0.3 * drivers[1].max() * bool(self.drivers.signals[1])  # a calm may not come
         drivers = drivers + self._calm_error[..., None]
-        untried = 1 / (1 + weights[~curtailed].sum() / self._per_day) ** 2
+        prior_weight = 1 / (1 + weights[~curtailed].sum() / self._per_day) ** 2
         # An imputed value is a mean, which would make the errors look smaller than they are.
         sizes = _gains(np.abs(filled - usual), drivers, weights * ~curtailed, self._size_gains[:, 0])
-        self._size_gains = (1 - untried) * sizes + (untried + 0.01) * UNTRIED_ERROR * self._gains
+        self._size_gains = (1 - prior_weight) * sizes + (prior_weight + 0.01) * PRIOR_ERROR * self._gains
         size = (self._size_gains[:, None] * drivers).sum(axis=0)
-        self._highest, self._least_size = float(filled.max()), 0.05 * float(size.max())
-        return anomalies_of(np.where(known, output, np.nan), usual, self._telling(size)).ravel()
+        self._highest, self._min_size = float(filled.max()), 0.05 * float(size.max())
+        return anomalies_of(np.where(known, output, np.nan), usual, self._floored(size)).ravel()
 
-    def _telling(self, size: Floats) -> Floats:
-        """A floor by day, so that the first watts of dawn are not taken for news about noon."""
-        return np.where(size > 0, np.maximum(size, self._least_size), 0.0)
+    def _floored(self, size: Floats) -> Floats:
+        """A floor by day, so that the first watts of dawn do not move the forecast for noon."""
+        return np.where(size > 0, np.maximum(size, self._min_size), 0.0)
 
 
 def _gains(output: Floats, drivers: Floats, weights: Floats, stated: Floats) -> Floats:
@@ -131,18 +131,18 @@ def _gains(output: Floats, drivers: Floats, weights: Floats, stated: Floats) -> 
     flat = drivers.reshape(2, -1)
     weighted = flat * weights.ravel()
     # While data is scarce, a forecast in kW keeps near its `stated` gain, as if it had been right for two
-    # hours at full power. Without one, a glimmer at dawn makes no giant array, and daylight output is sun.
+    # hours at full power. Without one, a little light at dawn gives no huge gain, and daylight output is sun.
     varies = bool(((sun != 1) & (weights > 0)).any() and sun.any())
     unscaled = np.array([0.002, 0.05]) * varies + 1e-6
-    doubt = np.where(stated > 0, output.shape[1] / 12 * flat.max(axis=1) ** 2 + 1e-6, unscaled)
-    normal, moments = weighted @ flat.T + np.diag(doubt), weighted @ output.ravel() + doubt * stated
+    ridge = np.where(stated > 0, output.shape[1] / 12 * flat.max(axis=1) ** 2 + 1e-6, unscaled)
+    normal, moments = weighted @ flat.T + np.diag(ridge), weighted @ output.ravel() + ridge * stated
     if np.array_equal(sun, wind):  # nothing tells them apart, so the time of day explains it all
         gains = np.array([moments[0] / normal[0, 0], 0.0])
     elif (gains := np.linalg.solve(normal, moments)).min() < 0:
         gains = np.maximum(moments / normal.diagonal(), 0.0) * (np.arange(2) == gains.argmax())
 
-    pull = 0.02 * varies * np.median(weights.sum(axis=0)) * sun.max()  # towards the one gain, at low sun
+    shrinkage = 0.02 * varies * np.median(weights.sum(axis=0)) * sun.max()  # towards the one gain, at low sun
     produced = smoothed((weights * (output - gains[1] * wind)).sum(axis=0), hours=0.75)
     driven = smoothed((weights * sun).sum(axis=0), hours=0.75)
-    by_time = ratio(produced + pull * gains[0], driven + pull, gains[0])
+    by_time = ratio(produced + shrinkage * gains[0], driven + shrinkage, gains[0])
     return np.array([np.maximum(by_time, 0.0), np.full(len(by_time), gains[1])])

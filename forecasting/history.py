@@ -15,7 +15,7 @@ _DRIFT_MEMORY = 100  # slots
 
 
 def is_forecast(site: Site, term: float | str) -> bool:
-    """Whether a feed foretells this signal. A file or a topic of single readings records what happened."""
+    """Whether a feed forecasts this signal. A file or a topic of single readings records what happened."""
     source = site.sources.get(term) if isinstance(term, str) else None
     if isinstance(source, MqttSource):
         return "[]" in (source.value or "")
@@ -23,7 +23,7 @@ def is_forecast(site: Site, term: float | str) -> bool:
 
 
 class Ring:
-    """Some rows of values for the last `size` slots, in fixed memory."""
+    """A ring buffer: some rows of values for the last `size` slots, in fixed memory."""
 
     def __init__(self, rows: int, size: int) -> None:
         self.size = size
@@ -48,7 +48,7 @@ class History:
 
     def __init__(self, site: Site, rows: Rows, days: int) -> None:
         self._site, self._rows = site, rows
-        self.per_day = 86400 // site.time_grid.seconds
+        self.per_day = site.time_grid.per_day
         self._ring = Ring(len(rows), days * self.per_day)
         self._bounds = Ring(len(rows), days * self.per_day)  # the output of curtailed slots
         # The terms whose past is a record of each row. A weather feed's past is only an old forecast.

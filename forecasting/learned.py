@@ -18,7 +18,7 @@ from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.mpc import Forecast, SlotMeans, Snapshot
 from gridmodel.site import Site
 
-SETTLED_DAYS = 2  # with less history a model is fitted at every call; with more, once a day
+DAILY_FIT_DAYS = 2  # with less history a model is fitted at every call; with more, once a day
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Learned:
             numbers, values = self._history.samples(row, window.now)
             curtailed = len(self._history.bounds(row, window.midnight)[0])
         earlier = numbers < window.midnight
-        if earlier.sum() + curtailed >= SETTLED_DAYS * self._per_day:
+        if earlier.sum() + curtailed >= DAILY_FIT_DAYS * self._per_day:
             return numbers[earlier], values[earlier], True
         return numbers, values, False
 
@@ -156,7 +156,7 @@ class Learned:
         if model is None or model.drivers != drivers:
             numbers, values, settled = self._samples(row, window)
             curtailed = self._history.bounds(row, window.midnight if settled else window.now)
-            if not (len(numbers) or len(curtailed[0]) or any(drivers.foretold)):
+            if not (len(numbers) or len(curtailed[0]) or any(drivers.signals)):
                 return None, False
             model = GenerationModel(drivers, (numbers, values), curtailed)
             if settled:
@@ -180,7 +180,7 @@ class Learned:
         recent[-1] = np.nan
         if band := self._load(len(rows), window, recent):
             shapes = forecast.expected[rows.shapes]
-            # The factor's error is common to all shapes, and a spread's are independent: widen to match.
+            # The factor's error is common to all shapes, and `Sigmas` are independent: widen to match.
             parts_kw = self._substation.nominal_kw[:, None] * shapes
             together = np.abs(parts_kw.sum(axis=0)) / np.maximum(np.linalg.norm(parts_kw, axis=0), 1e-9)
             own = forecast.sigma[rows.shapes] * band.mean

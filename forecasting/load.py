@@ -1,4 +1,4 @@
-"""A load, from its own history: what is usual for the weekday and time, and how it has run of late."""
+"""A load, from its own history: what is usual for the weekday and time, and its recent trend."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from gridmodel.arrays import Floats, Ints
 
 AHEAD_DAYS = 14  # later days repeat the last seven of these
 TRAINING_DAYS = 42
-UNTRIED_ERROR = 0.3  # of the load, until a forecast has been compared with what came
+PRIOR_ERROR = 0.3  # of the load, until a forecast has been compared with measurements
 PLAIN_HALF_LIFE_DAYS = 20
 _LEVEL_KEPT = 0.8  # of a change in level, for each further day ahead
 
@@ -35,12 +35,12 @@ class LoadModel:
         skill = _skill(tested - plain[:count], held_out - plain[:count])
         self._usual = plain + skill * (mixed - plain)
 
-        misses = np.abs(days.values - self._usual[:count])
-        misses[0] = np.nan
-        untried = UNTRIED_ERROR * (np.abs(self._usual) + float(np.nanmean(np.abs(days.values)))) / 2
-        size = earlier.mean(misses, half_life=14, same_kind=1, other=max(1 - skill, 0.03))
-        size = smoothed(np.where(np.isnan(size), untried, size), hours=1.5)
-        self._size = size + 0.03 * size.mean(axis=1, keepdims=True) + 1e-3 * untried
+        abs_errors = np.abs(days.values - self._usual[:count])
+        abs_errors[0] = np.nan
+        prior_size = PRIOR_ERROR * (np.abs(self._usual) + float(np.nanmean(np.abs(days.values)))) / 2
+        size = earlier.mean(abs_errors, half_life=14, same_kind=1, other=max(1 - skill, 0.03))
+        size = smoothed(np.where(np.isnan(size), prior_size, size), hours=1.5)
+        self._size = size + 0.03 * size.mean(axis=1, keepdims=True) + 1e-3 * prior_size
         anomalies = anomalies_of(tested, self._usual[:count], self._size[:count])
         self._carryover = Carryover(anomalies.ravel(), days.per_day)
         self._lowest = 0.0 if np.nanmin(days.values) >= 0 else -np.inf
@@ -108,11 +108,11 @@ def _mix(corrections: Floats, errors: Floats) -> Floats:
         return prior
     size = max(float(np.abs(target).mean()), 1e-3 * float(np.abs(features).max()), 1e-12)
     features, target = features / size, target / size
-    weights, stiffness = prior, 0.5 * errors.shape[1]
+    weights, ridge = prior, 0.5 * errors.shape[1]
     for _ in range(3):
         weighted = features / (np.abs(target - weights @ features) + 0.1)
-        normal = weighted @ features.T + stiffness * np.eye(len(prior))
-        weights = np.linalg.solve(normal, weighted @ target + stiffness * prior)
+        normal = weighted @ features.T + ridge * np.eye(len(prior))
+        weights = np.linalg.solve(normal, weighted @ target + ridge * prior)
     return weights
 
 
@@ -127,12 +127,12 @@ def _cross_validated(corrections: Floats, errors: Floats) -> Floats:
 def _skill(errors: Floats, departures: Floats) -> float:
     """The fraction of the mix's departures from the plain daily mean that came true, from 0 to 1.
 
-    A business keeps its week, but most of what sets a home's days apart is chance. It is judged over some
-    hours, because a battery cares for energy, and starts at 1 while the days are few.
+    A business keeps its week, but most of what sets a home's days apart is chance. It is scored over some
+    hours, because energy is what matters to a battery, and starts at 1 while the days are few.
     """
     known = np.isfinite(errors)
     errors, departures = (smoothed(np.where(known, kw, 0.0), hours=3) for kw in (errors, departures))
-    sigmas, days = float((departures**2).sum()), known.sum() / errors.shape[1]
-    if sigmas <= 0:
+    sum_squares, days = float((departures**2).sum()), known.sum() / errors.shape[1]
+    if sum_squares <= 0:
         return 1.0
-    return float(np.clip((days * (errors * departures).sum() / sigmas + 3) / (days + 3), 0.0, 1.0))
+    return float(np.clip((days * (errors * departures).sum() / sum_squares + 3) / (days + 3), 0.0, 1.0))

@@ -20,7 +20,7 @@ CHANCE_OF_LESS = 0.25
 def likely_peak_kw(site: Site, days_kw: Floats, now: datetime) -> tuple[float, ...]:
     """(M,) from recent days' net load, (M, D, P) with NaN where unmeasured. Zero with too few of them.
 
-    Shaving below this buys nothing, and leaves the battery short when the month's hard day comes.
+    Shaving below this saves nothing, and leaves the battery short on the month's peak day.
     """
     storage = Storage.pooled(site, State.initial(site))
     forced_kw = storage.lowest_peak_kw(np.nan_to_num(days_kw), site.time_grid.hours, storage.capacity_kwh)

@@ -12,7 +12,7 @@ from gridmodel.mpc import Forecast, SlotMeans, Snapshot
 from gridmodel.site import Site
 
 DAYS = 3
-UNTRIED_ERROR = 0.3  # of the value, until two days can be compared
+PRIOR_ERROR = 0.3  # of the value, until two days can be compared
 
 
 class Persistence:
@@ -40,8 +40,8 @@ class Persistence:
 
         squares = np.diff(days, axis=1).reshape(len(past), -1) ** 2
         compared = np.isfinite(squares).sum(axis=1, keepdims=True)
-        tried = np.sqrt(np.nansum(squares, axis=1, keepdims=True) / np.maximum(compared, 1))
-        sigma = np.where(compared >= history.per_day / 2, tried, UNTRIED_ERROR * np.abs(expected))
+        observed = np.sqrt(np.nansum(squares, axis=1, keepdims=True) / np.maximum(compared, 1))
+        sigma = np.where(compared >= history.per_day / 2, observed, PRIOR_ERROR * np.abs(expected))
         return RowForecast(expected, sigma)
 
     def _past(self, now: int) -> Floats:

@@ -56,7 +56,7 @@ class Rows:
         return len(self.terms)
 
     def readings(self, seen: Snapshot) -> tuple[Floats, Floats]:
-        """What is measured, and the least that curtailed renewables could give; (R,) with NaN for none."""
+        """What is measured, and a lower bound for curtailed renewables; (R,) with NaN for none."""
         measured, at_least = np.full((2, len(self)), np.nan)
         for n, microgrid in enumerate(self._site.microgrids):
             if reading := seen.readings.get(microgrid.name):

@@ -20,11 +20,11 @@ class Score:
     learned: float
     yesterday: float
     last_week: float | None  # None: the history is too short to have one
-    coverage: float  # the share of slots that fell between p10 and p90
+    coverage: float  # the fraction of slots that fell between p10 and p90
 
     @property
     def ratio(self) -> float | None:
-        """The error as a share of the better naive forecast's. None when that one makes no error."""
+        """The error as a fraction of the better naive forecast's. None when that one makes no error."""
         naive = self.yesterday if self.last_week is None else min(self.yesterday, self.last_week)
         return self.learned / naive if naive > 1e-9 * abs(self.mean) else None
 

@@ -18,14 +18,14 @@ def forecast_load(history: "pd.Series[float]", slots: pd.DatetimeIndex) -> pd.Da
 
     A time names the start of its interval. `history` may have any step and order, gaps and NaN; whatever
     it holds at or after the earliest slot is ignored. Give the times in the load's own time zone, since
-    habits follow the local clock. Raises `InputError` when there is no value before the earliest slot.
+    demand follows the local clock. Raises `InputError` when there is no value before the earliest slot.
     """
     wanted = _times(slots, "slots")
     if wanted.hasnans:
         raise InputError("slots: a time is missing (NaT)")
     if wanted.empty:
         return pd.DataFrame(index=slots, columns=["p10", "p50", "p90"], dtype=float)
-    past, values, coming = _on_the_wall(history, wanted)
+    past, values, coming = _in_local_seconds(history, wanted)
     step, phase = _step(past, coming)
     per_day = _DAY // step
     past_ticks, ticks = (past - phase) // step, (coming - phase) // step
@@ -52,7 +52,7 @@ def _times(index: "pd.Index[pd.Timestamp]", name: str) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(pd.to_datetime(index, utc=aware))
 
 
-def _on_the_wall(history: "pd.Series[float]", slots: pd.DatetimeIndex) -> tuple[Ints, Floats, Ints]:
+def _in_local_seconds(history: "pd.Series[float]", slots: pd.DatetimeIndex) -> tuple[Ints, Floats, Ints]:
     """The usable history's times and values, and the slots' times, in seconds on the local clock."""
     times = _times(history.index, "history")
     values = pd.to_numeric(history, errors="coerce").to_numpy(dtype=float, na_value=np.nan)

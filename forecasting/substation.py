@@ -7,7 +7,7 @@ from gridmodel.feeder import Feeder
 from gridmodel.mpc import SlotMeans, Snapshot
 from gridmodel.site import Site
 
-CREDIBLE = (0.02, 5.0)  # a factor outside these is a wrong unit or sign, or a dead meter
+PLAUSIBLE_FACTORS = (0.02, 5.0)  # a factor outside these is a wrong unit or sign, or a dead meter
 
 
 class Substation:
@@ -19,12 +19,13 @@ class Substation:
             parent = feeder.parent[bus]
             self._subtree_end[parent] = max(self._subtree_end[parent], self._subtree_end[bus])
         self.nominal_kw = feeder.shape_kw
+        self._kv = feeder.settings.nominal_kv * feeder.settings.substation_pu
         self._kvar_per_kw = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
 
     def factor(self, means: SlotMeans, seen: Snapshot, expected_kw: Floats, shapes: Floats) -> float:
         """The factor on `shapes` (S,) that explains the meter in the slot just finished, or NaN.
 
-        `expected_kw` (2, N) stands in for a load or renewable that went unmeasured.
+        `expected_kw` (2, N) replaces a load or renewable that went unmeasured.
         """
         site = self._site
         metered_kw = float(site.signals.known(self._signal, site.time_grid.window(means.start, 1))[0])
@@ -43,14 +44,8 @@ class Substation:
             np.add.at(buses, site.bus_of, drawn)
             running = np.concatenate([[0], buses.cumsum()])
             carried_kva = np.abs(running[self._subtree_end] - running[:-1])
-            settings = self._feeder.settings
-            loss_kw = (
-                self._feeder.r_ohm
-                @ carried_kva**2
-                / (settings.nominal_kv * settings.substation_pu) ** 2
-                / 1e3
-            )
+            loss_kw = self._feeder.r_ohm @ carried_kva**2 / self._kv**2 / 1e3
             factor = float((metered_kw - drawn.real.sum() - loss_kw) / p_kw.sum())
-            if not CREDIBLE[0] <= factor <= CREDIBLE[1]:
+            if not PLAUSIBLE_FACTORS[0] <= factor <= PLAUSIBLE_FACTORS[1]:
                 return np.nan
         return factor

@@ -11,7 +11,7 @@ _J2000 = 946_728_000  # 2000-01-01T12:00Z
 def clear_sky(location: Location, seconds: Floats) -> Floats:
     """Irradiance on level ground in kW/m², by Haurwitz's model, at times in seconds since the epoch.
 
-    The sun's place is the Astronomical Almanac's short formula. Only the curve's shape is used, and the
+    The sun's position is the Astronomical Almanac's short formula. Only the curve's shape is used, and the
     site's own output scales it, so this does without pvlib, which is an optional install.
     """
     days = (seconds - _J2000) / 86400
@@ -22,8 +22,7 @@ def clear_sky(location: Location, seconds: Floats) -> Floats:
     ascension = np.arctan2(np.cos(tilt) * np.sin(longitude), np.cos(longitude))
     hour_angle = np.radians(280.4606 + 360.9856474 * days + location.longitude) - ascension
     latitude = np.radians(location.latitude)
-    height = np.sin(latitude) * np.sin(declination) + np.cos(latitude) * np.cos(declination) * np.cos(
-        hour_angle
-    )
-    irradiance: Floats = 1.098 * np.maximum(height, 0.0) * np.exp(-0.059 / np.maximum(height, 1e-3))
+    amplitude = np.cos(latitude) * np.cos(declination)
+    cos_zenith = np.sin(latitude) * np.sin(declination) + amplitude * np.cos(hour_angle)
+    irradiance: Floats = 1.098 * np.maximum(cos_zenith, 0.0) * np.exp(-0.059 / np.maximum(cos_zenith, 1e-3))
     return irradiance

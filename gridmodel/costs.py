@@ -1,4 +1,4 @@
-"""What a run of power flows costs. The planner and the plant work out the flows apart, and both pay here."""
+"""What a run of power flows costs. The planner and the plant each find their own flows, and share this."""
 
 from dataclasses import dataclass
 

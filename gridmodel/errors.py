@@ -13,7 +13,7 @@ def quoted(text: object) -> str:
     """A user's text, fit for a one-line message: in quotes, escaped, and cut short if long."""
     shown = str(text)
     escaped = json.dumps(shown if len(shown) <= 80 else shown[:77] + "...", ensure_ascii=False)
-    return "".join(letter if letter.isprintable() else json.dumps(letter)[1:-1] for letter in escaped)
+    return "".join(char if char.isprintable() else json.dumps(char)[1:-1] for char in escaped)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -13,7 +13,7 @@ from gridmodel.errors import InputError
 from gridmodel.slots import SlotGrid
 
 MAX_SPAN_SLOTS = 2_000_000  # 19 years of five-minute slots
-MIN_COVER = 0.5  # a slot is known when values cover this share of it
+MIN_COVER = 0.5  # a slot is known when values cover this fraction of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +53,10 @@ class Intervals:
         pieces = (after - first).astype(np.int64)  # each interval is cut at the slot boundaries
         row = np.repeat(np.arange(len(pieces)), pieces)
         slot = first[row] + np.arange(len(row)) - (pieces.cumsum() - pieces)[row]
-        share = np.minimum(ends[row], slot + 1) - np.maximum(starts[row], slot)
+        fraction = np.minimum(ends[row], slot + 1) - np.maximum(starts[row], slot)
         index = (slot - first.min()).astype(np.int64)
-        cover = np.bincount(index, share)
-        means = np.bincount(index, share / cover[index] * self.values[known][row])
+        cover = np.bincount(index, fraction)
+        means = np.bincount(index, fraction / cover[index] * self.values[known][row])
         covered = cover >= MIN_COVER - 1e-6
         kept = np.flatnonzero(covered)
         if not len(kept):

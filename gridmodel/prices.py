@@ -16,7 +16,7 @@ def slot_prices(
 ) -> tuple[Floats, Floats, Flags]:
     """Import and export prices with fees and tax, and a mark where one is estimated.
 
-    Periods are laid on each minute of local time, so a slot that straddles one gets the mean price.
+    Periods apply to each minute of local time, so a slot that straddles one gets the mean price.
     """
     covered = _covered(tariff.period, slots, minutes, zone)
     estimated = np.zeros(len(slots), dtype=bool)
@@ -30,10 +30,10 @@ def slot_prices(
                 estimated[missing[0] & inside.any(axis=1)] = True
         return result
 
-    nothing = np.zeros((len(slots), 1))
-    energy = price("import_price", nothing)
-    bought = (energy + price("import_fee", nothing)) * (1 + tariff.tax_rate)
-    sold = price("export_price", energy if net_metered else nothing) - tariff.export_fee
+    zeros = np.zeros((len(slots), 1))
+    energy = price("import_price", zeros)
+    bought = (energy + price("import_fee", zeros)) * (1 + tariff.tax_rate)
+    sold = price("export_price", energy if net_metered else zeros) - tariff.export_fee
     return bought.mean(axis=1), sold.mean(axis=1), estimated
 
 

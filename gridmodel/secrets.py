@@ -7,7 +7,7 @@ from urllib.parse import quote, quote_plus
 
 from gridmodel.errors import InputError
 
-LONGEST_SECRET = 4096
+MAX_SECRET_LENGTH = 4096
 BLANK = "***"
 
 _known: set[str] = set()
@@ -37,11 +37,11 @@ def _read_file(file: Path) -> str:
         raise InputError(f"{file}: cannot read the secret: it is not an ordinary file")
     try:
         with file.open(encoding="utf-8-sig") as stream:
-            text = stream.read(LONGEST_SECRET + 1)
+            text = stream.read(MAX_SECRET_LENGTH + 1)
     except OSError as error:
         raise InputError(f"{file}: cannot read the secret: {error.strerror}") from None
     except UnicodeDecodeError:
         raise InputError(f"{file}: is not UTF-8 text; save the secret alone, as plain text") from None
-    if not text.strip() or len(text) > LONGEST_SECRET:
-        raise InputError(f"{file}: must hold the secret alone, in 1 to {LONGEST_SECRET} characters")
+    if not text.strip() or len(text) > MAX_SECRET_LENGTH:
+        raise InputError(f"{file}: must hold the secret alone, in 1 to {MAX_SECRET_LENGTH} characters")
     return text.strip()

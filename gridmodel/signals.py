@@ -28,6 +28,9 @@ class _Track:
         found[(index < 0) | (index >= len(self.values))] = np.nan
         return found
 
+    def value(self, number: int) -> float:
+        return self.values[number - self.first] if 0 <= number - self.first < len(self.values) else np.nan
+
 
 def _step_seconds(intervals: Intervals, slot_seconds: int) -> int:
     """The divisor of a slot that suits these rows: one that divides them too, or else the nearest."""
@@ -57,22 +60,22 @@ class Signals:
         return name in self._tracks
 
     def copy(self) -> "Signals":
-        twin = Signals(self._grid, self._zone)
-        twin._tracks, twin._fine = dict(self._tracks), dict(self._fine)
-        return twin
+        result = Signals(self._grid, self._zone)
+        result._tracks, result._fine = dict(self._tracks), dict(self._fine)
+        return result
 
     def until(self, ends: Mapping[str, datetime]) -> "Signals":
         """A copy in which each of these signals is unknown from its time on."""
-        twin = self.copy()
+        result = self.copy()
         for name, end in ends.items():
-            if track := twin._tracks.pop(name, None):
+            if track := result._tracks.pop(name, None):
                 values = track.values[: max(self._grid.number(end) - track.first, 0)]
                 if len(values):
-                    twin._tracks[name] = _Track(track.first, values)
-        return twin
+                    result._tracks[name] = _Track(track.first, values)
+        return result
 
     def update(self, name: str, series: "pd.Series[float]", keep_days: int | None = None) -> None:
-        """Lay `series` (indexed by slot start; NaN is unknown) over what is known of `name`.
+        """Merge `series` (indexed by slot start; NaN is unknown) over what is known of `name`.
 
         With `keep_days`, values that much older than the newest in `series` are dropped.
         """
@@ -85,7 +88,7 @@ class Signals:
         if old := self._tracks.get(name):
             first, last = min(first, old.first), max(last, old.first + len(old.values) - 1)
         if keep_days is not None:
-            first = max(first, int(numbers.max()) - keep_days * 86400 // self._grid.seconds)
+            first = max(first, int(numbers.max()) - keep_days * self._grid.per_day)
         merged = old.at(np.arange(first, last + 1)) if old else np.full(last - first + 1, np.nan)
         kept = numbers >= first
         merged[numbers[kept] - first] = values[kept]
@@ -131,12 +134,7 @@ class Signals:
     def at(self, names: list[str], time: datetime) -> Floats:
         """Each signal's value in the slot that holds `time`, and NaN where it is unknown."""
         number, tracks = self._grid.number(time), (self._tracks.get(name) for name in names)
-        return np.array(
-            [
-                t.values[number - t.first] if t and 0 <= number - t.first < len(t.values) else np.nan
-                for t in tracks
-            ]
-        )
+        return np.array([track.value(number) if track else np.nan for track in tracks])
 
     def filled(self, values: list[float | str], slots: pd.DatetimeIndex) -> tuple[Floats, Flags]:
         """A row for each constant or signal, with unknown slots estimated, and a mark on those."""
@@ -164,7 +162,7 @@ class Signals:
         track = self._tracks.get(name)
         if track is None:
             raise InputError(f"signal {quoted(name)} has no values yet; check its source")
-        week = ESTIMATE_FROM_DAYS * 86400 // self._grid.seconds
+        week = ESTIMATE_FROM_DAYS * self._grid.per_day
         known = track.first + np.flatnonzero(np.isfinite(track.values)).astype(np.int64)
         earlier = known[: np.searchsorted(known, before)]
         return earlier[-week:] if len(earlier) else known[:week]

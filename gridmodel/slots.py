@@ -31,7 +31,7 @@ def in_utc(time: datetime | str, zone: tzinfo, place: str) -> datetime:
 
 @dataclass(frozen=True)
 class SlotGrid:
-    """Slots of one length, counted in UTC from the epoch, so that no clock change bends them."""
+    """Slots of one length, counted in UTC from the epoch, so that no clock change affects them."""
 
     minutes: int
     offset_seconds: int = 0
@@ -50,6 +50,10 @@ class SlotGrid:
     @property
     def hours(self) -> float:
         return self.minutes / 60
+
+    @property
+    def per_day(self) -> int:
+        return 1440 // self.minutes
 
     @property
     def length(self) -> timedelta:

@@ -19,10 +19,11 @@ def floor_kwh(site: Site, state: State, aim_kwh: Floats | float = np.inf) -> Flo
 
 def room_kwh(site: Site, state: State, aim_kwh: Floats | float = np.inf) -> tuple[Floats, Floats]:
     """The AC energy that each battery can give and take before it leaves that band, (N,) each."""
-    cells = site.batteries
+    batteries = site.batteries
     return (
-        np.maximum(state.stored_kwh - floor_kwh(site, state, aim_kwh), 0.0) * cells.discharge_efficiency,
-        np.maximum(cells.max_soc * cells.capacity_kwh - state.stored_kwh, 0.0) / cells.charge_efficiency,
+        np.maximum(state.stored_kwh - floor_kwh(site, state, aim_kwh), 0.0) * batteries.discharge_efficiency,
+        np.maximum(batteries.max_soc * batteries.capacity_kwh - state.stored_kwh, 0.0)
+        / batteries.charge_efficiency,
     )
 
 
@@ -40,8 +41,8 @@ class Storage:
 
     @classmethod
     def pooled(cls, site: Site, state: State) -> Self:
-        cells, bottom_kwh = site.batteries, floor_kwh(site, state)
-        usable_kwh = np.maximum(cells.max_soc * cells.capacity_kwh - bottom_kwh, 0.0) * state.movable
+        batteries, bottom_kwh = site.batteries, floor_kwh(site, state)
+        usable_kwh = np.maximum(batteries.max_soc * batteries.capacity_kwh - bottom_kwh, 0.0) * state.movable
         capacity_kwh = site.by_meter(usable_kwh)
         weights = usable_kwh / np.maximum(capacity_kwh, 1e-9)
         charge_kw, discharge_kw = state.rated_kw
@@ -50,8 +51,8 @@ class Storage:
             stored_kwh=site.by_meter(np.clip(state.stored_kwh - bottom_kwh, 0.0, usable_kwh)),
             charge_kw=site.by_meter(charge_kw),
             discharge_kw=site.by_meter(discharge_kw),
-            charge_efficiency=1 - site.by_meter(weights * (1 - cells.charge_efficiency)),
-            discharge_efficiency=1 - site.by_meter(weights * (1 - cells.discharge_efficiency)),
+            charge_efficiency=1 - site.by_meter(weights * (1 - batteries.charge_efficiency)),
+            discharge_efficiency=1 - site.by_meter(weights * (1 - batteries.discharge_efficiency)),
             weights=weights,
         )
 
@@ -74,12 +75,10 @@ class Storage:
         battery_kw = np.minimum(np.maximum(refill_kw[..., None] - net_kw, 0.0), peak_kw[..., None] - net_kw)
         own = (slice(None), None, None)
         charging_kw = np.minimum(battery_kw, self.charge_kw[own]) * self.charge_efficiency[own]
-        gain_kwh = (hours * np.minimum(charging_kw, battery_kw / self.discharge_efficiency[own])).cumsum(
-            axis=2
-        )
-        spilt_kwh = np.maximum(
-            np.maximum.accumulate(gain_kwh, axis=2) + (stored_kwh - self.capacity_kwh)[own], 0.0
-        )
+        storing_kw = np.minimum(charging_kw, battery_kw / self.discharge_efficiency[own])
+        gain_kwh = (hours * storing_kw).cumsum(axis=2)
+        excess_kwh = np.maximum.accumulate(gain_kwh, axis=2) + (stored_kwh - self.capacity_kwh)[own]
+        spilt_kwh = np.maximum(excess_kwh, 0.0)
         holds: Flags = (stored_kwh[own] + gain_kwh - spilt_kwh).min(axis=2) >= 0
         return holds
 

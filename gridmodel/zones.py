@@ -18,5 +18,7 @@ def time_zone(name: str) -> ZoneInfo:
     if same := [zone for zone in zones if zone.lower() == spelled]:
         return ZoneInfo(same[0])
     cities = [zone for zone in zones if zone.lower().endswith(f"/{spelled}")]
-    fix = f"; did you mean {quoted(cities[0])}?" if cities else suggestion(name, zones)
-    raise ValueError(f"{quoted(name)} is not a time zone" + (fix or '; use a name such as "Europe/Berlin"'))
+    advice = f"; did you mean {quoted(cities[0])}?" if cities else suggestion(name, zones)
+    raise ValueError(
+        f"{quoted(name)} is not a time zone" + (advice or '; use a name such as "Europe/Berlin"')
+    )

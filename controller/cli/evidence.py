@@ -43,12 +43,12 @@ def deliver(
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    from controller.studies.folder import require_room, write_report
+    from controller.studies.folder import require_writable, write_report
     from controller.studies.page import NO_CHARTS
     from controller.studies.workers import Workers
 
     if out:
-        require_room(out, name)
+        require_writable(out, name)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     bars = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
     with bars.live:
@@ -86,7 +86,7 @@ def _show(report: "Report") -> None:
     console.print(printable(report.title), style="bold")
     console.print(f"{report.span}\n")
     for table in report.tables:
-        columns, rows = table.for_people()
+        columns, rows = table.formatted()
         if not rows:
             continue
         shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)

@@ -64,7 +64,7 @@ class AgentProcesses:
         return self.folder / folder_name(party) / "log"
 
     def failure(self) -> str | None:
-        """The last words of an agent that has ended by itself."""
+        """The last log line of an agent that has exited by itself."""
         for party, process in self._running.items():
             if process.poll() is not None:
                 last = self.log(party).read_text(errors="replace").strip().splitlines()[-1:]
@@ -72,20 +72,20 @@ class AgentProcesses:
         return None
 
     async def acquainted(self, connection: Connection) -> None:
-        """Wait until each agent has been heard from twice, so that even the last to start knows the rest."""
-        topics, heard, news = PartyTopics(self._site.name), set[str](), asyncio.Event()
+        """Wait until each agent has been heard from twice, so that even the last to start knows its peers."""
+        topics, heard, changed = PartyTopics(self._site.name), set[str](), asyncio.Event()
 
-        def hear(message: Message) -> None:
+        def on_message(message: Message) -> None:
             heard.add(message.topic.split("/")[-3])
-            news.set()
+            changed.set()
 
-        stop = connection.subscribe(topics.between("+", "+"), hear, qos=0)
+        stop = connection.subscribe(topics.between("+", "+"), on_message, qos=0)
         try:
             for _ in range(2):
                 heard.clear()
                 while not heard >= set(self.parties):
-                    news.clear()
-                    await news.wait()
+                    changed.clear()
+                    await changed.wait()
         finally:
             stop()
 

@@ -30,7 +30,7 @@ async def run_distributed_demo(
         )
     ready, stop, failure = asyncio.Event(), stop_signals(), None
 
-    async def introduce() -> None:
+    async def await_agents() -> None:
         await agents.acquainted(connection)
         ready.set()
 
@@ -46,7 +46,7 @@ async def run_distributed_demo(
             embedded_broker() as endpoint,
             Connection(endpoint) as connection,
             AgentProcesses(site, Path(folder), str(endpoint)) as agents,
-            in_background(introduce()),
+            in_background(await_agents()),
             in_background(watch()),
         ):
             summary = await simulate(site, connection, slots, speed, show, ready, stop)

@@ -1,4 +1,4 @@
-"""What a demo has come to, so far or in the end."""
+"""A demo's readings and totals, so far or at the end."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,7 +10,7 @@ from simulator.live.service import PlantService
 
 @dataclass(frozen=True)
 class DemoSummary:
-    """All of it is the plant's own account, not the controller's."""
+    """All of it is measured by the plant, not by the controller."""
 
     time: datetime
     readings: dict[str, Telemetry]
@@ -20,9 +20,9 @@ class DemoSummary:
     def of(cls, service: PlantService) -> Self:
         plant = service.plant
         totals = {"site": plant.site.name, "currency": plant.site.currency} | service.summary()
-        cells = plant.site.batteries
+        batteries = plant.site.batteries
         stored_kwh = {
-            "start": float(cells.capacity_kwh @ cells.initial_soc),
+            "start": float(batteries.capacity_kwh @ batteries.initial_soc),
             "end": float(plant.stored_kwh.sum()),
         }
         return cls(plant.time, plant.telemetry(), totals | {"stored_kwh": stored_kwh})

@@ -34,9 +34,8 @@ def live_view(site: Site, summary: DemoSummary, slots: int | None) -> Renderable
     links += f", and {len(flows) - MAX_LINKS} more" if len(flows) > MAX_LINKS else ""
     count = f"slot {totals['slots']}" + (f" of {slots}" if slots else "")
     time = f"{summary.time.astimezone(site.zone):%a %d %b %H:%M}"
-    ended = site.time_grid.window(
-        summary.time - site.time_grid.length, 1
-    )  # the batteries' powers answer its price
+    # The powers shown were planned for the price of the slot that has just ended.
+    ended = site.time_grid.window(summary.time - site.time_grid.length, 1)
     price = f"import at {site.prices(ended)[0][0]:z.3f} {printable(totals['currency'])}/kWh"
     return Group(
         Text(f"\n{site.name}  {time}  {count}  {price}\n", style="bold"),
@@ -49,8 +48,8 @@ def live_view(site: Site, summary: DemoSummary, slots: int | None) -> Renderable
 
 def progress_line(summary: DemoSummary) -> str:
     totals = summary.totals
-    money = f"cost {totals['cost']:,.2f}, idle {totals['idle_cost']:,.2f} {printable(totals['currency'])}"
-    return f"{money}; slots with a violation: {totals['violations']}"
+    costs = f"cost {totals['cost']:,.2f}, idle {totals['idle_cost']:,.2f} {printable(totals['currency'])}"
+    return f"{costs}; slots with a violation: {totals['violations']}"
 
 
 def closing_lines(summary: DemoSummary) -> list[str]:
@@ -59,7 +58,7 @@ def closing_lines(summary: DemoSummary) -> list[str]:
     rows = {
         "Slots": f"{totals['slots']}, with {totals['setpoints_applied']} setpoints applied",
         "Cost": f"{totals['cost']:,.2f} {currency}",
-        "Idle cost": f"{totals['idle_cost']:,.2f} {currency}, with batteries and links at rest",
+        "Idle cost": f"{totals['idle_cost']:,.2f} {currency}, with batteries and links idle",
         "Saving": f"{totals['idle_cost'] - totals['cost']:z,.2f} {currency}; stored energy is not valued",
         "Stored, kWh": "{start:,.1f} at the start, {end:,.1f} at the end".format(**totals["stored_kwh"]),
         "Losses, kWh": losses,

@@ -13,7 +13,7 @@ from controller.studies.self_consumption import self_consumption
 from controller.studies.series import CHART_DAYS, dispatch_charts, over_time, slot_table
 from controller.studies.settlement import Settlement
 from controller.studies.span import Span
-from controller.studies.variants import alone
+from controller.studies.variants import alone, has_forecast_noise
 from controller.studies.workers import Workers
 from gridmodel.arrays import Floats
 
@@ -26,7 +26,7 @@ LABELS = {
 }
 METHOD = (
     "Every way runs on the same simulated plant, with an AC power flow where there is a feeder. "
-    "Idle rests batteries and links and curtails nothing. Self-consumption stores any surplus and covers "
+    "Idle runs no battery or link and curtails nothing. Self-consumption stores any surplus and covers "
     "any deficit. Each alone is the same controller at each microgrid's own meter, with no link and no "
     "knowledge of the feeder. Perfect foresight plans with the whole span known.",
     "Saving kept is (idle - cost) / (idle - perfect foresight). Violations count the slots in which a limit "
@@ -43,11 +43,11 @@ OPEN_END = (
     "The controller does not know that the span ends. What a way leaves in its batteries is settled at what "
     "perfect foresight would save or spend to end with the same energy."
 )
-WITHOUT_HINDSIGHT = ("learned", "persistence")  # with these forecasts, the span's end is unknown too
+CAUSAL_FORECASTS = ("learned", "persistence")  # with these forecasts, the span's end is unknown too
 
 
 def backtest(span: Span, forecast: str, workers: Workers) -> Report:
-    site, closed_end = span.site, forecast not in WITHOUT_HINDSIGHT
+    site, closed_end = span.site, forecast not in CAUSAL_FORECASTS
     jobs: dict[str, Callable[[], Run | Optimum]] = {
         "alone": partial(_each_alone, span, forecast, closed_end),
         "optimum": partial(optimum, span),
@@ -57,7 +57,7 @@ def backtest(span: Span, forecast: str, workers: Workers) -> Report:
     if len(site.microgrids) == 1 and not site.feeder:  # it is alone already
         del jobs["alone"]
     task = workers.progress.add_task("Closed loop", total=span.slots)
-    size = span.slots * span.steps_a_slot * len(site.microgrids)
+    size = span.slots * span.steps_per_slot * len(site.microgrids)
     with workers.started("Comparisons", list(jobs.values()), size) as futures:
         run = controlled(span, forecast, partial(workers.progress.advance, task), closed_end)
         found = {key: future.result() for key, future in zip(jobs, futures, strict=True)}
@@ -72,7 +72,7 @@ def backtest(span: Span, forecast: str, workers: Workers) -> Report:
 
 
 def _each_alone(span: Span, forecast: str, closed_end: bool) -> Run:
-    """Nothing on the feeder changes what they do, so their decisions can be laid on it afterwards."""
+    """Nothing on the feeder changes what they do, so their decisions can be replayed on it afterwards."""
     return scheduled(span, controlled(alone(span), forecast, closed_end=closed_end).schedule_by_step)
 
 
@@ -87,14 +87,14 @@ def _report(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> Rep
         span=span,
         headlines={
             "Saving": f"{idle - run.cost:z,.2f} {site.currency}",
-            "Most that could be saved": f"{idle - best:z,.2f} {site.currency}",
+            "Maximum possible saving": f"{idle - best:z,.2f} {site.currency}",
             "Saving kept": f"{kept['coopgrid']:z.2%}",
             "Slots with a violation": f"{run.tally.violations:,} (idle: {run.tally.idle_violations:,})",
         },
         tables=[_comparison(span, runs, kept), *_months(span, runs)],
         charts=[*_charts(span, runs), *dispatch_charts(span, run)],
         warnings=list(_warnings(span, forecast, runs, pieces)),
-        method=(*METHOD, OPEN_END if forecast in WITHOUT_HINDSIGHT else CLOSED_END),
+        method=(*METHOD, OPEN_END if forecast in CAUSAL_FORECASTS else CLOSED_END),
         figures={
             "forecast": forecast,
             "window_hours": hours,
@@ -114,19 +114,18 @@ def _report(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> Rep
 
 
 def _comparison(span: Span, runs: dict[str, Run], kept: dict[str, float]) -> Table:
-    money, demand = span.site.currency, "Demand charge" * bool(span.site.tariff.demand_charge_per_kw)
+    demand = "Demand charge" * bool(span.site.tariff.demand_charge_per_kw)
+    settled = "Settled" * any(abs(run.settlement.sum()) >= 0.005 for run in runs.values())
     columns = [
         Column("key", ""),
         Column("way", "Way"),
-        Column("cost", f"Cost, {money}", "z,.2f"),
+        Column("cost", f"Cost, {span.site.currency}", "z,.2f"),
         Column("saving", "Saving", "z,.2f"),
         Column("saving_kept", "Kept", "z.1%"),
         Column("violations", "Violations", ","),
         Column("demand_charge", demand, "z,.2f"),
         Column("stored_at_end_kwh", "End, kWh", "z,.1f"),
-        Column(
-            "settlement", "Settled" * any(abs(r.settlement.sum()) >= 0.005 for r in runs.values()), "z,.2f"
-        ),
+        Column("settlement", settled, "z,.2f"),
         Column("curtailed_kwh", ""),
         *(Column(f"{kind}_loss_kwh", "") for kind in runs["idle"].tally.losses_kwh),
     ]
@@ -150,16 +149,15 @@ def _months(span: Span, runs: dict[str, Run]) -> Iterator[Table]:
         return
 
     def peak_kw(of: Run, slots: Floats) -> float:
-        metered_kw = of.substation_kw[None] if site.metered_at_substation else of.grid_kw
-        return float((metered_kw * slots).max(axis=1).clip(0).sum())
+        return float((of.metered_kw(site) * slots).max(axis=1).clip(0).sum())
 
     rows = []
     for month in np.unique(months):
         slots, name = 1.0 * (months == month), f"{(month - 1) // 12}-{(month - 1) % 12 + 1:02}"
-        cost, at_idle, least = (float(runs[k].slot_cost @ slots) for k in ("coopgrid", "idle", "optimum"))
+        cost, at_idle, best = (float(runs[k].slot_cost @ slots) for k in ("coopgrid", "idle", "optimum"))
         broken = (int((r.broken > 0) @ slots) for r in (run, idle))
         peaks = peak_kw(run, slots), peak_kw(idle, slots)
-        rows.append((name, cost, at_idle - cost, at_idle - least, *broken, *peaks))
+        rows.append((name, cost, at_idle - cost, at_idle - best, *broken, *peaks))
     columns = [
         Column("month", "Month"),
         Column("cost", f"Cost, {site.currency}", "z,.2f"),
@@ -225,9 +223,7 @@ def _warnings(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> I
             f"Perfect foresight was planned in {pieces} pieces that each look {LOOK_AHEAD_DAYS} days or more "
             "further, so the true optimum may cost a little less."
         )
-    if forecast == "noisy" and not (
-        site.forecast.load_sigma or any(m.forecast_sigma_kw for m in site.microgrids)
-    ):
+    if forecast == "noisy" and not has_forecast_noise(site):
         yield (
             "The site sets no forecast_sigma_kw, so these forecasts are perfect. "
             "Use --forecast learned for what the daemon would have saved."
@@ -237,7 +233,7 @@ def _warnings(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> I
     for microgrid in site.microgrids:
         if microgrid.load_kw is None:
             yield f"{microgrid.name} has no load_kw, so it was simulated with no load."
-    if span.steps_a_slot == 1:
+    if span.steps_per_slot == 1:
         yield (
             f"The data is no finer than the {site.control.slot_minutes}-minute slot. That flatters the "
             "controller, which sees each slot's mean in its first reading; finer data gives a truer saving."

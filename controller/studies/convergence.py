@@ -37,14 +37,12 @@ def convergence(span: Span, workers: Workers) -> Report:
     site, count = span.site, len(span.site.microgrids)
     if span.slots > 2 * span.slots_a_day:
         raise InputError("--days: convergence follows one plan, so it takes at most 2 days")
-    most = min(MAX_ROUNDS, max(MAX_SOLVES // count, 30))
+    limit = min(MAX_ROUNDS, max(MAX_SOLVES // count, 30))
     rhos = {f"rho {rho:g}": rho for rho in RHOS} | {"default": None}
-    jobs = [partial(_traced, span, rho, most) for rho in rhos.values()]
-    traces = dict(zip(rhos, workers.run("Solves", jobs, len(jobs) * most * count), strict=True))
-    best, idle = (
-        make_planner(site, "sequential").plan(State.initial(site), span.truth).objective,
-        when_idle(span).cost,
-    )
+    jobs = [partial(_traced, span, rho, limit) for rho in rhos.values()]
+    traces = dict(zip(rhos, workers.run("Solves", jobs, len(jobs) * limit * count), strict=True))
+    best = make_planner(site, "sequential").plan(State.initial(site), span.truth).objective
+    idle = when_idle(span).cost
 
     rows = []
     for label, (plan, rounds) in traces.items():
@@ -54,7 +52,7 @@ def convergence(span: Span, workers: Workers) -> Report:
         rows.append(
             (
                 *(label, rhos[label], len(rounds), rounds[settled].number if near[-1] else None),
-                *(min(r.primal_kw for r in _haggling(rounds)), plan.objective),
+                *(min(r.primal_kw for r in _inner_rounds(rounds)), plan.objective),
                 *(saving_kept(idle, plan.objective, best), sum(r.bytes for r in rounds) / 1000, plan.status),
             )
         )
@@ -63,13 +61,13 @@ def convergence(span: Span, workers: Workers) -> Report:
         Column("rho", ""),
         Column("rounds", "Rounds", ","),
         Column("rounds_to_99", "Rounds to 99%", ","),
-        Column("primal_kw", "Least primal, kW", ".2g"),
+        Column("primal_kw", "Min primal, kW", ".2g"),
         Column("objective", f"Cost, {site.currency}", "z,.2f"),
         Column("saving_kept", "Kept", "z.2%"),
         Column("kilobytes", "Sent, kB", ",.0f"),
         Column("status", ""),
     ]
-    cut = [label for label, (_, rounds) in traces.items() if len(rounds) >= most - CLOSING_ROUNDS]
+    cut = [label for label, (_, rounds) in traces.items() if len(rounds) >= limit - CLOSING_ROUNDS]
     return Report(
         name="convergence",
         title=f"The distributed solve on {site.name}",
@@ -80,40 +78,40 @@ def convergence(span: Span, workers: Workers) -> Report:
         },
         tables=[Table("cases", "Each penalty", columns, rows)],
         charts=_charts(
-            {label: _haggling(rounds) for label, (_, rounds) in traces.items()}, best, site.currency
+            {label: _inner_rounds(rounds) for label, (_, rounds) in traces.items()}, best, site.currency
         ),
-        warnings=[f"Stopped at the limit of {most} rounds: {', '.join(cut)}."] * bool(cut),
+        warnings=[f"Stopped at the limit of {limit} rounds: {', '.join(cut)}."] * bool(cut),
         method=METHOD,
         figures={"optimum": best, "idle": idle},
         series=[_each_round({label: rounds for label, (_, rounds) in traces.items()})],
     )
 
 
-def _traced(span: Span, rho: float | None, most_rounds: int) -> tuple[Plan, list[Round]]:
-    return AdmmPlanner(span.site, rho, most_rounds).trace(State.initial(span.site), span.truth)
+def _traced(span: Span, rho: float | None, max_rounds: int) -> tuple[Plan, list[Round]]:
+    return AdmmPlanner(span.site, rho, max_rounds).trace(State.initial(span.site), span.truth)
 
 
-def _haggling(rounds: list[Round]) -> list[Round]:
+def _inner_rounds(rounds: list[Round]) -> list[Round]:
     """The first and last rounds have residuals for the links alone."""
     return rounds[1:-1] or rounds
 
 
-def _charts(traces: dict[str, list[Round]], best: float, money: str) -> list[Chart]:
+def _charts(traces: dict[str, list[Round]], best: float, currency: str) -> list[Chart]:
     numbers = [r.number for r in max(traces.values(), key=len)]
 
     def lines(key: str) -> dict[str, Floats]:
-        gaps = {label: [np.nan] * (len(numbers) - len(rounds)) for label, rounds in traces.items()}
         return {
-            label: np.array([getattr(r, key) for r in traces[label]] + gap) for label, gap in gaps.items()
+            label: np.array([getattr(r, key) for r in rounds] + [np.nan] * (len(numbers) - len(rounds)))
+            for label, rounds in traces.items()
         }
 
-    objective = Chart("Objective", numbers, lines("objective"), money, "round")
+    objective = Chart("Objective", numbers, lines("objective"), currency, "round")
     errors = {label: np.abs(values - best) for label, values in objective.lines.items()}
     return [
         Chart("Primal residual", numbers, lines("primal_kw"), "kW", "round", log=True),
-        Chart("Dual residual", numbers, lines("dual"), f"{money}/kWh", "round", log=True),
+        Chart("Dual residual", numbers, lines("dual"), f"{currency}/kWh", "round", log=True),
         replace(objective, lines={**objective.lines, "optimum": np.full(len(numbers), best)}),
-        Chart("Distance from the optimum", numbers, errors, money, "round", log=True),
+        Chart("Distance from the optimum", numbers, errors, currency, "round", log=True),
     ]
 
 

@@ -13,7 +13,7 @@ from gridmodel.errors import InputError
 from gridmodel.io.textfile import write_new
 
 
-def require_room(folder: Path, name: str) -> None:
+def require_writable(folder: Path, name: str) -> None:
     """Refuse before a long run, not after it. One folder can hold one report of each name."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):

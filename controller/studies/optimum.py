@@ -27,29 +27,29 @@ class Optimum:
 
 
 @dataclass(frozen=True)
-class Outsider:
+class NonParticipant:
     """A microgrid that keeps to its row of a schedule, and runs no link."""
 
     row: int
     schedule: Schedule  # by step
 
 
-def optimum(span: Span, outsider: Outsider | None = None) -> Optimum:
+def optimum(span: Span, excluded: NonParticipant | None = None) -> Optimum:
     """One plan, at the data's own step. A long span is planned in pieces, which look well past their ends."""
     site = closing(span.site)
     planner, state, truth = make_planner(site, "sequential"), State.initial(site), span.truth_by_step
-    if outsider:
-        state, truth = _without(span, state, outsider)
+    if excluded:
+        state, truth = _without(span, state, excluded)
     parts, prices = [], []
-    for first, last, horizon in span.steps_a_slot * np.array(list(_pieces(span))):
+    for first, last, horizon in span.steps_per_slot * np.array(list(_pieces(span))):
         plan, kept = planner.plan(state, truth.part(slice(first, horizon))), slice(0, last - first)
         parts.append(plan.schedule.part(kept))
         prices.append(plan.local_price[:, kept])
         state = plan.state_after(state, last - first - 1)
     schedule = parts[0].then(*parts[1:])
-    if outsider:
-        own = site.assets.owner == outsider.row
-        schedule.asset_kw[own] = outsider.schedule.asset_kw[own]
+    if excluded:
+        own = site.assets.owner == excluded.row
+        schedule.asset_kw[own] = excluded.schedule.asset_kw[own]
     return Optimum(scheduled(span, schedule), span.slot_means(np.hstack(prices)), len(parts))
 
 
@@ -60,7 +60,7 @@ def _pieces(span: Span) -> Iterator[tuple[int, int, int]]:
     if site.tariff.demand_charge_per_kw:
         ends = (np.flatnonzero(np.diff(site.billing_months(span.starts))) + 1).tolist()
     else:
-        size = min(PIECE_SIZE, PIECE_STEPS // span.steps_a_slot)
+        size = min(PIECE_SIZE, PIECE_STEPS // span.steps_per_slot)
         length = min(max(size // len(site.microgrids), 2 * day), PIECE_DAYS * day)
         ends = list(range(length, span.slots, length))
     ends = [end for end in ends if end + ahead < span.slots]
@@ -68,10 +68,10 @@ def _pieces(span: Span) -> Iterator[tuple[int, int, int]]:
         yield first, last, min(last + ahead, span.slots)
 
 
-def _without(span: Span, state: State, outsider: Outsider) -> tuple[State, Forecast]:
+def _without(span: Span, state: State, excluded: NonParticipant) -> tuple[State, Forecast]:
     """Its assets go into its generation, because its load also sets its reactive power."""
-    inside = np.arange(len(span.site.microgrids)) != outsider.row
-    held_kw = span.site.assets.at_meters(outsider.schedule.asset_kw) * ~inside[:, None]
+    inside = np.arange(len(span.site.microgrids)) != excluded.row
+    held_kw = span.site.assets.at_meters(excluded.schedule.asset_kw) * ~inside[:, None]
     state = replace(
         state,
         max_charge_kw=state.max_charge_kw * inside,

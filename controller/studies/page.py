@@ -47,16 +47,13 @@ document.querySelectorAll(".chart").forEach((box, k) => Plotly.newPlot(box, {{..
 
 
 def _table(table: Table) -> str:
-    columns, rows = table.for_people()
+    columns, rows = table.formatted()
 
     def line(tag: str, cells: list[str]) -> str:
-        sides = ("number" if column.form else "text" for column in columns)
-        pairs = zip(sides, cells, strict=True)
-        return (
-            "<tr>"
-            + "".join(f'<{tag} class="{side}">{escape(cell)}</{tag}>' for side, cell in pairs)
-            + "</tr>"
-        )
+        styles = ("number" if column.form else "text" for column in columns)
+        pairs = zip(styles, cells, strict=True)
+        row = "".join(f'<{tag} class="{style}">{escape(cell)}</{tag}>' for style, cell in pairs)
+        return f"<tr>{row}</tr>"
 
     head, body = line("th", [column.heading for column in columns]), "".join(line("td", row) for row in rows)
     count = f" ({len(rows):,} rows)" * (len(rows) > UNSCROLLED_ROWS)
@@ -76,6 +73,7 @@ def _figure(chart: Chart) -> dict[str, Any]:
         axis = "category" if isinstance(x[0], str) else "linear"
     grid = {"gridcolor": "#edf0f3", "zerolinecolor": "#cbd3db", "automargin": True, "ticklabelstandoff": 4}
     limit = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "line": {"color": "#c0262d", "width": 1}}
+    scale = {"type": "log", "exponentformat": "power"} if chart.log else {"exponentformat": "none"}
     layout = {
         "height": 300,
         "margin": {"l": 56, "r": 16, "t": 28, "b": 36},
@@ -85,15 +83,9 @@ def _figure(chart: Chart) -> dict[str, Any]:
         "showlegend": len(chart.lines) > 1,
         "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
         "xaxis": grid | {"type": axis, "title": {"text": chart.x_title}, "showgrid": False},
-        "yaxis": grid | {"title": {"text": escape(chart.unit, quote=False)}, "exponentformat": "none"},
+        "yaxis": grid | {"title": {"text": escape(chart.unit, quote=False)}} | scale,
         "shapes": [limit | {"y0": y, "y1": y, "name": "limit", "showlegend": True} for y in chart.limits],
     }
-    if chart.log:
-        layout["yaxis"] = grid | {
-            "title": {"text": escape(chart.unit, quote=False)},
-            "type": "log",
-            "exponentformat": "power",
-        }
     return {"data": [_trace(chart, name, x) for name in chart.lines], "layout": layout}
 
 

@@ -16,7 +16,7 @@ FORMAT = 1  # of the JSON document
 class Column:
     key: str  # in JSON and CSV
     heading: str  # for people; empty to show it only in JSON and CSV
-    form: str = ""  # a format, for what stands on the right; empty for text
+    form: str = ""  # a number's format, aligned right; empty for text
 
     def shown(self, value: object) -> str:
         return "-" if value is None else format(value, self.form)
@@ -34,7 +34,7 @@ class Table:
     def records(self) -> list[dict[str, object]]:
         return [{column.key: v for column, v in zip(self.columns, row, strict=True)} for row in self.rows]
 
-    def for_people(self) -> tuple[list[Column], list[list[str]]]:
+    def formatted(self) -> tuple[list[Column], list[list[str]]]:
         kept = [k for k, column in enumerate(self.columns) if column.heading]
         cells = [[self.columns[k].shown(row[k]) for k in kept] for row in self.rows]
         return [self.columns[k] for k in kept], cells

@@ -1,4 +1,4 @@
-"""One way of running a site over a span, as the plant saw it. Every comparison is between these."""
+"""One way of running a site over a span, as the plant measured it. Every comparison is between these."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -8,9 +8,10 @@ import numpy as np
 
 from controller.studies.closed_loop import closed_loop
 from controller.studies.span import Span
-from controller.studies.variants import closing, closing_soc
+from controller.studies.variants import closing, closing_kwh
 from gridmodel.arrays import Floats
 from gridmodel.schedule import Schedule
+from gridmodel.site import Site
 from simulator.outcome import Outcome, Tally
 from simulator.schedule import following
 
@@ -35,18 +36,22 @@ class Run:
     branch_amps: Floats  # (B,) the highest in the branch that feeds each bus
     branch_kva: Floats  # (B,) at its sending end
     settlement: Floats  # for ending with other stored energy: (N,), or only the sum after an open end
-    rungs: Counter[str] = field(default_factory=Counter)  # of a closed loop's decisions
+    rungs: Counter[str] = field(default_factory=Counter)  # a closed loop's decisions, by fallback level
 
     @property
     def cost(self) -> float:
         return self.tally.cost + float(self.settlement.sum())
 
+    def metered_kw(self, site: Site) -> Floats:
+        """(M, T): the import at each meter."""
+        return self.substation_kw[None] if site.metered_at_substation else self.grid_kw
+
 
 def saving_kept(idle: float, achieved: float, optimum: float) -> float:
     """(idle - achieved) / (idle - optimum). With nothing to save: 1, or 0 if money was lost."""
-    nothing = NO_SAVING * max(abs(idle), 1000.0)
-    if abs(idle - optimum) <= nothing:
-        return float(achieved <= idle + nothing)
+    tolerance = NO_SAVING * max(abs(idle), 1000.0)
+    if abs(idle - optimum) <= tolerance:
+        return float(achieved <= idle + tolerance)
     return (idle - achieved) / (idle - optimum) + 0.0
 
 
@@ -69,10 +74,9 @@ def controlled(
 
 def scheduled(span: Span, schedule: Schedule) -> Run:
     """A schedule that was made beforehand, by slot or by step, and is sent with no check."""
-    repeats = span.slots * span.steps_a_slot // schedule.battery_kw.shape[1]
-    return _recorded(
-        span, following(span.site, span.start, schedule.map(lambda kw: kw.repeat(repeats, axis=1)))
-    )
+    repeats = span.slots * span.steps_per_slot // schedule.battery_kw.shape[1]
+    by_step = schedule.map(lambda kw: kw.repeat(repeats, axis=1))
+    return _recorded(span, following(span.site, span.start, by_step))
 
 
 def when_idle(span: Span) -> Run:
@@ -83,7 +87,7 @@ def when_idle(span: Span) -> Run:
 
 def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
     """Each outcome is one slot. Of the buses only the extremes are kept, so that a year stays small."""
-    site, feeder, tally, steps = span.site, span.site.feeder, Tally(span.site), span.steps_a_slot
+    site, feeder, tally, steps = span.site, span.site.feeder, Tally(span.site), span.steps_per_slot
     count, assets = len(site.microgrids), len(site.assets.owner)
     by_step = np.zeros((count + assets + len(site.links), span.slots, steps))
     stored_kwh, by_slot = np.zeros((count, span.slots)), np.zeros((5, span.slots))
@@ -94,14 +98,9 @@ def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
         tally.add(outcome)
         flows, voltage_pu, amps = outcome.flows, outcome.voltage_pu, outcome.amps
         pieces_kw = np.vstack([flows.grid_kw, outcome.asset_kw, outcome.sent_kw])
-        by_step[:, t], stored_kwh[:, t] = (
-            _step_means(pieces_kw, outcome.hours, steps),
-            outcome.stored_kwh[:, -1],
-        )
-        costs, broken = (
-            outcome.costs,
-            {(violation.limit, violation.where) for violation in outcome.violations},
-        )
+        by_step[:, t] = _step_means(pieces_kw, outcome.hours, steps)
+        stored_kwh[:, t], costs = outcome.stored_kwh[:, -1], outcome.costs
+        broken = {(violation.limit, violation.where) for violation in outcome.violations}
         substation_kw = flows.substation_kw @ outcome.hours / outcome.hours.sum()
         by_slot[:, t] = costs.total, costs.demand.sum(), substation_kw, voltage_pu.min(), len(broken)
         extremes = [-voltage_pu, voltage_pu, amps, kva_per_amp * amps * voltage_pu[parent]]
@@ -140,9 +139,8 @@ def _step_means(pieces_kw: Floats, hours: Floats, steps: int) -> Floats:
 
 def _settlement(span: Span, end_kwh: Floats) -> Floats:
     """Missing energy is bought, and extra earns only as far as it was asked for."""
-    site, cells = span.site, span.site.batteries
-    asked_kwh = cells.capacity_kwh * [closing_soc(m.battery)[0] if m.battery else 0 for m in site.microgrids]
-    extra_kwh = asked_kwh - cells.capacity_kwh * cells.initial_soc
+    batteries, asked_kwh = span.site.batteries, closing_kwh(span.site)
+    extra_kwh = asked_kwh - batteries.capacity_kwh * batteries.initial_soc
     missing_kwh = np.round(asked_kwh - end_kwh, 3).clip(0) + (-extra_kwh).clip(0)
     return priced_kwh(span, missing_kwh, extra_kwh.clip(0))
 

@@ -1,18 +1,18 @@
-"""What a battery does as it leaves the factory: store any surplus, and cover any deficit."""
+"""A battery's factory mode: store any surplus, and cover any deficit."""
 
 import numpy as np
 
 from controller.studies.runs import Run, scheduled
 from controller.studies.span import Span
-from controller.studies.variants import closing_soc
+from controller.studies.variants import closing_kwh
 from gridmodel.arrays import Floats
 from gridmodel.assets.battery import Battery
 from gridmodel.schedule import Schedule
 
 
 def self_consumption(span: Span, closed_end: bool = True) -> Run:
-    """At each step of the data. Links rest, and a surplus past the export limit is curtailed."""
-    site, cells, truth = span.site, span.site.batteries, span.truth_by_step
+    """At each step of the data. Links are idle, and a surplus past the export limit is curtailed."""
+    site, batteries, truth = span.site, span.site.batteries, span.truth_by_step
     net_kw, hours = truth.load_kw - truth.renewable_kw, float(truth.hours[0])
     unbounded = np.full(net_kw.shape, np.inf)
     corridor = _corridor(span, net_kw) if closed_end else (-unbounded, unbounded)
@@ -20,7 +20,7 @@ def self_consumption(span: Span, closed_end: bool = True) -> Run:
     for n, microgrid in enumerate(site.microgrids):
         if microgrid.battery:
             gain_kwh[n] = _gains_kwh(microgrid.battery, hours, steps_kwh[n].tolist())
-    per_kwh = np.where(gain_kwh.T > 0, 1 / cells.charge_efficiency, cells.discharge_efficiency).T
+    per_kwh = np.where(gain_kwh.T > 0, 1 / batteries.charge_efficiency, batteries.discharge_efficiency).T
     battery_kw = gain_kwh * per_kwh / hours
     curtail_kw = (site.grid_limits_kw[0][:, None] - net_kw - battery_kw).clip(0, truth.renewable_kw)
     return scheduled(
@@ -28,16 +28,16 @@ def self_consumption(span: Span, closed_end: bool = True) -> Run:
     )
 
 
-def _gains_kwh(cell: Battery, hours: float, steps_kwh: list[list[float]]) -> list[float]:
+def _gains_kwh(battery: Battery, hours: float, steps_kwh: list[list[float]]) -> list[float]:
     """What each step adds to the store, given what the rule wants to add and the corridor's two edges."""
-    stored, ceiling = cell.capacity_kwh * cell.initial_soc, cell.capacity_kwh * cell.max_soc
-    floor = cell.capacity_kwh * max(cell.min_soc, cell.reserve_soc)
-    least = -hours * cell.max_discharge_kw / cell.discharge_efficiency
-    most = hours * cell.max_charge_kw * cell.charge_efficiency
+    stored, ceiling = battery.capacity_kwh * battery.initial_soc, battery.capacity_kwh * battery.max_soc
+    floor = battery.capacity_kwh * max(battery.min_soc, battery.reserve_soc)
+    min_gain = -hours * battery.max_discharge_kw / battery.discharge_efficiency
+    max_gain = hours * battery.max_charge_kw * battery.charge_efficiency
     gains = []
     for wanted, lowest, highest in steps_kwh:
         in_band = min(max(stored + wanted, min(floor, stored)), max(ceiling, stored))
-        gains.append(min(max(min(max(in_band, lowest), highest) - stored, least), most))
+        gains.append(min(max(min(max(in_band, lowest), highest) - stored, min_gain), max_gain))
         stored += gains[-1]
     return gains
 
@@ -45,25 +45,25 @@ def _gains_kwh(cell: Battery, hours: float, steps_kwh: list[list[float]]) -> lis
 def _corridor(span: Span, net_kw: Floats) -> tuple[Floats, Floats]:
     """(N, T) each: the stored energy from which the closing level can still be reached.
 
-    So the rule gives way only in the last hours, and then breaks no grid limit and sets no new peak.
+    So the rule is overridden only in the last hours, and then breaks no grid limit and sets no new peak.
     """
-    site, cells = span.site, span.site.batteries
+    site = span.site
     lowest_kw, highest_kw = (limit[:, None] for limit in site.grid_limits_kw)
     if site.tariff.demand_charge_per_kw:
         months = site.billing_months(span.starts)
         last_month_kw = span.slot_means(net_kw)[:, months == months[-1]]
         highest_kw = np.minimum(highest_kw, last_month_kw.max(axis=1, keepdims=True).clip(0))
-    level = cells.capacity_kwh * [closing_soc(m.battery)[0] if m.battery else 0 for m in site.microgrids]
+    level = closing_kwh(site)
     bounds = []
-    for most_kw in (highest_kw - net_kw).clip(min=0), (lowest_kw - net_kw).clip(max=0):
-        gain_kwh = _gain_kwh(span, most_kw)
+    for limit_kw in (highest_kw - net_kw).clip(min=0), (lowest_kw - net_kw).clip(max=0):
+        gain_kwh = _gain_kwh(span, limit_kw)
         bounds.append(level[:, None] - (gain_kwh.sum(axis=1, keepdims=True) - gain_kwh.cumsum(axis=1)))
     return bounds[0], bounds[1]
 
 
 def _gain_kwh(span: Span, power_kw: Floats) -> Floats:
     """(N, T): what a step adds to the store at this power, or at the rating if that is less."""
-    cells = span.site.batteries
-    kw = power_kw.T.clip(-cells.max_discharge_kw, cells.max_charge_kw)
-    stored_kw: Floats = kw * np.where(kw > 0, cells.charge_efficiency, 1 / cells.discharge_efficiency)
+    batteries = span.site.batteries
+    kw = power_kw.T.clip(-batteries.max_discharge_kw, batteries.max_charge_kw)
+    stored_kw: Floats = kw * np.where(kw > 0, batteries.charge_efficiency, 1 / batteries.discharge_efficiency)
     return span.truth_by_step.hours * stored_kw.T

@@ -39,15 +39,17 @@ def dispatch_charts(span: Span, run: Run) -> list[Chart]:
     owners = np.flatnonzero(site.batteries.capacity_kwh)
     names = [site.microgrids[n].name for n in owners]
     if names:
-        lines, some = largest(names, run.schedule.battery_kw[owners])
-        charts.append(over_time(span, f"Battery power (> 0 charges){some}", lines, "kW"))
+        lines, suffix = largest(names, run.schedule.battery_kw[owners])
+        charts.append(over_time(span, f"Battery power (> 0 charges){suffix}", lines, "kW"))
         opening_kwh = site.batteries.capacity_kwh * site.batteries.initial_soc
         edges_kwh = np.column_stack([opening_kwh, run.stored_kwh])[:, : len(charts[0].x)]
         stored = {name: edges_kwh[site.index[name]] for name in lines}
-        charts.append(replace(over_time(span, f"Stored energy{some}", {}, "kWh"), lines=stored, kind="line"))
+        charts.append(
+            replace(over_time(span, f"Stored energy{suffix}", {}, "kWh"), lines=stored, kind="line")
+        )
     if site.links:
-        lines, some = largest([link.name for link in site.links], run.schedule.sent_kw)
-        charts.append(over_time(span, f"Link power (> 0 from first to second){some}", lines, "kW"))
+        lines, suffix = largest([link.name for link in site.links], run.schedule.sent_kw)
+        charts.append(over_time(span, f"Link power (> 0 from first to second){suffix}", lines, "kW"))
     return charts
 
 

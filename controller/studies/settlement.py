@@ -15,7 +15,7 @@ REPLANNED_DAYS = 3
 
 
 class Settlement:
-    """Sets a run against perfect foresight that ends with the same stored energy.
+    """Compares a run with perfect foresight that ends with the same stored energy.
 
     Only the last days of `best` are planned again, as the end changes nothing before a battery last fills
     or empties. A demand charge ties a month together, so under one the whole last month is.
@@ -27,11 +27,11 @@ class Settlement:
         first = max(span.slots - REPLANNED_DAYS * span.slots_a_day, 0)
         if site.tariff.demand_charge_per_kw:
             first = min(first, int(months.searchsorted(months[-1])))
-        self._forecast = span.truth_by_step.part(slice(first * span.steps_a_slot, None))
+        self._forecast = span.truth_by_step.part(slice(first * span.steps_per_slot, None))
         self._state = State.initial(site)
         if first:
-            metered_kw = best.substation_kw[None] if site.metered_at_substation else best.grid_kw
-            peak_kw = metered_kw[:, :first][:, months[:first] == months[first]].max(axis=1, initial=0.0)
+            metered_kw = best.metered_kw(site)[:, :first]
+            peak_kw = metered_kw[:, months[:first] == months[first]].max(axis=1, initial=0.0)
             self._state = replace(self._state, stored_kwh=best.stored_kwh[:, first - 1], peak_kw=peak_kw)
         self._reference = self._cost_to_end_with(best.stored_kwh[:, -1])
 
@@ -44,16 +44,17 @@ class Settlement:
         """Energy that no plan within the limits can end with is priced as at a closed end."""
         plan = self._plan(end_kwh)
         surplus_kwh = plan.energy_kwh[:, -1] - end_kwh
-        return plan.objective - float(
-            priced_kwh(self._span, surplus_kwh.clip(0), (-surplus_kwh).clip(0)).sum()
-        )
+        worth = priced_kwh(self._span, surplus_kwh.clip(0), (-surplus_kwh).clip(0))
+        return plan.objective - float(worth.sum())
 
     def _plan(self, end_kwh: Floats) -> Plan:
         site, microgrids = self._span.site, []
         for microgrid, kwh in zip(site.microgrids, end_kwh.tolist(), strict=True):
-            if cell := microgrid.battery:
-                soc = min(max(kwh / cell.capacity_kwh, cell.min_soc, cell.reserve_soc), cell.max_soc)
-                cell = cell.model_copy(update={"final_soc": (soc, soc)})
-            microgrids.append(microgrid.model_copy(update={"battery": cell}))
+            if battery := microgrid.battery:
+                soc = min(
+                    max(kwh / battery.capacity_kwh, battery.min_soc, battery.reserve_soc), battery.max_soc
+                )
+                battery = battery.model_copy(update={"final_soc": (soc, soc)})
+            microgrids.append(microgrid.model_copy(update={"battery": battery}))
         planner = make_planner(replace(site, microgrids=tuple(microgrids)), "sequential")
         return planner.plan(self._state, self._forecast)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from controller.studies.optimum import Optimum, Outsider, optimum
+from controller.studies.optimum import NonParticipant, Optimum, optimum
 from controller.studies.report import Chart, Column, Report, Table
 from controller.studies.runs import Run, scheduled
 from controller.studies.series import largest, over_time, slot_table
@@ -37,14 +37,14 @@ METHOD = (
 def shares(span: Span, workers: Workers) -> Report:
     count = len(span.site.microgrids)
     apart, joint = scheduled(span, optimum(alone(span)).run.schedule_by_step), optimum(span)
-    lenient, liable = _as_lenient_as(span, apart)
-    free = min(apart.cost, (optimum(lenient) if liable.any() else joint).run.cost)
+    relaxed, liable = _relaxed_for(span, apart)
+    relaxed_cost = min(apart.cost, (optimum(relaxed) if liable.any() else joint).run.cost)
     together = joint.run if liable.any() or joint.run.cost < apart.cost else apart
-    gain, limits_cost = apart.cost - min(free, together.cost), max(together.cost - free, 0.0)
+    gain, limits_cost = apart.cost - min(relaxed_cost, together.cost), max(together.cost - relaxed_cost, 0.0)
 
-    jobs = [partial(_cost_without, lenient, Outsider(n, apart.schedule_by_step)) for n in range(count)]
+    jobs = [partial(_cost_without, relaxed, NonParticipant(n, apart.schedule_by_step)) for n in range(count)]
     without = workers.run("Plans", jobs, count**2 * span.slots // span.slots_a_day)
-    contributions = (np.array(without) - free).clip(0, gain)
+    contributions = (np.array(without) - relaxed_cost).clip(0, gain)
     contributions[contributions < NO_CONTRIBUTION * gain] = 0.0
     weights = contributions if contributions.any() else np.ones(count)
     share = np.append(gain * weights / weights.sum(), 0.0)
@@ -63,52 +63,54 @@ def shares(span: Span, workers: Workers) -> Report:
     return _report(span, statement, replace(joint, run=together))
 
 
-def _cost_without(span: Span, outsider: Outsider) -> float:
-    return optimum(span, outsider).run.cost
+def _cost_without(span: Span, excluded: NonParticipant) -> float:
+    return optimum(span, excluded).run.cost
 
 
-def _as_lenient_as(span: Span, run: Run) -> tuple[Span, Flags]:
-    """The site with its limits widened to hold `run`, and the parties whose limits those were."""
+def _relaxed_for(span: Span, run: Run) -> tuple[Span, Flags]:
+    """The site with its limits relaxed to hold `run`, and the parties whose limits those were."""
     site, feeder = span.site, span.site.feeder
     limits_kw = np.array([-site.grid_limits_kw[0], site.grid_limits_kw[1]])
     used_kw = np.array([-run.grid_kw_by_step.min(axis=1), run.grid_kw_by_step.max(axis=1)])
     past = (used_kw - limits_kw).max(axis=0) > TOLERANCE["kW"]
-    wide_kw = np.maximum(limits_kw, used_kw + TOLERANCE["kW"])  # a solver needs a little room
+    wide_kw = np.maximum(limits_kw, used_kw + TOLERANCE["kW"])  # a solver needs a little slack
     microgrids = tuple(
         m.model_copy(update={"max_export_kw": wide_kw[0, n], "max_import_kw": wide_kw[1, n]})
         if past[n]
         else m
         for n, m in enumerate(site.microgrids)
     )
-    strained = bool(run.tally.worst.keys() & {"v_min_pu", "v_max_pu", "max_amps"})
-    if feeder and strained:
+    feeder_violated = bool(run.tally.worst.keys() & {"v_min_pu", "v_max_pu", "max_amps"})
+    if feeder and feeder_violated:
         band = {
             "v_min_pu": min(feeder.settings.v_min_pu, run.bus_lowest_pu[1:].min() - TOLERANCE["pu"]),
             "v_max_pu": max(feeder.settings.v_max_pu, run.bus_highest_pu[1:].max() + TOLERANCE["pu"]),
         }
         amps = np.maximum(feeder.max_amps, run.branch_amps + TOLERANCE["A"])
         feeder = replace(feeder, settings=feeder.settings.model_copy(update=band), max_amps=amps)
-    return span.on(replace(site, microgrids=microgrids, feeder=feeder)), np.append(past, strained)
+    return span.on(replace(site, microgrids=microgrids, feeder=feeder)), np.append(past, feeder_violated)
 
 
 def _own_costs(span: Span, run: Run) -> Floats:
     """(N + 1,): each microgrid's cost at its own meter, and last the rest of the site's."""
     site, truth, own = alone(span).site, span.truth_by_step, []
-    cells, nothing = site.batteries, np.zeros(len(truth.hours))
+    batteries, zeros = site.batteries, np.zeros(len(truth.hours))
     for n, microgrid in enumerate(site.microgrids):
         grid_kw, battery_kw = run.grid_kw_by_step[[n]], run.schedule_by_step.battery_kw[[n]]
-        kept = np.where(battery_kw[0] > 0, cells.charge_efficiency[n], 1 / cells.discharge_efficiency[n])
-        flows = Flows(grid_kw, battery_kw, grid_kw[0], nothing, battery_kw[0] * (1 - kept), nothing)
+        efficiency = np.where(
+            battery_kw[0] > 0, batteries.charge_efficiency[n], 1 / batteries.discharge_efficiency[n]
+        )
+        flows = Flows(grid_kw, battery_kw, grid_kw[0], zeros, battery_kw[0] * (1 - efficiency), zeros)
         one = replace(site, microgrids=(microgrid,), links=())
         own.append(costs(one, truth, flows, np.zeros(1)).total + run.settlement[n])
     return np.append(own, run.cost - sum(own))
 
 
 def _report(span: Span, statement: dict[str, Floats], joint: Optimum) -> Report:
-    site, names, money = span.site, list(span.site.index), span.site.currency
+    site, names, currency = span.site, list(span.site.index), span.site.currency
     gain, limits_cost = float(statement["share"].sum()), float(statement["limits"].sum())
     headings = {
-        "alone": f"Alone, {money}",
+        "alone": f"Alone, {currency}",
         "contribution": "Contributes",
         "share": "Share",
         "own_cost": "Own cost together",
@@ -116,20 +118,23 @@ def _report(span: Span, statement: dict[str, Floats], joint: Optimum) -> Report:
         "pays": "Pays in all",
     }
     columns = [Column("party", "Party"), *(Column(key, headings.get(key, ""), "z,.2f") for key in statement)]
-    rows = list(zip([*names, NETWORK], *(values.tolist() for values in statement.values()), strict=True))
+    parties = [*names, NETWORK]
+    rows = list(zip(parties, *(values.tolist() for values in statement.values()), strict=True))
     prices = joint.local_price
     price_columns = [
-        Column(key, f"{key.title()}, {money}/kWh", "z.4f") for key in ("lowest", "mean", "highest")
+        Column("microgrid", "Microgrid"),
+        *(Column(key, f"{key.title()}, {currency}/kWh", "z.4f") for key in ("lowest", "mean", "highest")),
     ]
     price_rows = [
         (name, *map(float, (p.min(), p.mean(), p.max()))) for name, p in zip(names, prices, strict=True)
     ]
-    lines, some = largest(names, prices - site.weights.purchase * span.truth.import_price)
+    lines, suffix = largest(names, prices - site.weights.purchase * span.truth.import_price)
+    price_lines = {name: prices[site.index[name]] for name in lines}
     warnings = ["The site has one microgrid, which can cooperate only with its feeder."] * (len(names) == 1)
     if limits_cost >= 0.005:
         warnings.append(
-            f"Plans made alone break limits. Holding them costs {limits_cost:,.2f} {money}, which is part of "
-            "the cost alone of those whose limits they are."
+            f"Plans made alone break limits. Holding them costs {limits_cost:,.2f} {currency}, which is "
+            "part of the cost alone of those whose limits they are."
         )
     bars = {key: statement[key][:-1] for key in ("share", "contribution")}
     return Report(
@@ -137,29 +142,19 @@ def _report(span: Span, statement: dict[str, Floats], joint: Optimum) -> Report:
         title=f"Shares of the gain on {site.name}",
         span=span,
         headlines={
-            "All alone": f"{statement['alone'].sum():z,.2f} {money}",
-            "Together": f"{joint.run.cost:z,.2f} {money}",
-            "Gain": f"{gain:z,.2f} {money}",
+            "All alone": f"{statement['alone'].sum():z,.2f} {currency}",
+            "Together": f"{joint.run.cost:z,.2f} {currency}",
+            "Gain": f"{gain:z,.2f} {currency}",
         },
         tables=[
             Table("statements", "Each party's statement", columns, rows),
-            Table(
-                "local_prices", "Local prices", [Column("microgrid", "Microgrid"), *price_columns], price_rows
-            ),
+            Table("local_prices", "Local prices", price_columns, price_rows),
         ],
         charts=[
-            Chart("Shares", names, bars, money, kind="bar"),
-            Chart(
-                "Transfers (> 0 pays)",
-                [*names, NETWORK],
-                {"transfer": statement["transfer"]},
-                money,
-                kind="bar",
-            ),
-            over_time(
-                span, f"Local price{some}", {name: prices[site.index[name]] for name in lines}, f"{money}/kWh"
-            ),
-            over_time(span, f"Local price less the tariff{some}", lines, f"{money}/kWh"),
+            Chart("Shares", names, bars, currency, kind="bar"),
+            Chart("Transfers (> 0 pays)", parties, {"transfer": statement["transfer"]}, currency, kind="bar"),
+            over_time(span, f"Local price{suffix}", price_lines, f"{currency}/kWh"),
+            over_time(span, f"Local price less the tariff{suffix}", lines, f"{currency}/kWh"),
         ],
         warnings=warnings,
         method=METHOD,

@@ -34,27 +34,27 @@ class Span:
 
     @cached_property
     def truth_by_step(self) -> Forecast:
-        """The same at the data's own step, which is what the plant meets."""
-        return recorded_steps(self.site, self.starts) if self.steps_a_slot > 1 else self.truth
+        """The same at the data's own step, as the plant simulates it."""
+        return recorded_steps(self.site, self.starts) if self.steps_per_slot > 1 else self.truth
 
     @cached_property
     def step(self) -> timedelta:
         return data_step(self.site)
 
     @property
-    def steps_a_slot(self) -> int:
+    def steps_per_slot(self) -> int:
         return self.site.time_grid.length // self.step
 
     def slot_means(self, by_step: Floats) -> Floats:
         """Rows with a column for each step, as rows with one for each slot."""
-        if self.steps_a_slot == 1:
+        if self.steps_per_slot == 1:
             return by_step
-        means: Floats = by_step.reshape(len(by_step), self.slots, self.steps_a_slot).mean(axis=2)
+        means: Floats = by_step.reshape(len(by_step), self.slots, self.steps_per_slot).mean(axis=2)
         return means
 
     @property
     def slots_a_day(self) -> int:
-        return 1440 // self.site.control.slot_minutes
+        return self.site.time_grid.per_day
 
     @property
     def end(self) -> datetime:

@@ -19,7 +19,7 @@ METHOD = (
     "Each set of links is planned with perfect foresight and run on the simulated plant. The saving is "
     "against no links, with the batteries at work in both.",
     "A link's worth as the first is what it saves by itself. Its worth as the last is what it adds to all "
-    "the others. Links stand in for each other, so worths do not add up.",
+    "the others. Links substitute for each other, so worths do not add up.",
     "A link that is needed to hold a limit can show a worth below zero: compare the violations.",
 )
 

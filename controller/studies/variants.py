@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from controller.studies.span import Span
+from gridmodel.arrays import Floats
 from gridmodel.assets.battery import Battery
 from gridmodel.site import Site
 
@@ -21,7 +22,7 @@ def with_batteries(site: Site, changes: Callable[[Battery], dict[str, object]]) 
 
 
 def with_links(site: Site, names: Collection[str]) -> Site:
-    """The other links stay in their rows, rated at nothing."""
+    """The other links stay in their rows, rated at zero."""
     links = (link if link.name in names else link.model_copy(update={"max_kw": 0.0}) for link in site.links)
     return replace(site, links=tuple(links))
 
@@ -38,17 +39,27 @@ def closing_soc(battery: Battery) -> tuple[float, float]:
     return min(floor, highest, battery.max_soc), highest
 
 
+def closing_kwh(site: Site) -> Floats:
+    """(N,): the minimum stored energy at a span's end."""
+    socs = [closing_soc(m.battery)[0] if m.battery else 0 for m in site.microgrids]
+    return site.batteries.capacity_kwh * socs
+
+
+def has_forecast_noise(site: Site) -> bool:
+    return bool(site.forecast.load_sigma) or any(m.forecast_sigma_kw for m in site.microgrids)
+
+
 def without_feeder(span: Span) -> Span:
     """The same meters and prices, on a network with no loss and no limit."""
-    return _unwired(span, "substation" if span.site.metered_at_substation else "microgrid")
+    return _copper_plate(span, "substation" if span.site.metered_at_substation else "microgrid")
 
 
 def alone(span: Span) -> Span:
     """Each microgrid pays the same tariff at its own meter, and knows of no link and no feeder."""
-    return span.on(with_links(_unwired(span, "microgrid").site, ()))
+    return span.on(with_links(_copper_plate(span, "microgrid").site, ()))
 
 
-def _unwired(span: Span, metered_at: str) -> Span:
+def _copper_plate(span: Span, metered_at: str) -> Span:
     """At a substation export earns the energy price by default. That is spelt out, so that it stays."""
     site, tariff = span.site, span.site.tariff
     if site.metered_at_substation and tariff.export_price is None:

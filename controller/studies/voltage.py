@@ -17,7 +17,7 @@ from gridmodel.feeder import Feeder
 METHOD = (
     "Modelled is the plan with perfect foresight. Ignored is the same on a feeder with no loss and no limit. "
     "Both are then run on the real feeder's AC power flow, and so is idle.",
-    "Buses stand in depth-first order from the substation. A branch is named by the bus that it feeds, and "
+    "Buses are in depth-first order from the substation. A branch is named by the bus that it feeds, and "
     "its flow is the apparent power at its sending end.",
 )
 
@@ -34,22 +34,14 @@ def voltage(span: Span, workers: Workers) -> Report:
     modelled, ignored = runs["modelled"], runs["ignored"]
 
     buses, limits = feeder.buses[1:], feeder.settings
-    charts = [
-        Chart(
-            title,
-            buses,
-            {way: getattr(run, key)[1:] for way, run in runs.items()},
-            unit,
-            "bus",
-            "dot",
-            limits=at,
-        )
-        for title, key, unit, at in (
-            ("Lowest voltage", "bus_lowest_pu", "pu", [limits.v_min_pu]),
-            ("Highest voltage", "bus_highest_pu", "pu", [limits.v_max_pu]),
-            ("Highest flow", "branch_kva", "kVA", []),
-        )
-    ]
+    charts = []
+    for title, key, unit, at in (
+        ("Lowest voltage", "bus_lowest_pu", "pu", [limits.v_min_pu]),
+        ("Highest voltage", "bus_highest_pu", "pu", [limits.v_max_pu]),
+        ("Highest flow", "branch_kva", "kVA", []),
+    ):
+        lines = {way: getattr(run, key)[1:] for way, run in runs.items()}
+        charts.append(Chart(title, buses, lines, unit, "bus", "dot", limits=at))
     rise = 100 * (ignored.branch_kva[1:] + 1e-6) / (modelled.branch_kva[1:] + 1e-6) - 100
     charts.append(Chart("Highest flow, ignored against modelled", buses, {"rise": rise}, "%", "bus", "bar"))
     return Report(
@@ -75,7 +67,7 @@ def _ignored(span: Span) -> Run:
     return scheduled(span, optimum(without_feeder(span)).run.schedule_by_step)
 
 
-def _summary(feeder: Feeder, runs: dict[str, Run], money: str) -> Table:
+def _summary(feeder: Feeder, runs: dict[str, Run], currency: str) -> Table:
     columns = [
         Column("feeder", "Feeder"),
         Column("lowest_voltage_pu", "Lowest, pu", ".4f"),
@@ -84,7 +76,7 @@ def _summary(feeder: Feeder, runs: dict[str, Run], money: str) -> Table:
         Column("highest_flow_kva", "Flow, kVA", ",.0f"),
         Column("violations", "Violations", ","),
         Column("feeder_loss_kwh", "Loss, kWh", ",.1f"),
-        Column("cost", f"Cost, {money}", "z,.2f"),
+        Column("cost", f"Cost, {currency}", "z,.2f"),
     ]
     rows = [
         (

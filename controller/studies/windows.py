@@ -10,7 +10,7 @@ from controller.studies.optimum import optimum
 from controller.studies.report import Chart, Column, Report, Table
 from controller.studies.runs import controlled, saving_kept
 from controller.studies.span import Span
-from controller.studies.variants import with_batteries, with_window
+from controller.studies.variants import has_forecast_noise, with_batteries, with_window
 from controller.studies.workers import Workers
 from gridmodel.errors import InputError
 from gridmodel.site import Site
@@ -46,7 +46,7 @@ METHOD = (
     "then with a third of the power, with twice the capacity, and with both.",
     "The error is (cost - optimum) / optimum, as in the paper. It divides by a cost of which little can be "
     "controlled, so read the saving kept beside it.",
-    "The paper's figures are shown where the batteries are its own. They rest on other loads and prices.",
+    "The paper's figures are shown where the batteries are its own. They use other loads and prices.",
 )
 
 
@@ -91,18 +91,11 @@ def windows(span: Span, workers: Workers, asked: Sequence[float] = ()) -> Report
         *(Column(key, "") for key in ("objective", "optimum", "idle")),
     ]
     shape = len(forecasts), len(SIZES), len(hours)
-    charts = [
-        Chart(
-            f"{title}, {forecast} forecasts",
-            hours,
-            dict(zip(labels, grid, strict=True)),
-            "%",
-            "window, h",
-            "point",
-        )
-        for title, values in (("Saving kept", kept), ("Relative error", errors))
-        for forecast, grid in zip(forecasts, 100 * np.reshape(values, shape), strict=True)
-    ]
+    charts = []
+    for title, values in ("Saving kept", kept), ("Relative error", errors):
+        for forecast, percents in zip(forecasts, 100 * np.reshape(values, shape), strict=True):
+            lines = dict(zip(labels, percents, strict=True))
+            charts.append(Chart(f"{title}, {forecast} forecasts", hours, lines, "%", "window, h", "point"))
     own = np.reshape(kept, shape)[-1, 0]
     return Report(
         name="windows",
@@ -123,7 +116,7 @@ def _choices(site: Site, asked: Sequence[float]) -> tuple[list[float], list[str]
         wanted = (2, 8)
         warnings.append("The site is large, so two windows were tried. Ask for others with --window-hours.")
     hours = sorted({max(round(h / site.time_grid.hours), 1) * site.control.slot_minutes / 60 for h in wanted})
-    if site.forecast.load_sigma or any(m.forecast_sigma_kw for m in site.microgrids):
+    if has_forecast_noise(site):
         return hours, ["perfect", "noisy"], warnings
     return hours, ["perfect"], [*warnings, "The site sets no forecast_sigma_kw, so no noise was tried."]
 

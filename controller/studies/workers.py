@@ -94,13 +94,15 @@ def _cluster(address: str) -> Iterator[Executor]:
         raise InputError(
             '--scheduler needs Dask; in coopgrid\'s folder, run pip install ".[cluster]"'
         ) from None
-    fix = 'give the address that "dask scheduler" printed, such as tcp://127.0.0.1:8786'
+    advice = 'give the address that "dask scheduler" printed, such as tcp://127.0.0.1:8786'
     if not address.strip():  # Dask would start a cluster of its own
-        raise InputError(f"--scheduler is empty; {fix}")
+        raise InputError(f"--scheduler is empty; {advice}")
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, KeyError):
-        raise InputError(f"--scheduler {quoted(address)}: no Dask scheduler answers there; {fix}") from None
+        raise InputError(
+            f"--scheduler {quoted(address)}: no Dask scheduler answers there; {advice}"
+        ) from None
     with client:
         try:
             client.wait_for_workers(1, timeout=3 * CONNECT_SECONDS)

@@ -85,7 +85,7 @@ def test_a_high_curtailed_reading_after_a_dull_morning_lifts_the_next_hours(tmp_
     assert unaware_kw < 5 and 6.5 < aware_kw < 11
 
 
-def test_curtailed_slots_teach_the_same_after_a_restart(tmp_path):
+def test_curtailed_slots_train_the_same_model_after_a_restart(tmp_path):
     site, available_kw = house(tmp_path), weather_kw()
     database = open_to_write(tmp_path / "state.sqlite")
     database.execute("PRAGMA synchronous = OFF")

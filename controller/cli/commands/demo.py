@@ -45,11 +45,11 @@ def demo(
     from gridmodel import InputError, load_site
     from gridmodel.examples import example_site
 
-    pace, own_token = _speed(speed), read_token()
+    speedup, own_token = _speed(speed), read_token()
     if keep_running and (slots or distributed):
         raise InputError("--keep-running goes with neither --slots nor --distributed; leave one out")
     site = load_site(path or example_site("feeder34"))
-    count = slots or 86400 // site.time_grid.seconds
+    count = slots or site.time_grid.per_day
     end = None if keep_running else count
     token = own_token or secrets.token_urlsafe(16)
     console = Console(stderr=as_json, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -69,9 +69,9 @@ def demo(
         if distributed:
             from controller.demo.distributed import run_distributed_demo
 
-            result = asyncio.run(run_distributed_demo(site, count, pace, show))
+            result = asyncio.run(run_distributed_demo(site, count, speedup, show))
         else:
-            result = asyncio.run(run_demo(site, end, pace, show, http, token, announce))
+            result = asyncio.run(run_demo(site, end, speedup, show, http, token, announce))
     if as_json:
         print_json(result.totals)
     else:

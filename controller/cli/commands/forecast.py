@@ -35,7 +35,7 @@ def forecast(
     assumed = list(data.assumed)
     if str(times.tz) == "UTC":
         assumed.append(
-            "days and habits follow UTC; set --timezone to the load's own zone for a better forecast"
+            "days and daily patterns follow UTC; set --timezone to the load's own zone for a better forecast"
         )
     if not as_json:
         _print_score(data, result, assumed)

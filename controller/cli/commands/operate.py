@@ -1,4 +1,4 @@
-"""`coopgrid pause`, `resume` and `override`: orders to a running daemon, over its HTTP API."""
+"""`coopgrid pause`, `resume` and `override`: operator commands to a daemon, over its HTTP API."""
 
 import sys
 from typing import Annotated, Any
@@ -16,14 +16,14 @@ NEEDS_TOKEN = "Needs the daemon's token in COOPGRID_TOKEN, or in the file that C
 
 @app.command(rich_help_panel=OPERATE, epilog=NEEDS_TOKEN)
 def pause(http: Address = DEFAULT, as_json: AsJson = False) -> None:
-    """Hold batteries and links at rest until `coopgrid resume`."""
-    _report(_order(http, "pause"), as_json, "Paused, until `coopgrid resume`.")
+    """Hold batteries and links idle until `coopgrid resume`."""
+    _report(_command(http, "pause"), as_json, "Paused, until `coopgrid resume`.")
 
 
 @app.command(rich_help_panel=OPERATE, epilog=NEEDS_TOKEN)
 def resume(http: Address = DEFAULT, as_json: AsJson = False) -> None:
     """End a pause and all overrides."""
-    _report(_order(http, "resume"), as_json, "Resumed: the plan is in charge.")
+    _report(_command(http, "resume"), as_json, "Resumed: the plan is in charge.")
 
 
 @app.command(rich_help_panel=OPERATE, epilog=NEEDS_TOKEN)
@@ -35,11 +35,11 @@ def override(
     as_json: AsJson = False,
 ) -> None:
     """Hold one battery at a power for a time, if that is safe."""
-    status = _order(http, "override", microgrid=microgrid, battery_kw=battery_kw, minutes=minutes)
+    status = _command(http, "override", microgrid=microgrid, battery_kw=battery_kw, minutes=minutes)
     _report(status, as_json, f"{microgrid} is held at {battery_kw:+g} kW for {minutes:g} minutes.")
 
 
-def _order(address: str, route: str, **arguments: object) -> dict[str, Any]:
+def _command(address: str, route: str, **arguments: object) -> dict[str, Any]:
     from controller.web.client import NoAnswer, order
 
     try:
@@ -57,4 +57,4 @@ def _report(status: dict[str, Any], as_json: bool, text: str) -> None:
     if status["role"] == "shadow":
         print("This daemon is a shadow, so nothing reaches the devices.", file=sys.stderr)
     elif not status["broker_connected"]:
-        print("The daemon has no broker just now, so the devices have not heard yet.", file=sys.stderr)
+        print("The daemon has no broker just now, so the devices have not been told yet.", file=sys.stderr)

@@ -33,14 +33,13 @@ def plan(
     if as_json and as_csv:
         raise InputError("--json and --csv: choose one")
     site = load_site(site_file)
-    made = controller.plan(
-        site, parse_time(start, site.zone), method.value if method else site.control.method
-    )
+    chosen = method.value if method else site.control.method
+    result = controller.plan(site, parse_time(start, site.zone), chosen)
     if as_json:
-        print_json(made.to_dict())
+        print_json(result.to_dict())
     elif as_csv:
-        write_csv(made, sys.stdout)
+        write_csv(result, sys.stdout)
     else:
-        show_plan(site, made)
-    for warning in warnings(site, made):
+        show_plan(site, result)
+    for warning in warnings(site, result):
         print(warning, file=sys.stderr)

@@ -22,7 +22,7 @@ class Study(StrEnum):
     WINDOWS = "windows"
     CONVERGENCE = "convergence"
     VOLTAGE = "voltage"
-    FRACTIONS = "shares"
+    SHARES = "shares"
 
 
 @app.command(rich_help_panel=STUDY)
@@ -53,6 +53,6 @@ def study(
         Study.WINDOWS: partial(windows.windows, span, asked=hours),
         Study.CONVERGENCE: partial(convergence.convergence, span),
         Study.VOLTAGE: partial(voltage.voltage, span),
-        Study.FRACTIONS: partial(shares.shares, span),
+        Study.SHARES: partial(shares.shares, span),
     }
     deliver(name.value, studies[name], scheduler, out, as_json)

@@ -1,4 +1,4 @@
-"""How far a microgrid may move its meter when it cannot see the feeder: its part of the safety check."""
+"""A microgrid's operating envelope: how far it may move its meter when it cannot see the feeder."""
 
 import logging
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from gridmodel.site import Site
 from simulator.check import PlantModel, Verdict
 from simulator.limits import TOLERANCE
 
-SLACK = 0.02  # of the battery's rating, for one that tapers while its link runs on
+SLACK_FRACTION = 0.02  # of the battery's rating, for one that tapers while its link runs on
 
 log = logging.getLogger("controller.distributed")
 
@@ -30,7 +30,7 @@ class Allowance:
 
     lowest_kw: float = -np.inf  # at the meter
     highest_kw: float = np.inf
-    moved_kw: float = 0.0  # what battery and links add to the draw at rest, in the agreed step
+    moved_kw: float = 0.0  # what battery and links add to the idle draw, in the agreed step
     sent_kw: Floats | float = 0.0  # (L,)
 
     @property
@@ -116,9 +116,9 @@ class Envelope:
 
 
 class EnvelopedModel(PlantModel):
-    """Passes a meter that is within its range, or no further out than with its battery at rest.
+    """Passes a meter that is within its range, or no further out than with its battery idle.
 
-    With no range, a step must also lie between rest and the agreed one, or go only as far as a limit asks.
+    With no range, a step must also lie between idle and the agreed one, or go only as far as a limit needs.
     """
 
     def __init__(self, site: Site, envelope: Envelope) -> None:
@@ -148,11 +148,8 @@ class EnvelopedModel(PlantModel):
         verdict = super().check(state, forecast, step)
         if not verdict.safe:
             return verdict
-        allowance, meter_kw, idle_kw = (
-            self._envelope.allowance(forecast),
-            verdict.grid_kw[0],
-            _idle_kw(forecast),
-        )
+        allowance = self._envelope.allowance(forecast)
+        meter_kw, idle_kw = verdict.grid_kw[0], _idle_kw(forecast)
         reasons = [] if allowance.has_range else self._past_step(allowance, state, idle_kw, step, meter_kw)
         reasons = reasons or self._past_range(allowance, step, np.full(2, idle_kw), np.full(2, meter_kw))
         return replace(verdict, reasons=tuple(reasons))
@@ -169,7 +166,7 @@ class EnvelopedModel(PlantModel):
         return float(self._physics.link_draw_kw(sent_kw)[self._site.link_ends == 0].sum())
 
     def _past_range(self, allowance: Allowance, step: Step, idle_kw: Floats, ends_kw: Floats) -> list[str]:
-        """Both arrays are (2,), for the low end and the high. An agreed link flow counts as rest."""
+        """Both arrays are (2,), for the low end and the high. An agreed link flow counts as idle."""
         agreed_kw = step.sent_kw.clip(np.minimum(allowance.sent_kw, 0.0), np.maximum(allowance.sent_kw, 0.0))
         linked_kw, (lowest_kw, highest_kw) = self._to_links_kw(agreed_kw), self._range_kw(allowance)
         past_kw = (
@@ -193,7 +190,7 @@ class EnvelopedModel(PlantModel):
         unmoved_kw = idle_kw + step.curtail_kw[0]
         limited_kw = np.clip(unmoved_kw, max(self._export_kw, allowance.lowest_kw), self._import_kw)
         allowed_kw = [0.0, allowance.moved_kw, limited_kw - unmoved_kw]
-        slack_kw = TOLERANCE["kW"] + SLACK * max(state.max_charge_kw[0], state.max_discharge_kw[0])
+        slack_kw = TOLERANCE["kW"] + SLACK_FRACTION * max(state.max_charge_kw[0], state.max_discharge_kw[0])
         moved_kw, lowest_kw, highest_kw = meter_kw - unmoved_kw, min(allowed_kw), max(allowed_kw)
         if lowest_kw - slack_kw <= moved_kw <= highest_kw + slack_kw:
             return []

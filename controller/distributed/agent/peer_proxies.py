@@ -1,7 +1,7 @@
 """An agent's fleet: its own devices, and the other parties as the daemon sees them.
 
-A stand-in has a reading while its agent lives, and accepts a setpoint once that agent holds the same link
-flow. So the daemon's own rules on silence and on links apply between owners too.
+A peer's proxy has a reading while its agent is alive, and accepts a setpoint once that agent holds the same
+link flow. So the daemon's own rules on silence and on links apply between owners too.
 """
 
 import asyncio
@@ -31,15 +31,15 @@ class AgentFleet(Fleet):
         self._answer: asyncio.Future[dict[str, Ack | None]] | None = None
 
     def heartbeat(self, peer: str, slot: int) -> Heartbeat:
-        held = self._held if self._held and self._clock.now() < self._held.valid_until else None
-        if held is None:
+        held = self._held
+        if held is None or self._clock.now() >= held.valid_until:
             return Heartbeat(slot=slot)
         if peer == OPERATOR:
             return Heartbeat(slot=slot, grid_kw=held.grid_kw)
         return Heartbeat(slot=slot, sent_kw=held.links.get(self._link_to[peer]))
 
-    def hear(self, peer: str, word: RoundMessage | Heartbeat) -> None:
-        if peer != OPERATOR and isinstance(word, Heartbeat):
+    def hear(self, peer: str, message: RoundMessage | Heartbeat) -> None:
+        if peer != OPERATOR and isinstance(message, Heartbeat):
             self._heard(peer)
 
     def latest(self, name: str) -> Telemetry | None:
@@ -47,16 +47,13 @@ class AgentFleet(Fleet):
             return super().latest(name)
         if not self._transport.alive(name):
             return None
-        draw_kw = (
-            heartbeat.grid_kw
-            if self._own is None and (heartbeat := self._transport.heartbeats.get(name))
-            else None
-        )
+        heartbeat = self._transport.heartbeats.get(name)
+        draw_kw = heartbeat.grid_kw if heartbeat and self._own is None else None
         heard_at = self._clock.now() - timedelta(seconds=self._transport.quiet_seconds(name))
         return Telemetry(time=heard_at, load_kw=draw_kw, grid_kw=draw_kw)
 
     def validation(self, name: str) -> Validation:
-        """With its own devices silent an agent has nothing to plan, so its neighbours count for nothing."""
+        """With its own devices silent an agent has nothing to plan, so its peers' readings are not valid."""
         if name == self._own:
             return super().validation(name)
         if self._own and self.validation(self._own).reading is None:

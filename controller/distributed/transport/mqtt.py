@@ -1,4 +1,4 @@
-"""A party's place on the broker: who is there, what they have sent, and its own signs of life."""
+"""A party's MQTT transport: which peers are alive, what they have sent, and its own heartbeats."""
 
 import asyncio
 import contextlib
@@ -18,13 +18,13 @@ from controller.distributed.transport.topics import PartyTopics
 
 HEARTBEAT_SECONDS = 1.0
 MIN_SILENCE_SECONDS = 5.0
-KEPT_LETTERS = 8  # from each peer; one that is pushed out is asked for again
+KEPT_MESSAGES = 8  # from each peer; one that is pushed out is asked for again
 
 log = logging.getLogger("controller.distributed")
 
 
 class Transport:
-    """It sends only while `may_send`, so a standby is never heard. All calls belong on the event loop."""
+    """It sends only while `may_send`, so a standby stays silent. All calls belong on the event loop."""
 
     def __init__(self, role: Role, connection: Connection, may_send: Callable[[], bool]) -> None:
         self.name, self.peers = role.name, role.peers
@@ -34,12 +34,16 @@ class Transport:
         self._connection, self._may_send, self._topics = connection, may_send, PartyTopics(role.site.name)
         self._silence_seconds = max(role.site.control.solve_seconds / 4, MIN_SILENCE_SECONDS)
         self._heard_at: dict[str, float] = {}
-        self._letters = {peer: deque[tuple[float, RoundMessage]](maxlen=KEPT_LETTERS) for peer in self.peers}
-        self._garbled: set[str] = set()  # peers whose fault has been logged
-        self._news, self._due = asyncio.Event(), asyncio.Event()
+        self._received = {
+            peer: deque[tuple[float, RoundMessage]](maxlen=KEPT_MESSAGES) for peer in self.peers
+        }
+        self._unreadable: set[str] = set()  # peers whose fault has been logged
+        self._changed, self._due = asyncio.Event(), asyncio.Event()
         for peer in self.peers:
-            connection.subscribe(self._topics.between(peer, self.name), partial(self._hear, peer), qos=0)
-            connection.subscribe(self._topics.election(peer).status, partial(self._hear_status, peer))
+            connection.subscribe(
+                self._topics.between(peer, self.name), partial(self._on_message, peer), qos=0
+            )
+            connection.subscribe(self._topics.election(peer).status, partial(self._on_status, peer))
 
     def alive(self, peer: str) -> bool:
         return self.quiet_seconds(peer) < self._silence_seconds
@@ -48,16 +52,16 @@ class Transport:
         return monotonic() - self._heard_at.get(peer, -float("inf"))
 
     def letters(self, peer: str, within_seconds: float = float("inf")) -> list[RoundMessage]:
-        """This alone may be called from another thread."""
-        return [letter for at, letter in tuple(self._letters[peer]) if monotonic() - at < within_seconds]
+        """The peer's recent round messages. This alone may be called from another thread."""
+        return [each for at, each in tuple(self._received[peer]) if monotonic() - at < within_seconds]
 
-    def send(self, peer: str, word: RoundMessage | Heartbeat) -> None:
-        """At most once: whoever misses a letter asks for it again, and beacons repeat."""
+    def send(self, peer: str, message: RoundMessage | Heartbeat) -> None:
+        """At most once: a lost round message is asked for again, and heartbeats repeat."""
         if self._may_send():
-            self._connection.publish(self._topics.between(self.name, peer), encode(word), qos=0)
+            self._connection.publish(self._topics.between(self.name, peer), encode(message), qos=0)
 
     def announce(self) -> None:
-        """Send the beacons now, for something in them has changed."""
+        """Send the heartbeats now, because something in them has changed."""
         self._due.set()
 
     async def keep_announcing(self, heartbeat: Callable[[str], Heartbeat]) -> None:
@@ -76,49 +80,49 @@ class Transport:
             if (left := deadline - monotonic()) <= 0:
                 return False
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(left, HEARTBEAT_SECONDS / 4)):  # silence is news too
-                    await self._news.wait()
+                async with asyncio.timeout(min(left, HEARTBEAT_SECONDS / 4)):  # a peer may time out
+                    await self._changed.wait()
         return True
 
-    def _hear(self, peer: str, message: Message) -> None:
+    def _on_message(self, peer: str, message: Message) -> None:
         if message.retained:
             return
         try:
-            word = decode(message.payload)
+            received = decode(message.payload)
         except PayloadError as error:
             self._connection.dropped["unreadable"] += 1
-            if peer not in self._garbled:
+            if peer not in self._unreadable:
                 log.warning("A message from %s is refused: %s", peer, error)
-            self._garbled.add(peer)
+            self._unreadable.add(peer)
             return
         if not self.alive(peer):
-            self._garbled.discard(peer)
+            self._unreadable.discard(peer)
             self.announce()
         self._heard_at[peer] = monotonic()
-        if isinstance(word, Heartbeat):
-            self.heartbeats[peer] = word
+        if isinstance(received, Heartbeat):
+            self.heartbeats[peer] = received
         else:
-            self._keep(peer, word)
+            self._keep(peer, received)
         for listener in self.listeners:
-            listener(peer, word)
-        self._tell()
+            listener(peer, received)
+        self._notify()
 
-    def _keep(self, peer: str, letter: RoundMessage) -> None:
-        """A repeat takes the place of the same letter, and so pushes no other out."""
-        kept = self._letters[peer]
-        key = letter.slot, letter.session, letter.message.round
+    def _keep(self, peer: str, new: RoundMessage) -> None:
+        """A repeated message refreshes its earlier copy, and so pushes no other out."""
+        kept = self._received[peer]
+        key = new.slot, new.session, new.message.round
         same = [k for k, (_, old) in enumerate(kept) if (old.slot, old.session, old.message.round) == key]
         if same:
             kept[same[0]] = monotonic(), kept[same[0]][1]
         else:
-            kept.append((monotonic(), letter))
+            kept.append((monotonic(), new))
 
-    def _hear_status(self, peer: str, message: Message) -> None:
-        """A will tells of a death at once, long before the silence would."""
+    def _on_status(self, peer: str, message: Message) -> None:
+        """An MQTT last will reports a dead peer at once, long before its heartbeats time out."""
         if message.payload == OFFLINE and not message.retained:
             self._heard_at.pop(peer, None)
-            self._tell()
+            self._notify()
 
-    def _tell(self) -> None:
-        self._news.set()
-        self._news = asyncio.Event()
+    def _notify(self) -> None:
+        self._changed.set()
+        self._changed = asyncio.Event()

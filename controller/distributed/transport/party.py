@@ -71,7 +71,7 @@ def load_party(path: Path) -> Role:
             f"{site.path}: mqtt.home_assistant: an agent has no entities of its own; take it out"
         )
     if document.microgrid is None:
-        _check_stand_ins(site, list(site.index))
+        _check_peer_proxies(site, list(site.index))
         if site.links:
             raise InputError(f"{site.path}: link: the operator knows no links; take them out")
         return Role(OPERATOR, site, site.feeder is not None)
@@ -83,11 +83,11 @@ def load_party(path: Path) -> Role:
             f"{site.path}: a microgrid's site has no feeder, only its own links, and after its own table one "
             "for each link's other end, in the links' order; split the whole site again"
         )
-    _check_stand_ins(site, neighbours(site, name))
+    _check_peer_proxies(site, neighbours(site, name))
     return Role(name, site, document.on_feeder, document.standing_export_kw)
 
 
-def _check_stand_ins(site: Site, names: list[str]) -> None:
+def _check_peer_proxies(site: Site, names: list[str]) -> None:
     for name in names:
         if site.microgrids[site.index[name]].battery:
             raise InputError(

@@ -12,7 +12,7 @@ from gridmodel.site import Site
 
 @dataclass(frozen=True)
 class PartyTopics:
-    """The topic names the sender, so the broker's ACL vouches for it."""
+    """The topic names the sender, so the broker's ACL authenticates it."""
 
     site: str
 
@@ -33,7 +33,7 @@ def party_grants(site: Site, signals: dict[str, list[str]], plant: bool) -> list
     topics, grants = PartyTopics(site.name), []
     for party in (OPERATOR, *site.index):
         peers = list(site.index) if party == OPERATOR else [OPERATOR, *neighbours(site, party)]
-        hears, commands = ((), ()) if party == OPERATOR else control_topics(site, party)
+        device_topics, commands = ((), ()) if party == OPERATOR else control_topics(site, party)
         own = topics.election(party).status, topics.election(party).leader
         sources = [site.sources.get(name) for name in signals[party]]
         read = (
@@ -43,6 +43,6 @@ def party_grants(site: Site, signals: dict[str, list[str]], plant: bool) -> list
             Topics(site.name).clock,
         )
         write = (topics.between(party, peer) for peer in peers)
-        grants.append(Grant(agent_user(party), (*own, *hears, *read), (*own, *commands, *write)))
+        grants.append(Grant(agent_user(party), (*own, *device_topics, *read), (*own, *commands, *write)))
     others = [grant for grant in site_grants(site, plant) if grant.user in (SIGNALS, PLANT)]
     return [*grants, *(device_grant(site, name) for name in site.index), *others]

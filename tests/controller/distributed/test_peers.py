@@ -79,7 +79,7 @@ def test_without_the_operator_no_microgrid_has_a_plan(site):
     assert [failed[name] for name in site.index] == ["the operator is silent"] * 3
 
 
-ABSURD = {
+IMPLAUSIBLE = {
     "not a number": lambda p: Position(kw=p.kw * np.nan, price=p.price),
     "endless price": lambda p: Position(kw=p.kw, price=p.price + np.inf),
     "a gigawatt": lambda p: Position(kw=p.kw + 1e6, price=p.price),
@@ -89,12 +89,16 @@ ABSURD = {
 }
 
 
-@pytest.mark.parametrize("fault", ABSURD)
+@pytest.mark.parametrize("fault", IMPLAUSIBLE)
 @pytest.mark.parametrize("in_round", [1, 4])
-def test_absurd_values_put_their_sender_out(site, fault, in_round):
+def test_implausible_values_drop_their_sender(site, fault, in_round):
     def tamper(sender, receiver, message):
         faulty = sender == "mg2" and message.round == in_round
-        return message.model_copy(update={"position": ABSURD[fault](message.position)}) if faulty else message
+        return (
+            message.model_copy(update={"position": IMPLAUSIBLE[fault](message.position)})
+            if faulty
+            else message
+        )
 
     negotiation, _ = negotiate(site, tamper)
     for party in ("mg1", "mg3", OPERATOR):
@@ -103,10 +107,14 @@ def test_absurd_values_put_their_sender_out(site, fault, in_round):
 
 
 @pytest.mark.parametrize("fault", ["not a number", "a price of a billion", "another horizon"])
-def test_an_absurd_operator_is_refused(site, fault):
+def test_an_implausible_operator_is_refused(site, fault):
     def tamper(sender, receiver, message):
         faulty = (sender, receiver, message.round) == (OPERATOR, "mg2", 3)
-        return message.model_copy(update={"position": ABSURD[fault](message.position)}) if faulty else message
+        return (
+            message.model_copy(update={"position": IMPLAUSIBLE[fault](message.position)})
+            if faulty
+            else message
+        )
 
     negotiation, failed = negotiate(site, tamper)
     assert failed["mg2"].startswith("the operator is refused")
@@ -144,8 +152,8 @@ def test_an_unfinished_offer_that_would_harm_the_feeder_is_cut_back(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def letters(site):
-    """Every letter of a negotiation that is cut short, so that all kinds of field occur."""
+def round_messages(site):
+    """Every round message of a negotiation that is cut short, so that all kinds of field occur."""
     sent = []
     negotiate(
         site,
@@ -155,15 +163,45 @@ def letters(site):
     return sent
 
 
-def test_every_message_survives_the_wire_exactly(letters):
-    for word in [letter for *_, letter in letters] + [
+def test_every_message_survives_the_wire_exactly(round_messages):
+    for each in [sent for *_, sent in round_messages] + [
         Heartbeat(slot=3),
         Heartbeat(slot=3, wants=True, grid_kw=-1.5, sent_kw=0.0),
     ]:
-        assert encode(decode(encode(word))) == encode(word)
+        assert encode(decode(encode(each))) == encode(each)
     assert decode(encode(Heartbeat(slot=3, wants=True, grid_kw=-1.5, sent_kw=0.0))) == Heartbeat(
         slot=3, wants=True, grid_kw=-1.5, sent_kw=0.0
     )
+
+
+# As the first release sends it, with every field whose Python name differs from its name on the wire.
+RELEASED = (
+    b'{"version":1,"kind":"letter","slot":7,"session":9,"message":{"round":1,'
+    b'"scales":{"size_kw":32.0,"usual_price":0.5,"bend":0.125,"loss_weight":0.0},'
+    b'"report":{"primal":0.0,"dual":0.0,"terms":{"warm":false,"kvar":48.0,"kvar_doubt":16.0,'
+    b'"sigma_now_kw":0.0,"sigma_later_kw":1.0,"rest_doubt_kw":8.0,"rest_kw":[96.0]},"kvar":{"3":2.0},'
+    b'"offer":{"partners":["mg1"],"fitting_slots":1,"most_share":0.75}},'
+    b'"ruling":{"stage":"agreed","absent":[],"kvar_slots":[3],"share":0.5,"sound_slots":2}},"again":false}'
+)
+
+
+def test_the_released_wire_format_is_read_and_written():
+    received = decode(RELEASED.replace(b'"share"', b'"fraction":1,"newer":[],"share"'))
+    assert (received.message.ruling.fraction, received.message.report.kvar) == (0.5, {3: 2.0})
+    assert encode(received) == RELEASED
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "place"),
+    [
+        (b'"share"', b'"fraction"', "message.ruling.share"),
+        (b"[96.0]", b"[96.0,1e16]", "message.report.terms.rest_kw.1"),
+        (b'{"3":', b'{"three":', "message.report.kvar"),
+    ],
+)
+def test_a_missing_or_bad_field_is_refused_by_its_place(old, new, place):
+    with pytest.raises(PayloadError, match=f"^{place}: "):
+        decode(RELEASED.replace(old, new))
 
 
 @pytest.mark.parametrize("number", [b"NaN", b"Infinity", b"1e999", b'"5"', b"true", b"[1]", b"9" * 400])
@@ -204,22 +242,22 @@ def mutated(draw, value):
 
 @settings(max_examples=300)
 @given(st.data())
-def test_a_changed_letter_is_refused_or_holds_only_finite_numbers(letters, data):
-    document = mutated(data.draw, json.loads(encode(data.draw(st.sampled_from(letters))[2])))
+def test_a_changed_message_is_refused_or_holds_only_finite_numbers(round_messages, data):
+    document = mutated(data.draw, json.loads(encode(data.draw(st.sampled_from(round_messages))[2])))
     try:
-        word = decode(json.dumps(document).encode())
+        each = decode(json.dumps(document).encode())
     except PayloadError:
         return
-    assert decode(encode(word)).slot == word.slot  # `encode` raises on a number that is not finite
+    assert decode(encode(each)).slot == each.slot  # `encode` raises on a number that is not finite
 
 
 @settings(max_examples=40)
 @given(st.data())
-def test_no_changed_message_makes_a_party_crash_or_pass_its_own_ratings(site, letters, data):
-    *route, letter = data.draw(st.sampled_from(letters))
+def test_no_changed_message_makes_a_party_crash_or_pass_its_own_ratings(site, round_messages, data):
+    *route, sent = data.draw(st.sampled_from(round_messages))
 
     def tamper(sender, receiver, message):
-        if [sender, receiver, message.round] != [*route, letter.message.round]:
+        if [sender, receiver, message.round] != [*route, sent.message.round]:
             return message
         document = json.loads(encode(RoundMessage(slot=7, session=9, message=message)))
         document["message"] = mutated(data.draw, document["message"])

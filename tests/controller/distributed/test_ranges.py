@@ -189,17 +189,17 @@ def with_ruling(**changes):
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"room": Room(down_kw=np.ones(3), up_kw=-np.ones(3))}, "range for the meter is absurd"),
-        ({"room": Room(down_kw=np.full(3, 1e12), up_kw=np.ones(3))}, "range for the meter is absurd"),
+        ({"room": Room(down_kw=np.ones(3), up_kw=-np.ones(3))}, "range for the meter is implausible"),
+        ({"room": Room(down_kw=np.full(3, 1e12), up_kw=np.ones(3))}, "range for the meter is implausible"),
         ({"room": Room(down_kw=np.ones(2), up_kw=np.ones(3))}, "does not cover the agreed slots"),
         (
             {"room": Room(down_kw=np.ones(4), up_kw=np.ones(4)), "safe_slots": 4},
             "does not cover the agreed slots",
         ),
-        ({"standing_export_kw": -1.0}, "export cap is absurd"),
+        ({"standing_export_kw": -1.0}, "export cap is implausible"),
     ],
 )
-def test_an_absurd_range_is_refused(sunny, changes, reason):
+def test_an_implausible_range_is_refused(sunny, changes, reason):
     with pytest.raises(PlanningError, match=f"the operator is refused: .*{reason}"):
         negotiated(sunny, tamper=with_ruling(**changes))
 
