@@ -217,3 +217,89 @@ def test_a_power_grid_model_file_is_within_a_thousandth_pu(tmp_path, compact):
     assert [ours[bus] for bus in "2344"] == pytest.approx(theirs[1:].tolist(), abs=1e-4)
     assert result.feeder.merged == {"5": "4"}
     assert feeder.max_amps[feeder.index["3"]] == 250
+
+
+def test_a_pandapower_networks_own_voltage_band_is_kept(tmp_path, pp):
+    net = low_voltage_network(pp, "hv", 0)
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.965, 1.055
+    net.bus.loc[0, ["min_vm_pu", "max_vm_pu"]] = 1.02
+    settings = imported(tmp_path, pp.to_json(net))[1].settings
+    assert (settings.v_min_pu, settings.v_max_pu) == (0.965, 1.055)
+
+
+def test_a_pandapower_three_winding_transformer_gives_its_voltages(tmp_path, pp):
+    net = pp.create_empty_network()
+    high, middle, low, far = (pp.create_bus(net, kv) for kv in (110, 20, 10, 10))
+    pp.create_ext_grid(net, high)
+    pp.create_transformer3w(net, high, middle, low, "63/25/38 MVA 110/20/10 kV")
+    pp.create_line(net, low, far, 1, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_loads(net, [middle, low, far], [15, 20, 2], q_mvar=[6, 5, 1])
+    ours = voltages_pu(imported(tmp_path, pp.to_json(net))[1])
+    pp.runpp(net, numba=False)
+    assert [ours[bus] for bus in "0123"] == pytest.approx(net.res_bus.vm_pu.tolist(), abs=1e-4)
+
+
+def pgm_document(**data):
+    source = {"id": 20, "node": 1, "status": 1, "u_ref": 1.02}
+    return {
+        "version": "1.0",
+        "type": "input",
+        "is_batch": False,
+        "attributes": {},
+        "data": data | {"source": [source]},
+    }
+
+
+def pgm_loads(**watts):
+    fixed = {"status": 1, "type": 0}
+    return [
+        fixed | {"id": 30 + int(n[-1]), "node": int(n[-1]), "p_specified": p, "q_specified": p / 3}
+        for n, p in watts.items()
+    ]
+
+
+def assert_as_power_grid_model(folder, document, nodes):
+    from power_grid_model import PowerGridModel
+    from power_grid_model.utils import json_deserialize
+
+    theirs = PowerGridModel(json_deserialize(json.dumps(document))).calculate_power_flow()["node"]["u_pu"]
+    ours = voltages_pu(imported(folder, json.dumps(document))[1])
+    assert theirs[0] - theirs.min() > 0.02
+    assert [ours[str(node)] for node in nodes] == pytest.approx([theirs[n - 1] for n in nodes], abs=1e-4)
+
+
+@pytest.mark.parametrize("wires", ["abc", "abcn"])
+def test_a_power_grid_model_asymmetric_line_gives_its_balanced_voltages(tmp_path, wires):
+    """With equal phases, the balanced power flow is exact."""
+    line = {"id": 10, "from_node": 1, "to_node": 2, "from_status": 1, "to_status": 1, "c0": 1e-6, "c1": 2e-5}
+    for i, a in enumerate(wires):
+        for b in wires[: i + 1]:
+            line |= {
+                f"r_{a}{b}": 0.1 + 0.1 * (a == "n") if a == b else 0.01,
+                f"x_{a}{b}": 0.2 if a == b else 0.12 - 0.04 * (a == "n"),
+            }
+    nodes = [{"id": id, "u_rated": 400} for id in (1, 2)]
+    document = pgm_document(node=nodes, asym_line=[line], sym_load=pgm_loads(node2=5e4))
+    assert_as_power_grid_model(tmp_path, document, [1, 2])
+
+
+@pytest.mark.parametrize(("tap_pos", "nodes"), [(0, [1, 2, 3]), (2, [2, 3])])
+def test_a_power_grid_model_three_winding_transformer_gives_its_voltages(tmp_path, tap_pos, nodes):
+    plate = {"id": 10, "uk_12": 0.09, "uk_13": 0.06, "uk_23": 0.05, "pk_12": 9e4, "pk_13": 4e4, "pk_23": 4e4}
+    plate |= {"i0": 0.01, "p0": 2e4, "clock_12": 0, "clock_13": 0}
+    plate |= {"tap_side": 0, "tap_pos": tap_pos, "tap_min": -3, "tap_max": 3, "tap_nom": 0, "tap_size": 1500}
+    sides = {1: (110e3, 40e6), 2: (10e3, 30e6), 3: (6e3, 10e6)}
+    for k, (volts, va) in sides.items():
+        plate |= {f"node_{k}": k, f"status_{k}": 1, f"u{k}": volts, f"sn_{k}": va, f"winding_{k}": 1}
+    document = pgm_document(
+        node=[{"id": k, "u_rated": volts} for k, (volts, _) in sides.items()],
+        three_winding_transformer=[plate],
+        sym_load=pgm_loads(node2=2e7, node3=8e6),
+    )
+    assert_as_power_grid_model(tmp_path, document, nodes)
+
+
+def test_a_network_fed_by_what_cannot_be_modelled_names_the_element(tmp_path):
+    document = pgm_document(node=[{"id": 1, "u_rated": 400}], converter=[{"id": 9}])
+    with pytest.raises(InputError, match=r'no closed branch .* cannot be modelled: "converter 9"'):
+        imported(tmp_path, json.dumps(document))

@@ -12,7 +12,7 @@ import tomli_w
 
 from gridmodel.errors import InputError
 from gridmodel.io.importers.matpower import read_matpower
-from gridmodel.io.importers.network import Network
+from gridmodel.io.importers.network import PUBLIC_SUPPLY_BAND_PU, Network
 from gridmodel.io.importers.pandapower import read_pandapower
 from gridmodel.io.importers.pgm import read_pgm
 from gridmodel.io.importers.referral import Referred, refer
@@ -20,7 +20,6 @@ from gridmodel.io.tables.feeder import MAX_BUSES
 from gridmodel.io.textfile import decode, read_bytes
 
 MAX_MEGABYTES = 50
-_PUBLIC_SUPPLY_BAND_PU = (0.9, 1.1)  # EN 50160
 
 
 @dataclass(frozen=True)
@@ -52,14 +51,16 @@ def convert(path: Path, substation: str | None = None, ohms: bool = False, kw: b
         feeder = refer(network, substation)
         if not feeder.voltages_pu or not 0.5 <= feeder.substation_pu <= 1.5:
             raise InputError(
-                f"no power flow carries its {sum(feeder.kva).real:,.0f} kW at a sound voltage; check the "
-                "units (a MATPOWER case in ohms or kW that does not convert them needs --ohms or --kw)"
+                f"no power flow carries its {sum(feeder.kva).real:,.0f} kW at a sound voltage; "
+                "check the units"
+                + " (a MATPOWER case in ohms or kW that does not convert them needs --ohms or --kw)"
+                * (not text.lstrip().startswith("{"))
             )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except ArithmeticError:
         raise InputError(f"{path}: its voltages, ratios or impedances are too far apart to be real") from None
-    low, high = network.band_pu or _PUBLIC_SUPPLY_BAND_PU
+    low, high = network.band_pu or PUBLIC_SUPPLY_BAND_PU
     settings: dict[str, object] = {
         "buses": "buses.csv",
         "branches": "branches.csv",
@@ -106,9 +107,9 @@ def _network(text: str, ohms: bool, kw: bool) -> Network:
     raise InputError("is JSON, but neither a pandapower network (to_json) nor power-grid-model input")
 
 
-def _some(names: Sequence[str], most: int = 10) -> str:
-    shown = "".join(c for c in ", ".join(names[:most]) if c.isprintable())
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+def _some(names: Sequence[str], limit: int = 10) -> str:
+    shown = "".join(c for c in ", ".join(names[:limit]) if c.isprintable())
+    return shown + (f" and {len(names) - limit} more" if len(names) > limit else "")
 
 
 def _tables(feeder: Referred, network: Network) -> dict[str, bytes]:

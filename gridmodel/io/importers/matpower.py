@@ -78,7 +78,5 @@ def _buses(buses: list[Element], network: Network, to_kw: float) -> dict[str, fl
             network.sources[name] = (bus.positive("VM", 1), 0)
         elif 0.5 <= bus.number("VMIN", 0) < bus.number("VMAX", 0) <= 1.5:
             bands.append((bus.number("VMIN"), bus.number("VMAX")))
-    network.band_pu = max(dict.fromkeys(bands), key=bands.count, default=None)
-    if len(set(bands)) > 1:
-        network.cannot_model("the buses", "their voltage limits differ; the commonest are kept")
+    network.keep_band(bands)
     return kinds

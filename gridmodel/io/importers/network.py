@@ -2,10 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from gridmodel.errors import InputError, quoted
+
+PUBLIC_SUPPLY_BAND_PU = (0.9, 1.1)  # EN 50160
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,8 @@ class Network:
             self.edges.append(edge)
         else:
             self.dropped.append(edge.name)
-        share = siemens / max(sum(closed), 1)
-        ends = ((edge.start, share / edge.ratio**2), (edge.end, share))
+        per_end = siemens / max(sum(closed), 1)
+        ends = ((edge.start, per_end / edge.ratio**2), (edge.end, per_end))
         self.siemens += [end for end, live in zip(ends, closed, strict=True) if live and siemens]
 
     def transformer(
@@ -88,10 +90,35 @@ class Network:
         if min(kv) <= 0:
             raise InputError(f"{name}: its tap leaves a winding with no voltage")
         base_ohm = kv[1] ** 2 / plate.mva
-        ohm = complex(plate.copper_pu, math.sqrt(max(plate.short_circuit_pu**2 - plate.copper_pu**2, 0)))
-        earth = complex(plate.iron_pu, -math.sqrt(max(plate.no_load_pu**2 - plate.iron_pu**2, 0)))
+        ohm = complex(plate.copper_pu, abs(quadrature(plate.short_circuit_pu, plate.copper_pu)))
+        earth = complex(plate.iron_pu, -abs(quadrature(plate.no_load_pu, plate.iron_pu)))
         amps = 1000 * plate.mva * plate.derating / (math.sqrt(3) * kv[1])
         self.connect(Edge(name, *buses, ohm * base_ohm, amps, kv[0] / kv[1]), earth / base_ohm, closed)
+
+    def three_winding(self, name: str, windings: Sequence["Winding"], siemens: complex) -> None:
+        """Three branches to a new star bus, at the second winding's voltage.
+
+        `siemens` is the magnetising admittance times 1 kV squared, and goes on the first branch.
+        """
+        if min(winding.kv for winding in windings) <= 0:
+            raise InputError(f"{name}: its tap leaves a winding with no voltage")
+        star, star_kv = f"star{name.rpartition(' ')[2]}", windings[1].kv
+        self.kv[star], self.labels[star] = self.kv[windings[1].bus], f"star point of {name}"
+        deficit = min(0.0, *(winding.ohm.real for winding in windings))
+        if deficit:
+            self.cannot_model(name, "a negative resistance in the star equivalent is moved to the others")
+        for k, winding in enumerate(windings):
+            ohm = complex(max(winding.ohm.real + deficit, 0), winding.ohm.imag) * star_kv**2
+            amps = 1000 * winding.mva / (math.sqrt(3) * star_kv)
+            edge = Edge(f"{name} winding {k + 1}", winding.bus, star, ohm, amps, winding.kv / star_kv)
+            self.connect(edge, siemens / star_kv**2 * (k == 0), (winding.closed, True))
+
+    def keep_band(self, bands: Sequence[tuple[float, float]]) -> None:
+        """A feeder has one voltage band, so the commonest of the buses' is kept."""
+        counts = Counter(bands)
+        self.band_pu = max(counts, key=counts.__getitem__, default=None)
+        if len(counts) > 1:
+            self.cannot_model("the buses", "their voltage limits differ; the commonest are kept")
 
     def commonest_kv(self, buses: list[str]) -> float:
         """The level with the most buses; of two alike, the lower."""
@@ -101,7 +128,7 @@ class Network:
 
 @dataclass(frozen=True)
 class Nameplate:
-    """A transformer's tests, as shares of its rating."""
+    """A transformer's tests, as fractions of its rating."""
 
     mva: float
     short_circuit_pu: float
@@ -109,3 +136,24 @@ class Nameplate:
     no_load_pu: float
     iron_pu: float
     derating: float = 1.0
+
+
+@dataclass(frozen=True)
+class Winding:
+    """One of a transformer's three."""
+
+    bus: str
+    kv: float  # at the present tap
+    mva: float
+    ohm: complex  # of its branch to the star point, referred to 1 kV
+    closed: bool
+
+
+def star_branches(z12: complex, z13: complex, z23: complex) -> tuple[complex, complex, complex]:
+    """The star equivalent of the impedances between pairs of windings, all on one base."""
+    return (z12 + z13 - z23) / 2, (z12 + z23 - z13) / 2, (z13 + z23 - z12) / 2
+
+
+def quadrature(magnitude: float, real: float) -> float:
+    """The imaginary part, with the sign of `magnitude`."""
+    return math.copysign(math.sqrt(max(magnitude**2 - real**2, 0)), magnitude)

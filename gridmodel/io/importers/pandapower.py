@@ -6,10 +6,19 @@ import math
 from collections.abc import Iterator, Mapping
 
 from gridmodel.errors import InputError
-from gridmodel.io.importers.network import Edge, Element, Nameplate, Network
+from gridmodel.io.importers.network import (
+    PUBLIC_SUPPLY_BAND_PU,
+    Edge,
+    Element,
+    Nameplate,
+    Network,
+    Winding,
+    quadrature,
+    star_branches,
+)
 
+_SIDES = ("hv", "mv", "lv")
 _LEFT_OUT = (
-    "trafo3w",
     "dcline",
     "svc",
     "ssc",
@@ -38,6 +47,7 @@ def read_pandapower(net: Mapping[str, object]) -> Network:
             off.add(name)
     _branches(net, network, off)
     _powers(net, network)
+    _voltage_band(net, network, off)
     for table in _LEFT_OUT:
         for element in _serving(net, table, network):
             network.cannot_model(element.name, "left out")
@@ -79,7 +89,7 @@ def _branches(net: Mapping[str, object], network: Network, off: set[str]) -> Non
             ohm = switch.number("z_ohm", 0) * complex(2, 1) / math.sqrt(5)  # pandapower's R/X for a switch
             network.connect(Edge(switch.name, bus, other, ohm), 0, (closed, closed))
         elif not switch.number("closed"):
-            table = {"l": "line", "t": "trafo"}.get(str(kind))
+            table = {"l": "line", "t": "trafo", "t3": "trafo3w"}.get(str(kind))
             opened.add((f"{table} {switch.number('element'):.0f}", bus))
 
     def ends(element: Element, *keys: str) -> tuple[tuple[str, str], tuple[bool, bool]]:
@@ -109,6 +119,9 @@ def _branches(net: Mapping[str, object], network: Network, off: set[str]) -> Non
         )
         kv = _winding_kv(trafo, "hv", network), _winding_kv(trafo, "lv", network)
         network.transformer(trafo.name, buses, kv, plate, closed_ends)
+    for trafo in _serving(net, "trafo3w", network):
+        own = [network.bus(trafo, f"{side}_bus") for side in _SIDES]
+        _three_winding(trafo, [bus not in off and (trafo.name, bus) not in opened for bus in own], network)
     for impedance in _serving(net, "impedance", network):
         buses, closed_ends = ends(impedance, "from_bus", "to_bus")
         start_kv, end_kv = (network.kv[bus] for bus in buses)
@@ -118,6 +131,38 @@ def _branches(net: Mapping[str, object], network: Network, off: set[str]) -> Non
             network.cannot_model(impedance.name, "only the series impedance from from_bus to to_bus is kept")
         ohm = pu * end_kv**2 / impedance.positive("sn_mva")
         network.connect(Edge(impedance.name, *buses, ohm, ratio=start_kv / end_kv), 0, closed_ends)
+
+
+def _voltage_band(net: Mapping[str, object], network: Network, off: set[str]) -> None:
+    """pandapower writes 0 and 2, or nothing, for no limit. A source's own limits count only if alone."""
+    bands = {}
+    for bus in _rows(net, "bus"):
+        low, high = bus.number("min_vm_pu", 0), bus.number("max_vm_pu", 2)
+        default_low, default_high = PUBLIC_SUPPLY_BAND_PU
+        band = low if low >= 0.5 else default_low, high if high <= 1.5 else default_high
+        if (low >= 0.5 or high <= 1.5) and band[0] < band[1]:
+            bands[bus.name.removeprefix("bus ")] = band
+    fed = [band for bus, band in bands.items() if bus not in off and bus not in network.sources]
+    network.keep_band(fed or list(bands.values()))
+
+
+def _three_winding(trafo: Element, closed: list[bool], network: Network) -> None:
+    """The tests "hv", "mv" and "lv" are between that winding and the next, on the smaller rating."""
+    mva = [trafo.positive(f"sn_{side}_mva") for side in _SIDES]
+    pairs = []
+    for k, side in enumerate(_SIDES):
+        short, copper = (trafo.number(f"{test}_{side}_percent") / 100 for test in ("vk", "vkr"))
+        pairs.append(complex(copper, quadrature(short, copper)) / min(mva[k], mva[(k + 1) % 3]))
+    ohms = star_branches(pairs[0], pairs[2], pairs[1])
+    windings = [
+        Winding(network.bus(trafo, f"{side}_bus"), _winding_kv(trafo, side, network), *own)
+        for side, own in zip(_SIDES, zip(mva, ohms, closed, strict=True), strict=True)
+    ]
+    if trafo.fields.get("tap_at_star_point"):
+        network.cannot_model(trafo.name, "a tap at the star point is taken to be at the winding's terminal")
+    iron = trafo.number("pfe_kw", 0) / 1000
+    siemens = complex(iron, -quadrature(trafo.number("i0_percent", 0) / 100 * mva[0], iron))
+    network.three_winding(trafo.name, windings, siemens)
 
 
 def _winding_kv(trafo: Element, side: str, network: Network) -> float:

@@ -30,6 +30,13 @@ def refer(network: Network, substation: str | None = None) -> Referred:
     root = _root(network, substation)
     same = _merge_switches(network, root)
     tree = _tree(_merge_parallel(network, same, notes), root)
+    if not tree:
+        unread, opened = network.unmodelled.get("left out"), network.dropped
+        raise InputError(
+            f"no closed branch leaves bus {root}, so there is no feeder"
+            + (f"; these cannot be modelled: {listed(unread)}" if unread else "")
+            + (f"; these are open or out of service: {listed(opened)}" if opened else "")
+        )
     pu, source_ohm = network.sources.get(root, (1.0, 0))
     if root not in network.sources:
         notes.append(f"bus {root} has no source in the file, and is held at 1 pu")
@@ -158,8 +165,6 @@ def _tree(edges: list[Edge], root: str) -> list[Edge]:
             raise InputError(f"{edge.name} has a negative resistance, which no real branch has")
         reached.add(away.end)
         waiting += [(away.end, other) for other in reversed(touching[away.end]) if other is not edge]
-    if not tree:
-        raise InputError(f"no closed branch leaves bus {root}, so there is no feeder")
     return tree
 
 
