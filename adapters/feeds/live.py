@@ -8,12 +8,16 @@ import numpy as np
 from adapters.clock import Clock
 from adapters.feeds.cache import CacheFile, Entry, digest
 from adapters.feeds.status import FeedStatus
-from gridmodel.errors import InputError
+from gridmodel.arrays import Floats
+from gridmodel.errors import InputError, quoted
 from gridmodel.intervals import Intervals
 from gridmodel.io.responses.response import shown
 from gridmodel.io.responses.scalars import EARLIEST, one_line
+from gridmodel.io.sitesignals import signal_places
+from gridmodel.io.unitchecks import is_unlikely_price, usual_size
 from gridmodel.secrets import redacted
 from gridmodel.settings.base import LARGEST_NUMBER
+from gridmodel.settings.sources import Fields
 from gridmodel.site import Site
 
 log = logging.getLogger(__name__)
@@ -41,6 +45,9 @@ class LiveSignal:
         self._notes: tuple[str, ...] = ()
         self._error: str | None = None
         self._failures = 0
+        self._doubt: tuple[str, ...] = ()
+        prices = {signal for signal, _ in signal_places(site.tariff)}
+        self._is_scaled_price = name in prices and isinstance(site.sources[name], Fields)
         settings = site.sources[name].model_dump_json(exclude=_LEAVE_VALUES_ALONE, exclude_defaults=True)
         self._settings = digest(f"{settings} {site.location} {site.currency}".encode())
         self._cache = CacheFile(cache_dir, name) if cache_dir else None
@@ -54,10 +61,21 @@ class LiveSignal:
         values = np.where(np.abs(intervals.values) <= LARGEST_NUMBER, intervals.values, np.nan)
         if not self._lay(Intervals(starts, ends, values)):
             raise InputError(f"has no values for any slot between {shown(earliest)} and {shown(latest)}")
-        notes = tuple(one_line(redacted(note)) for note in notes)
+        notes = tuple(one_line(redacted(note)) for note in (*notes, *self._doubts(values)))
         if self._error or notes != self._notes:
             log.info("feed has values", extra={"signal": self.name, "notes": "; ".join(notes)})
         self.updated_at, self._notes, self._error = now, notes, None
+
+    def _doubts(self, values: Floats) -> tuple[str, ...]:
+        """Once a price has looked wrong, the status says so until the site is loaded again."""
+        size, currency = usual_size(values) if self._is_scaled_price else 0, self._site.currency
+        if not self._doubt and is_unlikely_price(size, currency):
+            self._doubt = (
+                f"about {size:.4g} {currency} per kWh is very high; "
+                "set scale = 0.001 if the source is per MWh, or 0.01 if it is in cents",
+            )
+            log.warning("signal %s: %s", quoted(self.name), self._doubt[0])
+        return self._doubt
 
     def fail(self, error: Exception) -> None:
         """Note why there are no new values. The old ones stay. Only the first of a run is logged."""

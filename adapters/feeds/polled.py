@@ -50,10 +50,10 @@ class WebFeed:
         self._site, self._signals, self._host, self._clock, self._wall = site, signals, host, clock, wall
         self._source = signals[0][1]
         self._retry_seconds = 0.0
-        self._resting: tuple[float, float] | None = None
+        self._waiting: tuple[float, float] | None = None
         now = clock.now().timestamp()
         if answered_at := min((s.answered_at or 0) if (s.until or 0) > now else 0 for s, _ in signals):
-            self._resting = (answered_at, answered_at + self._source.refresh_minutes * 60)
+            self._waiting = (answered_at, answered_at + self._source.refresh_minutes * 60)
         for signal, _ in signals:
             if self._within(signal.banned):
                 host.banned = signal.banned
@@ -67,11 +67,11 @@ class WebFeed:
         """Never raises: a failure goes to the signals' status, and lengthens the wait."""
         if not clock_is_set(self._clock):
             return
-        if not self._within(self._resting):
+        if not self._within(self._waiting):
             async with self._host.queue:
                 if self._host.banned and self._within(self._host.banned):
-                    self._resting = self._host.banned
-                    self._fail(InputError(f"the service wants no request before {shown(self._resting[1])}"))
+                    self._waiting = self._host.banned
+                    self._fail(InputError(f"the service wants no request before {shown(self._waiting[1])}"))
                 else:
                     await self._refresh()
         self.tried.set()
@@ -91,17 +91,17 @@ class WebFeed:
             await asyncio.to_thread(self._save_ban)
         except Exception as error:  # whatever a server sends, the feed must live to ask again
             self._fail(error)
-        self._rest(answered)
+        self._wait(answered)
 
-    def _rest(self, answered: bool) -> None:
+    def _wait(self, answered: bool) -> None:
         longer = min(max(2 * self._retry_seconds, FIRST_RETRY_SECONDS), LONGEST_RETRY_SECONDS)
         self._retry_seconds = 0 if answered else longer
         seconds = self._retry_seconds or self._source.refresh_minutes * 60
         now = self._wall.now().timestamp()
-        self._resting = (now, now + seconds * random.uniform(1, 1.1))  # sites must not all ask at once
+        self._waiting = (now, now + seconds * random.uniform(1, 1.1))  # sites must not all ask at once
 
     def _deliver(self, response: Response) -> bool:
-        """Whether any signal got values. One that cannot use the reply does not hold up the others."""
+        """Whether any signal got values. One that cannot use the response does not hold up the others."""
         delivered = False
         for signal, source in self._signals:
             try:

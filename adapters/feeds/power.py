@@ -66,7 +66,7 @@ def wind_kw(weather: Response, turbine: Turbine) -> Intervals:
         if (found := re.fullmatch(r"wind_speed_([1-9][0-9]{1,2})m", name)) and len(column.intervals.values)
     }
     if not winds:
-        raise InputError("the reply has no wind speeds")
+        raise InputError("the response has no wind speeds")
     nearest, *others = sorted(winds, key=lambda height: abs(np.log(height / turbine.hub_height_m)))
     steps = winds[nearest]
     shear = np.full(len(steps.values), np.nan)
@@ -80,7 +80,7 @@ def wind_kw(weather: Response, turbine: Turbine) -> Intervals:
 
 def _column(weather: Response, name: str) -> Column:
     if name not in weather.columns:
-        raise InputError(f"the reply has no {name}")
+        raise InputError(f"the response has no {name}")
     return weather.columns[name]
 
 
@@ -91,7 +91,7 @@ def _radiation(weather: Response, name: str) -> Intervals:
 
 
 def _wind(column: Column) -> Intervals:
-    """In m/s, by the unit that the reply states and not the one that was asked for."""
+    """In m/s, by the unit that the response states and not the one that was asked for."""
     if column.unit not in _METRES_A_SECOND:
         raise InputError(f"wind speed is in {quoted(column.unit)}, not in {', '.join(_METRES_A_SECOND)}")
     means = _step_means(column.intervals)

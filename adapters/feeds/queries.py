@@ -8,22 +8,30 @@ from typing import Self, TypeAlias
 from urllib.parse import urlencode
 from xml.etree.ElementTree import Element
 
-from adapters.feeds.web import TOKEN, Page, Visit
+from adapters.feeds.web import TOKEN, Page, RefusedError, Visit
 from gridmodel.errors import InputError, quoted
 from gridmodel.io.responses.entsoe import entsoe_prices, time_series
 from gridmodel.io.responses.fields import select, timed_values
-from gridmodel.io.responses.octopus import octopus_rates
+from gridmodel.io.responses.octopus import day_and_night, octopus_rates
 from gridmodel.io.responses.openmeteo import CREDIT, open_meteo_weather
 from gridmodel.io.responses.response import Column, Response
 from gridmodel.io.responses.scalars import parsed_json
 from gridmodel.settings.forecast import Location
-from gridmodel.settings.sources import PLACEHOLDER, EntsoeSource, JsonSource, OctopusSource, WeatherSource
+from gridmodel.settings.sources import (
+    ECONOMY_7_NIGHT,
+    PLACEHOLDER,
+    EntsoeSource,
+    JsonSource,
+    NightHours,
+    OctopusSource,
+    WeatherSource,
+)
 from gridmodel.signals import ESTIMATE_FROM_DAYS
 from gridmodel.site import Site
 
 Asked: TypeAlias = EntsoeSource | OctopusSource | JsonSource | WeatherSource
 
-ENTSOE_PAGE = 100  # series in one reply
+ENTSOE_PAGE = 100  # series in one response
 _ISO = "%Y-%m-%dT%H:%M:%SZ"
 _WEATHER = (
     "shortwave_radiation",
@@ -101,11 +109,45 @@ async def _entsoe(visit: Visit, source: EntsoeSource, span: Span) -> Response:
 
 
 async def _octopus(visit: Visit, source: OctopusSource, span: Span) -> Response:
-    tariff = f"products/{source.product}/electricity-tariffs/E-1R-{source.product}-{source.region}"
+    """A product may have a standard rate, day and night rates, or both; `night` asks for the second kind."""
+    column, refusal = "value_inc_vat" if source.vat else "value_exc_vat", None
     query = {"period_from": f"{span.start:{_ISO}}", "period_to": f"{span.end:{_ISO}}", "page_size": 1500}
-    pages = await _pages(visit, f"{visit.base_url}/{tariff}/standard-unit-rates/?{urlencode(query)}", "next")
-    rates = await asyncio.to_thread(octopus_rates, pages, source.direct_debit, span.end.timestamp())
-    return Response(rates.columns, "value_inc_vat" if source.vat else "value_exc_vat")
+
+    async def rates(registers: int, kind: str) -> Response | None:
+        nonlocal refusal
+        tariff = (
+            f"products/{source.product}/electricity-tariffs/E-{registers}R-{source.product}-{source.region}"
+        )
+        try:
+            pages = await _pages(
+                visit, f"{visit.base_url}/{tariff}/{kind}-unit-rates/?{urlencode(query)}", "next"
+            )
+        except RefusedError as error:
+            if error.status not in (400, 404):
+                raise
+            refusal = refusal or error
+            return None
+        found = await asyncio.to_thread(octopus_rates, pages, source.direct_debit, span.end.timestamp())
+        return found if len(found.columns[column].intervals.values) else None
+
+    if not source.night and (standard := await rates(1, "standard")):
+        return Response(standard.columns, column)
+    for registers in (2, 1):
+        if (day := await rates(registers, "day")) and (night := await rates(registers, "night")):
+            if registers == 1 and not source.night:
+                raise InputError(
+                    f"{source.product} has day and night rates, and Octopus does not give their hours; "
+                    'set them, such as night = "23:30-05:30"'
+                )
+            hours = NightHours.parse(source.night or ECONOMY_7_NIGHT)
+            both = day_and_night(day, night, hours, span.start.timestamp(), span.end.timestamp())
+            return Response(both.columns, column, both.notes)
+    wanted = "day and night rates" if source.night else "standard rate, and no day and night rates,"
+    raise InputError(
+        f"Octopus lists no {wanted} for {source.product} in region {source.region} on these dates"
+        + (f" ({refusal})" if refusal else "")
+        + "; check the tariff code on the bill, or write its rates as [[tariff.period]] tables"
+    )
 
 
 async def _json(visit: Visit, source: JsonSource, span: Span) -> Response:
@@ -162,7 +204,7 @@ def _document(page: Page) -> object:
     try:
         document = parsed_json(page.body)
     except InputError as error:
-        raise InputError(f"the reply {error}") if page.status == 200 else page.refusal() from None
+        raise InputError(f"the response {error}") if page.status == 200 else page.refusal() from None
     graphql = _optional(document, "errors[0].message")  # these come with status 200
     if page.status != 200 or graphql:
         reason = graphql or _optional(document, "reason") or _optional(document, "detail")

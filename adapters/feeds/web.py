@@ -48,9 +48,15 @@ class Page:
     status: int
     body: bytes
 
-    def refusal(self, reason: str = "") -> InputError:
+    def refusal(self, reason: str = "") -> "RefusedError":
         cause = f": {reason}" if reason else _HINTS.get(self.status, "")
-        return InputError(f"{origin(self.url)} answered HTTP {self.status}{cause}")
+        return RefusedError(f"{origin(self.url)} answered HTTP {self.status}{cause}", self.status)
+
+
+class RefusedError(InputError):
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 def origin(url: str) -> str:
@@ -71,7 +77,7 @@ class Visit:
     _requests: int = 0
 
     async def get(self, url: str, headers: Mapping[str, str] | None = None, body: str | None = None) -> Page:
-        """The reply, whatever its status, unless it is a redirect or a demand to slow down."""
+        """The response, whatever its status, unless it is a redirect or a demand to slow down."""
         self._requests += 1
         if self._requests > MAX_REQUESTS:
             raise InputError(f"{origin(url)} leads on through more than {MAX_REQUESTS} pages or redirects")
@@ -126,14 +132,14 @@ class Visit:
         except aiohttp.ClientConnectorError as error:
             raise InputError(f"{origin(url)} cannot be reached: {error.strerror}") from None
         except (aiohttp.ClientError, OSError) as error:
-            raise InputError(f"{origin(url)} broke off its reply ({type(error).__name__})") from None
+            raise InputError(f"{origin(url)} broke off its response ({type(error).__name__})") from None
 
     async def _read(self, response: aiohttp.ClientResponse) -> bytes:
         chunks = []
         async for chunk in response.content.iter_chunked(65536):
             self._bytes += len(chunk)
             if self._bytes > MAX_BYTES:
-                raise InputError(f"the reply is larger than the limit of {MAX_BYTES // 10**6} MB")
+                raise InputError(f"the response is larger than the limit of {MAX_BYTES // 10**6} MB")
             chunks.append(chunk)
         return b"".join(chunks)
 
@@ -141,7 +147,7 @@ class Visit:
         return url.replace(TOKEN, quote(self.token, safe=""))
 
     def _without_token(self, body: bytes) -> bytes:
-        """A message that quotes part of a reply could cut an echoed token short, past later blanking."""
+        """A message that quotes part of a response could cut an echoed token short, past later blanking."""
         if len(self.token) >= 8:  # a shorter one could be part of a number
             escaped = json.dumps(self.token)[1:-1].replace("/", "\\/")
             for form in (self.token, quote(self.token, safe=""), quote(self.token), escaped):

@@ -1,6 +1,7 @@
 """The argument and flags of the commands that read a data file."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,8 +41,11 @@ def reads_data_file(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _read(
-    file: Annotated[Path, Argument(metavar="FILE", help="A table, or a saved price or weather reply.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A table, a workbook, meter data or a saved API response.")
+    ],
     column: Annotated[str | None, Option(metavar="NAME", help="The column of values.")] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None,
     timezone: Annotated[str | None, Option(metavar="ZONE", help="The zone of times that state none.")] = None,
     slot_minutes: Annotated[int | None, Option(metavar="M", help="Default: the file's own step.")] = None,
     unit: Annotated[
@@ -63,8 +67,9 @@ def _read(
 ) -> DataFile:
     from pydantic import ValidationError
 
-    from gridmodel.errors import InputError
+    from gridmodel.errors import InputError, quoted
     from gridmodel.io.tables.series import SeriesFile, on_slots, own_grid
+    from gridmodel.io.unitchecks import energy_doubt
     from gridmodel.settings.series import FileSource
     from gridmodel.zones import time_zone
 
@@ -72,7 +77,7 @@ def _read(
         raise InputError(f"--slot-minutes: {slot_minutes} does not divide a day; use 5, 15, 30 or 60")
     values = {"column": column, "rows": rows, "unit": unit, "counter": counter, "scale": scale, "gaps": gaps}
     times = {"timezone": timezone, "stamp": stamp, "time_column": time_column, "date_order": date_order}
-    text = {"file": file.name or ".", "decimal": decimal, "encoding": encoding}
+    text = {"file": file.name or ".", "sheet": sheet, "decimal": decimal, "encoding": encoding}
     given = {  # under an ASCII locale, the UTF-8 of a command line arrives undecoded
         key: value.encode(errors="surrogateescape").decode(errors="replace")
         if isinstance(value, str)
@@ -91,7 +96,10 @@ def _read(
     grid = own_grid(reading, zone, slot_minutes)
     means = on_slots(reading, grid, file).tz_convert(zone or "UTC")
     assumed = [*opened.notes, *reading.notes]
-    if not reading.unit:
+    if doubt := energy_doubt(reading):
+        place = f"{file}: column {quoted(reading.column)}"
+        print(f"warning: {place} has no unit, and {doubt}; if it is kWh, set --unit kWh", file=sys.stderr)
+    if not reading.unit and reading.takes_unit:
         assumed.append(
             "the file states no unit, so the values stand as they are; "
             "set --unit if they are not kW or prices per kWh"

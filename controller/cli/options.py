@@ -1,6 +1,7 @@
 """Arguments and output that several commands share."""
 
 import json
+import logging
 import sys
 from datetime import datetime, tzinfo
 from pathlib import Path
@@ -24,6 +25,27 @@ BrokerUrl = Annotated[
 ]
 
 PLAN, OPERATE, TEST, DATA, STUDY = "Start here", "Operate", "Test hardware", "Data", "Evidence"  # help panels
+
+
+class _SiteNotes(logging.Handler):
+    """Shows on standard error what loading a site assumes or doubts, until a command sets up its own log."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if logging.getLogger().handlers:
+            return
+        if sys.argv[1:2] in (["run"], ["plant"], ["agent"]):  # their standard error is a structured log
+            from controller import logs
+
+            logs.configure()  # the record goes on to the handler that this installs
+        else:
+            kind = "warning" if record.levelno >= logging.WARNING else "note"
+            print(f"{kind}: {record.getMessage()}", file=sys.stderr)
+
+
+# Every command imports this module, and loads its site before it does anything else.
+_site_log = logging.getLogger("gridmodel.site")
+_site_log.setLevel(logging.INFO)
+_site_log.addHandler(_SiteNotes())
 
 
 def print_json(document: object) -> None:

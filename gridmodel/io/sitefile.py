@@ -1,5 +1,6 @@
 """Reading a site file and the tables that it names."""
 
+import logging
 import os
 import re
 import unicodedata
@@ -15,12 +16,15 @@ from gridmodel.io.tables.dates import FIRST_YEAR, LAST_YEAR
 from gridmodel.io.tables.feeder import read_branches, read_buses
 from gridmodel.io.tables.sheet import listed
 from gridmodel.io.tomlfile import describe, read_toml, validated
+from gridmodel.io.unitchecks import assumed_units, unit_warnings
 from gridmodel.settings.document import SiteDocument
 from gridmodel.settings.equipment import FeederSettings
 from gridmodel.signals import Signals
 from gridmodel.site import Site
 from gridmodel.slots import SlotGrid
 from gridmodel.zones import time_zone
+
+log = logging.getLogger("gridmodel.site")
 
 FORMAT = 1
 RESERVED_NAMES = ("status", "clock", "leader", "pause", "overview")  # the site's own topic levels
@@ -32,7 +36,11 @@ def load_site(path: str | os.PathLike[str]) -> Site:
 
 
 def build_site(parsed: Mapping[str, object], path: Path, notes: list[str] | None = None) -> Site:
-    """Check a parsed site file, and read the tables beside `path`. `notes` gathers what is assumed."""
+    """Check a parsed site file, and read the tables beside `path`. `notes` gathers what is assumed.
+
+    Unlikely values are logged as warnings. With no `notes`, the assumed units are logged too.
+    """
+    is_reported = notes is not None
     notes = [] if notes is None else notes
     _check_format(parsed.get("format"), path)
     document = validated(SiteDocument, parsed, path)
@@ -55,12 +63,19 @@ def build_site(parsed: Mapping[str, object], path: Path, notes: list[str] | None
     feeder = _read_feeder(document.feeder, path, uses, notes) if document.feeder else None
     _check_buses(document, feeder, path)
     grid = SlotGrid.for_zone(document.control.slot_minutes, zone)
-    signals = site_signals(document, uses, path, grid, zone, notes)
+    signals, readings = site_signals(document, uses, path, grid, zone, notes)
     start = _start(document, grid, zone, path)
     if start:
         _check_start_is_known(
             start, [use.signal for use in uses if use.signal not in document.signal], signals, grid, path
         )
+    kinds = {use.signal: use.key for use in uses if use.signal in readings}
+    for note in assumed_units(kinds, readings, document.currency):
+        notes.append(note)
+        if not is_reported:
+            log.info("%s: %s", path, note)
+    for warning in unit_warnings(document, readings):
+        log.warning("%s: %s", path, warning)
     return Site(
         name=document.name,
         path=path,

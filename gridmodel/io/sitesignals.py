@@ -65,13 +65,14 @@ def _varying_keys(table: type[BaseModel]) -> set[str]:
 
 def site_signals(
     document: SiteDocument, uses: Sequence[Use], path: Path, grid: SlotGrid, zone: ZoneInfo, notes: list[str]
-) -> Signals:
+) -> tuple[Signals, dict[str, Reading]]:
+    """Also how each signal that the site file names was read from its file."""
     signals = Signals(grid, zone)
     readings: dict[str, Reading] = {}
     simulated = {use.signal for use in uses if use.key in SIMULATED_KEYS}
 
-    def opened(table: str, settings: TableFormat) -> SeriesFile:
-        return SeriesFile(beside(path, f"{table}.file", settings.file), settings, zone, grid.seconds)
+    def opened(table: str, name: str, settings: TableFormat) -> SeriesFile:
+        return SeriesFile(beside(path, f"{table}.file", name), settings, zone, grid.seconds)
 
     def keep(name: str, reading: Reading, file: SeriesFile) -> None:
         signals.update(name, on_slots(reading, grid, file.path))
@@ -84,10 +85,13 @@ def site_signals(
         if isinstance(source, FileSource):
             table = describe(None, ("signal", name))
             with _settings_under(f"[{table}]"):
-                file = opened(table, source)
+                file = opened(table, source.file, source)
                 keep(name, file.read_as(source, name), file)
             notes.extend(f"{file.path}: {note}" for note in file.notes)
-    series = opened("series", document.series) if document.series else None
+    series = None
+    if document.series and document.series.file:
+        with _settings_under("[series]"):
+            series = opened("series", document.series.file, document.series)
     for use in uses:
         if use.signal not in readings and use.signal not in document.signal:
             column = series and series.find(use.signal)
@@ -104,7 +108,7 @@ def site_signals(
             with suppress(InputError):  # nothing in the site file depends on it
                 signals.update(column, on_slots(series.read(column), grid, series.path))
         notes.extend(f"{series.path}: {note}" for note in series.notes)
-    return signals
+    return signals, readings
 
 
 def beside(site_file: Path, key: str, name: str) -> Path:
@@ -123,7 +127,7 @@ def _settings_under(table: str) -> Iterator[None]:
     except InputError as error:
         text, count = re.subn(r" \(--[a-z-]+\)", "", str(error))
         if table == "[series]" and re.search(r"\(--(unit|counter|rows)\)", str(error)):
-            table = "a [signal.NAME] table that names this file"
+            table = "a [signal.NAME] table with this file's other settings"
         raise InputError(f"{text}, under {table}" if count else text) from None
 
 
@@ -132,7 +136,7 @@ def _unknown(use: Use, document: SiteDocument, series: SeriesFile | None) -> Inp
     where = (
         f"a column of {series.path.name} or a [signal] table"
         if series
-        else "a [signal] table, and there is no [series]"
+        else "a [signal] table, and there is no [series] file"
     )
     if is_number(use.signal):
         fix = "; write a number with no quotes and no unit"
@@ -155,9 +159,10 @@ def _check_unit(use: Use, reading: Reading) -> None:
         return
     example = '"W" or "kW"' if wanted == "kW" else '"EUR/MWh" or "EUR/kWh"'
     found = f"is read in {reading.unit}" if reading.unit else "has no unit in its file"
+    fix = f", or give its [signal] table a unit such as {example}" if reading.takes_unit else ""
     raise InputError(
         f"{use.place}: needs a {'power' if wanted == 'kW' else 'price'}, but signal {quoted(use.signal)} "
-        f"{found}; name another, or give its [signal] table a unit such as {example}"
+        f"{found}; name another{fix}"
     )
 
 

@@ -19,7 +19,7 @@ _MARKS = (
 )
 _BINARY = {
     b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password; save the sheet as CSV",
     b"\x1f\x8b": "compressed; unpack it first",
     b"%PDF": "a PDF, not a text file",
     b"MATLAB ": "a binary MAT-file; write it as a .m file with savecase",
@@ -29,12 +29,12 @@ _BINARY = {
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
-def read_text(path: Path, most_megabytes: int) -> str:
+def read_text(path: Path, max_megabytes: int) -> str:
     """A Unicode file's text, with plain line ends. Any other code page is refused, not guessed."""
-    return decode(read_bytes(path, most_megabytes), path)
+    return decode(read_bytes(path, max_megabytes), path)
 
 
-def read_bytes(path: Path, most_megabytes: int) -> bytes:
+def read_bytes(path: Path, max_megabytes: int) -> bytes:
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
@@ -43,9 +43,9 @@ def read_bytes(path: Path, most_megabytes: int) -> bytes:
             raise InputError(f"{path}: is a folder, not a file{fix}")
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"{path}: is not an ordinary file")
-        if status.st_size > most_megabytes * MEGABYTE:
+        if status.st_size > max_megabytes * MEGABYTE:
             raise InputError(
-                f"{path}: is {status.st_size / MEGABYTE:,.1f} MB, over the limit of {most_megabytes} MB"
+                f"{path}: is {status.st_size / MEGABYTE:,.1f} MB, over the limit of {max_megabytes} MB"
             )
         return path.read_bytes()
     except FileNotFoundError:

@@ -1,9 +1,9 @@
 """`[series]`, and a `[signal.NAME]` that comes from a file."""
 
 from datetime import date, datetime, time
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from gridmodel.errors import quoted
 from gridmodel.io.tables.units import named_unit
@@ -14,9 +14,9 @@ from gridmodel.zones import time_zone
 
 
 class TableFormat(Table):
-    """A file of values over time, and whatever it leaves open. None is: see from the file, or ask."""
+    """Whatever a file of values over time leaves open. None is: see from the file, or ask."""
 
-    file: str = Field(min_length=1)
+    sheet: str | None = None
     encoding: Annotated[str, AfterValidator(known_encoding)] | None = None
     decimal: Literal[".", ","] | None = None
     time_column: str | None = None
@@ -27,7 +27,14 @@ class TableFormat(Table):
 
 
 class SeriesSettings(TableFormat):
+    file: str | None = Field(None, min_length=1)
     start: datetime | None = None  # with no offset, in the site's zone
+
+    @model_validator(mode="after")
+    def _format_needs_a_file(self) -> Self:
+        if self.file is None and self.model_fields_set != {"start"}:
+            raise ValueError('the key "file" is missing; only start can stand without it')
+        return self
 
     @field_validator("start", mode="plain")
     @classmethod
@@ -44,6 +51,7 @@ class FileSource(TableFormat, Published):
     live: ClassVar[bool] = False
 
     source: Literal["file"] = "file"
+    file: str = Field(min_length=1)
     column: str | None = None
     rows: str | None = None  # a label that picks one series from a table of several
     unit: Annotated[str, AfterValidator(lambda name: named_unit(name) and name)] | None = None

@@ -1,6 +1,7 @@
 """`[signal.NAME]`: where a signal comes from."""
 
 import re
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, ClassVar, Literal, Self
 from urllib.parse import urlsplit
@@ -23,6 +24,7 @@ ZONE_CODES = {
     "FR": "10YFR-RTE------C",
     "NL": "10YNL----------L",
 }
+ECONOMY_7_NIGHT = "00:30-07:30 UTC"  # on a smart meter
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _PLACEHOLDERS = ["token", *(end + form for end in ("start", "end") for form in ("", "_date", "_s", "_ms"))]
 
@@ -165,6 +167,28 @@ class EntsoeSource(KeyedSource, Published):
         return self
 
 
+@dataclass(frozen=True)
+class NightHours:
+    """When a night rate holds, in minutes of the day: by the British clock, or in UTC all year."""
+
+    start: int
+    end: int
+    utc: bool
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        clock = r"([01]?\d|2[0-3]):([0-5]\d)"
+        found = re.fullmatch(rf"{clock} ?(?:-|\u2013|to) ?{clock} ?(UTC|GMT)?", text.strip(), re.IGNORECASE)
+        start, end = (60 * int(found[k]) + int(found[k + 1]) if found else 0 for k in (1, 3))
+        if not found or start == end:
+            raise ValueError(f'{quoted(text)} is not hours such as "23:30-05:30" or "{ECONOMY_7_NIGHT}"')
+        return cls(start, end, bool(found[5]))
+
+    def __str__(self) -> str:
+        clocks = (f"{minute // 60:02}:{minute % 60:02}" for minute in (self.start, self.end))
+        return "-".join(clocks) + " UTC" * self.utc
+
+
 class OctopusSource(WebSource, Published):
     """Unit rates of an Octopus Energy tariff."""
 
@@ -173,8 +197,21 @@ class OctopusSource(WebSource, Published):
     region: Annotated[str, _code(r"[A-Z]", 'the letter that ends your tariff code, such as "C"')]
     vat: bool = True
     direct_debit: bool = True
+    night: Annotated[str, AfterValidator(lambda text: str(NightHours.parse(text)))] | None = None
     base_url: BaseUrl = "https://api.octopus.energy/v1"
     exchange_rate: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_tariff_code(cls, table: object) -> object:
+        """A bill shows the whole code, as in E-2R-VAR-22-11-01-C, where 2R means day and night rates."""
+        if not isinstance(table, dict):
+            return table
+        code = re.fullmatch(r"E-([12])R-(.+)-([A-Z])", str(table.get("product")).upper())
+        if not code:
+            return table
+        implied = {"region": code[3]} | ({"night": ECONOMY_7_NIGHT} if code[1] == "2" else {})
+        return implied | table | {"product": code[2]}
 
 
 class JsonSource(KeyedSource, Fields, Published):

@@ -1,1 +1,1 @@
-"""Parsers for the replies of price and weather services: bytes in, values over intervals out."""
+"""Parsers for the responses of price and weather services: bytes in, values over intervals out."""

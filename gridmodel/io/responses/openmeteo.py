@@ -15,15 +15,15 @@ _OF_THE_STEP_BEFORE = re.compile(
 
 
 def open_meteo_weather(document: object) -> Response:
-    """Each variable in the reply's own unit. One that is read at its stamp holds for the step after it."""
+    """Each variable in the response's own unit. One that is read at its stamp holds for the step after it."""
     if not isinstance(document, dict):
-        raise InputError("is not an Open-Meteo reply for one place")
+        raise InputError("is not an Open-Meteo response for one place")
     if document.get("error"):
         raise InputError(f"Open-Meteo refused the request: {quoted(document.get('reason'))}")
     offset = number(document.get("utc_offset_seconds"), "utc_offset_seconds")
     if not abs(offset) < 86400:
         raise InputError("utc_offset_seconds is missing, or is more than a day")
-    zone = timezone(timedelta(seconds=offset))  # one offset holds for the whole reply, clock change or not
+    zone = timezone(timedelta(seconds=offset))  # one offset holds for the whole response, clock change or not
     columns: dict[str, Column] = {}
     for block in BLOCK_SECONDS:
         if block in document:
@@ -32,7 +32,7 @@ def open_meteo_weather(document: object) -> Response:
         raise InputError("holds no hourly or minutely_15 variable")
     notes = (
         CREDIT,
-        f"times are {zone}, as the reply states",
+        f"times are {zone}, as the response states",
         "mean radiation and rain belong to the step before their stamp; other values hold from their stamp",
     )
     return Response(columns, next(iter(columns)) if len(columns) == 1 else None, notes)

@@ -21,7 +21,7 @@ Row = tuple[float, float, float]  # start and end in epoch seconds, and the valu
 @dataclass(frozen=True)
 class Column:
     intervals: Intervals
-    unit: str  # a price's is "EUR/kWh" or the like; empty where the reply names none
+    unit: str  # a price's is "EUR/kWh" or the like; empty where the response names none
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Response:
     columns: dict[str, Column]
     default: str | None = None  # the column to take when none is asked for
     notes: tuple[str, ...] = ()  # what was assumed or left out, and credits
+    utc_offset: int = 0  # seconds, of the clock in which days begin
 
 
 def settled(rows: Iterable[Row]) -> Intervals:

@@ -1,4 +1,4 @@
-"""A reply that was saved to a file, known by its content."""
+"""A response that was saved to a file, known by its content."""
 
 import re
 
@@ -16,7 +16,7 @@ _JSON_OPENING = re.compile(r"((```|//|/\*).*\s*)?(\{|\[(?![A-Za-z]))")
 
 
 def read_response(data: bytes) -> Response | None:
-    """The values in a saved reply, or None if `data` is neither XML nor JSON.
+    """The values in a saved response, or None if `data` is neither XML nor JSON.
 
     The message of an `InputError` is made to follow the file's name.
     """
@@ -32,10 +32,12 @@ def _json_response(document: object) -> Response:
     match document:
         case {"results": _}:
             return octopus_rates([document])
+        case {"detail": str(reason)}:
+            raise InputError(f"holds a service's refusal, not its data: {one_line(reason)}")
         case dict() if document.keys() & {*BLOCK_SECONDS, "reason"}:
             return open_meteo_weather(document)
-        case {"unix_seconds": _, "price": _, "unit": unit, **rest}:
-            notes = ("Energy-Charts prices", f"license_info: {one_line(rest.get('license_info', 'none'))}")
+        case {"unix_seconds": _, "price": _, "unit": unit, **others}:
+            notes = ("Energy-Charts prices", f"license_info: {one_line(others.get('license_info', 'none'))}")
             return _spot_prices(document, unit, notes, value="price[]", start="unix_seconds[]")
         case {"data": [{"marketprice": _, "unit": unit}, *_]}:
             times = {"start": "data[].start_timestamp", "end": "data[].end_timestamp"}
@@ -43,7 +45,7 @@ def _json_response(document: object) -> Response:
         case [int() | float() | None, *_]:
             raise InputError(NO_TIMES)
     raise InputError(
-        "is JSON, but not a reply of Octopus, Open-Meteo, aWATTar or Energy-Charts; "
+        "is JSON, but not a response of Octopus, Open-Meteo, aWATTar or Energy-Charts; "
         "save the times and values as a CSV table"
     )
 

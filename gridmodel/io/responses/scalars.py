@@ -12,6 +12,7 @@ from gridmodel.io.responses.response import MAX_BYTES
 from gridmodel.settings.base import LARGEST_NUMBER
 
 EARLIEST, LATEST = 946_684_800, 4_102_444_800  # the years 2000 and 2100, in epoch seconds
+_SET_ZONE = "; set timezone"
 _NO_VALUE = {"", "null", "none", "unavailable", "unknown", "n/a", "n/e", "-"}
 
 
@@ -60,6 +61,14 @@ def moment(value: object, place: str, zone: tzinfo | None = None, near: float = 
     return min(_readings(value, place, zone), key=lambda time: abs(time - near))
 
 
+def offset_moment(value: object, place: str) -> float:
+    """As `moment`, in a format whose times always carry an offset, so that no setting gives a zone."""
+    try:
+        return moment(value, place)
+    except InputError as error:
+        raise InputError(str(error).removesuffix(_SET_ZONE)) from None
+
+
 def moments(values: Sequence[object], place: str, zone: tzinfo | None = None) -> list[float]:
     """As `moment`, with a repeated local time settled by the list's order."""
     readings = [_readings(value, place, zone) for value in values]
@@ -97,6 +106,6 @@ def _iso_readings(text: str, place: str, zone: tzinfo | None) -> tuple[float, fl
     except ValueError:
         return math.nan, math.nan
     if not (time.tzinfo or zone):
-        raise InputError(f"{place}: {quoted(text)} has no UTC offset; set timezone")
+        raise InputError(f"{place}: {quoted(text)} has no UTC offset{_SET_ZONE}")
     time = time.replace(tzinfo=time.tzinfo or zone)
     return time.timestamp(), time.replace(fold=1).timestamp()

@@ -13,7 +13,7 @@ from gridmodel.errors import InputError, quoted
 from gridmodel.intervals import Intervals
 from gridmodel.io.tables.counters import counter_power, is_counter
 from gridmodel.io.tables.gaps import settle_gaps
-from gridmodel.io.tables.labels import refuse_mixed, refuse_parallel
+from gridmodel.io.tables.labels import pick_by_label, refuse_mixed, refuse_parallel
 from gridmodel.io.tables.layout import Layout
 from gridmodel.io.tables.numbers import decimal_mark, read_numbers
 from gridmodel.io.tables.reshape import UNFOLDED
@@ -35,10 +35,11 @@ class Reading:
 
     column: str
     intervals: Intervals
-    unit: str  # "kW", a price's ".../kWh", a reply's own, or empty where the file states none
+    unit: str  # "kW", a price's ".../kWh", a response's own, or empty where the file states none
     notes: tuple[str, ...]
     anonymous: bool = False  # not even a column's name says what the values are
     utc_offset: float = 0.0  # seconds, of the clock in which the file begins
+    takes_unit: bool = True  # whether the `unit` setting applies
 
 
 @dataclass(frozen=True)
@@ -79,15 +80,15 @@ class TimedTable:
         values = self._with_stated_zeros(values, notes)
         unit, factors = self._unit(column, unit_name, own_units, notes)
         values = self._in_order(column, values * factors)
-        intervals = Intervals(timeline.starts, timeline.ends, values)
-        lines: Ints | None = self._lines
+        intervals, rows = self._intervals(column, values)
+        lines: Ints | None = np.asarray(sheet.lines)[rows]
         anonymous = not unit and (not self.layout.has_header or name.lower() in ("state", UNFOLDED))
         if counter := self._counts(column, values, unit, counter, anonymous):
             intervals, lines = self._counted(column, values, notes), None
         elif unit and unit.kind == "energy":
-            hours = (timeline.ends - timeline.starts) / 3600
-            intervals = Intervals(timeline.starts, timeline.ends, values / hours)
-            notes.append(f"values are {unit.name} for each interval, and are turned into mean kW")
+            hours = (intervals.ends - intervals.starts) / 3600
+            intervals = Intervals(intervals.starts, intervals.ends, intervals.values / hours)
+            notes.append(f"values are {unit.name} per interval, and are turned into mean kW")
         elif unit and unit.factor != 1:
             notes.append(
                 f"values are turned from {unit.name} into {'kW' if unit.kind == 'power' else 'price/kWh'}"
@@ -95,7 +96,7 @@ class TimedTable:
         for note in () if counter else timeline.spacing:
             sheet.note(note)
         if (absurd := np.abs(intervals.values * scale) > LARGEST_NUMBER).any():
-            row = None if counter else int(timeline.rows[absurd.argmax()])
+            row = None if counter else int(rows[absurd.argmax()])
             raise sheet.error(
                 f"a value is beyond {LARGEST_NUMBER:g}; empty the cell if it marks a fault", row, column
             )
@@ -105,6 +106,18 @@ class TimedTable:
         scaled = Intervals(intervals.starts, intervals.ends, intervals.values * scale)
         shown = "" if unit is None else "price/kWh" if unit.kind == "price" else "kW"
         return Reading(name, scaled, shown, (*notes, *filled), anonymous, timeline.utc_offset)
+
+    def _intervals(self, column: int, values: Floats) -> tuple[Intervals, Ints]:
+        """The values with their rows. A column that states a longer interval than the table's skips rows."""
+        timeline = self.timeline
+        if stated := self.layout.stated_minutes(column):
+            seconds, known = 60 * np.array(stated)[timeline.rows], np.isfinite(values)
+            starts, ends = timeline.starts[known], timeline.starts[known] + seconds[known]
+            if not (timeline.stamps == timeline.starts).all():
+                starts, ends = timeline.ends[known] - seconds[known], timeline.ends[known]
+            if not known.all() and known.any() and seconds[known].all() and (ends[:-1] <= starts[1:]).all():
+                return Intervals(starts, ends, values[known]), timeline.rows[known]
+        return Intervals(timeline.starts, timeline.ends, values), timeline.rows
 
     def _with_stated_zeros(self, values: Floats, notes: list[str]) -> Floats:
         sheet = self.layout.sheet
@@ -175,7 +188,7 @@ class TimedTable:
                 k = int(clash.argmax())
                 raise sheet.error(
                     f"the time is that of line {sheet.lines[first[k]]}, but the value is another; keep one "
-                    f"of them, or pick one series with {setting('rows', 'COLUMN=LABEL')}",
+                    f"of them{pick_by_label(self.layout, int(first[k]), int(again[k]))}",
                     int(again[k]),
                     column,
                 )
@@ -187,8 +200,9 @@ class TimedTable:
     ) -> bool:
         sheet = self.layout.sheet
         if unit and unit.kind == "energy":
-            verdict = is_counter(sheet.keys[column], values) if given is None else "yes" if given else "no"
-            if verdict == "maybe" or (given is None and self._rests_beside_a_counter(values)):
+            name = "_".join([*self.layout.channel_types[column : column + 1], sheet.keys[column]])
+            verdict = is_counter(name, values) if given is None else "yes" if given else "no"
+            if verdict == "maybe" or (given is None and self._idle_beside_a_counter(values)):
                 raise sheet.error(
                     "the values seldom fall, so they may be a meter's running count or the energy of each "
                     f"interval; set {setting('counter', True)} or {setting('counter', False)}",
@@ -207,7 +221,7 @@ class TimedTable:
             )
         return False
 
-    def _rests_beside_a_counter(self, values: Floats) -> bool:
+    def _idle_beside_a_counter(self, values: Floats) -> bool:
         """The register of a tariff that is not in force stands still."""
         known = values[np.isfinite(values)]
         if not len(known) or not 0 < known.min() == known.max():

@@ -1,4 +1,4 @@
-"""Meter counters: telling one from energy for each interval, and turning its readings into power."""
+"""Meter counters: telling one from energy per interval, and turning its readings into power."""
 
 import re
 from typing import Literal
@@ -8,13 +8,13 @@ import numpy as np
 from gridmodel.arrays import Floats
 from gridmodel.intervals import Intervals
 
-_NAMES = re.compile(r"counter|cumul|kumul|lifetime|stand(_|$)|meter_reading|(^|_)index")
+_NAMES = re.compile(r"counter|cumul|kumul|lifetime|stand(_|$)|meter_reading|(^|_)index|(tot|abs)wh")
 _HINTS = re.compile(r"total|meter|reading|register|zähler|compteur")  # of a counter, but not only
 _GLITCH_READINGS = 3  # this many wrong readings in a row are a glitch; more are a new count
 
 
 def is_counter(name: str, values: Floats) -> Literal["yes", "no", "maybe"]:
-    """A counter hardly ever falls. Energy for each interval falls about as often as it rises."""
+    """A counter hardly ever falls. Energy per interval falls about as often as it rises."""
     known = values[np.isfinite(values)]
     changes = np.diff(known)
     rises, falls = int((changes > 0).sum()), int((changes < 0).sum())

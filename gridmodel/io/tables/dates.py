@@ -278,6 +278,11 @@ def _order(sheet: Sheet, column: int, dates: dict[str, list[int]], several_a_day
             f"dates are read in the order {unbroken[0]}, the only one in which the days follow each other"
         )
         return unbroken[0]
+    pattern = re.search(
+        r"(?i)\b(d|m|y)\1+\W(d|m)\2\W(d|y)\3+", f"{sheet.names[column]} {sheet.units[column]}"
+    )
+    if pattern and (stated := "".join(pattern.groups()).lower()) in fitting:
+        return stated
     raise sheet.error(
         f"{quoted(spelled[0])} may have the day or the month first; "
         f"set {setting('date_order', fitting[0])} or {quoted(fitting[1])}",

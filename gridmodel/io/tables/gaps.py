@@ -12,7 +12,12 @@ from gridmodel.io.tables.sheet import setting
 
 
 def settle_gaps(
-    intervals: Intervals, rule: str, zone: tzinfo | None, path: Path, column: str, lines: Ints | None = None
+    intervals: Intervals,
+    rule: str,
+    zone: tzinfo | None,
+    path: Path | str,
+    column: str,
+    lines: Ints | None = None,
 ) -> tuple[Intervals, list[str]]:
     """Refuse, fill or note the gaps in `intervals`, which are in order. A column may end before its file."""
     known = np.flatnonzero(np.isfinite(intervals.values))

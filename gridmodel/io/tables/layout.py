@@ -2,21 +2,23 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 from gridmodel.errors import InputError, quoted
 from gridmodel.io.tables.dates import counted_time, is_clock, is_date
 from gridmodel.io.tables.numbers import is_missing, is_number
-from gridmodel.io.tables.sheet import SAMPLE_ROWS, Rows, Sheet, key
+from gridmodel.io.tables.sheet import SAMPLE_ROWS, Rows, Sheet, key, tidy
 from gridmodel.io.tables.units import is_unit
 
 Kind: TypeAlias = Literal["date", "clock", "number", "label", "empty"]
 
-_TIME_NAME = re.compile(r"time|date|datum|zeit|tijd|unix|epoch|(^|_)(ts|t|start|end|from|to|period)(_|$)")
+TIME_NAME = re.compile(r"time|date|datum|zeit|tijd|unix|epoch|(^|_)(ts|t|start|end|from|to|period)(_|$)")
 _TIME_UNIT = re.compile(
     r"[(\[]?(utc|gmt|ces?t|local|iso ?8601|[dmyhjs]{1,4}([-/.: T][dmyhjs]{1,4})+)[)\]]?", re.I
 )
+_CHANNEL_TYPES = {"counter", "analog", "status"}  # SMA's row between the names and the units
+_DURATION = re.compile(r"\s*([1-9]\d{0,3}) ?min(?:ute)?s?\s*", re.I)
 _SUMMARY = re.compile(r"(grand_)?(total|sum|gesamt|mean|average|avg|min|max|somme)[a-z]{0,4}(_|$)")
 
 
@@ -26,9 +28,23 @@ class Layout:
     kinds: list[Kind]
     titles: list[str]  # the rows above the header
     has_header: bool
+    channel_types: list[str] = field(default_factory=list)  # per column, in an SMA file
+    picked: str = ""  # the `rows` setting that left these rows
 
     def columns(self, kind: Kind) -> list[int]:
         return [column for column, own in enumerate(self.kinds) if own == kind]
+
+    def stated_minutes(self, column: int) -> list[int]:
+        """Each row's interval, where a column to the right gives it as "15min"; 0 where that is empty."""
+        for other in range(column + 1, len(self.kinds)):
+            if self.kinds[other] == "number":
+                break
+            if self.kinds[other] == "label":
+                cells = self.sheet.columns[other]
+                found = {cell: _DURATION.fullmatch(cell) for cell in set(cells)}
+                if any(found.values()) and all(match or is_missing(cell) for cell, match in found.items()):
+                    return [int(match[1]) if (match := found[cell]) else 0 for cell in cells]
+        return []
 
 
 def find_layout(rows: Rows, notes: list[str]) -> Layout:
@@ -75,7 +91,34 @@ def find_layout(rows: Rows, notes: list[str]) -> Layout:
     for column, cells in enumerate(sheet.columns):
         if kinds[column] == "empty":
             kinds[column] = _commonest([cell for cell in dict.fromkeys(cells) if not is_missing(cell)][:9])
-    return Layout(sheet, kinds, titles, header is not None)
+    layout = Layout(sheet, kinds, titles, header is not None)
+    if header and units and _is_channel_types(names):
+        above = [tidy(_cell(sample[header - 1], column)) for column in range(len(sheet.names))]
+        named_sheet = replace(sheet, names=[name or "time" * (c == when) for c, name in enumerate(above)])
+        layout = replace(layout, sheet=named_sheet, channel_types=sheet.keys)
+    return _with_distinct_names(layout)
+
+
+def _is_channel_types(row: list[str]) -> bool:
+    words = {key(cell) for cell in row} - {""}
+    return bool(words) and words <= _CHANNEL_TYPES and not row[0].strip()
+
+
+def _with_distinct_names(layout: Layout) -> Layout:
+    """Columns of numbers that share a name get their interval after it, or else their position."""
+    names = list(layout.sheet.names)
+    alike: dict[str, list[int]] = {}
+    for column, kind in enumerate(layout.kinds):
+        if kind in ("number", "empty") and names[column]:
+            alike.setdefault(names[column], []).append(column)
+    for name, columns in alike.items():
+        minutes = [max(layout.stated_minutes(c), default=0) for c in columns] if len(columns) > 1 else []
+        for k, own in enumerate(minutes):
+            if all(minutes) and len(set(minutes)) == len(minutes):
+                names[columns[k]] = name if own == min(minutes) else f"{name} ({own}min)"
+            else:
+                names[columns[k]] = f"{name} #{k + 1}"
+    return replace(layout, sheet=replace(layout.sheet, names=names))
 
 
 def _cell(row: list[str], column: int) -> str:
@@ -105,7 +148,7 @@ def _counted_times(sample: list[list[str]], bulk: list[list[str]], kinds: list[K
         for column, kind in enumerate(kinds)
         if kind == "number" and 2 * sum(bool(counted_time(_cell(row, column))) for row in bulk) > len(bulk)
     ]
-    named = [c for c in fitting if any(_TIME_NAME.search(key(_cell(row, c))) for row in sample[:20])]
+    named = [c for c in fitting if any(TIME_NAME.search(key(_cell(row, c))) for row in sample[:20])]
     long = [c for c in fitting if re.match(r"\s*\d{8}", _cell(bulk[0], c))]
     for column in named or long[:1]:
         kinds[column] = "date"
@@ -115,7 +158,7 @@ def _counted_times(sample: list[list[str]], bulk: list[list[str]], kinds: list[K
 def _no_times(rows: Rows, kinds: list[Kind]) -> InputError:
     for k, row in enumerate(rows.cells[:20]):
         for column, name in enumerate(row):
-            if _TIME_NAME.search(key(name)) and len(row) > 1:
+            if TIME_NAME.search(key(name)) and len(row) > 1:
                 if k + 1 == len(rows.cells):
                     return InputError(f"{rows.path}: has a header but no rows of data")
                 what = "has a time of day but no date" if "clock" in kinds else "is not a time"
@@ -135,11 +178,13 @@ def _header(above: list[list[str]], wordy: list[bool], when: int) -> tuple[int |
         return None, []
     last = max(k for k, words in enumerate(wordy) if words)
     row = above[last]
+    if last > 1 and _is_channel_types(above[last - 1]):
+        return last - 1, row
     if last and sum(bool(cell.strip()) for cell in above[last - 1]) > 1 and wordy[last - 1]:
         units = all(is_unit(cell) or _TIME_UNIT.fullmatch(cell.strip()) for cell in row)
-        if units or (is_missing(_cell(row, when)) and _TIME_NAME.search(key(_cell(above[last - 1], when)))):
+        if units or (is_missing(_cell(row, when)) and TIME_NAME.search(key(_cell(above[last - 1], when)))):
             return last - 1, row
-    if last + 1 < len(above) and _TIME_NAME.search(key(_cell(above[last + 1], when))):
+    if last + 1 < len(above) and TIME_NAME.search(key(_cell(above[last + 1], when))):
         return last + 1, []  # a title, over a header that names its columns by numbers
     return last, []
 

@@ -67,7 +67,7 @@ def read_numbers(sheet: Sheet, column: int, mark: str) -> tuple[Floats, list[str
     for row, cell in enumerate(cells):
         if cell not in read:
             try:
-                read[cell] = _number(cell, mark)
+                read[cell] = read_number(cell, mark)
             except ValueError as error:
                 raise sheet.error(f"{quoted(cell.strip())} {error}", row, column) from None
     units = [read[cell][1] for cell in cells] if any(unit for _, unit in read.values()) else []
@@ -95,7 +95,8 @@ def _parts(cell: str) -> re.Match[str] | None:
     return parts if parts and (not parts["unit"] or is_unit(parts["unit"])) else None
 
 
-def _number(cell: str, mark: str) -> tuple[float, str]:
+def read_number(cell: str, mark: str) -> tuple[float, str]:
+    """A cell's value and its own unit. A `ValueError` is worded to follow the cell."""
     if is_missing(cell):
         return np.nan, ""
     parts = _parts(cell)

@@ -23,7 +23,7 @@ SAMPLE_ROWS = 200  # how far down a header is looked for
 class Rows:
     """A file's rows that hold anything, each with its line number."""
 
-    path: Path
+    path: Path | str  # as messages name the place: a file, or a sheet in one
     separator: str
     lines: list[int]
     cells: list[list[str]]
@@ -33,7 +33,7 @@ class Rows:
 class Sheet:
     """Columns of raw cells. `notes` gathers what its readers assume."""
 
-    path: Path
+    path: Path | str
     separator: str
     names: list[str]
     units: list[str]  # from a row under the header; empty text with none
@@ -97,9 +97,9 @@ def parted(name: str) -> str:
     return re.sub(r"(?<=[a-z]{2})(?=[A-Z])(?!(?<=k)W)", " ", name)
 
 
-def listed(names: Sequence[str], most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(quoted, names[:most])) + more
+def listed(names: Sequence[str], limit: int = 8) -> str:
+    more = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(map(quoted, names[:limit])) + more
 
 
 def setting(name: str, value: str | bool) -> str:
@@ -110,7 +110,7 @@ def setting(name: str, value: str | bool) -> str:
     return f"{name} = {quoted(value)} (--{flag})"
 
 
-def split_rows(text: str, path: Path) -> Rows:
+def split_rows(text: str, path: Path | str) -> Rows:
     """Find the separator, and leave out empty rows and comments."""
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"{path}: has over {MAX_ROWS:,} lines, which is the limit")

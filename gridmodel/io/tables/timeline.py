@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from gridmodel.arrays import Floats, Ints
 from gridmodel.errors import quoted
 from gridmodel.io.tables.dates import DAY, Stamps, is_clock, plain, read_stamps, split_range
+from gridmodel.io.tables.labels import pick_by_label
 from gridmodel.io.tables.layout import Layout
 from gridmodel.io.tables.localtime import instants, readings, zone_in
 from gridmodel.io.tables.numbers import is_missing
@@ -50,11 +52,12 @@ def read_timeline(
         begun = [f"{plain(cell)} {offset.strip()}" for cell, offset in zip(begun, offsets, strict=True)]
     stamps = read_stamps(sheet, time.date, begun, settings.date_order)
     zone = _zone(layout, time, stamps, settings, site_zone)
+    logged = bool(layout.channel_types) and bool((stamps.wall % DAY).any())  # SMA logs each mean at its end
     at_end = not ended and (
-        settings.stamp == "end" if settings.stamp else time.is_end(sheet) or _closes_days(stamps)
+        settings.stamp == "end" if settings.stamp else time.is_end(sheet) or _closes_days(stamps) or logged
     )
     moments = _ending(sheet, stamps, zone) if at_end else instants(sheet, stamps, zone)
-    _refuse_skipped(layout, moments, begun, zone)
+    _refuse_skipped(layout, moments, begun, zone, _stated_zone(layout, time)[1])
     order = np.argsort(moments, kind="stable")[: int(np.isfinite(moments).sum())]
     fresh = np.diff(moments[order], prepend=-np.inf) > 0
     rows = order[fresh]
@@ -66,7 +69,7 @@ def read_timeline(
         if (early := np.flatnonzero(ends[:-1] > times[1:] + 1)).size:
             raise sheet.error(
                 f"this interval overlaps that on line {sheet.lines[rows[early[0] + 1]]}; keep one series in "
-                f"the file, or pick one with {setting('rows', 'LABEL')}",
+                f"the file{pick_by_label(layout, int(rows[early[0]]), int(rows[early[0] + 1]))}",
                 int(rows[early[0]]),
             )
         return Timeline(rows, times, times, ends, repeats, offset)
@@ -128,10 +131,7 @@ def _dated(end: str, start: str) -> str:
     return f"{re.split(r'[ T](?=[0-9]{1,2}:)', start)[0]} {end}" if is_clock(end) else end
 
 
-def _zone(
-    layout: Layout, time: TimeColumn, stamps: Stamps, settings: TableFormat, site_zone: ZoneInfo | None
-) -> ZoneInfo | None:
-    """The zone of times with no offset: the file's own word first, then the setting, then the site's."""
+def _zone_titles(layout: Layout) -> str:
     sheet = layout.sheet
     titles = " ".join(
         title for title in layout.titles if re.search(r"(?i)(time|zeit|tijd) ?zone|\btimes\b", title)
@@ -139,9 +139,20 @@ def _zone(
     for column in layout.columns("label"):
         if re.fullmatch(r"time_?zone|tz", sheet.keys[column]) and len(set(sheet.columns[column])) == 1:
             titles += f" {sheet.columns[column][0]}"
-    stated, certain = zone_in(time.name(sheet))
-    if stated is None:
-        stated, certain = zone_in(titles)
+    return titles
+
+
+def _stated_zone(layout: Layout, time: TimeColumn) -> tuple[ZoneInfo | None, bool]:
+    found = zone_in(time.name(layout.sheet))
+    return found if found[0] else zone_in(_zone_titles(layout))
+
+
+def _zone(
+    layout: Layout, time: TimeColumn, stamps: Stamps, settings: TableFormat, site_zone: ZoneInfo | None
+) -> ZoneInfo | None:
+    """The zone of times with no offset: the file's own word first, then the setting, then the site's."""
+    sheet, titles = layout.sheet, _zone_titles(layout)
+    stated, certain = _stated_zone(layout, time)
     given = time_zone(settings.timezone) if settings.timezone else None
     local = np.isnan(stamps.offset)
     if not local.any():
@@ -177,16 +188,23 @@ def _ending(sheet: Sheet, stamps: Stamps, zone: ZoneInfo | None) -> Floats:
     return np.where(np.isnan(early), earlier + 1, instants(sheet, stamps, zone))
 
 
-def _refuse_skipped(layout: Layout, moments: Floats, cells: Sequence[str], zone: ZoneInfo | None) -> None:
+def _refuse_skipped(
+    layout: Layout, moments: Floats, cells: Sequence[str], zone: ZoneInfo | None, stated: bool
+) -> None:
     """Some exports have empty rows for the hour that the clock skips. A value there means another zone."""
     sheet = layout.sheet
     for row in np.flatnonzero(np.isnan(moments)).tolist():
         if np.isnan(moments).all() or not all(
             is_missing(sheet.columns[c][row]) for c in layout.columns("number")
         ):
+            seasons = (datetime(2026, month, 1, tzinfo=zone or UTC).strftime("%z") for month in (1, 7))
+            winter = min(map(int, seasons))
+            fixed = f"UTC{winter // 100:+d}"
+            fix = f"write {fixed} in its header" if stated else f"set {setting('timezone', fixed)}"
+            fix = "write each time's offset" if winter % 100 or abs(winter) > 1200 else fix
             raise sheet.error(
                 f"{quoted(cells[row])} does not exist in {zone}, where the clock skips it; if the file "
-                f"keeps no summer time, set a fixed zone such as {setting('timezone', 'UTC+1')}",
+                f"keeps no summer time, give it a fixed zone: {fix}",
                 row,
             )
 

@@ -71,9 +71,9 @@ async def test_a_silent_feed_holds_up_no_other_and_stops_when_cancelled(service,
 @pytest.mark.parametrize(
     ("answer", "cause"),
     [
-        (cut_off, "broke off its reply"),
+        (cut_off, "broke off its response"),
         (packed, "limit of 2 MB"),
-        (b"<html>Sign in to the guest network", "the reply is not JSON"),
+        (b"<html>Sign in to the guest network", "the response is not JSON"),
         ({"t": [], "v": []}, "has no values"),
         ({"t": [iso(0), iso(1)], "v": [9, "x"]}, "is not a number"),
         ({"t": [iso(9000), iso(9001)], "v": [9, 9]}, "has no values"),

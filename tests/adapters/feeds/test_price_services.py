@@ -1,7 +1,9 @@
 import asyncio
+import re
 
 import numpy as np
 import pytest
+from aiohttp import web
 
 from adapters.feeds.service import refresh_once
 from gridmodel import InputError, load_site
@@ -154,3 +156,63 @@ async def test_a_single_plan_stops_with_the_cause_when_a_feed_has_nothing(servic
     site = load_site(write_site(tmp_path, signal={"spot": service.source()}))
     with pytest.raises(InputError, match=r'site.toml: signal "spot": .* answered HTTP 500'):
         await asyncio.to_thread(refresh_once, site)
+
+
+def octopus_product(**pence):
+    """Answers as Octopus does, for the rates named such as R2_day."""
+
+    async def answer(request):
+        registers, kind = re.search(r"/E-(\d)R-.*/(\w+)-unit-rates", request.path).groups()
+        if (value := pence.get(f"R{registers}_{kind}")) is not None:
+            return {"results": [rate(-9000, None, value)]}
+        known = any(name.startswith(f"R{registers}") for name in pence)
+        return {"results": []} if known else web.json_response({"detail": "Not found."}, status=404)
+
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("rates", "settings", "summer_night"),
+    [
+        ({"R2_day": 30, "R2_night": 10}, {}, [20, *[10] * 6, 20]),
+        ({"R2_day": 30, "R2_night": 10, "R1_standard": 25}, {"product": "E-2R-VAR-1-C"}, [20, *[10] * 6, 20]),
+        ({"R2_day": 30, "R2_night": 10, "R1_standard": 25}, {}, [25] * 8),
+        ({"R1_day": 30, "R1_night": 10}, {"night": "23:30-05:30"}, [*[10] * 4, 20, 30, 30, 30]),
+    ],
+)
+async def test_octopus_day_and_night_rates_follow_the_nights_hours(
+    service, rig, documented, rates, settings, summer_night
+):
+    service.answer, july = octopus_product(**rates), START.replace(month=7)
+    run = await rig(documented("agile") | {"vat": False} | settings, currency="GBP", now=july).refresh()
+    pence = 100 * run.site.signals.known("spot", run.site.time_grid.window(july, 8))
+    assert pence == pytest.approx(summer_night)
+
+
+@pytest.mark.parametrize(
+    ("rates", "cause"),
+    [
+        ({"R1_day": 30, "R1_night": 10}, 'has day and night rates.*night = "23:30-05:30"'),
+        ({}, "lists no standard rate, and no day and night rates.*HTTP 404"),
+    ],
+)
+async def test_an_octopus_product_that_cannot_be_read_names_the_cause(service, rig, documented, rates, cause):
+    service.answer = octopus_product(**rates)
+    run = await rig(documented("agile"), currency="GBP").refresh()
+    assert re.search(cause, run.status().error)
+    assert run.values() == []
+
+
+async def test_an_entsoe_day_with_sequence_2_alone_is_used_and_marked(service, rig, documented):
+    days = [auction(period(hour, hour + 24, {1: 70}), sequence=2) for hour in (0, 24)]
+    service.answer = publication(*days, auction(period(0, 24, {1: 50}), sequence=1))
+    run = await rig(documented("spot")).refresh()
+    assert run.values() == pytest.approx([0.05] * 24 + [0.07] * 24)
+    assert any(re.match("sequence 2 .* 24 hours between 2026-01-06 00:00", n) for n in run.status().notes)
+
+
+@pytest.mark.parametrize(("scale", "warned"), [(1, True), (0.001, False)])
+async def test_a_live_price_per_mwh_is_questioned(service, rig, caplog, scale, warned):
+    service.answer = {"t": [T0, T0 + HOUR], "v": [80, 100]}
+    run = await rig(service.source(scale=scale), tariff={"import_price": "spot"}).refresh()
+    assert ("per MWh" in caplog.text, "per MWh" in " ".join(run.status().notes)) == (warned, warned)

@@ -140,7 +140,7 @@ REFUSED = {
     "not well-formed XML": publication(HOURS)[:-20],
     "DOCTYPE": b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>',
     "holds no ENTSO-E day-ahead prices": publication(HOURS).replace(b"A44", b"A65"),
-    "only intraday or second-auction": publication(auction(period(0, 1, {1: 5}), sequence=2)),
+    "only intraday": publication(auction(period(0, 1, {1: 5}), contract="A07")),
     "mixes currency": publication(HOURS, auction(period(2, 3, {1: 5}), currency="PLN")),
     'position "3" is not from 1 to 2': publication(auction(period(0, 2, {3: 5}))),
     '"5,5" is not a number': publication(auction(period(0, 1, {1: "5,5"}))),
@@ -156,7 +156,7 @@ REFUSED = {
     "Latitude must be": {"error": True, "reason": "Latitude must be in range"},
     "a value for each of the 2 times": weather([T0, T0 + 900], rain=[1]),
     "utc_offset_seconds is missing": {"hourly": {"time": ["2026-01-05T00:00"], "rain": [1]}},
-    "not a reply of": {"prices": 3},
+    "not a response of": {"prices": 3},
 }
 
 

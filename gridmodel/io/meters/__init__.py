@@ -1,0 +1,1 @@
+"""Meter data formats that state their own times and units."""
