@@ -1,6 +1,5 @@
 """Reading a site file and the tables that it names."""
 
-import logging
 import os
 import re
 import unicodedata
@@ -16,15 +15,13 @@ from gridmodel.io.tables.dates import FIRST_YEAR, LAST_YEAR
 from gridmodel.io.tables.feeder import read_branches, read_buses
 from gridmodel.io.tables.sheet import listed
 from gridmodel.io.tomlfile import describe, read_toml, validated
-from gridmodel.io.unitchecks import assumed_units, unit_warnings
+from gridmodel.io.unitchecks import report_units
 from gridmodel.settings.document import SiteDocument
 from gridmodel.settings.equipment import FeederSettings
 from gridmodel.signals import Signals
 from gridmodel.site import Site
 from gridmodel.slots import SlotGrid
 from gridmodel.zones import time_zone
-
-log = logging.getLogger("gridmodel.site")
 
 FORMAT = 1
 RESERVED_NAMES = ("status", "clock", "leader", "pause", "overview")  # the site's own topic levels
@@ -70,12 +67,7 @@ def build_site(parsed: Mapping[str, object], path: Path, notes: list[str] | None
             start, [use.signal for use in uses if use.signal not in document.signal], signals, grid, path
         )
     kinds = {use.signal: use.key for use in uses if use.signal in readings}
-    for note in assumed_units(kinds, readings, document.currency):
-        notes.append(note)
-        if not is_reported:
-            log.info("%s: %s", path, note)
-    for warning in unit_warnings(document, readings):
-        log.warning("%s: %s", path, warning)
+    notes += report_units(document, kinds, readings, path, quiet=is_reported)
     return Site(
         name=document.name,
         path=path,

@@ -1,7 +1,9 @@
 """Values that are valid but unlikely in their unit: prices per MWh or in cents, energy taken as power."""
 
+import logging
 import re
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from gridmodel.io.tables.sheet import key, parted
 from gridmodel.settings.document import SiteDocument
 from gridmodel.settings.equipment import Microgrid
 from gridmodel.settings.series import FileSource
+
+log = logging.getLogger("gridmodel.site")
 
 # In euros, or their rough worth. Diesel power on a remote island costs about 1 per kWh.
 MAX_USUAL_PRICE = 1.5
@@ -28,18 +32,31 @@ _ENERGY_WORDS = re.compile(
 _POWER_WORDS = re.compile(r"power|demand|leistung|vermogen|puissance|poten[cz]|effekt|moč")
 
 
-def assumed_units(kinds: Mapping[str, str], readings: Mapping[str, Reading], currency: str) -> list[str]:
-    """What is assumed of signals whose file states no unit. `kinds` holds the site key that names each."""
-    notes = []
-    for ending, unit in (("price", f"{currency} per kWh"), ("_kw", "mean kW")):
+def report_units(
+    document: SiteDocument, kinds: Mapping[str, str], readings: Mapping[str, Reading], path: Path, quiet: bool
+) -> list[str]:
+    """Log the unlikely values, and return what is assumed of signals whose file states no unit.
+
+    `kinds` holds the site key that names each signal. Unless `quiet`, an assumption is logged too where the
+    values cannot confirm it: kW and kWh differ unless rows are hourly, and a price needs a known currency.
+    """
+    warnings, notes = _warnings(document, readings), []
+    for ending, unit in (("price", f"{document.currency} per kWh"), ("_kw", "mean kW")):
         names = [name for name, kind in kinds.items() if kind.endswith(ending) and not readings[name].unit]
+        if not names:
+            continue
         more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-        if names:
-            notes.append(f"no unit is stated for {', '.join(map(quoted, names[:5]))}{more}; assumed {unit}")
+        notes.append(f"no unit is stated for {', '.join(map(quoted, names[:5]))}{more}; assumed {unit}")
+        hourly = all(_minutes(readings[name]) == 60 for name in names)
+        confirmed = not warnings and (hourly if ending == "_kw" else units_per_euro(document.currency))
+        if not (quiet or confirmed):
+            log.info("%s: %s", path, notes[-1])
+    for warning in warnings:
+        log.warning("%s: %s", path, warning)
     return notes
 
 
-def unit_warnings(document: SiteDocument, readings: Mapping[str, Reading]) -> list[str]:
+def _warnings(document: SiteDocument, readings: Mapping[str, Reading]) -> list[str]:
     warnings = [*_price_warnings(document, readings)]
     for microgrid in document.microgrid:
         for name in ("load_kw", "pv_kw", "wind_kw"):

@@ -97,6 +97,12 @@ def test_a_stated_unit_or_a_likely_load_is_not_questioned(warnings):
         assert warnings({column: values}, control=QUARTERS, microgrid=house(column)) == []
 
 
+def test_a_power_that_could_be_energy_is_noted_though_it_is_likely(warnings, caplog):
+    caplog.set_level("INFO", "gridmodel.site")
+    assert warnings({"load": [0.2, 0.8]}, control=QUARTERS, microgrid=house("load")) == []
+    assert 'no unit is stated for "load"; assumed mean kW' in caplog.text
+
+
 def test_the_examples_and_cases_raise_no_warning(caplog):
     for path in [*map(example_site, ("home", "business", "feeder34")), *CASES.glob("*/site.toml")]:
         load_site(path)

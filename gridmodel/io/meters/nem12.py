@@ -18,6 +18,7 @@ from gridmodel.settings.base import LARGEST_NUMBER
 _MARKET_OFFSET_SECONDS = 10 * 3600  # AEST, with no summer time
 _UNITS = {"wh": 1e-3, "kwh": 1.0, "mwh": 1e3, "w": 1e-3, "kw": 1.0, "mw": 1e3}
 _DIRECTIONS = {"E": "import", "D": "import", "F": "import", "B": "export", "A": "export", "C": "export"}
+_OTHER_UNITS = re.compile(r"[km]?(var?h?|v|a)|pf", re.IGNORECASE)
 _QUALITY = re.compile(r"[AEFNSV]\d{0,2}|")
 
 
@@ -39,7 +40,7 @@ class _Channel:
 
 
 def is_nem(rows: Rows) -> bool:
-    head = [[cell.strip().upper() for cell in row[:3]] for row in rows.cells[:30]]
+    head = [[cell.upper() for cell in _cells(row[:3])] for row in rows.cells[:30]]
     if any(row[:2] in (["100", "NEM12"], ["100", "NEM13"]) for row in head):
         return True
     days = [k for k, row in enumerate(head) if row[0] == "300" and len(rows.cells[k]) > 25]
@@ -75,13 +76,18 @@ def read_nem12(rows: Rows, zone: ZoneInfo | None) -> Response:
     return Response({name: columns[name] for name in ordered}, None, tuple(notes), round(offset))
 
 
+def _cells(row: list[str]) -> list[str]:
+    """A spreadsheet may have written the record's number and the date as 300.0."""
+    return [cell.strip().removesuffix(".0") for cell in row]
+
+
 def _channels(rows: Rows, notes: list[str]) -> dict[tuple[str, str], _Channel]:
     if sum(map(len, rows.cells)) > MAX_ROWS:
         raise InputError(f"{rows.path}: has over {MAX_ROWS:,} values, which is the limit")
     channels: dict[tuple[str, str], _Channel] = {}
     channel, day = None, None
     for line, raw in zip(rows.lines, rows.cells, strict=True):
-        row = [cell.strip() for cell in raw]
+        row = _cells(raw)
         try:
             if row[0] == "200":
                 channel, day = _open_channel(row, channels), None
@@ -90,7 +96,7 @@ def _channels(rows: Rows, notes: list[str]) -> dict[tuple[str, str], _Channel]:
             elif row[0] == "300" and channel is None:
                 raise ValueError("a 300 record has no 200 record above it to give its channel and unit")
             elif row[0] == "300" and channel and channel.unit.lower() in _UNITS:
-                day = _add_day(row, line, channel, rows.separator, notes)
+                day = _add_day(row, line, channel, notes)
             elif row[0] == "400" and day:
                 _mark_quality(row, day)
             elif row[0] not in ("100", "300", "400", "500", "900") and channel:
@@ -106,6 +112,8 @@ def _open_channel(row: list[str], channels: dict[tuple[str, str], _Channel]) -> 
     minutes = row[8] if len(row) > 8 else ""
     if not re.fullmatch(r"[0-9]{1,4}", minutes) or not int(minutes) or 1440 % int(minutes):
         raise ValueError(f"the interval length in cell 9, {quoted(minutes)}, is not 5, 15 or 30 minutes")
+    if row[7].lower() not in _UNITS and not _OTHER_UNITS.fullmatch(row[7]):
+        raise ValueError(f"the unit in cell 8, {quoted(row[7])}, is not one such as kWh, Wh or kvarh")
     channel = channels.setdefault((row[1], row[4].upper()), _Channel())
     channel.unit, channel.minutes = row[7], int(minutes)
     return channel
@@ -117,7 +125,7 @@ def _date(cell: str) -> float | None:
     return found[0] if found else None
 
 
-def _add_day(row: list[str], line: int, channel: _Channel, separator: str, notes: list[str]) -> _Day:
+def _add_day(row: list[str], line: int, channel: _Channel, notes: list[str]) -> _Day:
     count = 1440 // channel.minutes
     cells, (quality, _, _, updated) = row[2 : 2 + count], [*row[2 + count :], *[""] * 4][:4]
     if len(cells) < count or not _QUALITY.fullmatch(quality.upper()) or cells[-1][:1].upper() in {*"AEFSV"}:
@@ -127,7 +135,7 @@ def _add_day(row: list[str], line: int, channel: _Channel, separator: str, notes
     midnight = _date(row[1])
     if midnight is None:
         raise ValueError(f"{quoted(row[1])} is not a date such as 20260131")
-    mark = "," if separator != "," and not any("." in cell for cell in cells) else "."
+    mark = "," if not any("." in cell for cell in cells) else "."
     values = np.empty(count)
     for k, cell in enumerate(cells):
         try:

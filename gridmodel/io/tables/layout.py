@@ -51,6 +51,14 @@ def find_layout(rows: Rows, notes: list[str]) -> Layout:
     """The bulk of the rows shows what data looks like; the header is the row of words above the first."""
     sample = rows.cells[:SAMPLE_ROWS]
     bulk = [row for row in sample[-7:] if any(map(is_date, row)) and any(map(is_number, row))]
+    last = [key(cell) for cell in rows.cells[-1] if _kind(cell) == "label"]
+    if (
+        not bulk
+        and len(rows.cells) < 30
+        and len(last) == len(rows.cells[-1]) > 2
+        and any(map(TIME_NAME.search, last))
+    ):
+        raise InputError(f"{rows.path}: has a header but no rows of data")
     bulk = bulk or sample[len(sample) // 2 :][-7:]
     width = max(map(len, bulk))
     kinds = [_commonest([_cell(row, column) for row in bulk]) for column in range(width)]
@@ -85,6 +93,8 @@ def find_layout(rows: Rows, notes: list[str]) -> Layout:
     if titles:
         notes.append(f"the table begins on line {rows.lines[len(titles)]}, under a title")
     names = [f"column {column + 1}" for column in range(width)] if header is None else sample[header]
+    if _is_channel_types(names):
+        names = [name.strip() or "-" for name in names]  # the column of times has no type, and may be last
     _refuse_short_rows(rows, slice(start, end), min(max(numbers, default=0) + 1, len(names)), when)
     sheet = Sheet.of(rows, names, units, slice(start, end), notes)
     kinds = [kinds[column] if column < width else "empty" for column in range(len(sheet.names))]
@@ -100,8 +110,8 @@ def find_layout(rows: Rows, notes: list[str]) -> Layout:
 
 
 def _is_channel_types(row: list[str]) -> bool:
-    words = {key(cell) for cell in row} - {""}
-    return bool(words) and words <= _CHANNEL_TYPES and not row[0].strip()
+    words = [key(cell) for cell in row]
+    return "" in words and 2 * sum(word in _CHANNEL_TYPES for word in words) > sum(map(bool, words))
 
 
 def _with_distinct_names(layout: Layout) -> Layout:

@@ -140,6 +140,10 @@ class SeriesFile:
         fitting = [own for own in self.names if key(own).startswith(key(name) + "_")]
         if not fitting and len(self._tables) != 1:
             fitting = [own for own in self.names if f"_{key(name)}_" in f"_{key(own)}_"]
+        if len(fitting) > 1 and len(self._tables) != 1:
+            raise InputError(
+                f"{self.path}: {quoted(name)} fits the columns {listed(fitting)}; name one in full"
+            )
         return fitting[0] if len(fitting) == 1 else None
 
     def _only(self, unknown: str | None, names: list[str], likely: Sequence[str] = ()) -> str:

@@ -33,6 +33,11 @@ def test_a_nem12_channel_goes_on_under_another_interval_and_leaves_out_reactive_
     assert read(text, 60) == slots("2026-01-12 14:00", *[1] * 24, *[2] * 24)
 
 
+def test_nem12_reads_as_a_spreadsheet_saves_it(read):
+    text = nem12(channel("E1"), day("20260113.0", '"0,5"').replace("300", "300.0", 1))
+    assert read(text)[1] == [1] * 48
+
+
 def test_nem12_null_data_is_unknown_and_a_newer_day_replaces_an_older(read):
     newer = day(20260113, 1, quality="V", updated="20260301000000"), "400,1,1,A,,", "400,2,3,N,,"
     text = nem12(channel("E1"), *newer, "400,4,48,S14,,", day(20260113, 7))
@@ -47,6 +52,7 @@ def test_nem12_null_data_is_unknown_and_a_newer_day_replaces_an_older(read):
         ([channel("E1"), day(20260113, 1, 96)], "line 3: .* needs 48 values"),
         ([channel("E1"), day(20260231, 1)], 'line 3: "20260231" is not a date'),
         ([channel("E1", minutes=0), day(20260113, 1)], "line 2: the interval length"),
+        ([channel("E1", "kWj"), day(20260113, 1)], 'line 2: the unit in cell 8, "kWj"'),
         ([day(20260113, 1)], "line 2: a 300 record has no 200 record"),
         (["250,6001,11,1,11,11,77,E"], "line 2: is NEM13"),
     ],
