@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from adapters.devices import unconnected_device
+from adapters.devices.scope import scope_of, scopes
 from adapters.devices.victron import OVERRIDE
 from adapters.homeassistant import config_topic
 from adapters.protocol import Topics
@@ -38,11 +39,14 @@ def acl_text(grants: Iterable[Grant]) -> str:
 
 
 def control_topics(site: Site, name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """What a controller of one microgrid reads and writes on the site's broker.
+    """What a controller of one microgrid reads and writes on the site's broker."""
+    reads, writes = zip(*(_device_topics(site, device) for device in scopes(site, [name])), strict=True)
+    return sum(reads, ()), sum(writes, ())
 
-    A plug-in's commands are known only to it, so its user adds those by hand.
-    """
-    settings, topics = site.microgrids[site.index[name]].device, Topics(site.name)
+
+def _device_topics(site: Site, name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The same for one device. A plug-in's commands are known only to it, so its user adds those by hand."""
+    settings, topics = scope_of(site, name).settings, Topics(site.name)
     if not isinstance(settings, NativeDevice) and settings.mqtt:
         return (), ()
     if isinstance(settings, VictronDevice):
@@ -59,17 +63,17 @@ def control_topics(site: Site, name: str) -> tuple[tuple[str, ...], tuple[str, .
 
 
 def device_grant(site: Site, name: str) -> Grant:
-    """A microgrid's devices log in under its name, and are the mirror of its controller."""
+    """A device logs in as `MICROGRID` or `MICROGRID.ASSET`, and is the mirror of its controller."""
     topics = Topics(site.name)
-    sends, obeys = control_topics(site, name)
-    return Grant(name, read=(*obeys, topics.status, topics.clock), write=sends)
+    sends, obeys = _device_topics(site, name)
+    return Grant(name.replace("/", "."), read=(*obeys, topics.status, topics.clock), write=sends)
 
 
 def site_grants(site: Site, plant: bool = False) -> list[Grant]:
     """All that a central controller's site needs. With `plant`, also a user who may speak for any device."""
     topics = Topics(site.name)
     everything = f"{topics.root}/#"
-    devices = [device_grant(site, name) for name in site.index]
+    devices = [device_grant(site, name) for name in scopes(site)]
     sends = [topic for device in devices for topic in device.write]
     obeys = [topic for name in site.index for topic in control_topics(site, name)[1]]
     signals = [source.topic for source in site.sources.values() if isinstance(source, MqttSource)]

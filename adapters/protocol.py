@@ -16,7 +16,7 @@ LONGEST_STEP_SECONDS = 86400
 
 @dataclass(frozen=True)
 class Topics:
-    """The topics of the site with this name."""
+    """The topics of the site with this name. A `device` is `MICROGRID`, or `MICROGRID/ASSET`."""
 
     site: str
 
@@ -36,14 +36,14 @@ class Topics:
     def leader(self) -> str:
         return f"{self.root}/leader"
 
-    def telemetry(self, microgrid: str) -> str:
-        return f"{self.root}/{microgrid}/telemetry"
+    def telemetry(self, device: str) -> str:
+        return f"{self.root}/{device}/telemetry"
 
-    def setpoint(self, microgrid: str) -> str:
-        return f"{self.root}/{microgrid}/setpoint"
+    def setpoint(self, device: str) -> str:
+        return f"{self.root}/{device}/setpoint"
 
-    def ack(self, microgrid: str) -> str:
-        return f"{self.root}/{microgrid}/ack"
+    def ack(self, device: str) -> str:
+        return f"{self.root}/{device}/ack"
 
     @property
     def pause(self) -> str:

@@ -76,6 +76,8 @@ def main(host: str, port: str, site: str, microgrid: str) -> None:
                 ack["reason"] = "expired"
             elif lease and issued < lease.issued:
                 ack["reason"] = "older than the setpoint in force"
+            elif asked.get("assets"):
+                ack["reason"] = f"this device has no asset {min(asked['assets'])}"
             elif not math.isfinite(power) or any(map(math.isnan, bounds)) or not (limit or 0) >= 0:
                 ack["reason"] = "not a valid power"
             else:

@@ -1,4 +1,4 @@
-"""Whether a reading can be believed and, if not, the likely cause.
+"""Whether a reading is plausible and, if not, the likely cause.
 
 A wrong value is dropped, never repaired. A wrong sign or unit on the battery, or a wrong unit
 anywhere, drops the whole reading: such a device may take a command just as wrongly.
@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from gridmodel.assets.base import POWER, Asset, Channel
 from gridmodel.messages import Telemetry
 from gridmodel.site import Site
 
@@ -27,9 +28,8 @@ TRACE_KW = 0.01
 DEAD_PU = 0.5  # under this there is no grid, or no sensor
 DEAD_SENSOR_SECONDS = 15.0  # of power at the meter with no voltage; less may be one reading ahead of another
 
-Kind = Literal[
-    "silent", "unreadable", "stale", "clock", "missing", "range", "sign", "units", "balance", "outage"
-]
+DeviceFault = Literal["silent", "unreadable", "stale", "clock", "refused", "unanswered"]
+Kind = DeviceFault | Literal["missing", "range", "sign", "units", "balance", "outage"]
 
 
 @dataclass(frozen=True)
@@ -46,65 +46,91 @@ class Problem:
 
 @dataclass(frozen=True)
 class Validation:
-    """What can be believed of a reading. With none, the microgrid is not to be commanded."""
+    """What is valid of a reading. With none, the microgrid is not to be commanded."""
 
     reading: Telemetry | None
     problems: tuple[Problem, ...] = ()
 
 
+def channel_key(asset: Asset, channel: Channel) -> str:
+    """A channel's name in a problem, a mapping or a report."""
+    return channel.field or f"{asset.name}.{channel.name}"
+
+
+def age_problem(told: Telemetry, now: datetime, max_age_seconds: float) -> Problem | None:
+    age = (now - told.time).total_seconds()
+    if age > max_age_seconds:
+        text = f"the last reading is {age:.0f} s old; the device has stopped, or its clock is behind"
+        return Problem("stale", "time", text)
+    if -age > max_age_seconds:
+        text = f"the reading is dated {-age:.0f} s ahead; set the device's clock and UTC offset"
+        return Problem("clock", "time", text)
+    return None
+
+
 class PlausibilityCheck:
-    """Judges one microgrid's readings against its ratings and its power balance."""
+    """Checks one microgrid's readings against its ratings and its power balance."""
 
     def __init__(self, site: Site, name: str) -> None:
         microgrid = site.microgrids[site.index[name]]
         self._name, self._links = name, site.links_of(name)
-        battery = microgrid.battery
+        battery, self._scheduled = microgrid.battery, microgrid.scheduled_assets
+        self._channels = {channel_key(a, c): (a, c) for a in microgrid.assets for c in a.measured()}
         self._rating_kw = max(battery.max_charge_kw, battery.max_discharge_kw) if battery else None
         load, pv, wind = (_values(site, v) for v in (microgrid.load_kw, microgrid.pv_kw, microgrid.wind_kw))
         stated = [self._rating_kw, microgrid.max_import_kw, microgrid.max_export_kw, *load, *pv, *wind]
+        stated.append(sum(max(map(abs, asset.rated_kw)) for asset in self._scheduled))
         size_kw = max(abs(kw or 0.0) for kw in stated)
         times = OVER_SIZE if load or microgrid.max_import_kw else OVER_GUESSED_SIZE
         links_kw = sum(link.max_kw for link in self._links)
         self._ceiling_kw = max(times * size_kw + links_kw, MIN_CEILING_KW) if size_kw else np.inf
         self._noise_kw = max(NOISE_KW, 0.02 * size_kw)
         self._never_negative = ["renewable_kw", *(["load_kw"] if min(load, default=0) >= 0 else [])]
-        self._needed = ["load_kw", *(["soc", "battery_kw"] if battery else [])]
-        self._needed += ["renewable_kw"] if microgrid.pv_kw or microgrid.wind_kw else []
         self._accepted: dict[str, float] | None = None  # the last balance, unless a sign was doubted in it
         self._proven: set[str] = set()  # a balance has held that their wrong sign would have broken
         self._flowing_since: datetime | None = None  # with no voltage
         self._sensor_is_dead = self._sensor_has_worked = False
 
     def validate(self, told: Telemetry, now: datetime, max_age_seconds: float) -> Validation:
-        age = (now - told.time).total_seconds()
-        if age > max_age_seconds:
-            text = f"the last reading is {age:.0f} s old; the device has stopped, or its clock is behind"
-            return Validation(None, (Problem("stale", "time", text),))
-        if -age > max_age_seconds:
-            text = f"the reading is dated {-age:.0f} s ahead; set the device's clock and UTC offset"
-            return Validation(None, (Problem("clock", "time", text),))
+        if problem := age_problem(told, now, max_age_seconds):
+            return Validation(None, (problem,))
         if self._is_off_grid(told):
             return Validation(None, (Problem("outage", "grid_kw", "the grid has failed"),))
-        wrong = self._out_of_range(told)
+        wrong, missing = self._out_of_range(told), self._missing(told)
         links = {
             link.name: told.links[link.name]
             for link in self._links
             if abs(told.links.get(link.name, np.inf)) <= OVER_RATING * link.max_kw + NOISE_KW
         }
-        reading = replace(_without(told, wrong), links=links)
+        reading = replace(_without(told, wrong), links=links, assets=self.scheduled(told))
         unbalanced = self._unbalanced(reading)
         wrong += [problem for problem in unbalanced if problem.kind != "balance"]
         self._accepted = None if any(p.kind == "sign" for p in unbalanced) else self._terms(reading)
         if (terms := self._accepted) and not unbalanced:
             self._proven |= {key for key in ("battery_kw", "grid_kw") if self._flipped_misfit(terms, key) > 1}
-        missing = [Problem("missing", k, f"{k} is missing") for k in self._needed if getattr(told, k) is None]
         problems = (*wrong, *(problem for problem in unbalanced if problem.kind == "balance"), *missing)
         reading = _without(reading, wrong)
         if all(getattr(reading, key) is None for key in ("soc", *BALANCE_SIGNS)) or any(
-            map(_is_grave, wrong)
+            map(_drops_the_reading, wrong)
         ):
             return Validation(None, problems)
         return Validation(self._without_noise(reading), problems)
+
+    def scheduled(self, told: Telemetry) -> dict[str, dict[str, float]]:
+        """The plausible readings of the scheduled assets. Unknown assets and channels are left out."""
+        found: dict[str, dict[str, float]] = {}
+        for asset, channel in self._channels.values():
+            value = None if channel.field else told.assets.get(asset.name, {}).get(channel.name)
+            if value is not None and not _range_error(asset, channel, value):
+                found.setdefault(asset.name, {})[channel.name] = value
+        return found
+
+    def load_kw(self, told: Telemetry) -> float | None:
+        """The meter less the assets. A scheduled one with no plausible power counts as load."""
+        if told.grid_kw is None or told.renewable_kw is None or told.battery_kw is None:
+            return None
+        scheduled_kw = sum(values.get(POWER.name, 0.0) for values in self.scheduled(told).values())
+        return told.grid_kw + told.renewable_kw - told.battery_kw - scheduled_kw
 
     def imbalance_kw(self, reading: Telemetry) -> float | None:
         """What the parts draw, less what the grid meter shows. None unless every term is known."""
@@ -140,21 +166,29 @@ class PlausibilityCheck:
                 terms[key] = sign * kw
             elif key != "battery_kw" or self._rating_kw is not None:
                 return None
+        for asset in self._scheduled:
+            if (kw := asset.values(reading).get(POWER.name)) is None:
+                return None
+            terms[f"assets.{asset.name}"] = kw
         for link in self._links:
             if link.name not in reading.links:
                 return None
             terms["links"] += link.drawn_kw(self._name, reading.links[link.name])
         return terms
 
+    def _missing(self, told: Telemetry) -> list[Problem]:
+        keys = ["load_kw"] if told.load_kw is None else []
+        for key, (asset, channel) in self._channels.items():
+            if (channel.required or channel.name == POWER.name) and channel.name not in asset.values(told):
+                keys.append(key)
+        return [Problem("missing", key, f"{key} is missing") for key in keys]
+
     def _out_of_range(self, told: Telemetry) -> list[Problem]:
         problems = []
-        if told.soc is not None and self._rating_kw is not None and abs(told.soc - 0.5) > 0.5 + SOC_SLACK:
-            cause = (
-                "likely percent: send a share, 0.55 for 55%" if 1 < told.soc <= 102 else "it must be 0 to 1"
-            )
-            problems.append(Problem("range", "soc", f"soc is {told.soc:g}; {cause}"))
-        if told.min_soc is not None and not 0 <= told.min_soc <= 1:
-            problems.append(Problem("range", "min_soc", f"min_soc is {told.min_soc:g}; it must be 0 to 1"))
+        for key, (asset, channel) in self._channels.items():
+            value = asset.values(told).get(channel.name)
+            if value is not None and (cause := _range_error(asset, channel, value)):
+                problems.append(Problem("range", key, f"{key} is {value:g}; {cause}"))
         if told.voltage_pu is not None and not DEAD_PU <= told.voltage_pu <= 1.5:
             cause = "likely volts: divide by the nominal voltage" if told.voltage_pu > 50 else "1 is nominal"
             problems.append(Problem("range", "voltage_pu", f"voltage_pu is {told.voltage_pu:g}; {cause}"))
@@ -184,7 +218,9 @@ class PlausibilityCheck:
         trials: list[tuple[str, float]] = [(key, -1.0) for key in self._may_be_flipped(terms)]
         trials += [(key, 0.001) for key in BALANCE_SIGNS if abs(terms.get(key, 0)) >= MIN_WATTS]
         fixes = ((key, by) for key, by in trials if self._misfit(terms | {key: by * terms[key]}) <= 0.5)
-        key, factor = next(fixes, ("", 0.0))  # where several would do, the battery's sign is the one to fear
+        key, factor = next(
+            fixes, ("", 0.0)
+        )  # where several would do, the battery's sign is the most dangerous
         if not key:
             return [Problem("balance", "grid_kw", f"{off}; a load or a generator may be unmetered")]
         if factor > 0:
@@ -215,7 +251,7 @@ class PlausibilityCheck:
         return self._misfit(terms | {key: -terms.get(key, 0.0)})
 
     def _misfit(self, terms: dict[str, float]) -> float:
-        """The imbalance as a share of what honest meters may show."""
+        """The imbalance as a fraction of the meters' tolerance."""
         return abs(sum(terms.values())) / (self._noise_kw + BALANCE_FRACTION * max(map(abs, terms.values())))
 
     def _without_noise(self, reading: Telemetry) -> Telemetry:
@@ -227,12 +263,26 @@ class PlausibilityCheck:
         return replace(reading, soc=soc, **floors)
 
 
-def _is_grave(problem: Problem) -> bool:
+def _range_error(asset: Asset, channel: Channel, value: float) -> str:
+    """Why a value is not plausible; empty if it is. The terms of `BALANCE_SIGNS` have checks of their own."""
+    if channel.name == POWER.name and not channel.field:
+        lowest_kw, highest_kw = asset.rated_kw
+        if not OVER_RATING * lowest_kw - NOISE_KW <= value <= OVER_RATING * highest_kw + NOISE_KW:
+            return f"its rating is {lowest_kw:g} to {highest_kw:g} kW, so check the unit and the sign"
+    slack = SOC_SLACK if channel.field == "soc" else 0.0
+    if channel.lowest - slack <= value <= channel.highest + slack:
+        return ""
+    if channel.highest == 1 and not channel.unit and 1 < value <= 102:
+        return "likely percent: send a fraction, 0.55 for 55%"
+    return f"it must be {channel.lowest:g} to {channel.highest:g} {channel.unit}".rstrip()
+
+
+def _drops_the_reading(problem: Problem) -> bool:
     return problem.kind == "units" or (problem.kind, problem.field) == ("sign", "battery_kw")
 
 
 def _without(reading: Telemetry, wrong: list[Problem]) -> Telemetry:
-    blanks: dict[str, Any] = {problem.field: None for problem in wrong}
+    blanks: dict[str, Any] = {problem.field: None for problem in wrong if problem.field in vars(reading)}
     return replace(reading, **blanks)
 
 

@@ -107,7 +107,8 @@ class Clearance:
     def _meter_target_kw(self, n: int) -> float:
         """A target past a grid limit would have the battery hold the meter there once the load has gone."""
         grid_kw, (floor_kw, cap_kw) = self.verdict.grid_kw[n], self.site.grid_limits_kw
-        is_target = self.site.microgrids[n].device.takes_meter_target
+        microgrid = self.site.microgrids[n]
+        is_target = microgrid.device_of(microgrid.battery).takes_meter_target
         return float(min(max(grid_kw, floor_kw[n]), cap_kw[n]) if is_target else grid_kw)
 
     def _hours_in_band(self) -> Floats:

@@ -17,6 +17,11 @@ class DevicePort(Protocol):
     def microgrid(self) -> str: ...
 
     @property
+    def asset(self) -> str | None:
+        """The asset whose own device this is; None for the microgrid's."""
+        ...
+
+    @property
     def options(self) -> Mapping[str, Any]:
         """The site file's `[microgrid.device.options]`."""
         ...
@@ -37,9 +42,9 @@ class DevicePort(Protocol):
 
 
 class Device(Protocol):
-    """One microgrid's adapter. While being made it only subscribes, and raises `ValueError` for bad options.
+    """One device's adapter. While being made it only subscribes, and raises `ValueError` for bad options.
 
-    No method may block. The controller judges the readings, and calls `release` when a lease ends.
+    No method may block. The controller validates the readings, and calls `release` when a lease ends.
     """
 
     @property

@@ -7,10 +7,12 @@ from datetime import datetime
 from typing import Literal
 
 from adapters.devices.port import Port
+from adapters.devices.scope import Scope
 from adapters.devices.sensors import Sensors
 from gridmodel.errors import quoted, suggestion
 from gridmodel.messages import Ack, Setpoint, Telemetry
-from gridmodel.settings.devices import BATTERY_COMMANDS, VALUE, MappedCommand, MappedDevice
+from gridmodel.plausibility import channel_key
+from gridmodel.settings.devices import BATTERY_COMMANDS, VALUE, MappedCommand, MappedDevice, Scaled
 from gridmodel.site import Site
 
 FIRST_RETRY_SECONDS = 60.0  # doubles each time, to spare the flash of a device that cannot follow
@@ -25,18 +27,18 @@ class _Output:
     port: Port
     held: float | Literal["released", "unknown"] = "unknown"
     written_at: datetime | None = None
-    astray_since: datetime | None = None  # since when the measurement has disagreed, without a break
+    deviating_since: datetime | None = None  # since when the measurement has disagreed, without a break
     retry_seconds: float = FIRST_RETRY_SECONDS
 
     async def write(self, kw: float, followed: bool) -> bool:
         """Bring the device to `kw`, with no write that is not needed."""
         command = self.command
         kw = self._writable_kw(kw) if VALUE in command.payload else 0.0
-        self.astray_since = None if followed else self.astray_since or self.port.now()
+        self.deviating_since = None if followed else self.deviating_since or self.port.now()
         if isinstance(self.held, str) or not self._may_keep(self.held, kw):
             self.retry_seconds = FIRST_RETRY_SECONDS
             return await self._send(command.topic, self._payload(kw), kw)
-        if self._have_passed(self.retry_seconds, self.astray_since):
+        if self._have_passed(self.retry_seconds, self.deviating_since):
             self.retry_seconds *= 2  # the broker took the last write, but the device may have missed it
         elif not (command.repeat_seconds and self._have_passed(command.repeat_seconds, self.written_at)):
             return True
@@ -69,7 +71,7 @@ class _Output:
         return since is not None and abs((self.port.now() - since).total_seconds()) >= seconds
 
     async def _send(self, topic: str, payload: str, meaning: float | Literal["released"]) -> bool:
-        self.held, self.written_at, self.astray_since, sent = meaning, self.port.now(), None, False
+        self.held, self.written_at, self.deviating_since, sent = meaning, self.port.now(), None, False
         try:
             sent = await self.port.publish(topic, payload)
         finally:
@@ -79,12 +81,13 @@ class _Output:
 
 
 class MappedAdapter:
-    def __init__(self, port: Port, settings: MappedDevice, site: Site) -> None:
-        microgrid = site.microgrids[site.index[port.microgrid]]
-        _check_against_site(settings, site, port.microgrid)
-        self.sensors = Sensors(port, settings, microgrid)
+    def __init__(self, port: Port, settings: MappedDevice, site: Site, scope: Scope) -> None:
+        for mapping in (*settings.reading, *settings.command):
+            _check_mapping(mapping, scope)
+        _check_against_site(settings, site, scope)
+        self.sensors = Sensors(port, settings, scope.microgrid)
         self._outputs = [_Output(command, port) for command in settings.command]
-        self._settings, self._has_battery = settings, microgrid.battery is not None
+        self._settings, self._has_battery = settings, scope.has_battery
         self._setpoint: Setpoint | None = None
         self._owes_release = False  # the last one went out while the device was silent
 
@@ -128,7 +131,8 @@ class MappedAdapter:
             return "no command is mapped for the battery; add one, or run with --shadow"
         if setpoint.renewable_limit_kw is not None and not settings.can_curtail:
             return "no command is mapped for renewable_limit_kw"
-        return ""
+        asked = (f"{name}.{channel}" for name, values in setpoint.assets.items() for channel in values)
+        return next((f"no command is mapped for {key}" for key in asked if not settings.commands(key)), "")
 
     async def _write(self, setpoint: Setpoint, before: Setpoint | None) -> bool:
         """The reading was taken under the setpoint `before`, so that is what it should show."""
@@ -147,6 +151,8 @@ def _wanted_kw(command: MappedCommand, setpoint: Setpoint) -> float | None:
     """The setpoint's value for one command. None: the command is to be released."""
     if command.link:
         return setpoint.links.get(command.link, 0.0)
+    if command.asset:
+        return setpoint.assets.get(command.asset, {}).get(command.channel)
     if command.field == "renewable_limit_kw":
         return setpoint.renewable_limit_kw
     if setpoint.battery_released:
@@ -161,38 +167,70 @@ def _wanted_kw(command: MappedCommand, setpoint: Setpoint) -> float | None:
 
 def _follows(command: MappedCommand, setpoint: Setpoint, reading: Telemetry) -> bool:
     """Whether nothing measured speaks against this command having arrived."""
-    if _wanted_kw(command, setpoint) is None:
+    if (asked_kw := _wanted_kw(command, setpoint)) is None:
         return True
-    asked_kw, measured_kw = setpoint.battery_kw, reading.battery_kw
     if command.link:
-        asked_kw, measured_kw = setpoint.links.get(command.link, 0.0), reading.links.get(command.link)
+        measured_kw = reading.links.get(command.link)
+    elif command.asset:
+        measured_kw = reading.assets.get(command.asset, {}).get(command.channel)
     elif command.field == "grid_kw" and reading.grid_kw is not None:
-        asked_kw, measured_kw = setpoint.grid_kw, reading.grid_kw
+        measured_kw = reading.grid_kw
     elif command.field == "renewable_limit_kw":
-        asked_kw = setpoint.renewable_limit_kw or 0.0
         measured_kw = max(asked_kw, reading.renewable_kw or 0.0)
+    else:
+        asked_kw, measured_kw = setpoint.battery_kw, reading.battery_kw
     allowed_kw = command.deadband_kw + FOLLOWS_WITHIN_KW + FOLLOWS_WITHIN_FRACTION * abs(asked_kw)
     return measured_kw is None or abs(measured_kw - asked_kw) <= allowed_kw
 
 
-def _check_against_site(settings: MappedDevice, site: Site, name: str) -> None:
-    microgrid, links = site.microgrids[site.index[name]], [link.name for link in site.links_of(name)]
+def _check_mapping(mapping: Scaled, scope: Scope) -> None:
+    commanded = isinstance(mapping, MappedCommand)
+    role, names = "command" if commanded else "reading", list(scope.assets)
+    if not mapping.asset:
+        if not scope.has("battery_kw" if commanded and mapping.field == "grid_kw" else mapping.field):
+            raise ValueError(f"the {role} for {mapping.field} belongs to another of this microgrid's devices")
+    elif mapping.asset not in names:
+        raise ValueError(
+            f"this device has no asset {quoted(mapping.asset)}{suggestion(mapping.asset, names)}"
+        )
+    else:
+        channels = {c.name: c for c in scope.assets[mapping.asset].channels if c.commanded == commanded}
+        if mapping.channel not in channels:
+            known = ", ".join(channels)
+            raise ValueError(
+                f"{quoted(mapping.asset)} has no {role} {quoted(mapping.channel)}; it has {known}"
+            )
+        if field := channels[mapping.channel].field:
+            raise ValueError(f'for {mapping.field}, leave out asset and write field = "{field}"')
+
+
+def _check_against_site(settings: MappedDevice, site: Site, scope: Scope) -> None:
+    microgrid = scope.microgrid
+    links = [link.name for link in site.links_of(microgrid.name)]
     for link in filter(None, (mapping.link for mapping in (*settings.reading, *settings.command))):
         if link not in links:
             raise ValueError(f"no link {quoted(link)} ends at this microgrid{suggestion(link, links)}")
-    for link in links:
+    for link in () if scope.asset else links:
         if not any(command.link == link for command in settings.command):
             raise ValueError(f'link {quoted(link)} needs a command with field = "sent_kw"')
-    if links and (settings.commands("grid_kw") or not settings.reads("load_kw")):
+    if links and (settings.commands("grid_kw") or not (scope.asset or settings.reads("load_kw"))):
         raise ValueError("with links, map a load_kw reading, and command the battery and not grid_kw")
-    if microgrid.battery and not (settings.reads("soc") and settings.reads("battery_kw")):
+    if scope.has_battery and not (settings.reads("soc") and settings.reads("battery_kw")):
         raise ValueError("a microgrid with a battery needs readings for soc and battery_kw")
     if not microgrid.battery and settings.commands(*BATTERY_COMMANDS):
         raise ValueError("there is a battery command but no battery; add [microgrid.battery]")
-    if not settings.reads("load_kw"):
+    for asset in scope.assets.values():
+        for channel in (c for c in asset.channels if c.required and (scope.asset or not asset.balancing)):
+            is_mapped = settings.commands if channel.commanded else settings.reads
+            if not (is_mapped(channel_key(asset, channel)) or (channel.commanded and asset.balancing)):
+                keys = "" if channel.field else f'asset = "{asset.name}" and '
+                role = "command" if channel.commanded else "reading"
+                raise ValueError(f'needs a {role} with {keys}field = "{channel.field or channel.name}"')
+    if not (scope.asset or settings.reads("load_kw")):
         if not settings.reads("grid_kw"):
             raise ValueError("needs a reading for load_kw or grid_kw")
-        if (microgrid.pv_kw or microgrid.wind_kw) and not settings.reads("renewable_kw"):
+        generates = (microgrid.pv_kw or microgrid.wind_kw) and scope.has("renewable_kw")
+        if generates and not settings.reads("renewable_kw"):
             raise ValueError(
                 "the load cannot be told from grid_kw without renewable_kw; map that, or load_kw"
             )

@@ -1,4 +1,4 @@
-"""A microgrid that speaks coopgrid's own protocol."""
+"""A device that speaks coopgrid's own protocol."""
 
 import asyncio
 import secrets
@@ -6,6 +6,7 @@ from dataclasses import replace
 from datetime import timedelta
 
 from adapters.devices.port import Port
+from adapters.devices.scope import Scope
 from adapters.mqtt import Message
 from adapters.protocol import Topics, decode_ack, decode_telemetry, encode
 from gridmodel.messages import Ack, Setpoint, Telemetry
@@ -17,16 +18,16 @@ RELEASE_SECONDS = 2  # not zero: a device ignores a setpoint that has expired, a
 class NativeAdapter:
     after_crash = None
 
-    def __init__(self, port: Port, site: Site) -> None:
+    def __init__(self, port: Port, site: Site, scope: Scope) -> None:
         topics = Topics(site.name)
-        self._port, self._topic = port, topics.setpoint(port.microgrid)
-        self._links = [link.name for link in site.links_of(port.microgrid)]
-        self._max_age = timedelta(seconds=site.microgrids[site.index[port.microgrid]].device.max_age_seconds)
+        self._port, self._topic = port, topics.setpoint(scope.name)
+        self._links = [link.name for link in site.links_of(port.microgrid) if scope.has("links")]
+        self._max_age = timedelta(seconds=scope.settings.max_age_seconds)
         self._latest: Telemetry | None = None
         self._was_ahead = False  # the latest reading's own date
         self._waiting: list[tuple[str, asyncio.Future[Ack]]] = []
-        port.subscribe(topics.telemetry(port.microgrid), self._hear_telemetry)
-        port.subscribe(topics.ack(port.microgrid), self._hear_ack)
+        port.subscribe(topics.telemetry(scope.name), self._hear_telemetry)
+        port.subscribe(topics.ack(scope.name), self._hear_ack)
 
     def reading(self) -> Telemetry | None:
         return self._latest
@@ -43,7 +44,7 @@ class NativeAdapter:
     async def release(self) -> bool:
         """Replace the lease with a short one. A device that ignores `battery_released` idles meanwhile."""
         now = self._port.now()
-        rest = Setpoint(
+        idle = Setpoint(
             id=f"release-{secrets.token_hex(6)}",
             issued_at=now,
             valid_until=now + timedelta(seconds=RELEASE_SECONDS),
@@ -52,7 +53,7 @@ class NativeAdapter:
             battery_released=True,
             links=dict.fromkeys(self._links, 0.0),
         )
-        return await self._port.publish(self._topic, encode(rest))
+        return await self._port.publish(self._topic, encode(idle))
 
     async def tend(self) -> None:
         """The device keeps its own lease, and needs no keepalive."""

@@ -18,6 +18,7 @@ class Port:
     """Remembers what an adapter listens to, so that it can be undone, and what it could not read."""
 
     microgrid: str
+    asset: str | None
     options: Mapping[str, Any] = field(repr=False)
     connection: Connection
     clock: Clock
@@ -25,6 +26,18 @@ class Port:
     faults: dict[str, str] = field(default_factory=dict)  # by pattern: why its last message was unreadable
     patterns: list[str] = field(default_factory=list)
     _stops: list[Callable[[], None]] = field(default_factory=list)
+
+    @property
+    def unreachable(self) -> str:
+        """Why the device cannot be reached; empty if it can."""
+        cause = self.connection.problem or "no answer yet"
+        return "" if self.connection.connected else f"no connection to {self.connection.endpoint}: {cause}"
+
+    @property
+    def silence(self) -> str:
+        """The likely cause when there is no reading."""
+        where = f" on topics such as {self.patterns[0]}" if self.patterns else ""
+        return self.unreachable or f"no reading has arrived{where}"
 
     def now(self) -> datetime:
         return self.clock.now()
@@ -43,7 +56,7 @@ class Port:
         """The time of a value that arrives now with the device's `stamp`.
 
         Nothing is measured after it arrives, and a date ahead would outrank the true readings that follow.
-        One that is too far ahead to be believed stays, so that the device's clock is named as the fault.
+        One that is too far ahead to be valid stays, so that the device's clock is named as the fault.
         """
         now = self.now() + timedelta(seconds=self.clock.step_seconds)
         return now if self.is_ahead(stamp) and (stamp - now).total_seconds() <= max_age_seconds else stamp

@@ -1,4 +1,4 @@
-"""A microgrid's telemetry, put together from values on any topics."""
+"""A device's telemetry, put together from values on any topics."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -31,7 +31,7 @@ FLAGS = {
 
 @dataclass
 class _Sensor:
-    """The last word of one `[[reading]]`."""
+    """The last value of one `[[reading]]`."""
 
     mapping: MappedReading
     port: Port
@@ -138,13 +138,8 @@ class Sensors:
             _Sensor(mapping, port, settings.max_age_seconds, valid=None if mapping.valid_topic else True)
             for mapping in settings.reading
         ]
-        absent = {
-            "battery_kw": not microgrid.battery,
-            "renewable_kw": not (microgrid.pv_kw or microgrid.wind_kw),
-        }
-        self._zeros = {
-            field: 0.0 for field, lacking in absent.items() if lacking and not settings.reads(field)
-        }
+        absent = {"battery_kw", "renewable_kw"} - {c.field for a in microgrid.assets for c in a.channels}
+        self._zeros = {field: 0.0 for field in absent if not settings.reads(field)}
         handlers: dict[str | None, list[Callable[[Message], None]]] = defaultdict(list)
         for sensor in self._sensors:
             handlers[sensor.mapping.topic].append(sensor.hear_value)
@@ -170,16 +165,19 @@ class Sensors:
             return None
         values: dict[str, Any] = dict(self._zeros)
         links: dict[str, float | None] = {}
+        assets: dict[str, dict[str, float | None]] = defaultdict(dict)
         for sensor, time in zip(self._sensors, times, strict=True):
             value = sensor.usable_value if time and (self.is_fresh(time) or not fresh) else None
-            link = sensor.mapping.link
-            sums, key = (links, link) if link else (values, sensor.mapping.field)
+            mapping = sensor.mapping
+            sums = assets[mapping.asset] if mapping.asset else links if mapping.link else values
+            key = mapping.link or mapping.channel
             so_far = sums.get(key, 0.0)
             sums[key] = None if so_far is None or value is None else so_far + value
         if values.get("on_grid") is not None:
             values["on_grid"] = not values["on_grid"]
-        if "load_kw" not in values:
-            grid_kw, renewable_kw, battery_kw = map(values.get, ("grid_kw", "renewable_kw", "battery_kw"))
-            if grid_kw is not None and renewable_kw is not None and battery_kw is not None:
-                values["load_kw"] = grid_kw + renewable_kw - battery_kw
-        return Telemetry(time=newest, links={k: kw for k, kw in links.items() if kw is not None}, **values)
+        values["assets"] = {name: _known(own) for name, own in assets.items()}
+        return Telemetry(time=newest, links=_known(links), **values)
+
+
+def _known(values: dict[str, float | None]) -> dict[str, float]:
+    return {key: value for key, value in values.items() if value is not None}

@@ -11,8 +11,10 @@ from datetime import datetime
 from functools import partial
 
 from adapters.devices.port import Port
+from adapters.devices.scope import Scope
 from adapters.mqtt import Message
 from adapters.payloads import PayloadError, as_number, read_object
+from gridmodel.errors import quoted
 from gridmodel.messages import Ack, Setpoint, Telemetry
 from gridmodel.settings.devices import VictronDevice
 from gridmodel.site import Site
@@ -46,7 +48,13 @@ NO_REPUBLISH = json.dumps({"keepalive-options": ["suppress-republish"]})
 class VictronAdapter:
     after_crash = "the last grid setpoint may stay in force, and the battery then takes every change of load"
 
-    def __init__(self, port: Port, settings: VictronDevice, site: Site) -> None:
+    def __init__(self, port: Port, settings: VictronDevice, site: Site, scope: Scope) -> None:
+        for asset in scope.assets.values():
+            if asset is not scope.microgrid.battery and (scope.asset or not asset.balancing):
+                raise ValueError(
+                    f"a Victron system commands only a battery; give {quoted(asset.name)} "
+                    f"a [microgrid.{asset.kind}.device] with another adapter"
+                )
         if site.links_of(port.microgrid):
             raise ValueError('a Victron system cannot drive a link; remove it, or use adapter = "mapped"')
         self._port, self._portal, self._max_age_seconds = port, settings.portal_id, settings.max_age_seconds
@@ -135,6 +143,8 @@ class VictronAdapter:
             return "the GX is silent"
         if setpoint.renewable_limit_kw is not None:
             return "this adapter cannot curtail"
+        if setpoint.assets:
+            return f"this adapter cannot command {quoted(min(setpoint.assets))}"
         if setpoint.battery_released:
             return ""
         if self._values.get(DYNAMIC_ESS, 0) not in DYNAMIC_ESS_OFF:

@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any
 
 from adapters.clock import WallClock
+from adapters.devices.scope import scopes
 from adapters.endpoint import Endpoint, site_endpoint
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection
@@ -14,7 +15,7 @@ from controller.cli.options import print_json
 from controller.logs import printable
 from gridmodel.errors import InputError
 from gridmodel.messages import Telemetry
-from gridmodel.plausibility import PlausibilityCheck
+from gridmodel.plausibility import PlausibilityCheck, channel_key
 from gridmodel.settings.devices import MappedDevice
 from gridmodel.site import Site
 
@@ -23,7 +24,7 @@ LONGEST_SECONDS = 86400
 
 
 def listen(site: Site, broker_url: str | None, seconds: float, as_json: bool) -> int:
-    """Print the report. The exit status is 0 if every microgrid's readings can be believed, else 1."""
+    """Print the report. The exit status is 0 if every microgrid's readings are valid, else 1."""
     if not (math.isfinite(seconds) and 0 < seconds <= LONGEST_SECONDS):
         raise InputError(f"--seconds: give a number above 0 and up to {LONGEST_SECONDS}")
     report = asyncio.run(survey(site, site_endpoint(site, broker_url), seconds))
@@ -46,13 +47,15 @@ async def survey(site: Site, broker: Endpoint, seconds: float) -> dict[str, Any]
 
 
 def _described(site: Site, fleet: Fleet, name: str, now: datetime) -> dict[str, Any]:
-    settings = site.microgrids[site.index[name]].device
+    devices = scopes(site, [name])
     told, problems, times = fleet.latest(name), fleet.validation(name).problems, fleet.field_times(name)
     readings = {}
     if told:
         values = {key: getattr(told, key) for key in REQUIRED_READINGS + OPTIONAL_READINGS}
         values["on_grid"] = None if told.on_grid is None else float(told.on_grid)
         values |= {link.name: told.links.get(link.name) for link in site.links_of(name)}
+        for asset in devices[name].microgrid.scheduled_assets:
+            values |= {channel_key(asset, c): asset.values(told).get(c.name) for c in asset.measured()}
         for key, value in values.items():
             if value is not None or key in REQUIRED_READINGS or key in times:
                 time = times.get(key, None if value is None else told.time)
@@ -62,14 +65,14 @@ def _described(site: Site, fleet: Fleet, name: str, now: datetime) -> dict[str, 
                 }
     lacking = [
         f"no usable {key} from {mapping.topic}"
-        for mapping in (settings.reading if told and isinstance(settings, MappedDevice) else ())
+        for scope in devices.values()
+        for mapping in (scope.settings.reading if told and isinstance(scope.settings, MappedDevice) else ())
         if readings.get(key := mapping.link or mapping.field, {}).get("value") is None
     ]
-    derived = isinstance(settings, MappedDevice) and not settings.reads("load_kw")
     return {
-        "adapter": settings.adapter,
+        "adapter": devices[name].settings.adapter,
         "readings": readings,
-        "balance": _balance(PlausibilityCheck(site, name), told, derived),
+        "balance": _balance(PlausibilityCheck(site, name), told, devices[name].derives_load),
         "problems": [problem.text for problem in problems] + list(dict.fromkeys(lacking)),
     }
 
@@ -90,7 +93,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
         for key, reading in found["readings"].items():
             value = "missing" if reading["value"] is None else f"{reading['value']:.3f}"
             age = "" if reading["age_seconds"] is None else f"{reading['age_seconds']:.1f} s old"
-            lines.append(f"  {key:<17}{value:>12}  {age}".rstrip())
+            lines.append(f"  {key:<16} {value:>12}  {age}".rstrip())
         balance = found["balance"]
         if balance["adds_up"] is not None:
             verdict = "adds up" if balance["adds_up"] else "does NOT add up"

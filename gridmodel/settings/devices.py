@@ -1,4 +1,4 @@
-"""`[microgrid.device]`: the protocol that a microgrid speaks."""
+"""`[microgrid.device]`, or an asset's own: the protocol that a device speaks."""
 
 import math
 import re
@@ -8,6 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from gridmodel.errors import quoted, suggestion
+from gridmodel.messages import Telemetry
 from gridmodel.settings.base import Name, NonNegative, Number, Positive, Table
 from gridmodel.settings.mqtt import BrokerSettings
 from gridmodel.settings.sources import FieldPath
@@ -15,6 +16,7 @@ from gridmodel.settings.sources import FieldPath
 PLUGIN_GROUP = "coopgrid.adapters"
 BUILT_IN = ("native", "mapped", "victron")
 BATTERY_COMMANDS = ("battery_kw", "charge_kw", "discharge_kw", "grid_kw")
+READINGS = tuple(k for k in Telemetry.__annotations__ if k not in ("time", "links", "tracks_band", "assets"))
 VALUE = "{value}"
 
 
@@ -42,11 +44,18 @@ class NativeDevice(Table):
 class Scaled(Table):
     """A quantity on a device's topic. `sent_kw` is the flow on `link`."""
 
-    field: str
+    known: ClassVar[tuple[str, ...]]  # the fields that need no `asset`
+
+    channel: str = Field(alias="field")
+    asset: Name | None = None
     link: str | None = None
     topic: Topic
     scale: Number = 1.0
     sign: Literal[1, -1] = 1
+
+    @property
+    def field(self) -> str:
+        return f"{self.asset}.{self.channel}" if self.asset else self.channel
 
     @property
     def factor(self) -> float:
@@ -54,6 +63,9 @@ class Scaled(Table):
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
+        if not self.asset and self.field not in self.known:
+            hint = suggestion(self.field, self.known) or '; for a channel of an asset, add asset = "NAME"'
+            raise ValueError(f"field {quoted(self.field)} is not one of {', '.join(self.known)}{hint}")
         if not self.scale > 1e-9:
             raise ValueError("scale must be above zero; to turn the direction round, use sign = -1")
         if (self.field == "sent_kw") != (self.link is not None):
@@ -64,19 +76,8 @@ class Scaled(Table):
 class MappedReading(Scaled):
     """Our value is the device's x `scale` x `sign`. Readings of one field add up."""
 
-    field: Literal[
-        "soc",
-        "load_kw",
-        "renewable_kw",
-        "battery_kw",
-        "grid_kw",
-        "voltage_pu",
-        "max_charge_kw",
-        "max_discharge_kw",
-        "min_soc",
-        "on_grid",
-        "sent_kw",
-    ]
+    known: ClassVar[tuple[str, ...]] = (*READINGS, "sent_kw")
+
     path: FieldPath | None = None  # None: the payload is the number
     time_path: FieldPath | None = None
     heartbeat_topic: Topic | None = None  # while this lives, a silent value still holds
@@ -88,7 +89,7 @@ class MappedReading(Scaled):
     def _zero_has_a_meaning(self) -> Self:
         if self.invalid_means_zero and not self.valid_topic:
             raise ValueError("invalid_means_zero needs valid_topic, which says when the value is invalid")
-        if self.invalid_means_zero and not self.field.endswith("_kw"):
+        if self.invalid_means_zero and not self.field.endswith(("_kw", ".kw")):
             raise ValueError(f"invalid_means_zero is for powers; an invalid {self.field} is unknown")
         return self
 
@@ -96,7 +97,8 @@ class MappedReading(Scaled):
 class MappedCommand(Scaled):
     """The device's value is ours x `scale` x `sign`, and takes the place of {value} in `payload`."""
 
-    field: Literal["battery_kw", "charge_kw", "discharge_kw", "grid_kw", "renewable_limit_kw", "sent_kw"]
+    known: ClassVar[tuple[str, ...]] = (*BATTERY_COMMANDS, "renewable_limit_kw", "sent_kw")
+
     payload: Payload = VALUE
     decimals: int | None = Field(None, ge=0, le=9, strict=True)
     deadband_kw: NonNegative = 0.01
@@ -145,7 +147,7 @@ class MappedCommand(Scaled):
 
 
 class MappedDevice(Table):
-    """Any MQTT devices that together make up a microgrid."""
+    """Any MQTT devices that together make up a microgrid, or one asset."""
 
     adapter: Literal["mapped"]
     max_age_seconds: Positive = 90.0

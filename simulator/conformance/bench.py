@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from adapters.devices.scope import Scope
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection, Message
 from adapters.protocol import ONLINE, Topics
@@ -18,6 +19,7 @@ from gridmodel.messages import Ack, Telemetry
 from gridmodel.mpc import Forecast, Snapshot, State
 from gridmodel.site import Site
 from simulator.check import PlantModel
+from simulator.emulators.equipment import scheduled_kw
 from simulator.gate import Command, Gate
 
 POLL_SECONDS = 0.02
@@ -40,6 +42,8 @@ class Bench:
         self.site, self.name, self.connection, self.fleet = site, name, connection, fleet
         self.wait_seconds = wait_seconds
         self.microgrid = site.microgrids[site.index[name]]
+        battery = self.microgrid.battery
+        self.battery_device = Scope(self.microgrid, battery if battery and battery.device else None)
         self._unwired = replace(site, feeder=None)
         self._gate = Gate(self._unwired, PlantModel(self._unwired))
         self._controllers: set[str] = set()
@@ -70,12 +74,12 @@ class Bench:
         limit_kw: float | None = None,
         issued_at: datetime | None = None,
     ) -> Checked:
-        """A lease that has passed the gate. Links stay at zero, so the feeder is left out."""
+        """A checked lease that releases all other assets. Links idle, so the feeder is left out."""
         self.refuse_beside_a_controller()
         now, validated = datetime.now(UTC), self.fleet.validation(self.name)
         if (reading := validated.reading) is None:
             raise Failed("; ".join(map(str, validated.problems)))
-        load_kw, renewable_kw = reading.load_kw or 0.0, reading.renewable_kw or 0.0
+        load_kw, renewable_kw = (reading.load_kw or 0.0) + scheduled_kw(reading), reading.renewable_kw or 0.0
         if reading.grid_kw is not None:
             load_kw = reading.grid_kw + renewable_kw - (reading.battery_kw or 0.0)
         site, own = self._unwired, np.arange(len(self._unwired.index))[:, None] == self.site.index[self.name]
@@ -91,7 +95,7 @@ class Bench:
         )
         limits_kw = np.where(own[:, 0], np.inf if limit_kw is None else limit_kw, np.inf)
         seen, command = (
-            Snapshot(now, {self.name: reading}),
+            Snapshot(now, {self.name: replace(reading, assets={})}),
             Command(own[:, 0] * battery_kw, limits_kw, np.zeros(len(site.links))),
         )
         clearance = self._gate.check(seen, State.measured(site, seen), forecast, command)

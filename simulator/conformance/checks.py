@@ -12,8 +12,8 @@ import aiomqtt
 from adapters.protocol import Topics, encode
 from gridmodel.errors import quoted
 from gridmodel.messages import Telemetry
-from gridmodel.settings.devices import MappedDevice
 from simulator.conformance.bench import Bench, Failed, Skipped
+from simulator.emulators.equipment import scheduled_kw
 
 TOLERANCE = 0.25  # of the test's power
 MIN_WATCH_SECONDS = 0.5
@@ -45,7 +45,7 @@ class Checks:
             raise Failed("; ".join(map(str, problems)))
         await bench.fresh_readings(1)
         self._probe_kw = -self._power_kw if (bench.reading.battery_kw or 0.0) > 0 else self._power_kw
-        return "readings are fresh, complete and credible"
+        return "readings are fresh, complete and plausible"
 
     async def acks(self) -> str:
         began = time.monotonic()
@@ -66,10 +66,12 @@ class Checks:
         charging, discharging = self._at[self._power_kw], self._at[-self._power_kw]
         metered = [self._metered_battery_kw(reading) for reading in (charging, discharging)]
         if metered[0] is not None and metered[1] is not None:
-            share = (metered[0] - metered[1]) / (2 * self._power_kw)
-            if abs(share - 1) > 2 * TOLERANCE:
-                raise Failed(f"the grid meter moved by {share:.3g} times the step; {_likely_cause(share)}")
-            return f"the grid meter moved by {share:.2f} times the step"
+            fraction = (metered[0] - metered[1]) / (2 * self._power_kw)
+            if abs(fraction - 1) > 2 * TOLERANCE:
+                raise Failed(
+                    f"the grid meter moved by {fraction:.3g} times the step; {_likely_cause(fraction)}"
+                )
+            return f"the grid meter moved by {fraction:.2f} times the step"
         for battery_kw in (self._probe_kw, -self._probe_kw):
             await self._step_to(battery_kw, self._lease_seconds)
             await self._bench.fresh_readings(1)
@@ -83,7 +85,7 @@ class Checks:
 
     async def curtails(self) -> str:
         bench = self._bench
-        if not bench.microgrid.device.can_curtail:
+        if not bench.microgrid.device_of(bench.microgrid.renewable).can_curtail:
             raise Skipped("the adapter has no command to curtail with")
         making_kw = bench.reading.renewable_kw or 0.0
         if making_kw < 2 * self._power_kw:
@@ -105,11 +107,11 @@ class Checks:
         self._need_battery()
         bench, moment = self._bench, timedelta(milliseconds=1)
         # It is newer than the lease in force, so that its expiry is the only reason to ignore it.
-        rest = bench.setpoint(0.0, self._lease_seconds + self._watch_seconds)
-        await bench.command(rest)
+        idle = bench.setpoint(0.0, self._lease_seconds + self._watch_seconds)
+        await bench.command(idle)
         await bench.fresh_readings(2)
         late = bench.setpoint(
-            self._probe_kw, moment.total_seconds(), issued_at=rest.setpoint.issued_at + moment
+            self._probe_kw, moment.total_seconds(), issued_at=idle.setpoint.issued_at + moment
         )
         ack = await bench.send(late, self._watch_seconds)
         if await self._moves_to_probe():
@@ -122,7 +124,7 @@ class Checks:
         """A broker marks a message as retained only for a new subscription, so the device must reconnect."""
         self._need_battery()
         bench, broker = self._bench, self._bench.connection.endpoint
-        if bench.microgrid.device.adapter != "native":
+        if bench.battery_device.settings.adapter != "native":
             raise Skipped("only the native protocol has a setpoint topic")
         if broker.embedded:
             raise Skipped("the rig's private broker cannot make a device reconnect; use Mosquitto")
@@ -130,9 +132,9 @@ class Checks:
             raise Skipped(
                 "give the device's MQTT client id with --client-id, so that it can be made to reconnect"
             )
-        topic = Topics(bench.site.name).setpoint(bench.name)
+        topic = Topics(bench.site.name).setpoint(bench.battery_device.name)
         stale = bench.setpoint(self._probe_kw, self._lease_seconds + self._watch_seconds)
-        stand_in = aiomqtt.Client(
+        same_id = aiomqtt.Client(
             broker.host,
             broker.port,
             identifier=self._client_id,
@@ -143,10 +145,10 @@ class Checks:
         planted = False
         try:
             with contextlib.suppress(aiomqtt.MqttError):  # the device, on its return, ends this connection
-                async with asyncio.timeout(bench.wait_seconds), stand_in:
-                    await stand_in.publish(topic, encode(stale.setpoint), qos=1, retain=True)
+                async with asyncio.timeout(bench.wait_seconds), same_id:
+                    await same_id.publish(topic, encode(stale.setpoint), qos=1, retain=True)
                     planted = True
-                    await anext(stand_in.messages)
+                    await anext(same_id.messages)
             if not planted:
                 raise Skipped("the broker did not let the test take the device's place for long enough")
             if await self._moves_to_probe():
@@ -201,7 +203,7 @@ class Checks:
     async def _step_to(self, battery_kw: float, lease_seconds: float) -> datetime:
         """Bring the battery to a power, and return the end of the lease."""
         bench = self._bench
-        if bench.microgrid.device.takes_meter_target:  # the target needs a meter and a battery that agree
+        if bench.battery_device.settings.takes_meter_target:  # it needs a meter and a battery that agree
             await bench.fresh_readings(2)
         setpoint, began = bench.setpoint(battery_kw, lease_seconds), time.monotonic()
         await bench.command(setpoint)
@@ -228,22 +230,21 @@ class Checks:
 
     def _metered_battery_kw(self, reading: Telemetry) -> float | None:
         """The battery's power by the other meters, but for an offset that two steps have in common."""
-        device = self._bench.microgrid.device
-        if isinstance(device, MappedDevice) and not device.reads("load_kw"):
-            reading = replace(reading, load_kw=0.0)  # worked out from the battery, so it is no witness
+        if self._bench.battery_device.derives_load:
+            reading = replace(reading, load_kw=0.0)  # worked out from the battery, so it proves nothing
         if reading.grid_kw is None or reading.load_kw is None:
             return None
-        return reading.grid_kw - reading.load_kw + (reading.renewable_kw or 0.0)
+        return reading.grid_kw - reading.load_kw - scheduled_kw(reading) + (reading.renewable_kw or 0.0)
 
 
-def _likely_cause(share: float) -> str:
-    """Why a device shows `share` of what was asked."""
-    if abs(share) > 100:
+def _likely_cause(fraction: float) -> str:
+    """Why a device shows `fraction` of what was asked."""
+    if abs(fraction) > 100:
         return "wrong units: likely W sent as kW"
-    if abs(share) > 4:
+    if abs(fraction) > 4:
         return "wrong units: the device likely scales the setpoint, and runs at its rating"
-    if 1e-4 < abs(share) < 0.01:
+    if 1e-4 < abs(fraction) < 0.01:
         return "wrong units: the device likely takes kW as W"
-    if share < -0.5:
+    if fraction < -0.5:
         return "the sign is likely flipped (battery_kw > 0 charges, and grid_kw > 0 imports)"
     return "the device does not follow its setpoint, or needs a longer --wait-seconds"

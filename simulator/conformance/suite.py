@@ -33,9 +33,9 @@ def step_power_kw(site: Site, name: str, asked_kw: float | None = None) -> float
         )
     if asked_kw is None:
         return min(USUAL_FRACTION * rating_kw, USUAL_MAX_KW) if rating_kw else NO_BATTERY_KW
-    most_kw = LARGEST_FRACTION * rating_kw if rating_kw else USUAL_MAX_KW
-    if not 0 < asked_kw <= most_kw:
-        raise InputError(f"--power-kw: {asked_kw:g} is not a small power; give over 0 and up to {most_kw:g}")
+    max_kw = LARGEST_FRACTION * rating_kw if rating_kw else USUAL_MAX_KW
+    if not 0 < asked_kw <= max_kw:
+        raise InputError(f"--power-kw: {asked_kw:g} is not a small power; give over 0 and up to {max_kw:g}")
     return asked_kw
 
 

@@ -1,19 +1,16 @@
 """The plant's equipment as a device with no lease drives it: what was last set stays."""
 
 import contextlib
-from collections.abc import Mapping
-from datetime import timedelta
-from typing import Protocol, runtime_checkable
+from dataclasses import replace
+from typing import Any, Protocol, runtime_checkable
 
 from adapters.mqtt import Message
 from adapters.payloads import PayloadError
 from adapters.protocol import Topics, decode_setpoint
 from gridmodel.errors import InputError, quoted
-from gridmodel.messages import Setpoint, Telemetry
+from gridmodel.messages import Telemetry
 from gridmodel.settings.mqtt import BrokerSettings
-from simulator.emulators.wire import Wire
-
-FOR_EVER = timedelta(days=36500)
+from simulator.emulators.wire import Wire, standing
 
 
 @runtime_checkable
@@ -25,10 +22,14 @@ class Regulator(Protocol):
         ...
 
 
+def scheduled_kw(reading: Telemetry) -> float:
+    return sum(values.get("kw", 0.0) for values in reading.assets.values())
+
+
 def other_kw(reading: Telemetry) -> float:
     """What a device that regulates its meter has to make up for: the meter, less its own battery."""
     if reading.grid_kw is None or reading.battery_kw is None:
-        return (reading.load_kw or 0.0) - (reading.renewable_kw or 0.0)
+        return (reading.load_kw or 0.0) + scheduled_kw(reading) - (reading.renewable_kw or 0.0)
     return reading.grid_kw - reading.battery_kw
 
 
@@ -40,33 +41,18 @@ def is_on_grid(reading: Telemetry) -> bool:
 class Equipment:
     def __init__(self, wire: Wire, own_broker: BrokerSettings | None) -> None:
         if own_broker and not wire.is_private:
+            kind = f"{wire.scope.asset.kind}." if wire.scope.asset else ""
             raise InputError(
                 f"{wire.site.path}: microgrid {quoted(wire.name)}: a controller would reach the real device "
-                f"through [microgrid.device.mqtt]; simulate a copy of the site without that table"
+                f"through [microgrid.{kind}device.mqtt]; simulate a copy of the site without that table"
             )
         self._wire, self._paced = wire, False
-        wire.subscribe(Topics(wire.site.name).setpoint(wire.name), self._hear_copy)
+        wire.subscribe(Topics(wire.site.name).setpoint(wire.scope.name), self._hear_copy)
 
-    def hold(
-        self,
-        battery_kw: float | None,
-        limit_kw: float | None = None,
-        links: Mapping[str, float] | None = None,
-    ) -> None:
-        """With no `battery_kw`, the battery is left to its own mode."""
-        now = self._wire.now()
-        self._wire.hold(
-            Setpoint(
-                id="held",
-                issued_at=now,
-                valid_until=now + FOR_EVER,
-                battery_kw=battery_kw or 0.0,
-                battery_released=battery_kw is None,
-                grid_kw=0.0,
-                renewable_limit_kw=limit_kw,
-                links=dict(links or {}),
-            )
-        )
+    def hold(self, battery_kw: float | None, **fields: Any) -> None:
+        """With no `battery_kw`, the battery is left to its own mode. `fields` are those of a setpoint."""
+        fields |= {"battery_kw": battery_kw or 0.0, "battery_released": battery_kw is None}
+        self._wire.hold(replace(standing(self._wire.now()), **fields))
 
     def written(self) -> None:
         """Count a write as the controller's command, unless the controller says when it has decided."""

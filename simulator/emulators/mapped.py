@@ -18,7 +18,7 @@ class MappedEmulator:
     """A power command acts only once every fixed battery command, such as a mode switch, has come too."""
 
     def __init__(self, wire: Wire) -> None:
-        settings = wire.site.microgrids[wire.site.index[wire.name]].device
+        settings = wire.scope.settings
         assert isinstance(settings, MappedDevice)
         self._wire, self._settings, self._equipment = wire, settings, Equipment(wire, settings.mqtt)
         self._parts = Counter((reading.field, reading.link) for reading in settings.reading)
@@ -64,7 +64,8 @@ class MappedEmulator:
     def _value(self, mapping: MappedReading, reading: Telemetry) -> float | None:
         if mapping.field == "on_grid":
             return is_on_grid(reading) == (mapping.sign > 0)
-        ours = reading.links.get(mapping.link) if mapping.link else getattr(reading, mapping.field)
+        own = reading.assets.get(mapping.asset, {}) if mapping.asset else vars(reading)
+        ours = reading.links.get(mapping.link) if mapping.link else own.get(mapping.channel)
         return None if ours is None else ours / (self._parts[mapping.field, mapping.link] * mapping.factor)
 
     def _hear(self, message: Message) -> None:
@@ -73,7 +74,7 @@ class MappedEmulator:
         text = message.payload.decode(errors="replace")
         for command in self._settings.command:
             if message.topic == (command.release_topic or command.topic) and text == command.release:
-                self._let_go(command)
+                self._release(command)
             elif message.topic == command.topic:
                 self._take(command, text)
         self._equipment.written()
@@ -87,7 +88,7 @@ class MappedEmulator:
             held = self._links_kw if command.link else self._held_kw
             held[command.link or command.field] = number / command.factor
 
-    def _let_go(self, command: MappedCommand) -> None:
+    def _release(self, command: MappedCommand) -> None:
         self._engaged.discard(command)
         if command.link:
             self._links_kw.pop(command.link, None)
@@ -102,7 +103,16 @@ class MappedEmulator:
             curtailing_kw = 0.0 if limit_kw is None else max((reading.renewable_kw or 0.0) - limit_kw, 0.0)
             battery_kw = held["grid_kw"] - other_kw(reading) - curtailing_kw
         commanded = self._switches <= self._engaged and not held.keys().isdisjoint(BATTERY_COMMANDS)
-        self._equipment.hold(battery_kw if commanded else None, limit_kw, self._links_kw)
+        assets: dict[str, dict[str, float]] = {}
+        for command in self._settings.command:
+            if command.asset and command.field in held:
+                assets.setdefault(command.asset, {})[command.channel] = held[command.field]
+        self._equipment.hold(
+            battery_kw if commanded else None,
+            renewable_limit_kw=limit_kw,
+            links=dict(self._links_kw),
+            assets=assets,
+        )
 
 
 def _placed(document: Any, path: str | None, value: object) -> Any:

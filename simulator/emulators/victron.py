@@ -10,7 +10,7 @@ from adapters.mqtt import Message
 from adapters.payloads import PayloadError, as_number, read_object
 from gridmodel.messages import Telemetry
 from gridmodel.settings.devices import VictronDevice
-from simulator.emulators.equipment import Equipment, is_on_grid, other_kw
+from simulator.emulators.equipment import Equipment, is_on_grid, other_kw, scheduled_kw
 from simulator.emulators.wire import Wire
 
 AWAKE_SECONDS = 60.0  # of wall time, after a keepalive
@@ -31,10 +31,10 @@ AC_PV = "system/0/Ac/PvOnGrid/L1/Power"
 
 class VictronEmulator:
     def __init__(self, wire: Wire) -> None:
-        microgrid = wire.site.microgrids[wire.site.index[wire.name]]
-        assert isinstance(microgrid.device, VictronDevice)
-        self._wire, self._battery, self._portal = wire, microgrid.battery, microgrid.device.portal_id
-        self._equipment = Equipment(wire, microgrid.device.mqtt)
+        settings = wire.scope.settings
+        assert isinstance(settings, VictronDevice)
+        self._wire, self._battery, self._portal = wire, wire.scope.microgrid.battery, settings.portal_id
+        self._equipment = Equipment(wire, settings.mqtt)
         self._values: dict[str, float | None] = {OVERRIDE: None, **SETTINGS}
         self._reading: Telemetry | None = None
         self._awake_until = 0.0
@@ -140,8 +140,8 @@ class VictronEmulator:
 
 
 def _system_values(reading: Telemetry) -> dict[str, float | None]:
-    def watts(kw: float | None, share: float = 1.0) -> float | None:
-        return None if kw is None else round(1000 * kw * share, 1)
+    def watts(kw: float | None, fraction: float = 1.0) -> float | None:
+        return None if kw is None else round(1000 * kw * fraction, 1)
 
     on_grid, unmetered_w = is_on_grid(reading), watts(reading.renewable_kw, UNMETERED_PV_FRACTION) or 0
     values = {
@@ -152,11 +152,12 @@ def _system_values(reading: Telemetry) -> dict[str, float | None]:
         "Dc/System/Power": None,
         "Ac/PvOnOutput/L1/Power": None,
     }
-    for phase, share in PHASE_FRACTIONS.items():
-        values[f"Ac/Grid/{phase}/Power"] = watts(reading.grid_kw, share) if on_grid else None
-        values[f"Ac/Consumption/{phase}/Power"] = watts(reading.load_kw, share)
+    load_kw = None if reading.load_kw is None else reading.load_kw + scheduled_kw(reading)
+    for phase, fraction in PHASE_FRACTIONS.items():
+        values[f"Ac/Grid/{phase}/Power"] = watts(reading.grid_kw, fraction) if on_grid else None
+        values[f"Ac/Consumption/{phase}/Power"] = watts(load_kw, fraction)
     if (load_w := values["Ac/Consumption/L3/Power"]) is not None:  # the GX shows none below zero
         values["Ac/Consumption/L3/Power"] = max(round(load_w - unmetered_w, 1), 0.0)
-    metered_share = 1 - DC_PV_FRACTION - UNMETERED_PV_FRACTION
-    ac_pv = {AC_PV: watts(reading.renewable_kw, metered_share)} if reading.renewable_kw else {}
+    metered_fraction = 1 - DC_PV_FRACTION - UNMETERED_PV_FRACTION
+    ac_pv = {AC_PV: watts(reading.renewable_kw, metered_fraction)} if reading.renewable_kw else {}
     return {f"system/0/{path}": value for path, value in values.items()} | ac_pv

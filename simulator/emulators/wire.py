@@ -1,35 +1,82 @@
-"""One simulated microgrid's way to the broker and to the plant."""
+"""One simulated device's way to the broker and to the plant."""
 
 import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 from typing import Protocol
 
+from adapters.devices.scope import Scope
 from adapters.mqtt import Connection, Message
 from gridmodel.messages import Ack, Setpoint, Telemetry
+from simulator.leases import Leases
 from simulator.plant import Plant
 from simulator.scenario import Delay, Dropout, Duplicates
 
 MAX_DELAYED = 10_000  # messages; any more are lost
+FOR_EVER = timedelta(days=36500)
 
 
 class Emulator(Protocol):
-    """Speaks one protocol for one microgrid. It is made from a `Wire`, and subscribes while being made."""
+    """Speaks one protocol for one device. It is made from a `Wire`, and subscribes while being made."""
 
     def report(self, reading: Telemetry) -> None:
         """Called at each of the plant's steps, with what the sensors read."""
         ...
 
 
+class SplitLease:
+    """Each of a microgrid's several devices holds its own lease. The plant follows them as one."""
+
+    def __init__(self, plant: Plant, name: str, devices: Iterable[Scope]) -> None:
+        self._plant, self._name = plant, name
+        self._devices = {scope.name: (scope, Leases(plant.site, {})) for scope in devices}
+
+    def offer(self, device: str, part: Setpoint) -> Ack:
+        ack = self._devices[device][1].offer(self._name, part, self._plant.time)
+        self.pass_on()
+        return ack
+
+    def steady_until(self, time: datetime) -> datetime:
+        return min(leases.steady_until(time) for _, leases in self._devices.values())
+
+    def pass_on(self) -> None:
+        now = self._plant.time
+        whole = released = standing(now)
+        for scope, leases in self._devices.values():
+            leases.move_to(now)
+            whole = scope.overlay(leases.held.get(self._name, released), whole)
+        self._plant.apply(self._name, replace(whole, issued_at=now, valid_until=released.valid_until))
+
+
+def standing(now: datetime) -> Setpoint:
+    """A setpoint with no end, in which all is released."""
+    return Setpoint(
+        id="held",
+        issued_at=now,
+        valid_until=now + FOR_EVER,
+        battery_kw=0.0,
+        grid_kw=0.0,
+        battery_released=True,
+    )
+
+
 class Wire:
     """Messages pass through the scenario's dropouts, delays and duplicates, in both directions."""
 
     def __init__(
-        self, name: str, plant: Plant, connection: Connection, hearing: Callable[[], object]
+        self,
+        scope: Scope,
+        plant: Plant,
+        split: SplitLease | None,
+        connection: Connection,
+        hearing: Callable[[], object],
     ) -> None:
-        self.name, self.site = name, plant.site
+        self.scope, self.name, self.site = scope, scope.microgrid.name, plant.site
+        # Drives the equipment. Called directly, it is a device's own control, and no command from outside.
+        self.hold = partial(split.offer, scope.name) if split else partial(plant.apply, self.name)
         self.commanded_at: datetime | None = None  # when the latest command that was taken was issued
         self._plant, self._connection, self._hearing = plant, connection, hearing
         self._delayed: list[tuple[datetime, int, Callable[[], object]]] = []
@@ -44,21 +91,14 @@ class Wire:
         return self._plant.time
 
     def apply(self, setpoint: Setpoint) -> Ack:
-        ack = self._plant.apply(self.name, setpoint)
+        ack = self.hold(setpoint)
         if ack.accepted:
             self.commanded_at = setpoint.issued_at
         return ack
 
-    def hold(self, setpoint: Setpoint) -> None:
-        """Drive the equipment from a device's own control, which is no command from outside."""
-        self._plant.apply(self.name, setpoint)
-
     def is_commanded(self) -> bool:
         """Whether a command of the plant's present moment has been taken."""
         return self.commanded_at is not None and self.commanded_at >= self.now()
-
-    def release(self) -> None:
-        self._plant.release(self.name)
 
     def subscribe(self, pattern: str, handler: Callable[[Message], object]) -> None:
         def hear(message: Message) -> None:

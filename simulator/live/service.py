@@ -10,22 +10,23 @@ from functools import partial
 from typing import Any
 
 from adapters.clock import Clock, WallClock
+from adapters.devices.scope import scopes
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection, Message
 from adapters.protocol import ONLINE, Tick, Topics, encode
 from gridmodel.messages import Telemetry
+from simulator.emulators import make_emulator
 from simulator.emulators.equipment import Regulator
-from simulator.emulators.native import make_emulator
-from simulator.emulators.wire import Wire
+from simulator.emulators.wire import SplitLease, Wire
 from simulator.outcome import Outcome, Tally
 from simulator.plant import Plant
 from simulator.scenario import BiasedSensor, Delay, Dropout, Outage, StuckSensor
 
 REPORT_SECONDS = 1.0  # of wall time
 SETTLE_SECONDS = 0.01
-PATIENCE_SECONDS = 10.0
+SETPOINT_TIMEOUT_SECONDS = 10.0
 # Under these a controller may rightly send nothing.
-EXCUSES = (Dropout, Delay, StuckSensor, BiasedSensor, Outage)
+SILENCING_FAULTS = (Dropout, Delay, StuckSensor, BiasedSensor, Outage)
 
 log = logging.getLogger(__name__)
 
@@ -45,11 +46,15 @@ class PlantService:
         self._counted: dict[str, int] = {}  # the last slot in which each microgrid took a setpoint
         self._released: set[str] = set()  # they are sent nothing, so the others' setpoints are leave to go on
         self._reported: dict[str, tuple[datetime, Telemetry]] = {}  # the last report, and when it was new
-        self._wires = {name: Wire(name, plant, connection, self._hearing) for name in plant.simulated}
-        self._emulators = {name: make_emulator(wire) for name, wire in self._wires.items()}
-        self._regulators = {
-            name: emulator for name, emulator in self._emulators.items() if isinstance(emulator, Regulator)
-        }
+        devices = {name: scopes(plant.site, [name]).values() for name in plant.simulated}
+        self._split = {name: SplitLease(plant, name, own) for name, own in devices.items() if len(own) > 1}
+        self._wires = [
+            Wire(scope, plant, self._split.get(name), connection, self._hearing)
+            for name, own in devices.items()
+            for scope in own
+        ]
+        self._emulators = [(wire.name, make_emulator(wire)) for wire in self._wires]
+        self._regulators = [(name, e) for name, e in self._emulators if isinstance(e, Regulator)]
         connection.subscribe(self._topics.status, self._hear_status)
         real = [name for name in plant.site.index if name not in plant.simulated]
         self._real = Fleet(plant.site, connection, WallClock(), real)  # it only listens
@@ -81,7 +86,10 @@ class PlantService:
                 await asyncio.sleep(report_seconds)
 
     async def run_simulated(
-        self, speed: float | None, slots: int | None = None, patience_seconds: float = PATIENCE_SECONDS
+        self,
+        speed: float | None,
+        slots: int | None = None,
+        patience_seconds: float = SETPOINT_TIMEOUT_SECONDS,
     ) -> None:
         """Publish a clock that runs `speed` times faster than real time; with None, a step at a time.
 
@@ -130,12 +138,16 @@ class PlantService:
     def _advance(self, until: datetime) -> None:
         plant = self.plant
         while plant.time < until:
-            self._take_step(plant.faults.steady_until(min(until, plant.site.time_grid.end(plant.time))))
+            end = plant.faults.steady_until(min(until, plant.site.time_grid.end(plant.time)))
+            self._take_step(min((split.steady_until(end) for split in self._split.values()), default=end))
+            for split in self._split.values():
+                split.pass_on()
 
     def _take_step(self, until: datetime) -> None:
         grid = self.plant.site.time_grid
         slot = grid.number(self.plant.time)
-        for name, wire in self._wires.items():
+        for wire in self._wires:
+            name = wire.name
             if wire.commanded_at and grid.number(wire.commanded_at) == slot != self._counted.get(name):
                 self._counted[name] = slot
                 self.setpoints_applied += 1
@@ -147,17 +159,18 @@ class PlantService:
             listener(outcome)
 
     def _report(self) -> None:
-        for wire in self._wires.values():
+        for wire in self._wires:
             wire.deliver_delayed()
         if self._regulators:  # they act between two reports, so a report shows what they have done
             readings = self.plant.telemetry()
-            for name, regulator in self._regulators.items():
+            for name, regulator in self._regulators:
                 regulator.regulate(readings[name])
         for name, reading in self.plant.telemetry().items():
             if name not in self._reported or self._reported[name][1] is not reading:
                 self._reported[name] = self.plant.time, reading
+        for name, emulator in self._emulators:
             if self._reported[name][0] == self.plant.time:
-                self._emulators[name].report(reading)
+                emulator.report(self._reported[name][1])
 
     def _announce(self, tick: Tick) -> None:
         self._report()
@@ -169,10 +182,10 @@ class PlantService:
         announced = loop.time()
         deadline = announced + patience_seconds
         while loop.time() < deadline:
-            commanded = {name for name, wire in self._wires.items() if wire.is_commanded()}
+            commanded = set(self.plant.simulated) - {w.name for w in self._wires if not w.is_commanded()}
             served = all(
-                name in commanded or self._excused(name) or (commanded and name in self._released)
-                for name in self._wires
+                name in commanded or self._is_silenced(name) or (commanded and name in self._released)
+                for name in self.plant.simulated
             )
             self._heard.clear()
             with contextlib.suppress(TimeoutError):
@@ -184,8 +197,10 @@ class PlantService:
                 announced = loop.time()
                 announce()
             if deadline == math.inf and (self._controller_online or self._heard.is_set()):
-                deadline = loop.time() + 6 * PATIENCE_SECONDS  # a controller has come, and is starting up
+                deadline = (
+                    loop.time() + 6 * SETPOINT_TIMEOUT_SECONDS
+                )  # a controller has come, and is starting up
         log.warning("No setpoint came for some microgrid at %s; moving on", self.plant.time.isoformat())
 
-    def _excused(self, name: str) -> bool:
-        return any(self.plant.faults.at(name, kind) for kind in EXCUSES)
+    def _is_silenced(self, name: str) -> bool:
+        return any(self.plant.faults.at(name, kind) for kind in SILENCING_FAULTS)

@@ -52,7 +52,8 @@ def device_test(
     warning = f"This test charges, discharges and curtails the real device of {microgrid} by {step_kw:g} kW."
     if not yes and not sys.stdin.isatty():
         raise InputError(f"{warning} Nothing was sent; add --yes to consent")
-    print(warning, *(note for note in crash_notes(site) if note.startswith(f"{microgrid}: ")), sep="\n")
+    own = f"{microgrid}: ", f"{microgrid}/"
+    print(warning, *(note for note in crash_notes(site) if note.startswith(own)), sep="\n")
     if not yes:
         typer.confirm("Go on?", abort=True)
 

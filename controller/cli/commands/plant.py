@@ -45,7 +45,7 @@ def plant(
     from simulator.plant import Plant
     from simulator.scenario import load_scenario
 
-    pace = None if speed is None else parse_speed(speed)
+    factor = None if speed is None else parse_speed(speed)
     if speed is None and start is not None:
         raise InputError("--start: the wall clock starts now; add --speed 1 for a simulated clock")
     if speed is not None and real:
@@ -62,7 +62,9 @@ def plant(
         serve_until_stopped(
             simulated,
             endpoint,
-            lambda service: service.run_simulated(pace, slots) if speed else service.run_on_wall_clock(slots),
+            lambda service: (
+                service.run_simulated(factor, slots) if speed else service.run_on_wall_clock(slots)
+            ),
         )
     )
     if as_json:

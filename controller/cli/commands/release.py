@@ -24,6 +24,7 @@ def release(
     import asyncio
 
     from adapters.clock import WallClock
+    from adapters.devices.scope import scopes
     from adapters.endpoint import site_endpoint
     from adapters.fleet import Fleet
     from adapters.mqtt import Connection
@@ -46,7 +47,7 @@ def release(
             await fleet.ready(CONNECT_SECONDS)
             told = await fleet.release(names)
             for name, sent in told.items():
-                cause = fleet.unreachable(name) or "the broker did not confirm it"
+                cause = max(map(fleet.unreachable, scopes(site, [name]))) or "the broker did not confirm it"
                 print(f"{name}: release sent" if sent else f"{name}: NOT released: {cause}")
             fleet.forget()  # a failure has been reported, and is not tried again on the way out
         if statuses[-1:] == [ONLINE]:
