@@ -11,11 +11,16 @@ from adapters.acl import site_grants
 from adapters.clock import WallClock
 from adapters.devices import crash_notes
 from adapters.fleet import Fleet
+from adapters.mqtt import Connection
 from adapters.protocol import Topics
 from controller.cli.listen import survey
+from controller.daemon.daemon import Daemon
+from controller.service import running, wired
 from gridmodel import InputError, Setpoint, Telemetry
 from gridmodel.plausibility import PlausibilityCheck
 from simulator.conformance.suite import run_device_test
+from simulator.live.service import PlantService
+from simulator.plant import Plant
 from tests.adapters.rigs import checked, house, payloads, rig
 from tests.adapters.test_emulated_devices import plant_on_the_wall_clock
 from tests.adapters.test_mapped_devices import POWER, READINGS, mapped, state
@@ -219,3 +224,20 @@ async def test_a_live_check_and_the_device_test_reach_the_assets_devices(tmp_pat
     )
     assert report.failures == {}
     assert sum(check.status == "passed" for check in report.checks) == 7
+
+
+async def test_a_daemon_keeps_a_tank_warm_through_three_devices(tmp_path, broker, caplog):
+    """Left alone, the tank would be 2 K too cold by the end."""
+    tables = {"control": {"slot_minutes": 30, "horizon_hours": 2}}
+    tank = [{"name": "tank", "device": HEATER}]
+    site = house(tmp_path, METER, tables, tank=tank, battery=battery(device={}))
+    async with Connection(broker.endpoint) as connection:
+        service = PlantService(Plant(site, START), connection)
+        async with (
+            wired(site, broker.endpoint, tmp_path / "state", False, follow_clock=True) as dependencies,
+            running(Daemon(site, dependencies), "127.0.0.1:0", None),
+        ):
+            await service.run_simulated(None, 4)
+    assert service.plant.telemetry()["house"].assets["tank"]["temperature_c"] > 49.9
+    assert service.summary()["setpoints_applied"] == 4
+    assert "No setpoint came" not in caplog.text
