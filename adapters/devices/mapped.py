@@ -21,7 +21,7 @@ FOLLOWS_WITHIN_KW, FOLLOWS_WITHIN_FRACTION = 0.2, 0.25
 
 @dataclass
 class _Output:
-    """One `[[command]]`, and what the device is believed to hold."""
+    """One `[[command]]`, and what the device is assumed to hold."""
 
     command: MappedCommand
     port: Port

@@ -158,7 +158,7 @@ class Sensors:
         return {key: time for time, key in sorted(dated, reverse=True)}
 
     def reading(self) -> Telemetry | None:
-        """Dated by its newest part. When all are too old, the last values, which will be judged stale."""
+        """Dated by its newest part. When all are too old, the last values, which are then stale."""
         times = [sensor.time for sensor in self._sensors]
         fresh = [time for time in times if self.is_fresh(time)]
         if (newest := max(filter(None, fresh or times), default=None)) is None:
