@@ -61,3 +61,14 @@ async def test_a_decision_with_a_tank_replays_the_same(broker, tmp_path):
     assert (document["outcome"], document["safe"], document["site_changed"]) == ("same", True, False)
     assert document["microgrids"]["house"]["recomputed_assets"]["boiler"]["kw"] == pytest.approx(3, abs=0.01)
     assert run("replay", site, "--id", "1").count("boiler.kw 3.00") == 2  # as sent, and as recomputed
+
+
+async def test_a_daemon_stores_the_mean_power_and_the_last_temperature_of_a_slot(broker, tmp_path):
+    house = {"name": "house", "load_kw": 1, "battery": battery(), Tank.kind: [{"name": "boiler"}]}
+    site = write_site(tmp_path, control={"slot_minutes": 1, "horizon_hours": 0.05}, microgrid=[house])
+    async with bench(load_site(site), broker, tmp_path) as rig:
+        for seconds, kw, temperature_c in [(0, 0.0, 50.0), (20, 3.0, 51.0), (20, 3.0, 51.5), (20, 0.0, 52.0)]:
+            rig.devices["house"].values["assets"] = {"boiler": {"kw": kw, "temperature_c": temperature_c}}
+            await rig.dispatched(seconds)
+    stored = {row["channel"]: float(row["value"]) for row in table(site, "--table", "assets")}
+    assert stored == {"kw": 2, "temperature_c": 52}
