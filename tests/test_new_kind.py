@@ -1,6 +1,8 @@
 """The toy tank, which no file of coopgrid names, from the site file to the meter."""
 
+import csv
 import json
+import subprocess
 from dataclasses import replace
 from datetime import timedelta
 
@@ -16,8 +18,9 @@ from gridmodel import InputError, Telemetry, load_site
 from gridmodel.mpc import AssetState, Forecast, Snapshot, State
 from gridmodel.schedule import Step
 from simulator.check import PlantModel
+from tests.brokers import Mosquitto
 from tests.loops import loop_for, run
-from tests.sites import START, battery, coopgrid, write_site
+from tests.sites import COOPGRID, START, battery, coopgrid, write_site
 
 PRICES = {"price": [0.1, 0.5, 0.5, 0.2, 0.5]}
 CHEAPEST_KW = [3, 0, 0, 2, 0]  # a kelvin is lost each hour, from 50 °C
@@ -126,3 +129,21 @@ def test_with_no_plan_it_takes_its_safe_default_and_with_no_reading_it_is_releas
     control = ControlStep(site, make_forecaster(site, "perfect"), Failing(), PlantModel(site))
     leases = control.decide(Snapshot(START, {"house": reading})).setpoints("1", START, timedelta(minutes=1))
     assert leases["house"].setpoint.assets == sent
+
+
+def test_a_real_daemon_heats_a_simulated_tank_over_mqtt_and_stores_it(tmp_path, installed):
+    site, state = tank_site(tmp_path), ("--state", tmp_path / "state")
+    with Mosquitto(tmp_path) as broker:
+        options = "--broker", broker.url, "--follow-clock", "--http", "127.0.0.1:0"
+        with subprocess.Popen([*COOPGRID, "run", site, *options, *state]) as daemon:
+            try:
+                plant = coopgrid(
+                    "plant", site, "--broker", broker.url, "--speed", "max", "--slots", 3, "--json"
+                )
+            finally:
+                daemon.terminate()
+    assert json.loads(plant.stdout)["violations"] == 0
+    history = coopgrid("history", site, *state, "--simulated", "--table", "assets").stdout
+    rows = [(row["channel"], float(row["value"])) for row in csv.DictReader(history.splitlines())]
+    assert dict(rows[:2]) == pytest.approx({"kw": 3, "temperature_c": 52}, abs=0.01)
+    assert dict(rows[2:4]) == pytest.approx({"kw": 0, "temperature_c": 51}, abs=0.01)
