@@ -35,7 +35,7 @@ def forecast(site: Site, shift: int = 0) -> Forecast:
 
 
 def first_plan(name: str, method: type[SequentialPlanner | SocpPlanner]) -> tuple[float, Plan, float]:
-    """Seconds from a freshly loaded site to its plan, the plan, and the share of the time inside Clarabel."""
+    """Seconds from a freshly loaded site to its plan, the plan, and the fraction spent in Clarabel."""
     site, made = load_site(case_path(name)), []
 
     def work() -> Plan:

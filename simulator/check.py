@@ -70,9 +70,17 @@ class PlantModel:
 
     def harm(self, around: Surroundings, before_kw: Floats, after_kw: Floats) -> list[str]:
         """The limits that are harmed if the meters go from `before_kw` to `after_kw`, (N,) each."""
+        kvar = around.load_kw * self._physics.kvar_per_kw
+        return self.at_meters(before_kw, after_kw, kvar, around.shapes)[0]
+
+    def at_meters(
+        self, before_kw: Floats, after_kw: Floats, kvar: Floats, shapes: Floats
+    ) -> tuple[list[str], list[str]]:
+        """The same from the meters alone, and then the limits that only stay broken."""
         grid_kw = self._cases(before_kw, after_kw)
-        feeder = self._physics.feeder(around, grid_kw)
-        return _unsolved(feeder, grid_kw) + self._past_limits(self._limits.excess(grid_kw, feeder))[0]
+        feeder = self._physics.network.solve(grid_kw + 1j * kvar, shapes)
+        harmed, tolerated = self._past_limits(self._limits.excess(grid_kw, feeder))
+        return _unsolved(feeder, grid_kw) + harmed, tolerated
 
     def past_agreement(self, forecast: Forecast, step: Step, idle_kw: Floats, ends_kw: Floats) -> list[str]:
         """How the meters' lowest and highest values, (2, N), pass a range that another party has set.

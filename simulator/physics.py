@@ -8,7 +8,7 @@ from gridmodel.schedule import Step
 from gridmodel.site import Site
 from simulator.assets.battery import storing_kw
 from simulator.inputs import Surroundings
-from simulator.powerflow import FeederState, PowerFlow
+from simulator.powerflow import FeederState, plant_network
 
 
 class Physics:
@@ -16,7 +16,8 @@ class Physics:
 
     def __init__(self, site: Site) -> None:
         self.site = site
-        self._power_flow = PowerFlow(site)
+        self.network = plant_network(site)
+        self.kvar_per_kw = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
         self._loss_per_kw2 = np.array([k.resistance_ohm / (1000 * k.voltage_kv**2) for k in site.links])
 
     def link_draw_kw(self, sent_kw: Floats) -> Floats:
@@ -32,7 +33,7 @@ class Physics:
 
     def feeder(self, around: Surroundings, grid_kw: Floats) -> FeederState:
         """The feeder under each row of `grid_kw` (K, N)."""
-        return self._power_flow.solve(grid_kw, around.load_kw, around.shapes)
+        return self.network.solve(grid_kw + 1j * around.load_kw * self.kvar_per_kw, around.shapes)
 
     def flows(self, step: Step, grid_kw: Floats, feeder: FeederState, case: int) -> Flows:
         """One case's powers, as a single slot of a bill."""

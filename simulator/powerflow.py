@@ -1,12 +1,13 @@
-"""The feeder's AC power flow, solved by power-grid-model."""
+"""The plant's feeder: one interface, and its balanced form, which power-grid-model solves."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 from power_grid_model import CalculationMethod, ComponentType, DatasetType, PowerGridModel, initialize_array
 
-from gridmodel.arrays import Floats, Phasors
+from gridmodel.arrays import Floats, Ints, Phasors
 from gridmodel.feeder import Feeder
 from gridmodel.site import Site
 
@@ -28,32 +29,37 @@ class FeederState:
         return bool(np.isfinite(self.voltage_pu[case, 0]))
 
 
-class PowerFlow:
+class Network(ABC):
     """One site's feeder, built once and solved many times."""
 
-    def __init__(self, site: Site) -> None:
-        self._network = _Network(site.feeder) if site.feeder else None
-        self._bus_of = site.bus_of
-        self._kvar_per_kw = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
+    @abstractmethod
+    def solve(self, grid_kva: Phasors, shapes: Floats) -> FeederState:
+        """Under each row of the meters' kW + j kvar, (K, N), with load shapes (S,) or (K, S)."""
 
-    def solve(self, grid_kw: Floats, load_kw: Floats, shapes: Floats) -> FeederState:
-        """The feeder under each row of `grid_kw` (K, N), with loads (N,) or (K, N), and shapes likewise."""
-        cases = len(grid_kw)
-        if self._network is None:
-            return FeederState(
-                np.ones((cases, 1)), np.zeros((cases, 1)), np.zeros(cases), grid_kw.sum(axis=1)
-            )
-        p_kw, q_kvar = self._network.feeder.loads(np.atleast_2d(shapes).T)
-        drawn_kva = np.broadcast_to((p_kw + 1j * q_kvar).T, (cases, len(p_kw))).copy()
-        np.add.at(drawn_kva.T, self._bus_of, (grid_kw + 1j * load_kw * self._kvar_per_kw).T)
-        return self._network.solve(drawn_kva)
+    def sensitivities(self, grid_kva: Phasors, shapes: Floats, step_kva: float) -> list[FeederState]:
+        """Per kW and per kvar, with a row for each meter: central differences around one case (N,)."""
+        slopes = []
+        for step in step_kva * np.eye(len(grid_kva)) * np.array([1, 1j])[:, None, None]:
+            more, less = (vars(self.solve(grid_kva + side * step, shapes)) for side in (1, -1))
+            slopes.append(FeederState(**{key: (more[key] - less[key]) / (2 * step_kva) for key in more}))
+        return slopes
 
 
-class _Network:
+def plant_network(site: Site) -> Network:
+    return _Balanced(site.feeder, site.bus_of) if site.feeder else _Busbar()
+
+
+class _Busbar(Network):
+    def solve(self, grid_kva: Phasors, shapes: Floats) -> FeederState:
+        ones = np.ones((len(grid_kva), 1))
+        return FeederState(ones, 0 * ones, 0 * ones[:, 0], grid_kva.real.sum(axis=1))
+
+
+class _Balanced(Network):
     """Buses joined by a closed switch share one node, because a line needs an impedance."""
 
-    def __init__(self, feeder: Feeder) -> None:
-        self.feeder = feeder
+    def __init__(self, feeder: Feeder, bus_of: Ints) -> None:
+        self.feeder, self._bus_of = feeder, bus_of
         count, settings = len(feeder.buses), feeder.settings
         is_line = np.hypot(feeder.r_ohm, feeder.x_ohm) > SHORT_PU * settings.nominal_kv**2
         self._node_of = np.cumsum(is_line)
@@ -92,7 +98,10 @@ class _Network:
                 table[column] = values
         self._model = PowerGridModel(tables)
 
-    def solve(self, drawn_kva: Phasors) -> FeederState:
+    def solve(self, grid_kva: Phasors, shapes: Floats) -> FeederState:
+        p_kw, q_kvar = self.feeder.loads(np.atleast_2d(shapes).T)
+        drawn_kva = np.broadcast_to((p_kw + 1j * q_kvar).T, (len(grid_kva), len(p_kw))).copy()
+        np.add.at(drawn_kva.T, self._bus_of, grid_kva.T)
         loads = initialize_array(DatasetType.update, ComponentType.sym_load, drawn_kva.shape)
         loads["p_specified"], loads["q_specified"] = 1000 * drawn_kva.real, 1000 * drawn_kva.imag
         for method in METHODS:

@@ -9,8 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from controller.planning.evaluation import Evaluator
-from controller.planning.links import Links
-from controller.planning.network.powerflow import Tree
+from controller.planning.network import make_network
 from controller.planning.problem import Problem
 from controller.planning.result import Plan
 from gridmodel.arrays import Floats
@@ -23,17 +22,10 @@ MAX_COLUMNS = 3  # with more batteries than this, the table shows their sum
 def write_csv(plan: Plan, out: TextIO) -> None:
     document = plan.to_dict()
     columns = {"time": document["slots"]}
-    for key in (
-        "import_price",
-        "export_price",
-        "estimated",
-        "substation_kw",
-        "lowest_voltage_pu",
-        "highest_voltage_pu",
-    ):
-        columns[key] = document[key]
+    keys = "import_price export_price estimated substation_kw lowest_voltage_pu highest_voltage_pu"
+    columns |= {key: document[key] for key in keys.split()}
     for name, series in (*document["microgrids"].items(), *document["links"].items()):
-        columns |= {f"{name}_{key}": values for key, values in series.items()}
+        columns |= {f"{name}_{key}": values for key, values in series.items() if key != "assets"}
     csv.writer(out, lineterminator="\n").writerows([list(columns), *zip(*columns.values(), strict=True)])
 
 
@@ -46,7 +38,7 @@ def warnings(site: Site, plan: Plan) -> list[str]:
             f"{plan.lower_bound:,.2f}, and its setpoints really cost {plan.objective:,.2f}. "
             "Do not dispatch them; use --method sequential."
         )
-    verb = "gave way" if plan.exact else "is broken"
+    verb = "was relaxed" if plan.exact else "is broken"
     found += [f"A limit {verb}: {limit}, {times[limit.slot]:%a %H:%M}." for limit in plan.relaxed]
     if plan.forecast.estimated.any():
         first = times[int(plan.forecast.estimated.argmax())]
@@ -73,24 +65,20 @@ def show_plan(site: Site, plan: Plan) -> None:
 
 
 def _summary(site: Site, plan: Plan) -> list[tuple[str, str]]:
-    state, hours, flows, money = State.initial(site), plan.forecast.hours, plan.flows, site.currency
+    state, hours, flows, currency = State.initial(site), plan.forecast.hours, plan.flows, site.currency
     rows = [
         ("Status", f"{plan.status} ({plan.method}; iterations: {plan.iterations})"),
-        ("Objective", f"{plan.objective:,.2f} {money}"),
+        ("Objective", f"{plan.objective:,.2f} {currency}"),
     ]
-    if rest := Evaluator(Problem(site, state, plan.forecast), Tree(site.feeder), Links(site)).idle():
-        breaks = ", ".join(dict.fromkeys(limit.limit for limit in rest.broken()))
+    if idle := Evaluator(Problem(site, state, plan.forecast), make_network(site)).idle():
+        breaks = ", ".join(dict.fromkeys(limit.limit for limit in idle.broken()))
         rows.append(
-            ("At rest", f"{rest.costs.total:,.2f} {money}" + (f", breaking {breaks}" if breaks else ""))
+            ("Idle", f"{idle.costs.total:,.2f} {currency}" + (f", breaking {breaks}" if breaks else ""))
         )
-        rows.append(("Saving", f"{rest.costs.total - plan.objective:z,.2f} {money}"))
+        rows.append(("Saving", f"{idle.costs.total - plan.objective:z,.2f} {currency}"))
     if site.batteries.capacity_kwh.any():
-        rows.append(
-            (
-                "Stored",
-                f"{state.stored_kwh.sum():,.1f} kWh, ending at {plan.energy_kwh[:, -1].sum():,.1f}",
-            )
-        )
+        stored = f"{state.stored_kwh.sum():,.1f} kWh, ending at {plan.energy_kwh[:, -1].sum():,.1f}"
+        rows.append(("Stored", stored))
     lost = {"feeder": flows.feeder_loss_kw, "batteries": flows.battery_loss_kw, "links": flows.link_loss_kw}
     lost["curtailed"] = plan.curtail_kw.sum(axis=0)
     if losses := [f"{name} {kw @ hours:,.1f}" for name, kw in lost.items() if kw.any()]:

@@ -1,16 +1,14 @@
 """Each microgrid's part of the feeder's headroom, from a linear model around a checked step."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from controller.control.policy import unbounded
-from controller.planning.evaluation import fixed_loads
-from controller.planning.network.margins import feeder_margins
-from controller.planning.network.powerflow import Tree, power_flow
-from controller.planning.problem import Problem
-from gridmodel.arrays import Floats
+from controller.planning.network import make_network
+from gridmodel.arrays import Floats, Phasors
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Step
 from gridmodel.site import Site
@@ -42,7 +40,7 @@ class AgreedLimits(Protocol):
         ...
 
     def cut_back(self, forecast: Forecast, step: Step) -> Step:
-        """`step`, brought as far toward rest as the agreement asks."""
+        """`step`, brought as far toward idle as the agreement asks."""
         ...
 
 
@@ -97,34 +95,32 @@ class FeederHeadroom:
     REACH = 3.0  # times its size: further than a microgrid's meter is likely to move within a slot
 
     def __init__(self, site: Site) -> None:
-        self._site, self._tree = site, Tree(site.feeder)
-        unit = np.zeros((len(self._tree.parent), len(site.microgrids)), dtype=complex)
-        unit[site.bus_of, np.arange(len(site.microgrids))] = 1.0
-        self._drop_pu, self._carried = self._tree.drop(unit).real, self._tree.below(unit).real
+        self._network = make_network(site)
+        self._drop_pu, self._amps = self._network.response(np.eye(len(site.microgrids)))
 
     def around(self, state: State, forecast: Forecast, first: Forecast, grid_kw: Floats) -> Headroom:
         """In the slot `first`, with only the limits that the microgrids could reach."""
-        whole = self.linearised(state, first, grid_kw, sizes_kw(state, forecast))
+        grid_kva = grid_kw + 1j * (self._network.kvar_per_kw * first.load_kw)[:, 0]
+        margins = self._network.margins(first)
+        whole = self.linearised(grid_kva, first.shapes, margins, sizes_kw(state, forecast))
         near = self.REACH * np.abs(whole.slope) @ whole.size_kw > whole.room
         slope = whole.slope[near]
         slope[np.abs(slope) < RELEVANT * np.abs(slope).max(axis=1, keepdims=True)] = 0.0
         return LinearHeadroom(grid_kw, whole.size_kw, slope, whole.room[near])
 
-    def linearised(self, state: State, first: Forecast, grid_kw: Floats, size_kw: Floats) -> LinearHeadroom:
+    def linearised(
+        self, grid_kva: Phasors, shapes: Floats, margins: Mapping[str, Floats], size_kw: Floats
+    ) -> LinearHeadroom:
         """With every limit. The forecast's margin is no part of the room, and a broken limit has none."""
-        site, tree = self._site, self._tree
-        if not (feeder := site.feeder):
+        network, grid_kw = self._network, grid_kva.real
+        if not (feeder := network.site.feeder):
             return LinearHeadroom(grid_kw, size_kw, self._drop_pu[:0], np.zeros(0))
-        drawn = fixed_loads(site, first)
-        np.add.at(drawn.real[:, 0], site.bus_of, grid_kw)
-        if (flow := power_flow(tree, drawn)) is None:
+        if (flow := network.solve(grid_kva[:, None], shapes)) is None:
             both_ways = np.vstack([np.eye(len(grid_kw)), -np.eye(len(grid_kw))])
             return LinearHeadroom(grid_kw, size_kw, both_ways, np.zeros(len(both_ways)))
-        margin_pu, margin_amps = feeder_margins(Problem(site, state, first), tree) or (0.0, 0.0)
-        voltage_pu, amps = np.abs(flow.voltage), np.abs(flow.current) * tree.amps_per_unit
-        active_amps = (flow.voltage * flow.current.conj()).real / voltage_pu * tree.amps_per_unit
-        spare_amps = feeder.max_amps[:, None] - margin_amps - amps
-        per_kw = self._carried * tree.amps_per_unit / voltage_pu
+        voltage_pu, margin_pu, active_amps = flow.voltage_pu, margins.get("pu", 0.0), flow.complex_amps().real
+        spare_amps = network.max_amps[:, None] - margins.get("A", 0.0) - flow.amps
+        per_kw = self._amps.real / voltage_pu
         limits = (
             (self._drop_pu / voltage_pu, voltage_pu - margin_pu - feeder.settings.v_min_pu),
             (-self._drop_pu / voltage_pu, feeder.settings.v_max_pu - margin_pu - voltage_pu),

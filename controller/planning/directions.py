@@ -42,7 +42,7 @@ class Directions:
     """
 
     def __init__(self, tolerance_kw: float) -> None:
-        self._tolerance_kw, self._rounds, self._bold = tolerance_kw, 0, True
+        self._tolerance_kw, self._rounds, self._searching = tolerance_kw, 0, True
         self._fixed: dict[str, Ints] = {}
 
     def impose(self, program: Program, pairs: dict[str, ComplementaryPair]) -> None:
@@ -55,12 +55,12 @@ class Directions:
                     program.cost[other[where]] = -program.cost[way[where]]
                 else:
                     program.upper[other[where]] = 0.0
-            _share_the_slot(program, pair)
+            _add_convex_hull(program, pair)
 
     def retreat(self) -> bool:
         """From now on only follow the way that a solution leans. True if that takes a choice back."""
-        taken_back = self._bold and any(fixed.any() for fixed in self._fixed.values())
-        self._bold = False
+        taken_back = self._searching and any(fixed.any() for fixed in self._fixed.values())
+        self._searching = False
         if taken_back:
             self._fixed, self._rounds = {name: 0 * fixed for name, fixed in self._fixed.items()}, 2
         return taken_back
@@ -76,43 +76,43 @@ class Directions:
 
         Rounding does well enough for batteries that share a smooth cost. Elsewhere `search` is asked.
         """
-        torn = {name: self._torn(name, pair, solution) for name, pair in pairs.items()}
-        if not any(where.any() for where in torn.values()):
+        violated = {name: self._violated(name, pair, solution) for name, pair in pairs.items()}
+        if not any(where.any() for where in violated.values()):
             return True
         self._rounds += 1
         for name, pair in pairs.items():
             self._fixed.setdefault(name, np.zeros(pair.forward.shape, dtype=np.int64))
-        if self._rounds == 1:  # first see what `_share_the_slot` alone achieves
+        if self._rounds == 1:  # first see what `_add_convex_hull` alone achieves
             return False
         kinked = any(pair.priced for pair in pairs.values()) or not program.curvature.triplets()[2].any()
-        if self._rounds == 2 and self._bold and search and kinked:
+        if self._rounds == 2 and self._searching and search and kinked:
             self._fixed = search()
             return False
         for name, pair in pairs.items():
             fixed, leaning = self._fixed[name], np.where(pair.net(solution) > 0, 1, -1)
-            undecided = torn[name] & (fixed == 0)
-            fixed[torn[name]] = leaning[torn[name]]
-            if self._bold:
-                fixed[undecided] = _take_turns(program, pair, solution, undecided)[undecided]
+            undecided = violated[name] & (fixed == 0)
+            fixed[violated[name]] = leaning[violated[name]]
+            if self._searching:
+                fixed[undecided] = _sum_up_rounding(program, pair, solution, undecided)[undecided]
             if self._rounds >= MAX_ROUNDS:  # it keeps moving to other slots
                 fixed[fixed == 0] = leaning[fixed == 0]
         return False
 
-    def _torn(self, name: str, pair: ComplementaryPair, solution: Solution) -> Flags:
+    def _violated(self, name: str, pair: ComplementaryPair, solution: Solution) -> Flags:
         """Where both ways are used, or a meter runs against the direction that it is priced for."""
         fixed = self._fixed.get(name, 0)
         against = (fixed * pair.net(solution) < -self._tolerance_kw) & ~pair.lossless
         both = (pair.overlap(solution) > self._tolerance_kw) & (fixed == 0)
-        torn: Flags = both | against & (self._rounds < 2 * MAX_ROUNDS)
-        return torn
+        violated: Flags = both | against & (self._rounds < 2 * MAX_ROUNDS)
+        return violated
 
 
 def _open(program: Program, pair: ComplementaryPair) -> Flags:
     return ~pair.lossless & (program.upper[pair.forward] > 0) & (program.upper[pair.backward] > 0)
 
 
-def _share_the_slot(program: Program, pair: ComplementaryPair) -> None:
-    """The convex hull of either-or: the two ways' shares of their ratings add up to at most one."""
+def _add_convex_hull(program: Program, pair: ComplementaryPair) -> None:
+    """The convex hull of either-or: the two ways' fractions of their ratings add up to at most one."""
     where = _open(program, pair)
     forward, backward = pair.forward[where], pair.backward[where]
     size = np.minimum(program.upper[forward], program.upper[backward])
@@ -121,14 +121,14 @@ def _share_the_slot(program: Program, pair: ComplementaryPair) -> None:
     program.at_most.enter(rows, backward, size / program.upper[backward])
 
 
-def _take_turns(program: Program, pair: ComplementaryPair, solution: Solution, torn: Flags) -> Ints:
-    """Round each row's shares to whole slots, carrying the remainder on, so that the totals are kept."""
-    chosen = np.zeros(torn.shape, dtype=np.int64)
-    owed = np.zeros(len(torn))
-    for row, slot in np.argwhere(torn):
+def _sum_up_rounding(program: Program, pair: ComplementaryPair, solution: Solution, violated: Flags) -> Ints:
+    """Round each row's fractions to whole slots, carrying the remainder on, so that the totals are kept."""
+    chosen = np.zeros(violated.shape, dtype=np.int64)
+    remainder = np.zeros(len(violated))
+    for row, slot in np.argwhere(violated):
         ways = [pair.forward[row, slot], pair.backward[row, slot]]
         forward, backward = solution.values[ways] / program.upper[ways]
-        owed[row] += forward - backward
-        chosen[row, slot] = 1 if owed[row] > 0 else -1
-        owed[row] -= chosen[row, slot] * (forward + backward)
+        remainder[row] += forward - backward
+        chosen[row, slot] = 1 if remainder[row] > 0 else -1
+        remainder[row] -= chosen[row, slot] * (forward + backward)
     return chosen

@@ -1,4 +1,4 @@
-"""What a schedule of setpoints really does, and which limits it breaks."""
+"""What a schedule of setpoints really does: the assets' part here, and the feeder's from the network."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -9,14 +9,13 @@ import numpy as np
 from controller.planning.assets.base import AssetBlock, asset_blocks
 from controller.planning.assets.battery import storing_kw
 from controller.planning.links import Links
-from controller.planning.network.powerflow import PowerFlow, Tree, power_flow
+from controller.planning.network.balanced import fixed_loads as fixed_loads  # for benchmarks/peers.py
+from controller.planning.network.base import UNITS, Network, PowerFlow
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, Relaxed
-from gridmodel.arrays import Floats, Phasors
+from gridmodel.arrays import Floats
 from gridmodel.costs import Costs, Flows, costs
-from gridmodel.mpc import Forecast
 from gridmodel.schedule import Schedule
-from gridmodel.site import Site
 
 TOLERANCE = {"kW": 2e-3, "pu": 2e-6, "A": 2e-3}  # an excess under this is rounding
 
@@ -25,42 +24,37 @@ def tolerance(unit: str) -> float:
     return TOLERANCE.get(unit, TOLERANCE["kW"])
 
 
-def fixed_loads(site: Site, forecast: Forecast) -> Phasors:
-    """(B, T): all that the buses draw but the microgrids' active power, (21) and (22)."""
-    if site.feeder is None:
-        return np.zeros((1, len(forecast.slots)), dtype=complex)
-    p_kw, q_kvar = site.feeder.loads(forecast.shapes)
-    ratios = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
-    np.add.at(q_kvar, site.bus_of, ratios[:, None] * forecast.load_kw)
-    return p_kw + 1j * q_kvar
-
-
 class Evaluator:
     """The exact model of one problem."""
 
-    def __init__(self, problem: Problem, tree: Tree, links: Links) -> None:
-        self.problem, self.tree, self.links = problem, tree, links
-        self.fixed, self.blocks = fixed_loads(problem.site, problem.forecast), asset_blocks(problem)
+    def __init__(self, problem: Problem, network: Network) -> None:
+        self.problem, self.network, self.links = problem, network, Links(problem.site)
+        self.blocks = asset_blocks(problem)
 
-    def idle(self, curtailing: bool = False) -> "Evaluation | None":
-        """Assets and links idle; if `curtailing`, with as much curtailed as the export limits need."""
+    def idle(self) -> "Evaluation | None":
+        return self.evaluate(Schedule.idle(self.problem.site, len(self.problem.forecast.hours)))
+
+    def idle_flows(self) -> list[PowerFlow]:
+        """The feeder with assets and links idle; and, if export limits need it, with that much curtailed."""
         problem = self.problem
-        over_kw = (problem.site.grid_limits_kw[0][:, None] - problem.net_kw).clip(
-            *self.blocks["renewable"].range_kw
-        )
-        return self.evaluate(
-            Schedule.idle(problem.site, over_kw.shape[1]).with_kw(renewable=over_kw * curtailing)
-        )
+        over_kw = problem.site.grid_limits_kw[0][:, None] - problem.net_kw
+        curtail_kw = over_kw.clip(*self.blocks["renewable"].range_kw)
+        cases_kw = [problem.net_kw, problem.net_kw + curtail_kw] if curtail_kw.any() else [problem.net_kw]
+        return [flow for grid_kw in cases_kw if (flow := self._flow(grid_kw))]
 
     def evaluate(self, schedule: Schedule, near: "Evaluation | None" = None) -> "Evaluation | None":
         """None if the feeder cannot carry the schedule. An evaluation `near` this one shortens the work."""
-        problem = self.problem
-        grid_kw = problem.net_kw + problem.site.assets.at_meters(schedule.asset_kw)
+        grid_kw = self.problem.net_kw + self.problem.site.assets.at_meters(schedule.asset_kw)
         grid_kw += self.links.taken_kw(schedule.sent_kw, len(grid_kw))
-        drawn = self.fixed.copy()
-        np.add.at(drawn.real, problem.site.bus_of, grid_kw)
-        flow = power_flow(self.tree, drawn, near.flow.voltage if near else None)
-        return Evaluation(problem, self.blocks, self.links, schedule, grid_kw, flow) if flow else None
+        flow = self._flow(grid_kw, near.flow if near else None)
+        return self.with_flow(schedule, flow) if flow else None
+
+    def with_flow(self, schedule: Schedule, flow: PowerFlow) -> "Evaluation":
+        return Evaluation(self.problem, self.blocks, self.links, schedule, flow)
+
+    def _flow(self, grid_kw: Floats, near: PowerFlow | None = None) -> PowerFlow | None:
+        network, forecast = self.network, self.problem.forecast
+        return network.solve(grid_kw + 1j * network.kvar_per_kw * forecast.load_kw, forecast.shapes, near)
 
 
 @dataclass(frozen=True)
@@ -69,25 +63,20 @@ class Evaluation:
     blocks: Mapping[str, AssetBlock]
     links: Links
     schedule: Schedule
-    grid_kw: Floats
     flow: PowerFlow
 
-    @cached_property
-    def voltage_pu(self) -> Floats:
-        return np.abs(self.flow.voltage)
-
-    @cached_property
-    def amps(self) -> Floats:
-        return np.abs(self.flow.current) * self.flow.tree.amps_per_unit
+    @property
+    def grid_kw(self) -> Floats:
+        return self.flow.grid_kw
 
     @cached_property
     def flows(self) -> Flows:
-        loss_kw, battery_kw = self.flow.loss_kw, self.schedule.battery_kw
+        battery_kw = self.schedule.battery_kw
         return Flows(
             grid_kw=self.grid_kw,
             battery_kw=battery_kw,
-            substation_kw=self.flow.drawn.real.sum(axis=0) + loss_kw,
-            feeder_loss_kw=loss_kw,
+            substation_kw=self.flow.substation_kw,
+            feeder_loss_kw=self.flow.loss_kw,
             battery_loss_kw=(battery_kw - storing_kw(self.problem, battery_kw)).sum(axis=0),
             link_loss_kw=self.links.loss_kw(self.schedule.sent_kw).sum(axis=0),
         )
@@ -103,20 +92,10 @@ class Evaluation:
         return [(b, limit, by) for b in blocks for limit, by in b.excess(self.schedule[b.kind]).items()]
 
     @cached_property
-    def excess(self) -> dict[str, Floats]:
-        """For each limit of the meters and the feeder, how far it is exceeded; negative within it."""
-        site = self.problem.site
-        excess = {
-            "max_export_kw": site.grid_limits_kw[0][:, None] - self.grid_kw,
-            "max_import_kw": self.grid_kw - site.grid_limits_kw[1][:, None],
-        }
-        if site.feeder:
-            excess["v_min_pu"] = site.feeder.settings.v_min_pu - self.voltage_pu
-            excess["v_max_pu"] = self.voltage_pu - site.feeder.settings.v_max_pu
-            excess["v_min_pu"][0] = excess["v_max_pu"][0] = -np.inf  # (17) leaves the substation out
-            if np.isfinite(site.feeder.max_amps).any():
-                excess["max_amps"] = self.amps - site.feeder.max_amps[:, None]
-        return excess
+    def meter_excess(self) -> dict[str, Floats]:
+        """(N, T) for each grid limit: how far it is exceeded; negative within it."""
+        lowest_kw, highest_kw = (limit[:, None] for limit in self.problem.site.grid_limits_kw)
+        return {"max_export_kw": lowest_kw - self.grid_kw, "max_import_kw": self.grid_kw - highest_kw}
 
     def broken(self) -> Iterator[Relaxed]:
         """Each asset's and meter's broken limits at their worst, and the feeder's at its worst place."""
@@ -130,18 +109,14 @@ class Evaluation:
 
         for block, limit, excess in self.asset_excess:
             yield from past(limit, block.limits[limit][0], excess, partial(site.asset_place, block.group))
-        places: dict[str, Callable[[int], str]] = {"kW": lambda n: site.microgrids[n].name}
-        if feeder := site.feeder:
-            places |= {
-                "pu": lambda k: f"bus {feeder.buses[k]}",
-                "A": lambda k: f"branch {feeder.branch_name(k)}",
-            }
-        for limit, excess in self.excess.items():
-            yield from past(limit, unit_of(limit), excess, places[unit_of(limit)])
+        for limit, excess in self.meter_excess.items():
+            yield from past(limit, "kW", excess, lambda n: site.microgrids[n].name)
+        for limit, excess in self.flow.excess.items():
+            yield from past(limit, UNITS[limit], excess, partial(self.flow.network.place, UNITS[limit]))
 
     def plan(self, method: str, iterations: int, local_price: Floats) -> Plan:
         site = self.problem.site
-        voltage_pu = self.voltage_pu[1:] if site.feeder else self.voltage_pu
+        voltage_pu = self.flow.voltage_pu[1:] if site.feeder else self.flow.voltage_pu
         return Plan(
             method=method,
             iterations=iterations,
@@ -159,7 +134,3 @@ class Evaluation:
             relaxed=tuple(self.broken()),
             local_price=local_price,
         )
-
-
-def unit_of(limit: str) -> str:
-    return {"kw": "kW", "pu": "pu", "amps": "A"}[limit.rsplit("_", 1)[1]]

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, unit_of
-from controller.planning.network.margins import feeder_margins
-from controller.planning.network.powerflow import Tree
-from controller.planning.network.trunk import Trunk
+from controller.planning.evaluation import TOLERANCE
+from controller.planning.network.base import UNITS, Network, PowerFlow
 from controller.planning.problem import Penalty, Problem
 from controller.planning.program import Program, Solution, Values
 from gridmodel.arrays import Flags, Floats, Ints
@@ -22,45 +20,36 @@ class LimitRows:
     """One kind of limit at K watched places. Rows are in the kW that would move it as far."""
 
     limit: str
-    buses: Ints
+    nodes: Ints
     slots: Ints
     rows: Ints
     gradient: Floats  # (N, K) of the excess, in the limit's own unit
 
 
 class FeederLimits:
-    """A section of the trunk answers for the buses that hang from it, by the worst of them in each slot."""
+    """A section of the trunk answers for the nodes that hang from it, by the worst of them in each slot."""
 
-    def __init__(self, problem: Problem, tree: Tree, trunk: Trunk) -> None:
-        self._problem, self._trunk = problem, trunk
-        self._kw_per = {"pu": 1 / max(trunk.pu_per_kw, 1e-9), "A": 1 / tree.amps_per_unit}
-        margins = feeder_margins(problem, tree)
-        self._margin = dict(zip(("pu", "A"), margins, strict=True)) if margins else {}
-        self.may_harm = False  # the last resort: linearised far from rest, the rows can shut rest out
+    def __init__(self, problem: Problem, network: Network) -> None:
+        self._problem, self._network, self._kw_per = problem, network, network.kw_per
+        self._margin = network.margins(problem.forecast)
+        self.may_harm = False  # the last resort: rows linearised far from idle can exclude idle
         self._when_idle: dict[str, Floats] = {}
         self._watched: dict[str, Flags] = {}
-        self._order = np.argsort(trunk.section_of, kind="stable")
-        self._starts = np.searchsorted(trunk.section_of[self._order], np.arange(len(trunk.foot)))
+        self._order = np.argsort(network.section_of, kind="stable")
+        self._starts = np.searchsorted(network.section_of[self._order], np.arange(len(network.carries)))
 
-    def relax(self, evaluator: Evaluator) -> None:
-        """From now on a limit may be exceeded at a price, as far as it is with the microgrids at rest."""
-        resting = [
-            self._excess(evaluation)
-            for evaluation in (evaluator.idle(), evaluator.idle(curtailing=True))
-            if evaluation
-        ]
-        if resting:
-            self._when_idle = {
-                limit: np.maximum(rows, resting[-1][limit]).clip(0) for limit, rows in resting[0].items()
-            }
-        else:
-            self.may_harm = True
+    def relax(self, idle: list[PowerFlow]) -> None:
+        """Make the limits soft constraints, which may be exceeded as far as in any of the `idle` flows."""
+        self.may_harm |= not idle
+        for flow in idle:
+            for limit, excess in self._excess(flow).items():
+                self._when_idle[limit] = np.maximum(excess, self._when_idle.get(limit, 0.0))
 
-    def watch(self, point: Evaluation) -> bool:
+    def watch(self, point: PowerFlow) -> bool:
         """Watch the places that are at or near a limit. True if one of them was broken unwatched."""
-        surprised, section = False, self._trunk.section_of
+        missed, section = False, self._network.section_of
         for limit, plain in self._excess(point).items():
-            unit = unit_of(limit)
+            unit = UNITS[limit]
             near = -NEAR * self._problem.usual_kw / self._kw_per[unit]
             measures = [plain]
             measures += [plain + self._margin[unit]] if self._margin else []
@@ -71,68 +60,69 @@ class FeederLimits:
                     chosen = (excess >= worst) & (excess > near) & (section >= 0)[:, None]
                     watched = self._watched.setdefault(limit, np.zeros_like(chosen))
                     covered = self._worst(np.where(watched, excess, 0.0).clip(0))[section]
-                    surprised |= bool((excess[chosen] > covered[chosen] + TOLERANCE[unit] / 2).any())
+                    missed |= bool((excess[chosen] > covered[chosen] + TOLERANCE[unit] / 2).any())
                     watched |= chosen
-        return surprised
+        return missed
 
-    def add_rows(self, program: Program, grid: Ints, around: Evaluation) -> list[LimitRows]:
-        problem, lateral, added = self._problem, self._trunk.lateral, []
+    def add_rows(self, program: Program, grid: Ints, around: PowerFlow) -> list[LimitRows]:
+        problem, network, added = self._problem, self._network, []
         for limit, watched in self._watched.items():
-            unit, (buses, slots) = unit_of(limit), np.nonzero(watched)
-            flow, kw_per = around.flow, self._kw_per[unit]
-            gradient_of = flow.current_gradient if unit == "A" else flow.voltage_gradient
-            blocks = (slice(k, k + BLOCK) for k in range(0, max(len(buses), 1), BLOCK))
-            gradient = np.hstack([gradient_of(buses[b], slots[b])[problem.site.bus_of] for b in blocks])
-            gradient *= flow.tree.amps_per_unit if unit == "A" else 1 if limit == "v_max_pu" else -1
-            room = (gradient * around.grid_kw[:, slots]).sum(axis=0) - around.excess[limit][buses, slots]
-            margin = self._margin[unit][buses, slots] if self._margin else 0.0
+            unit, (nodes, slots) = UNITS[limit], np.nonzero(watched)
+            sensitivity = around.current_sensitivity if unit == "A" else around.voltage_sensitivity
+            blocks = (slice(k, k + BLOCK) for k in range(0, max(len(nodes), 1), BLOCK))
+            gradient = np.hstack([sensitivity(nodes[b], slots[b]).real for b in blocks])
+            gradient, kw_per = -gradient if limit == "v_min_pu" else gradient, self._kw_per[unit]
+            room = (gradient * around.grid_kw[:, slots]).sum(axis=0) - around.excess[limit][nodes, slots]
+            margin = self._margin[unit][nodes, slots] if self._margin else 0.0
             rows = program.at_most.add(kw_per * (room - margin))
-            n, k = np.nonzero(lateral[problem.site.bus_of, None] == lateral[buses])
+            n, k = np.nonzero(network.lateral[network.node_of, None] == network.lateral[nodes])
             program.at_most.enter(rows[k], grid[n, slots[k]], kw_per * gradient[n, k])
 
-            for width, price in self._tiers(limit, buses, slots):
+            for width, price in self._tiers(limit, nodes, slots):
                 excess = program.variables(
                     rows.shape, 0.0, kw_per * width, price * problem.forecast.hours[slots]
                 )
                 program.at_most.enter(rows, excess, -1.0)
-            added.append(LimitRows(limit, buses, slots, rows, gradient))
+            added.append(LimitRows(limit, nodes, slots, rows, gradient))
         return added
 
-    def _tiers(self, limit: str, buses: Ints, slots: Ints) -> Iterator[tuple[Values, Values]]:
-        """The widths and prices of the steps in which an excess over a limit's margin is bought."""
-        problem, unit = self._problem, unit_of(limit)
-        guarded = np.zeros(len(buses), dtype=bool)
+    def _tiers(self, limit: str, nodes: Ints, slots: Ints) -> Iterator[tuple[Values, Values]]:
+        """The widths and prices of the steps in which an excess over a limit's margin is penalised."""
+        problem, unit = self._problem, UNITS[limit]
+        guarded = self._guarded(unit)[nodes, slots]
         if self._margin:
-            margin = self._margin[unit][buses, slots]
-            if any(rows[:, 1:].any() for rows in self._when_idle.values()):
-                # No likely violation is accepted now, to soften one that is only forecast.
-                guarded = (slots == 0) & (margin > 0)
+            margin = self._margin[unit][nodes, slots]
+            if guarded.any():
                 yield margin * guarded / 2, problem.penalty(Penalty.MARGIN_NOW)
             yield np.where(guarded, margin / 2, margin), problem.feeder_margin_price[slots]
         if self._when_idle:
-            when_idle = self._when_idle[limit][buses, slots]
-            price = np.where(guarded, problem.penalty(Penalty.FEEDER_NOW), problem.penalty(Penalty.FEEDER))
-            yield when_idle + (when_idle > 0) * TOLERANCE[unit], price
+            when_idle = self._when_idle[limit][nodes, slots]
+            yield when_idle + (when_idle > 0) * TOLERANCE[unit], self._limit_price(guarded)
         if self.may_harm:
             yield np.inf, problem.penalty(Penalty.HARM)
 
+    def _guarded(self, unit: str) -> Flags:
+        """(B, T): no likely violation is accepted in the present slot to soften one that is only forecast."""
+        guarded = np.zeros((len(self._order), len(self._problem.forecast.hours)), dtype=bool)
+        if self._margin and any(rows[:, 1:].any() for rows in self._when_idle.values()):
+            guarded[:, 0] = self._margin[unit][:, 0] > 0
+        return guarded
+
+    def _limit_price(self, guarded: Flags) -> Floats:
+        return np.where(guarded, *map(self._problem.penalty, (Penalty.FEEDER_NOW, Penalty.FEEDER)))
+
     def error_cost(
-        self,
-        added: list[LimitRows],
-        solution: Solution,
-        grid_kw: Floats,
-        before: Evaluation,
-        after: Evaluation,
+        self, added: list[LimitRows], solution: Solution, grid_kw: Floats, before: PowerFlow, after: PowerFlow
     ) -> float:
-        """What the rows' error is worth. Infinite if `after` exceeds a limit by more than they foresaw."""
+        """What the rows' error is worth. Infinite if `after` exceeds a limit by more than they predicted."""
         worth = 0.0
         for rows in added:
-            place, unit = (rows.buses, rows.slots), unit_of(rows.limit)
+            place, unit = (rows.nodes, rows.slots), UNITS[rows.limit]
             moved = (rows.gradient * (grid_kw - before.grid_kw)[:, rows.slots]).sum(axis=0)
-            foreseen, found = before.excess[rows.limit][place] + moved, after.excess[rows.limit][place]
-            if (found > foreseen.clip(0) + TOLERANCE[unit]).any():
+            predicted, found = before.excess[rows.limit][place] + moved, after.excess[rows.limit][place]
+            if (found > predicted.clip(0) + TOLERANCE[unit]).any():
                 return np.inf
-            error = (np.abs(found - foreseen) - TOLERANCE[unit] / 2).clip(0)
+            error = (np.abs(found - predicted) - TOLERANCE[unit] / 2).clip(0)
             worth += self._kw_per[unit] * float(solution.at_most_duals[rows.rows] @ error)
         return worth
 
@@ -141,32 +131,31 @@ class FeederLimits:
         hours = self._problem.forecast.hours
         prices = {unit: np.zeros_like(self._problem.net_kw) for unit in self._kw_per}
         for rows in added:
-            unit = unit_of(rows.limit)
+            unit = UNITS[rows.limit]
             cost = self._kw_per[unit] * solution.at_most_duals[rows.rows] * rows.gradient
             np.add.at(prices[unit].T, rows.slots, (cost / hours[rows.slots]).T)
         return prices
 
-    def penalty(self, point: Evaluation) -> float:
+    def penalty(self, point: PowerFlow) -> float:
         """The price of the limits and margins that `point` exceeds."""
         problem, total = self._problem, 0.0
         for limit, excess in self._excess(point).items():
-            unit = unit_of(limit)
-            beyond, harm = (
-                excess - TOLERANCE[unit],
-                excess - TOLERANCE[unit] - self._when_idle.get(limit, 0.0),
-            )
-            cost = problem.penalty(Penalty.FEEDER) * self._worst(beyond).clip(0)
+            unit = UNITS[limit]
+            beyond, guarded = excess - TOLERANCE[unit], self._guarded(unit)
+            harm = beyond - self._when_idle.get(limit, 0.0)
+            cost = self._worst(self._limit_price(guarded) * beyond).clip(0)
             cost += problem.penalty(Penalty.HARM) * self._worst(harm).clip(0)
             if self._margin:
-                cost += problem.feeder_margin_price * self._worst(excess + self._margin[unit]).clip(0)
+                margin = self._margin[unit]
+                inner = guarded * (beyond + margin / 2).clip(0, margin / 2)
+                cost += problem.penalty(Penalty.MARGIN_NOW) * self._worst(inner)
+                cost += problem.feeder_margin_price * self._worst(excess + margin).clip(0)
             total += self._kw_per[unit] * float(cost.sum(axis=0) @ problem.forecast.hours)
         return total
 
-    def _excess(self, point: Evaluation) -> dict[str, Floats]:
+    def _excess(self, point: PowerFlow) -> dict[str, Floats]:
         """(B, T) for each of the feeder's limits; none if no microgrid can move them."""
-        if not len(self._starts):
-            return {}
-        return {limit: rows for limit, rows in point.excess.items() if unit_of(limit) in self._kw_per}
+        return point.excess if len(self._starts) else {}
 
     def _worst(self, excess: Floats) -> Floats:
         """(J, T): the greatest excess in each section."""

@@ -29,7 +29,7 @@ class Links:
         return taken
 
     def at_receiver(self, values: Floats, sent_kw: Floats) -> Floats:
-        """(L, T): the microgrids' `values` at each link's receiving end. At rest that is the higher end."""
+        """(L, T): the microgrids' `values` at each link's receiving end. When idle that is the higher end."""
         source, target = values[self.source], values[self.target]
         when_idle: Floats = np.maximum(source, target)
         return np.where(sent_kw > 0, target, np.where(sent_kw < 0, source, when_idle))
@@ -62,9 +62,8 @@ def add_links(
     )
 
     own_price = problem.site.weights.link_loss
-    tie_break = (
-        TIE_BREAK * problem.usual_price / np.maximum(limit_kw, problem.usual_kw) / 10
-    )  # nothing circles for free
+    # No power circulates for free.
+    tie_break = TIE_BREAK * problem.usual_price / np.maximum(limit_kw, problem.usual_kw) / 10
     program.pull(sent, hours * (2 * own_price * links.loss_factor + tie_break), 0.0)
     # Under a negative price loss pays, and the true curvature is negative. The total must stay convex.
     price = np.maximum(links.at_receiver(local_price, around_kw), -own_price)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.planning.directions import ComplementaryPair
+from controller.planning.network.base import PowerFlow
 from controller.planning.problem import Problem
 from controller.planning.program import Program, Rows, Solution
 from gridmodel.arrays import Flags, Floats, Ints
@@ -54,6 +55,14 @@ class Meters:
         return cost
 
 
+def billed_cost(problem: Problem, flow: PowerFlow) -> Floats:
+    """(M, T): the tariff's cost of one more kW at each meter, on the side of zero where it stands."""
+    site, forecast = problem.site, problem.forecast
+    metered_kw = flow.substation_kw[None] if site.metered_at_substation else flow.grid_kw
+    price = np.where(metered_kw > 0, forecast.import_price, forecast.export_price)
+    return site.weights.purchase * forecast.hours * price
+
+
 def add_meters(program: Program, problem: Problem, metered: Metered) -> Meters:
     forecast, shape = problem.forecast, metered.offset_kw.shape
     weight = problem.site.weights.purchase * forecast.hours
@@ -68,9 +77,8 @@ def add_meters(program: Program, problem: Problem, metered: Metered) -> Meters:
     if kinked.any():
         # Export above import would pay for doing both at once. Only then do the ranges bound it.
         slack_kw = np.where(selling > buying, 0.0, np.inf)
-        most_in, most_out = kinked * highest_kw, kinked * -lowest_kw
-        bought = program.variables(shape, 0.0, np.where(kinked, most_in + slack_kw, 0.0), buying)
-        sold = program.variables(shape, 0.0, np.where(kinked, most_out + slack_kw, 0.0), -selling)
+        bought = program.variables(shape, 0.0, np.where(kinked, slack_kw + highest_kw, 0.0), buying)
+        sold = program.variables(shape, 0.0, np.where(kinked, slack_kw - lowest_kw, 0.0), -selling)
         kink_rows = metered.rows(program.equal, kinked, netted)
         program.equal.enter(kink_rows, bought[kinked], -1.0)
         program.equal.enter(kink_rows, sold[kinked], 1.0)

@@ -24,15 +24,20 @@ class Penalty(IntEnum):
     MARGIN_NOW = 10_000  # the inner half of the first slot's margin, while a later slot breaks a feeder limit
     FEEDER_NOW = 15_000  # the limit behind that margin
     GRID = 40_000
-    HARM = 200_000  # a feeder limit, beyond what it is exceeded by at rest
+    HARM = 200_000  # a feeder limit, beyond what it is exceeded by when idle
 
 
-MARGIN_PENALTY = 12  # of the usual price: a margin is worth expensive energy, and gives way before any limit
+MARGIN_PENALTY = 12  # of the usual price: a margin is worth expensive energy, and is relaxed first
+
+
+def margin_sigmas(site: Site, forecast: Forecast) -> float:
+    """The standard deviations that a chance constraint keeps from a limit. Zero for a sure forecast."""
+    return NormalDist().inv_cdf(1 - site.forecast.risk) if forecast.sigmas else 0.0
 
 
 @dataclass(frozen=True)
 class Problem:
-    """With `soft_limits`, limits may give way at the price of their rank. Without, they are constraints."""
+    """With `soft_limits`, limits are soft constraints, each with its penalty weight."""
 
     site: Site
     state: State
@@ -41,7 +46,7 @@ class Problem:
 
     @cached_property
     def usual_price(self) -> float:
-        """The size of a kWh's cost here. Tokens and tolerances are shares of it, so no currency matters."""
+        """The size of a kWh's cost here. Tie-breaks and tolerances scale with it, in any currency."""
         weights, forecast = self.site.weights, self.forecast
         price = float(np.maximum(np.abs(forecast.import_price), np.abs(forecast.export_price)).mean())
         return (
@@ -80,13 +85,12 @@ class Problem:
 
     @cached_property
     def net_kw(self) -> Floats:
-        """(N, T): each microgrid's import at rest."""
+        """(N, T): each microgrid's import when idle."""
         return self.forecast.load_kw - self.forecast.renewable_kw
 
     @cached_property
     def margin_sigmas(self) -> float:
-        """How many standard deviations to keep from a limit. Zero when the forecast has no spread."""
-        return NormalDist().inv_cdf(1 - self.site.forecast.risk) if self.forecast.sigmas else 0.0
+        return margin_sigmas(self.site, self.forecast)
 
     @cached_property
     def feeder_margin_price(self) -> Floats:

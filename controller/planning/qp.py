@@ -11,6 +11,7 @@ from controller.planning.program import Program, Solution
 from gridmodel.arrays import Flags, Floats, Ints
 
 Triplets = tuple[Ints, Ints, Floats]
+MAX_ITERATIONS = 50  # of PIQP
 
 
 class _Pattern:
@@ -60,19 +61,19 @@ class QpSolver:
         self._setup: _Setup | None = None
 
     def solve(
-        self, program: Program, unit_kw: float, unit_cost: float, accuracy: float = 1e-8, patience: int = 50
+        self, program: Program, unit_kw: float, unit_cost: float, accuracy: float = 1e-8
     ) -> Solution | None:
-        """The optimum, or None if there is none. PIQP gets `patience` iterations.
+        """The optimum, or None if there is none.
 
         `unit_kw` is a usual size of a variable, and `unit_cost` a usual cost for one kW of it.
         """
         if (program.lower > program.upper + 1e-9).any():
             return None
-        solution, stalled = self._attempt(program, unit_kw, unit_cost, accuracy, patience)
+        solution, stalled = self._attempt(program, unit_kw, unit_cost, accuracy)
         return _by_clarabel(program, unit_kw, unit_cost) if stalled else solution
 
     def _attempt(
-        self, program: Program, unit_kw: float, unit_cost: float, accuracy: float, patience: int
+        self, program: Program, unit_kw: float, unit_cost: float, accuracy: float
     ) -> tuple[Solution | None, bool]:
         """The optimum if it is found, and whether the solver stalled without proving that there is none."""
         free = program.free
@@ -92,7 +93,6 @@ class QpSolver:
         setup = _set_up(last, free, heights, matrices)
         settings = setup.solver.settings
         settings.eps_abs, settings.eps_duality_gap_abs = accuracy, accuracy * np.sqrt(len(x))
-        settings.max_iter = patience
         (setup.solver.update if setup is last else setup.solver.setup)(
             P=setup.patterns[0].filled(curvature[2] * (unit_kw / unit_cost)),
             c=cost[free] / unit_cost,
@@ -131,6 +131,7 @@ def _set_up(
         old or _Pattern(new, rows, column_of) for old, new, rows in zip(kept, matrices, rows_of, strict=True)
     ]
     solver = piqp.SparseSolver()
+    solver.settings.max_iter = MAX_ITERATIONS
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-10
     solver.settings.reg_lower_limit = 1e-13  # with the default, the high prices of limits stall it
     solver.settings.preconditioner_iter = 0  # the caller's units scale it better, and at no cost

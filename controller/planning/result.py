@@ -15,7 +15,7 @@ from gridmodel.schedule import Schedule, Step
 
 
 class PlanningError(RuntimeError):
-    """The numerical method failed. Limits that cannot be met are no failure: they give way."""
+    """The numerical method failed. Limits that cannot be met are no failure: they are relaxed."""
 
 
 class OverloadError(PlanningError, InputError):
@@ -24,7 +24,7 @@ class OverloadError(PlanningError, InputError):
 
 @dataclass(frozen=True)
 class Relaxed:
-    """A limit that gave way, at its worst."""
+    """A limit that was relaxed, at its worst."""
 
     limit: str  # its key in the site file, such as final_soc or v_min_pu
     where: str  # a microgrid, bus or branch
@@ -57,10 +57,10 @@ class Plan:
     lowest_voltage_pu: Floats  # (T,) ones with no feeder
     highest_voltage_pu: Floats  # (T,)
     relaxed: tuple[Relaxed, ...]
-    local_price: Floats  # (N, T) what one more kWh of load would add to the objective
+    local_price: Floats  # (N, T) the nodal price: what one more kWh of load would add to the objective
     voltage_price: Floats | None = None  # (N, T) the part of local_price that voltage limits cause
     current_price: Floats | None = None
-    cone_gap: float | None = None  # socp only: invented loss, as a share of the power carried
+    cone_gap: float | None = None  # socp only: invented loss, as a fraction of the power carried
     lower_bound: float | None = None  # socp only: the relaxation's own objective
     exact: bool = True  # False: the method's model is not the physics, so never dispatch this
     congested: Flags | None = None  # (N,) a feeder limit shapes its schedule; None: any may

@@ -22,7 +22,7 @@ FINE_STAGES = 6  # slots; later ones are taken an hour at a time
 TIE = 1e-3  # of the usual price: closer prices are equal, and a cycle must gain this much
 PEAK_STANDS = 0.25  # the chance that a rise of the peak is not overtaken later in the month
 SURPRISES_PER_HOUR = 1 / (200 * 24)  # peaks that no forecast shows, for which a battery is kept ready
-ENDLESS = 1e30
+HUGE = 1e30
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class StorageValue:
         shifts, prices = self._segments(starts, hours)
         count = len(self._cell_kwh)
         padded = np.empty((count, STATES, 3 * LEVELS))
-        padded[..., :LEVELS], padded[..., 2 * LEVELS :] = ENDLESS, -ENDLESS  # under empty, and over full
+        padded[..., :LEVELS], padded[..., 2 * LEVELS :] = HUGE, -HUGE  # under empty, and over full
         slope, shifted = padded[..., LEVELS : 2 * LEVELS], sliding_window_view(padded, LEVELS, axis=2)
         slope[:] = self._final_slope()[:, None]
         meters, states = np.arange(count)[:, None, None], np.arange(STATES)[:, None]

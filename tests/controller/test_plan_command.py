@@ -27,12 +27,14 @@ def test_json_is_one_document_with_a_value_for_every_slot():
     assert (result.returncode, result.stderr, plan["status"]) == (0, "", "optimal")
     assert plan["slots"][0] == "2016-06-16T12:00:00+02:00"
     rows = [*plan["microgrids"]["mg1"].values(), plan["links"]["mg1-mg2"]["sent_kw"], plan["slots"]]
+    rows.remove(assets := plan["microgrids"]["mg1"]["assets"])
+    rows += [row for asset in assets.values() for key, row in asset.items() if key != "kind"]
     assert {len(row) for row in rows} == {48}
 
 
 def test_the_summary_gives_the_saving_and_what_rest_would_break():
     text = " ".join(invoke(case_path("feeder34")).stdout.split())
-    assert "Objective 21,364.15 EUR At rest 21,481.49 EUR, breaking v_min_pu Saving 117.34 EUR" in text
+    assert "Objective 21,364.15 EUR Idle 21,481.49 EUR, breaking v_min_pu Saving 117.34 EUR" in text
 
 
 def test_csv_has_a_row_for_each_slot_and_warnings_stay_out_of_it(tmp_path):

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from gridmodel import load_site
+from simulator.inputs import Surroundings
+from simulator.physics import Physics
 from simulator.plant import Plant
-from simulator.powerflow import PowerFlow
+from simulator.powerflow import plant_network
 from tests.simulator.small_sites import on_feeder, pair
 from tests.sites import CASES, case_path
 
@@ -17,7 +19,8 @@ EXPECTED = json.loads((CASES / "expected.json").read_text())
 def solve(site, *cases, load_kw=None):
     grid_kw = np.array(cases, dtype=float)
     load_kw = np.zeros(grid_kw.shape[1]) if load_kw is None else np.array(load_kw, dtype=float)
-    return PowerFlow(site).solve(grid_kw, load_kw, np.ones(len(site.feeder.shapes) if site.feeder else 0))
+    shapes = np.ones(len(site.feeder.shapes) if site.feeder else 0)
+    return Physics(site).feeder(Surroundings(1.0, load_kw, 0 * load_kw, shapes), grid_kw)
 
 
 @pytest.mark.parametrize("name", NOMINAL)
@@ -47,6 +50,13 @@ def test_one_line_by_hand(tmp_path):
     assert state.amps[:, 1] == pytest.approx(100 / math.sqrt(3))
 
 
+def test_sensitivities_on_one_line_by_hand(tmp_path):
+    site = on_feeder(tmp_path, [("sub", "a", 1, 2)], [{"name": "a", "bus": "a"}])
+    per_kw, per_kvar = plant_network(site).sensitivities(np.zeros(1), np.ones(1), 0.1)
+    assert [per_kw.voltage_pu[0, 1], per_kvar.voltage_pu[0, 1]] == pytest.approx([-1e-3, -2e-3], rel=1e-4)
+    assert [per_kw.substation_kw[0], per_kvar.substation_kw[0]] == pytest.approx([1, 0], abs=1e-6)
+
+
 def test_a_load_draws_reactive_power_at_its_power_factor(tmp_path):
     site = on_feeder(tmp_path, [("sub", "a", 0, 0)], [{"name": "a", "bus": "a", "power_factor": 0.8}])
     state = solve(site, [0], load_kw=[40])  # its own solar meets the 40 kW, but not the 30 kvar
@@ -65,11 +75,11 @@ def test_closed_switches_carry_current_and_drop_no_voltage(tmp_path, ohm):
 
 def test_a_case_with_no_solution_spoils_neither_its_batch_nor_the_next(tmp_path):
     site = on_feeder(tmp_path, [("sub", "a", 1, 0)], [{"name": "a", "bus": "a"}])
-    flow = PowerFlow(site)
-    state = flow.solve(np.array([[300.0], [90.0]]), np.zeros(1), np.ones(1))  # the line can deliver 250 kW
+    flow = plant_network(site)
+    state = flow.solve(np.array([[300.0], [90.0]]), np.ones(1))  # the line can deliver 250 kW
     assert [state.solved(0), state.solved(1)] == [False, True]
     assert state.voltage_pu[1, 1] == pytest.approx(0.9)
-    assert flow.solve(np.array([[90.0]]), np.zeros(1), np.ones(1)).solved(0)
+    assert flow.solve(np.array([[90.0]]), np.ones(1)).solved(0)
 
 
 def test_a_line_close_to_collapse_is_still_solved(tmp_path):

@@ -1,7 +1,7 @@
 """State estimation: the microgrids' voltages correct the feeder loads that nobody measures.
 
 There are two answers. The shapes, which the check relies on, only ever tighten, and each further sensor can
-only add to that. The spread, which sets the planner's margin, reaches from them to the posterior's quantile.
+only add to that. The sigmas, which set the planner's margin, reach from them to the posterior's quantile.
 """
 
 import math
@@ -22,10 +22,10 @@ from gridmodel.site import Site
 SUBSTATION_PU = 0.005  # how far a substation usually strays from the site file
 MODEL_ERROR = 0.1  # of a voltage drop, as loads are never spread quite as the site file says
 ROUNDING_PU = 1e-6
-MIN_SCALE = 0.01  # of the spread: the planner puts the present slot first only while that has a margin
+MIN_SCALE = 0.01  # of the sigmas: the planner puts the present slot first only while that has a margin
 # The largest change of the feeder's loads, as a fraction of the forecast, that two sensors can bring about:
 MAX_USUAL = 0.2  # where loads or the substation's voltage would explain them equally
-MAX_STAND_IN = 0.5  # to stand in for the substation's voltage, which a forecast cannot state
+MAX_PROXY = 0.5  # as a proxy for the substation's voltage, which a forecast cannot state
 MAX_PROVEN = 2.0  # where only loads explain them
 
 
@@ -69,13 +69,12 @@ class _Sensors:
         loads, source = np.abs(by_loads) < loads_room, np.abs(by_source) < source_room
         return pairs & loads, pairs & source, pairs & (loads | source | (by_loads * by_source < 0))
 
-    def credible(self) -> Flags:
+    def plausible(self) -> Flags:
         """(M,): plausible on its own, or borne out by another. No sensor can discredit another."""
-        telling = np.abs(self.residual_pu) > GATE * SENSOR_PU
-        credible: Flags = (self.residual_pu**2 <= GATE**2 * self.variance) | (self.agree[2] & telling).any(
-            axis=1
-        )
-        return credible
+        significant = np.abs(self.residual_pu) > GATE * SENSOR_PU
+        confirmed = (self.agree[2] & significant).any(axis=1)
+        plausible: Flags = (self.residual_pu**2 <= GATE**2 * self.variance) | confirmed
+        return plausible
 
 
 class StateEstimator:
@@ -97,37 +96,29 @@ class StateEstimator:
         }
         if not (site.feeder and measured and (model := self._model.around(forecast, seen))):
             return Estimate(forecast)
-        names = np.array(list(measured))
-        buses = site.bus_of[[site.index[name] for name in measured]]
+        names, read_pu, network = np.array([*measured]), np.array([*measured.values()]), self._model.network
+        nodes = network.node_of[[site.index[name] for name in measured]]
         if len(seen.readings) < len(site.index):
-            unheard, read_pu = (
-                np.array([n not in seen.readings for n in site.index]),
-                np.array([*measured.values()]),
-            )
-            told = with_unheard(
-                site, self._model.tree, forecast, unheard, buses, read_pu, model.voltage_pu[buses]
-            )
+            unheard = np.array([name not in seen.readings for name in site.index])
+            told = with_unheard(network, forecast, unheard, nodes, read_pu, model.voltage_pu[nodes])
             if told is not forecast and (corrected_model := self._model.around(told, seen)):
                 forecast, model = told, corrected_model
         shapes = forecast.shapes[:, 0]
         prior = Prior.of(
             shapes, forecast.sigmas.shapes[:, 0] if forecast.sigmas else 0 * shapes, self._model.heavier
         )
-        residual_pu, slope = (
-            np.array(list(measured.values())) - model.voltage_pu[buses],
-            model.voltage_slope[buses],
-        )
+        residual_pu, slope = read_pu - model.voltage_pu[nodes], model.voltage_slope[nodes]
         residual_pu[np.abs(residual_pu) < ROUNDING_PU] = 0.0
         sensors = _Sensors(residual_pu, slope, -slope[:, :-1] @ prior.direction, prior.sigma_of(slope))
 
         def sentences(which: Flags, verdict: str) -> dict[str, str]:
             return {
                 str(name): f"{name} measures {measured[name]:.3f} pu where the feeder's model gives "
-                f"{model.voltage_pu[bus]:.3f}, and {verdict}. Check that sensor and its `bus`."
-                for name, bus in zip(names[which], buses[which], strict=True)
+                f"{model.voltage_pu[node]:.3f}, and {verdict}. Check that sensor and its `bus`."
+                for name, node in zip(names[which], nodes[which], strict=True)
             }
 
-        used = sensors.credible()
+        used = sensors.plausible()
         left_out = sentences(~used, "no other sensor bears it out, so its voltage is left out")
         if not used.any():
             return Estimate(forecast, left_out)
@@ -149,7 +140,7 @@ class StateEstimator:
     def _tightening(self, model: Linearised, prior: Prior, sensors: _Sensors) -> float:
         """The fraction by which to raise the feeder's loads, or to lower them if it is negative.
 
-        It is the most that any sensor or pair vouches for, so that leaving one out never gives more.
+        It is the most that any sensor or pair shows, so that leaving one out never gives more.
         """
         effect = model.slope[:, :-1] @ prior.direction  # (K,)
         room = -model.excess - model.reach
@@ -161,34 +152,34 @@ class StateEstimator:
             if not (tightened := side * effect > 0).any():
                 continue
             limit = np.flatnonzero(tightened)[needed[tightened].argmin()]
-            change = self._vouched_by_two(sensors, side, model.slope[limit, -1] / effect[limit])
+            change = self._shown_by_two(sensors, side, model.slope[limit, -1] / effect[limit])
             least = max(needed[limit], 0.0)
             if (needed[side * effect < 0] <= 0).any():
                 # It would loosen another limit that is in reach. That takes two sensors and a broken limit.
                 if change and (model.excess + side * change * effect)[tightened].max() > 0:
                     return side * change
                 continue
-            by_one = _vouched_by_one(sensors, side) if side == nearest else 0.0
+            by_one = _shown_by_one(sensors, side) if side == nearest else 0.0
             if change > least:
                 return side * max(change, by_one)
             if by_one > least:
                 alone = side * by_one
         return alone
 
-    def _vouched_by_two(self, sensors: _Sensors, side: int, loads_per_pu: float) -> float:
+    def _shown_by_two(self, sensors: _Sensors, side: int, loads_per_pu: float) -> float:
         """The largest change towards `side` that both sensors of an agreeing pair show."""
         shown_pu = np.maximum(-side * sensors.residual_pu, self._chance_pu)
         shown_pu -= self._chance_pu**2 / shown_pu  # none of the noise, and nearly all of a large sag
         shown = shown_pu / np.maximum(sensors.drop_pu, SENSOR_PU)
         by_loads, by_source, by_both = sensors.agree
         loads = np.minimum(np.minimum.outer(shown, shown), np.where(by_source, MAX_USUAL, MAX_PROVEN))
-        stand_in = np.minimum(np.minimum.outer(shown_pu, shown_pu) * max(-loads_per_pu, 0.0), MAX_STAND_IN)
-        return float(max((loads * by_loads).max(), (stand_in * by_both).max()))
+        proxy = np.minimum(np.minimum.outer(shown_pu, shown_pu) * max(-loads_per_pu, 0.0), MAX_PROXY)
+        return float(max((loads * by_loads).max(), (proxy * by_both).max()))
 
     def _with_sigmas(
         self, forecast: Forecast, change: Floats, model: Linearised, prior: Prior, sensors: _Sensors
     ) -> tuple[Forecast, float]:
-        """The forecast with the first slot's spread as the sensors leave it, and the substation's offset."""
+        """The forecast with the first slot's sigmas after the measurements, and the substation's offset."""
         room = -(model.excess + model.slope[:, :-1] @ change)
         places = _nearest(model, room, prior)
         slope = model.slope[places]
@@ -222,7 +213,7 @@ class StateEstimator:
         return FeederModel(self._site, self._site.feeder)
 
 
-def _vouched_by_one(sensors: _Sensors, side: int) -> float:
+def _shown_by_one(sensors: _Sensors, side: int) -> float:
     """The largest change towards `side` that one sensor shows, by least squares, up to one sigma."""
     gain = np.minimum(-side * sensors.residual_pu * sensors.sigma_pu / sensors.variance, 1.0)
     return float((gain * sensors.sigma_pu / np.maximum(sensors.drop_pu, SENSOR_PU)).max(initial=0.0))

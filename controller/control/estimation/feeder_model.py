@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planning.network.powerflow import PowerFlow, Tree, power_flow
+from controller.planning.network import make_network
+from controller.planning.network.base import PowerFlow
 from gridmodel.arrays import Floats, Ints, Phasors
 from gridmodel.feeder import Feeder
 from gridmodel.mpc import Forecast, Snapshot
@@ -27,60 +28,54 @@ class Linearised:
 
 class FeederModel:
     def __init__(self, site: Site, feeder: Feeder) -> None:
-        self._site, self._feeder, self.tree = site, feeder, Tree(feeder)
-        buses = len(feeder.buses)
-        self._shape_kva = np.zeros((buses, len(feeder.shapes)), dtype=complex)  # (B, S)
-        self._shape_kva[np.arange(buses), feeder.shape_of] = feeder.p_kw + 1j * feeder.q_kvar
-        self._drop_pu = self.tree.drop(self._shape_kva.conj()).real
+        self._site, self._settings, self.network = site, feeder.settings, make_network(site)
+        each_shape = np.eye(len(feeder.shapes))
+        self._drop_pu, amps = self.network.response(np.zeros((len(site.index), len(each_shape))), each_shape)
         self.heavier: Floats = np.sign(self._drop_pu.sum(axis=0))  # (S,) -1 for a shape of generators
-        self._rated = np.flatnonzero(np.isfinite(feeder.max_amps))
-        self._carried_kva = self.tree.below(self._shape_kva)[self._rated]
-        self._kvar_per_kw = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
+        self._rated, nodes = np.flatnonzero(np.isfinite(self.network.max_amps)), len(amps)
+        self._shape_amps = amps[self._rated]
         link_kw = np.tile([link.max_kw for link in site.links], 2)
         self._link_kw = np.bincount(site.link_ends.ravel(), link_kw, len(site.microgrids))
-        ends = np.cumsum([0, buses, buses, 2 * len(self._rated)])
+        ends = np.cumsum([0, nodes, nodes, 2 * len(self._rated)])
         self._kinds = [np.arange(ends[k], ends[k + 1]) for k in range(3) if ends[k] < ends[k + 1]]
 
     def around(self, forecast: Forecast, seen: Snapshot) -> Linearised | None:
         """Under the first slot's shapes and the microgrids' present powers. None with no power flow."""
-        site, tree, settings = self._site, self.tree, self._feeder.settings
+        site, network, settings = self._site, self.network, self._settings
         load_kw, grid_kw = forecast.load_kw[:, 0], self._grid_kw(forecast, seen)
-        drawn = self._shape_kva @ forecast.shapes[:, :1].astype(complex)
-        np.add.at(drawn[:, 0], site.bus_of, grid_kw + 1j * load_kw * self._kvar_per_kw)
-        flow = power_flow(tree, drawn)
-        if flow is None:
+        grid_kva = grid_kw[:, None] + 1j * load_kw[:, None] * network.kvar_per_kw
+        if (flow := network.solve(grid_kva, forecast.shapes[:, :1])) is None:
             return None
 
         lowest_kw = load_kw - forecast.renewable_kw[:, 0] - site.batteries.max_discharge_kw - self._link_kw
         highest_kw = load_kw + site.batteries.max_charge_kw + self._link_kw
         moves_kw = np.clip([highest_kw, lowest_kw], *site.grid_limits_kw) - grid_kw
-        moved = np.zeros((len(drawn), 2), dtype=complex)  # all importing their most, and exporting it
-        np.add.at(moved, site.bus_of, REACH * np.clip(moves_kw.T, [0, -np.inf], [np.inf, 0]))
+        # All importing their most, and all exporting it.
+        drop_pu, amps = network.response(REACH * np.clip(moves_kw.T, [0, -np.inf], [np.inf, 0]))
 
-        voltage_pu = np.abs(flow.voltage[:, 0])
+        voltage_pu = flow.voltage_pu[:, 0]
         # Constant-power loads draw more as the voltage falls. This gain is exact for a single line.
-        gain = 1 / np.maximum(2 * voltage_pu - tree.source_pu, 0.5)[:, None]
+        gain = 1 / np.maximum(2 * voltage_pu - network.source_pu, 0.5)[:, None]
         voltage_slope = gain * np.column_stack([-self._drop_pu, voltage_pu])
-        swing_pu = gain * np.abs(tree.drop(moved).real)
+        swing_pu = gain * np.abs(drop_pu)
         parts = [
             (settings.v_min_pu - voltage_pu, -voltage_slope, swing_pu[:, 0]),
             (voltage_pu - settings.v_max_pu, voltage_slope, swing_pu[:, 1]),
         ]
         if len(self._rated):
-            parts += [self._currents(flow, move) for move in tree.below(moved).T]
+            parts += [self._currents(flow, move) for move in amps.T]
         excess, slope, reach = (np.concatenate(part) for part in zip(*parts, strict=True))
         return Linearised(voltage_pu, voltage_slope, excess, slope, reach, self._kinds)
 
-    def _currents(self, flow: PowerFlow, moved_kva: Phasors) -> tuple[Floats, Floats, Floats]:
+    def _currents(self, flow: PowerFlow, moved_amps: Phasors) -> tuple[Floats, Floats, Floats]:
         """The excess, slope and reach of each rated branch, along the power that it carries after a move."""
         rated = self._rated
-        voltage = flow.voltage[rated, 0]
-        now_kva = voltage * flow.current[rated, 0].conj()
-        then_kva = now_kva + moved_kva[rated]
-        along = np.exp(-1j * np.angle(then_kva)) * self.tree.amps_per_unit / np.abs(voltage)
-        amps = (along * now_kva).real
-        slope = np.column_stack([(along[:, None] * self._carried_kva).real, -amps / np.abs(voltage)])
-        return amps - self._feeder.max_amps[rated], slope, np.maximum((along * then_kva).real - amps, 0.0)
+        voltage_pu, now = flow.voltage_pu[rated, 0], flow.complex_amps()[rated, 0]
+        then = now + moved_amps[rated] / voltage_pu
+        along = np.exp(-1j * np.angle(then))
+        amps = (along * now).real
+        slope = np.column_stack([(along[:, None] * self._shape_amps).real, -amps]) / voltage_pu[:, None]
+        return amps - self.network.max_amps[rated], slope, np.maximum(np.abs(then) - amps, 0.0)
 
     def _grid_kw(self, forecast: Forecast, seen: Snapshot) -> Floats:
         """(N,): what each meter shows, or else the sum of its parts."""

@@ -10,15 +10,15 @@ from gridmodel.arrays import Floats
 
 SENSOR_PU = 0.002  # the standard deviation of a sensor that works: about accuracy class 0.5
 GATE = 3.0  # standard deviations
-MIN_SPREAD = 0.05  # of a shape, alone and together: a forecast that claims no spread can still be wrong
+MIN_SIGMA = 0.05  # of a shape, alone and together: a forecast that claims no error can still be wrong
 
 # Nobody states how good the sensors are, so each accuracy counts by how well it explains the residuals.
 ACCURACIES_PU = np.array([0.0002, 0.0005, 0.001, SENSOR_PU, 0.005, 0.01])
-# The same for these states of the feeder: the spread of all loads together, that of the substation's
+# The same for these states of the feeder: the sigma of all loads together, that of the substation's
 # voltage in pu, and the state's prior probability.
-USUAL, ANY = [MIN_SPREAD, 0.005], [0.5, 0.02]
+USUAL, ANY = [MIN_SIGMA, 0.005], [0.5, 0.02]
 STATES = np.array(
-    [[MIN_SPREAD, 0.0, 0.45], [MIN_SPREAD, 0.002, 0.45], [MIN_SPREAD, 0.02, 0.05], [0.5, 0.002, 0.05]]
+    [[MIN_SIGMA, 0.0, 0.45], [MIN_SIGMA, 0.002, 0.45], [MIN_SIGMA, 0.02, 0.05], [0.5, 0.002, 0.05]]
 )
 
 
@@ -31,8 +31,8 @@ class Prior:
 
     @classmethod
     def of(cls, shapes: Floats, sigmas: Floats, heavier: Floats) -> Self:
-        size = np.maximum(np.maximum(np.abs(shapes), sigmas), MIN_SPREAD)
-        return cls(np.maximum(sigmas, MIN_SPREAD * size), heavier * size)
+        size = np.maximum(np.maximum(np.abs(shapes), sigmas), MIN_SIGMA)
+        return cls(np.maximum(sigmas, MIN_SIGMA * size), heavier * size)
 
     def factors(self, slope: Floats, states: Floats) -> Floats:
         """(H, M, S + 2): in each state, how the rows of `slope` (M, S + 1) follow independent unit errors."""
@@ -44,7 +44,7 @@ class Prior:
     def sigma_of(self, slope: Floats) -> Floats:
         """(M,): the standard deviation that the shapes give each quantity."""
         alone, together = slope[:, :-1] ** 2 @ self.sigma**2, slope[:, :-1] @ self.direction
-        sigma: Floats = np.sqrt(alone + (MIN_SPREAD * together) ** 2)
+        sigma: Floats = np.sqrt(alone + (MIN_SIGMA * together) ** 2)
         return sigma
 
 

@@ -4,38 +4,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.planning.network.powerflow import Tree
+from controller.planning.network.base import Network
 from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.mpc import Forecast
-from gridmodel.site import Site
 
 NEAR_PU = 0.01
 MAX_SIZES = 3.0  # times the largest power that any microgrid is expected to have
 
 
 def with_unheard(
-    site: Site,
-    tree: Tree,
-    forecast: Forecast,
-    unheard: Flags,
-    buses: Ints,
-    measured_pu: Floats,
-    model_pu: Floats,
+    network: Network, forecast: Forecast, unheard: Flags, nodes: Ints, measured_pu: Floats, model_pu: Floats
 ) -> Forecast:
     """Put a voltage that is near a limit, and nearer than the model's, down to their power."""
+    site = network.site
     assert site.feeder
     settings, residual_pu = site.feeder.settings, measured_pu - model_pu
     room_pu = np.where(residual_pu > 0, settings.v_max_pu - measured_pu, measured_pu - settings.v_min_pu)
     if room_pu[worst := int(room_pu.argmin())] > NEAR_PU:
         return forecast
-    drawn = np.zeros((len(tree.parent), 1), dtype=complex)
-    np.add.at(drawn[:, 0], site.bus_of, unheard)
-    per_kw = tree.drop(drawn).real[buses[worst], 0] / measured_pu[worst]
-    most_kw = MAX_SIZES * max(
+    per_kw = network.response(unheard[:, None].astype(float))[0][nodes[worst], 0] / measured_pu[worst]
+    max_kw = MAX_SIZES * max(
         forecast.load_kw.max(), forecast.renewable_kw.max(), site.batteries.max_charge_kw.max()
     )
     extra_kw = np.zeros_like(forecast.load_kw)
-    extra_kw[unheard, 0] = min(abs(residual_pu[worst]) / per_kw, most_kw) if per_kw > 0 else 0.0
+    extra_kw[unheard, 0] = min(abs(residual_pu[worst]) / per_kw, max_kw) if per_kw > 0 else 0.0
     if residual_pu[worst] > 0:
         return replace(forecast, renewable_kw=forecast.renewable_kw + extra_kw)
     return replace(forecast, load_kw=forecast.load_kw + extra_kw)

@@ -24,28 +24,28 @@ def reactive_kvar(problem: Problem) -> Floats:
 
 
 def feeder_terms(problem: Problem, warm: bool) -> Terms:
-    """One band for the reactive power, two figures for the forecast's error, and the draw at rest.
+    """One band for the reactive power, two figures for the forecast's error, and the idle draw.
 
     That draw is in steps of the size, which is about as much as the battery blurs it by anyway.
     """
     kvar, sigmas = reactive_kvar(problem), problem.forecast.sigmas
-    middle = doubt = 0.0
+    middle = tolerance = 0.0
     if step := _power_of_two(float(np.abs(kvar).max()) / 4):
         middle = step * round(float(kvar.max() + kvar.min()) / 2 / step)
-        doubt = step * (math.floor(np.abs(kvar - middle).max() / step) + 1)
+        tolerance = step * (math.floor(np.abs(kvar - middle).max() / step) + 1)
     variance = sigmas.load_kw[0] ** 2 + sigmas.renewable_kw[0] ** 2 if sigmas else np.zeros(1)
     later = variance[1:].mean() if len(variance) > 1 else 0.0
     sigma_now_kw, sigma_later_kw = _power_of_two(variance[0]) ** 0.5, _power_of_two(later) ** 0.5
     step_kw = size_kw(problem)
-    rest_kw = step_kw * np.round(problem.net_kw[0] / step_kw) + 0.0
+    idle_kw = step_kw * np.round(problem.net_kw[0] / step_kw) + 0.0
     return Terms(
         warm=warm,
         kvar=middle,
-        kvar_tolerance=doubt,
+        kvar_tolerance=tolerance,
         sigma_now_kw=sigma_now_kw,
         sigma_later_kw=sigma_later_kw,
         idle_tolerance_kw=step_kw / 2,
-        idle_kw=rest_kw,
+        idle_kw=idle_kw,
     )
 
 

@@ -50,7 +50,7 @@ class Edge:
         self._gain = np.full_like(kw, FIRST_GAIN)
 
     def position(self, kw: Floats) -> Position:
-        """This end's word, given the power that its own problem chose."""
+        """This end's position, given the power that its own problem chose."""
         agreed = self.agreed
         return Position(
             kw=rounded(kw), price=rounded(agreed.price + self.sign * agreed.penalty * (kw - agreed.kw))
@@ -74,12 +74,10 @@ class Edge:
             self.agreed = Consensus(agreed.kw, agreed.price, self._in_range(penalty, agreed.price))
 
     def residuals(self) -> tuple[float, float]:
-        """The primal and dual residuals: root mean squares over the slots, as shares of size and price."""
-        dearness = np.maximum(1.0, np.abs(self.agreed.price) / self.scales.usual_price)
-        primal = (
-            self._gap_kw / self.scales.size_kw * np.sqrt(dearness)
-        )  # a gap costs more in an expensive slot
-        dual = self._gap_price / self.scales.usual_price / dearness
+        """The primal and dual residuals: root mean squares over the slots, relative to size and price."""
+        price_ratio = np.maximum(1.0, np.abs(self.agreed.price) / self.scales.usual_price)
+        primal = self._gap_kw / self.scales.size_kw * np.sqrt(price_ratio)  # a gap costs more at a high price
+        dual = self._gap_price / self.scales.usual_price / price_ratio
         return float(np.sqrt(np.mean(primal**2))), float(np.sqrt(np.mean(dual**2)))
 
     def _average(self, ours: Position, theirs: Position, penalty: Floats, relaxation: float) -> None:

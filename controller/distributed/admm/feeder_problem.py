@@ -6,27 +6,26 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.distributed.admm.connections import ENDLESS_KW, Connections
+from controller.distributed.admm.connections import Connections
 from controller.distributed.admm.edge import Edge
 from controller.distributed.admm.messages import Terms
-from controller.distributed.admm.proximal import OwnProblem, add_edge, solved
+from controller.distributed.admm.proximal import OwnProblem, add_edge
 from controller.distributed.admm.views import View
-from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, unit_of
+from controller.planning.evaluation import TOLERANCE
 from controller.planning.feeder_limits import FeederLimits
 from controller.planning.loss import add_loss
-from controller.planning.meters import Metered, add_meters
-from controller.planning.methods.approximation import billed_cost
-from controller.planning.problem import Penalty, Problem
+from controller.planning.meters import Metered, add_meters, billed_cost
+from controller.planning.network.base import UNITS, PowerFlow
+from controller.planning.problem import Penalty
 from controller.planning.program import Program
 from controller.planning.qp import QpSolver
 from controller.planning.result import PlanningError
 from gridmodel.arrays import Flags, Floats
 from gridmodel.mpc import Sigmas, State
-from gridmodel.schedule import Schedule
 
 CLEARANCE = 1e-3, 0.05  # of the size: the first and the widest
 WIDENING = 1.5
-DOUBT_FACTOR = 1.5  # covers a low voltage, at which the same kvar weigh more than at 1 pu
+KVAR_FACTOR = 1.5  # covers a low voltage, at which the same kvar weigh more than at 1 pu
 MAX_SOLVES = 3  # in one round, while limits that were not watched turn out broken
 
 
@@ -42,27 +41,23 @@ class _MetersProblem(OwnProblem):
 class FeederProblem:
     """One QP a round around an exact power flow, so the model is exact once the draws stand still.
 
-    It talks from a little inside the limits, so that offers hold them before the parties agree exactly.
+    It plans a little inside the limits, so that offers hold them before the parties agree exactly.
     """
 
     def __init__(
         self, connections: Connections, view: View, terms: Sequence[Terms], size_kw: float, draw_kw: Floats
     ) -> None:
-        self._connections, self._view, self._size_kw = connections, view, size_kw
+        self._network, self._view, self._size_kw = connections.network, view, size_kw
         slots = len(view.forecast.slots)
-        self._kvar = np.repeat([[each.kvar] for each in terms], slots, axis=1)
-        self._doubt_kvar = np.array([each.kvar_tolerance for each in terms])
-        self._doubted = np.repeat(self._doubt_kvar[:, None] > 0, slots, axis=1)
+        self.kvar = np.repeat([[each.kvar] for each in terms], slots, axis=1)
+        self._tolerance_kvar = np.array([each.kvar_tolerance for each in terms])
+        self._kvar_unknown = np.repeat(self._tolerance_kvar[:, None] > 0, slots, axis=1)
         self._sigma_kw = np.array([[t.sigma_now_kw] + [t.sigma_later_kw] * (slots - 1) for t in terms])
         self._clearance_kw, self._solver = np.full(slots, CLEARANCE[0] * size_kw), QpSolver()
         self._meter_cost: Floats | None = None
-        self._given_up = np.zeros(slots, dtype=bool)  # slots in which a limit gives way
-        self._lay_limits()
+        self._relaxed = np.zeros(slots, dtype=bool)  # slots in which a limit is relaxed
+        self._build_limits()
         self.point = self._carried(draw_kw, np.zeros_like(draw_kw), None)
-
-    @property
-    def problem(self) -> Problem:
-        return self._evaluator.problem
 
     def choose(self, edges: Mapping[int, Edge], fixed_kw: Floats) -> Floats:
         """(N, T): the draws that suit the feeder best at the edges' prices. Other rows stay at `fixed_kw`."""
@@ -73,10 +68,10 @@ class FeederProblem:
                 break
         return self.point.grid_kw
 
-    def doubt_draw(self, row: int, sigma_kw: float) -> None:
+    def add_margin(self, row: int, sigma_kw: float) -> None:
         """Keep a margin for a microgrid that has dropped out."""
         self._sigma_kw[row] = np.maximum(self._sigma_kw[row], sigma_kw)
-        self._lay_limits()
+        self._build_limits()
 
     def widen_clearance(self, slots: Flags) -> None:
         wider_kw = np.minimum(WIDENING * self._clearance_kw, CLEARANCE[1] * self._size_kw)
@@ -84,71 +79,57 @@ class FeederProblem:
 
     def learn_kvar(self, told: Mapping[int, Mapping[int, float]]) -> None:
         """Take true reactive powers, by row and slot."""
-        self._kvar = self._kvar.copy()
         for row, values in told.items():
-            self._kvar[row, list(values)] = list(values.values())
-            self._doubted[row, list(values)] = False
-        self._evaluator = self._make_evaluator()
-        self.point = self._carried(self.point.grid_kw, np.zeros_like(self._kvar), self.point)
+            self.kvar[row, list(values)] = list(values.values())
+            self._kvar_unknown[row, list(values)] = False
+        self.point = self._carried(self.point.grid_kw, np.zeros_like(self.kvar), self.point)
 
-    def doubted(self, rows: list[int]) -> Flags:
+    def kvar_unknown(self, rows: list[int]) -> Flags:
         """(T,): the slots for which one of these microgrids has not told its true reactive power."""
-        return np.asarray(self._doubted[rows].any(axis=0))
+        return np.asarray(self._kvar_unknown[rows].any(axis=0))
 
     @property
-    def doubt_kvar(self) -> Floats:
-        """(N, T): how far each reactive power may be from the one in `problem`."""
-        return np.where(self._doubted, self._doubt_kvar[:, None], 0.0)
+    def tolerance_kvar(self) -> Floats:
+        """(N, T): how far each reactive power may be from `kvar`."""
+        return np.where(self._kvar_unknown, self._tolerance_kvar[:, None], 0.0)
 
-    def near_limits(self, point: Evaluation) -> Flags:
-        """(T,): the slots in which reactive powers within their doubt could bring a limit within reach."""
-        tree, near = self._connections.tree, np.zeros_like(self._given_up)
-        moved = np.zeros((len(tree.parent), 1), dtype=complex)
-        most = self._clearance_kw.max() + 1j * DOUBT_FACTOR * self._doubt_kvar
-        np.add.at(moved[:, 0], self._connections.site.bus_of, most)
-        reach = {
-            "pu": np.abs(tree.drop(moved.conj()).real),
-            "A": np.abs(tree.below(moved)) * tree.amps_per_unit,
-        }
+    def near_limits(self, point: PowerFlow) -> Flags:
+        """(T,): the slots in which reactive powers within their tolerance could reach a limit."""
+        moved_kva = self._clearance_kw.max() + 1j * KVAR_FACTOR * self._tolerance_kvar
+        reach = dict(zip(("pu", "A"), map(np.abs, self._network.response(moved_kva[:, None])), strict=True))
+        near = np.zeros_like(self._relaxed)
         for limit, excess in self._excess(point).items():
-            near |= (excess + reach[unit_of(limit)] > 0).any(axis=0)
+            near |= (excess + reach[UNITS[limit]] > 0).any(axis=0)
         return near
 
-    def evaluate(self, draw_kw: Floats, near: Evaluation | None) -> Evaluation | None:
-        return self._evaluator.evaluate(
-            Schedule.idle(self._evaluator.problem.site, draw_kw.shape[1]).with_kw(battery=draw_kw), near
-        )
+    def evaluate(self, draw_kw: Floats, near: PowerFlow | None) -> PowerFlow | None:
+        return self._network.solve(draw_kw + 1j * self.kvar, self._view.forecast.shapes, near)
 
-    def breaks(self, offered: Evaluation) -> Flags:
-        """(T,): the slots in which `offered` breaks a limit that does not have to give way."""
-        broken, own = np.zeros_like(self._given_up), self._excess(self.point)
+    def breaks(self, offered: PowerFlow) -> Flags:
+        """(T,): the slots in which `offered` breaks a limit that need not be relaxed."""
+        broken, own = np.zeros_like(self._relaxed), self._excess(self.point)
         for limit, excess in self._excess(offered).items():
-            tolerance = TOLERANCE[unit_of(limit)]
-            broken |= ((excess > tolerance) & ~(self._given_up & (own[limit] > -tolerance))).any(axis=0)
+            tolerance = TOLERANCE[UNITS[limit]]
+            broken |= ((excess > tolerance) & ~(self._relaxed & (own[limit] > -tolerance))).any(axis=0)
         return broken
 
-    def _excess(self, point: Evaluation) -> dict[str, Floats]:
+    def _excess(self, point: PowerFlow) -> dict[str, Floats]:
         """(B, T) for each of the feeder's limits, at the buses that a microgrid can move."""
-        movable = self._connections.trunk.section_of[:, None] >= 0
-        feeder = {limit: rows for limit, rows in point.excess.items() if unit_of(limit) in ("pu", "A")}
-        return {limit: np.where(movable, rows, -np.inf) for limit, rows in feeder.items()}
+        movable = self._network.section_of[:, None] >= 0
+        return {limit: np.where(movable, rows, -np.inf) for limit, rows in point.excess.items()}
 
-    def _lay_limits(self) -> None:
-        self._evaluator = self._make_evaluator()
-        self._limits = FeederLimits(self.problem, self._connections.tree, self._connections.trunk)
-        self._limits.may_harm = True  # rest is not known here; the first step is checked against it
-
-    def _make_evaluator(self) -> Evaluator:
-        connections, forecast = self._connections, self._view.forecast
+    def _build_limits(self) -> None:
+        site, forecast = self._network.site, self._view.forecast
         shapes = forecast.sigmas.shapes if forecast.sigmas else np.zeros_like(forecast.shapes)
         uncertain = shapes.any() or self._sigma_kw.any()
-        sigmas = Sigmas(np.zeros_like(self._kvar), self._sigma_kw, shapes) if uncertain else None
-        forecast = replace(forecast, load_kw=self._kvar, renewable_kw=self._kvar, sigmas=sigmas)
-        state = replace(State.initial(connections.site), peak_kw=self._view.state.peak_kw)
-        problem = _MetersProblem(connections.site, state, forecast, True, self._size_kw)
-        return Evaluator(problem, connections.tree, connections.links)
+        # An error in a meter's draw has no reactive part, like one in renewable power.
+        sigmas = Sigmas(np.zeros_like(self._sigma_kw), self._sigma_kw, shapes) if uncertain else None
+        state = replace(State.initial(site), peak_kw=self._view.state.peak_kw)
+        self.problem = _MetersProblem(site, state, replace(forecast, sigmas=sigmas), True, self._size_kw)
+        self._limits = FeederLimits(self.problem, self._network)
+        self._limits.may_harm = True  # the idle draws are not known here; the first step is checked instead
 
-    def _carried(self, draw_kw: Floats, safe_kw: Floats, near: Evaluation | None) -> Evaluation:
+    def _carried(self, draw_kw: Floats, safe_kw: Floats, near: PowerFlow | None) -> PowerFlow:
         """The power flow of `draw_kw`, or of as much of the way there as the feeder carries."""
         for _ in range(20):
             if point := self.evaluate(draw_kw, near):
@@ -168,27 +149,25 @@ class FeederProblem:
             add_edge(program, grid[row], edge, hours)
         loss_cost, meter = site.weights.feeder_loss * hours, None
         if site.metered_at_substation:
-            loss_cost = loss_cost + (billed_cost(around) if self._meter_cost is None else self._meter_cost)[0]
-        loss = add_loss(program, problem, self._connections.trunk, grid, around, loss_cost)
+            loss_cost += (billed_cost(problem, around) if self._meter_cost is None else self._meter_cost)[0]
+        loss = add_loss(program, problem, grid, around, loss_cost)
         if site.metered_at_substation:
-            meter = add_meters(
-                program, problem, self._one_sided(loss.metered(grid, ENDLESS_KW * np.array([-1.0, 1.0])))
-            )
+            meter = add_meters(program, problem, self._one_sided(loss.metered(grid)))
         limits = self._limits.add_rows(program, grid, around)
         for limit in limits:
             program.at_most.sides[limit.rows] -= self._clearance_kw[limit.slots]
-        if (solution := solved(self._solver, program, problem)) is None:
+        if (solution := self._solver.solve(program, problem.usual_kw, problem.usual_cost)) is None:
             raise PlanningError("the QP solver found no solution; check the site for values far out of scale")
         self._meter_cost = meter.marginal_cost(solution) if meter else None
-        self._given_up = np.zeros_like(self._given_up)
+        self._relaxed = np.zeros_like(self._relaxed)
         for limit in limits:
             price = solution.at_most_duals[limit.rows] / hours[limit.slots]
-            self._given_up[limit.slots[price > 0.9 * problem.penalty(Penalty.HARM)]] = True
+            self._relaxed[limit.slots[price > 0.9 * problem.penalty(Penalty.HARM)]] = True
         return solution.values[grid]
 
     def _one_sided(self, metered: Metered) -> Metered:
         """Where export pays more than import costs, the bill is concave: take the side that it stands on."""
-        forecast, importing = self.problem.forecast, self.point.flows.substation_kw > 0
+        forecast, importing = self.problem.forecast, self.point.substation_kw > 0
         concave = forecast.export_price > forecast.import_price
         return replace(
             metered,

@@ -25,8 +25,7 @@ from controller.distributed.admm.microgrid_problem import Choice, MicrogridProbl
 from controller.distributed.admm.validation import absurd_agreement, absurd_word
 from controller.distributed.admm.views import View, neighbours, shares_grid_power, with_export_cap
 from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator
-from controller.planning.links import Links
-from controller.planning.network.powerflow import Tree
+from controller.planning.network import make_network
 from controller.planning.problem import Problem
 from controller.planning.result import PlanningError
 from gridmodel.arrays import Floats
@@ -34,7 +33,7 @@ from gridmodel.mpc import Forecast
 from gridmodel.schedule import Schedule
 
 CLEARANCE = 1e-3, 0.03  # of its size: the first and the widest
-WILDEST = 1e6  # of its size: the operator's copy may stray far before it settles
+MAX_STRAY = 1e6  # of its size: the operator's copy may stray far before it settles
 
 
 @dataclass(frozen=True)
@@ -71,19 +70,19 @@ class MicrogridParty:
     ) -> None:
         site = view.site
         self.name, self.round = site.microgrids[0].name, 0
-        self.own_rows = site.assets.owner == 0  # of a schedule; the others stand in for its neighbours
+        self.own_rows = site.assets.owner == 0  # of a schedule; the others are proxies for its neighbours
         self.agreement: Agreement | None = None
         self.dropped: dict[str, str] = {}
         self.edges: dict[str, Edge] = {}  # by neighbour, while open
         self._view, self._on_feeder, self._rho = view, on_feeder, rho
         self._standing_export_kw = standing_export_kw
         self._own = Problem(site, view.state, view.forecast)
-        self._evaluator = Evaluator(self._own, Tree(None), Links(site))
+        self._evaluator = Evaluator(self._own, make_network(site))
         self._problem, self._size_kw = MicrogridProblem(view), size_kw(self._own)
         self._slot = site.time_grid.number(view.forecast.slots[0])
         self._neighbours = neighbours(site, self.name)
         self._ruling, self._told = Ruling(), set[int]()
-        self._said: dict[str, Position] = {}
+        self._sent: dict[str, Position] = {}
         self._offers: dict[int, tuple[Choice, dict[str, Consensus]]] = {}  # by round, with its edges then
         self._recalled = self._recall(memory) if rho is None else {}
         self._open_edges()
@@ -98,7 +97,7 @@ class MicrogridParty:
         grid, links = self.edges.get(OPERATOR), [self.edges.get(peer) for peer in self._neighbours]
         self.choice = choice = self._problem.choose(grid, links)
         flows = dict(zip(self._neighbours, choice.schedule.sent_kw, strict=True)) | {OPERATOR: choice.grid_kw}
-        self._said = {peer: edge.position(flows[peer]) for peer, edge in self.edges.items()}
+        self._sent = {peer: edge.position(flows[peer]) for peer, edge in self.edges.items()}
         residuals = [edge.residuals() for edge in links if edge]
         primal, dual = rounded(np.max([(0.0, 0.0), *residuals], axis=0)).tolist()
         offer = None if self._ruling.stage is Stage.TALK else self._offer(grid, links)
@@ -108,7 +107,7 @@ class MicrogridParty:
         return {
             peer: Message(
                 round=self.round,
-                position=self._said.get(peer),
+                position=self._sent.get(peer),
                 scales=self.edges[peer].scales if first and peer in self.edges else None,
                 report=report if peer == OPERATOR else None,
             )
@@ -116,41 +115,43 @@ class MicrogridParty:
         }
 
     def hear(self, heard: Mapping[str, Message]) -> None:
-        word = heard.get(OPERATOR)
-        if word is None or word.ruling is None:
+        message = heard.get(OPERATOR)
+        if message is None or message.ruling is None:
             raise PlanningError("the operator is silent")
-        if word.final:
-            self._conclude(word.round - 1, word.ruling)
-            self.round = word.round  # it may still have been waiting in the round before
+        if message.final:
+            self._conclude(message.round - 1, message.ruling)
+            self.round = message.round  # it may still have been waiting in the round before
             return
-        if self.name in word.ruling.absent:
+        if self.name in message.ruling.absent:
             raise PlanningError("the operator has gone on without this microgrid")
-        self._ruling = word.ruling
-        if not all(0 <= slot < len(self._view.forecast.slots) for slot in word.ruling.kvar_slots):
+        self._ruling = message.ruling
+        if not all(0 <= slot < len(self._view.forecast.slots) for slot in message.ruling.kvar_slots):
             raise PlanningError("the operator is refused: it asks about a slot outside the window")
         if OPERATOR in self.edges:
             # The operator has no position before it has heard one, so in the first round it takes ours.
-            theirs = word.model_copy(update={"position": self._said[OPERATOR]}) if self.round == 1 else word
-            if reason := self._take(OPERATOR, theirs, WILDEST * self._size_kw):
+            theirs = (
+                message.model_copy(update={"position": self._sent[OPERATOR]}) if self.round == 1 else message
+            )
+            if reason := self._take(OPERATOR, theirs, MAX_STRAY * self._size_kw):
                 raise PlanningError(f"the operator is refused: {reason}")
         for peer, link in zip(self._neighbours, self._view.site.links, strict=True):
             if peer in self.edges:
-                present = peer in heard and peer not in word.ruling.absent
+                present = peer in heard and peer not in message.ruling.absent
                 reason = self._take(peer, heard[peer], link.max_kw * 1.000001) if present else "it is silent"
                 if reason:
                     self.dropped[peer] = reason
                     del self.edges[peer]
 
-    def _take(self, peer: str, message: Message, most_kw: float) -> str | None:
+    def _take(self, peer: str, message: Message, max_kw: float) -> str | None:
         """Average with a neighbour's position, or say why not."""
         if message.position is None:
             return "it has closed its end"
-        if reason := absurd_word(message, self._own, most_kw):
+        if reason := absurd_word(message, self._own, max_kw):
             return reason
         if self.round == 1 and message.scales:
-            self.edges[peer].open(self._said[peer], message.position, message.scales)
+            self.edges[peer].open(self._sent[peer], message.position, message.scales)
         else:
-            self.edges[peer].meet(self._said[peer], message.position, self._ruling.stage is not Stage.TALK)
+            self.edges[peer].meet(self._sent[peer], message.position, self._ruling.stage is not Stage.TALK)
         return None
 
     def _recall(self, memory: Memory | None) -> dict[str, Consensus]:
@@ -177,19 +178,18 @@ class MicrogridParty:
             self._open_edge(OPERATOR, still + level_kw, tariff * site.metered_at_substation, scales, True)
         for k, (peer, link) in enumerate(zip(self._neighbours, site.links, strict=True)):
             if state.max_link_kw[k] > 0:
-                bend = 2 * float(self._evaluator.links.loss_factor[k, 0])
-                line = scales.model_copy(update={"curvature": bend, "loss_weight": site.weights.link_loss})
+                curvature = 2 * float(self._evaluator.links.loss_factor[k, 0])
+                line = scales.model_copy(
+                    update={"curvature": curvature, "loss_weight": site.weights.link_loss}
+                )
                 self._open_edge(peer, still, tariff, line, link.target == self.name)
 
     def _open_edge(self, peer: str, kw: Floats, price: Floats, scales: Scales, buying: bool) -> None:
         if self._rho is not None:
             kw = price = np.zeros_like(kw)
         elif last := self._recalled.get(peer):
-            kw, price, scales = (
-                last.kw,
-                last.price,
-                scales.model_copy(update={"penalty": rounded(last.penalty)}),
-            )
+            kw, price = last.kw, last.price
+            scales = scales.model_copy(update={"penalty": rounded(last.penalty)})
         self.edges[peer] = Edge(kw, price, scales, buying, self._rho)
 
     def _terms(self) -> Terms:
@@ -202,8 +202,10 @@ class MicrogridParty:
         return dict(zip(fresh, rounded(reactive_kvar(self._own)[fresh]).tolist(), strict=True))
 
     def _offer(self, grid: Edge | None, links: list[Edge | None]) -> Offer:
-        wished = self.choice
-        held = replace(wished, schedule=replace(wished.schedule, sent_kw=self._problem.mean_flows(links)))
+        preferred = self.choice
+        held = replace(
+            preferred, schedule=replace(preferred.schedule, sent_kw=self._problem.mean_flows(links))
+        )
         found = self._problem.offer(grid, links)
         offered = found or held
         self._offers = {n: kept for n, kept in self._offers.items() if n == self.round - 1}
@@ -211,10 +213,10 @@ class MicrogridParty:
         evaluation = self._evaluation(offered.schedule)
         partners = tuple(peer for peer in self._neighbours if peer in self.edges)
         fitting_slots = (
-            0 if found is None else self._fitting_slots(evaluation) if partners else len(wished.grid_kw)
+            0 if found is None else self._fitting_slots(evaluation) if partners else len(preferred.grid_kw)
         )
-        if fitting_slots < len(wished.grid_kw):
-            least, most = (share * self._size_kw for share in CLEARANCE)
+        if fitting_slots < len(preferred.grid_kw):
+            least, most = (fraction * self._size_kw for fraction in CLEARANCE)
             self._problem.clearance_kw = min(max(2 * self._problem.clearance_kw, least), most)
         offer = Offer(
             grid_kw=rounded(evaluation.grid_kw[0]) if grid else None,
@@ -223,10 +225,10 @@ class MicrogridParty:
         )
         if self._ruling.stage is not Stage.RETREAT:
             return offer
-        retreats = {share: self._retreated(offered, share) for share in FRACTIONS}
+        retreats = {fraction: self._retreated(offered, fraction) for fraction in FRACTIONS}
         first_kw = rounded(np.array([each.grid_kw[0, 0] for each in retreats.values()]))
         max_fraction = max(
-            (share for share, each in retreats.items() if self._fitting_slots(each)), default=0.0
+            (fraction for fraction, each in retreats.items() if self._fitting_slots(each)), default=0.0
         )
         return offer.model_copy(
             update={"retreat_kw": first_kw if grid else None, "max_fraction": max_fraction}
@@ -234,12 +236,12 @@ class MicrogridParty:
 
     def _fitting_slots(self, offered: Evaluation) -> int:
         """How many slots pass before the offer breaks a limit that would hold with the links left free."""
-        wished = self.choice
+        preferred = self.choice
         lowest_kw, highest_kw = (limit[0] for limit in self._view.site.grid_limits_kw)
-        own = zip(offered.asset_excess, self._evaluation(wished.schedule).asset_excess, strict=True)
+        own = zip(offered.asset_excess, self._evaluation(preferred.schedule).asset_excess, strict=True)
         pairs = [(excess, anyway) for (*_, excess), (*_, anyway) in own]
-        pairs.append((offered.excess["max_export_kw"][:1], lowest_kw - wished.grid_kw))
-        pairs.append((offered.excess["max_import_kw"][:1], wished.grid_kw - highest_kw))
+        pairs.append((offered.meter_excess["max_export_kw"][:1], lowest_kw - preferred.grid_kw))
+        pairs.append((offered.meter_excess["max_import_kw"][:1], preferred.grid_kw - highest_kw))
         broken = np.vstack(
             [(excess > TOLERANCE["kW"]) & (anyway <= TOLERANCE["kW"]) for excess, anyway in pairs]
         )
@@ -250,15 +252,15 @@ class MicrogridParty:
         assert evaluation  # with no feeder there is always a power flow
         return evaluation
 
-    def _retreated(self, offered: Choice, share: float) -> Evaluation:
-        """`share` of the way from the safe default, the rule that needs no solver, to the offer."""
-        if share == 1:
+    def _retreated(self, offered: Choice, fraction: float) -> Evaluation:
+        """`fraction` of the way from the safe default, the rule that needs no solver, to the offer."""
+        if fraction == 1:
             return self._evaluation(offered.schedule)
         view, count = self._view, len(self._view.site.microgrids)
         rule = FallbackRule(with_export_cap(view.site, self._standing_export_kw))
         default = rule.step(view.state, view.forecast, np.zeros(count), np.ones(count, dtype=bool))
-        schedule = offered.schedule.map(lambda kw: share * kw)
-        schedule.asset_kw[:, 0] += (1 - share) * default.asset_kw
+        schedule = offered.schedule.map(lambda kw: fraction * kw)
+        schedule.asset_kw[:, 0] += (1 - fraction) * default.asset_kw
         return self._evaluation(schedule)
 
     def _conclude(self, number: int, ruling: Ruling) -> None:
@@ -266,7 +268,7 @@ class MicrogridParty:
             raise PlanningError("the operator is refused: it agrees to an offer that was never made")
         if reason := absurd_agreement(ruling, len(self._view.forecast.slots)):
             raise PlanningError(f"the operator is refused: {reason}")
-        # The edges as they were at that offer: the agreement may have overtaken a neighbour's next word.
+        # The edges as they were at that offer: the agreement may have overtaken a neighbour's next message.
         offered, edges = self._offers[number]
         memory = Memory(self._slot, edges, ruling.kvar_slots)
         evaluation = self._retreated(offered, ruling.fraction)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.distributed.admm.edge import Edge
-from controller.distributed.admm.proximal import OwnProblem, add_edge, solved
+from controller.distributed.admm.proximal import OwnProblem, add_edge
 from controller.distributed.admm.views import View
 from controller.planning.directions import Directions
 from controller.planning.links import Links, add_links
@@ -19,7 +19,7 @@ from controller.planning.result import PlanningError
 from gridmodel.arrays import Floats
 from gridmodel.schedule import Schedule
 
-MAX_TURNS = 20  # solves for fixing the directions of a battery or a meter
+MAX_SOLVES = 20  # solves for fixing the directions of a battery or a meter
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,11 @@ class MicrogridProblem:
     def __init__(self, view: View) -> None:
         weights = view.site.weights  # each end answers for half of the weight on a link's loss
         halved = weights.model_copy(update={"link_loss": weights.link_loss / 2})
-        self.clearance_kw = 0.0  # talk from this far inside the grid limits, to leave room for an offer
+        self.clearance_kw = 0.0  # plan this far inside the grid limits, to leave room for an offer
         self._site, self._view, self._links = replace(view.site, weights=halved), view, Links(view.site)
-        self._talking, self._offering = QpSolver(), QpSolver()  # each keeps the pattern of its own programs
-        self._lay_base(soft_limits=False)
-        self._directions, self._torn = Directions(2 * self._problem.noise_kw), False
+        self._solvers = QpSolver(), QpSolver()  # with the links free, and held: each keeps its own pattern
+        self._build_base(soft_limits=False)
+        self._directions, self._overlapped = Directions(2 * self._problem.noise_kw), False
         self._local_price = np.zeros_like(view.forecast.load_kw)
         self._local_price[0] = weights.purchase * view.forecast.import_price
 
@@ -54,9 +54,9 @@ class MicrogridProblem:
         """The best schedule at the edges' present prices and penalties. A link with no edge is closed."""
         highest = max((np.abs(edge.agreed.price).max() for edge in (grid, *links) if edge), default=0.0)
         if not self._problem.soft_limits and highest > self._problem.penalty(Penalty.FINAL_SOC) / 2:
-            self._lay_base(soft_limits=True)  # a neighbour's limit may outrank one of these
+            self._build_base(soft_limits=True)  # a neighbour's limit may outweigh one of these
         found = self._solve(grid, links, held=False)
-        if found and not self._torn and not self._settled(found):
+        if found and not self._overlapped and not self._settled(found):
             found = self._solve(grid, links, held=False)  # the two ways now share a slot; offers fix them
         if found is None and self._directions.retreat():
             found = self._solve(grid, links, held=False)
@@ -67,7 +67,7 @@ class MicrogridProblem:
 
     def offer(self, grid: Edge | None, links: Sequence[Edge | None]) -> Choice | None:
         """The same with each link held at the mean of its two ends, and nothing run both ways at once."""
-        for _ in range(MAX_TURNS):
+        for _ in range(MAX_SOLVES):
             found = self._solve(grid, links, held=True)
             if found is None and not self._directions.retreat():
                 break
@@ -81,10 +81,10 @@ class MicrogridProblem:
 
     def _settled(self, found: _Solved) -> bool:
         settled = self._directions.settle(found.program, self._pairs, found.solution)
-        self._torn |= not settled
+        self._overlapped |= not settled
         return settled
 
-    def _lay_base(self, soft_limits: bool) -> None:
+    def _build_base(self, soft_limits: bool) -> None:
         state = self._view.state
         own_peak = replace(state, peak_kw=state.peak_kw[:1])
         self._problem = problem = OwnProblem(self._site, own_peak, self._view.forecast, soft_limits)
@@ -111,11 +111,11 @@ class MicrogridProblem:
         if self.clearance_kw and not held:
             self._add_clearance(program)
         self._directions.impose(program, self._pairs)
-        solution = solved(self._offering if held else self._talking, program, problem)
+        solution = self._solvers[held].solve(program, problem.usual_kw, problem.usual_cost)
         if solution is None:
             if problem.soft_limits:
                 return None
-            self._lay_base(soft_limits=True)
+            self._build_base(soft_limits=True)
             return self._solve(grid, links, held)
         values = solution.values
         schedule = blocks.schedule(solution, values[sent], problem.noise_kw)

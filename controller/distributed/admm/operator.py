@@ -1,4 +1,4 @@
-"""The operator's side of one negotiation. It also chairs: it adds up the residuals and calls the end."""
+"""The operator's side of one negotiation. It also coordinates: it sums the residuals and ends it."""
 
 import math
 from collections.abc import Mapping
@@ -24,24 +24,24 @@ from controller.distributed.admm.messages import (
 )
 from controller.distributed.admm.validation import absurd_report, absurd_word
 from controller.distributed.admm.views import View, shares_grid_power
-from controller.planning.evaluation import Evaluation
+from controller.planning.evaluation import Evaluator
+from controller.planning.network.base import PowerFlow
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Flags, Floats
+from gridmodel.schedule import Schedule
 
 MAX_ROUNDS = 300
-LAST_TALK = 100  # where prices are negative the parties may circle for ever, until closing stops them
+MAX_OPEN_ROUNDS = 100  # where prices are negative the parties may circle for ever, until closing stops them
 CLOSING_ROUNDS = 5  # from the call to hurry to the last message
 PRIMAL, DUAL = 3e-3, 2e-4  # the residuals at which offers are first asked for
-# Each round eases them by this factor. After a warm start, the next slot's negotiation goes on refining.
+# Each round relaxes them by this factor. After a warm start, the next slot's negotiation goes on refining.
 EASE_COLD, EASE_WARM = 1.035, 1.22
-PEAK_PATIENCE = (
-    2.5  # under a demand charge a small gap in one slot is expensive, so a cold start takes longer
-)
+PEAK_SLOWDOWN = 2.5  # with a demand charge a small gap is expensive, so a cold start relaxes more slowly
 
 
 class OperatorParty:
-    """A microgrid that stays away is assumed to be at rest, by its `known` terms or else by the forecast.
+    """A microgrid that stays away is assumed to be idle, by its `known` terms or else by the forecast.
 
     With an `allocator`, the agreement gives each microgrid a range for its meter and a standing export cap.
     """
@@ -51,7 +51,7 @@ class OperatorParty:
         connections: Connections,
         view: View,
         known: Mapping[str, Terms],
-        most_rounds: int = MAX_ROUNDS,
+        max_rounds: int = MAX_ROUNDS,
         rho: float | None = None,
         allocator: Allocator | None = None,
     ) -> None:
@@ -59,35 +59,35 @@ class OperatorParty:
         self.round, self.done = 0, False
         self.dropped: dict[str, str] = {}
         self.edges: dict[str, Edge] = {}  # by microgrid
-        self.agreed: Evaluation | None = None  # the feeder under the agreed draws
+        self.agreed: PowerFlow | None = None  # the feeder under the agreed draws
         self.ruling, self.terms = Ruling(), dict(known)
-        self._connections, self._view, self._most_rounds, self._rho = connections, view, most_rounds, rho
+        self._connections, self._view, self._max_rounds, self._rho = connections, view, max_rounds, rho
         self._own, self._index = Problem(site, view.state, view.forecast), site.index
         self._trading = shares_grid_power(site, site.feeder is not None)
         self._draw_kw = self._own.net_kw.copy()  # the last that each microgrid has named
-        self._said: dict[str, Position] = {}
-        self._most_share, self._allocator = 1.0, allocator
+        self._sent: dict[str, Position] = {}
+        self._max_fraction, self._allocator = 1.0, allocator
         self._agreed_kw = self._draw_kw  # (N, T) the draws that the last ruling stands for
-        self._ease, self._last_talk = 1.0, float(most_rounds)
+        self._ease, self._open_rounds = 1.0, float(max_rounds)
         self._asked = self._asking = Stage.TALK  # in the round before this one, and in this one
 
     def hurry(self) -> None:
         """Time runs out: end within `CLOSING_ROUNDS`, on a first step that is safe if not the best."""
-        self._most_rounds = min(self._most_rounds, self.round + CLOSING_ROUNDS)
+        self._max_rounds = min(self._max_rounds, self.round + CLOSING_ROUNDS)
 
     def hold_at_default(self) -> None:
         """Agree to nothing but each microgrid's safe default."""
-        self._most_share = 0.0
+        self._max_fraction = 0.0
         self.hurry()
 
     def speak(self) -> dict[str, Message]:
         self.round += 1
         self._asked, self._asking = self._asking, self.ruling.stage
-        self.done, self._said = self.ruling.stage is Stage.AGREED, {}
+        self.done, self._sent = self.ruling.stage is Stage.AGREED, {}
         if self.edges and not self.done:
             rows = {self._index[name]: edge for name, edge in self.edges.items()}
             draw_kw = self._feeder.choose(rows, self._draw_kw)
-            self._said = {
+            self._sent = {
                 name: edge.position(draw_kw[self._index[name]]) for name, edge in self.edges.items()
             }
         opening = self.round == 1 and self._trading
@@ -95,9 +95,8 @@ class OperatorParty:
         return {
             name: Message(
                 round=self.round,
-                position=self._said.get(name),
+                position=self._sent.get(name),
                 scales=self._scales(name) if opening else None,
-                report=None,
                 ruling=rulings.get(name, self.ruling),
             )
             for name in self._index
@@ -113,7 +112,7 @@ class OperatorParty:
             if reason := self._objection(name, message) if message else "it is silent":
                 self.dropped[name] = reason
                 if self.edges.pop(name, None):
-                    self._feeder.doubt_draw(self._index[name], self._assume_rest(name).sigma_now_kw)
+                    self._feeder.add_margin(self._index[name], self._assume_idle(name).sigma_now_kw)
             elif message and message.report:
                 reports[name] = message.report
                 self._take(name, message)
@@ -127,23 +126,16 @@ class OperatorParty:
         self.ruling = self._rule(reports).model_copy(update={"absent": tuple(self.dropped)})
 
     def plan(self) -> Plan:
-        """The agreement as the operator knows it: the draws and their prices, and no battery."""
+        """The agreement as the operator knows it: the draws and their prices, and no assets."""
         assert self.agreed
         nothing = np.zeros_like(self._draw_kw)
         prices = np.array(
             [self.edges[n].agreed.price if n in self.edges else nothing[0] for n in self._index]
         )
-        plan = self.agreed.plan("admm", self.round, prices)
-        flows = replace(plan.flows, battery_kw=nothing)
-        drawing = replace(self._view.forecast, load_kw=plan.grid_kw, renewable_kw=nothing, sigmas=None)
-        return replace(
-            plan,
-            forecast=drawing,
-            schedule=plan.schedule.map(np.zeros_like),
-            outputs={"battery": {"energy_kwh": nothing}},
-            assets=(),
-            flows=flows,
-        )
+        drawing = replace(self._view.forecast, load_kw=self.agreed.grid_kw, renewable_kw=nothing, sigmas=None)
+        evaluator = Evaluator(replace(self._feeder.problem, forecast=drawing), self._connections.network)
+        idle = Schedule.idle(self._connections.site, nothing.shape[1])
+        return evaluator.with_flow(idle, self.agreed).plan("admm", self.round, prices)
 
     def _allocated(self, allocator: Allocator) -> dict[str, Ruling]:
         """The agreement with each microgrid's own part of the headroom. Held at its default, it has none."""
@@ -153,27 +145,23 @@ class OperatorParty:
             name: self.ruling.model_copy(update={"standing_export_kw": export_kw[n]})
             for name, n in rows.items()
         }
-        if not self._most_share:
+        if not self._max_fraction:
             return rulings
         size_kw = np.array([self.edges[n].scales.size_kw if n in rows else 0.0 for n in self._index])
-        draw_kw = self._agreed_kw[:, : self.ruling.safe_slots]
-        room_kw = allocator.room_kw(feeder.problem.forecast, feeder.doubt_kvar, draw_kw, size_kw)
+        draw_kva = (self._agreed_kw + 1j * feeder.kvar)[:, : self.ruling.safe_slots]
+        room_kw = allocator.room_kw(feeder.problem.forecast, draw_kva, feeder.tolerance_kvar, size_kw)
         return {
             name: rulings[name].model_copy(update={"room": Room(down_kw=room_kw[0, n], up_kw=room_kw[1, n])})
             for name, n in rows.items()
         }
 
     def _scales(self, name: str) -> Scales:
-        bend = float(self._connections.bend[self._index[name]])
-        return Scales(
-            size_kw=0.0,
-            usual_price=self._own.usual_price,
-            curvature=bend,
-            loss_weight=self._view.site.weights.feeder_loss,
-        )
+        curvature = float(self._connections.curvature[self._index[name]])
+        weight = self._view.site.weights.feeder_loss
+        return Scales(size_kw=0.0, usual_price=self._own.usual_price, curvature=curvature, loss_weight=weight)
 
     def _objection(self, name: str, message: Message) -> str | None:
-        report, most_kw = message.report, float(self._connections.most_kw[self._index[name]])
+        report, max_kw = message.report, float(self._connections.max_kw[self._index[name]])
         if report is None or (self.round == 1 and report.terms is None):
             return "its report is missing"
         has_size = self.round > 1 or (message.scales and message.scales.size_kw)
@@ -182,7 +170,7 @@ class OperatorParty:
         if not self._offers_all_asked(report.offer):
             return "its offer is missing"
         slots = self._draw_kw.shape[1]
-        return absurd_word(message, self._own, most_kw) or absurd_report(report, slots, most_kw)
+        return absurd_word(message, self._own, max_kw) or absurd_report(report, slots, max_kw)
 
     def _offers_all_asked(self, offer: Offer | None) -> bool:
         if self._asked is Stage.TALK or offer is None or not self._trading:
@@ -197,22 +185,22 @@ class OperatorParty:
             self.edges[name] = Edge(theirs.kw, theirs.price, message.scales, False, self._rho)
             self.edges[name].open(theirs, theirs, self._scales(name))
         else:
-            self.edges[name].meet(self._said[name], theirs, self.ruling.stage is not Stage.TALK)
+            self.edges[name].meet(self._sent[name], theirs, self.ruling.stage is not Stage.TALK)
 
     def _open(self, reports: Mapping[str, Report]) -> None:
         told = {name: report.terms for name, report in reports.items() if report.terms}
         self.terms |= told
-        terms = [told.get(name) or self._assume_rest(name) for name in self._index]
+        terms = [told.get(name) or self._assume_idle(name) for name in self._index]
         size_kw = float(np.mean([edge.scales.size_kw for edge in self.edges.values()] or [1.0]))
         self._feeder = FeederProblem(self._connections, self._view, terms, size_kw, self._draw_kw)
         if self._rho is None:
-            patience = PEAK_PATIENCE if self._view.site.tariff.demand_charge_per_kw else 1.0
+            slowdown = PEAK_SLOWDOWN if self._view.site.tariff.demand_charge_per_kw else 1.0
             warm = all(each.warm for each in told.values())
-            self._ease = EASE_WARM if warm else EASE_COLD ** (1 / patience)
-            self._last_talk = LAST_TALK * patience
+            self._ease = EASE_WARM if warm else EASE_COLD ** (1 / slowdown)
+            self._open_rounds = MAX_OPEN_ROUNDS * slowdown
 
-    def _assume_rest(self, name: str) -> Terms:
-        """Fix the draw of a microgrid that is out, and give terms whose spread covers the doubt in it."""
+    def _assume_idle(self, name: str) -> Terms:
+        """Fix the draw of a microgrid that is out, and give terms whose sigmas cover its uncertainty."""
         row, terms, sigmas = self._index[name], self.terms.get(name, Terms()), self._view.forecast.sigmas
         if terms.idle_kw is None:
             sigma_kw = float(sigmas.load_kw[row].max()) if sigmas else 0.0
@@ -222,14 +210,14 @@ class OperatorParty:
         return terms.model_copy(update={"sigma_now_kw": sigma_kw, "sigma_later_kw": sigma_kw})
 
     def _rule(self, reports: Mapping[str, Report]) -> Ruling:
-        near, left = self._feeder.near_limits(self._feeder.point), self._most_rounds - self.round
+        near, left = self._feeder.near_limits(self._feeder.point), self._max_rounds - self.round
         if self.ruling.stage is Stage.TALK:
-            ready = left <= CLOSING_ROUNDS or self.round >= self._last_talk or self._is_close(reports)
+            ready = left <= CLOSING_ROUNDS or self.round >= self._open_rounds or self._is_close(reports)
             return Ruling(stage=Stage.OFFER if ready else Stage.TALK, kvar_slots=_listed(near))
         if self._asked is not self.ruling.stage:  # the answers come in the next round
             return self.ruling.model_copy(update={"kvar_slots": _listed(near)})
         offers = {name: report.offer for name, report in reports.items() if report.offer}
-        return self._judge(offers, near, left)
+        return self._decide(offers, near, left)
 
     def _is_close(self, reports: Mapping[str, Report]) -> bool:
         """The links' residuals come a round late, and those of the first round say nothing."""
@@ -239,7 +227,7 @@ class OperatorParty:
         ease = self._ease**self.round
         return bool(self.round > 2 and primal <= PRIMAL * ease and dual <= DUAL * ease)
 
-    def _judge(self, offers: Mapping[str, Offer], near: Flags, left: int) -> Ruling:
+    def _decide(self, offers: Mapping[str, Offer], near: Flags, left: int) -> Ruling:
         """Agree to offers that hold every limit. With no rounds `left`, retreat to a first step that does."""
         feeder, rows, draw_kw = self._feeder, [self._index[name] for name in offers], self._draw_kw.copy()
         for name, offer in offers.items():
@@ -248,25 +236,24 @@ class OperatorParty:
         offered = feeder.evaluate(draw_kw, feeder.point)
         broken = feeder.breaks(offered) if offered else np.ones_like(near)
         near = near | feeder.near_limits(offered) if offered else near
-        unsound = broken | (near & feeder.doubted(rows))
+        unsafe = broken | (near & feeder.kvar_unknown(rows))
         # Both ends hold a link at the same mean, provided that each has it open.
         paired = all(
             p in offers and name in offers[p].partners for name, o in offers.items() for p in o.partners
         )
         fitting = min(offer.fitting_slots for offer in offers.values())
-        sound, hurried = min(int(np.append(unsound, True).argmax()), fitting), left <= CLOSING_ROUNDS - 2
-        agreed = Ruling(stage=Stage.AGREED, kvar_slots=_listed(near), safe_slots=sound)
+        safe, hurried = min(int(np.append(unsafe, True).argmax()), fitting), left <= CLOSING_ROUNDS - 2
+        agreed = Ruling(stage=Stage.AGREED, kvar_slots=_listed(near), safe_slots=safe)
         self.agreed, self._agreed_kw = offered or feeder.point, draw_kw
         if self.ruling.stage is Stage.RETREAT:
             first_kw = self._retreats_kw(offers)
-            share = self._safe_share(offers, first_kw) if paired else 0.0
-            self._agreed_kw = np.column_stack([first_kw[:, FRACTIONS.index(share)], draw_kw[:, 1:]])
+            fraction = self._safe_fraction(offers, first_kw) if paired else 0.0
+            self._agreed_kw = np.column_stack([first_kw[:, FRACTIONS.index(fraction)], draw_kw[:, 1:]])
             return agreed.model_copy(
-                update={"fraction": share, "safe_slots": max(sound, 1) if share == 1 else 1}
+                update={"fraction": fraction, "safe_slots": max(safe, 1) if fraction == 1 else 1}
             )
-        if paired and sound >= (1 if hurried else len(near)):
-            verdict = self._connections.check(feeder.problem.forecast, draw_kw[:, 0], draw_kw[:, 0])
-            clean = verdict.safe and not verdict.tolerated and self._most_share == 1
+        if paired and safe >= (1 if hurried else len(near)):
+            clean = self._max_fraction == 1 and not any(self._check(draw_kw[:, 0], draw_kw[:, 0]))
             return agreed if clean else Ruling(stage=Stage.RETREAT, kvar_slots=agreed.kvar_slots)
         feeder.widen_clearance(broken)
         return Ruling(stage=Stage.RETREAT if hurried else Stage.OFFER, kvar_slots=_listed(near))
@@ -279,16 +266,19 @@ class OperatorParty:
                 first_kw[self._index[name]] = offer.retreat_kw
         return first_kw
 
-    def _safe_share(self, offers: Mapping[str, Offer], first_kw: Floats) -> float:
-        """The most of the way to the offers that the plant model passes, against the safe default."""
-        forecast = self._feeder.problem.forecast
-        most = min(self._most_share, *(offer.max_fraction for offer in offers.values()))
+    def _safe_fraction(self, offers: Mapping[str, Offer], first_kw: Floats) -> float:
+        """The largest fraction of the way from the safe default to the offers that the plant model passes."""
+        largest = min(self._max_fraction, *(offer.max_fraction for offer in offers.values()))
         return next(
-            share
-            for share, draw_kw in zip(FRACTIONS, first_kw.T, strict=True)
-            if share == 0
-            or (share <= most and self._connections.check(forecast, first_kw[:, -1], draw_kw).safe)
+            fraction
+            for fraction, draw_kw in zip(FRACTIONS, first_kw.T, strict=True)
+            if fraction == 0 or (fraction <= largest and not self._check(first_kw[:, -1], draw_kw)[0])
         )
+
+    def _check(self, default_kw: Floats, draw_kw: Floats) -> tuple[list[str], list[str]]:
+        """The limits that the first slot's draws (N,) harm on the plant model, and those that stay broken."""
+        kvar, shapes = self._feeder.kvar[:, 0], self._view.forecast.shapes[:, 0]
+        return self._connections.plant_model.at_meters(default_kw, draw_kw, kvar, shapes)
 
 
 def _listed(slots: Flags) -> tuple[int, ...]:

@@ -20,7 +20,7 @@ from controller.distributed.admm.views import (
     operator_view,
 )
 from controller.planning.evaluation import Evaluation, Evaluator
-from controller.planning.links import Links
+from controller.planning.network import make_network
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Floats
@@ -41,7 +41,7 @@ class NegotiatedPlan(Plan):
 
 @dataclass(frozen=True)
 class Round:
-    """One exchange, as an onlooker with every party's data would see it."""
+    """One exchange, as an observer with every party's data would see it."""
 
     number: int
     primal_kw: float  # the 2-norm, over all edges and slots, of the difference between the two copies
@@ -59,14 +59,14 @@ class Negotiation:
         self.operator, self.microgrids, self._evaluator = operator, microgrids, evaluator
         self.parties: dict[str, Party] = {OPERATOR: operator, **microgrids}
 
-    def run(self, overhear: Callable[[Said], object] = lambda said: None) -> None:
+    def run(self, observe: Callable[[Said], object] = lambda said: None) -> None:
         while not self.operator.done:
             said = {name: party.speak() for name, party in self.parties.items()}
             for name, party in self.parties.items():
-                party.hear({peer: words[name] for peer, words in said.items() if name in words})
+                party.hear({peer: messages[name] for peer, messages in said.items() if name in messages})
             for name, reason in self.operator.dropped.items():
                 raise PlanningError(f"the operator has refused {name}: {reason}")
-            overhear(said)
+            observe(said)
 
     def plan(self) -> NegotiatedPlan:
         agreements = {name: party.agreement for name, party in self.microgrids.items() if party.agreement}
@@ -81,10 +81,10 @@ class Negotiation:
     def measure(self, said: Said) -> Round:
         gaps = [
             (ours.kw - theirs.kw, ours.price - theirs.price)
-            for name, words in said.items()
-            for peer, word in words.items()
+            for name, messages in said.items()
+            for peer, message in messages.items()
             if name < peer and name in said[peer]
-            if (ours := word.position) and (theirs := said[peer][name].position)
+            if (ours := message.position) and (theirs := said[peer][name].position)
         ]
         primal_kw, dual = (math.sqrt(sum(gap[kind] @ gap[kind] for gap in gaps)) for kind in (0, 1))
 
@@ -96,9 +96,9 @@ class Negotiation:
             {name: party.choice.schedule for name, party in self.microgrids.items()}, mean_kw
         )
         size = sum(
-            len(encode(RoundMessage(slot=0, session=0, message=word)))
-            for words in said.values()
-            for word in words.values()
+            len(encode(RoundMessage(slot=0, session=0, message=message)))
+            for messages in said.values()
+            for message in messages.values()
         )
         return Round(
             self.operator.round, primal_kw, dual, evaluation.costs.total if evaluation else math.nan, size
@@ -122,10 +122,10 @@ class Negotiation:
 class AdmmPlanner:
     """With `rho`, the paper's plain form; its powers are in MW and its prices per kWh."""
 
-    def __init__(self, site: Site, rho: float | None = None, most_rounds: int = MAX_ROUNDS) -> None:
+    def __init__(self, site: Site, rho: float | None = None, max_rounds: int = MAX_ROUNDS) -> None:
         if rho is not None and not 1e-6 <= rho <= 1e9:
             raise InputError(f"rho must be a number from 1e-6 to 1e9, not {rho:g}")
-        self._site, self._most_rounds, self._links = site, most_rounds, Links(site)
+        self._site, self._max_rounds, self._network = site, max_rounds, make_network(site)
         self._rho = None if rho is None else rho / 1000
         self._sites = {name: microgrid_site(site, name) for name in site.index}
         self._operator_site = operator_site(site)
@@ -158,6 +158,6 @@ class AdmmPlanner:
         }
         view = operator_view(self._operator_site, whole)
         allocator = Allocator(self._connections) if ranges and site.feeder else None
-        operator = OperatorParty(self._connections, view, {}, self._most_rounds, self._rho, allocator)
-        evaluator = Evaluator(Problem(site, state, forecast), self._connections.tree, self._links)
+        operator = OperatorParty(self._connections, view, {}, self._max_rounds, self._rho, allocator)
+        evaluator = Evaluator(Problem(site, state, forecast), self._network)
         return Negotiation(operator, microgrids, evaluator)

@@ -1,4 +1,4 @@
-"""What each party knows of a site. Every other party appears in it as a stand-in, with a name alone."""
+"""What each party knows of a site. Every other party appears in it as a proxy, with a name alone."""
 
 from dataclasses import dataclass, replace
 
@@ -31,11 +31,11 @@ def shares_grid_power(site: Site, on_feeder: bool) -> bool:
 
 def microgrid_site(site: Site, name: str) -> Site:
     """One microgrid with its links and the common tariff, and no feeder."""
-    stand_ins = (Microgrid(name=other, load_kw=0.0) for other in neighbours(site, name))
+    proxies = (Microgrid(name=other, load_kw=0.0) for other in neighbours(site, name))
     return replace(
         _without_data(site),
         feeder=None,
-        microgrids=(site.microgrids[site.index[name]], *stand_ins),
+        microgrids=(site.microgrids[site.index[name]], *proxies),
         links=site.links_of(name),
     )
 
@@ -48,10 +48,14 @@ def with_export_cap(own: Site, cap_kw: float | None) -> Site:
     return replace(own, microgrids=(capped, *own.microgrids[1:]))
 
 
-def operator_site(site: Site) -> Site:
+def meters_only(site: Site) -> Site:
     """The feeder, and where each microgrid stands on it."""
-    stand_ins = tuple(Microgrid(name=microgrid.name, bus=microgrid.bus) for microgrid in site.microgrids)
-    return replace(_without_data(site), microgrids=stand_ins, links=())
+    meters = tuple(Microgrid(name=microgrid.name, bus=microgrid.bus) for microgrid in site.microgrids)
+    return replace(site, microgrids=meters, links=())
+
+
+def operator_site(site: Site) -> Site:
+    return meters_only(_without_data(site))
 
 
 def _without_data(site: Site) -> Site:
@@ -61,7 +65,7 @@ def _without_data(site: Site) -> Site:
 
 
 def microgrid_view(own: Site, whole: View) -> View:
-    """The share of a whole site's state and forecast that the owner of `own` would see by itself."""
+    """The part of a whole site's state and forecast that the owner of `own` would see by itself."""
     site, state, forecast = whole.site, whole.state, whole.forecast
     rows = [site.index[name] for name in own.index]
     mine = np.arange(len(rows)) == 0

@@ -63,10 +63,10 @@ class MicrogridNegotiator:
         self._planned_slot: int | None = None
         self._busy, self._woken_for = False, 0
 
-    def hear(self, peer: str, word: RoundMessage | Heartbeat) -> None:
+    def hear(self, peer: str, message: RoundMessage | Heartbeat) -> None:
         """A call within a slot wakes the daemon. At a slot's start it wakes by itself."""
-        if isinstance(word, RoundMessage) and self._session:
-            self._session.answer(peer, word)
+        if isinstance(message, RoundMessage) and self._session:
+            self._session.answer(peer, message)
         if peer == OPERATOR and not self._busy and self._planned_slot == self._host.slot():
             call = self._call(self._host.slot())
             if call is not None and call != self._woken_for:
@@ -81,7 +81,7 @@ class MicrogridNegotiator:
         site, host = self._site, self._host
         slot, seconds = site.time_grid.number(forecast.slots[0]), site.control.solve_seconds
         memory = previous.memories.get(host.transport.name) if isinstance(previous, NegotiatedPlan) else None
-        view = View(site, _held_still(state) if host.paused() else state, forecast)
+        view = View(site, _held_idle(state) if host.paused() else state, forecast)
         self._busy, self._planned_slot, last_call_at = True, slot, monotonic() + seconds
         try:
             while True:
@@ -94,7 +94,7 @@ class MicrogridNegotiator:
         finally:
             self._busy = False
             self.close()
-        _tell_of(party, party.round)
+        _log_outcome(party, party.round)
         plan = agreement.evaluation.plan("admm", party.round, agreement.local_price)
         congested = np.full(len(site.index), bool(agreement.memory.kvar_slots))
         plan = replace(plan, congested=congested, sees_meter=not site.metered_at_substation)
@@ -143,8 +143,8 @@ class MicrogridNegotiator:
     def _call(self, slot: int) -> int | None:
         """The number of a negotiation that the operator is opening, and this party has not joined."""
         joined = self._session.number if self._session and self._session.slot == slot else -1
-        letters = self._host.transport.letters(OPERATOR, CALL_SECONDS)
-        calls = (each.session for each in letters if each.slot == slot and each.message.round == 1)
+        received = self._host.transport.letters(OPERATOR, CALL_SECONDS)
+        calls = (each.session for each in received if each.slot == slot and each.message.round == 1)
         return max((number for number in calls if number > joined), default=None)
 
 
@@ -159,14 +159,14 @@ class OperatorNegotiator:
         self._terms: Mapping[str, Terms] = {}
         self._terms_slot = 0
 
-    def hear(self, peer: str, word: RoundMessage | Heartbeat) -> None:
+    def hear(self, peer: str, message: RoundMessage | Heartbeat) -> None:
         """A microgrid that has come late, or must plan again, gets a new negotiation within the slot."""
         session = self._session
-        if session and isinstance(word, RoundMessage):
-            session.answer(peer, word)
-        elif session and isinstance(word, Heartbeat) and word.wants and session.closed:
-            rested = monotonic() - self._idle_since > PAUSE_SECONDS
-            if rested and word.slot == session.slot == self._host.slot():
+        if session and isinstance(message, RoundMessage):
+            session.answer(peer, message)
+        elif session and isinstance(message, Heartbeat) and message.wants and session.closed:
+            waited = monotonic() - self._idle_since > PAUSE_SECONDS
+            if waited and message.slot == session.slot == self._host.slot():
                 self._idle_since = monotonic()
                 self._host.replan()
 
@@ -178,9 +178,8 @@ class OperatorNegotiator:
     def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
         site, host, seconds = self._site, self._host, self._site.control.solve_seconds
         slot, began = site.time_grid.number(forecast.slots[0]), monotonic()
-        number = max(
-            time_ns() // 10**6, self._session.number + 1 if self._session else 0
-        )  # grows over restarts
+        # It grows over restarts.
+        number = max(time_ns() // 10**6, self._session.number + 1 if self._session else 0)
         self._session = session = Session(host.transport, slot, number, seconds)
         view = View(site, state, forecast)
         party = OperatorParty(self._connections, view, self._known(slot), allocator=self._allocator)
@@ -192,10 +191,10 @@ class OperatorNegotiator:
                 if host.slot() != slot or monotonic() >= session.ends_at:
                     raise PlanningError("time ran out before the parties agreed")
                 heard_at.append(monotonic())
-                pace = statistics.median(np.diff(heard_at[-6:])) if party.round > 1 else 0.0
+                round_seconds = statistics.median(np.diff(heard_at[-6:])) if party.round > 1 else 0.0
                 if host.paused():
                     party.hold_at_default()
-                elif heard_at[-1] - began + (CLOSING_ROUNDS + 1) * pace > END_BY * seconds:
+                elif heard_at[-1] - began + (CLOSING_ROUNDS + 1) * round_seconds > END_BY * seconds:
                     party.hurry()
                 party.hear(heard)
                 said = party.speak()
@@ -203,7 +202,7 @@ class OperatorNegotiator:
         finally:
             self._terms, self._terms_slot = party.terms, slot
             self.close()
-        _tell_of(party, party.round)
+        _log_outcome(party, party.round)
         return party.plan()
 
     def _known(self, slot: int) -> dict[str, Terms]:
@@ -219,13 +218,13 @@ async def _told(session: Session, said: Mapping[str, Message]) -> None:
     session.tell(said)
 
 
-def _held_still(state: State) -> State:
+def _held_idle(state: State) -> State:
     """A paused microgrid still names its draw, so that the operator can plan around it."""
     still = {key: 0 * getattr(state, key) for key in ("max_charge_kw", "max_discharge_kw", "max_link_kw")}
     return replace(state, controllable=np.zeros_like(state.controllable), later_kw=None, **still)
 
 
-def _tell_of(party: Party, rounds: int) -> None:
+def _log_outcome(party: Party, rounds: int) -> None:
     log.info("negotiated", extra={"rounds": rounds, "without": "; ".join(party.dropped)})
     for peer, reason in party.dropped.items():
         log.warning("%s is left out of this plan: %s", peer, reason, extra={"microgrid": peer})

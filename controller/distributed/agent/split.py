@@ -71,7 +71,7 @@ def _party_file(site: Site, party: str, standing_export_kw: float | None) -> byt
 def _site_file(site: Site, party: str, document: Document) -> bytes:
     others = "Each microgrid" if party == OPERATOR else "Each microgrid but the first"
     heading = (
-        f"# What {folder_name(party)} knows of the site. {others} is only a stand-in.\n"
+        f"# What {folder_name(party)} knows of the site. {others} is only a proxy.\n"
         "# Keep [control], [objective], [tariff] and each link the same for all parties.\n"
     )
     return (heading + tomli_w.dumps(_with_absolute_paths(document, site.path.parent))).encode()
@@ -127,9 +127,7 @@ def _add_signals(
         if name in site.sources and site.sources[name].live:
             tables[name] = parsed["signal"][name]
         else:
-            column = _unused(
-                key, columns
-            )  # named by its key, as a signal's own name may suggest another unit
+            column = _unused(key, columns)  # by its key, as a signal's own name may suggest another unit
             columns[column] = site.signals.series(name)
             tables[name] = {"file": SERIES_FILE, "column": column, "stamp": "start", "gaps": "unknown"}
     if tables:

@@ -1,4 +1,4 @@
-"""The whole problem as one QP around an operating point, and a measure of how true that QP was."""
+"""One SQP subproblem: the whole problem as a QP around an operating point, and a measure of its error."""
 
 from dataclasses import dataclass
 
@@ -9,9 +9,8 @@ from controller.planning.evaluation import TOLERANCE, Evaluation
 from controller.planning.feeder_limits import FeederLimits
 from controller.planning.links import add_links
 from controller.planning.loss import add_loss
-from controller.planning.meters import Metered, add_meters
+from controller.planning.meters import Metered, add_meters, billed_cost
 from controller.planning.microgrids import Microgrids
-from controller.planning.network.trunk import Trunk
 from controller.planning.problem import Problem
 from controller.planning.program import Program, Solution
 from gridmodel.arrays import Floats
@@ -39,17 +38,18 @@ class Base:
 class Approximation:
     """`damping` (T,) is a price on the square of the step, per kWh and kW."""
 
-    def __init__(self, base: Base, trunk: Trunk, limits: FeederLimits, point: Point, damping: Floats) -> None:
+    def __init__(self, base: Base, limits: FeederLimits, point: Point, damping: Floats) -> None:
         problem, grid, around = base.problem, base.microgrids.grid, point.evaluation
         site, hours = problem.site, problem.forecast.hours
         self.problem, self.microgrids, self.around = problem, base.microgrids, around
-        self._trunk, self._limits, self._damping = trunk, limits, hours * damping
+        self._carries, self._limits, self._damping = around.flow.network.carries, limits, hours * damping
         self.program = program = base.program.fork()
 
         self._loss_cost = site.weights.feeder_loss * hours
         if site.metered_at_substation:
-            self._loss_cost += (billed_cost(around) if point.meter_cost is None else point.meter_cost)[0]
-        self._loss = add_loss(program, problem, trunk, grid, around, self._loss_cost)
+            meter_cost = billed_cost(problem, around.flow) if point.meter_cost is None else point.meter_cost
+            self._loss_cost += meter_cost[0]
+        self._loss = add_loss(program, problem, grid, around.flow, self._loss_cost)
         if site.metered_at_substation:
             self._meters = add_meters(program, problem, self._loss.metered(grid, base.microgrids.range_kw))
         else:
@@ -60,7 +60,7 @@ class Approximation:
         )
         if damping.any():
             program.pull(grid, self._damping, around.grid_kw)
-        self._rows = limits.add_rows(program, grid, around)
+        self._rows = limits.add_rows(program, grid, around.flow)
 
     @property
     def pairs(self) -> dict[str, ComplementaryPair]:
@@ -74,70 +74,60 @@ class Approximation:
         )
 
     def point(self, solution: Solution, evaluation: Evaluation) -> Point:
-        return Point(
-            evaluation,
-            self.microgrids.local_price(solution),
-            self._meters.marginal_cost(solution),
-        )
+        return Point(evaluation, self.microgrids.local_price(solution), self._meters.marginal_cost(solution))
 
     def limit_prices(self, solution: Solution) -> dict[str, Floats]:
-        """The parts of the local price, (N, T), that are owed to voltage and to current limits."""
+        """The parts of the nodal price, (N, T), that are owed to voltage and to current limits."""
         return self._limits.prices(self._rows, solution)
 
     def remaining_gain(self, solution: Solution, after: Evaluation) -> float:
         """About what another QP would gain, from how far the physics strayed from this one over its step.
 
-        If the curvature was off by a share e on a step worth Q, a second step gains about e^2 Q. An error
+        If the curvature was off by a fraction e on a step worth Q, a second step gains about e^2 Q. An error
         in a quantity that a limit holds counts in full, at that limit's price. A broken limit is infinite.
         """
-        before, foreseen_kw = self.around, solution.values[self.microgrids.grid]
+        before, predicted_kw = self.around, solution.values[self.microgrids.grid]
         lowest, highest = (limit[:, None] for limit in self.problem.site.grid_limits_kw)
-        over_kw = (
-            after.grid_kw - np.maximum(highest, foreseen_kw),
-            np.minimum(lowest, foreseen_kw) - after.grid_kw,
-        )
-        if np.max(over_kw) > TOLERANCE["kW"] / 2:
+        allowed_kw = after.grid_kw.clip(np.minimum(lowest, predicted_kw), np.maximum(highest, predicted_kw))
+        if np.abs(after.grid_kw - allowed_kw).max() > TOLERANCE["kW"] / 2:
             return np.inf
-        gain = self._limits.error_cost(self._rows, solution, foreseen_kw, before, after)
+        gain = self._limits.error_cost(self._rows, solution, predicted_kw, before.flow, after.flow)
 
-        error_kw, cost = after.grid_kw - foreseen_kw, solution.equal_duals[self.microgrids.balance]
+        error_kw, cost = after.grid_kw - predicted_kw, solution.equal_duals[self.microgrids.balance]
         error_kw[np.abs(error_kw) < 3 * self.problem.noise_kw] = 0.0
         held = np.abs(cost - self._free_cost(after))
         gain += float((held * np.abs(error_kw)).sum())
 
         moved_kw = after.grid_kw - before.grid_kw
-        bent_kw = (
-            after.flows.substation_kw - before.flows.substation_kw - (self._loss.gradient * moved_kw).sum(0)
-        )
+        second_order_kw = after.flow.substation_kw - before.flow.substation_kw
+        second_order_kw -= (self._loss.gradient * moved_kw).sum(0)
         if self.problem.site.metered_at_substation:
-            gain += self._meter_error_cost(solution, after, bent_kw + (self._loss.gradient * error_kw).sum(0))
-        feeder = (self._loss.weights * (self._trunk.carries @ moved_kw) ** 2).sum(0) + self._damping * (
-            moved_kw**2
-        ).sum(0)
+            gain += self._meter_error_cost(
+                solution, after, second_order_kw + (self._loss.gradient * error_kw).sum(0)
+            )
+        feeder = (self._loss.weights * (self._carries @ moved_kw) ** 2).sum(0)
+        feeder += self._damping * (moved_kw**2).sum(0)
         links = (self._links.weight * (after.schedule.sent_kw - before.schedule.sent_kw) ** 2).sum(0)
-        for modelled, true in (feeder / 2, self._loss_cost * bent_kw), (links / 2, (cost * error_kw).sum(0)):
+        for modelled, true in (
+            (feeder / 2, self._loss_cost * second_order_kw),
+            (links / 2, (cost * error_kw).sum(0)),
+        ):
             error = np.abs(true - modelled)
             gain += float((error**2 / np.maximum(error, np.abs(modelled)).clip(1e-100)).sum())
         return gain
 
     def _meter_error_cost(self, solution: Solution, after: Evaluation, error_kw: Floats) -> float:
         """The worth of an error in the substation's import, where that is held at zero or at a peak."""
-        held = np.abs(self._meters.marginal_cost(solution) - billed_cost(after))[0]
+        held = np.abs(self._meters.marginal_cost(solution) - billed_cost(self.problem, after.flow))[0]
         true_kw, so_far_kw = after.flows.substation_kw, self.problem.state.peak_kw[0]
         raised_kw = max(true_kw.max() - max((true_kw - error_kw).max(), so_far_kw), 0.0)
         return float(held @ np.abs(error_kw) + self.problem.site.tariff.demand_charge_per_kw * raised_kw)
 
     def _free_cost(self, evaluation: Evaluation) -> Floats:
         """(N, T): the cost of one more kW at each microgrid, were no limit binding."""
-        site, loss, carries = self.problem.site, self._loss, self._trunk.carries
-        billed = billed_cost(evaluation) * (loss.gradient if site.metered_at_substation else 1.0)
+        site, loss, carries = self.problem.site, self._loss, self._carries
+        billed = billed_cost(self.problem, evaluation.flow)
+        billed = billed * loss.gradient if site.metered_at_substation else billed
         weighted = site.weights.feeder_loss * self.problem.forecast.hours * (loss.gradient - 1)
         curved: Floats = carries.T @ (loss.weights * (carries @ (evaluation.grid_kw - self.around.grid_kw)))
         return billed + weighted + curved
-
-
-def billed_cost(evaluation: Evaluation) -> Floats:
-    """(M, T): the tariff's cost of one more kW at each meter, on the side of zero where it stands."""
-    site, forecast = evaluation.problem.site, evaluation.problem.forecast
-    price = np.where(evaluation.flows.metered_kw(site) > 0, forecast.import_price, forecast.export_price)
-    return site.weights.purchase * forecast.hours * price

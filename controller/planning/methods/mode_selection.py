@@ -1,4 +1,4 @@
-"""When each battery should charge and each meter export, where prices pay for doing both by turns.
+"""When each battery should charge and each meter export, where prices pay for alternating.
 
 That choice is not convex, but one battery has only one state. So dynamic programming over its stored energy
 finds it, for one battery after another with all else held. Only the directions are kept: a QP does the rest.
@@ -20,21 +20,19 @@ MAX_LEVELS = 2000
 def best_modes(evaluation: Evaluation) -> dict[str, Ints]:
     """+1, -1 or 0 for no preference: (N, T) for "battery" and (M, T) for "meter"."""
     problem, schedule = evaluation.problem, evaluation.schedule
-    metered_kw, turns = evaluation.flows.metered_kw(problem.site).copy(), np.zeros_like(schedule.battery_kw)
+    metered_kw, modes = evaluation.flows.metered_kw(problem.site).copy(), np.zeros_like(schedule.battery_kw)
     peak_kw = np.maximum(metered_kw.max(axis=1), problem.state.peak_kw)
     for n in np.flatnonzero(problem.state.movable).tolist():
-        meter, own_kw = (
-            0 if problem.site.metered_at_substation else n,
-            schedule.battery_kw[n] + schedule.curtail_kw[n],
-        )
+        meter = 0 if problem.site.metered_at_substation else n
+        own_kw = schedule.battery_kw[n] + schedule.curtail_kw[n]
         battery = _Battery(problem, n)
         cost, added_kw = battery.move_costs(
             evaluation.grid_kw[n] - own_kw, metered_kw[meter] - own_kw, peak_kw[meter]
         )
         moves = battery.cheapest_moves(cost)
-        turns[n] = battery.moves[moves]
+        modes[n] = battery.moves[moves]
         metered_kw[meter] += added_kw[np.arange(len(moves)), moves] - own_kw
-    return {"battery": np.sign(turns).astype(np.int64), "meter": np.where(metered_kw > 0, 1, -1)}
+    return {"battery": np.sign(modes).astype(np.int64), "meter": np.where(metered_kw > 0, 1, -1)}
 
 
 class _Battery:
@@ -79,10 +77,8 @@ class _Battery:
         own += site.batteries.wear_cost_per_kwh[n] * (-power_kw).clip(0)
         charge_kw, discharge_kw = problem.state.ratings_kw(len(hours))[:, n, :, None]
         rated = np.maximum(power_kw - charge_kw, -power_kw - discharge_kw) < 1e-4 * problem.usual_kw
-        best = cost.argmin(axis=0)[None]
-        return np.where(rated, cost.min(axis=0) + hours * own, np.inf), np.take_along_axis(added_kw, best, 0)[
-            0
-        ]
+        best_kw = np.take_along_axis(added_kw, cost.argmin(axis=0)[None], 0)[0]
+        return np.where(rated, cost.min(axis=0) + hours * own, np.inf), best_kw
 
     def cheapest_moves(self, cost: Floats) -> Ints:
         """(T,): an index into `moves` for each slot."""

@@ -1,4 +1,4 @@
-"""The default method: small QPs over the microgrids alone, each built around an exact power flow."""
+"""The default method, SQP: small QPs over the microgrids alone, each built around an exact power flow."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,13 +8,11 @@ import numpy as np
 from controller.planning.directions import Directions
 from controller.planning.evaluation import Evaluation, Evaluator, tolerance
 from controller.planning.feeder_limits import FeederLimits
-from controller.planning.links import Links
 from controller.planning.methods.approximation import Approximation, Base
 from controller.planning.methods.mode_selection import best_modes
 from controller.planning.methods.start import starting_point
 from controller.planning.microgrids import add_microgrids
-from controller.planning.network.powerflow import Tree
-from controller.planning.network.trunk import Trunk
+from controller.planning.network import make_network
 from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from controller.planning.program import Program, Solution
 from controller.planning.qp import QpSolver
@@ -25,54 +23,52 @@ from gridmodel.schedule import Schedule
 from gridmodel.site import Site
 
 MAX_QPS = 60
-ENOUGH = 2e-6  # stop when another QP would gain less than this share of the worth of the energy moved
+MIN_GAIN = 2e-6  # stop when another QP would gain less than this fraction of the worth of the energy moved
 ROUGH, EXACT = 1e-3, 1e-8  # the solver's accuracy
 
 
 class SequentialPlanner:
     def __init__(self, site: Site) -> None:
-        self._site, self._tree, self._links = site, Tree(site.feeder), Links(site)
-        self._trunk = Trunk(self._tree, site.bus_of)
-        self._solver = QpSolver()
+        self._site, self._network, self._solver = site, make_network(site), QpSolver()
 
     def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
-        evaluator = Evaluator(Problem(self._site, state, forecast), self._tree, self._links)
-        return _Search(evaluator, self._trunk, self._solver, previous).run()
+        evaluator = Evaluator(Problem(self._site, state, forecast), self._network)
+        return _Search(evaluator, self._solver, previous).run()
 
 
 class _Search:
     """One run from a starting schedule to the plan."""
 
-    def __init__(self, evaluator: Evaluator, trunk: Trunk, solver: QpSolver, previous: Plan | None) -> None:
+    def __init__(self, evaluator: Evaluator, solver: QpSolver, previous: Plan | None) -> None:
         problem = evaluator.problem
-        self.evaluator, self.trunk, self.solver = evaluator, trunk, solver
-        self.limits = FeederLimits(problem, evaluator.tree, trunk)
+        self.evaluator, self.solver = evaluator, solver
+        self.limits = FeederLimits(problem, evaluator.network)
         self.directions = Directions(tolerance_kw=2 * problem.noise_kw)
         self.damping: Floats = np.zeros(len(problem.forecast.slots))
         self.last_step: Floats | None = None
         self.point = starting_point(evaluator, previous)
-        self.base = self._lay_base(soft_limits=bool(previous and previous.relaxed))
+        self.base = self._build_base(soft_limits=bool(previous and previous.relaxed))
 
-    def _lay_base(self, soft_limits: bool) -> Base:
+    def _build_base(self, soft_limits: bool) -> Base:
         problem, program = self.evaluator.problem, Program()
         if soft_limits:
             problem = replace(problem, soft_limits=True)
-            self.limits.relax(self.evaluator)
-        self.limits.watch(self.point.evaluation)
+            self.limits.relax(self.evaluator.idle_flows())
+        self.limits.watch(self.point.evaluation.flow)
         return Base(problem, program, add_microgrids(program, problem))
 
     def run(self) -> Plan:
         best: tuple[float, Plan] | None = None
-        # From rest, the first QP only finds where to linearise the links, so it need not be exact.
+        # From idle, the first QP only finds where to linearise the links, so it need not be exact.
         rough = self.point.local_price is None and bool(self.base.problem.state.max_link_kw.any())
         for count in range(1, MAX_QPS + 1):
             qp, solution = self._solve(ROUGH if rough else EXACT)
             after, whole = self._step(qp.schedule(solution))
             self.point = qp.point(solution, after)
-            surprised = self.limits.watch(after)
+            missed = self.limits.watch(after.flow)
             search = partial(best_modes, after)
             if not rough and self.directions.settle(qp.program, qp.pairs, solution, search) and whole:
-                if not surprised and qp.remaining_gain(solution, after) <= self._enough(after):
+                if not missed and qp.remaining_gain(solution, after) <= self._min_gain(after):
                     return self._plan(qp, solution, count)
                 merit = self._merit(after)
                 if best is None or merit < best[0]:
@@ -84,27 +80,27 @@ class _Search:
         return replace(best[1], iterations=MAX_QPS)
 
     def _solve(self, accuracy: float) -> tuple[Approximation, Solution]:
-        """Limits are constraints for as long as that has a solution, and have a price from then on."""
+        """Limits are hard constraints for as long as that has a solution, and soft ones from then on."""
         problem = self.base.problem
-        qp = Approximation(self.base, self.trunk, self.limits, self.point, self.damping)
+        qp = Approximation(self.base, self.limits, self.point, self.damping)
         self.directions.impose(qp.program, qp.pairs)
         if solution := self.solver.solve(qp.program, problem.usual_kw, problem.usual_cost, accuracy):
             return qp, solution
-        self._loosen()
+        self._relax()
         return self._solve(accuracy)
 
-    def _loosen(self) -> None:
+    def _relax(self) -> None:
         if self.directions.retreat():
             return
         if not self.base.problem.soft_limits:
-            self.base = self._lay_base(soft_limits=True)
+            self.base = self._build_base(soft_limits=True)
         elif not self.limits.may_harm:
             self.limits.may_harm = True
         else:
             raise PlanningError("the QP solver found no solution; check the site for values far out of scale")
 
     def _step(self, schedule: Schedule) -> tuple[Evaluation, bool]:
-        """Replay `schedule`, or as much of the way to it as the feeder carries; and whether that was all."""
+        """Evaluate `schedule`, or as much of the step as the feeder carries; and whether that was all."""
         before = self.point.evaluation
         for halvings in range(20):
             if after := self.evaluator.evaluate(schedule, before):
@@ -122,27 +118,27 @@ class _Search:
             self.damping = np.where(swung, np.maximum(8 * self.damping, least), self.damping / 2)
         self.last_step = step
 
-    def _enough(self, evaluation: Evaluation) -> float:
+    def _min_gain(self, evaluation: Evaluation) -> float:
         problem = self.base.problem
         powers_kw = np.concatenate([evaluation.schedule.asset_kw, evaluation.schedule.sent_kw])
         moved_kwh = float(np.abs(powers_kw).sum(axis=0) @ problem.forecast.hours)
-        # Where feeder limits give way, the gain is at their high price, and so is the measure of it.
-        broken = self.limits.penalty(evaluation) / 20 if problem.soft_limits else 0.0
-        return ENOUGH * (problem.usual_price * max(moved_kwh, problem.usual_kw) + broken)
+        # Where feeder limits are relaxed, the gain is at their high price, and so is the measure of it.
+        broken = self.limits.penalty(evaluation.flow) / 20 if problem.soft_limits else 0.0
+        return MIN_GAIN * (problem.usual_price * max(moved_kwh, problem.usual_kw) + broken)
 
     def _merit(self, evaluation: Evaluation) -> float:
-        """The objective with the price of what gives way: the rank of a step, if none settles."""
+        """The objective plus the penalties of the soft constraints. It picks a step if none converges."""
         problem = self.base.problem
         hours, blocks = problem.forecast.hours, evaluation.blocks.values()
         merit = evaluation.costs.total - sum(b.end_value(evaluation.schedule[b.kind]) for b in blocks)
         broken = [(*block.limits[limit], excess) for block, limit, excess in evaluation.asset_excess]
-        broken += [("kW", Penalty.GRID, evaluation.excess[key]) for key in ("max_export_kw", "max_import_kw")]
+        broken += [("kW", Penalty.GRID, excess) for excess in evaluation.meter_excess.values()]
         for unit, weight, excess in broken:
             past = (excess - tolerance(unit)).clip(0).sum(axis=0)
             merit += problem.penalty(weight) * float(
                 past.sum() if weight is Penalty.FINAL_SOC else past @ hours
             )
-        return merit + self.limits.penalty(evaluation)
+        return merit + self.limits.penalty(evaluation.flow)
 
     def _plan(self, qp: Approximation, solution: Solution, count: int) -> Plan:
         plan = self.point.evaluation.plan("sequential", count, qp.microgrids.local_price(solution))

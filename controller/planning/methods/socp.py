@@ -9,11 +9,10 @@ from scipy import sparse
 
 from controller.planning.assets.battery import BatteryBlock, energy_kwh
 from controller.planning.evaluation import Evaluation, Evaluator
-from controller.planning.links import Links
 from controller.planning.meters import Metered, add_meters
 from controller.planning.methods.branchflow import BranchFlow
 from controller.planning.microgrids import add_microgrids
-from controller.planning.network.powerflow import Tree
+from controller.planning.network.balanced import BalancedNetwork, bus_loads, fixed_loads
 from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from controller.planning.program import Program, Solution
 from controller.planning.result import Plan, PlanningError
@@ -27,14 +26,13 @@ EXACT_GAP = 1e-5  # of the power carried
 
 class SocpPlanner:
     def __init__(self, site: Site) -> None:
-        self._site, self._tree, self._links = site, Tree(site.feeder), Links(site)
+        self._site, self._network = site, BalancedNetwork(site)
         self.solver_seconds = 0.0  # the part of the last plan's time that was spent inside Clarabel
 
     def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
         self.solver_seconds = 0.0
         for soft_limits in False, True:
-            problem = Problem(self._site, state, forecast, soft_limits)
-            relaxation = _Relaxation(Evaluator(problem, self._tree, self._links))
+            relaxation = _Relaxation(Problem(self._site, state, forecast, soft_limits), self._network)
             solution, seconds = relaxation.solve()
             self.solver_seconds += seconds
             if solution:
@@ -45,9 +43,9 @@ class SocpPlanner:
 class _Relaxation:
     """The shared blocks as one vector of variables, with the links' and the feeder's cones around it."""
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluator, self.problem, self.program = evaluator, evaluator.problem, Program()
-        problem, program = self.problem, self.program
+    def __init__(self, problem: Problem, network: BalancedNetwork) -> None:
+        self.evaluator, self.problem, self.program = Evaluator(problem, network), problem, Program()
+        program, self.loads = self.program, fixed_loads(problem.site, problem.forecast)
         self.microgrids = add_microgrids(program, problem)
         self.sent, self.lost = self._add_links()
         self.substation = program.variables((len(problem.forecast.slots),), -np.inf, np.inf)
@@ -61,7 +59,7 @@ class _Relaxation:
         self._placed = sparse.eye_array(len(free), format="csr")[:, free]
         self._fixed = np.where(free, 0.0, program.lower) / problem.usual_kw
         grid_kw = problem.usual_kw * self._scaled(self.microgrids.grid)
-        self.feeder = BranchFlow(evaluator, grid_kw) if problem.site.feeder else None
+        self.feeder = BranchFlow(problem, network, self.loads, grid_kw) if problem.site.feeder else None
         self._imported_kw = self.feeder.substation_kw if self.feeder else cp.sum(grid_kw, axis=0)
 
     def _add_links(self) -> tuple[Ints, Ints]:
@@ -82,12 +80,10 @@ class _Relaxation:
         site, (lowest, highest) = self.problem.site, self.microgrids.range_kw
         if not site.metered_at_substation:
             return Metered.of(self.microgrids.grid, lowest, highest)
-        load_kw = self.evaluator.fixed.real.sum(axis=0)
-        carried_kw = np.abs(self.evaluator.fixed).sum(axis=0) + np.maximum(highest, -lowest).sum(axis=0)
-        most_kw = (
-            load_kw + highest.sum(axis=0) + (carried_kw if site.feeder else 0)
-        )  # the loss is less than that
-        return Metered.of(self.substation[None], (load_kw + lowest.sum(axis=0))[None], most_kw[None])
+        load_kw = self.loads.real.sum(axis=0)
+        carried_kw = np.abs(self.loads).sum(axis=0) + np.maximum(highest, -lowest).sum(axis=0)
+        max_kw = load_kw + highest.sum(axis=0) + (carried_kw if site.feeder else 0)  # which bounds the loss
+        return Metered.of(self.substation[None], (load_kw + lowest.sum(axis=0))[None], max_kw[None])
 
     def _scaled(self, variables: Ints) -> Any:
         flat = self._placed[variables.ravel()] @ self._free + self._fixed[variables.ravel()]
@@ -122,7 +118,7 @@ class _Relaxation:
         return Solution(values, equal.dual_value * unit_cost, np.empty(0)), seconds
 
     def plan(self, solution: Solution) -> Plan:
-        """Replay the setpoints, and measure how far the relaxation strayed from (1), (7) and (16)."""
+        """Evaluate the setpoints, and measure how far the relaxation strayed from (1), (7) and (16)."""
         problem, values, microgrids = self.problem, solution.values, self.microgrids
         sent_kw = values[self.sent[0]] - values[self.sent[1]]
         evaluation = self.evaluator.evaluate(microgrids.schedule(solution, sent_kw))
@@ -131,9 +127,8 @@ class _Relaxation:
         invented_kw = values[self.lost].sum(axis=(0, 1)) - evaluation.flows.link_loss_kw
         if self.feeder:
             invented_kw += self.feeder.invented_kw()
-        gap = float(
-            (invented_kw.clip(0) / (np.abs(evaluation.flow.drawn).sum(axis=0) + problem.usual_kw)).max()
-        )
+        carried_kva = np.abs(self.loads + bus_loads(problem.site, evaluation.grid_kw, None)).sum(axis=0)
+        gap = float((invented_kw.clip(0) / (carried_kva + problem.usual_kw)).max())
         battery = microgrids.blocks["battery"]
         assert isinstance(battery, BatteryBlock)
         burnt_kwh = np.abs(values[battery.energy] - energy_kwh(problem, evaluation.schedule.battery_kw)).max()

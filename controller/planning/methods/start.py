@@ -10,16 +10,14 @@ from gridmodel.schedule import Schedule
 
 
 def starting_point(evaluator: Evaluator, previous: Plan | None) -> Point:
-    """The last plan moved on to this window; else rest; else each microgrid as near to zero as it gets."""
+    """The last plan moved on to this window; else idle; else each microgrid as near to zero as it gets."""
     problem = evaluator.problem
     if previous and (point := _moved_on(evaluator, previous)):
         return point
-    if rest := evaluator.idle():
-        return Point(rest)
-    lowest_kw, curtailable_kw = (
-        evaluator.blocks["battery"].range_kw[0],
-        evaluator.blocks["renewable"].range_kw[1],
-    )
+    if idle := evaluator.idle():
+        return Point(idle)
+    lowest_kw = evaluator.blocks["battery"].range_kw[0]
+    curtailable_kw = evaluator.blocks["renewable"].range_kw[1]
     supporting = Schedule.idle(problem.site, len(problem.forecast.slots)).with_kw(
         battery=(-problem.net_kw).clip(lowest_kw, 0), renewable=(-problem.net_kw).clip(0, curtailable_kw)
     )
@@ -34,13 +32,11 @@ def starting_point(evaluator: Evaluator, previous: Plan | None) -> Point:
 def _moved_on(evaluator: Evaluator, previous: Plan) -> Point | None:
     problem = evaluator.problem
     site, state, length = problem.site, problem.state, len(previous.forecast.slots)
-    shift = site.time_grid.number(problem.forecast.slots[0]) - site.time_grid.number(
-        previous.forecast.slots[0]
-    )
+    number = site.time_grid.number
+    shift = number(problem.forecast.slots[0]) - number(previous.forecast.slots[0])
     same_site = previous.microgrids == tuple(site.index) and len(previous.links) == len(site.links)
-    if not (
-        same_site and previous.schedule.rows == site.assets.rows and previous.exact and 0 <= shift < length
-    ):
+    same_assets = previous.schedule.rows == site.assets.rows
+    if not (same_site and same_assets and previous.exact and 0 <= shift < length):
         return None
     slots = np.minimum(shift + np.arange(len(problem.forecast.slots)), length - 1)
     schedule = Schedule(

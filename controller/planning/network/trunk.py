@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.planning.network.powerflow import Tree
+from controller.planning.network.tree import Tree
 from controller.planning.program import Program
 from gridmodel.arrays import Flags, Floats, Ints
 

@@ -143,7 +143,7 @@ def test_an_unfinished_offer_that_would_harm_the_feeder_is_cut_back(tmp_path):
 
     site = variant(tmp_path, hours=2, from_hour=12, change=change, objective={"feeder_loss": 0})
     state, forecast = first_problem(site)
-    negotiation, failed = negotiate(site, most_rounds=6)
+    negotiation, failed = negotiate(site, max_rounds=6)
     assert not failed
     assert negotiation.operator.ruling.fraction < 1
     assert PlantModel(site).check(state, forecast, negotiation.plan().step()).safe
@@ -158,7 +158,7 @@ def round_messages(site):
     negotiate(
         site,
         lambda s, r, m: sent.append((s, r, RoundMessage(slot=7, session=9, message=m))) or m,
-        most_rounds=6,
+        max_rounds=6,
     )
     return sent
 
@@ -267,7 +267,7 @@ def test_no_changed_message_makes_a_party_crash_or_pass_its_own_ratings(site, ro
             return None
         return changed if changed.round == message.round else None
 
-    negotiation, _ = negotiate(site, tamper, most_rounds=6)
+    negotiation, _ = negotiate(site, tamper, max_rounds=6)
     for party in negotiation.microgrids.values():
         if agreement := party.agreement:
             assert np.abs(agreement.evaluation.schedule.battery_kw).max() <= 30

@@ -170,7 +170,7 @@ def test_a_silent_microgrid_is_uncontrolled_load_with_its_links_when_idle(tmp_pa
 def test_when_rounds_run_out_the_first_step_is_still_safe(tmp_path, rounds):
     site = variant(tmp_path, "overvoltage", hours=3, from_hour=11)
     state, forecast = first_problem(site)
-    model, plan = PlantModel(site), AdmmPlanner(site, most_rounds=rounds).plan(state, forecast)
+    model, plan = PlantModel(site), AdmmPlanner(site, max_rounds=rounds).plan(state, forecast)
     verdict, when_idle = (model.check(state, forecast, step) for step in (plan.step(), Step.idle(site)))
     assert plan.iterations <= rounds
     assert verdict.safe

@@ -16,9 +16,7 @@ from controller.distributed.admm.planner import AdmmPlanner
 from controller.distributed.admm.views import View, microgrid_site, microgrid_view
 from controller.distributed.agent.envelope import Envelope, EnvelopedModel
 from controller.distributed.transport.party import load_party
-from controller.planning.network.margins import feeder_margins
-from controller.planning.network.powerflow import Tree
-from controller.planning.problem import Problem
+from controller.planning.network import make_network
 from controller.planning.result import PlanningError
 from forecasting.forecasters import make_forecaster
 from gridmodel import Telemetry
@@ -131,7 +129,7 @@ def negotiated(site, forecast=None, tamper=lambda message: message, **options):
 def test_every_mix_of_the_ranges_ends_holds_the_feeders_limits(tmp_path, name, hour, rounds):
     site = variant(tmp_path, name, hours=2, from_hour=hour)
     forecast, settings = first_problem(site)[1], site.feeder.settings
-    agreements, nearest_pu = negotiated(site, most_rounds=rounds), []
+    agreements, nearest_pu = negotiated(site, max_rounds=rounds), []
     for t in range(agreements[0].ruling.safe_slots):
         ends_kw = [
             a.evaluation.grid_kw[0, t] + np.array([-a.ruling.room.down_kw[t], a.ruling.room.up_kw[t]])
@@ -145,11 +143,11 @@ def test_every_mix_of_the_ranges_ends_holds_the_feeders_limits(tmp_path, name, h
 
 def test_the_ranges_leave_the_forecasts_margin(tmp_path):
     site = variant(tmp_path, hours=1, from_hour=11, forecast={"load_sigma": 0.05})
-    state, sure = first_problem(site)
+    sure = first_problem(site)[1]
     wary = replace(
         sure, sigmas=make_forecaster(site, "noisy").forecast(Snapshot(site.start), sure.slots).sigmas
     )
-    margin_pu = feeder_margins(Problem(site, state, wary), Tree(site.feeder))[0][:, 1]
+    margin_pu = make_network(site).margins(wary)["pu"][:, 1]
 
     def spare_pu(forecast):
         highest_kw = [a.evaluation.grid_kw[0, 1] + a.ruling.room.up_kw[1] for a in negotiated(site, forecast)]

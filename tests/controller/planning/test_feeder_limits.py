@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 from controller.planners import make_planner
+from controller.planning.feeder_limits import FeederLimits
+from controller.planning.network import make_network
+from controller.planning.problem import Penalty, Problem
 from controller.planning.result import PlanningError
 from gridmodel import load_site
 from gridmodel.mpc import Forecast, Sigmas, State
@@ -56,7 +59,7 @@ def test_a_branch_rating_caps_the_import(tmp_path, method):
 
 
 @BOTH
-def test_the_final_soc_gives_way_before_the_voltage_and_both_are_named(tmp_path, method):
+def test_the_final_soc_is_relaxed_before_the_voltage_and_both_are_named(tmp_path, method):
     plan = planned(line(tmp_path, load_kw=61.4, battery=battery(final_soc=0.5)), method)
     assert plan.battery_kw[0, 0] == pytest.approx(-5, abs=0.01)  # leaving 56.4 kW, which is 0.94 pu
     named = {(r.limit, r.where): r.amount for r in plan.relaxed}
@@ -108,8 +111,24 @@ def test_half_of_the_present_margin_is_kept_rather_than_soften_a_later_violation
     assert unsure.grid_kw[0, 0] == pytest.approx(47.5 - 1.645 * 2 / 2, abs=0.15)
 
 
+def test_the_merit_of_a_step_puts_the_present_slot_first_as_the_qp_does(tmp_path):
+    site = line(tmp_path)
+    forecast, network = Forecast.recorded(site, site.time_grid.window(START, 2)), make_network(site)
+    sigmas = Sigmas(np.full((1, 2), 2.0), np.zeros((1, 2)), np.zeros_like(forecast.shapes))
+    problem = Problem(site, State.initial(site), replace(forecast, sigmas=sigmas))
+
+    def flow(*grid_kw):
+        return network.solve(np.array([grid_kw], dtype=complex), forecast.shapes)
+
+    limits = FeederLimits(problem, network)
+    limits.relax([flow(60, 60)])
+    assert limits.penalty(flow(47.5, 55)) > limits.penalty(flow(46.5, 56))  # in the margin's inner half
+    now, later = (limits.penalty(flow(*kw)) - limits.penalty(flow(50, 50)) for kw in ((51, 50), (50, 51)))
+    assert now / later == pytest.approx(Penalty.FEEDER_NOW / Penalty.FEEDER, rel=0.01)
+
+
 @pytest.mark.parametrize(("sensed", "later_kw"), [(False, -1.645 * 2), (True, 0)])
-def test_a_expensive_later_margin_is_kept_unless_sensors_will_shrink_it(tmp_path, sensed, later_kw):
+def test_an_expensive_later_margin_is_kept_unless_sensors_will_shrink_it(tmp_path, sensed, later_kw):
     """Wear costs 9 times the price. The feeder's own 10 kW, known within a fifth, fill the line."""
     line(tmp_path, load_kw=37.5, battery=battery(capacity_kwh=100, wear_cost_per_kwh=1, final_soc=[0, 1]))
     (tmp_path / "buses.csv").write_text("bus,p_kw,q_kvar\ns,0,0\nend,10,0\n")

@@ -1,0 +1,104 @@
+"""The feeder as the planners, the fast loop, the state estimator and the ADMM operator see it.
+
+It has N meters and B nodes. Node 0 is the substation, and branch k feeds node k. A meter draws kW + j kvar,
+and a sensitivity is likewise complex: the change per kW + j the change per kvar.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from controller.planning.network.tree import Tree
+from controller.planning.network.trunk import Trunk
+from controller.planning.problem import margin_sigmas
+from gridmodel.arrays import Floats, Ints, Phasors
+from gridmodel.mpc import Forecast
+from gridmodel.site import Site
+
+UNITS = {"v_min_pu": "pu", "v_max_pu": "pu", "max_amps": "A"}
+
+
+class Network(ABC):
+    """Per unit is on 1 kVA and the nominal voltage, so powers stay in kW."""
+
+    def __init__(self, site: Site, tree: Tree, node_of: Ints, max_amps: Floats, amps_per_kva: float) -> None:
+        self.site, self.node_of, self.max_amps = site, node_of, max_amps
+        self.source_pu = site.feeder.settings.substation_pu if site.feeder else 1.0
+        self.kvar_per_kw = np.array([[m.kvar_per_kw] for m in site.microgrids])  # (N, 1) of each load
+        self.path_impedance = np.abs(tree.above(tree.impedance))[node_of, 0]  # (N,) from the substation
+        # The paths to the meters are cut into J sections, each of which carries one set of meters.
+        trunk = Trunk(tree, node_of)
+        self.section_of, self.carries, self.resistance = trunk.section_of, trunk.carries, trunk.resistance
+        self.foot, self.lateral, self.add_curvature = trunk.foot, trunk.lateral, trunk.add_curvature
+        self.kw_per = {"pu": 1 / max(trunk.pu_per_kw, 1e-9), "A": 1 / amps_per_kva}  # at the weakest meter
+
+    @abstractmethod
+    def solve(self, grid_kva: Phasors, shapes: Floats, near: "PowerFlow | None" = None) -> "PowerFlow | None":
+        """Under meters (N, T) and load shapes (S, T), from `near`. None if the feeder cannot carry them."""
+
+    @abstractmethod
+    def response(self, grid_kva: Phasors | Floats, shapes: Floats | None = None) -> tuple[Floats, Phasors]:
+        """(B, K) each: the voltage drop, and the active + j reactive amperes, with no loss and at 1 pu."""
+
+    @abstractmethod
+    def place(self, unit: str, node: int) -> str:
+        """Where a limit in this unit applies, for a message."""
+
+    def margins(self, forecast: Forecast) -> dict[str, Floats]:
+        """(B, T) by unit: what chance constraints keep from the limits. Each load errs on its own."""
+        feeder, sigmas, z = self.site.feeder, forecast.sigmas, margin_sigmas(self.site, forecast)
+        if not (feeder and sigmas and z):
+            return {}
+        variance = np.vstack([sigmas.shapes, sigmas.load_kw, sigmas.renewable_kw]) ** 2
+        shapes, load, renewable = np.split(np.eye(len(variance)), [len(sigmas.shapes), -len(self.node_of)])
+        drop_pu, amps = self.response(load * (1 + 1j * self.kvar_per_kw) + renewable, shapes)
+        # Errors count most at the lowest voltage, where the same power needs more current.
+        scale = z / min(max(feeder.settings.v_min_pu, 0.9), 1.0)
+        return {"pu": scale * np.sqrt(drop_pu**2 @ variance), "A": scale * np.sqrt(abs(amps) ** 2 @ variance)}
+
+
+@dataclass(frozen=True)
+class PowerFlow(ABC):
+    """A solved feeder, in T slots."""
+
+    network: Network
+    grid_kw: Floats  # (N, T)
+    voltage_pu: Floats  # (B, T)
+    amps: Floats  # (B, T)
+    loss_kw: Floats  # (T,)
+    substation_kw: Floats  # (T,)
+
+    @cached_property
+    def excess(self) -> dict[str, Floats]:
+        """(B, T) for each of the feeder's limits: how far it is exceeded; negative within it."""
+        if not (feeder := self.network.site.feeder):
+            return {}
+        under_pu = feeder.settings.v_min_pu - self.voltage_pu
+        over_pu = self.voltage_pu - feeder.settings.v_max_pu
+        under_pu[0] = over_pu[0] = -np.inf  # (17) leaves the substation out
+        excess = {"v_min_pu": under_pu, "v_max_pu": over_pu}
+        if np.isfinite(self.network.max_amps).any():
+            excess["max_amps"] = self.amps - self.network.max_amps[:, None]
+        return excess
+
+    @abstractmethod
+    def complex_amps(self) -> Phasors:
+        """(B, T): each branch's active + j reactive amperes."""
+
+    @abstractmethod
+    def import_sensitivity(self) -> Phasors:
+        """(N, T): of `substation_kw`."""
+
+    @abstractmethod
+    def voltage_sensitivity(self, nodes: Ints, slots: Ints) -> Phasors:
+        """(N, K): of `voltage_pu` at K nodes, each in its own slot."""
+
+    @abstractmethod
+    def current_sensitivity(self, branches: Ints, slots: Ints) -> Phasors:
+        """(N, K): the same of `amps`."""
+
+    @abstractmethod
+    def loss_curvature(self) -> Floats:
+        """(J, T): about the loss's second derivative in each section's active power."""
