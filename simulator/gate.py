@@ -108,7 +108,7 @@ class Clearance:
         """A target past a grid limit would have the battery hold the meter there once the load has gone."""
         grid_kw, (floor_kw, cap_kw) = self.verdict.grid_kw[n], self.site.grid_limits_kw
         microgrid = self.site.microgrids[n]
-        is_target = microgrid.device_of(microgrid.battery).takes_meter_target
+        is_target = microgrid.battery_device.takes_meter_target
         return float(min(max(grid_kw, floor_kw[n]), cap_kw[n]) if is_target else grid_kw)
 
     def _hours_in_band(self) -> Floats:

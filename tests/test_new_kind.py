@@ -68,6 +68,8 @@ def test_the_command_finds_an_installed_kind_and_names_a_need_that_cannot_be_met
             {"tanks": [{"name": "a", "max_kw": "big"}]},
             'microgrid "house": tank "a": max_kw: must be a number',
         ),
+        ({"tanks": [{"name": "a", "max_kv": 3}]}, 'tank "a": unknown key "max_kv"; did you mean "max_kw"'),
+        ({"tank": {"name": "a"}}, r"must be written \[\[microgrid.tank\]\]"),
         ({"tanks": [{}]}, 'tank 1: the key "name" is missing'),
         ({"tanks": [{"name": "a"}, {"name": "A"}]}, 'two assets are named "A"'),
         ({"tanks": [{"name": "battery"}], "battery": battery()}, 'two assets are named "battery"'),

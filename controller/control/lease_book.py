@@ -69,7 +69,7 @@ class LeaseBook:
     def enter(self, setpoints: Mapping[str, Setpoint]) -> int:
         """These are being sent. Gives the number for their answers."""
         for name, setpoint in setpoints.items():
-            if self._microgrids[name].device.max_writes_per_hour and self.differs(name, setpoint):
+            if self._microgrids[name].battery_device.max_writes_per_hour and self.differs(name, setpoint):
                 now = setpoint.issued_at
                 self._credit[name] = now, max(self._writes_left(name, now) - 1, 0.0)
         self.leases |= setpoints
@@ -102,18 +102,20 @@ class LeaseBook:
     def _commands(self, name: str, setpoint: Setpoint) -> dict[tuple[str, str], float]:
         """The numbers that the devices act on, by asset and channel."""
         microgrid = self._microgrids[name]
-        keys = ["grid_kw" if microgrid.device_of(microgrid.battery).takes_meter_target else "battery_kw"]
+        keys = ["grid_kw" if microgrid.battery_device.takes_meter_target else "battery_kw"]
         keys += ["renewable_limit_kw", "grid_min_kw", "grid_max_kw", "battery_min_kw", "battery_max_kw"]
         own = {("", key): kw for key in keys if (kw := getattr(setpoint, key)) is not None}
         return own | {(asset, c): v for asset, values in setpoint.assets.items() for c, v in values.items()}
 
     def _writes_left(self, name: str, now: datetime) -> float:
         since, left = self._credit.get(name, (now, BURST_WRITES))
-        per_hour = self._microgrids[name].device.max_writes_per_hour or 0.0
+        per_hour = self._microgrids[name].battery_device.max_writes_per_hour or 0.0
         return min(left + per_hour * abs(now - since) / timedelta(hours=1), BURST_WRITES)
 
 
 def _own_deadband_kw(microgrid: Microgrid) -> float:
-    device = microgrid.device_of(microgrid.battery)
+    device = microgrid.battery_device
     commands = device.command if isinstance(device, MappedDevice) else ()
-    return max((command.deadband_kw for command in commands if not command.link), default=0.0)
+    return max(
+        (command.deadband_kw for command in commands if not (command.link or command.asset)), default=0.0
+    )

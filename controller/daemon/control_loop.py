@@ -14,7 +14,7 @@ from controller.control.timing import timing_for
 from controller.daemon.components import Components, Dependencies
 from controller.daemon.dispatcher import Dispatcher
 from controller.daemon.event_log import EventLog
-from controller.state.memory import teach
+from controller.state.memory import train
 from gridmodel.mpc import Snapshot
 
 log = logging.getLogger("controller.daemon")
@@ -131,7 +131,7 @@ class ControlLoop:
             case SlotBegan():
                 self._event_log.publish(item)
             case SlotRecord():
-                teach(self.components.forecaster, self.components.site, item)
+                train(self.components.forecaster, self.components.site, item)
                 self._event_log.slot(item, self.components.bill.peaks.kw)
 
     def _spawn(self, work: Coroutine[None, None, None]) -> None:

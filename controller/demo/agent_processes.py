@@ -96,7 +96,10 @@ def _for_simulation(parsed: dict[str, object]) -> dict[str, object]:
     microgrids, control = parsed["microgrid"], parsed.setdefault("control", {})
     assert isinstance(microgrids, list)
     assert isinstance(control, dict)
-    for microgrid in microgrids:
-        microgrid.get("device", {}).pop("mqtt", None)
+    tables = list(microgrids)
+    for table in tables:  # it grows by the assets and devices within
+        table.pop("mqtt", None)
+        inner = (each for value in table.values() for each in (value if isinstance(value, list) else [value]))
+        tables += [each for each in inner if isinstance(each, dict)]
     control["solve_seconds"] = max(control.get("solve_seconds", 0), SOLVE_SECONDS)
     return parsed

@@ -22,7 +22,7 @@ SHOWN_DAYS = 2
 MIN_FRACTION = 0.25  # a slot that was watched for less than this is no training sample
 
 
-def teach(forecaster: Forecaster, site: Site, record: SlotRecord) -> None:
+def train(forecaster: Forecaster, site: Site, record: SlotRecord) -> None:
     if record.hours >= MIN_FRACTION * site.time_grid.hours:
         forecaster.learn(SlotMeans(record.start, record.load_kw, record.renewable_kw, record.curtailed))
 
@@ -37,7 +37,7 @@ def recall(
     """
     records = _history(store, site, now)
     for record in records:
-        teach(forecaster, site, record)
+        train(forecaster, site, record)
     recent = records[-SHOWN_DAYS * 86400 // site.time_grid.seconds :]
     return forecaster, recent, peaks_in(site, records) | store.peaks()
 

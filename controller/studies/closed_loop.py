@@ -17,7 +17,7 @@ from controller.control.state_machine import Dispatch, PlanRequest, Release, Sta
 from controller.control.step import ControlStep
 from controller.control.timing import timing_for
 from controller.planners import make_planner
-from controller.state.memory import teach
+from controller.state.memory import train
 from forecasting.forecasters import make_forecaster
 from gridmodel.mpc import State
 from gridmodel.plausibility import PlausibilityCheck
@@ -96,7 +96,7 @@ class ClosedLoop:
 
     def _report(self, item: Notice | SlotBegan | SlotRecord) -> None:
         if isinstance(item, SlotRecord):
-            teach(self.control.forecaster, self._site, item)
+            train(self.control.forecaster, self._site, item)
 
 
 def closed_loop(

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import pkgutil
 from importlib.metadata import entry_points
 from typing import Any, ClassVar, Self
 
@@ -31,3 +32,10 @@ class PerKind:
                     plugin.load()
         found: type[Self] | None = _CLASSES.get(key)
         return found
+
+    @classmethod
+    def kinds(cls) -> list[type[Self]]:
+        """The built-in kinds, and those of other packages that have been asked for."""
+        for module in pkgutil.iter_modules(importlib.import_module(cls.layer).__path__):
+            cls.of_kind(module.name)
+        return [found for (layer, _), found in _CLASSES.items() if layer == cls.layer]

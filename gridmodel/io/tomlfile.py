@@ -117,7 +117,8 @@ def _tables_in(annotation: object) -> Iterator[type[BaseModel]]:
 
 
 def _keys(table: type[BaseModel]) -> dict[str, object]:
-    return {field.alias or name: field.annotation for name, field in table.model_fields.items()}
+    further: dict[str, object] = getattr(table, "further_keys", dict)()
+    return {field.alias or name: field.annotation for name, field in table.model_fields.items()} | further
 
 
 def _locate(

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from types import GenericAlias
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, create_model, field_validator, model_validator
@@ -20,7 +21,9 @@ _RENEWABLE = Renewable()
 @cache
 def _lists_of(kinds: tuple[type[Asset], ...]) -> type[BaseModel]:
     """The table of a microgrid's further keys, which refuses any that is not one of these kinds."""
-    lists: dict[str, Any] = {k.kind: (tuple[k, ...], Field(max_length=MAX_ASSETS)) for k in kinds}  # type: ignore[valid-type]
+    lists: dict[str, Any] = {
+        k.kind: (GenericAlias(tuple, (k, ...)), Field(max_length=MAX_ASSETS)) for k in kinds
+    }
     return create_model("Assets", __base__=Table, **lists)
 
 
@@ -59,6 +62,10 @@ class Microgrid(Table):
             raise ValueError(f"two assets are named {quoted(twice[-1])}; give each its own name")
         return self
 
+    @classmethod
+    def further_keys(cls) -> dict[str, object]:
+        return {kind.kind: GenericAlias(tuple, (kind, ...)) for kind in Asset.kinds() if not kind.balancing}
+
     @property
     def assets(self) -> tuple[Asset, ...]:
         renewable = self.renewable or (_RENEWABLE if self.pv_kw or self.wind_kw else None)
@@ -71,6 +78,10 @@ class Microgrid(Table):
 
     def device_of(self, asset: Asset | None) -> DeviceSettings:
         return asset.device if asset and asset.device else self.device
+
+    @property
+    def battery_device(self) -> DeviceSettings:
+        return self.device_of(self.battery)
 
     @property
     def kvar_per_kw(self) -> float:

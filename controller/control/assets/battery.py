@@ -138,7 +138,7 @@ class BatteryTracking:
                 lease.battery_released or self.cycle.policy.locked[n]
             ):
                 kw = lease.battery_kw
-                if self.cycle.site.microgrids[n].device.takes_meter_target:
+                if self.cycle.site.microgrids[n].battery_device.takes_meter_target:
                     kw = lease.grid_kw - self.cycle.other_kw[n]
                 stops = abs(battery_kw[n]) < NEGLIGIBLE_KW and np.isfinite(deadband_kw)
                 if (

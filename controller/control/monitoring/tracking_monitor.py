@@ -172,7 +172,7 @@ class TrackingMonitor:
         """What the lease makes of this reading, for a device that holds its own meter."""
         band = lease.grid_min_kw, lease.grid_max_kw
         microgrid = self._site.microgrids[self._site.index[name]]
-        if microgrid.device_of(microgrid.battery).takes_meter_target:
+        if microgrid.battery_device.takes_meter_target:
             band = lease.grid_kw, lease.grid_kw
         if reading.grid_kw is None or reading.battery_kw is None:
             return lease.battery_kw if band == (None, None) else reading.battery_kw or 0.0

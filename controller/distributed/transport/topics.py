@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from adapters.acl import PLANT, SIGNALS, Grant, control_topics, device_grant, site_grants
+from adapters.devices.scope import scopes
 from adapters.protocol import Topics
 from controller.distributed.admm.messages import OPERATOR
 from controller.distributed.admm.views import neighbours
@@ -45,4 +46,4 @@ def party_grants(site: Site, signals: dict[str, list[str]], plant: bool) -> list
         write = (topics.between(party, peer) for peer in peers)
         grants.append(Grant(agent_user(party), (*own, *device_topics, *read), (*own, *commands, *write)))
     others = [grant for grant in site_grants(site, plant) if grant.user in (SIGNALS, PLANT)]
-    return [*grants, *(device_grant(site, name) for name in site.index), *others]
+    return [*grants, *(device_grant(site, name) for name in scopes(site)), *others]
