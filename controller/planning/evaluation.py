@@ -102,9 +102,11 @@ class Evaluation:
         site = self.problem.site
 
         def past(limit: str, unit: str, excess: Floats, place: Callable[[int], str]) -> Iterator[Relaxed]:
+            if not (excess > tolerance(unit)).any():
+                return
             worst = excess.max(axis=1)
-            rows = np.flatnonzero(worst > tolerance(unit)).tolist()
-            for row in [int(worst.argmax())] if rows and unit in ("pu", "A") else rows:
+            rows = [worst.argmax()] if unit in ("pu", "A") else np.flatnonzero(worst > tolerance(unit))
+            for row in map(int, rows):
                 yield Relaxed(limit, place(row), int(excess[row].argmax()), float(worst[row]), unit)
 
         for block, limit, excess in self.asset_excess:

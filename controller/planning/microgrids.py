@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planning.assets.base import AssetBlock, asset_blocks, asset_range_kw
+from controller.planning.assets.base import Blocks, asset_blocks, asset_range_kw
 from controller.planning.assets.renewable import curtailable_kw
 from controller.planning.directions import ComplementaryPair
 from controller.planning.problem import MARGIN_PENALTY, Penalty, Problem
@@ -20,7 +20,7 @@ class Microgrids:
     """Variables and rows, (N, T) each. Links enter `balance` with the power that they take from an end."""
 
     problem: Problem
-    blocks: Mapping[str, AssetBlock]
+    blocks: Blocks
     powers: Mapping[str, Ints | ComplementaryPair]  # (K, T) of each kind
     grid: Ints
     balance: Ints
@@ -46,9 +46,9 @@ class Microgrids:
         return solution.equal_duals[self.balance] / self.problem.forecast.hours
 
 
-def add_microgrids(program: Program, problem: Problem) -> Microgrids:
+def add_microgrids(program: Program, problem: Problem, blocks: Blocks | None = None) -> Microgrids:
     """Each kind of asset, the power balance (20) as an equality, and the grid limits (23)."""
-    site, blocks = problem.site, asset_blocks(problem)
+    site, blocks = problem.site, blocks or asset_blocks(problem)
     powers = {kind: block.add(program) for kind, block in blocks.items()}
     grid = program.variables(problem.net_kw.shape, -np.inf, np.inf)
     balance = program.equal.add(-problem.net_kw)

@@ -53,6 +53,9 @@ class AssetBlock(PerKind):
         return 0.0
 
 
+Blocks = Mapping[str, AssetBlock]  # by kind
+
+
 def asset_blocks(problem: Problem) -> dict[str, AssetBlock]:
     blocks = {}
     for kind, group in problem.site.assets.items():
@@ -62,6 +65,6 @@ def asset_blocks(problem: Problem) -> dict[str, AssetBlock]:
     return blocks
 
 
-def asset_range_kw(blocks: Mapping[str, AssetBlock]) -> Floats:
+def asset_range_kw(blocks: Blocks) -> Floats:
     """(2, A, T)"""
     return np.concatenate([block.range_kw for block in blocks.values()], axis=1)

@@ -11,6 +11,7 @@ from controller.planning.directions import ComplementaryPair
 from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from controller.planning.program import Program
 from gridmodel.arrays import Floats, Ints
+from gridmodel.assets.groups import Group
 
 LATE_TIE_BREAKS = 5  # more for a battery that acts much later, so that among equal prices it acts early
 
@@ -22,6 +23,10 @@ class BatteryBlock(AssetBlock, kind="battery"):
         "min_soc": ("kWh", Penalty.SOC_BAND),
         "max_soc": ("kWh", Penalty.SOC_BAND),
     }
+
+    def __init__(self, problem: Problem, group: Group) -> None:
+        super().__init__(problem, group)
+        self._final_band_kwh = final_band_kwh(problem)
 
     @cached_property
     def range_kw(self) -> Floats:
@@ -77,7 +82,7 @@ class BatteryBlock(AssetBlock, kind="battery"):
             if binds.any():
                 limit, soft = (soc * capacity)[binds, None], (outside[binds, None] | problem.soft_limits)
                 program.limit(energy[binds], sign, limit, soft, hours * problem.penalty(weight))
-        lowest, highest = final_band_kwh(problem)
+        lowest, highest = self._final_band_kwh
         for sign, limit, out_of_reach in (
             (-1, lowest, stored + can_gain <= lowest),
             (1, highest, stored - can_lose >= highest),
@@ -92,12 +97,10 @@ class BatteryBlock(AssetBlock, kind="battery"):
 
     def excess(self, kw: Floats) -> dict[str, Floats]:
         problem, energy = self.problem, energy_kwh(self.problem, kw)
-        batteries, (lowest, highest) = problem.site.batteries, final_band_kwh(problem)
+        batteries, (lowest, highest) = problem.site.batteries, self._final_band_kwh
         # A battery that cannot be commanded is not the plan's to answer for.
-        exempt, capacity = (
-            np.where(problem.state.movable, 0.0, np.inf)[:, None],
-            batteries.capacity_kwh[:, None],
-        )
+        exempt = np.where(problem.state.movable, 0.0, np.inf)[:, None]
+        capacity = batteries.capacity_kwh[:, None]
         final = np.full(energy.shape, -np.inf)
         final[:, -1] = np.maximum(lowest - energy[:, -1], energy[:, -1] - highest)
         reserve = np.where(batteries.reserve_soc > batteries.min_soc, batteries.reserve_soc, -1.0)
@@ -138,7 +141,7 @@ def leftover_value(problem: Problem, price: float | None = None, links_fixed: bo
     )
     if not site.tariff.demand_charge_per_kw:
         gap = site.weights.purchase * (problem.forecast.import_price - problem.forecast.export_price).min()
-        alone = links_fixed | ~np.isin(np.arange(len(saved)), site.link_ends)
+        alone = links_fixed | (np.bincount(site.link_ends.ravel(), minlength=len(saved)) == 0)
         saved -= alone * np.clip(gap / 2, 0.0, (LATE_TIE_BREAKS + 3) * TIE_BREAK * problem.usual_price)
     open_ended = [m.battery is not None and m.battery.final_soc is None for m in site.microgrids]
     return np.where(open_ended, np.maximum(saved, 0.0), 0.0)

@@ -55,7 +55,8 @@ class _Search:
             problem = replace(problem, soft_limits=True)
             self.limits.relax(self.evaluator.idle_flows())
         self.limits.watch(self.point.evaluation.flow)
-        return Base(problem, program, add_microgrids(program, problem))
+        blocks = None if soft_limits else self.evaluator.blocks
+        return Base(problem, program, add_microgrids(program, problem, blocks))
 
     def run(self) -> Plan:
         best: tuple[float, Plan] | None = None
