@@ -3,9 +3,10 @@
 import importlib
 import io
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 COMMANDS = (  # modules of `controller.cli.commands`, in the order that `--help` shows
     *("demo", "init", "check", "plan"),
@@ -15,7 +16,20 @@ COMMANDS = (  # modules of `controller.cli.commands`, in the order that `--help`
     *("run", "operate", "peak", "release", "history", "replay", "acl", "split", "agent"),
 )
 
+
+class _Commands(TyperGroup):
+    """Typer's help shows a switch as taking `<bool>`, unless it has a metavar of its own."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for command in (self, *self.commands.values()):
+            for parameter in command.get_params(ctx):
+                if getattr(parameter, "is_flag", False):
+                    parameter.metavar = ""
+        return super().parse_args(ctx, args)
+
+
 app = typer.Typer(
+    cls=_Commands,
     help="Plan and run cooperating microgrids within the limits of their feeder.",
     no_args_is_help=True,
     add_completion=False,
