@@ -1,5 +1,6 @@
 """The stretch of a site's past that a backtest or study covers."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -14,6 +15,8 @@ from gridmodel.io.sitesignals import signal_places
 from gridmodel.mpc import Forecast
 from gridmodel.site import Site
 from simulator.inputs import data_step, recorded_steps
+
+TRIAL_DAYS = 7
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,37 @@ def choose_span(site: Site, start: datetime | None, days: int | None) -> Span:
         f"{_local(site, times[-1] + site.time_grid.length)}, so choose "
         + (f"--days {whole_days} or fewer, or another --start" if whole_days else "another --start")
     )
+
+
+def trial_days(site: Site, start: datetime | None) -> int | None:
+    """As many whole days as the files cover with no gap, up to `TRIAL_DAYS`."""
+    for days in range(TRIAL_DAYS, 1, -1):
+        with suppress(InputError):
+            choose_span(site, start, days)
+            return days
+    return None
+
+
+def stretches(site: Site, start: datetime | None, days: int | None) -> list[Span]:
+    """The parts of a span that have no gap and last about a day or more. By default, of the last year."""
+    names, grid = _signals(site), site.time_grid
+    if not names:
+        return [choose_span(site, start, days)]
+    begin = grid.number(_earliest(site, names))
+    end = min(grid.number(site.signals.series(name).index[-1].to_pydatetime()) for name in names) + 1
+    slots = (days or 365) * grid.per_day
+    first = grid.number(start) if start else max(begin, end - slots)
+    starts = grid.starts(np.arange(first, max(min(first + slots, end), first)))
+    known = np.all([np.isfinite(site.signals.known(name, starts)) for name in names], axis=0)
+    edges = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2).tolist()
+    found = [Span(site, starts[a].to_pydatetime(), b - a) for a, b in edges if b - a >= 0.95 * grid.per_day]
+    if not found:
+        covered = " to ".join(_local(site, time) for time in grid.starts(np.array([begin, end])))
+        raise InputError(
+            f"{site.path.name}: the span holds no day without a gap; "
+            + (f"the files cover {covered}" if begin < end else "the files share no time")
+        )
+    return found
 
 
 def _signals(site: Site) -> list[str]:

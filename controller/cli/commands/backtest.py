@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.evidence import Days, Out, Scheduler, checked_window, deliver
+from controller.cli.evidence import MAX_DAYS, Out, Scheduler, checked_window, deliver
 from controller.cli.options import STUDY, AsJson, SiteFile, Start, parse_time
 
 app = typer.Typer()
@@ -23,7 +23,15 @@ class ForecastMethod(StrEnum):
 def backtest(
     site_file: SiteFile,
     start: Start = None,
-    days: Days = None,
+    days: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            min=1,
+            max=MAX_DAYS,
+            help="Local days. Default: 1, or 7 for a site from your own files.",
+        ),
+    ] = None,
     window_hours: Annotated[
         float | None, typer.Option(metavar="W", help="How far each plan looks. Default: horizon_hours.")
     ] = None,
@@ -36,14 +44,19 @@ def backtest(
 ) -> None:
     """Run the controller on past data, and compare it with idle, a rule, each alone and the optimum."""
     from controller.studies import backtest as study
-    from controller.studies.span import choose_span
+    from controller.studies.span import choose_span, trial_days
     from controller.studies.variants import with_window
     from forecasting.forecasters import default_method
     from gridmodel import load_site
+    from gridmodel.io.tomlfile import read_toml
 
     site = load_site(site_file)
     if window_hours is not None:
         site = with_window(site, checked_window(site, window_hours))
-    span = choose_span(site, parse_time(start, site.zone), days)
+    first = parse_time(start, site.zone)
+    series = read_toml(site_file).get("series")
+    if days is None and isinstance(series, dict) and "file" not in series:
+        days = trial_days(site, first)  # a start with no file is new, so older sites keep their one day
+    span = choose_span(site, first, days)
     method = forecast.value if forecast else default_method(site, span.start, live=False)
     deliver("backtest", partial(study.backtest, span, method), scheduler, out, as_json)

@@ -1,0 +1,1 @@
+"""A site from a user's own files, for `coopgrid init`."""
