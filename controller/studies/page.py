@@ -14,7 +14,7 @@ POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inli
 COLOURS = ("#0f766e", "#d97706", "#2563eb", "#c2417f", "#7c3aed", "#64748b")
 REFERENCES = {"idle": "#94a3b8", "perfect foresight": "#16202a", "optimum": "#16202a"}
 UNSCROLLED_ROWS = 15
-NO_CHARTS = 'Charts need plotly; in coopgrid\'s folder, run pip install ".[reports]".'
+NO_CHARTS = 'Charts need plotly; run pip install plotly, or in coopgrid\'s folder pip install ".[reports]".'
 
 
 def page(report: Report, plotly_js: str | None) -> str:
@@ -74,6 +74,8 @@ def _figure(chart: Chart) -> dict[str, Any]:
     grid = {"gridcolor": "#edf0f3", "zerolinecolor": "#cbd3db", "automargin": True, "ticklabelstandoff": 4}
     limit = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "line": {"color": "#c0262d", "width": 1}}
     scale = {"type": "log", "exponentformat": "power"} if chart.log else {"exponentformat": "none"}
+    if chart.from_zero:
+        scale["rangemode"] = "tozero"
     layout = {
         "height": 300,
         "margin": {"l": 56, "r": 16, "t": 28, "b": 36},

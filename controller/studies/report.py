@@ -50,6 +50,7 @@ class Chart:
     kind: Literal["line", "step", "point", "dot", "bar"] = "line"
     log: bool = False
     limits: Sequence[float] = ()
+    from_zero: bool = False
 
 
 @dataclass(frozen=True)

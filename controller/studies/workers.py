@@ -92,7 +92,8 @@ def _cluster(address: str) -> Iterator[Executor]:
         from distributed import Client
     except ImportError:
         raise InputError(
-            '--scheduler needs Dask; in coopgrid\'s folder, run pip install ".[cluster]"'
+            '--scheduler needs Dask; run pip install "dask[distributed]", '
+            'or in coopgrid\'s folder pip install ".[cluster]"'
         ) from None
     advice = 'give the address that "dask scheduler" printed, such as tcp://127.0.0.1:8786'
     if not address.strip():  # Dask would start a cluster of its own

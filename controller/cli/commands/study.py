@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from enum import StrEnum
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from controller.cli.evidence import Days, Out, Scheduler, checked_window, deliver
+from controller.cli.evidence import MAX_DAYS, Out, Scheduler, checked_window, deliver
 from controller.cli.options import STUDY, AsJson, SiteFile, Start, parse_time
 
 if TYPE_CHECKING:
@@ -23,6 +23,11 @@ class Study(StrEnum):
     CONVERGENCE = "convergence"
     VOLTAGE = "voltage"
     SHARES = "shares"
+    SIZES = "sizes"
+
+
+def _of_sizes(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="For sizes")
 
 
 @app.command(rich_help_panel=STUDY)
@@ -30,22 +35,48 @@ def study(
     name: Annotated[Study, typer.Argument(metavar="NAME", help=", ".join(Study) + ".", show_default=False)],
     site_file: SiteFile,
     start: Start = None,
-    days: Days = None,
+    days: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, max=MAX_DAYS, help="Local days. Default: 1; for sizes, up to 365."),
+    ] = None,
     window_hours: Annotated[
         list[float] | None, typer.Option(metavar="W", help="For windows; may be repeated. Default: 1 to 8.")
     ] = None,
+    battery_kwh: Annotated[
+        list[float] | None, _of_sizes("KWH", "May be repeated. Default: 0.25 to 2 times the site's.")
+    ] = None,
+    battery_kw: Annotated[
+        list[float] | None, _of_sizes("KW", "May be repeated. Default: 0.5, 1 and 2 times the site's.")
+    ] = None,
+    cost_per_kwh: Annotated[float, _of_sizes("X", "The battery's price, per kWh of capacity.")] = 0,
+    cost_per_kw: Annotated[float, _of_sizes("X", "Added per kW of power.")] = 0,
+    cost_fixed: Annotated[float, _of_sizes("X", "Added whatever the size.")] = 0,
     out: Out = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Ask which links pay, how far to look, how ADMM converges, what the feeder bears, or who gains."""
+    """Weigh battery sizes, links, look-ahead, ADMM's convergence, the feeder's limits, or who gains."""
     from controller.studies import convergence, shares, topologies, voltage, windows
-    from controller.studies.span import choose_span
+    from controller.studies.sizing import sizes
+    from controller.studies.span import choose_span, stretches
     from gridmodel import InputError, load_site
+    from gridmodel.settings.base import LARGEST_NUMBER
 
     if window_hours and name is not Study.WINDOWS:
         raise InputError(f"--window-hours is for the windows study; {name} plans the whole span at once")
+    costs = {"--cost-per-kwh": cost_per_kwh, "--cost-per-kw": cost_per_kw, "--cost-fixed": cost_fixed}
+    for flag, value in {"--battery-kwh": battery_kwh, "--battery-kw": battery_kw, **costs}.items():
+        if value and name is not Study.SIZES:
+            raise InputError(f"{flag} is for the sizes study")
+        if flag in costs and not 0 <= costs[flag] <= LARGEST_NUMBER:
+            raise InputError(f"{flag}: must be a finite number, 0 or more")
     site = load_site(site_file)
+    if name is Study.SIZES:
+        tried = sizes.batteries(site, battery_kwh or (), battery_kw or ())
+        price = sizes.Price(*costs.values()) if any(costs.values()) else None
+        parts = stretches(site, parse_time(start, site.zone), days)
+        deliver(name.value, partial(sizes.sizes, parts, tried, price), scheduler, out, as_json)
+        return
     hours = [checked_window(site, window) for window in window_hours or ()]
     span = choose_span(site, parse_time(start, site.zone), days)
     studies: dict[Study, Callable[[Workers], Report]] = {

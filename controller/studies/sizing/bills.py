@@ -1,0 +1,125 @@
+"""A meter's bills with one battery: planned with foresight, and run by a self-consumption inverter.
+
+A year is too long for the closed loop and the plant at each of many sizes. So each month is one plan, and
+the bill is worked out from the powers at the meter.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from controller.planners import make_planner
+from controller.studies.span import Span
+from gridmodel.arrays import Floats
+from gridmodel.assets.battery import Battery
+from gridmodel.costs import Flows, costs
+from gridmodel.mpc import Forecast, State
+
+OVERLOAD_KW = 0.01
+
+
+@dataclass(frozen=True)
+class Bill:
+    """For a part of one month."""
+
+    month: int
+    days: float
+    energy: float  # without wear, which the battery's price pays for
+    demand: float
+    discharged_kwh: float
+    overloaded: bool  # the import passed its limit
+
+
+@dataclass(frozen=True)
+class Bills:
+    foresight: list[Bill]
+    inverter: list[Bill]
+    net_kw: list[Floats]  # of each stretch, by step: at the meter but for the battery and curtailment
+
+
+def bills(stretches: Sequence[Span], battery: Battery | None, net_kw: Sequence[Floats] = ()) -> Bills:
+    """With a battery, `net_kw` is that of the case with none, so that other assets run as they did there."""
+    found = Bills([], [], [])
+    for k, stretch in enumerate(stretches):
+        truth, hours = stretch.truth_by_step, float(stretch.truth_by_step.hours[0])
+        months = stretch.site.billing_months(truth.slots)
+        edges = [0, *(np.flatnonzero(np.diff(months)) + 1).tolist(), len(months)]
+        stored_kwh, battery_kw = np.zeros(len(months) + 1), np.zeros(len(months))
+        if battery:
+            stored_kwh, battery_kw = _inverter(battery, net_kw[k], hours)
+        own_kw = []
+        for first, last in pairwise(edges):
+            part, month = truth.part(slice(first, last)), slice(first, last)
+            planned, kw = _planned(stretch, _between(battery, *stored_kwh[[first, last]]), part)
+            own_kw.append(net_kw[k][month] if battery else kw)
+            grid_kw = np.maximum(own_kw[-1] + battery_kw[month], stretch.site.grid_limits_kw[0])
+            found.foresight.append(planned)
+            found.inverter.append(_bill(stretch, part, grid_kw, battery_kw[month]))
+        found.net_kw.append(np.concatenate(own_kw))
+    return found
+
+
+def _inverter(battery: Battery, net_kw: Floats, hours: float) -> tuple[Floats, Floats]:
+    """The stored energy at each step's edge, and the power in each step.
+
+    It opens with what a run from empty would end with, so it never ends with less than it was given.
+    """
+    wanted_kw = (-net_kw).clip(-battery.max_discharge_kw, battery.max_charge_kw)
+    efficiencies = battery.charge_efficiency, 1 / battery.discharge_efficiency
+    gains_kwh = (hours * wanted_kw * np.where(wanted_kw > 0, *efficiencies)).tolist()
+    floor, ceiling = (battery.capacity_kwh * soc for soc in (_floor_soc(battery), battery.max_soc))
+    stored = [floor]
+    for _ in range(2):
+        stored = stored[-1:]
+        for gain in gains_kwh:
+            stored.append(min(max(stored[-1] + gain, floor), ceiling))
+    rise_kw = np.diff(stored) / hours
+    return np.array(stored), rise_kw / np.where(rise_kw > 0, *efficiencies)
+
+
+def _floor_soc(battery: Battery) -> float:
+    return max(battery.min_soc, battery.reserve_soc)
+
+
+def _between(battery: Battery | None, opening_kwh: float, closing_kwh: float) -> Battery | None:
+    """Foresight opens and closes each month as the inverter does, so that the ends favour neither."""
+    if battery is None:
+        return None
+    opening, closing = (float(kwh / battery.capacity_kwh) for kwh in (opening_kwh, closing_kwh))
+    return battery.model_copy(update={"initial_soc": opening, "final_soc": (closing, 1.0)})
+
+
+def _planned(span: Span, battery: Battery | None, truth: Forecast) -> tuple[Bill, Floats]:
+    microgrid = span.site.microgrids[0].model_copy(update={"battery": battery})
+    site = replace(span.site, microgrids=(microgrid,))
+    plan = make_planner(site, "sequential").plan(State.initial(site), truth)
+    grid_kw, battery_kw = plan.flows.grid_kw[0], plan.schedule.battery_kw[0]
+    bill = _bill(span, truth, grid_kw, battery_kw)
+    # The plan's own terms also hold what other assets cost to run.
+    energy = plan.objective - float(plan.costs.wear.sum() + plan.costs.demand.sum())
+    return replace(bill, energy=energy), grid_kw - battery_kw - plan.schedule.curtail_kw[0]
+
+
+def _bill(span: Span, truth: Forecast, grid_kw: Floats, battery_kw: Floats) -> Bill:
+    site, no_loss = span.site, np.zeros_like(grid_kw)
+    flows = Flows(grid_kw[None], battery_kw[None], grid_kw, no_loss, no_loss, no_loss)
+    paid = costs(site, truth, flows, np.zeros(1))
+    return Bill(
+        month=int(site.billing_months(truth.slots[:1])[0]),
+        days=float(truth.hours.sum()) / 24,
+        energy=float(paid.purchase.sum()),
+        demand=float(paid.demand.sum()),
+        discharged_kwh=float((-battery_kw).clip(0) @ truth.hours),
+        overloaded=bool(grid_kw.max() > site.grid_limits_kw[1][0] + OVERLOAD_KW),
+    )
+
+
+def per_year(parts: Sequence[Bill]) -> tuple[float, float]:
+    """The cost of energy and of demand in 365 days. Each month's peak counts by its days on file."""
+    days, peaks = sum(part.days for part in parts), dict[int, float]()
+    for part in parts:
+        peaks[part.month] = max(peaks.get(part.month, 0.0), part.demand)
+    demand = 12 * sum(peaks[part.month] * part.days for part in parts) / days
+    return 365 * sum(part.energy for part in parts) / days, demand

@@ -1,0 +1,201 @@
+"""The yearly saving and the payback of each battery size."""
+
+import calendar
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from controller.studies.report import Chart, Column, Report, Table
+from controller.studies.sizing.bills import Bills, bills, per_year
+from controller.studies.span import Span
+from controller.studies.workers import Workers
+from gridmodel.assets.battery import Battery
+from gridmodel.errors import InputError
+from gridmodel.settings.base import LARGEST_NUMBER
+from gridmodel.site import Site
+
+CAPACITY_FACTORS, POWER_FACTORS = (0.25, 0.5, 1, 1.5, 2), (0.5, 1, 2)  # of the site's own battery
+MAX_SIZES = 60
+MAX_PAYBACK_YEARS = 100
+MIN_MONTH_WEIGHT = 0.6  # of the best covered month's days; below it, the seasons are uneven
+METHOD = (
+    "Foresight is one plan for each calendar month, with load, generation and prices known. It is a ceiling: "
+    "coopgrid forecasts them, and a backtest with learned forecasts shows how much of it is kept. The "
+    "inverter stores any surplus and covers any deficit. It needs no forecast, so a real one can match it.",
+    "Each saving is against the same site with no battery. Energy is scaled from the days on file to 365. "
+    "A demand charge is taken on each month's own peak, and is scaled to 12 months, each weighted by its "
+    "days on file. Both ways open and close each month with the same stored energy.",
+    "Payback is the price over the yearly saving. It counts no interest, ageing, standby draw or change of "
+    "tariff. A wear cost in the site file steers the plans but is not taken off the saving, as the price "
+    "pays for it. Efficiency, SoC band and reserve are those of the site's battery.",
+)
+
+
+@dataclass(frozen=True)
+class Price:
+    """Of a battery, installed."""
+
+    per_kwh: float
+    per_kw: float
+    fixed: float
+
+    def of(self, battery: Battery) -> float:
+        return self.fixed + self.per_kwh * battery.capacity_kwh + self.per_kw * battery.max_discharge_kw
+
+
+@dataclass(frozen=True)
+class Size:
+    """One row of the result. Savings are per year."""
+
+    capacity_kwh: float
+    power_kw: float
+    foresight_saving: float
+    demand_saving: float  # the part of it that is a demand charge
+    inverter_saving: float
+    cycles_per_year: float
+    price: float | None
+    foresight_payback_years: float | None
+    inverter_payback_years: float | None
+
+
+def batteries(site: Site, capacities_kwh: Sequence[float], powers_kw: Sequence[float]) -> list[Battery]:
+    if len(site.microgrids) > 1 or site.feeder:
+        raise InputError(
+            f"{site.path.name}: the sizes study is for one microgrid with no feeder; "
+            "for this site, the windows study varies the batteries"
+        )
+    for flag, values in ("--battery-kwh", capacities_kwh), ("--battery-kw", powers_kw):
+        if not all(0 < value <= LARGEST_NUMBER for value in values):
+            raise InputError(f"{flag}: must be a finite number above 0")
+    own = site.microgrids[0].battery or Battery(capacity_kwh=1, max_charge_kw=0, max_discharge_kw=0)
+    if not own.max_discharge_kw and not (capacities_kwh and powers_kw):
+        raise InputError(f"{site.path.name}: has no battery to scale; give --battery-kwh and --battery-kw")
+    capacities = sorted(set(capacities_kwh or [own.capacity_kwh * factor for factor in CAPACITY_FACTORS]))
+    powers = sorted(set(powers_kw or [own.max_discharge_kw * factor for factor in POWER_FACTORS]))
+    if (count := len(capacities) * len(powers)) > MAX_SIZES:
+        raise InputError(f"--battery-kwh and --battery-kw make {count} sizes; the limit is {MAX_SIZES}")
+    return [
+        own.model_copy(update={"capacity_kwh": kwh, "max_charge_kw": kw, "max_discharge_kw": kw})
+        for kwh, kw in product(capacities, powers)
+    ]
+
+
+def sizes(stretches: list[Span], tried: list[Battery], price: Price | None, workers: Workers) -> Report:
+    site, slots = stretches[0].site, sum(stretch.slots for stretch in stretches)
+    grid, days = site.time_grid, slots / site.time_grid.per_day
+    span = replace(stretches[0], slots=grid.number(stretches[-1].end) - grid.number(stretches[0].start))
+    without = bills(stretches, None)
+    jobs = [partial(bills, stretches, battery, without.net_kw) for battery in tried]
+    found = workers.run("Sizes", jobs, len(jobs) * slots * span.steps_per_slot // 50)
+    rows = [_size(battery, own, without, price) for battery, own in zip(tried, found, strict=True)]
+    yearly_cost, currency = sum(per_year(without.inverter)), site.currency
+    headlines = {"A year with no battery": f"{yearly_cost:z,.0f} {currency}", "Scaled from": _days(days)}
+    for label, way in ("Best payback, foresight", "foresight"), ("Best payback, inverter", "inverter"):
+        paying = [(years, k) for k, row in enumerate(rows) if (years := getattr(row, f"{way}_payback_years"))]
+        if paying:
+            years, best = min(paying)[0], rows[min(paying)[1]]
+            headlines[label] = f"{best.capacity_kwh:g} kWh, {best.power_kw:g} kW: {years:.1f} years"
+    return Report(
+        name="sizes",
+        title=f"Battery sizes for {site.name}",
+        span=span,
+        headlines=headlines,
+        tables=[_table(site, rows, price is not None)],
+        charts=list(_charts(rows, currency, price is not None)),
+        warnings=list(_warnings(span, days, without, found, price is not None)),
+        method=METHOD,
+        figures={
+            "forecast": "perfect",
+            "days": days,
+            "covers_seasons": not _thin_months(without),
+            "yearly_cost_without_battery": yearly_cost,
+            "battery_price": asdict(price) if price else None,
+        },
+    )
+
+
+def _size(battery: Battery, own: Bills, without: Bills, price: Price | None) -> Size:
+    energy, demand = np.subtract(per_year(without.foresight), per_year(own.foresight)).tolist()
+    inverter = sum(per_year(without.inverter)) - sum(per_year(own.inverter))
+    daily_kwh = sum(b.discharged_kwh for b in own.foresight) / sum(b.days for b in own.foresight)
+    cost = price.of(battery) if price else None
+    paybacks = (
+        cost / saving if cost and cost < MAX_PAYBACK_YEARS * saving else None
+        for saving in (energy + demand, inverter)
+    )
+    cycles = 365 * daily_kwh / battery.capacity_kwh
+    ratings = battery.capacity_kwh, battery.max_discharge_kw
+    return Size(*ratings, energy + demand, demand, inverter, cycles, cost, *paybacks)
+
+
+def _table(site: Site, rows: list[Size], priced: bool) -> Table:
+    columns = [
+        Column("capacity_kwh", "kWh", "g"),
+        Column("power_kw", "kW", "g"),
+        Column("foresight_saving", "With foresight", "z,.0f"),
+        Column("demand_saving", "Of that, demand" * bool(site.tariff.demand_charge_per_kw), "z,.0f"),
+        Column("inverter_saving", "Inverter", "z,.0f"),
+        Column("cycles_per_year", "Cycles", ",.0f"),
+        Column("price", "Price" * priced, ",.0f"),
+        Column("foresight_payback_years", "Payback, years" * priced, ".1f"),
+        Column("inverter_payback_years", "Inverter's payback" * priced, ".1f"),
+    ]
+    cells = [[getattr(row, column.key) for column in columns] for row in rows]
+    return Table("sizes", f"Saving in a year, {site.currency}", columns, cells)
+
+
+def _charts(rows: list[Size], currency: str, priced: bool) -> Iterator[Chart]:
+    """A line for each power with foresight. The inverter has one, at its best power for each capacity."""
+    capacities, powers = sorted({r.capacity_kwh for r in rows}), sorted({r.power_kw for r in rows})
+    kinds = [
+        ("Saving in a year", "saving", currency, np.fmax),
+        ("Payback", "payback_years", "years", np.fmin),
+    ]
+    for title, figure, unit, better in kinds[: 1 + priced]:
+        foresight, inverter = (
+            np.array([getattr(row, f"{way}_{figure}") for row in rows], float).reshape(-1, len(powers))
+            for way in ("foresight", "inverter")
+        )
+        lines = {f"foresight, {kw:g} kW": line for kw, line in zip(powers, foresight.T, strict=True)}
+        lines["inverter, best power"] = better.reduce(inverter, axis=1)
+        yield Chart(title, capacities, lines, unit, "Capacity, kWh", "point", from_zero=True)
+
+
+def _days(days: float) -> str:
+    return f"{days:,.0f} day{'s' * (round(days) != 1)}"
+
+
+def _thin_months(without: Bills) -> list[str]:
+    months = [(bill.month - 1) % 12 for bill in without.inverter]
+    days = np.bincount(months, [bill.days for bill in without.inverter], minlength=12)
+    return [calendar.month_abbr[k + 1] for k in range(12) if days[k] < MIN_MONTH_WEIGHT * max(days.max(), 28)]
+
+
+def _warnings(span: Span, days: float, without: Bills, found: list[Bills], priced: bool) -> Iterator[str]:
+    site = span.site
+    yield (
+        "Foresight is a ceiling, not a promise. For the part that is kept with real forecasts, "
+        "see Kept in coopgrid backtest --forecast learned."
+    )
+    if thin := _thin_months(without):
+        lacking = "no month is well covered" if len(thin) == 12 else f"little or none of {', '.join(thin)}"
+        yield (
+            f"The year is scaled from {_days(days)} that do not cover the seasons evenly ({lacking}). "
+            "Sun, heating and prices differ by season, so the true figure may be far off. Use a whole year."
+        )
+    if (skipped := span.slots / span.slots_a_day - days) > 0.01:
+        yield f"{skipped:,.1f} days are left out, in gaps or in pieces of less than a day between them."
+    if site.tariff.demand_charge_per_kw and days < 0.9 * 30 * len({b.month for b in without.inverter}):
+        yield "Some months are on file only in part. Their true peaks may be higher, and harder to shave."
+    if any(bill.overloaded for own in (without, *found) for bill in (*own.foresight, *own.inverter)):
+        yield "The import passes max_import_kw in some cases. Holding it costs foresight part of its saving."
+    if span.step.total_seconds() > 15 * 60:
+        yield (
+            f"The data has steps of {span.step.total_seconds() / 60:g} minutes, which hide short peaks, "
+            "so a low power looks better than it is."
+        )
+    if not priced:
+        yield "For the payback, give the battery's price: --cost-per-kwh, --cost-per-kw or --cost-fixed."

@@ -1,0 +1,97 @@
+"""`study sizes`, against sums by hand and against the backtest's plant."""
+
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from controller.cli.main import app
+from gridmodel import InputError
+from gridmodel.examples import example_site
+from tests.sites import START, battery, write_site
+
+
+def run(*words):
+    done = CliRunner().invoke(app, [*map(str, words), "--json"], catch_exceptions=False)
+    return json.loads(done.stdout)
+
+
+def house(**keys):
+    return [{"name": "house", "load_kw": "load", "battery": battery()} | keys]
+
+
+def test_a_night_rate_saves_its_spread_up_to_the_capacity_or_the_power(tmp_path):
+    columns = {"price": ([0.1] * 4 + [0.3] * 20) * 2, "load": [1] * 48}
+    site = write_site(tmp_path, columns, tariff={"import_price": "price"}, microgrid=house())
+    flags = (
+        "--battery-kwh 2 --battery-kwh 10 --battery-kw 1 --battery-kw 5 --cost-per-kwh 100 --cost-per-kw 20"
+    )
+    report = run("study", "sizes", site, *flags.split(), "--cost-fixed", 50, "--out", tmp_path / "out")
+    rows = report["sizes"]
+    assert [row["foresight_saving"] for row in rows] == pytest.approx([146, 146, 292, 730], abs=0.1)
+    assert [row["foresight_payback_years"] for row in rows] == pytest.approx(
+        [270 / 146, 350 / 146, 1070 / 292, 1150 / 730], rel=1e-3
+    )
+    assert {(row["inverter_saving"], row["inverter_payback_years"]) for row in rows} == {(0, None)}
+    assert (report["days"], report["covers_seasons"]) == (2, False)
+    assert any("2 days that do not cover the seasons" in warning for warning in report["warnings"])
+    assert '"name": "inverter, best power"' in (tmp_path / "out" / "sizes.html").read_text()
+
+
+def test_a_demand_charge_counts_once_for_each_month_across_a_gap(tmp_path):
+    """26 and 28 to 31 January have one peak, of which 5 kW is shaved. 1 February has none to shave."""
+    load = [1.0] * 168
+    load[12], load[60] = 11, 8
+    load[24:48] = [""] * 24
+    site = write_site(
+        tmp_path,
+        {"load": load},
+        start=START.replace(day=26),
+        tariff={"import_price": 0.2, "demand_charge_per_kw": 10},
+        series={"file": "series.csv", "gaps": "unknown"},
+        microgrid=house(),
+    )
+    report = run("study", "sizes", site, "--battery-kwh", 10, "--battery-kw", 5)
+    [row] = report["sizes"]
+    assert row["foresight_saving"] == pytest.approx(12 * 50 * 5 / 6, abs=0.1)
+    assert row["demand_saving"] == pytest.approx(500, abs=0.1)
+    assert report["days"] == 6 and any("1.0 days are left out" in text for text in report["warnings"])
+
+
+def test_a_whole_year_is_not_scaled_and_the_inverter_stores_the_surplus(tmp_path):
+    columns = {"load": [0, 1] * 400, "pv": [1, 0] * 400}
+    tables = {"control": {"slot_minutes": 720, "horizon_hours": 24}, "microgrid": house(pv_kw="pv")}
+    report = run(
+        "study", "sizes", write_site(tmp_path, columns, **tables), "--battery-kwh", 6, "--battery-kw", 1
+    )
+    assert (report["days"], report["covers_seasons"]) == (365, True)
+    assert report["yearly_cost_without_battery"] == pytest.approx(365 * 12 * 0.3)
+    assert report["sizes"][0]["inverter_saving"] == pytest.approx(365 * 6 * 0.3)
+
+
+def test_it_agrees_with_the_backtest_s_plant_when_both_open_empty(tmp_path):
+    columns = {"price": [0.1] * 5 + [0.4] * 19, "load": [1] * 24, "pv": [0] * 10 + [2] * 3 + [0] * 11}
+    cells = battery(initial_soc=0, charge_efficiency=0.9, discharge_efficiency=0.92)
+    tariff = {"import_price": "price", "export_price": 0.05}
+    site = write_site(tmp_path, columns, tariff=tariff, microgrid=house(pv_kw="pv", battery=cells))
+    plant = {row["key"]: 365 * row["saving"] for row in run("backtest", site)["comparison"]}
+    [row] = run("study", "sizes", site, "--battery-kwh", 10, "--battery-kw", 5)["sizes"]
+    assert row["foresight_saving"] == pytest.approx(plant["optimum"], rel=1e-3)
+    assert row["inverter_saving"] == pytest.approx(plant["self_consumption"], rel=1e-3)
+    assert 0 < row["inverter_saving"] < row["foresight_saving"]
+
+
+@pytest.mark.parametrize(
+    ("name", "example", "flags", "message"),
+    [
+        ("sizes", "feeder34", "", "one microgrid with no feeder"),
+        ("sizes", "home", "--battery-kwh 0", "--battery-kwh: must be a finite number above 0"),
+        ("sizes", "home", "--cost-per-kwh nan", "--cost-per-kwh: must be a finite number"),
+        ("sizes", "home", "--start 2020-01-01", "the files cover 2016-05-02 00:00 to 2016-05-30 00:00"),
+        ("sizes", "home", " ".join(f"--battery-kwh {k}" for k in range(1, 22)), "63 sizes; the limit is 60"),
+        ("shares", "home", "--cost-fixed 100", "--cost-fixed is for the sizes study"),
+    ],
+)
+def test_bad_flags_are_refused(name, example, flags, message):
+    with pytest.raises(InputError, match=message):
+        run("study", name, example_site(example), *flags.split())
