@@ -243,7 +243,7 @@ class Fleet:
         awaited, others = [], []
         for member in members:
             part = member.scope.part(setpoint)
-            is_awaited = bool(part.links) or (member.scope.has_battery and not part.battery_released)
+            is_awaited = bool(part.links) or member.scope.commands_battery(part)
             if is_awaited:
                 sending = self._guarded(member, self._apply(member, part), seconds)
                 awaited.append(task := asyncio.create_task(sending))

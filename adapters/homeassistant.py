@@ -65,7 +65,7 @@ class HomeAssistant:
         self._channels = {
             _channel_key(m.name, asset.name, channel): (m.name, asset, channel)
             for m in site.microgrids
-            for asset in m.scheduled_assets
+            for asset in m.named_assets
             for channel in asset.channels
         }
         self._shown: dict[str, str] = {}  # topic: payload

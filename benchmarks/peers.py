@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from controller.planners import make_planner
-from controller.planning.evaluation import fixed_loads
+from controller.planning.network.balanced import fixed_loads
 from controller.studies.optimum import optimum
 from controller.studies.runs import Run, controlled, saving_kept, scheduled
 from controller.studies.span import Span, choose_span

@@ -14,11 +14,12 @@ class Flows:
     """Mean powers in each slot, as far as they cost money."""
 
     grid_kw: Floats  # (N, T)
-    battery_kw: Floats  # (N, T)
+    battery_kw: Floats  # (K, T)
     substation_kw: Floats  # (T,) with no feeder, the sum of grid_kw
     feeder_loss_kw: Floats  # (T,)
     battery_loss_kw: Floats  # (T,)
     link_loss_kw: Floats  # (T,)
+    running_cost: Floats | float = 0.0  # (T,) the assets' own, such as fuel
 
     def metered_kw(self, site: Site) -> Floats:
         """(M, T): the import at each meter."""
@@ -35,10 +36,11 @@ class Costs:
     link_loss: Floats
     wear: Floats
     demand: Floats  # charged in the slot that raises the month's peak
+    running: Floats
 
     @property
     def by_slot(self) -> Floats:
-        return self.purchase + self.feeder_loss + self.battery_loss + self.link_loss + self.wear + self.demand
+        return np.asarray(sum(vars(self).values()))
 
     @property
     def total(self) -> float:
@@ -81,8 +83,9 @@ def weighted_costs(site: Site, hours: Floats | float, flows: Flows, paid: Floats
         feeder_loss=hours * weights.feeder_loss * flows.feeder_loss_kw,
         battery_loss=hours * weights.battery_loss * flows.battery_loss_kw,
         link_loss=hours * weights.link_loss * flows.link_loss_kw,
-        wear=hours * (site.batteries.wear_cost_per_kwh @ np.maximum(-flows.battery_kw, 0)),
+        wear=hours * (site.each_battery.wear_cost_per_kwh @ np.maximum(-flows.battery_kw, 0)),
         demand=demand,
+        running=flows.running_cost + 0 * paid,
     )
 
 

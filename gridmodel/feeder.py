@@ -8,7 +8,7 @@ import numpy as np
 
 from gridmodel.arrays import Floats, Ints
 from gridmodel.errors import InputError, quoted, suggestion
-from gridmodel.settings.equipment import FeederSettings
+from gridmodel.settings.feeder import FeederSettings
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.arrays import Flags, Floats
+from gridmodel.assets.battery import Battery
 from gridmodel.assets.groups import Group
 from gridmodel.messages import Telemetry
-from gridmodel.site import Site
+from gridmodel.signals import Signals
+from gridmodel.site import Batteries, Site
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class AssetState:
 
     available: Flags  # (K,) False: it is not commanded, and what it draws counts as load
     values: Mapping[str, Floats]  # (K,) for each measured channel; NaN is unknown
+    live: bool = False  # they are measured; else they are the site file's, for a one-off plan
 
     @classmethod
     def of(cls, site: Site, group: Group, seen: Snapshot | None = None) -> Self:
@@ -77,15 +80,21 @@ class AssetState:
             rows.append({"kw": 0.0} | asset.initial() | (asset.values(reading) if reading else {}))
             available.append(asset.is_available(reading) if reading else seen is None)
         names = [channel.name for channel in asset.measured()]
-        return cls(np.array(available), {k: np.array([row.get(k, np.nan) for row in rows]) for k in names})
+        return cls(
+            np.array(available),
+            {k: np.array([row.get(k, np.nan) for row in rows]) for k in names},
+            seen is not None,
+        )
 
     def only(self, rows: Flags) -> Self:
-        return type(self)(self.available[rows], {key: values[rows] for key, values in self.values.items()})
+        return replace(
+            self, available=self.available[rows], values={k: v[rows] for k, v in self.values.items()}
+        )
 
 
 @dataclass(frozen=True)
 class State:
-    """Where a plan starts, and what it may move."""
+    """Where a plan starts, and what it may move. The batteries behind each meter are added up."""
 
     stored_kwh: Floats  # (N,)
     max_charge_kw: Floats  # (N,) just now; zero with no battery, or one that cannot be commanded
@@ -96,6 +105,40 @@ class State:
     later_kw: Floats | None = None  # (2, N) the charge and discharge ratings after this slot, if they differ
     device_floor_kwh: Floats | float = 0.0  # (N,) under which a device will not discharge
     assets: Mapping[str, AssetState] = field(default_factory=dict)  # of each scheduled kind
+    by_battery: "State | None" = None  # where a microgrid has several
+    islanded: Flags | None = None  # (N,) it runs without the grid; None: none does
+
+    def grid_limits_kw(self, site: Site) -> tuple[Floats, Floats]:
+        """The site's, with no exchange at all for an island."""
+        lowest_kw, highest_kw = site.grid_limits_kw
+        if self.islanded is None:
+            return lowest_kw, highest_kw
+        return np.where(self.islanded, 0.0, lowest_kw), np.where(self.islanded, 0.0, highest_kw)
+
+    @property
+    def each(self) -> "State":
+        """The same with a row (K,) for each battery."""
+        return self.by_battery or self
+
+    def cells(self, site: Site) -> Batteries:
+        """The settings of this state's rows."""
+        return site.batteries if len(self.stored_kwh) == len(site.microgrids) else site.each_battery
+
+    def with_each(self, site: Site, **changes: Any) -> "State":
+        """A copy with other values (K,) for the batteries."""
+        each = replace(self.each, **changes)
+        if len(each.stored_kwh) == len(site.microgrids):
+            return each
+        total = site.batteries_at_meters
+        return replace(
+            self,
+            stored_kwh=total(each.stored_kwh),
+            max_charge_kw=total(each.max_charge_kw),
+            max_discharge_kw=total(each.max_discharge_kw),
+            later_kw=total(each.rated_kw.T).T,
+            device_floor_kwh=total(each.min_kwh(site)),
+            by_battery=each,
+        )
 
     def ratings_kw(self, slots: int) -> Floats:
         """(2, N, T): the highest charge and discharge. A limit that a battery reports holds only for now."""
@@ -116,47 +159,52 @@ class State:
         return movable
 
     @classmethod
-    def initial(cls, site: Site) -> Self:
+    def initial(cls, site: Site) -> "State":
         """The state that the site file describes."""
-        batteries = site.batteries
-        return cls(
-            stored_kwh=batteries.capacity_kwh * batteries.initial_soc,
-            max_charge_kw=batteries.max_charge_kw,
-            max_discharge_kw=batteries.max_discharge_kw,
+        cells = site.each_battery
+        state = cls(
+            stored_kwh=cells.capacity_kwh * cells.initial_soc,
+            max_charge_kw=cells.max_charge_kw,
+            max_discharge_kw=cells.max_discharge_kw,
             controllable=np.ones(len(site.microgrids), dtype=bool),
             max_link_kw=np.array([link.max_kw for link in site.links], dtype=float),
             peak_kw=np.zeros(site.meter_count),
             assets={group.kind: AssetState.of(site, group) for group in site.assets.scheduled},
         )
+        return state.with_each(site)
 
     @classmethod
-    def measured(cls, site: Site, seen: Snapshot) -> Self:
+    def measured(cls, site: Site, seen: Snapshot) -> "State":
         """The state that telemetry shows. A battery in its own mode is not moved, and its links idle."""
-        rated, released = cls.initial(site), seen.released(site)
-        stored_kwh, capacity_kwh = rated.stored_kwh, site.batteries.capacity_kwh
-        heard = np.zeros(len(stored_kwh), dtype=bool)
+        cells, released = site.each_battery, seen.released(site)
+        heard = np.array([name in seen.readings for name in site.index])
+        stored_kwh, floor_kwh = cells.capacity_kwh * cells.initial_soc, np.zeros(len(cells.min_soc))
         now_kw, later_kw = np.zeros((2, 2, len(stored_kwh)))
-        floor_kwh = np.zeros(len(stored_kwh))
-        for name, reading in seen.readings.items():
-            heard[n := site.index[name]] = True
-            if reading.soc is not None:
-                stored_kwh[n] = reading.soc * capacity_kwh[n]
-                floor_kwh[n] = (reading.min_soc or 0.0) * capacity_kwh[n]
+        for k, n, battery in site.assets["battery"]:
+            reading = seen.readings.get(site.microgrids[n].name)
+            if reading is None or "soc" not in (told := battery.values(reading)):
+                continue
+            assert isinstance(battery, Battery)
+            stored_kwh[k] = told["soc"] * battery.capacity_kwh
+            floor_kwh[k] = told.get("min_soc", 0.0) * battery.capacity_kwh
             if not released[n]:
-                later_kw[:, n] = rated.max_charge_kw[n], rated.max_discharge_kw[n]
-                now_kw[0, n] = _derated(later_kw[0, n], reading.max_charge_kw)
-                now_kw[1, n] = _derated(later_kw[1, n], reading.max_discharge_kw)
-        max_link_kw = rated.max_link_kw
+                later_kw[:, k] = battery.max_charge_kw, battery.max_discharge_kw
+                now_kw[0, k] = _derated(battery.charge_limit_kw(told["soc"]), told.get("max_charge_kw"))
+                now_kw[1, k] = _derated(battery.max_discharge_kw, told.get("max_discharge_kw"))
+        max_link_kw = np.array([link.max_kw for link in site.links], dtype=float)
         if site.links:
             usable = np.array([link.name not in seen.blocked_links for link in site.links])
-            max_link_kw = max_link_kw * (usable & (heard & ~released)[site.link_ends].all(axis=0))
-        peak_kw = np.array(seen.peak_kw, dtype=float) if seen.peak_kw else rated.peak_kw
+            max_link_kw *= usable & (heard & ~released)[site.link_ends].all(axis=0)
+        peak_kw = np.array(seen.peak_kw, dtype=float) if seen.peak_kw else np.zeros(site.meter_count)
         assets = {group.kind: AssetState.of(site, group, seen) for group in site.assets.scheduled}
-        return cls(stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh, assets)
+        state = cls(
+            stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh, assets
+        )
+        return state.with_each(site)
 
     def min_kwh(self, site: Site) -> Floats:
         """(N,): the bottom of the SoC band, or the device's own floor where that is higher."""
-        return np.maximum(site.batteries.min_soc * site.batteries.capacity_kwh, self.device_floor_kwh)
+        return np.maximum((cells := self.cells(site)).min_soc * cells.capacity_kwh, self.device_floor_kwh)
 
 
 def _derated(rating_kw: float, reported_kw: float | None) -> float:
@@ -170,6 +218,17 @@ class Sigmas:
     load_kw: Floats  # (N, T)
     renewable_kw: Floats  # (N, T)
     shapes: Floats  # (S, T)
+
+
+def asset_inputs(site: Site, slots: pd.DatetimeIndex, signals: Signals | None = None) -> dict[str, Floats]:
+    """The scheduled assets' signals over `slots`, from the site's own unless others are given."""
+    return {
+        f"{group.kind}.{key}": (signals or site.signals).filled([getattr(a, key) for *_, a in group], slots)[
+            0
+        ]
+        for group in site.assets.scheduled
+        for key in next(iter(group))[2].inputs
+    }
 
 
 @dataclass(frozen=True)
@@ -187,6 +246,7 @@ class Forecast:
     sigmas: Sigmas | None = None
     likely_peak_kw: tuple[float, ...] = ()  # (M,) what the rest of the month will probably force at least
     sensed: bool = False  # voltage sensors have corrected the first slot, as they will each later one
+    inputs: Mapping[str, Floats] = field(default_factory=dict)  # (K, T) by "kind.key": see `Asset.inputs`
 
     @classmethod
     def recorded(cls, site: Site, slots: pd.DatetimeIndex) -> Self:
@@ -205,6 +265,7 @@ class Forecast:
             renewable_kw=np.maximum(pv_kw + wind_kw, 0.0),
             shapes=rows[3 * count :],
             estimated=estimated | missing.any(axis=0),
+            inputs=asset_inputs(site, slots),
         )
 
     def part(self, slots: slice) -> Self:
@@ -213,4 +274,5 @@ class Forecast:
         arrays: dict[str, Any] = {
             name: rows[..., slots] for name, rows in vars(self).items() if isinstance(rows, np.ndarray)
         }
+        arrays["inputs"] = {key: rows[:, slots] for key, rows in self.inputs.items()}
         return replace(self, slots=self.slots[slots], sigmas=sigmas, **arrays)

@@ -4,6 +4,7 @@ A wrong value is dropped, never repaired. A wrong sign or unit on the battery, o
 anywhere, drops the whole reading: such a device may take a command just as wrongly.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, Literal
@@ -11,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gridmodel.assets.base import POWER, Asset, Channel
+from gridmodel.assets.battery import Battery, with_pool
 from gridmodel.messages import Telemetry
 from gridmodel.site import Site
 
@@ -74,7 +76,8 @@ class PlausibilityCheck:
     def __init__(self, site: Site, name: str) -> None:
         microgrid = site.microgrids[site.index[name]]
         self._name, self._links = name, site.links_of(name)
-        battery, self._scheduled = microgrid.battery, microgrid.scheduled_assets
+        battery, self._scheduled = microgrid.sole_battery, microgrid.named_assets
+        self._pool = () if battery else microgrid.batteries
         self._channels = {channel_key(a, c): (a, c) for a in microgrid.assets for c in a.measured()}
         self._rating_kw = max(battery.max_charge_kw, battery.max_discharge_kw) if battery else None
         load, pv, wind = (_values(site, v) for v in (microgrid.load_kw, microgrid.pv_kw, microgrid.wind_kw))
@@ -96,20 +99,26 @@ class PlausibilityCheck:
             return Validation(None, (problem,))
         if self._is_off_grid(told):
             return Validation(None, (Problem("outage", "grid_kw", "the grid has failed"),))
+        if self._pool:  # their sum is worked out here
+            told = _without(told, (channel.field for channel in Battery.measured()))
         wrong, missing = self._out_of_range(told), self._missing(told)
         links = {
             link.name: told.links[link.name]
             for link in self._links
             if abs(told.links.get(link.name, np.inf)) <= OVER_RATING * link.max_kw + NOISE_KW
         }
-        reading = replace(_without(told, wrong), links=links, assets=self.scheduled(told))
+        reading = replace(
+            _without(told, (problem.field for problem in wrong)), links=links, assets=self.scheduled(told)
+        )
         unbalanced = self._unbalanced(reading)
         wrong += [problem for problem in unbalanced if problem.kind != "balance"]
         self._accepted = None if any(p.kind == "sign" for p in unbalanced) else self._terms(reading)
         if (terms := self._accepted) and not unbalanced:
             self._proven |= {key for key in ("battery_kw", "grid_kw") if self._flipped_misfit(terms, key) > 1}
         problems = (*wrong, *(problem for problem in unbalanced if problem.kind == "balance"), *missing)
-        reading = _without(reading, wrong)
+        reading = _without(reading, (problem.field for problem in wrong))
+        if self._pool:
+            reading = with_pool(reading, self._pool)
         if all(getattr(reading, key) is None for key in ("soc", *BALANCE_SIGNS)) or any(
             map(_drops_the_reading, wrong)
         ):
@@ -256,7 +265,11 @@ class PlausibilityCheck:
 
     def _without_noise(self, reading: Telemetry) -> Telemetry:
         """A full battery may read 1.001, and an inverter at night a few watts under zero."""
-        soc = None if reading.soc is None or self._rating_kw is None else min(max(reading.soc, 0.0), 1.0)
+        soc = (
+            None
+            if reading.soc is None or (self._rating_kw is None and not self._pool)
+            else min(max(reading.soc, 0.0), 1.0)
+        )
         floors: dict[str, Any] = {
             key: max(kw, 0.0) for key in self._never_negative if (kw := getattr(reading, key))
         }
@@ -281,8 +294,8 @@ def _drops_the_reading(problem: Problem) -> bool:
     return problem.kind == "units" or (problem.kind, problem.field) == ("sign", "battery_kw")
 
 
-def _without(reading: Telemetry, wrong: list[Problem]) -> Telemetry:
-    blanks: dict[str, Any] = {problem.field: None for problem in wrong if problem.field in vars(reading)}
+def _without(reading: Telemetry, fields: Iterable[str]) -> Telemetry:
+    blanks: dict[str, Any] = {field: None for field in fields if field in vars(reading)}
     return replace(reading, **blanks)
 
 

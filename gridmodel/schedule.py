@@ -1,12 +1,13 @@
 """The decisions: what each asset draws and each link carries, in one slot or over a window."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from gridmodel.arrays import Floats
+from gridmodel.assets.groups import Rows
 from gridmodel.site import Site
 
 
@@ -14,7 +15,7 @@ from gridmodel.site import Site
 class Step:
     """One slot. An asset's power is what it adds to the forecast's net load."""
 
-    rows: Mapping[str, slice]  # of each kind
+    rows: Rows
     asset_kw: Floats  # (A,)
     sent_kw: Floats  # (L,)
 
@@ -28,7 +29,8 @@ class Step:
 
     @property
     def battery_kw(self) -> Floats:
-        return self["battery"]
+        """(N,): all batteries behind each meter."""
+        return self.rows.at_meters("battery", self["battery"])
 
     @property
     def curtail_kw(self) -> Floats:

@@ -1,10 +1,11 @@
 """A loaded site."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
+from typing import Any, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -26,7 +27,7 @@ from gridmodel.slots import SlotGrid
 
 @dataclass(frozen=True)
 class Batteries:
-    """The site's batteries as (N,) arrays. A microgrid with none has one of no size."""
+    """The site's batteries as arrays. A microgrid with none has one of no size."""
 
     capacity_kwh: Floats
     max_charge_kw: Floats
@@ -38,6 +39,36 @@ class Batteries:
     initial_soc: Floats
     reserve_soc: Floats
     wear_cost_per_kwh: Floats
+    standby_kw: Floats
+    min_kw: Floats
+    inverter_kw: Floats  # infinite where it has an inverter of its own
+    grid_charge: Flags
+    grid_export: Flags
+    final_soc: Floats  # (2, rows)
+    ends_freely: Flags  # it has no `final_soc`
+
+    @classmethod
+    def of(cls, batteries: Sequence[object]) -> Self:
+        def column(key: str) -> Any:
+            absent = (
+                True if key.startswith("grid") else np.inf if key == "inverter_kw" else float("effic" in key)
+            )
+            values = (getattr(battery, key, None) for battery in batteries)
+            return np.array([absent if value is None else value for value in values], dtype=type(absent))
+
+        bands = [getattr(battery, "final_soc", None) for battery in batteries]
+        return cls(
+            **{key: column(key) for key in list(cls.__annotations__)[:-2]},
+            final_soc=np.array([band or (0, 1) for band in bands], dtype=float).T,
+            ends_freely=np.array(
+                [b is not None and not band for b, band in zip(batteries, bands, strict=True)]
+            ),
+        )
+
+    @cached_property
+    def has_rules(self) -> bool:
+        """Whether any is bound by the meter or by an inverter that it shares."""
+        return not (self.grid_charge & self.grid_export & np.isinf(self.inverter_kw)).all()
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +119,24 @@ class Site:
 
     @cached_property
     def batteries(self) -> Batteries:
-        column = self.assets["battery"].column
-        return Batteries(*(column(key, key.endswith("efficiency")) for key in Batteries.__annotations__))
+        """(N,): what each microgrid's batteries add up to."""
+        return Batteries.of([microgrid.battery for microgrid in self.microgrids])
+
+    @cached_property
+    def each_battery(self) -> Batteries:
+        """(K,): the rows of the battery kind."""
+        return Batteries.of(self.assets["battery"].members)
+
+    def batteries_at_meters(self, values: Floats) -> Floats:
+        return self.assets.rows.at_meters("battery", values)
+
+    def shared_among_batteries(self, total: Floats) -> Floats:
+        """(K, ...): each meter's total (N, ...), in proportion to its batteries' capacities."""
+        owner = self.assets["battery"].owner
+        if len(owner) == len(total):
+            return total
+        fraction = self.each_battery.capacity_kwh / self.batteries.capacity_kwh[owner].clip(1e-9)
+        return np.asarray((total[owner].T * fraction).T)
 
     @cached_property
     def grid_limits_kw(self) -> tuple[Floats, Floats]:

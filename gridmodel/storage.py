@@ -13,13 +13,13 @@ from gridmodel.site import Site
 
 def floor_kwh(site: Site, state: State, aim_kwh: Floats | float = np.inf) -> Floats:
     """(N,): the bottom of the band. It includes the backup reserve, except as far as a step aims below it."""
-    reserve_kwh = site.batteries.reserve_soc * site.batteries.capacity_kwh
+    reserve_kwh = (batteries := state.cells(site)).reserve_soc * batteries.capacity_kwh
     return np.maximum(state.min_kwh(site), np.minimum(reserve_kwh, aim_kwh))
 
 
 def room_kwh(site: Site, state: State, aim_kwh: Floats | float = np.inf) -> tuple[Floats, Floats]:
     """The AC energy that each battery can give and take before it leaves that band, (N,) each."""
-    batteries = site.batteries
+    batteries = state.cells(site)
     return (
         np.maximum(state.stored_kwh - floor_kwh(site, state, aim_kwh), 0.0) * batteries.discharge_efficiency,
         np.maximum(batteries.max_soc * batteries.capacity_kwh - state.stored_kwh, 0.0)

@@ -27,8 +27,9 @@ class Operation:
     around: Surroundings  # `hours` is one piece's
     schedule: Schedule
     grid_kw: Floats  # (T, N)
-    stored_kwh: Floats  # (T, N) at each piece's end
+    stored_kwh: Floats  # (T, K) at each piece's end
     reach: Callable[[int], tuple[Step, Step]]  # the lowest and highest step that a piece allowed
+    running_cost: Floats  # (T,)
     standby_kw: float = 0.0  # of all batteries
     on_grid: Flags | None = None  # (N,); None: all are
 
@@ -76,30 +77,31 @@ class Accounts:
         self._site, self._physics, self._limits = physics.site, physics, Limits(physics.site)
         self._hindsight = Hindsight(physics, self._limits)
         self.bill, self._idle_bill = Bill(self._site), Bill(self._site)
-        cells = self._site.batteries
+        cells = self._site.each_battery
         self._lowest_kwh = cells.capacity_kwh * cells.min_soc - TOLERANCE["kWh"]
         self._highest_kwh = cells.capacity_kwh * cells.max_soc + TOLERANCE["kWh"]
 
     def outcome(self, operation: Operation, prices: tuple[float, float]) -> Outcome:
         physics, around, step = self._physics, operation.around, operation.schedule
         count, hours, seen = len(operation.grid_kw), around.hours, connected(around, operation.on_grid)
-        grid_kw = np.concatenate([operation.grid_kw, seen.idle_kw])
-        feeder = physics.feeder(_twice(seen) if self._site.feeder else seen, grid_kw)
+        grid_kw = np.concatenate([operation.grid_kw, physics.idle_kw(seen)])
+        feeder = physics.feeder(_twice(seen) if count > 1 or self._site.feeder else seen, grid_kw)
         excess = self._limits.excess(grid_kw, feeder)
         held = np.all(excess <= self._limits.tolerance, axis=1).tolist()
         violations = self._band_violations(operation)
         for k in range(count):
             if not held[k]:
-                piece = Surroundings(hours, seen.load_kw[k], seen.renewable_kw[k], around.shapes[k])
+                piece = seen.piece(k)
                 slot = self._site.time_grid.number(operation.start)
                 violations += self._hindsight.violations(slot, piece, excess[k::count], *operation.reach(k))
         nothing = np.zeros(count)
-        lost_kw = (step.battery_kw.T - storing_kw(self._site, step.battery_kw.T)).sum(
+        lost_kw = (step["battery"].T - storing_kw(self._site, step["battery"].T)).sum(
             axis=1
         ) + operation.standby_kw
         flows = Flows(
             grid_kw=operation.grid_kw.T,
-            battery_kw=step.battery_kw,
+            battery_kw=step["battery"],
+            running_cost=operation.running_cost,
             substation_kw=feeder.substation_kw[:count],
             feeder_loss_kw=feeder.loss_kw[:count],
             battery_loss_kw=lost_kw,
@@ -127,7 +129,7 @@ class Accounts:
             asset_kw=step.asset_kw,
             curtail_kw=step.curtail_kw,
             sent_kw=step.sent_kw,
-            stored_kwh=operation.stored_kwh.T,
+            stored_kwh=self._site.batteries_at_meters(operation.stored_kwh.T),
             voltage_pu=feeder.voltage_pu[:count].T,
             amps=feeder.amps[:count].T,
             violations=tuple(violations),
@@ -140,11 +142,13 @@ class Accounts:
         if not ((stored_kwh < self._lowest_kwh) | (stored_kwh > self._highest_kwh)).any():
             return []
         outside = band_excess_kwh(site, (self._lowest_kwh + self._highest_kwh) / 2, stored_kwh)
-        moved_kwh = operation.around.hours * operation.schedule.battery_kw.T
+        moved_kwh = operation.around.hours * operation.schedule["battery"].T
         leaving = {"min_soc": moved_kwh < -1e-6, "max_soc": moved_kwh > 1e-6}
         worst = {key: (kwh * leaving[key]).max(axis=0) for key, kwh in outside.items()}
         return [
-            Violation(key, site.microgrids[n].name, float(kwh[n]), "kWh", preventable=True)
+            Violation(
+                key, site.asset_place(site.assets["battery"], int(n)), float(kwh[n]), "kWh", preventable=True
+            )
             for key, kwh in worst.items()
             for n in np.flatnonzero(kwh > TOLERANCE["kWh"])
         ]
@@ -158,7 +162,7 @@ def connected(around: Surroundings, on_grid: Flags | None) -> Surroundings:
 
 
 def _twice(around: Surroundings) -> Surroundings:
-    rows = (
-        np.concatenate([values, values]) for values in (around.load_kw, around.renewable_kw, around.shapes)
+    load_kw, renewable_kw, shapes = (
+        np.vstack([v, v]) for v in (around.load_kw, around.renewable_kw, around.shapes)
     )
-    return Surroundings(around.hours, *rows)
+    return Surroundings(around.hours, load_kw, renewable_kw, shapes)

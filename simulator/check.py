@@ -27,7 +27,7 @@ class Verdict:
     reasons: tuple[str, ...]  # why not; none when it is safe
     tolerated: tuple[str, ...]  # limits that stay broken, through no fault of the step
     flows: Flows  # one slot
-    stored_kwh: Floats  # (N,) at the slot's end
+    stored_kwh: Floats  # (K,) in each battery at the slot's end
     voltage_pu: Floats  # (B,) one bus at 1 pu with no feeder; NaN when the power flow has no solution
 
     @property
@@ -56,16 +56,24 @@ class PlantModel:
         reasons = _not_finite(step, state, around)
         if reasons:
             step = Step.idle(self._site)
-        stored_kwh = state.stored_kwh + around.hours * storing_kw(self._site, step.battery_kw)
+        step = self._physics.clipped(around, step)
+        rising_kw = storing_kw(self._site, step["battery"]) - self._site.each_battery.standby_kw
+        stored_kwh, meter_kw = (
+            state.each.stored_kwh + around.hours * rising_kw,
+            self._physics.grid_kw(around, step),
+        )
         for kind in self.assets:
-            reasons += self.past_assets(kind, state, around, step[kind])
+            reasons += self.past_assets(kind, state, around, step, meter_kw)
         reasons += _worst("max_kw", "kW", self._links, np.abs(step.sent_kw) - state.max_link_kw)
-        grid_kw = self._cases(around.idle_kw, self._physics.grid_kw(around, step))
+        grid_kw = self._cases(self._physics.idle_kw(around), meter_kw)
         feeder = self._physics.feeder(around, grid_kw)
         excess = self._limits.excess(grid_kw, feeder)
         reasons += _unsolved(feeder, grid_kw)
         harmed, tolerated = self._past_limits(excess)
-        flows = self._physics.flows(step, grid_kw, feeder, STEP)
+        cost = sum(
+            self.assets[kind].cost(own.values, step[kind], around) for kind, own in state.assets.items()
+        )
+        flows = self._physics.flows(step, grid_kw, feeder, STEP, cost)
         return Verdict((*reasons, *harmed), tuple(tolerated), flows, stored_kwh, feeder.voltage_pu[STEP])
 
     def harm(self, around: Surroundings, before_kw: Floats, after_kw: Floats) -> list[str]:
@@ -90,9 +98,11 @@ class PlantModel:
         """
         return []
 
-    def past_assets(self, kind: str, state: State, around: Surroundings, kw: Floats) -> list[str]:
+    def past_assets(
+        self, kind: str, state: State, around: Surroundings, step: Step, grid_kw: Floats
+    ) -> list[str]:
         """The limits of one kind that these powers break. Idling meets them, so nothing excuses that."""
-        excess, places = self.assets[kind].excess(state, around, kw), self._places[kind]
+        excess, places = self.assets[kind].excess(state, around, step, grid_kw), self._places[kind]
         return [text for limit, by in excess.items() for text in _worst(*limit, places, by)]
 
     def _cases(self, idle_kw: Floats, step_kw: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -63,6 +63,8 @@ class Equipment:
                 if reading := measured.get(site.microgrids[n].name):
                     kw[k] = asset.values(reading).get("kw", 0.0)
             grid_kw = grid_kw + np.bincount(group.owner, kw, len(index))
+        if (clipped := self._physics.clipped(around, step)) is not step:
+            grid_kw, step = grid_kw + clipped.curtail_kw - step.curtail_kw, clipped
         for name, reading in measured.items():
             if reading.grid_kw is not None:
                 grid_kw[index[name]] = reading.grid_kw
@@ -101,7 +103,7 @@ class Equipment:
             for measured_kw, row in ((reading.load_kw, load_kw), (reading.renewable_kw, renewable_kw)):
                 if measured_kw is not None:
                     row[self._site.index[name]] = measured_kw
-        return Surroundings(stated.hours, load_kw, renewable_kw, stated.shapes), unmetered_kw
+        return replace(stated, load_kw=load_kw, renewable_kw=renewable_kw), unmetered_kw
 
     def _link_ratings_kw(self) -> list[float]:
         """A link is dead when it has tripped, or an end is in backup."""

@@ -38,12 +38,17 @@ class Bands:
             self.rows, battery_kw.clip(*self.grid_kw - other_kw).clip(*self.battery_kw), battery_kw
         )
 
+    def laid_over(self, each_kw: Floats, battery_kw: Floats) -> Floats:
+        """(K,): `each_kw`, with `battery_kw` (N,) for those devices. None of them has several batteries."""
+        count = len(self.rows)
+        return np.concatenate([np.where(self.rows, battery_kw, each_kw[:count]), each_kw[count:]])
+
 
 @dataclass(frozen=True)
 class Command:
     """The values that would be sent."""
 
-    battery_kw: Floats  # (N,)
+    battery_kw: Floats  # (K,)
     renewable_limit_kw: Floats  # (N,) infinite with no limit
     sent_kw: Floats  # (L,)
     bands: Bands | None = None
@@ -75,6 +80,10 @@ class Clearance:
             for k, n, asset in group:
                 if self.state.assets[group.kind].available[k]:
                     asset.enter({"kw": _tidy(self.step[group.kind][k])}, True, assets[n])
+        for k, n, battery in site.assets["battery"]:
+            if battery.is_named and self.state.each.movable[k]:
+                battery.enter({"kw": _tidy(command.battery_kw[k])}, True, assets[n])
+        battery_kw = site.batteries_at_meters(command.battery_kw)
         checked_until = self.seen.time + timedelta(hours=self.hours) + BRIDGE
         released, in_band, leases = self.seen.released(site), self._hours_in_band().tolist(), {}
         for name, n in site.index.items():
@@ -86,7 +95,7 @@ class Clearance:
                 id=f"{serial}-{n}",
                 issued_at=issued_at,
                 valid_until=min(issued_at + lease, safe_until),
-                battery_kw=_tidy(command.battery_kw[n]),
+                battery_kw=_tidy(battery_kw[n]),
                 grid_kw=_tidy(self._meter_target_kw(n)),
                 renewable_limit_kw=limit_kw,
                 links=links[n],
@@ -113,13 +122,14 @@ class Clearance:
 
     def _hours_in_band(self) -> Floats:
         """A lease that outlasts its check stops at the SoC band, in case no renewal ever comes."""
-        give_kwh, take_kwh = room_kwh(self.site, self.state, self.verdict.stored_kwh)
-        lowest_kw = highest_kw = self.step.battery_kw
+        give_kwh, take_kwh = room_kwh(self.site, self.state.each, self.verdict.stored_kwh)
+        lowest_kw = highest_kw = self.step["battery"]
         if bands := self.command.bands:
-            lowest_kw, highest_kw = np.where(bands.rows, bands.battery_kw, lowest_kw)
+            lowest_kw, highest_kw = (bands.laid_over(lowest_kw, end_kw) for end_kw in bands.battery_kw)
         room, power_kw = np.array([give_kwh, take_kwh]), np.array([-lowest_kw, highest_kw])
         hours = np.where(power_kw > NEGLIGIBLE_KW, room / np.maximum(power_kw, NEGLIGIBLE_KW), np.inf)
-        shortest: Floats = hours.min(axis=0, initial=48.0)
+        shortest = np.full(len(self.site.microgrids), 48.0)
+        np.minimum.at(shortest, self.site.assets["battery"].owner, hours.min(axis=0))
         for group in self.site.assets.scheduled:  # these were checked no further
             shortest[group.owner[np.abs(self.step[group.kind]) > NEGLIGIBLE_KW]] = 0.0
         return shortest
@@ -143,7 +153,10 @@ class Gate:
         )
         if bands:
             other_kw = self._physics.grid_kw(around, step) - step.battery_kw
-            step = step.with_kw(battery=bands.applied(step.battery_kw, other_kw))
+            step = step.with_kw(
+                battery=bands.laid_over(step["battery"], bands.applied(step.battery_kw, other_kw))
+            )
+        step = self._physics.clipped(around, step)
         verdict = self._plant_model.check(state, forecast, step)
         if verdict.safe and (bands or seen.curtailed or seen.unconfirmed_kw or command.scheduled_kw):
             verdict = replace(
@@ -165,7 +178,9 @@ class Gate:
         around = Surroundings.of(forecast)
         surely_kw, unconfirmed_kw = doubts_kw(site, seen, around.renewable_kw)
         curtailed = np.array([name in seen.curtailed for name in site.index])
-        base_kw = grid_kw + np.minimum(around.renewable_kw, limit_kw)  # with no renewables
+        base_kw = grid_kw + around.renewable_kw - step.curtail_kw  # with no renewables
+        if site.each_battery.has_rules:  # a shared inverter is a limit too
+            limit_kw = np.minimum(limit_kw, (site.each_battery.inverter_kw + step["battery"])[: len(grid_kw)])
         highest_kw = base_kw - np.minimum(surely_kw, limit_kw)
         lowest_kw = np.where(curtailed & np.isfinite(limit_kw), base_kw - limit_kw, grid_kw)
         for group in site.assets.scheduled:
@@ -177,8 +192,12 @@ class Gate:
         if bands := command.bands:
             reasons += [
                 text
-                for end_kw in np.where(bands.rows, bands.battery_kw, 0.0)
-                for text in model.past_assets("battery", state, around, end_kw)
+                for end in (
+                    step.with_kw(battery=bands.laid_over(step["battery"], kw)) for kw in bands.battery_kw
+                )
+                for text in model.past_assets(
+                    "battery", state, around, end, self._physics.grid_kw(around, end)
+                )
             ]
             bounded = bands.rows & np.isfinite(bands.grid_kw)
             lowest_kw = np.where(bounded[0], np.minimum(lowest_kw, bands.grid_kw[0]), lowest_kw)

@@ -1,6 +1,7 @@
 """The load, weather and prices that the plant meets, at the data's own step."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -21,11 +22,18 @@ class Surroundings:
     load_kw: Floats  # (N,)
     renewable_kw: Floats  # (N,) available
     shapes: Floats  # (S,)
+    inputs: Mapping[str, Floats] = field(default_factory=dict)  # (K,) by "kind.key"
 
     @classmethod
     def of(cls, forecast: Forecast, slot: int = 0) -> "Surroundings":
         powers = forecast.load_kw[:, slot], forecast.renewable_kw[:, slot], forecast.shapes[:, slot]
-        return cls(float(forecast.hours[slot]), *powers)
+        inputs = {key: rows[:, slot] for key, rows in forecast.inputs.items()}
+        return cls(float(forecast.hours[slot]), *powers, inputs)
+
+    def piece(self, k: int) -> "Surroundings":
+        """One row, where each array has a row for each of several spans."""
+        inputs = {key: rows[k] for key, rows in self.inputs.items()}
+        return Surroundings(self.hours, self.load_kw[k], self.renewable_kw[k], self.shapes[k], inputs)
 
     @property
     def idle_kw(self) -> Floats:
@@ -55,6 +63,7 @@ def recorded_steps(site: Site, slots: pd.DatetimeIndex) -> Forecast:
         renewable_kw=np.maximum(pv_kw + wind_kw, 0.0),
         shapes=rows[3 * count :],
         estimated=means.estimated.repeat(steps),
+        inputs={key: rows.repeat(steps, axis=1) for key, rows in means.inputs.items()},
     )
 
 
@@ -76,7 +85,8 @@ class Inputs:
     def at(self, time: datetime, hours: float) -> Surroundings:
         """The step that holds `time`."""
         k, steps = self._column(time), self._steps
-        return Surroundings(hours, steps.load_kw[:, k], steps.renewable_kw[:, k], steps.shapes[:, k])
+        inputs = {key: rows[:, k] for key, rows in steps.inputs.items()}
+        return Surroundings(hours, steps.load_kw[:, k], steps.renewable_kw[:, k], steps.shapes[:, k], inputs)
 
     def pv_kw(self, time: datetime) -> Floats:
         column = self._column(time)
@@ -91,8 +101,11 @@ class Inputs:
         """A slot, with a row for each of its steps."""
         first, steps = self._column(start), self._steps
         columns = slice(first, first + self._site.time_grid.length // self.step)
-        rows = (values[:, columns].T for values in (steps.load_kw, steps.renewable_kw, steps.shapes))
-        return Surroundings(float(steps.hours[first]), *rows)
+        load_kw, renewable_kw, shapes = (
+            values[:, columns].T for values in (steps.load_kw, steps.renewable_kw, steps.shapes)
+        )
+        inputs = {key: values[:, columns].T for key, values in steps.inputs.items()}
+        return Surroundings(float(steps.hours[first]), load_kw, renewable_kw, shapes, inputs)
 
     def _column(self, time: datetime) -> int:
         if time >= self._end:

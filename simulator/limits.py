@@ -50,7 +50,7 @@ class Limits:
 
 def band_excess_kwh(site: Site, before_kwh: Floats, after_kwh: Floats) -> dict[str, Floats]:
     """How far each battery leaves its SoC band. One that starts outside may stay, or move back."""
-    cells = site.batteries
+    cells = site.each_battery
     return {
         "min_soc": np.minimum(cells.min_soc * cells.capacity_kwh, before_kwh) - after_kwh,
         "max_soc": after_kwh - np.maximum(cells.max_soc * cells.capacity_kwh, before_kwh),

@@ -1,14 +1,18 @@
 """What a step does to the meters, the links and the feeder. The planner has its own account of all this."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.costs import Flows
 from gridmodel.schedule import Step
 from gridmodel.site import Site
-from simulator.assets.battery import storing_kw
+from simulator.assets.battery import clipped_kw, storing_kw
 from simulator.inputs import Surroundings
 from simulator.powerflow import FeederState, plant_network
+
+Steps = TypeVar("Steps", bound=Step)
 
 
 class Physics:
@@ -25,6 +29,23 @@ class Physics:
         lost_kw = self._loss_per_kw2 * sent_kw**2
         return np.array([sent_kw + lost_kw * (sent_kw < 0), -sent_kw + lost_kw * (sent_kw > 0)])
 
+    def clipped(self, around: Surroundings, step: Steps) -> Steps:
+        """`step` with the solar power that a shared inverter cannot pass as curtailed."""
+        if not self.site.each_battery.has_rules:
+            return step
+        lost_kw = clipped_kw(self.site, around.renewable_kw, step["battery"].T).T
+        return step.with_kw(
+            renewable=np.where(lost_kw > 0, np.maximum(step.curtail_kw, lost_kw), step.curtail_kw)
+        )
+
+    def idle_kw(self, around: Surroundings) -> Floats:
+        """Each microgrid's import with its assets and links idle."""
+        if not self.site.each_battery.has_rules:
+            return around.idle_kw
+        return around.idle_kw + clipped_kw(
+            self.site, around.renewable_kw, np.zeros(len(self.site.microgrids))
+        )
+
     def grid_kw(self, around: Surroundings, step: Step) -> Floats:
         """Each microgrid's import, from its power balance."""
         ends, drawn_kw = self.site.link_ends.ravel(), self.link_draw_kw(step.sent_kw).ravel()
@@ -35,13 +56,14 @@ class Physics:
         """The feeder under each row of `grid_kw` (K, N)."""
         return self.network.solve(grid_kw + 1j * around.load_kw * self.kvar_per_kw, around.shapes)
 
-    def flows(self, step: Step, grid_kw: Floats, feeder: FeederState, case: int) -> Flows:
+    def flows(self, step: Step, grid_kw: Floats, feeder: FeederState, case: int, cost: float) -> Flows:
         """One case's powers, as a single slot of a bill."""
         return Flows(
             grid_kw=grid_kw[case, :, None],
-            battery_kw=step.battery_kw[:, None],
+            battery_kw=step["battery"][:, None],
             substation_kw=feeder.substation_kw[case : case + 1],
             feeder_loss_kw=feeder.loss_kw[case : case + 1],
-            battery_loss_kw=(step.battery_kw - storing_kw(self.site, step.battery_kw)).sum(keepdims=True),
+            battery_loss_kw=(step["battery"] - storing_kw(self.site, step["battery"])).sum(keepdims=True),
             link_loss_kw=np.array([self._loss_per_kw2 @ step.sent_kw**2]),
+            running_cost=np.array([cost]),
         )

@@ -5,6 +5,8 @@ from collections.abc import Collection
 from datetime import datetime, timedelta
 from typing import Any
 
+import numpy as np
+
 from gridmodel.arrays import Floats
 from gridmodel.assets.base import Asset
 from gridmodel.messages import Ack, Setpoint, Telemetry
@@ -40,7 +42,9 @@ class Plant:
         self.faults = Faults(scenario.fault, start)
         self._inputs, self._physics = Inputs(self.site, start), Physics(self.site)
         self.step = self._inputs.step  # of the data: loads and generation are steady within one
-        self._equipment = Equipment(self._physics, Setting(scenario, self.faults, self.simulated))
+        self._equipment = Equipment(
+            self._physics, Setting(scenario, self.faults, self.simulated, lambda: self.time)
+        )
         batteries = self._equipment.assets["battery"]
         assert isinstance(batteries, SimulatedBatteries)
         self._batteries = batteries.each
@@ -60,8 +64,8 @@ class Plant:
 
     @property
     def stored_kwh(self) -> Floats:
-        """(N,): the true energy in each battery. That of a real microgrid stays at its initial value."""
-        stored_kwh = self.site.batteries.capacity_kwh * self.site.batteries.initial_soc
+        """(K,): the true energy in each battery. That of a real microgrid stays at its initial value."""
+        stored_kwh = self.site.each_battery.capacity_kwh * self.site.each_battery.initial_soc
         for k, battery in self._batteries.items():
             stored_kwh[k] = battery.stored_kwh
         return stored_kwh
@@ -130,7 +134,8 @@ class Plant:
             end = self.time + timedelta(seconds=sooner)
             point = self._operating_point(sooner)
         around, step, reach = point.around, point.step, self._equipment.reach(point)
-        standby_kw = sum(simulation.run(step[kind], around.hours) for kind, simulation in assets)
+        cost = sum(s.model.cost(s.values, step[kind], around) for kind, s in assets)
+        standby_kw = sum(simulation.run(step[kind], around) for kind, simulation in assets)
         operation = Operation(
             start=self.time,
             end=end,
@@ -141,6 +146,7 @@ class Plant:
             grid_kw=point.grid_kw[None],
             stored_kwh=self.stored_kwh[None],
             reach=lambda _: reach,
+            running_cost=np.array([cost]),
             standby_kw=standby_kw,
             on_grid=point.on_grid,
         )
@@ -159,7 +165,7 @@ class Plant:
         n, faults, around, step = self.site.index[name], self.faults, point.around, point.step
         fields: dict[str, Any] = {"battery_kw": 0.0, "renewable_kw": 0.0}
         for simulation, k, asset in self._assets[name]:
-            asset.enter(simulation.report(k, step[asset.kind].item(k), around, self.time), False, fields)
+            asset.enter(simulation.report(k, step[asset.kind].item(k), around), False, fields)
         outages = faults.at(name, Outage)
         truth = Telemetry(
             time=self.time,

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
@@ -206,10 +207,7 @@ class Scenario(Table):
     def truth(self, site: Site) -> Site:
         """The site as the plant really is."""
         microgrids = tuple(
-            m.model_copy(update={"battery": _overlaid(m.battery, self.battery.get(m.name))})
-            if m.battery
-            else m
-            for m in site.microgrids
+            m.with_batteries(partial(_overlaid, true=self.battery.get(m.name))) for m in site.microgrids
         )
         links = tuple(_overlaid(link, self.link.get(link.name)) for link in site.links)
         feeder = site.feeder

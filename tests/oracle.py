@@ -1,7 +1,5 @@
 """Judging a whole plan by the plant's physics, which shares no code with the planner's."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gridmodel.costs import Flows, costs
@@ -15,7 +13,7 @@ def judge(site, plan, state=None):
     model, verdicts = PlantModel(site), []
     for slot in range(len(plan.forecast.slots)):
         verdicts.append(model.check(state, plan.forecast.part(slice(slot, None)), plan.step(slot)))
-        state = replace(state, stored_kwh=verdicts[-1].stored_kwh)
+        state = plan.state_after(site, state, slot).with_each(site, stored_kwh=verdicts[-1].stored_kwh)
     np.testing.assert_allclose(state.stored_kwh, plan.energy_kwh[:, -1], atol=1e-6)
     flows = Flows(
         *(np.concatenate([getattr(v.flows, key) for v in verdicts], axis=-1) for key in Flows.__annotations__)

@@ -48,10 +48,10 @@ class TankBlock(AssetBlock, kind="tank"):
 
 
 class TankModel(AssetModel, kind="tank"):
-    def range_kw(self, values, hours):
-        column = self.group.column
+    def range_kw(self, values, around):
+        column, hours = self.group.column, around.hours
         filling_kw = (column("max_c") - values["temperature_c"]) / hours + column("loss_kw")
         return np.array([0 * filling_kw, filling_kw.clip(0, column("max_kw"))])
 
-    def after(self, values, kw, hours):
-        return {"temperature_c": values["temperature_c"] + (kw - self.group.column("loss_kw")) * hours}
+    def after(self, values, kw, around):
+        return {"temperature_c": values["temperature_c"] + (kw - self.group.column("loss_kw")) * around.hours}

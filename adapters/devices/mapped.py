@@ -217,6 +217,8 @@ def _check_against_site(settings: MappedDevice, site: Site, scope: Scope) -> Non
         raise ValueError("with links, map a load_kw reading, and command the battery and not grid_kw")
     if scope.has_battery and not (settings.reads("soc") and settings.reads("battery_kw")):
         raise ValueError("a microgrid with a battery needs readings for soc and battery_kw")
+    if len(microgrid.batteries) > 1 and settings.commands(*BATTERY_COMMANDS):
+        raise ValueError('with several batteries, command each by asset = "NAME" and field = "kw"')
     if not microgrid.battery and settings.commands(*BATTERY_COMMANDS):
         raise ValueError("there is a battery command but no battery; add [microgrid.battery]")
     for asset in scope.assets.values():

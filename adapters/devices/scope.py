@@ -38,6 +38,10 @@ class Scope:
     def has_battery(self) -> bool:
         return self.microgrid.battery in self.assets.values()
 
+    def commands_battery(self, part: Setpoint) -> bool:
+        named = any(battery.name in part.assets for battery in self.microgrid.batteries)
+        return named or (self.has_battery and not part.battery_released)
+
     @cached_property
     def derives_load(self) -> bool:
         """Whether the load is worked out from the meter. A GX would count other assets as load."""

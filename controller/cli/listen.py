@@ -54,7 +54,7 @@ def _described(site: Site, fleet: Fleet, name: str, now: datetime) -> dict[str, 
         values = {key: getattr(told, key) for key in REQUIRED_READINGS + OPTIONAL_READINGS}
         values["on_grid"] = None if told.on_grid is None else float(told.on_grid)
         values |= {link.name: told.links.get(link.name) for link in site.links_of(name)}
-        for asset in devices[name].microgrid.scheduled_assets:
+        for asset in devices[name].microgrid.named_assets:
             values |= {channel_key(asset, c): asset.values(told).get(c.name) for c in asset.measured()}
         for key, value in values.items():
             if value is not None or key in REQUIRED_READINGS or key in times:

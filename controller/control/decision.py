@@ -74,7 +74,7 @@ class Decision:
     def renewable_limit_kw(self) -> Floats:
         """(N,): infinite with no limit."""
         if self.clearance is None:
-            return np.full(len(self.state.stored_kwh), np.inf)
+            return np.full(len(self.state.controllable), np.inf)
         return self.clearance.command.renewable_limit_kw
 
     def mode(self, n: int) -> Mode:

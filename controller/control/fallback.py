@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.control.assets.battery import reach_kw
+from controller.control.assets.battery import reach_kw, ruled_kw
 from controller.control.cycle import Held
 from controller.control.decision import Decision, FallbackLevel, OperatorCommands
 from controller.control.estimation.estimator import StateEstimator
@@ -167,7 +167,7 @@ class FallbackChain:
 
     def _overridden(self, tracked: Decision, commands: OperatorCommands, held: Held) -> Decision:
         """`tracked` with the overrides that its batteries can follow, if the site can carry them."""
-        lowest_kw, highest_kw = self._reach_kw(tracked, np.inf)
+        lowest_kw, highest_kw = map(self._site.batteries_at_meters, self._reach_kw(tracked, np.inf))
         asked, because = {}, list(tracked.because)
         for name, override in commands.overrides.items():
             n = self._site.index[name]
@@ -188,8 +188,9 @@ class FallbackChain:
         tried = pending = _pending(tracked)
         rows = None if commands.paused else list(asked)
         if tracked.step:
-            battery_kw = tracked.step.battery_kw.copy()
-            battery_kw[list(asked)] = list(asked.values())
+            total_kw = np.array([asked.get(n, np.nan) for n in range(len(self._site.microgrids))])
+            battery_kw = self._site.shared_among_batteries(total_kw)
+            battery_kw = np.where(np.isnan(battery_kw), tracked.step["battery"], battery_kw)
             tried = self._commanded(
                 pending, FallbackLevel.OVERRIDE, tracked.step.with_kw(battery=battery_kw), rows, held
             )
@@ -236,13 +237,16 @@ class FallbackChain:
         over_kw = pending.forecast.renewable_kw[:, 0] - (
             plan.forecast.renewable_kw[:, slot] - step.curtail_kw
         )
-        controls = self._rule.controls
+        controls, forecast = self._rule.controls, pending.forecast
+        battery_kw = self._reach_kw(pending, plan.outputs["battery"]["energy_kwh"][:, slot])
         fitted = step.with_kw(
             np.clip(step.sent_kw, -state.max_link_kw, state.max_link_kw),
-            battery=np.clip(step.battery_kw, *self._reach_kw(pending, plan.energy_kwh[:, slot])),
+            battery=controls["battery"].planned_kw(step["battery"], battery_kw, state, forecast),
             renewable=np.maximum(over_kw, 0.0) * (step.curtail_kw > NEGLIGIBLE_KW) * state.controllable,
             **{
-                kind: step[kind].clip(*controls[kind].range_kw(state, pending.forecast))
+                kind: controls[kind].planned_kw(
+                    step[kind], controls[kind].range_kw(state, forecast), state, forecast
+                )
                 for kind in state.assets
             },
         )
@@ -252,7 +256,11 @@ class FallbackChain:
         """The lowest and highest battery powers that stay in the band, from when the SoC was read."""
         forecast, state = pending.present or pending.forecast, pending.state
         assert forecast is not None
-        return reach_kw(self._site, state, forecast.hours[0] + pending.seen.ages_hours(self._site), aim_kwh)
+        site, solar_kw = self._site, forecast.renewable_kw[:, 0]
+        hours = (forecast.hours[0] + pending.seen.ages_hours(site))[site.assets["battery"].owner]
+        return ruled_kw(
+            site, reach_kw(site, state, hours, aim_kwh), solar_kw, forecast.load_kw[:, 0] - solar_kw
+        )
 
 
 def _pending(decision: Decision) -> Decision:

@@ -26,7 +26,8 @@ class FallbackRule:
         site, around, controls = self._site, Surroundings.of(forecast), self.controls.items()
         powers_kw = {kind: control.default_kw(state, forecast) for kind, control in controls}
         ranges_kw = {kind: control.range_kw(state, forecast) for kind, control in controls}
-        powers_kw["battery"], ranges_kw["battery"] = fixed_kw, fixed_kw + ranges_kw["battery"] * movable
+        powers_kw["battery"] = fixed_kw = site.shared_among_batteries(fixed_kw)
+        ranges_kw["battery"] = fixed_kw + ranges_kw["battery"] * movable[site.assets["battery"].owner]
         base_kw = sum((control.at_meters(powers_kw[kind]) for kind, control in controls), around.idle_kw)
         reach = [
             sum((c.at_meters(ranges_kw[kind][end]) for kind, c in controls), around.idle_kw) for end in (0, 1)

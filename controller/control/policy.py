@@ -37,7 +37,7 @@ class Policy:
 
     step: Step  # as checked: the links and the scheduled assets keep to it
     battery_kw: Floats  # (N,)
-    aim_kwh: Floats  # (N,) the checked step's stored energy; under the reserve, it lowers the floor
+    aim_kwh: Floats  # (K,) the checked step's stored energy; under the reserve, it lowers the floor
     curtail_at_kw: Floats  # (N,) renewables are limited so that the meter stays above this
     absorbs: Flags  # (N,) the battery takes a surplus before any is curtailed for an export limit
     locked: Flags  # (N,) by the operator: the battery does not move even for a limit
@@ -71,7 +71,7 @@ class Policy:
 def planned_policy(site: Site, state: State, plan: Plan, slot: int) -> Policy:
     """The rule that gives the plan's step under the forecast, and stays on its side of the tariff's kink."""
     grid_kw = plan.grid_kw[:, slot]
-    policy = Policy.fixed(plan.step(slot), grid_kw, plan.energy_kwh[:, slot])
+    policy = Policy.fixed(plan.step(slot), grid_kw, plan.outputs["battery"]["energy_kwh"][:, slot])
     if not plan.sees_meter:
         return _behind_a_shared_meter(site, policy, plan, slot)
     buy, sell = plan.forecast.import_price[slot], plan.forecast.export_price[slot]
@@ -147,7 +147,9 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
     return replace(
         policy,
         battery_kw=np.where(hedged, battery_kw, policy.battery_kw),
-        aim_kwh=np.where(hedged, np.inf, policy.aim_kwh),
+        aim_kwh=np.where(
+            np.broadcast_to(hedged, battery_kw.shape)[site.assets["battery"].owner], np.inf, policy.aim_kwh
+        ),
         curtail_at_kw=np.where(own_meter, spill_kw, policy.curtail_at_kw),
         absorbs=policy.absorbs | own_meter,
         band_kw=np.where(hedged, band_kw, policy.band_kw),

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Forecast, Snapshot
+from gridmodel.mpc import Forecast, Snapshot, asset_inputs
 from gridmodel.site import Site
 
 SHORTEST_HOURS = 1 / 3600
@@ -15,6 +15,12 @@ PROBE_HOURS = 3 / 60  # a command that lasts longer asks for less, as the grid c
 
 class NoForecastError(RuntimeError):
     """There is no forecast, not even an old one."""
+
+
+def with_inputs(site: Site, forecast: Forecast) -> Forecast:
+    """With the assets' signals, unless its forecaster has given them."""
+    inputs = {} if forecast.inputs else asset_inputs(site, forecast.slots)
+    return replace(forecast, inputs=inputs) if inputs else forecast
 
 
 def hours_left(site: Site, seen: Snapshot) -> float:
@@ -94,6 +100,7 @@ def from_readings(site: Site, seen: Snapshot) -> Forecast | None:
         renewable_kw=renewable_kw,
         shapes=shapes.reshape(-1, 1),
         estimated=np.ones(1, dtype=bool),
+        inputs=asset_inputs(site, slots),
     )
 
 

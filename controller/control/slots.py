@@ -77,5 +77,5 @@ class SlotKeeper:
 
 
 def _layout(site: Site) -> object:
-    assets = [(m.name, [(a.kind, a.name) for a in m.scheduled_assets]) for m in site.microgrids]
+    assets = [(m.name, [(a.kind, a.name) for a in m.named_assets]) for m in site.microgrids]
     return site.time_grid, assets, [link.name for link in site.links]

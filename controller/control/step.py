@@ -8,7 +8,7 @@ import numpy as np
 from controller.control.decision import Decision, FallbackLevel
 from controller.control.fallback import FallbackChain
 from controller.control.policy import hedged_policy
-from controller.control.present import NoForecastError
+from controller.control.present import NoForecastError, with_inputs
 from controller.planning.result import Plan, Planner, PlanningError
 from forecasting.forecasters import Forecaster
 from gridmodel.mpc import Forecast, Snapshot, State
@@ -30,6 +30,7 @@ class ControlStep:
             forecast = self.forecaster.forecast(seen, window)
         except NoForecastError as error:
             return self.fallback.without_forecast(seen, previous, f"no forecast: {error}")
+        forecast = with_inputs(self.site, forecast)
         estimate = self.fallback.estimator.estimate(forecast, seen)
         decision = self.decide_from(seen, estimate.forecast, previous)
         if estimate.forecast is not forecast:

@@ -63,7 +63,10 @@ class Tracker:
             drawn_kw = self._physics.link_draw_kw(sent_kw).ravel()
             load_kw = load_kw + np.bincount(site.link_ends.ravel(), drawn_kw, len(load_kw))
         ranges_kw = {kind: control.range_kw(state, present) for kind, control in self._scheduled.items()}
-        powers_kw = {kind: clip(policy.step[kind], *range_kw) for kind, range_kw in ranges_kw.items()}
+        powers_kw = {
+            kind: c.planned_kw(policy.step[kind], ranges_kw[kind], state, present)
+            for kind, c in self._scheduled.items()
+        }
 
         def balanced() -> tuple[Tracked, Floats]:
             base_kw = sum((c.at_meters(powers_kw[kind]) for kind, c in self._scheduled.items()), load_kw)
@@ -85,6 +88,8 @@ def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> 
     """Hold each meter with its battery and renewables. Also gives the change (N,) that they leave undone."""
     battery = BatteryTracking(cycle)
     policy, (export_kw, import_kw) = cycle.policy, cycle.site.grid_limits_kw
+    if cycle.site.each_battery.has_rules:  # a shared inverter bounds the export, so the excess is stored
+        export_kw = np.maximum(export_kw, cycle.base_kw - cycle.site.batteries.inverter_kw)
     free_kw = battery.free_range_kw()
     planned_kw = clip(policy.battery_kw, *free_kw)
     priced_kw, follows_kw = battery.priced_kw(planned_kw, free_kw)
@@ -114,9 +119,15 @@ def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> 
         )
     modes = _modes(battery, planned_kw, priced_kw, wanted_kw, for_feeder_kw, battery_kw)
 
-    battery_kw = battery.with_deadband(battery_kw, safe_kw, held)
+    each_kw = battery.each_kw(battery.with_deadband(battery_kw, safe_kw, held), safe_kw)
+    battery_kw = cycle.site.batteries_at_meters(each_kw)
     tracks = np.array(
-        [r is not None and r.tracks_band for r in map(cycle.seen.readings.get, cycle.site.index)]
+        [
+            r is not None and r.tracks_band and (b := m.sole_battery) is not None and b.follows_bands
+            for m, r in zip(
+                cycle.site.microgrids, map(cycle.seen.readings.get, cycle.site.index), strict=True
+            )
+        ]
     )
     if cycle.site.feeder:  # a move that no limit bounds must still be one that can be checked
         open_ended = np.isinf(feeder_kw) & (tracks | cycle.curtailed)
@@ -125,17 +136,16 @@ def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> 
     takes_kw = np.where(policy.absorbs & ~policy.locked, battery.highest_kw, follows_kw[1])
     limit_kw = renewable_limit_kw(cycle, battery_kw, floor_kw, cap_kw, takes_kw, held)
     other_kw = cycle.base_kw - np.minimum(cycle.sun_kw, limit_kw)
-    over_kw = (
-        cycle.worst_kw + np.maximum(battery_kw, battery.lowest_kw) - cap_kw
-    )  # before any reserve is used
+    # What is undone is taken before any backup reserve is used.
+    over_kw = cycle.worst_kw + np.maximum(battery_kw, battery.lowest_kw) - cap_kw
     undone_kw = np.where(over_kw > NEGLIGIBLE_KW, -over_kw, np.maximum(floor_kw - other_kw - battery_kw, 0.0))
     tracks &= cycle.state.movable & ~policy.locked
     if not tracks.any():
-        return Tracked(Command(battery_kw, limit_kw, sent_kw), modes), undone_kw
+        return Tracked(Command(each_kw, limit_kw, sent_kw), modes), undone_kw
     bands, nominal_kw = battery.bands(
         tracks, other_kw, battery_kw, planned_kw, follows_kw, (floor_kw, cap_kw)
     )
-    return Tracked(Command(nominal_kw, limit_kw, sent_kw, bands), modes), undone_kw
+    return Tracked(Command(bands.laid_over(each_kw, nominal_kw), limit_kw, sent_kw, bands), modes), undone_kw
 
 
 def _modes(battery: BatteryTracking, planned_kw: Floats, *stages_kw: Floats) -> Ints:

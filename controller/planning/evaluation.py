@@ -9,7 +9,6 @@ import numpy as np
 from controller.planning.assets.base import AssetBlock, asset_blocks
 from controller.planning.assets.battery import storing_kw
 from controller.planning.links import Links
-from controller.planning.network.balanced import fixed_loads as fixed_loads  # for benchmarks/peers.py
 from controller.planning.network.base import UNITS, Network, PowerFlow
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, Relaxed
@@ -37,7 +36,7 @@ class Evaluator:
     def idle_flows(self) -> list[PowerFlow]:
         """The feeder with assets and links idle; and, if export limits need it, with that much curtailed."""
         problem = self.problem
-        over_kw = problem.site.grid_limits_kw[0][:, None] - problem.net_kw
+        over_kw = problem.grid_limits_kw[0][:, None] - problem.net_kw
         curtail_kw = over_kw.clip(*self.blocks["renewable"].range_kw)
         cases_kw = [problem.net_kw, problem.net_kw + curtail_kw] if curtail_kw.any() else [problem.net_kw]
         return [flow for grid_kw in cases_kw if (flow := self._flow(grid_kw))]
@@ -71,7 +70,7 @@ class Evaluation:
 
     @cached_property
     def flows(self) -> Flows:
-        battery_kw = self.schedule.battery_kw
+        battery_kw, hours = self.schedule["battery"], self.problem.forecast.hours
         return Flows(
             grid_kw=self.grid_kw,
             battery_kw=battery_kw,
@@ -79,6 +78,7 @@ class Evaluation:
             feeder_loss_kw=self.flow.loss_kw,
             battery_loss_kw=(battery_kw - storing_kw(self.problem, battery_kw)).sum(axis=0),
             link_loss_kw=self.links.loss_kw(self.schedule.sent_kw).sum(axis=0),
+            running_cost=sum((b.cost(self.schedule[kind]) for kind, b in self.blocks.items()), 0 * hours),
         )
 
     @cached_property
@@ -87,14 +87,15 @@ class Evaluation:
 
     @cached_property
     def asset_excess(self) -> list[tuple[AssetBlock, str, Floats]]:
-        """Each kind's limits, with how far each asset (K, T) is past them."""
+        """How far each asset (K, T) is past each of its limits. One that is not commanded is exempt."""
         blocks = self.blocks.values()
-        return [(b, limit, by) for b in blocks for limit, by in b.excess(self.schedule[b.kind]).items()]
+        found = [(b, limit, by) for b in blocks for limit, by in b.excess(self.schedule[b.kind]).items()]
+        return [(b, limit, np.where(b.available[:, None], by, -np.inf)) for b, limit, by in found]
 
     @cached_property
     def meter_excess(self) -> dict[str, Floats]:
         """(N, T) for each grid limit: how far it is exceeded; negative within it."""
-        lowest_kw, highest_kw = (limit[:, None] for limit in self.problem.site.grid_limits_kw)
+        lowest_kw, highest_kw = (limit[:, None] for limit in self.problem.grid_limits_kw)
         return {"max_export_kw": lowest_kw - self.grid_kw, "max_import_kw": self.grid_kw - highest_kw}
 
     def broken(self) -> Iterator[Relaxed]:

@@ -61,6 +61,8 @@ def add_microgrids(program: Program, problem: Problem, blocks: Blocks | None = N
     lowest_kw, highest_kw = map(site.assets.at_meters, asset_range_kw(blocks))
     range_kw = problem.net_kw + np.array([lowest_kw - link_kw, highest_kw + link_kw])
     _limit_grid(program, problem, grid, range_kw)
+    for block in blocks.values():
+        block.couple(program, powers, grid)
     return Microgrids(problem, blocks, powers, grid, balance, range_kw)
 
 
@@ -69,7 +71,7 @@ def _limit_grid(program: Program, problem: Problem, grid: Ints, range_kw: Floats
     hours = problem.forecast.hours
     unaided_kw = problem.net_kw + curtailable_kw(problem), problem.net_kw
     for sign, limits, reach, unaided in zip(
-        (-1, 1), problem.site.grid_limits_kw, range_kw, unaided_kw, strict=True
+        (-1, 1), problem.grid_limits_kw, range_kw, unaided_kw, strict=True
     ):
         none = sign * np.inf
         limit = np.where(problem.state.controllable, limits, none)[:, None]

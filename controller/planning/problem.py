@@ -88,6 +88,10 @@ class Problem:
         """(N, T): each microgrid's import when idle."""
         return self.forecast.load_kw - self.forecast.renewable_kw
 
+    @property
+    def grid_limits_kw(self) -> tuple[Floats, Floats]:
+        return self.state.grid_limits_kw(self.site)
+
     @cached_property
     def margin_sigmas(self) -> float:
         return margin_sigmas(self.site, self.forecast)

@@ -66,6 +66,7 @@ class Program:
         self.lower: Floats = np.empty(0)
         self.upper: Floats = np.empty(0)
         self.cost: Floats = np.empty(0)
+        self.integer: Ints = np.empty(0, dtype=np.int64)  # the variables that must be 0 or 1
         self.curvature = Entries()  # the upper triangle of P
         self.equal = Rows()
         self.at_most = Rows()
@@ -81,6 +82,23 @@ class Program:
         self.upper = np.concatenate([self.upper, _flat(upper, shape)])
         self.cost = np.concatenate([self.cost, _flat(cost, shape)])
         return np.arange(first, len(self.cost)).reshape(shape)
+
+    def binaries(self, shape: tuple[int, ...], allowed: Flags | bool = True, cost: Values = 0.0) -> Ints:
+        """Variables that are 0 or 1, and 0 where they are not `allowed`."""
+        variables = self.variables(shape, 0.0, np.where(allowed, 1.0, 0.0), cost)
+        self.integer = np.concatenate([self.integer, variables[self.upper[variables] > 0]])
+        return variables
+
+    def on_off(self, size: Ints, min_kw: Values, cost: Values = 0.0) -> Ints:
+        """Whether each of these variables, which are >= 0, is on: at least `min_kw`, and otherwise zero."""
+        max_kw, min_kw = self.upper[size], np.broadcast_to(min_kw, size.shape)
+        can_run = (max_kw > 0) & (max_kw >= min_kw)
+        self.upper[size[~can_run]], on = 0.0, self.binaries(size.shape, can_run, cost)
+        for sign, bound_kw in (1.0, max_kw), (-1.0, min_kw):
+            rows = self.at_most.add(np.zeros(can_run.sum()))
+            self.at_most.enter(rows, size[can_run], sign)
+            self.at_most.enter(rows, on[can_run], -sign * bound_kw[can_run])
+        return on
 
     def pull(self, variables: Ints, weight: Values, towards: Values) -> None:
         """Add weight / 2 x (variable - towards)^2 to the cost."""

@@ -12,6 +12,7 @@ from gridmodel.costs import Costs, Flows
 from gridmodel.errors import InputError
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Schedule, Step
+from gridmodel.site import Site
 
 
 class PlanningError(RuntimeError):
@@ -92,18 +93,19 @@ class Plan:
 
     @property
     def energy_kwh(self) -> Floats:
-        return self.outputs["battery"]["energy_kwh"]
+        return self.schedule.rows.at_meters("battery", self.outputs["battery"]["energy_kwh"])
 
     def step(self, slot: int = 0) -> Step:
         return self.schedule.step(slot)
 
-    def state_after(self, state: State, slot: int) -> State:
+    def state_after(self, site: Site, state: State, slot: int) -> State:
         """Where the assets stand at the end of a slot, if they begin at `state`."""
         assets = {}
         for kind, own in state.assets.items():
             reached = {key: rows[:, slot] for key, rows in self.outputs[kind].items() if key in own.values}
             assets[kind] = replace(own, values={**own.values, **reached})
-        return replace(state, stored_kwh=self.energy_kwh[:, slot], assets=assets)
+        stored_kwh = self.outputs["battery"]["energy_kwh"][:, slot]
+        return replace(state.with_each(site, stored_kwh=stored_kwh), assets=assets)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `coopgrid plan --json` prints."""

@@ -91,6 +91,7 @@ def arrays_of(decision: Decision) -> bytes:
     arrays: dict[str, Any] = {}
     if forecast := decision.forecast:
         arrays |= {name: value for name, value in vars(forecast).items() if isinstance(value, np.ndarray)}
+        arrays |= {f"input_{key}": rows for key, rows in forecast.inputs.items()}
         if forecast.sigmas:
             arrays |= {f"spread_{name}": value for name, value in vars(forecast.sigmas).items()}
     if decision.step:
@@ -142,6 +143,7 @@ def forecast_of(site: Site, time: datetime, arrays: Mapping[str, Any]) -> Foreca
     sigmas = [arrays[key] for field in fields(Sigmas) if (key := f"spread_{field.name}") in arrays]
     return Forecast(
         slots=site.time_grid.window(time, len(arrays["hours"])),
+        inputs={key.removeprefix("input_"): rows for key, rows in arrays.items() if key.startswith("input_")},
         sigmas=Sigmas(*sigmas) if sigmas else None,
         **{field.name: arrays[field.name] for field in fields(Forecast) if field.name in arrays},
     )

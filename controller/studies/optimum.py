@@ -45,7 +45,7 @@ def optimum(span: Span, excluded: NonParticipant | None = None) -> Optimum:
         plan, kept = planner.plan(state, truth.part(slice(first, horizon))), slice(0, last - first)
         parts.append(plan.schedule.part(kept))
         prices.append(plan.local_price[:, kept])
-        state = plan.state_after(state, last - first - 1)
+        state = plan.state_after(site, state, last - first - 1)
     schedule = parts[0].then(*parts[1:])
     if excluded:
         own = site.assets.owner == excluded.row
@@ -72,10 +72,11 @@ def _without(span: Span, state: State, excluded: NonParticipant) -> tuple[State,
     """Its assets go into its generation, because its load also sets its reactive power."""
     inside = np.arange(len(span.site.microgrids)) != excluded.row
     held_kw = span.site.assets.at_meters(excluded.schedule.asset_kw) * ~inside[:, None]
+    each, kept = state.each, inside[span.site.assets["battery"].owner]
     state = replace(
-        state,
-        max_charge_kw=state.max_charge_kw * inside,
-        max_discharge_kw=state.max_discharge_kw * inside,
+        state.with_each(
+            span.site, max_charge_kw=each.max_charge_kw * kept, max_discharge_kw=each.max_discharge_kw * kept
+        ),
         controllable=inside,
         assets={
             k: replace(own, available=inside[span.site.assets[k].owner]) for k, own in state.assets.items()

@@ -24,7 +24,10 @@ def self_consumption(span: Span, closed_end: bool = True) -> Run:
     battery_kw = gain_kwh * per_kwh / hours
     curtail_kw = (site.grid_limits_kw[0][:, None] - net_kw - battery_kw).clip(0, truth.renewable_kw)
     return scheduled(
-        span, Schedule.idle(site, len(truth.hours)).with_kw(battery=battery_kw, renewable=curtail_kw)
+        span,
+        Schedule.idle(site, len(truth.hours)).with_kw(
+            battery=site.shared_among_batteries(battery_kw), renewable=curtail_kw
+        ),
     )
 
 

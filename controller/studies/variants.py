@@ -14,10 +14,7 @@ def with_window(site: Site, hours: float) -> Site:
 
 
 def with_batteries(site: Site, changes: Callable[[Battery], dict[str, object]]) -> Site:
-    microgrids = (
-        m.model_copy(update={"battery": m.battery.model_copy(update=changes(m.battery))}) if m.battery else m
-        for m in site.microgrids
-    )
+    microgrids = (m.with_batteries(lambda b: b.model_copy(update=changes(b))) for m in site.microgrids)
     return replace(site, microgrids=tuple(microgrids))
 
 

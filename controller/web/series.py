@@ -47,9 +47,9 @@ def _past(site: Site, records: Sequence[SlotRecord], rows: list[int]) -> dict[st
         "battery_kw": np.where(stores, stacked("battery_kw"), 0.0)[rows].sum(axis=0),
         "soc": _soc(site, np.where(stores, stacked("soc") * capacity_kwh, 0.0), rows),
         "assets": {
-            m.name: {asset.name: channels(m.name, asset) for asset in m.scheduled_assets}
+            m.name: {asset.name: channels(m.name, asset) for asset in m.named_assets}
             for m in (site.microgrids[n] for n in rows)
-            if m.scheduled_assets
+            if m.named_assets
         },
     }
 

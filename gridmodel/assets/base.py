@@ -24,6 +24,8 @@ class Channel:
     highest: float = math.inf
     field: str = ""  # where a message has it at its top level, and not under `assets`
     sign: int = 1  # of that field
+    settable: bool = False  # the operator may set it, and the controller remembers the value
+    replans: bool = False  # a change of it calls for a new plan at once
 
 
 POWER = Channel("kw", "kW", "Power")  # > 0 draws
@@ -36,6 +38,7 @@ class Asset(PerKind, Table):
     layer: ClassVar[str] = "gridmodel.assets"
     channels: ClassVar[tuple[Channel, ...]] = (POWER, POWER_SETPOINT)
     balancing: ClassVar[bool] = False  # the fast loop holds the meter with it; all others follow the plan
+    inputs: ClassVar[tuple[str, ...]] = ()  # its keys that may name a signal
 
     name: Name
     device: DeviceSettings | None = None  # None: the microgrid's
@@ -44,6 +47,16 @@ class Asset(PerKind, Table):
     def rated_kw(self) -> tuple[float, float]:
         """The lowest and highest power that it can draw."""
         raise NotImplementedError
+
+    @property
+    def min_running_kw(self) -> float:
+        """It is off, or runs at no less than this either way."""
+        return 0.0
+
+    @property
+    def is_named(self) -> bool:
+        """Whether a message has it under `assets`, and not at its top level."""
+        return not self.channels[0].field
 
     def initial(self) -> dict[str, float]:
         """Its measured channels before any reading, for one-off plans and simulations."""

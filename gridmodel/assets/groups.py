@@ -1,6 +1,6 @@
 """A site's assets as arrays: a group of rows for each kind, with the microgrid that owns each row."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,8 +32,28 @@ class Group:
         return np.array([asset.rated_kw if asset else (0, 0) for asset in self.members], dtype=float).T
 
 
+class Rows(dict[str, slice]):
+    """Where each kind stands among the A rows of a step."""
+
+    def __init__(self, groups: Iterable[Group], microgrids: int) -> None:
+        self._microgrids, self._owners = microgrids, {}
+        for group in groups:
+            self[group.kind], self._owners[group.kind] = group.rows, group.owner
+
+    def at_meters(self, kind: str, values: Floats) -> Floats:
+        """(N, ...): the sum of one kind's (K, ...) behind each meter."""
+        if kind in BALANCING and len(values) == self._microgrids:
+            return values
+        total = np.zeros((self._microgrids, *values.shape[1:]))
+        np.add.at(total, self._owners[kind], values)
+        return total
+
+
 class Assets(dict[str, Group]):
-    """A rows in all, by kind. A balancing kind has a row for every microgrid, of no size if it has none."""
+    """A rows in all, by kind.
+
+    Row n of a balancing kind is microgrid n's first, or one of no size. Any further ones come after those.
+    """
 
     def __init__(self, by_microgrid: Sequence[Sequence[Asset]]) -> None:
         self.microgrids = len(by_microgrid)
@@ -42,7 +62,7 @@ class Assets(dict[str, Group]):
         }
         for n, assets in enumerate(by_microgrid):
             for asset in assets:
-                if asset.balancing:
+                if asset.balancing and found[asset.kind][n][1] is None:
                     found[asset.kind][n] = n, asset
                 else:
                     found.setdefault(asset.kind, []).append((n, asset))
@@ -50,14 +70,11 @@ class Assets(dict[str, Group]):
         for kind in (*BALANCING, *sorted(found.keys() - BALANCING)):
             owner, members = np.array([n for n, _ in found[kind]]), tuple(asset for _, asset in found[kind])
             self[kind] = Group(kind, members, owner, slice(first, first := first + len(owner)))
-        self.rows = {kind: group.rows for kind, group in self.items()}
+        self.rows = Rows(self.values(), self.microgrids)
         self.owner: Ints = np.concatenate([group.owner for group in self.values()])  # (A,)
         self.scheduled = tuple(group for kind, group in self.items() if kind not in BALANCING)
 
     def at_meters(self, asset_kw: Floats) -> Floats:
         """(N, ...): the sum of (A, ...) behind each microgrid's meter."""
-        count = self.microgrids
-        total_kw = asset_kw[:count] + asset_kw[count : 2 * count]  # far quicker than add.at
-        if self.scheduled:
-            np.add.at(total_kw, self.owner[2 * count :], asset_kw[2 * count :])
-        return total_kw
+        first, *others = (self.rows.at_meters(kind, asset_kw[rows]) for kind, rows in self.rows.items())
+        return sum(others, first)

@@ -17,7 +17,7 @@ from gridmodel.io.tables.sheet import listed
 from gridmodel.io.tomlfile import describe, read_toml, validated
 from gridmodel.io.unitchecks import report_units
 from gridmodel.settings.document import SiteDocument
-from gridmodel.settings.equipment import FeederSettings
+from gridmodel.settings.feeder import FeederSettings
 from gridmodel.signals import Signals
 from gridmodel.site import Site
 from gridmodel.slots import SlotGrid

@@ -6,7 +6,8 @@ from pydantic import Field
 
 from gridmodel.settings.base import Name, Table
 from gridmodel.settings.control import Control
-from gridmodel.settings.equipment import FeederSettings, Link, Microgrid
+from gridmodel.settings.equipment import Link, Microgrid
+from gridmodel.settings.feeder import FeederSettings
 from gridmodel.settings.forecast import ForecastSettings, Location
 from gridmodel.settings.mqtt import MqttSettings
 from gridmodel.settings.series import SeriesSettings

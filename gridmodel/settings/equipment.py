@@ -1,18 +1,29 @@
-"""`[[microgrid]]`, `[[link]]` and `[feeder]`."""
+"""`[[microgrid]]` and `[[link]]`."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from types import GenericAlias
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, create_model, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ModelWrapValidatorHandler,
+    PrivateAttr,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
 from gridmodel.assets.base import Asset
-from gridmodel.assets.battery import Battery
+from gridmodel.assets.battery import Battery, NamedBattery, pooled
 from gridmodel.assets.renewable import Renewable
 from gridmodel.errors import quoted
-from gridmodel.settings.base import BusName, Factor, Name, NonNegative, Positive, Table, Varying
+from gridmodel.settings.base import Factor, Name, NonNegative, Positive, Table, Varying
 from gridmodel.settings.devices import DeviceSettings, NativeDevice
+from gridmodel.settings.feeder import Connection
 
 MAX_ASSETS = 200  # of one kind behind one meter
 _RENEWABLE = Renewable()
@@ -27,13 +38,11 @@ def _lists_of(kinds: tuple[type[Asset], ...]) -> type[BaseModel]:
     return create_model("Assets", __base__=Table, **lists)
 
 
-class Microgrid(Table):
+class Microgrid(Connection):
     """A meter, with a load and a list of assets behind it. Any further key names a kind of asset."""
 
     model_config = ConfigDict(extra="allow")
 
-    name: Name
-    bus: BusName | None = None
     load_kw: Varying | None = None  # None: known from telemetry alone
     pv_kw: Varying | None = None
     wind_kw: Varying | None = None
@@ -41,9 +50,10 @@ class Microgrid(Table):
     max_export_kw: NonNegative | None = None
     max_import_kw: NonNegative | None = None
     forecast_sigma_kw: NonNegative = 0.0
-    battery: Battery | None = None
+    battery: Battery | None = None  # where there are several, what they add up to
     renewable: Renewable | None = None
     device: DeviceSettings = NativeDevice()
+    _several: tuple[Battery, ...] = PrivateAttr(())
 
     @field_validator("pv_kw", "wind_kw")
     @classmethod
@@ -52,15 +62,53 @@ class Microgrid(Table):
             raise ValueError(f"generation is above zero; write {-value:g}")
         return value
 
-    @model_validator(mode="after")
-    def _read_assets(self) -> Self:
-        if further := self.model_extra:
-            kinds = tuple(kind for key in further if (kind := Asset.of_kind(key)))
-            further.update(_lists_of(kinds).model_validate(further))
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read_assets(cls, table: object, read: ModelWrapValidatorHandler[Self]) -> Self:
+        several: tuple[Battery, ...] = ()
+        if isinstance(table, dict) and isinstance(listed := table.get("battery"), list):
+            if len(listed) > 1:
+                several = dict(_lists_of((NamedBattery,)).model_validate({"battery": listed}))["battery"]
+            table = table | {"battery": pooled(several) if several else next(iter(listed), None)}
+        microgrid = read(table)
+        if isinstance(table, dict):
+            microgrid._several = tuple(sorted(several, key=lambda battery: not battery.inverter_kw))
+            if further := microgrid.model_extra:
+                kinds = tuple(kind for key in further if (kind := Asset.of_kind(key)))
+                further.update(_lists_of(kinds).model_validate(further))
+            microgrid._check_assets()
+        return microgrid
+
+    def _check_assets(self) -> None:
+        if sum(bool(battery.inverter_kw) for battery in self.batteries) > 1:
+            raise ValueError(
+                "two batteries have inverter_kw, but only one can share the solar power's inverter"
+            )
+        if self.wind_kw and any(battery.inverter_kw for battery in self.batteries):
+            raise ValueError(
+                "inverter_kw is shared with pv_kw, and cannot be told apart from wind_kw; leave one out"
+            )
         names = [asset.name.casefold() for asset in self.assets]
         if twice := [asset.name for asset in self.assets if names.count(asset.name.casefold()) > 1]:
             raise ValueError(f"two assets are named {quoted(twice[-1])}; give each its own name")
-        return self
+
+    @property
+    def batteries(self) -> tuple[Battery, ...]:
+        """One that shares the solar power's inverter comes first."""
+        return self._several or ((self.battery,) if self.battery else ())
+
+    @property
+    def sole_battery(self) -> Battery | None:
+        """The battery that a message has at its top level."""
+        return None if self._several else self.battery
+
+    def with_batteries(self, change: Callable[[Battery], Battery]) -> Self:
+        changed = tuple(map(change, self.batteries))
+        copy = self.model_copy(
+            update={"battery": pooled(changed) if self._several else next(iter(changed), None)}
+        )
+        copy._several = changed if self._several else ()
+        return copy
 
     @classmethod
     def further_keys(cls) -> dict[str, object]:
@@ -70,11 +118,11 @@ class Microgrid(Table):
     def assets(self) -> tuple[Asset, ...]:
         renewable = self.renewable or (_RENEWABLE if self.pv_kw or self.wind_kw else None)
         further = (asset for listed in (self.model_extra or {}).values() for asset in listed)
-        return tuple(filter(None, (self.battery, renewable, *further)))
+        return tuple(filter(None, (*self.batteries, renewable, *further)))
 
     @property
-    def scheduled_assets(self) -> tuple[Asset, ...]:
-        return tuple(asset for asset in self.assets if not asset.balancing)
+    def named_assets(self) -> tuple[Asset, ...]:
+        return tuple(asset for asset in self.assets if asset.is_named)
 
     def device_of(self, asset: Asset | None) -> DeviceSettings:
         return asset.device if asset and asset.device else self.device
@@ -114,23 +162,4 @@ class Link(Table):
             raise ValueError(
                 "over half of max_kw would be lost on the way; check resistance_ohm and voltage_kv"
             )
-        return self
-
-
-class FeederSettings(Table):
-    """Where the feeder's tables are, and its limits."""
-
-    buses: str
-    branches: str
-    substation: BusName
-    nominal_kv: Positive
-    substation_pu: float = Field(1.0, ge=0.5, le=1.5)
-    v_min_pu: float = Field(0.95, ge=0, le=1.5)
-    v_max_pu: float = Field(1.05, ge=0.5, le=2)
-    substation_kw: str | None = None  # the signal that measures the whole feeder's import
-
-    @model_validator(mode="after")
-    def _band_is_open(self) -> Self:
-        if self.v_min_pu >= self.v_max_pu:
-            raise ValueError(f"v_min_pu {self.v_min_pu:g} is not below v_max_pu {self.v_max_pu:g}")
         return self

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from datetime import datetime
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,39 +11,53 @@ from gridmodel.arrays import Floats
 from gridmodel.assets.battery import Battery
 from gridmodel.messages import Setpoint
 from gridmodel.mpc import State
+from gridmodel.schedule import Step
 from gridmodel.site import Site
-from simulator.assets.base import AssetModel, Setting, Simulation
+from simulator.assets.base import ROUNDING_KW, AssetModel, Excess, Setting, Simulation
 from simulator.inputs import Surroundings
 from simulator.scenario import DeratedBattery, Outage, TrueBattery, TrueDevice
 from simulator.sensors import soc_reading
 
 AT_LEVEL = 1e-6  # of SoC: a battery this near a taper's level has reached it
+CURVE_STEP = 0.01  # of SoC, in which a charge curve is followed
 AT_END = 1e-3  # and this near its end, it reports that it is full or empty
 
 
 def storing_kw(site: Site, battery_kw: Floats) -> Floats:
     """How fast the stored energy grows at this AC power."""
-    cells = site.batteries
+    cells = site.each_battery
     return battery_kw * np.where(battery_kw > 0, cells.charge_efficiency, 1 / cells.discharge_efficiency)
 
 
 def kw_to_store(site: Site, gain_kwh: Floats, hours: float) -> Floats:
     """The AC power that changes the stored energy by `gain_kwh` in `hours`."""
-    cells = site.batteries
+    cells = site.each_battery
     return gain_kwh / hours * np.where(gain_kwh > 0, 1 / cells.charge_efficiency, cells.discharge_efficiency)
 
 
+def clipped_kw(site: Site, renewable_kw: Floats, battery_kw: Floats) -> Floats:
+    """(..., N): the solar power that a shared inverter cannot pass, beside these batteries (..., K)."""
+    count = len(site.microgrids)
+    return np.maximum(renewable_kw - battery_kw[..., :count] - site.each_battery.inverter_kw[:count], 0.0)
+
+
 class BatteryModel(AssetModel, kind="battery"):
-    def excess(self, state: State, around: Surroundings, kw: Floats) -> dict[tuple[str, str], Floats]:
+    def excess(self, state: State, around: Surroundings, step: Step, grid_kw: Floats) -> Excess:
         """One that is outside its SoC band may stay, or move back."""
-        before_kwh, cells = state.stored_kwh, self.site.batteries
-        after_kwh = before_kwh + around.hours * storing_kw(self.site, kw)
-        return {
-            ("max_charge_kw", "kW"): kw - state.max_charge_kw,
-            ("max_discharge_kw", "kW"): -kw - state.max_discharge_kw,
-            ("min_soc", "kWh"): np.minimum(state.min_kwh(self.site), before_kwh) - after_kwh,
-            ("max_soc", "kWh"): after_kwh - np.maximum(cells.max_soc * cells.capacity_kwh, before_kwh),
+        each, cells, kw, owner = state.each, self.site.each_battery, step["battery"], self.group.owner
+        after_kwh = each.stored_kwh + around.hours * storing_kw(self.site, kw)
+        excess = self.under_min(kw) | {
+            ("max_charge_kw", "kW"): kw - each.max_charge_kw,
+            ("max_discharge_kw", "kW"): -kw - each.max_discharge_kw,
+            ("min_soc", "kWh"): np.minimum(each.min_kwh(self.site), each.stored_kwh) - after_kwh,
+            ("max_soc", "kWh"): after_kwh - np.maximum(cells.max_soc * cells.capacity_kwh, each.stored_kwh),
         }
+        if cells.has_rules:
+            made_kw = (around.renewable_kw - step.curtail_kw)[owner]
+            excess["inverter_kw", "kW"] = np.abs(made_kw - kw) - cells.inverter_kw
+            excess["grid_charge", "kW"] = np.minimum(kw, grid_kw[owner]) * ~cells.grid_charge
+            excess["grid_export", "kW"] = np.minimum(-kw, -grid_kw[owner]) * ~cells.grid_export
+        return excess
 
     def simulate(self, setting: Setting) -> Simulation:
         return SimulatedBatteries(self, setting)
@@ -66,15 +80,22 @@ class SimulatedBatteries(Simulation):
         self, leases: Mapping[str, Setpoint], around: Surroundings, other_kw: Floats, seconds: float
     ) -> Floats:
         """A battery that fills on the way runs at its mean power. In backup it balances its island."""
-        mean_kw, faults = np.zeros(len(self.simulated)), self.setting.faults
+        mean_kw, faults, other_kw = np.zeros(len(self.simulated)), self.setting.faults, other_kw.copy()
         for k, battery in self.each.items():
-            name, own_kw = self.members[k][0], other_kw.item(self.model.group.owner[k])
+            (name, asset), n = self.members[k], self.model.group.owner[k]
             battery.derating = math.prod(fault.share for fault in faults.at(name, DeratedBattery))
+            battery.solar_kw, lease = around.renewable_kw.item(n), leases.get(name)
+            if lease and lease.renewable_limit_kw is not None:
+                battery.solar_kw = min(battery.solar_kw, lease.renewable_limit_kw)
+            if lease and asset.is_named:
+                kw = asset.values(lease).get("kw")
+                lease = None if kw is None else replace(lease, battery_kw=kw, battery_released=False)
             if faults and faults.at(name, Outage):
-                mean_kw[k] = self._last_kw[k] = battery.balancing_kw(own_kw, around.hours)
+                mean_kw[k] = self._last_kw[k] = battery.balancing_kw(other_kw.item(n), around.hours)
             else:
-                target_kw = battery.target_kw(leases.get(name), own_kw, around.hours)
+                target_kw = battery.target_kw(lease, other_kw.item(n), around.hours)
                 mean_kw[k], self._last_kw[k] = battery.ramp_kw(target_kw, seconds, around.hours)
+            other_kw[n] += mean_kw[k]
         return mean_kw
 
     def reach_kw(self, around: Surroundings) -> Floats:
@@ -88,12 +109,16 @@ class SimulatedBatteries(Simulation):
             (battery.seconds_to_taper(kw.item(k)) for k, battery in self.each.items()), default=math.inf
         )
 
-    def run(self, kw: Floats, hours: float) -> float:
+    def run(self, kw: Floats, around: Surroundings) -> float:
+        hours = around.hours
         return sum(battery.run(kw.item(k), self._last_kw.item(k), hours) for k, battery in self.each.items())
 
-    def report(self, k: int, kw: float, around: Surroundings, time: datetime) -> dict[str, Any]:
+    def report(self, k: int, kw: float, around: Surroundings) -> dict[str, Any]:
         battery, name, faults = self.each[k], self.members[k][0], self.setting.faults
-        told = {"kw": kw, "soc": soc_reading(battery.soc, battery.habits, faults.soc_drift(name, time))}
+        told = {
+            "kw": kw,
+            "soc": soc_reading(battery.soc, battery.habits, faults.soc_drift(name, self.setting.now())),
+        }
         if battery.habits.reports_limits or any(fault.reported for fault in faults.at(name, DeratedBattery)):
             told["max_discharge_kw"], told["max_charge_kw"] = battery.reported_limits_kw()
         return told
@@ -106,6 +131,7 @@ class SimulatedBattery:
         self.rated, self.habits, self._device = rated, habits, device
         self.stored_kwh = rated.capacity_kwh * rated.initial_soc
         self.derating = 1.0  # the fraction of its ratings that a fault leaves
+        self.solar_kw = 0.0  # beside it, in case they share an inverter
         self._power_kw = 0.0  # where a ramp starts
 
     @property
@@ -119,7 +145,7 @@ class SimulatedBattery:
         charging = next((part for level, part in habits.charge_taper[::-1] if soc >= level - AT_LEVEL), 1.0)
         return (
             self.derating * discharging * self.rated.max_discharge_kw,
-            self.derating * charging * self.rated.max_charge_kw,
+            self.derating * charging * self.rated.charge_limit_kw(soc),
         )
 
     def reported_limits_kw(self) -> tuple[float, float]:
@@ -132,6 +158,9 @@ class SimulatedBattery:
     def range_kw(self, hours: float, in_band: bool = False) -> tuple[float, float]:
         """The lowest and highest power that it can hold for `hours`; if `in_band`, within its SoC band."""
         rated, (discharge_kw, charge_kw) = self.rated, self.ratings_kw()
+        if rated.inverter_kw:
+            discharge_kw = min(discharge_kw, max(rated.inverter_kw - self.solar_kw, 0.0))
+            charge_kw = min(charge_kw, rated.inverter_kw + self.solar_kw)
         floor, ceiling = (rated.min_soc, rated.max_soc) if in_band else (0.0, 1.0)
         spare_kwh = max(self.stored_kwh - floor * rated.capacity_kwh, 0.0)
         room_kwh = max(ceiling * rated.capacity_kwh - self.stored_kwh, 0.0)
@@ -152,7 +181,7 @@ class SimulatedBattery:
         if self._device.tracks_band:
             band_kw = (None if kw is None else kw - other_kw for kw in (lease.grid_min_kw, lease.grid_max_kw))
             power_kw = _clip(_clip(power_kw, *band_kw), lease.battery_min_kw, lease.battery_max_kw)
-        return _clip(power_kw, *self.range_kw(hours))
+        return _clip(power_kw * (abs(power_kw) > self.rated.min_kw - ROUNDING_KW), *self.range_kw(hours))
 
     def ramp_kw(self, target_kw: float, seconds: float, hours: float) -> tuple[float, float]:
         """Its mean and its last power over `seconds` on the way to a target, as far as `hours` allow."""
@@ -166,15 +195,17 @@ class SimulatedBattery:
 
     def seconds_to_taper(self, power_kw: float) -> float:
         """How long this power takes to bring it to the next level at which a rating changes."""
-        rate = (self._storing_kw(power_kw) - self.habits.standby_kw) / self.rated.capacity_kwh / 3600
+        rate = (self._storing_kw(power_kw) - self.rated.standby_kw) / self.rated.capacity_kwh / 3600
         taper = self.habits.charge_taper if power_kw > 0 else self.habits.discharge_taper
         ahead = [level - self.soc for level, _ in taper if abs(level - self.soc) > AT_LEVEL]
+        if self.rated.charge_curve and power_kw > self.rated.charge_limit_kw(self.soc + CURVE_STEP):
+            ahead.append(CURVE_STEP)
         return min((gap / rate for gap in ahead if gap * rate > 0), default=math.inf)
 
     def run(self, mean_kw: float, last_kw: float, hours: float) -> float:
         """Move on by `hours`, and give the mean standby loss in kW."""
         stored_kwh = _clip(self.stored_kwh + hours * self._storing_kw(mean_kw), 0.0, self.rated.capacity_kwh)
-        standby_kwh = min(self.habits.standby_kw * hours, stored_kwh)
+        standby_kwh = min(self.rated.standby_kw * hours, stored_kwh)
         self.stored_kwh, self._power_kw = stored_kwh - standby_kwh, last_kw
         return standby_kwh / hours
 

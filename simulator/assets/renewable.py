@@ -1,7 +1,6 @@
 """Solar and wind power under a generation limit. Its row of a step is the power that is curtailed."""
 
 from collections.abc import Mapping
-from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,20 @@ import numpy as np
 from gridmodel.arrays import Floats
 from gridmodel.messages import Setpoint
 from gridmodel.mpc import State
-from simulator.assets.base import AssetModel, Setting, Simulation
+from gridmodel.schedule import Step
+from simulator.assets.base import AssetModel, Excess, Setting, Simulation
+from simulator.assets.battery import clipped_kw
 from simulator.inputs import Surroundings
 
 
 class RenewableModel(AssetModel, kind="renewable"):
-    def excess(self, state: State, around: Surroundings, kw: Floats) -> dict[tuple[str, str], Floats]:
+    def excess(self, state: State, around: Surroundings, step: Step, grid_kw: Floats) -> Excess:
+        kw = step.curtail_kw
         curtailable_kw = around.renewable_kw * (state.controllable & self.site.can_curtail)
+        if self.site.each_battery.has_rules:
+            curtailable_kw = np.maximum(
+                curtailable_kw, clipped_kw(self.site, around.renewable_kw, step["battery"])
+            )
         return {("the renewable power that can be curtailed", "kW"): np.maximum(-kw, kw - curtailable_kw)}
 
     def simulate(self, setting: Setting) -> Simulation:
@@ -36,5 +42,5 @@ class _Sources(Simulation):
         highest_kw = around.renewable_kw * (self.model.site.can_curtail & self.simulated)
         return np.array([np.zeros_like(highest_kw), highest_kw])
 
-    def report(self, k: int, kw: float, around: Surroundings, time: datetime) -> dict[str, Any]:
+    def report(self, k: int, kw: float, around: Surroundings) -> dict[str, Any]:
         return {"kw": kw - around.renewable_kw.item(k)}

@@ -1,14 +1,20 @@
 """The control that most kinds of asset share: follow the plan, give way to a limit, and else draw nothing."""
 
+from collections.abc import Mapping
+from datetime import datetime
 from typing import ClassVar
 
 import numpy as np
 
-from gridmodel.arrays import Floats
+from gridmodel.arrays import Flags, Floats
+from gridmodel.assets.base import Asset
 from gridmodel.assets.kinds import PerKind
 from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
-from simulator.assets.base import AssetModel, asset_models
+from simulator.assets.base import ROUNDING_KW, AssetModel, asset_models
+from simulator.inputs import Surroundings
+
+Memory = dict[str, float]
 
 
 class AssetControl(PerKind):
@@ -20,14 +26,27 @@ class AssetControl(PerKind):
     def __init__(self, model: AssetModel) -> None:
         self.model, self.site, self.group = model, model.site, model.group
 
+    def observe(self, asset: Asset, told: Mapping[str, float], memory: Memory, time: datetime) -> None:
+        """Bring what is remembered of one asset up to date with its reading. It outlasts a restart."""
+
     def range_kw(self, state: State, present: Forecast) -> Floats:
         """(2, K): the lowest and highest power that it may be given in the forecast's first slot."""
         own = state.assets[self.group.kind]
-        return np.where(own.available, self.model.range_kw(own.values, present.hours[0]), 0.0)
+        return np.where(own.available, self.model.range_kw(own.values, Surroundings.of(present)), 0.0)
 
     def default_kw(self, state: State, present: Forecast) -> Floats:
         """(K,): its safe default, with no plan or in a pause."""
         return np.zeros(len(self.group.owner)).clip(*self.range_kw(state, present))
+
+    def planned_kw(self, kw: Floats, range_kw: Floats, state: State, present: Forecast) -> Floats:
+        """(K,): what becomes of the plan's powers under the present readings."""
+        return self.snapped_kw(kw.clip(*range_kw), range_kw, np.zeros(len(kw), dtype=bool))
+
+    def snapped_kw(self, kw: Floats, range_kw: Floats, rising: Flags) -> Floats:
+        """One that would run under its minimum stops; or runs at that, if it is `rising` and can."""
+        min_kw = np.sign(kw) * self.model.min_kw
+        can_run = rising & (range_kw[0] <= min_kw) & (min_kw <= range_kw[1])
+        return np.where(np.abs(kw) < self.model.min_kw - ROUNDING_KW / 2, min_kw * can_run, kw)
 
     def moved_kw(self, kw: Floats, range_kw: Floats, change_kw: Floats) -> Floats:
         """`kw`, moved within `range_kw` by as much of each meter's change (N,) as can be, pro rata."""
@@ -35,10 +54,10 @@ class AssetControl(PerKind):
         room_kw = np.where(change_kw[owner] > 0, range_kw[1], range_kw[0]) - kw
         total_kw = np.abs(self.at_meters(room_kw))
         moved_kw: Floats = kw + room_kw * np.minimum(np.abs(change_kw) / total_kw.clip(1e-12), 1.0)[owner]
-        return moved_kw
+        return self.snapped_kw(moved_kw, range_kw, np.abs(moved_kw) > np.abs(kw) + ROUNDING_KW)
 
     def at_meters(self, kw: Floats) -> Floats:
-        return np.bincount(self.group.owner, kw, len(self.site.microgrids)).astype(float)
+        return self.site.assets.rows.at_meters(self.group.kind, kw)
 
 
 def asset_controls(site: Site) -> dict[str, AssetControl]:

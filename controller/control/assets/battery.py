@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from controller.control.assets.base import AssetControl
+from controller.control.assets.sharing import shared_kw, together_kw
 from controller.control.cycle import Cycle, Held, clip
 from gridmodel.arrays import Flags, Floats
 from gridmodel.mpc import Forecast, State
@@ -17,37 +18,65 @@ RESPONSE_HOURS = 30 / 3600  # of a slot's unused import, this much time's worth 
 
 
 def reach_kw(site: Site, state: State, hours: Floats | float, aim_kwh: Floats | float = np.inf) -> Floats:
-    """(2, N): the lowest and highest power that stays in the SoC band for `hours`."""
-    give_kwh, take_kwh = room_kwh(site, state, aim_kwh)
+    """(2, K): the lowest and highest power that keeps each battery in its SoC band for `hours`."""
+    each = state.each
+    give_kwh, take_kwh = room_kwh(site, each, aim_kwh)
     return np.array(
         [
-            -np.minimum(state.max_discharge_kw, give_kwh / hours),
-            np.minimum(state.max_charge_kw, take_kwh / hours),
+            -np.minimum(each.max_discharge_kw, give_kwh / hours),
+            np.minimum(each.max_charge_kw, take_kwh / hours),
         ]
     )
+
+
+def ruled_kw(site: Site, range_kw: Floats, solar_kw: Floats, other_kw: Floats) -> Floats:
+    """(2, K): a range cut to what the rules allow, beside `solar_kw` and with `other_kw` at each meter."""
+    cells, owner = site.each_battery, site.assets["battery"].owner
+    if not cells.has_rules:
+        return range_kw
+    solar_kw, balancing_kw = solar_kw[owner], -other_kw[owner]
+    lowest_kw = np.maximum(solar_kw - cells.inverter_kw, np.where(cells.grid_export, -np.inf, balancing_kw))
+    highest_kw = np.minimum(solar_kw + cells.inverter_kw, np.where(cells.grid_charge, np.inf, balancing_kw))
+    return clip(range_kw, lowest_kw.clip(max=0), highest_kw.clip(0))
 
 
 class BatteryControl(AssetControl, kind="battery"):
     priority: ClassVar[int] = 1
 
     def range_kw(self, state: State, present: Forecast) -> Floats:
-        return reach_kw(self.site, state, present.hours[0])
+        solar_kw, load_kw = present.renewable_kw[:, 0], present.load_kw[:, 0]
+        return ruled_kw(self.site, reach_kw(self.site, state, present.hours[0]), solar_kw, load_kw - solar_kw)
 
 
 class BatteryTracking:
-    """The batteries in one cycle. Arrays are (N,) unless they are marked."""
+    """The batteries in one cycle, added up at each meter. Arrays are (N,) unless they are marked."""
 
     def __init__(self, cycle: Cycle) -> None:
         self.cycle, site, state, policy = cycle, cycle.site, cycle.state, cycle.policy
-        self.hours = cycle.present.hours[0] + cycle.seen.ages_hours(site)  # from when the SoC was read
-        cells = site.batteries
-        self.per_kwh = cells.discharge_efficiency / self.hours, 1 / cells.charge_efficiency / self.hours
-        self.stored_kwh = np.maximum(state.stored_kwh - floor_kwh(site, state, policy.aim_kwh), 0.0)
-        self.reserve_kwh = np.maximum(state.stored_kwh - state.min_kwh(site), 0.0)  # with the backup reserve
-        free_kwh = np.maximum(cells.max_soc * cells.capacity_kwh - state.stored_kwh, 0.0)
-        self.deepest_kw = -np.minimum(state.max_discharge_kw, self.reserve_kwh * self.per_kwh[0])
-        self.lowest_kw = -np.minimum(state.max_discharge_kw, self.stored_kwh * self.per_kwh[0])
-        self.highest_kw = np.minimum(state.max_charge_kw, free_kwh * self.per_kwh[1])
+        hours = cycle.present.hours[0] + cycle.seen.ages_hours(site)  # from when the SoC was read
+        cells, total = site.batteries, site.batteries_at_meters
+        self.per_kwh = cells.discharge_efficiency / hours, 1 / cells.charge_efficiency / hours
+        each, owner = state.each, site.assets["battery"].owner
+        self.stored_kwh = total(np.maximum(each.stored_kwh - floor_kwh(site, each, policy.aim_kwh), 0.0))
+        self.reserve_kwh = total(np.maximum(each.stored_kwh - each.min_kwh(site), 0.0))  # with the backup
+        # While the sun is curtailed in order to import, there is no surplus.
+        self._other_kw = np.maximum(cycle.other_kw, np.where(policy.curtail_at_kw > 0, 0.0, -np.inf))
+        self._range_kw, self._deep_range_kw = (
+            ruled_kw(site, reach_kw(site, state, hours[owner], aim_kwh), cycle.sun_kw, self._other_kw)
+            for aim_kwh in (policy.aim_kwh, 0.0)
+        )
+        self.lowest_kw, self.highest_kw = together_kw(site, self._range_kw, self._other_kw)
+        self.deepest_kw = together_kw(site, self._deep_range_kw, self._other_kw)[0]
+
+    def each_kw(self, battery_kw: Floats, safe_kw: tuple[Floats, Floats]) -> Floats:
+        """(K,): each meter's power shared among its batteries, none of them under its `min_kw`."""
+        site, owner = self.cycle.site, self.cycle.site.assets["battery"].owner
+        if len(owner) == len(battery_kw) and not site.each_battery.min_kw.any():
+            return battery_kw
+        range_kw = np.where((battery_kw < self.lowest_kw)[owner], self._deep_range_kw, self._range_kw)
+        return shared_kw(
+            site, battery_kw, self.cycle.policy.step["battery"], range_kw, self._other_kw, safe_kw
+        )
 
     def free_range_kw(self) -> tuple[Floats, Floats]:
         """What price may do. Energy that a limit hangs on is not its to sell."""

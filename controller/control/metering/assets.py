@@ -11,20 +11,23 @@ from gridmodel.site import Site
 
 class AssetSums:
     def __init__(self, site: Site) -> None:
-        self._site = site
+        self._named = [
+            (group.rows.start + k, site.microgrids[n].name, asset)
+            for group in site.assets.values()
+            for k, n, asset in group
+            if asset.is_named
+        ]
         # By microgrid, asset and channel: the sum of values times weights, and of the weights.
         self._sums: defaultdict[tuple[str, str, str], Floats] = defaultdict(lambda: np.zeros(2))
         self._kwh, self._heard_hours = np.zeros((2, len(site.assets.owner)))
 
     def add(self, seen: Snapshot, hours: float) -> None:
         """Like a battery, an asset has run since the last readings as `seen` shows it."""
-        for group in self._site.assets.scheduled:
-            for k, n, asset in group:
-                if (reading := seen.readings.get(name := self._site.microgrids[n].name)) is None:
-                    continue
-                values, row = asset.values(reading), group.rows.start + k
+        for row, name, asset in self._named:
+            if reading := seen.readings.get(name):
+                values = asset.values(reading)
                 self._heard_hours[row] += hours
-                if asset.is_available(reading):  # otherwise its power is part of the load
+                if asset.is_available(reading) and not asset.balancing:  # else it is load, or battery
                     self._kwh[row] += hours * values.get("kw", 0.0)
                 for channel in (c for c in asset.measured() if c.name in values):
                     key, term = (name, asset.name, channel.name), np.array([values[channel.name], 1.0])

@@ -48,7 +48,10 @@ class SlotBill:
         available_kw = np.maximum(made_kw, forecast.renewable_kw[:, 0] * record.curtailed)
         load_kw = _or(record.load_kw, forecast.load_kw[:, 0])
         forecast = replace(forecast, load_kw=load_kw[:, None], renewable_kw=available_kw[:, None])
-        step = others.with_kw(battery=np.nan_to_num(record.battery_kw), renewable=available_kw - made_kw)
+        step = others.with_kw(
+            battery=site.shared_among_batteries(np.nan_to_num(record.battery_kw)),
+            renewable=available_kw - made_kw,
+        )
         done, idle = (
             self._plant_model.check(State.initial(site), forecast, s) for s in (step, Step.idle(site))
         )

@@ -40,8 +40,9 @@ class NetLoadFilter:
     def __init__(self, site: Site, name: str) -> None:
         self._name, self._links = name, site.links_of(name)
         microgrid = site.microgrids[site.index[name]]
-        battery, device = microgrid.battery, microgrid.device
-        self._scheduled = microgrid.scheduled_assets
+        battery, device = microgrid.sole_battery, microgrid.device
+        self._is_pool = len(microgrid.batteries) > 1  # then the batteries are among the named assets
+        self._scheduled = microgrid.named_assets
         self._rating_kw = max(battery.max_charge_kw, battery.max_discharge_kw) if battery else 0.0
         self._generates, self._takes_target = (
             bool(microgrid.pv_kw or microgrid.wind_kw),
@@ -61,7 +62,8 @@ class NetLoadFilter:
         self.meter = StuckMeter(self._rating_kw)
 
     def commanded(self, lease: Setpoint) -> None:
-        kw = lease.battery_kw + sum(asset.values(lease).get("kw", 0.0) for asset in self._scheduled)
+        kw = sum(asset.values(lease).get("kw", 0.0) for asset in self._scheduled)
+        kw += 0.0 if self._is_pool else lease.battery_kw
         if not self._commands or self._commands[-1][1] != kw:
             self._commands.append((lease.issued_at, kw))
         while len(self._commands) > 1 and lease.issued_at - self._commands[1][0] > 2 * BLIND_ANSWER:
@@ -114,6 +116,8 @@ class NetLoadFilter:
     def _battery_kw(self, reading: Telemetry, lease: Setpoint | None) -> float | None:
         """On the scale of the commands, which a DC reading or a weak inverter misses by some percent."""
         kw, asked_kw = reading.battery_kw, lease.battery_kw if lease and not lease.battery_released else None
+        if self._is_pool:
+            return 0.0
         if kw is None:
             return asked_kw if self._rating_kw else 0.0
         if asked_kw is None or reading.tracks_band or self._takes_target:

@@ -1,13 +1,18 @@
 """From validated readings and the leases in force to the snapshot that control works from."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from datetime import datetime, timedelta
+from typing import Any
 
 from controller.control.lease_book import Answer, LeaseBook
+from controller.control.monitoring.asset_memory import AssetMemory
 from controller.control.monitoring.net_load import NetLoadFilter
 from controller.control.monitoring.soc import SocMonitor
 from controller.control.monitoring.tracking_monitor import TrackingMonitor
 from controller.control.protection import RELEASING, Protection
+from gridmodel.assets.base import Asset
+from gridmodel.assets.battery import Battery, with_pool
 from gridmodel.messages import Setpoint, Telemetry
 from gridmodel.mpc import Snapshot
 from gridmodel.plausibility import Problem, Validation
@@ -23,6 +28,13 @@ def is_at_limit(reading: Telemetry, limit_kw: float | None) -> bool:
     return kw is not None and limit_kw is not None and kw >= AT_LIMIT * limit_kw - AT_LIMIT_KW
 
 
+def _plan_key(asset: Asset, reading: Telemetry) -> object:
+    told = asset.values(reading)
+    return asset.is_available(reading), [
+        told.get(channel.name) for channel in asset.channels if channel.replans
+    ]
+
+
 class Observer:
     """All that is known of the devices, and how far each is trusted. In a `shadow`, no lease reaches one."""
 
@@ -31,10 +43,12 @@ class Observer:
         self.validated: dict[str, Validation] = {}  # as told, with what is known of an outage
         self._site, self.shadow = site, shadow
         self._filters = {name: NetLoadFilter(site, name) for name in site.index}
+        self.memory = AssetMemory(site)
         self._socs = {
-            m.name: SocMonitor(m.battery, 2 * site.time_grid.length) for m in site.microgrids if m.battery
+            m.name: [(battery, SocMonitor(battery, 2 * site.time_grid.length)) for battery in m.batteries]
+            for m in site.microgrids
         }
-        self._scheduled = [(m.name, asset) for m in site.microgrids for asset in m.scheduled_assets]
+        self._scheduled = [(m.name, asset) for m in site.microgrids for asset in m.named_assets]
         self._readings: dict[str, Telemetry] = {}
         self._curtailed: set[str] = set()
         self._unconfirmed_kw: dict[str, float] = {}
@@ -75,15 +89,15 @@ class Observer:
         return strayed
 
     def snapshot(self, now: datetime) -> Snapshot:
-        heard, socs = self._readings.keys(), self._socs.items()
+        heard, socs = self._readings.keys(), [(name, own) for name, own in self._socs.items() if own]
         return Snapshot(
             time=now,
             readings=self.tracking_monitor.amended(self._readings),
             curtailed=frozenset(self._curtailed & heard),
             blocked_links=self.tracking_monitor.blocked_links,
             own_mode=frozenset(filter(self._is_released, heard)),
-            at_floor=frozenset(name for name, soc in socs if soc.at_floor),
-            at_ceiling=frozenset(name for name, soc in socs if soc.at_ceiling),
+            at_floor=frozenset(name for name, own in socs if all(soc.at_floor for _, soc in own)),
+            at_ceiling=frozenset(name for name, own in socs if all(soc.at_ceiling for _, soc in own)),
             taking_kw={name: kw for name, kw in self.tracking_monitor.taking_kw.items() if name in heard},
             unconfirmed_kw={name: kw for name, kw in self._unconfirmed_kw.items() if kw and name in heard},
         )
@@ -95,7 +109,10 @@ class Observer:
             seen.released(self._site).tolist(),
             seen.blocked_links,
             self.tracking_monitor.capped,
-            [name in seen.readings and a.is_available(seen.readings[name]) for name, a in self._scheduled],
+            [
+                name in seen.readings and _plan_key(asset, seen.readings[name])
+                for name, asset in self._scheduled
+            ],
         )
 
     def protections(self, name: str) -> dict[Protection, str]:
@@ -104,9 +121,11 @@ class Observer:
         if validated.reading is None:
             cause = "; ".join(map(str, validated.problems)) or "no reading has arrived"
             return {Protection.OUTAGE if name in self._grid_back_at else Protection.NO_TELEMETRY: cause}
-        found = (
-            self._socs[name].protections if name in self._socs else {}
-        ) | self.tracking_monitor.protections.get(name, {})
+        found = {
+            state: f"{battery.name}: {cause}" if battery.is_named else cause
+            for battery, soc in self._socs[name]
+            for state, cause in soc.protections.items()
+        } | self.tracking_monitor.protections.get(name, {})
         if Protection.FALLS_SHORT in found and (
             over_kw := self.tracking_monitor.overload_kw(name, self._readings[name])
         ):
@@ -117,7 +136,24 @@ class Observer:
 
     def _is_released(self, name: str) -> bool:
         blind = self._filters[name].meter.is_stuck and self._readings[name].load_kw is None
-        return blind or not RELEASING.isdisjoint(self.protections(name))
+        lost = [not RELEASING.isdisjoint(soc.protections) for _, soc in self._socs[name]]
+        strays = not RELEASING.isdisjoint(self.tracking_monitor.protections.get(name, {}))
+        return blind or strays or (bool(lost) and all(lost))
+
+    def _with_socs(self, name: str, reading: Telemetry, lease: Setpoint | None) -> Telemetry:
+        """Each of several batteries is monitored as if it were alone. One that is released has no SoC."""
+        if len(monitored := self._socs[name]) < 2:
+            return monitored[0][1].corrected(reading, lease) if monitored else reading
+        assets = dict(reading.assets)
+        for battery, soc in monitored:
+            alone: dict[str, Any] = {c.field: battery.values(reading).get(c.name) for c in Battery.measured()}
+            kw = battery.values(lease).get("kw") if lease else None
+            own_lease = replace(lease, battery_kw=kw) if lease and kw is not None else None
+            told = soc.corrected(Telemetry(time=reading.time, **alone), own_lease)
+            told = told if RELEASING.isdisjoint(soc.protections) else replace(told, soc=None)
+            values = {c.name: getattr(told, c.field) for c in Battery.measured()}
+            assets[battery.name] = {key: value for key, value in values.items() if value is not None}
+        return with_pool(replace(reading, assets=assets), [battery for battery, _ in monitored])
 
     def _after_outage(self, name: str, validated: Validation, now: datetime) -> Validation:
         if any(problem.kind == "outage" for problem in validated.problems):
@@ -139,7 +175,6 @@ class Observer:
         self._unconfirmed_kw[name] = 0.0
         if any(problem.kind == "balance" for problem in problems):
             self._unconfirmed_kw[name] = max((told.load_kw or 0.0) - (reading.load_kw or 0.0), 0.0)
-        if soc := self._socs.get(name):
-            reading = soc.corrected(reading, lease)
-        self._readings[name] = reading
+        reading = self._with_socs(name, reading, lease)
+        self._readings[name] = reading = self.memory.amended(name, reading)
         yield from self.tracking_monitor.observe(name, reading, lease)

@@ -77,7 +77,8 @@ class SocMonitor:
         # The true power lay somewhere among those that were read and asked for.
         counted = min(max(moved_soc, gain(min(powers_kw))), gain(max(powers_kw)))
         kept = math.exp(-hours / DRIFT_MEMORY_HOURS)
-        self._gap = kept * self._gap + counted - moved_soc
+        standby = battery.standby_kw * hours / battery.capacity_kwh * bool(after.soc)
+        self._gap = kept * self._gap + counted - standby - moved_soc
         self._slack = kept * self._slack + DRIFT_PER_THROUGHPUT * abs(counted)
 
     def _by_count(self, reading: Telemetry) -> Telemetry:

@@ -117,7 +117,7 @@ class TrackingMonitor:
                     yield f"link {link} carries {sent_kw:.4g} kW, not the {asked_kw:.4g} kW asked for"
 
     def _assets_stray(self, name: str, reading: Telemetry, lease: Setpoint) -> Iterator[str]:
-        for asset in self._site.microgrids[self._site.index[name]].scheduled_assets:
+        for asset in self._site.microgrids[self._site.index[name]].named_assets:
             kw, asked_kw = (asset.values(message).get("kw") for message in (reading, lease))
             rated_kw = max(map(abs, asset.rated_kw))
             off = kw is not None and asked_kw is not None and _is_off(kw, asked_kw, rated_kw)

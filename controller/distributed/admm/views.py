@@ -70,15 +70,19 @@ def microgrid_view(own: Site, whole: View) -> View:
     rows = [site.index[name] for name in own.index]
     mine = np.arange(len(rows)) == 0
     links = [k for k, link in enumerate(site.links) if link in own.links]
+    each, owner = state.each, site.assets["battery"].owner
+    cells = [*rows, *np.flatnonzero(owner == rows[0])[1:]]
+    owned = owner[cells] == rows[0]
     own_state = State(
-        stored_kwh=state.stored_kwh[rows] * mine,
-        max_charge_kw=state.max_charge_kw[rows] * mine,
-        max_discharge_kw=state.max_discharge_kw[rows] * mine,
+        stored_kwh=each.stored_kwh[cells] * owned,
+        max_charge_kw=each.max_charge_kw[cells] * owned,
+        max_discharge_kw=each.max_discharge_kw[cells] * owned,
         controllable=state.controllable[rows] | ~mine,
+        islanded=None if state.islanded is None else state.islanded[rows] & mine,
         max_link_kw=state.max_link_kw[links],
         peak_kw=np.zeros(1) if site.metered_at_substation else state.peak_kw[rows] * mine,
-        later_kw=state.rated_kw[:, rows] * mine,
-        device_floor_kwh=state.min_kwh(site)[rows] * mine,
+        later_kw=each.rated_kw[:, cells] * owned,
+        device_floor_kwh=each.min_kwh(site)[cells] * owned,
         assets={
             group.kind: state.assets[group.kind].only(site.assets[group.kind].owner == rows[0])
             for group in own.assets.scheduled
@@ -90,10 +94,15 @@ def microgrid_view(own: Site, whole: View) -> View:
         load_kw=forecast.load_kw[rows] * kept,
         renewable_kw=forecast.renewable_kw[rows] * kept,
         shapes=forecast.shapes[:0],
+        inputs={
+            key: values[site.assets[kind].owner == rows[0]]
+            for key, values in forecast.inputs.items()
+            if (kind := key.partition(".")[0]) in own.assets
+        },
         sigmas=sigmas
         and Sigmas(sigmas.load_kw[rows] * kept, sigmas.renewable_kw[rows] * kept, sigmas.shapes[:0]),
     )
-    return View(own, own_state, own_forecast)
+    return View(own, own_state.with_each(own), own_forecast)
 
 
 def operator_view(own: Site, whole: View) -> View:
@@ -104,5 +113,5 @@ def operator_view(own: Site, whole: View) -> View:
     return View(
         own,
         replace(state, peak_kw=whole.state.peak_kw) if own.metered_at_substation else state,
-        replace(forecast, load_kw=nothing, renewable_kw=nothing, sigmas=sigmas),
+        replace(forecast, load_kw=nothing, renewable_kw=nothing, sigmas=sigmas, inputs={}),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from controller.planning.directions import ComplementaryPair
 from controller.planning.problem import Penalty, Problem
 from controller.planning.program import Program
-from gridmodel.arrays import Floats, Ints
+from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.assets.groups import Group
 from gridmodel.assets.kinds import PerKind
 from gridmodel.errors import InputError, quoted
@@ -30,15 +30,23 @@ class AssetBlock(PerKind):
         """(K,) for each measured channel, at the plan's start."""
         return self.problem.state.assets[self.kind].values
 
+    @property
+    def available(self) -> Flags:
+        """(K,): those that can be commanded."""
+        return self.problem.state.assets[self.kind].available
+
     @cached_property
     def range_kw(self) -> Floats:
         """(2, K, T): the lowest and highest power."""
-        rated_kw = self.group.rated_kw() * self.problem.state.assets[self.kind].available
+        rated_kw = self.group.rated_kw() * self.available
         return rated_kw[..., None].repeat(len(self.hours), axis=2)
 
     def add(self, program: Program) -> Ints | ComplementaryPair:
         """Add variables, rows and costs, and give the power. With `soft_limits`, zero must be feasible."""
         return program.variables(self.range_kw.shape[1:], *self.range_kw)
+
+    def couple(self, program: Program, powers: Mapping[str, Ints | ComplementaryPair], grid: Ints) -> None:
+        """Add any rows that tie it to other kinds' `powers`, or to the meters' imports `grid` (N, T)."""
 
     def outputs(self, kw: Floats) -> dict[str, Floats]:
         """What a plan shows of it: the power at the meter, and its states at each slot's end."""
@@ -47,6 +55,10 @@ class AssetBlock(PerKind):
     def excess(self, kw: Floats) -> dict[str, Floats]:
         """How far these powers take it past each of its `limits`; negative within."""
         return {}
+
+    def cost(self, kw: Floats) -> Floats | float:
+        """(T,): what running them all so costs, apart from the energy at the meter."""
+        return 0.0
 
     def end_value(self, kw: Floats) -> float:
         """The worth of the state that these powers leave, if `add` has put one in the objective."""

@@ -1,6 +1,7 @@
 """Batteries: equations (4) to (10)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -10,7 +11,7 @@ from controller.planning.assets.base import AssetBlock
 from controller.planning.directions import ComplementaryPair
 from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from controller.planning.program import Program
-from gridmodel.arrays import Floats, Ints
+from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.assets.groups import Group
 
 LATE_TIE_BREAKS = 5  # more for a battery that acts much later, so that among equal prices it acts early
@@ -25,8 +26,12 @@ class BatteryBlock(AssetBlock, kind="battery"):
     }
 
     def __init__(self, problem: Problem, group: Group) -> None:
-        super().__init__(problem, group)
-        self._final_band_kwh = final_band_kwh(problem)
+        super().__init__(_by_battery(problem), group)
+        self._final_band_kwh = final_band_kwh(self.problem)
+
+    @property
+    def available(self) -> Flags:
+        return self.problem.state.movable
 
     @cached_property
     def range_kw(self) -> Floats:
@@ -36,7 +41,7 @@ class BatteryBlock(AssetBlock, kind="battery"):
     def add(self, program: Program) -> ComplementaryPair:
         """(4) to (6), (8) and the conversion loss (9). The band is widened to hold the measured SoC."""
         problem, hours, (lowest_kw, highest_kw) = self.problem, self.hours, self.range_kw
-        batteries, state = problem.site.batteries, problem.state
+        batteries, state = problem.site.each_battery, problem.state
         shape, weight = lowest_kw.shape, problem.site.weights.battery_loss
         kept, spent = batteries.charge_efficiency[:, None], 1 / batteries.discharge_efficiency[:, None]
         lateness = 1 - np.exp((hours[0] - hours.cumsum()) / 12)
@@ -67,7 +72,7 @@ class BatteryBlock(AssetBlock, kind="battery"):
     def _limit_energy(self, program: Program, energy: Ints) -> None:
         """The return to the SoC band, the backup reserve, and the final SoC (10)."""
         problem, hours = self.problem, self.hours
-        batteries, state = problem.site.batteries, problem.state
+        batteries, state = problem.site.each_battery, problem.state
         stored, capacity = state.stored_kwh, batteries.capacity_kwh
         can_gain = self.range_kw[1] @ hours * batteries.charge_efficiency
         can_lose = -self.range_kw[0] @ hours / batteries.discharge_efficiency
@@ -92,42 +97,44 @@ class BatteryBlock(AssetBlock, kind="battery"):
 
     def outputs(self, kw: Floats) -> dict[str, Floats]:
         stored_kwh = energy_kwh(self.problem, kw)
-        capacity_kwh = self.problem.site.batteries.capacity_kwh.clip(1e-9)[:, None]
+        capacity_kwh = self.problem.site.each_battery.capacity_kwh.clip(1e-9)[:, None]
         return {"kw": kw, "energy_kwh": stored_kwh, "soc": stored_kwh / capacity_kwh}
 
     def excess(self, kw: Floats) -> dict[str, Floats]:
         problem, energy = self.problem, energy_kwh(self.problem, kw)
-        batteries, (lowest, highest) = problem.site.batteries, self._final_band_kwh
-        # A battery that cannot be commanded is not the plan's to answer for.
-        exempt = np.where(problem.state.movable, 0.0, np.inf)[:, None]
+        batteries, (lowest, highest) = problem.site.each_battery, self._final_band_kwh
         capacity = batteries.capacity_kwh[:, None]
         final = np.full(energy.shape, -np.inf)
         final[:, -1] = np.maximum(lowest - energy[:, -1], energy[:, -1] - highest)
         reserve = np.where(batteries.reserve_soc > batteries.min_soc, batteries.reserve_soc, -1.0)
         return {
-            "final_soc": final - exempt,
-            "reserve_soc": reserve[:, None] * capacity - energy - exempt,
-            "min_soc": batteries.min_soc[:, None] * capacity - energy - exempt,
-            "max_soc": energy - batteries.max_soc[:, None] * capacity - exempt,
+            "final_soc": final,
+            "reserve_soc": reserve[:, None] * capacity - energy,
+            "min_soc": batteries.min_soc[:, None] * capacity - energy,
+            "max_soc": energy - batteries.max_soc[:, None] * capacity,
         }
 
     def end_value(self, kw: Floats) -> float:
         return float(leftover_value(self.problem) @ energy_kwh(self.problem, kw)[:, -1])
 
 
+def _by_battery(problem: Problem) -> Problem:
+    return replace(problem, state=problem.state.each) if problem.state.by_battery else problem
+
+
 def storing_kw(problem: Problem, kw: Floats) -> Floats:
     """The rate at which stored energy rises, (4)."""
-    cells = problem.site.batteries
+    cells = problem.site.each_battery
     return kw * np.where(kw > 0, cells.charge_efficiency[:, None], 1 / cells.discharge_efficiency[:, None])
 
 
 def energy_kwh(problem: Problem, kw: Floats) -> Floats:
     gained: Floats = (storing_kw(problem, kw) * problem.forecast.hours).cumsum(axis=1)
-    return problem.state.stored_kwh[:, None] + gained
+    return problem.state.each.stored_kwh[:, None] + gained
 
 
 def leftover_value(problem: Problem, price: float | None = None, links_fixed: bool = False) -> Floats:
-    """(N,): the worth of a kWh still stored at the horizon's end, for a battery with no `final_soc`.
+    """For each row of the state: the worth of a kWh still stored at the horizon's end, with no `final_soc`.
 
     It is what that kWh would save at `price`: by default the mean of the horizon's cheaper half, so that
     the battery serves every costlier slot. A little less lets it serve the load under a flat price. But it
@@ -135,22 +142,18 @@ def leftover_value(problem: Problem, price: float | None = None, links_fixed: bo
     """
     site, prices = problem.site, np.sort(problem.forecast.import_price)
     price = site.weights.purchase * float(prices[: (len(prices) + 1) // 2].mean() if price is None else price)
-    delivered = site.batteries.discharge_efficiency
-    saved = delivered * (price - site.batteries.wear_cost_per_kwh) - site.weights.battery_loss * (
-        1 - delivered
-    )
+    cells = problem.state.cells(site)
+    delivered = cells.discharge_efficiency
+    saved = delivered * (price - cells.wear_cost_per_kwh) - site.weights.battery_loss * (1 - delivered)
     if not site.tariff.demand_charge_per_kw:
         gap = site.weights.purchase * (problem.forecast.import_price - problem.forecast.export_price).min()
-        alone = links_fixed | (np.bincount(site.link_ends.ravel(), minlength=len(saved)) == 0)
+        alone = links_fixed | ~np.isin(site.assets["battery"].owner[: len(saved)], site.link_ends)
         saved -= alone * np.clip(gap / 2, 0.0, (LATE_TIE_BREAKS + 3) * TIE_BREAK * problem.usual_price)
-    open_ended = [m.battery is not None and m.battery.final_soc is None for m in site.microgrids]
-    return np.where(open_ended, np.maximum(saved, 0.0), 0.0)
+    return np.where(cells.ends_freely, np.maximum(saved, 0.0), 0.0)
 
 
 def final_band_kwh(problem: Problem) -> tuple[Floats, Floats]:
-    """(N,) each: the bounds of (10)."""
-    bands = [
-        m.battery.final_soc if m.battery and m.battery.final_soc else (0, 1) for m in problem.site.microgrids
-    ]
-    lowest, highest = np.array(bands, dtype=float).reshape(-1, 2).T * problem.site.batteries.capacity_kwh
+    """For each row of the state: the bounds of (10)."""
+    cells = problem.state.cells(problem.site)
+    lowest, highest = cells.final_soc * cells.capacity_kwh
     return lowest, highest

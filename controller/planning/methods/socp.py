@@ -142,7 +142,7 @@ class _Relaxation:
         site, forecast, values = self.problem.site, self.problem.forecast, solution.values
         battery = self.microgrids.pairs["battery"]
         charge, discharge = values[battery.forward], values[battery.backward]
-        kept, spent = site.batteries.charge_efficiency, 1 / site.batteries.discharge_efficiency
+        kept, spent = site.each_battery.charge_efficiency, 1 / site.each_battery.discharge_efficiency
         flows = replace(
             evaluation.flows,
             grid_kw=values[self.microgrids.grid],

@@ -11,6 +11,7 @@ from controller.control.step import ControlStep
 from controller.planners import make_planner
 from forecasting.forecasters import make_forecaster
 from gridmodel import load_site
+from gridmodel.assets.groups import Assets
 from gridmodel.mpc import Forecast, Sigmas, Snapshot, State
 from gridmodel.schedule import Step
 from simulator.check import PlantModel
@@ -22,7 +23,7 @@ from simulator.scenario import BiasedSensor, Scenario
 from tests.sites import case_path, write_site
 
 NIGHT, NOON = timedelta(hours=3), timedelta(hours=12)
-CHARGING = Step({"battery": slice(3), "renewable": slice(3, 6)}, np.repeat([30.0, 0.0], 3), np.zeros(3))
+CHARGING = Step(Assets([()] * 3).rows, np.repeat([30.0, 0.0], 3), np.zeros(3))
 
 
 @pytest.fixture(scope="module")

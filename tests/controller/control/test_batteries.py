@@ -1,0 +1,87 @@
+"""Batteries with rules and wiring of their own, judged at the plant's meter."""
+
+import numpy as np
+import pytest
+
+import controller
+from controller.planning.result import PlanningError
+from gridmodel import InputError
+from tests.loops import house_site, loop_for, run
+from tests.sites import battery
+
+BIG, SMALL = battery(name="big"), battery(name="small", capacity_kwh=2, max_charge_kw=1, max_discharge_kw=1)
+
+
+def each_kw(trace):
+    return trace.whole.flows.battery_kw
+
+
+class Failing:
+    def plan(self, *_):
+        raise PlanningError("no solution")
+
+
+@pytest.mark.parametrize("method", ["sequential", "socp", "admm"])
+def test_several_batteries_are_planned_each_by_its_own_cost_and_shown_as_their_sum(tmp_path, method):
+    worn = BIG | {"wear_cost_per_kwh": 0.1, "final_soc": 0}
+    site = house_site(
+        tmp_path, slot_minutes=60, control={"horizon_hours": 2}, battery=[worn, SMALL | {"final_soc": 0}]
+    )
+    house = controller.plan(site, "2026-01-05T00:00", method).to_dict()["microgrids"]["house"]
+    big, small = (np.array(house["assets"][name]["kw"]) for name in ("big", "small"))
+    assert (big.sum(), small.sum()) == pytest.approx((-1, -1), abs=0.01)
+    assert house["battery_kw"] == pytest.approx(big + small)
+    assert house["energy_kwh"][-1] == pytest.approx(4, abs=0.01)
+
+
+@pytest.mark.parametrize("forecast", ["learned", "perfect"])
+def test_several_batteries_hold_the_meter_together_and_never_feed_each_other(tmp_path, forecast):
+    hob = {"kind": "load_step", "kw": 4.8, "after_minutes": 5, "minutes": 5}
+    site = house_site(tmp_path, battery=[BIG, SMALL], max_import_kw=0.01)
+    trace = run(loop_for(site, hob, forecast=forecast, seconds=60), 20)
+    assert np.abs(trace.grid_kw).max() < 0.02
+    assert each_kw(trace).max() < 1e-3
+    assert (each_kw(trace).min(axis=1) >= [-5.001, -1.001]).all()
+
+
+def test_when_one_of_two_is_empty_the_other_holds_the_fuse_with_no_plan(tmp_path):
+    site = house_site(tmp_path, battery=[BIG | {"initial_soc": 0}, SMALL], load_kw=3, max_import_kw=2.5)
+    loop = loop_for(site, seconds=60)
+    loop.control.planner = Failing()
+    assert each_kw(run(loop, 3))[:, -1] == pytest.approx([0, -0.5], abs=1e-3)
+
+
+@pytest.mark.parametrize(("load_kw", "battery_kw"), [(2.2, 0), (2.7, -1), (4, -1.5)])
+def test_a_battery_is_off_or_at_its_minimum_and_a_fuse_decides_which(tmp_path, load_kw, battery_kw):
+    loop = loop_for(house_site(tmp_path, cells={"min_kw": 1}, load_kw=load_kw, max_import_kw=2.5), seconds=60)
+    loop.control.planner = Failing()
+    assert run(loop, 2).battery_kw == pytest.approx(battery_kw, abs=1e-3)
+
+
+def test_a_hybrid_inverter_clips_what_its_battery_cannot_take(tmp_path):
+    site = house_site(tmp_path, cells={"inverter_kw": 5, "initial_soc": 1}, pv_kw=8)
+    whole = loop_for(site).plant.advance(loop_for(site).plant.time + site.time_grid.length)
+    assert (whole.flows.grid_kw[0, 0], whole.curtail_kw[0, 0]) == pytest.approx((-4, 3))
+    assert whole.idle_costs.total == pytest.approx(-4 * 0.05 / 4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"battery": [BIG, battery()]}, 'battery 2: the key "name" is missing'),
+        ({"battery": [BIG, SMALL | {"min_soc": 2}]}, 'battery "small": min_soc: must be at most 1'),
+        ({"battery": [BIG, BIG]}, 'two assets are named "big"'),
+        (
+            {"battery": [BIG | {"inverter_kw": 5}, SMALL | {"inverter_kw": 5}]},
+            "two batteries have inverter_kw",
+        ),
+        ({"cells": {"inverter_kw": 5}, "wind_kw": 1}, "cannot be told apart from wind_kw"),
+        ({"cells": {"min_kw": 6}}, "min_kw 6 is above max_charge_kw 5"),
+        ({"cells": {"standby_kw": 30}}, "give kW, not W"),
+        ({"cells": {"charge_curve": [[0.9, 1], [0.5, 5]]}}, "in order of rising SoC"),
+        ({"cells": {"charge_curve": [[80, 5], [100, 1]]}}, "for 80% write 0.8"),
+    ],
+)
+def test_bad_settings_get_one_message(tmp_path, changes, message):
+    with pytest.raises(InputError, match=message):
+        house_site(tmp_path, **changes)
