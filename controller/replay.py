@@ -42,7 +42,7 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
         raise DamagedError(f"decision {stored.id} is damaged") from error
     forecast = forecast_of(site, seen.time, arrays)
     fits = forecast is None or len(forecast.shapes) == len(site.feeder.shapes if site.feeder else ())
-    names = list(site.index), [link.name for link in site.links], site.meter_count
+    names = list(site.index), [link.name for link in site.links], site.peak_count
     if not fits or names != (account["microgrids"], account["links"], len(seen.peak_kw)):
         raise InputError(
             f"{site.path}: its microgrids, links, meters or feeder loads are not those of decision "

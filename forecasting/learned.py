@@ -85,9 +85,7 @@ class Learned:
         window = _Window(self._site, now, numbers, coming - now)
         if window.midnight != self._fitted_to:
             self._fitted_to, self._loads, self._generators = window.midnight, {}, {}
-            self._likely_peak_kw = (
-                self._forecast_peak(window) if self._site.tariff.demand_charge_per_kw else ()
-            )
+            self._likely_peak_kw = self._forecast_peak(window) if self._site.demand else ()
         recent = np.column_stack([self._history.recent(now, self._per_day), self._history.note(seen)])
         bounds = np.column_stack(
             [self._history.recent_bounds(now, self._per_day), self._history.present_bounds(seen)]
@@ -122,7 +120,7 @@ class Learned:
         if site.feeder and site.metered_at_substation:
             net_kw = net_kw + site.feeder.shape_kw @ past[rows.shapes]
         days_kw = net_kw.reshape(len(net_kw), PEAK_DAYS, self._per_day)
-        return likely_peak_kw(site, days_kw, site.time_grid.start(window.now))
+        return likely_peak_kw(site, days_kw, *map(site.time_grid.start, (window.midnight, window.now)))
 
     def _samples(self, row: int, window: _Window) -> tuple[Ints, Floats, bool]:
         """What to fit `row` to, and whether that is enough to keep the fit until midnight."""

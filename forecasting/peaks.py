@@ -17,17 +17,26 @@ MIN_MEASURED = 0.9  # of a day
 CHANCE_OF_LESS = 0.25
 
 
-def likely_peak_kw(site: Site, days_kw: Floats, now: datetime) -> tuple[float, ...]:
-    """(M,) from recent days' net load, (M, D, P) with NaN where unmeasured. Zero with too few of them.
+def likely_peak_kw(site: Site, days_kw: Floats, midnight: datetime, now: datetime) -> tuple[float, ...]:
+    """(C x M,) from the net load (M, D, P) of the days until `midnight`. Zero if too few were measured.
 
     Shaving below this saves nothing, and leaves the battery short on the month's peak day.
     """
     storage = Storage.pooled(site, State.initial(site))
-    forced_kw = storage.lowest_peak_kw(np.nan_to_num(days_kw), site.time_grid.hours, storage.capacity_kwh)
+    per_day, days = days_kw.shape[2], days_kw.shape[1]
+    slots = site.time_grid.window(midnight - days * per_day * site.time_grid.length, days * per_day)
+    inside = site.demand.applies(slots).reshape(-1, days, per_day)
+    forced_kw = [
+        storage.lowest_peak_kw(
+            storage.in_window_kw(np.nan_to_num(days_kw), own), site.time_grid.hours, storage.capacity_kwh
+        )
+        for own in inside
+    ]
     measured = np.isfinite(days_kw).mean(axis=2) >= MIN_MEASURED
     today = now.astimezone(site.zone)
     days_left = monthrange(today.year, today.month)[1] - today.day + 1
     return tuple(
         float(np.quantile(kw[known], CHANCE_OF_LESS ** (1 / days_left))) if known.sum() >= MIN_DAYS else 0.0
-        for kw, known in zip(forced_kw, measured, strict=True)
+        for by_meter in forced_kw
+        for kw, known in zip(by_meter, measured, strict=True)
     )

@@ -48,17 +48,17 @@ class Costs:
 
 
 def costs(site: Site, forecast: Forecast, flows: Flows, peak_kw: Floats) -> Costs:
-    """Slot hours x C_t, plus wear, plus the demand charge on import above the month's `peak_kw` (M,).
+    """Slot hours x C_t, plus wear, plus the demand charge on import above the month's `peak_kw`.
 
     A forecast may have several steps in each slot. The demand charge is on the slot's mean all the same.
     """
     hours, metered_kw, tariff = forecast.hours, flows.metered_kw(site), site.tariff
     mean_kw = metered_kw
-    if tariff.demand_charge_per_kw or tariff.netting == "slot":
+    if site.demand or tariff.netting == "slot":
         mean_kw = over_slots(metered_kw, site.time_grid.steps_in(forecast.slots))
     billed_kw = mean_kw if tariff.netting == "slot" else metered_kw
     paid = hours * energy_cost(billed_kw, forecast.import_price, forecast.export_price)
-    return weighted_costs(site, hours, flows, paid, _demand_charge(site, forecast, mean_kw, peak_kw))
+    return weighted_costs(site, hours, flows, paid, site.demand.cost(forecast.slots, mean_kw, peak_kw))
 
 
 def over_slots(rows: Floats, steps: int) -> Floats:
@@ -87,14 +87,3 @@ def weighted_costs(site: Site, hours: Floats | float, flows: Flows, paid: Floats
         demand=demand,
         running=flows.running_cost + 0 * paid,
     )
-
-
-def _demand_charge(site: Site, forecast: Forecast, metered_kw: Floats, peak_kw: Floats) -> Floats:
-    raised_kw = np.zeros(len(forecast.slots))
-    if site.tariff.demand_charge_per_kw:
-        months = site.billing_months(forecast.slots)
-        for month in np.unique(months):
-            before = peak_kw * (month == months[0])
-            peaks = np.maximum.accumulate(np.column_stack([before, metered_kw[:, months == month]]), axis=1)
-            raised_kw[months == month] = np.diff(peaks, axis=1).sum(axis=0)
-    return site.tariff.demand_charge_per_kw * raised_kw

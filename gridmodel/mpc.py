@@ -24,7 +24,7 @@ class Snapshot:
     readings: Mapping[str, Telemetry] = field(default_factory=dict)
     curtailed: frozenset[str] = frozenset()  # microgrids held at a renewable limit: more may be available
     blocked_links: frozenset[str] = frozenset()  # refused by an end, or tripped
-    peak_kw: tuple[float, ...] = ()  # (M,) this month's highest slot import; empty when there is none
+    peak_kw: tuple[float, ...] = ()  # (C x M,) this month's highest slot imports; empty with none
     slot_grid_kw: tuple[float, ...] = ()  # (N,) the mean import of this slot so far; NaN is unmeasured
     slot_hours: float = 0.0  # how long that mean covers
     own_mode: frozenset[str] = frozenset()  # batteries that have an SoC, and are released all the same
@@ -101,7 +101,7 @@ class State:
     max_discharge_kw: Floats  # (N,)
     controllable: Flags  # (N,) False: planned as uncontrolled load
     max_link_kw: Floats  # (L,) zero for a link that may not run
-    peak_kw: Floats  # (M,)
+    peak_kw: Floats  # (C x M,) see `DemandCharges`
     later_kw: Floats | None = None  # (2, N) the charge and discharge ratings after this slot, if they differ
     device_floor_kwh: Floats | float = 0.0  # (N,) under which a device will not discharge
     assets: Mapping[str, AssetState] = field(default_factory=dict)  # of each scheduled kind
@@ -168,7 +168,7 @@ class State:
             max_discharge_kw=cells.max_discharge_kw,
             controllable=np.ones(len(site.microgrids), dtype=bool),
             max_link_kw=np.array([link.max_kw for link in site.links], dtype=float),
-            peak_kw=np.zeros(site.meter_count),
+            peak_kw=np.zeros(site.peak_count),
             assets={group.kind: AssetState.of(site, group) for group in site.assets.scheduled},
         )
         return state.with_each(site)
@@ -195,7 +195,7 @@ class State:
         if site.links:
             usable = np.array([link.name not in seen.blocked_links for link in site.links])
             max_link_kw *= usable & (heard & ~released)[site.link_ends].all(axis=0)
-        peak_kw = np.array(seen.peak_kw, dtype=float) if seen.peak_kw else np.zeros(site.meter_count)
+        peak_kw = np.array(seen.peak_kw, dtype=float) if seen.peak_kw else np.zeros(site.peak_count)
         assets = {group.kind: AssetState.of(site, group, seen) for group in site.assets.scheduled}
         state = cls(
             stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh, assets
@@ -244,7 +244,7 @@ class Forecast:
     shapes: Floats  # (S, T) the factors of `Feeder.shapes`
     estimated: Flags  # (T,) a value here is estimated from earlier days
     sigmas: Sigmas | None = None
-    likely_peak_kw: tuple[float, ...] = ()  # (M,) what the rest of the month will probably force at least
+    likely_peak_kw: tuple[float, ...] = ()  # (C x M,) what the rest of the month will probably force
     sensed: bool = False  # voltage sensors have corrected the first slot, as they will each later one
     inputs: Mapping[str, Floats] = field(default_factory=dict)  # (K, T) by "kind.key": see `Asset.inputs`
 

@@ -1,5 +1,6 @@
 """A tariff's prices in each slot."""
 
+from collections.abc import Sequence
 from datetime import datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
@@ -7,18 +8,27 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.arrays import Flags, Floats
-from gridmodel.settings.tariff import Period, Tariff
+from gridmodel.holidays import Holidays
+from gridmodel.settings.tariff import Tariff, Window
 from gridmodel.signals import Signals
 
 
 def slot_prices(
-    tariff: Tariff, signals: Signals, slots: pd.DatetimeIndex, minutes: int, zone: ZoneInfo, net_metered: bool
+    tariff: Tariff,
+    signals: Signals,
+    slots: pd.DatetimeIndex,
+    minutes: int,
+    zone: ZoneInfo,
+    net_metered: bool,
+    holidays: Holidays,
 ) -> tuple[Floats, Floats, Flags]:
     """Import and export prices with fees and tax, and a mark where one is estimated.
 
     Periods apply to each minute of local time, so a slot that straddles one gets the mean price.
     """
-    covered = _covered(tariff.period, slots, minutes, zone)
+    covered = list(
+        zip(tariff.period, window_masks(tariff.period, slots, minutes, zone, holidays), strict=True)
+    )
     estimated = np.zeros(len(slots), dtype=bool)
 
     def price(key: str, otherwise: Floats) -> Floats:  # (T, 1), or (T, minutes) under a period
@@ -44,21 +54,21 @@ def published_until(now: datetime, minute_of_day: int, zone: ZoneInfo) -> dateti
     return datetime.combine(local.date() + timedelta(days=days), time(), zone)
 
 
-def _covered(
-    periods: tuple[Period, ...], slots: pd.DatetimeIndex, minutes: int, zone: ZoneInfo
-) -> list[tuple[Period, Flags]]:
-    """Each period with its (T, minutes) mask. Days and months are those of the minute itself."""
-    if not periods:
+def window_masks(
+    windows: Sequence[Window], slots: pd.DatetimeIndex, minutes: int, zone: ZoneInfo, holidays: Holidays
+) -> list[Flags]:
+    """(T, minutes) for each window. Days and months are those of the minute itself."""
+    if not windows:
         return []
     moments = (slots.values[:, None] + np.arange(minutes).astype("timedelta64[m]")).ravel()
     local = pd.DatetimeIndex(moments, tz="UTC").tz_convert(zone)
     minute, day, month = (
-        np.asarray(part) for part in (local.hour * 60 + local.minute, local.weekday, local.month)
+        np.asarray(part) for part in (local.hour * 60 + local.minute, holidays.weekdays(local), local.month)
     )
     masks = []
-    for period in periods:
-        after, before = minute >= period.start, minute < period.end
-        hours = after & before if period.start < period.end else after | before
-        inside = hours & np.isin(day, period.days) & np.isin(month, period.months)
-        masks.append((period, inside.reshape(len(slots), minutes)))
+    for window in windows:
+        after, before = minute >= window.start, minute < window.end
+        hours = after & before if window.start < window.end else after | before
+        inside = hours & np.isin(day, window.days) & np.isin(month, window.months)
+        masks.append(inside.reshape(len(slots), minutes))
     return masks

@@ -13,7 +13,9 @@ import pandas as pd
 
 from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.assets.groups import Assets, Group
+from gridmodel.demand import DemandCharges
 from gridmodel.feeder import Feeder
+from gridmodel.holidays import Holidays
 from gridmodel.prices import published_until, slot_prices
 from gridmodel.settings.control import Control
 from gridmodel.settings.equipment import Link, Microgrid
@@ -91,6 +93,7 @@ class Site:
     forecast: ForecastSettings = field(default_factory=ForecastSettings)
     location: Location | None = None
     mqtt: MqttSettings = field(default_factory=MqttSettings)
+    holidays: Holidays = field(default_factory=Holidays)
 
     @cached_property
     def time_grid(self) -> SlotGrid:
@@ -187,9 +190,18 @@ class Site:
             if known_at and isinstance(source, Published) and source.published_at is not None
         }
         signals, minutes = self.signals.until(ends) if ends else self.signals, self.control.slot_minutes
-        return slot_prices(self.tariff, signals, slots, minutes, self.zone, self.metered_at_substation)
+        return slot_prices(
+            self.tariff, signals, slots, minutes, self.zone, self.metered_at_substation, self._tariff_holidays
+        )
 
-    def billing_months(self, slots: pd.DatetimeIndex) -> Ints:
-        """A number for each slot's month in local time. A demand charge starts afresh when it changes."""
-        local = slots.tz_convert(self.zone)
-        return np.asarray(local.year * 12 + local.month, dtype=np.int64)
+    @cached_property
+    def demand(self) -> DemandCharges:
+        return DemandCharges(self.tariff, self.time_grid, self.zone, self._tariff_holidays)
+
+    @property
+    def peak_count(self) -> int:
+        return len(self.demand) * self.meter_count
+
+    @property
+    def _tariff_holidays(self) -> Holidays:
+        return self.holidays if self.tariff.holidays_as_sundays else Holidays()

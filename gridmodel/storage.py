@@ -56,6 +56,10 @@ class Storage:
             weights=weights,
         )
 
+    def in_window_kw(self, net_kw: Floats, inside: Flags) -> Floats:
+        """Runs of net load as a demand charge sees them. Outside its window, charging is free."""
+        return np.where(inside, net_kw, -self.charge_kw[:, None, None])
+
     def lowest_peak_kw(self, net_kw: Floats, hours: Floats | float, stored_kwh: Floats) -> Floats:
         """(M, K): the lowest import cap that holds through each of K runs of net load (M, K, T)."""
         high_kw = np.maximum(net_kw.max(axis=2), 0.0)

@@ -39,7 +39,7 @@ class Bill:
 
     def __init__(self, site: Site) -> None:
         self._site = site
-        self.peak_kw = np.zeros(site.meter_count)  # this month's highest slot import
+        self.peak_kw = np.zeros(site.peak_count)  # this month's highest slot import
         self._slot_kwh, self._slot_hours = np.zeros((site.meter_count, 1)), 0.0  # so far in this slot
         self._nets = site.tariff.netting == "slot"
 
@@ -47,7 +47,7 @@ class Bill:
         """The cost of pieces of `hours` each, which lie in one slot and run until `end`."""
         site = self._site
         kwh, demand = hours * flows.metered_kw(site), np.zeros(len(flows.substation_kw))
-        if not self._nets and not site.tariff.demand_charge_per_kw:
+        if not self._nets and not site.demand:
             return weighted_costs(site, hours, flows, energy_cost(kwh, *prices), demand)
         so_far_kwh = np.concatenate([self._slot_kwh, kwh], axis=1).cumsum(axis=1)
         paid = np.diff(energy_cost(so_far_kwh, *prices)) if self._nets else energy_cost(kwh, *prices)
@@ -60,14 +60,17 @@ class Bill:
         """The slot's demand charge."""
         site, mean_kw = self._site, self._slot_kwh[:, 0] / self._slot_hours
         self._slot_kwh, self._slot_hours = np.zeros_like(self._slot_kwh), 0.0
-        if not site.tariff.demand_charge_per_kw:
+        if not site.demand:
             return 0.0
-        raised_kw = np.maximum(mean_kw - self.peak_kw, 0.0)
+        mean_kw = (
+            site.demand.applies(site.time_grid.window(end - site.time_grid.length, 1)) * mean_kw
+        ).ravel()
+        raised_kw = site.demand.by_charge(np.maximum(mean_kw - self.peak_kw, 0.0))
         same_month = (end - site.time_grid.length).astimezone(site.zone).month == end.astimezone(
             site.zone
         ).month
         self.peak_kw = np.maximum(self.peak_kw, mean_kw) * same_month
-        return site.tariff.demand_charge_per_kw * float(raised_kw.sum())
+        return float(site.demand.rates @ raised_kw.sum(axis=1))
 
 
 class Accounts:

@@ -83,12 +83,8 @@ def planned_policy(site: Site, state: State, plan: Plan, slot: int) -> Policy:
     if not site.metered_at_substation and (sell < 0 or buy < 0):  # a surplus that nobody foresaw costs money
         floor_kw = np.where(policy.absorbs, np.maximum(grid_kw * (buy < 0), 0.0), policy.curtail_at_kw)
         policy = replace(policy, curtail_at_kw=floor_kw)
-    peak_kw = endless[1]
-    if site.tariff.demand_charge_per_kw:
-        months = site.billing_months(plan.forecast.slots)
-        peak_kw = np.maximum(
-            plan.flows.metered_kw(site)[:, months == months[slot]].max(axis=1), state.peak_kw
-        )
+    free_kw = site.demand.free_up_to_kw(plan.forecast.slots, plan.flows.metered_kw(site), state.peak_kw)
+    peak_kw = free_kw[..., slot].min(axis=0)
     pooled = site.metered_at_substation
     return replace(
         policy,
@@ -113,16 +109,18 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
         return policy
     net, storage = NetLoad.of(site, plan), Storage.pooled(site, state)
     uncertain = (net.sigma_kw[:, 1:].max(axis=1) > 0) & (storage.capacity_kwh > 0)
-    if site.tariff.demand_charge_per_kw and uncertain.any():
+    caps_kw = np.full((len(site.demand), 2, len(uncertain)), np.inf)
+    if site.demand and uncertain.any():
         caps_kw = _peak_caps_kw(site, state, plan, net, storage)
-        policy = replace(policy, peak_cap_kw=np.where(uncertain, caps_kw, policy.peak_cap_kw))
+        present_kw = caps_kw[site.demand.applies(forecast.slots)[:, 0]].min(axis=0, initial=np.inf)
+        policy = replace(policy, peak_cap_kw=np.where(uncertain, present_kw, policy.peak_cap_kw))
     hedged = uncertain & _bends(site, plan, net, storage)
     if plan.congested is not None:
         hedged &= site.by_meter(plan.congested.astype(float)) == 0
     if not hedged.any() or forecast.import_price[0] < max(forecast.export_price[0], 0.0):
         return policy
 
-    levels = StorageValue(Problem(site, state, forecast), storage, net, policy.peak_cap_kw[1]).levels()
+    levels = StorageValue(Problem(site, state, forecast), storage, net, caps_kw[:, 1]).levels()
     buying_kw = (levels.buy_to - storage.stored_kwh).clip(0) / storage.charge_efficiency / forecast.hours[0]
     selling_kw = (
         (storage.stored_kwh - levels.sell_to).clip(0) * storage.discharge_efficiency / forecast.hours[0]
@@ -160,7 +158,7 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
 
 def _bends(site: Site, plan: Plan, net: NetLoad, storage: Storage) -> Flags:
     """(M,): whether a kink of the bill lies within reach of the errors and the batteries, in any slot."""
-    if site.tariff.demand_charge_per_kw:
+    if site.demand:
         return np.ones(len(net.mean_kw), dtype=bool)
     reach_kw = NEAR_SIGMAS * net.sigma_kw + np.maximum(storage.charge_kw, storage.discharge_kw)[:, None]
     kinked = plan.forecast.import_price > plan.forecast.export_price
@@ -171,22 +169,30 @@ def _bends(site: Site, plan: Plan, net: NetLoad, storage: Storage) -> Flags:
 
 
 def _peak_caps_kw(site: Site, state: State, plan: Plan, net: NetLoad, storage: Storage) -> Floats:
-    """(2, M): the caps on charging and on all import. Neither is under the month's peak so far.
+    """(C, 2, M): the caps on charging and on all import. Neither is under the month's peak so far.
 
     A forecast may be far too high, and charging would make it true. So the first is only what the refill
     needs, and no more than the measured days have forced.
     """
-    forecast, likely_kw = plan.forecast, plan.forecast.likely_peak_kw
-    months = site.billing_months(forecast.slots)
+    forecast, demand = plan.forecast, site.demand
+    months = demand.months(forecast.slots)
     hours = forecast.hours[months == months[0]]
-    runs_kw = np.concatenate([net.mean_kw[:, None], net.scenarios_kw(site.time_grid.hours)], axis=1)[
-        ..., : len(hours)
-    ]
-    forced_kw = storage.lowest_peak_kw(runs_kw, hours, storage.stored_kwh)
-    cap_kw = np.quantile(forced_kw[:, 1:], PEAK_QUANTILE, axis=1)
-    refill_kw = storage.lowest_refill_kw(runs_kw[:, :1], hours, 1.001 * forced_kw[:, :1])[:, 0]
-    refill_kw = np.minimum(np.minimum(refill_kw, cap_kw), likely_kw or np.inf)
-    return np.maximum([refill_kw, np.maximum(cap_kw, likely_kw or 0.0)], state.peak_kw)
+    runs_kw = np.concatenate([net.mean_kw[:, None], net.scenarios_kw(site.time_grid.hours)], axis=1)
+    likely_kw = demand.by_charge(forecast.likely_peak_kw) if forecast.likely_peak_kw else None
+    caps_kw = []
+    for charge, inside in enumerate(demand.applies(forecast.slots)):
+        own_kw = storage.in_window_kw(runs_kw, inside)[..., : len(hours)]
+        forced_kw = storage.lowest_peak_kw(own_kw, hours, storage.stored_kwh)
+        cap_kw = np.quantile(forced_kw[:, 1:], PEAK_QUANTILE, axis=1)
+        refill_kw = storage.lowest_refill_kw(own_kw[:, :1], hours, 1.001 * forced_kw[:, :1])[:, 0]
+        refill_kw = np.minimum(refill_kw, cap_kw)
+        if likely_kw is not None:
+            refill_kw, cap_kw = (
+                np.minimum(refill_kw, likely_kw[charge]),
+                np.maximum(cap_kw, likely_kw[charge]),
+            )
+        caps_kw.append([refill_kw, cap_kw])
+    return np.maximum(caps_kw, demand.by_charge(state.peak_kw)[:, None])
 
 
 def _behind_a_shared_meter(site: Site, policy: Policy, plan: Plan, slot: int) -> Policy:

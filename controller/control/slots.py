@@ -46,7 +46,7 @@ class SlotKeeper:
         if not (self._sums and self._meter.bill):
             return seen
         seen = replace(seen, peak_kw=self._meter.bill.peaks.at(self._sums.start))
-        return self._sums.with_import(self.site, seen) if self.site.tariff.demand_charge_per_kw else seen
+        return self._sums.with_import(self.site, seen) if self.site.demand else seen
 
     def close(self, decision: Decision | None) -> None:
         """Record the present slot as far as it has been watched."""

@@ -43,15 +43,15 @@ class Meters:
     flow: ComplementaryPair | None
     kinked: Flags  # (M, T)
     kink_rows: Ints
-    peaking: Flags
-    peak_rows: Ints
+    peaks: list[tuple[Flags, Ints]]  # the places under each peak, and their rows
     plain_cost: Floats
 
     def marginal_cost(self, solution: Solution) -> Floats:
         """(M, T): the cost of one more kW at each meter."""
         cost = self.plain_cost.copy()
         cost[self.kinked] += solution.equal_duals[self.kink_rows]
-        cost[self.peaking] += solution.at_most_duals[self.peak_rows]
+        for peaking, rows in self.peaks:
+            cost[peaking] += solution.at_most_duals[rows]
         return cost
 
 
@@ -84,20 +84,17 @@ def add_meters(program: Program, problem: Problem, metered: Metered) -> Meters:
         program.equal.enter(kink_rows, sold[kinked], 1.0)
         if (kinked & (selling > buying)).any():
             flow = ComplementaryPair(bought, sold, lossless=~kinked | (selling <= buying), priced=True)
-    return Meters(flow, kinked, kink_rows, *_add_demand_charge(program, problem, metered), plain_cost)
+    return Meters(flow, kinked, kink_rows, _add_demand_charges(program, problem, metered), plain_cost)
 
 
-def _add_demand_charge(program: Program, problem: Problem, metered: Metered) -> tuple[Flags, Ints]:
-    """One peak for each meter and month. This month's cannot be under what it has already been."""
-    rate = problem.site.tariff.demand_charge_per_kw
-    if not rate:
-        return np.zeros(metered.offset_kw.shape, dtype=bool), np.empty(0, dtype=np.int64)
-    months = problem.site.billing_months(problem.forecast.slots)
-    month = months - months[0]
-    so_far_kw = problem.state.peak_kw[:, None] * (np.arange(month[-1] + 1) == 0)
-    peak = program.variables(so_far_kw.shape, so_far_kw, np.inf, rate)
-    steps = problem.site.time_grid.steps_in(problem.forecast.slots)  # the peak is that of slot means
-    peaking = over_slots(metered.highest_kw, steps) > so_far_kw[:, month]
-    rows = metered.rows(program.at_most, peaking, steps)
-    program.at_most.enter(rows, peak[:, month][peaking], -1.0)
-    return peaking, rows
+def _add_demand_charges(program: Program, problem: Problem, metered: Metered) -> list[tuple[Flags, Ints]]:
+    """One peak for each charge, meter and month. This month's cannot be under what it has already been."""
+    demand, slots, added = problem.site.demand, problem.forecast.slots, []
+    steps = problem.site.time_grid.steps_in(slots) if demand else 1  # a peak is that of slot means
+    for charge, inside, so_far_kw in demand.periods(slots, problem.state.peak_kw) if demand else ():
+        peak = program.variables(so_far_kw.shape, so_far_kw, np.inf, demand.rates[charge])
+        peaking = inside & (over_slots(metered.highest_kw, steps) > so_far_kw[:, None])
+        rows = metered.rows(program.at_most, peaking, steps)
+        program.at_most.enter(rows, peak[np.nonzero(peaking)[0]], -1.0)
+        added.append((peaking, rows))
+    return added

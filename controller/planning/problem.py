@@ -62,7 +62,7 @@ class Problem:
         price = float(np.abs([self.forecast.import_price, self.forecast.export_price]).max())
         extras = weights.feeder_loss + weights.battery_loss + weights.link_loss
         extras += site.batteries.wear_cost_per_kwh.max(initial=0.0)
-        peak = site.tariff.demand_charge_per_kw / site.time_grid.hours
+        peak = site.demand.per_kw / site.time_grid.hours
         return max(weights.purchase * price + extras + peak, self.usual_price)
 
     @cached_property

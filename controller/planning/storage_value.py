@@ -23,6 +23,7 @@ TIE = 1e-3  # of the usual price: closer prices are equal, and a cycle must gain
 PEAK_STANDS = 0.25  # the chance that a rise of the peak is not overtaken later in the month
 SURPRISES_PER_HOUR = 1 / (200 * 24)  # peaks that no forecast shows, for which a battery is kept ready
 HUGE = 1e30
+BARRED = 1e20  # the price of a move that a battery's rules forbid
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Levels:
 
 
 class StorageValue:
-    """For all meters at once. `peak_cap_kw` (M,) is the import above which a demand charge grows."""
+    """For all meters at once. `peak_cap_kw` (C, M) is the import above which each demand charge grows."""
 
     def __init__(self, problem: Problem, storage: Storage, net: NetLoad, peak_cap_kw: Floats) -> None:
         site, forecast, cells = problem.site, problem.forecast, problem.site.batteries
@@ -58,13 +59,20 @@ class StorageValue:
         lasting_hours = np.maximum(
             storage.capacity_kwh / storage.discharge_kw.clip(1e-9), site.time_grid.hours
         )
-        self._peak_price = site.tariff.demand_charge_per_kw / lasting_hours
-        limit_price = np.full(len(peak_cap_kw), MARGIN_PENALTY * problem.usual_price)
-        lowest_kw, highest_kw = (site.by_meter(limit_kw) for limit_kw in site.grid_limits_kw)
+        applies = site.demand.applies(forecast.slots)[:, None]
+        peak_prices = site.demand.rates[:, None] / lasting_hours  # (C, M)
+        self._readiness = SURPRISES_PER_HOUR * (peak_prices[..., None] * applies).sum(axis=0)  # (M, T)
+        limit_price = np.full(len(lasting_hours), MARGIN_PENALTY * problem.usual_price)
+        lowest_kw, highest_kw = (site.by_meter(kw)[:, None] + 0 * self._sell for kw in problem.grid_limits_kw)
         if site.feeder and site.metered_at_substation:  # that meter has no limit of its own
-            lowest_kw, highest_kw = np.full(1, -np.inf), np.full(1, np.inf)
+            lowest_kw, highest_kw = self._sell - np.inf, self._sell + np.inf
+        lowest_kw = np.maximum(lowest_kw, net.load_kw - site.by_meter(cells.inverter_kw)[:, None])
         self._export_cap = lowest_kw, np.where(curtails[:, 0], 0.0, -limit_price)  # the price beyond it
-        self._import_caps = (highest_kw, limit_price), (peak_cap_kw, PEAK_STANDS * self._peak_price)
+        peaks_kw = np.where(applies, peak_cap_kw[..., None], np.inf)
+        self._import_caps = (highest_kw, limit_price), *zip(peaks_kw, PEAK_STANDS * peak_prices, strict=True)
+        self._may_buy, self._may_sell = (
+            site.by_meter(storage.weights * allowed) > 0 for allowed in (cells.grid_charge, cells.grid_export)
+        )
 
     def levels(self) -> Levels:
         """Among equal prices they act early, as a later slot may not allow what the forecast says."""
@@ -81,13 +89,15 @@ class StorageValue:
             return kwh
 
         buy, sell = self._buy[:, 0], self._sell[:, 0]
-        buy_to, store_to = level(charging(buy) + tie / 2), level(charging(sell) - tie)
+        buy_to, store_to = level(charging(buy) + tie / 2) * self._may_buy, level(charging(sell) - tie)
         present = np.minimum(storage.stored_kwh / self._cell_kwh, LEVELS - 1).astype(int)
         return Levels(
             buy_to=buy_to,
             serve_to=np.maximum(level(discharging(buy) - tie / 2), buy_to),
             store_to=store_to,
-            sell_to=np.maximum(level(discharging(sell) - 1.5 * tie), store_to),
+            sell_to=np.where(
+                self._may_sell, np.maximum(level(discharging(sell) - 1.5 * tie), store_to), np.inf
+            ),
             worth=slope[np.arange(len(slope)), present],
         )
 
@@ -102,14 +112,14 @@ class StorageValue:
         slope, shifted = padded[..., LEVELS : 2 * LEVELS], sliding_window_view(padded, LEVELS, axis=2)
         slope[:] = self._final_slope()[:, None]
         meters, states = np.arange(count)[:, None, None], np.arange(STATES)[:, None]
-        readiness = (SURPRISES_PER_HOUR * self._peak_price)[:, None, None]
+        readiness = self._readiness[:, starts, None, None]
         for t in reversed([*range(len(hours)), *self._repeated(starts)]):
             ahead = shifted[meters, states, shifts[:, t]]  # (breakpoints, M, STATES, DRAWS, LEVELS)
             worth = ahead[0]
             for price, further in zip(prices[:, t], ahead[1:], strict=True):
                 worth = np.maximum(further, np.minimum(price, worth))
             chances = slow_transitions(STATES, float(hours[t]))
-            slope[:] = chances @ worth.sum(axis=2) / DRAWS + readiness * hours[t]
+            slope[:] = chances @ worth.sum(axis=2) / DRAWS + readiness[:, t] * hours[t]
         mean: Floats = slope.mean(axis=1)
         return mean
 
@@ -139,12 +149,15 @@ class StorageValue:
         def by_stage(rows: Floats) -> Floats:
             return (np.add.reduceat(rows, starts, axis=1) / slots).T[..., None, None]
 
+        def at_start(rows: Floats) -> Floats:
+            return rows.T[starts, :, None, None]
+
         def own(values: Floats) -> Floats:
             return values[:, None, None]
 
         net = NetLoad(*map(by_stage, vars(self._net).values()))
         net_kw = net.drawn_kw(normal_nodes(STATES)[:, None], normal_nodes(DRAWS), (2, 3))
-        caps_kw = [own(kw) for kw, _ in (self._export_cap, *self._import_caps) if np.isfinite(kw).any()]
+        caps_kw = [at_start(kw) for kw, _ in (self._export_cap, *self._import_caps) if np.isfinite(kw).any()]
         lowest_kw, highest_kw = -own(storage.discharge_kw), own(storage.charge_kw)
         points_kw = np.array(
             np.broadcast_arrays(lowest_kw, 0.0, highest_kw, -net_kw, *(kw - net_kw for kw in caps_kw))
@@ -155,10 +168,12 @@ class StorageValue:
         grid_kw = net_kw + battery_kw
         price = np.where(grid_kw > 0, by_stage(self._buy), by_stage(self._sell))
         price = np.where(
-            grid_kw < own(self._export_cap[0]), np.minimum(price, own(self._export_cap[1])), price
+            grid_kw < at_start(self._export_cap[0]), np.minimum(price, own(self._export_cap[1])), price
         )
         for cap_kw, extra in self._import_caps:
-            price += (grid_kw > own(cap_kw)) * own(extra)
+            price += (grid_kw > at_start(cap_kw)) * own(extra)
+        price[(battery_kw > 0) & (grid_kw > 0) & ~self._may_buy[:, None, None]] = BARRED
+        price[(battery_kw < 0) & (grid_kw < 0) & ~self._may_sell[:, None, None]] = -BARRED
         kept, delivered = own(storage.charge_efficiency), own(storage.discharge_efficiency)
         price = np.where(
             battery_kw > 0,
@@ -179,13 +194,10 @@ class StorageValue:
         """(M, LEVELS) at the horizon's end: the plan's own value, or the cost of a refill for a peak."""
         problem, site, storage = self._problem, self._problem.site, self._storage
         # A short horizon cannot see the next surplus, so it never buys for the time after it.
-        short = (
-            problem.forecast.hours[1:].sum() + site.time_grid.hours < 24
-            and not site.tariff.demand_charge_per_kw
-        )
+        short = problem.forecast.hours[1:].sum() + site.time_grid.hours < 24 and not site.demand
         price = float(problem.forecast.import_price.min()) if short else None
         value = site.by_meter(storage.weights * leftover_value(problem, price, links_fixed=True))
-        if site.tariff.demand_charge_per_kw:
+        if site.demand:
             value = (value > 0) * value / storage.discharge_efficiency / storage.charge_efficiency
         bottom_kwh, usable = floor_kwh(site, problem.state), storage.weights > 0
         lowest_kwh, highest_kwh = (

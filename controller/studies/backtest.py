@@ -114,7 +114,7 @@ def _report(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> Rep
 
 
 def _comparison(span: Span, runs: dict[str, Run], kept: dict[str, float]) -> Table:
-    demand = "Demand charge" * bool(span.site.tariff.demand_charge_per_kw)
+    demand = "Demand charge" * bool(span.site.demand)
     settled = "Settled" * any(abs(run.settlement.sum()) >= 0.005 for run in runs.values())
     columns = [
         Column("key", ""),
@@ -144,7 +144,7 @@ def _comparison(span: Span, runs: dict[str, Run], kept: dict[str, float]) -> Tab
 def _months(span: Span, runs: dict[str, Run]) -> Iterator[Table]:
     """Where there is more than one, or a demand charge."""
     site, run, idle = span.site, runs["coopgrid"], runs["idle"]
-    months, charged = site.billing_months(span.starts), bool(site.tariff.demand_charge_per_kw)
+    months, charged = site.demand.months(span.starts), bool(site.demand)
     if months[0] == months[-1] and not charged:
         return
 
@@ -228,7 +228,7 @@ def _warnings(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> I
             "The site sets no forecast_sigma_kw, so these forecasts are perfect. "
             "Use --forecast learned for what the daemon would have saved."
         )
-    if site.tariff.demand_charge_per_kw:
+    if site.demand:
         yield "A month that the span covers only in part is charged in full for its peak."
     for microgrid in site.microgrids:
         if microgrid.load_kw is None:

@@ -38,7 +38,7 @@ class ClosedLoop:
         self._site, self._step_seconds = site, step_seconds or plant.step.total_seconds()
         self._validators = [(m, PlausibilityCheck(site, m.name)) for m in site.microgrids]
         # The plant keeps the accounts, so a slot is priced only for the sake of the month's peak.
-        bill = SlotBill(site, self.control.plant_model, {}) if site.tariff.demand_charge_per_kw else None
+        bill = SlotBill(site, self.control.plant_model, {}) if site.demand else None
         slots = SlotKeeper(site, bill, self._report)
         self.machine = StateMachine(self.control.fallback, self.observer, slots, self._report, "backtest")
         self.machine.timing = timing_for(site.control.lease_seconds, self._step_seconds)

@@ -57,8 +57,8 @@ def _pieces(span: Span) -> Iterator[tuple[int, int, int]]:
     """The first slot of each piece, its end, and how far it looks. A demand charge needs whole months."""
     site, day = span.site, span.slots_a_day
     ahead = max(LOOK_AHEAD_DAYS * day, site.control.horizon_slots)
-    if site.tariff.demand_charge_per_kw:
-        ends = (np.flatnonzero(np.diff(site.billing_months(span.starts))) + 1).tolist()
+    if site.demand:
+        ends = (np.flatnonzero(np.diff(site.demand.months(span.starts))) + 1).tolist()
     else:
         size = min(PIECE_SIZE, PIECE_STEPS // span.steps_per_slot)
         length = min(max(size // len(site.microgrids), 2 * day), PIECE_DAYS * day)

@@ -52,8 +52,8 @@ def _corridor(span: Span, net_kw: Floats) -> tuple[Floats, Floats]:
     """
     site = span.site
     lowest_kw, highest_kw = (limit[:, None] for limit in site.grid_limits_kw)
-    if site.tariff.demand_charge_per_kw:
-        months = site.billing_months(span.starts)
+    if site.demand:
+        months = site.demand.months(span.starts)
         last_month_kw = span.slot_means(net_kw)[:, months == months[-1]]
         highest_kw = np.minimum(highest_kw, last_month_kw.max(axis=1, keepdims=True).clip(0))
     level = closing_kwh(site)

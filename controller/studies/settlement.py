@@ -23,15 +23,19 @@ class Settlement:
 
     def __init__(self, span: Span, best: Run) -> None:
         self._span, self._best, site = span, best, span.site
-        months = site.billing_months(span.starts)
+        months = site.demand.months(span.starts)
         first = max(span.slots - REPLANNED_DAYS * span.slots_a_day, 0)
-        if site.tariff.demand_charge_per_kw:
+        if site.demand:
             first = min(first, int(months.searchsorted(months[-1])))
         self._forecast = span.truth_by_step.part(slice(first * span.steps_per_slot, None))
         self._state = State.initial(site)
         if first:
             metered_kw = best.metered_kw(site)[:, :first]
-            peak_kw = metered_kw[:, months[:first] == months[first]].max(axis=1, initial=0.0)
+            peak_kw = (
+                (metered_kw * (site.demand.applies(span.starts) & (months == months[first]))[:, None, :first])
+                .max(axis=2, initial=0.0)
+                .ravel()
+            )
             self._state = replace(self._state, stored_kwh=best.stored_kwh[:, first - 1], peak_kw=peak_kw)
         self._reference = self._cost_to_end_with(best.stored_kwh[:, -1])
 

@@ -38,12 +38,12 @@ class Battery(Asset, kind="battery"):
     final_soc: tuple[Fraction, Fraction] | None = None
     reserve_soc: Fraction = 0.0
     wear_cost_per_kwh: NonNegative = 0.0
-    grid_charge: bool = Field(True, strict=True)  # False: it never charges while the meter imports
-    grid_export: bool = Field(True, strict=True)  # False: it never discharges while the meter exports
+    grid_charge: bool = Field(default=True, strict=True)  # False: it never charges while the meter imports
+    grid_export: bool = Field(default=True, strict=True)  # False: it never discharges while the meter exports
     inverter_kw: Positive | None = None  # an AC rating that it shares with the solar power
     min_kw: NonNegative = 0.0
     standby_kw: NonNegative = 0.0  # drawn from the cells
-    charge_curve: tuple[tuple[Fraction, NonNegative], ...] = Field((), max_length=50)  # SoC and kW
+    charge_curve: tuple[tuple[Fraction, NonNegative], ...] = Field(default=(), max_length=50)  # SoC and kW
 
     @property
     def rated_kw(self) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.feeder import Feeder, build_feeder
+from gridmodel.holidays import Holidays
 from gridmodel.io.sitesignals import Use, beside, signal_places, site_signals
 from gridmodel.io.tables.dates import FIRST_YEAR, LAST_YEAR
 from gridmodel.io.tables.feeder import read_branches, read_buses
@@ -85,6 +86,7 @@ def build_site(parsed: Mapping[str, object], path: Path, notes: list[str] | None
         forecast=document.forecast,
         location=document.location,
         mqtt=document.mqtt,
+        holidays=Holidays(document.holidays),
     )
 
 

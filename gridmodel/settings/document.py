@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from gridmodel.holidays import HolidayEntries
 from gridmodel.settings.base import Name, Table
 from gridmodel.settings.control import Control
 from gridmodel.settings.equipment import Link, Microgrid
@@ -20,6 +21,7 @@ class SiteDocument(Table):
     name: Name
     timezone: str = "UTC"
     currency: str = Field("EUR", min_length=1, max_length=8)
+    holidays: HolidayEntries = Field((), max_length=1000)
     location: Location | None = None
     control: Control = Control()
     objective: Weights = Weights()

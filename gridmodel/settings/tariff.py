@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from gridmodel.errors import quoted
-from gridmodel.settings.base import Fraction, NonNegative, Number, Table, Varying
+from gridmodel.settings.base import Fraction, NonNegative, Number, Positive, Table, Varying
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
@@ -41,13 +41,32 @@ def _weekday(value: object) -> int:
     raise ValueError(f'{quoted(value)} is not a day; use "mon" to "sun"')
 
 
-class Period(Table):
-    """Local hours with prices of their own. An `end` at or before `start` lies on the next day."""
+class Window(Table):
+    """Some hours of local time. An `end` at or before `start` lies on the next day."""
 
     start: Annotated[int, BeforeValidator(_minute_of_day)] = 0
     end: Annotated[int, BeforeValidator(_minute_of_day)] = 1440
     days: tuple[Annotated[int, BeforeValidator(_weekday)], ...] = Field(tuple(range(7)), min_length=1)
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = Field(tuple(range(1, 13)), min_length=1)
+
+
+class Demand(Window):
+    """A demand charge that counts only the slots in its window."""
+
+    price_per_kw: Positive
+
+    @property
+    def label(self) -> str:
+        """Its peak is kept under this, so a new price goes on from the same peak."""
+        hours = "-".join(f"{minute // 60:02}:{minute % 60:02}" for minute in (self.start, self.end))
+        days = ",".join(WEEKDAYS[day][:3] for day in sorted(set(self.days))) * (len(set(self.days)) < 7)
+        months = ",".join(map(str, sorted(set(self.months)))) * (len(set(self.months)) < 12)
+        return "/".join(filter(None, (hours, days, months)))
+
+
+class Period(Window):
+    """Hours with prices of their own."""
+
     import_price: Varying | None = None
     export_price: Varying | None = None
     import_fee: Number | None = None
@@ -71,6 +90,15 @@ class Tariff(Table):
     metered_at: Literal["substation", "microgrid"] | None = None
     netting: Literal["none", "slot"] = "none"  # "slot": the meter bills each slot's import less its export
     period: tuple[Period, ...] = Field((), max_length=200)
+    demand: tuple[Demand, ...] = Field((), max_length=20)
+    holidays_as_sundays: bool = Field(True, strict=True)
+
+    @model_validator(mode="after")
+    def _windows_differ(self) -> Self:
+        labels = [window.label for window in self.demand]
+        if len(set(labels)) < len(labels):
+            raise ValueError("two [[tariff.demand]] have the same window; add their prices up in one")
+        return self
 
 
 class Weights(Table):

@@ -127,7 +127,7 @@ class BatteryTracking:
         return np.maximum(caps_kw + unused_kwh / spans, 0.0)
 
     def under_the_peak(self, battery_kw: Floats, lowest_kw: Floats) -> Floats:
-        if not self.cycle.site.tariff.demand_charge_per_kw:
+        if not self.cycle.site.demand:
             return battery_kw
         charging_kw, shaving_kw = self._peak_allowance_kw() - self._metered_kw(battery_kw)
         change_kw = np.minimum(np.maximum(charging_kw, -self.pool(np.maximum(battery_kw, 0.0))), shaving_kw)

@@ -63,8 +63,11 @@ class SlotBill:
             highest_voltage_pu=float(done.voltage_pu.max()),
         )
         flows, idle_flows = (_shifted(verdict.flows, grid_kw - done.grid_kw) for verdict in (done, idle))
-        raised_kw = self.peaks.add_slot(record.start, self._import_kw(record, flows, flows))
-        idle_raised_kw = self._idle_peaks.add_slot(record.start, self._import_kw(record, idle_flows, flows))
+        applies = site.demand.applies(forecast.slots)
+        raised_kw, idle_raised_kw = (
+            peaks.add_slot(record.start, (applies * self._import_kw(record, own, flows)).ravel())
+            for peaks, own in ((self.peaks, flows), (self._idle_peaks, idle_flows))
+        )
         try:
             import_price, export_price, _ = site.prices(forecast.slots)
         except InputError:  # a price feed has not answered yet
@@ -90,9 +93,9 @@ class SlotBill:
                 return measured_kw + flows.substation_kw - done.substation_kw
         return metered_kw * np.isfinite(record.grid_kw).all()
 
-    def _cost(self, forecast: Forecast, flows: Flows, raised_kw: float) -> float:
-        bill = costs(self._site, forecast, flows, np.zeros(self._site.meter_count))
-        return bill.total - float(bill.demand.sum()) + self._site.tariff.demand_charge_per_kw * raised_kw
+    def _cost(self, forecast: Forecast, flows: Flows, raised_kw: Floats) -> float:
+        demand, bill = self._site.demand, costs(self._site, forecast, flows, np.zeros(self._site.peak_count))
+        return bill.total - float(bill.demand.sum() - demand.rates @ demand.by_charge(raised_kw).sum(axis=1))
 
 
 def _or(measured: Floats, otherwise: Floats) -> Floats:

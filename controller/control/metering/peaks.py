@@ -21,26 +21,25 @@ class MonthlyPeaks:
         self._keys, self.kw = keys, dict(kw)
 
     def at(self, slot: datetime) -> tuple[float, ...]:
-        """(M,): the peaks so far in this slot's month."""
+        """(C x M,): the peaks so far in this slot's month."""
         return tuple(self.kw.get(key, 0.0) for key in self._keys(slot).values())
 
-    def add_slot(self, slot: datetime, import_kw: Floats) -> float:
-        return self.raise_to(dict(zip(self._keys(slot).values(), import_kw.tolist(), strict=True)))
+    def add_slot(self, slot: datetime, import_kw: Floats) -> Floats:
+        """Take in a slot's imports (C x M,), and give each peak's rise."""
+        before_kw = self.at(slot)
+        self.raise_to(dict(zip(self._keys(slot).values(), import_kw.tolist(), strict=True)))
+        return np.subtract(self.at(slot), before_kw)
 
-    def raise_to(self, peaks: Peaks) -> float:
-        """Gives the sum of the rises."""
-        higher = {key: kw for key, kw in peaks.items() if kw > self.kw.get(key, 0.0)}
-        raised_kw = sum(kw - self.kw.get(key, 0.0) for key, kw in higher.items())
-        self.kw |= higher
-        return raised_kw
+    def raise_to(self, peaks: Peaks) -> None:
+        self.kw |= {key: kw for key, kw in peaks.items() if kw > self.kw.get(key, 0.0)}
 
 
 def peak_keys(site: Site, time: datetime) -> dict[str, tuple[int, str]]:
-    """For each of the site's meters by name, its key in `Peaks` for the month that holds `time`."""
-    month = int(site.billing_months(site.time_grid.window(time, 1))[0])
-    if site.metered_at_substation:
-        return {"substation": (month, "")}
-    return {name: (month, name) for name in site.index}
+    """Each peak's name and its key in `Peaks`, in the month that holds `time`. A window follows an "@"."""
+    month = int(site.demand.months(site.time_grid.window(time, 1))[0])
+    meters = {"substation": ""} if site.metered_at_substation else {name: name for name in site.index}
+    windows = (name and f"@{name}" for name in site.demand.names)
+    return {name + window: (month, key + window) for window in windows for name, key in meters.items()}
 
 
 def peak_key(site: Site, time: datetime, meter: str | None, kw: float) -> tuple[int, str]:
@@ -64,16 +63,18 @@ def peaks_document(site: Site, time: datetime, peaks: Peaks) -> dict[str, object
 
 
 def peaks_in(site: Site, records: Sequence[SlotRecord]) -> Peaks:
-    """The last month's peaks as these slots show them, for a meter that is new since `metered_at` changed.
+    """The last month's peaks as these slots show them, for a meter or a window that is new.
 
     A feeder's substation also carries loads that no slot records, so its peak cannot be known.
     """
     if not records or (site.metered_at_substation and site.feeder):
         return {}
-    months = site.billing_months(pd.DatetimeIndex([record.start for record in records]))
+    months = site.demand.months(starts := pd.DatetimeIndex([record.start for record in records]))
     import_kw = np.array([r.grid_kw * min(r.hours / site.time_grid.hours, 1.0) for r in records])
     if site.metered_at_substation:
         import_kw = import_kw.sum(axis=1, keepdims=True)
-    highest_kw = np.nan_to_num(import_kw[months == months[-1]]).max(axis=0).tolist()
+    last = months == months[-1]
+    counted_kw = np.nan_to_num(import_kw[last]) * site.demand.applies(starts[last])[..., None]
+    highest_kw = counted_kw.max(axis=1).ravel().tolist()
     keys = peak_keys(site, records[-1].start).values()
     return {key: kw for key, kw in zip(keys, highest_kw, strict=True) if kw > 0}

@@ -86,7 +86,7 @@ class MicrogridProblem:
 
     def _build_base(self, soft_limits: bool) -> None:
         state = self._view.state
-        own_peak = replace(state, peak_kw=state.peak_kw[:1])
+        own_peak = replace(state, peak_kw=self._site.demand.by_charge(state.peak_kw)[:, 0])
         self._problem = problem = OwnProblem(self._site, own_peak, self._view.forecast, soft_limits)
         self._base = Program()
         self._blocks = add_microgrids(self._base, problem)

@@ -194,7 +194,7 @@ class OperatorParty:
         size_kw = float(np.mean([edge.scales.size_kw for edge in self.edges.values()] or [1.0]))
         self._feeder = FeederProblem(self._connections, self._view, terms, size_kw, self._draw_kw)
         if self._rho is None:
-            slowdown = PEAK_SLOWDOWN if self._view.site.tariff.demand_charge_per_kw else 1.0
+            slowdown = PEAK_SLOWDOWN if self._view.site.demand else 1.0
             warm = all(each.warm for each in told.values())
             self._ease = EASE_WARM if warm else EASE_COLD ** (1 / slowdown)
             self._open_rounds = MAX_OPEN_ROUNDS * slowdown

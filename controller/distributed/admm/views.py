@@ -80,7 +80,9 @@ def microgrid_view(own: Site, whole: View) -> View:
         controllable=state.controllable[rows] | ~mine,
         islanded=None if state.islanded is None else state.islanded[rows] & mine,
         max_link_kw=state.max_link_kw[links],
-        peak_kw=np.zeros(1) if site.metered_at_substation else state.peak_kw[rows] * mine,
+        peak_kw=np.zeros(own.peak_count)
+        if site.metered_at_substation
+        else (site.demand.by_charge(state.peak_kw)[:, rows] * mine).ravel(),
         later_kw=each.rated_kw[:, cells] * owned,
         device_floor_kwh=each.min_kwh(site)[cells] * owned,
         assets={

@@ -145,7 +145,7 @@ def leftover_value(problem: Problem, price: float | None = None, links_fixed: bo
     cells = problem.state.cells(site)
     delivered = cells.discharge_efficiency
     saved = delivered * (price - cells.wear_cost_per_kwh) - site.weights.battery_loss * (1 - delivered)
-    if not site.tariff.demand_charge_per_kw:
+    if not site.demand:
         gap = site.weights.purchase * (problem.forecast.import_price - problem.forecast.export_price).min()
         alone = links_fixed | ~np.isin(site.assets["battery"].owner[: len(saved)], site.link_ends)
         saved -= alone * np.clip(gap / 2, 0.0, (LATE_TIE_BREAKS + 3) * TIE_BREAK * problem.usual_price)

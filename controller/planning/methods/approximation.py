@@ -119,9 +119,12 @@ class Approximation:
     def _meter_error_cost(self, solution: Solution, after: Evaluation, error_kw: Floats) -> float:
         """The worth of an error in the substation's import, where that is held at zero or at a peak."""
         held = np.abs(self._meters.marginal_cost(solution) - billed_cost(self.problem, after.flow))[0]
-        true_kw, so_far_kw = after.flows.substation_kw, self.problem.state.peak_kw[0]
-        raised_kw = max(true_kw.max() - max((true_kw - error_kw).max(), so_far_kw), 0.0)
-        return float(held @ np.abs(error_kw) + self.problem.site.tariff.demand_charge_per_kw * raised_kw)
+        problem, true_kw = self.problem, after.flows.substation_kw[None]
+        true, foreseen = (
+            problem.site.demand.cost(problem.forecast.slots, kw, problem.state.peak_kw).sum()
+            for kw in (true_kw, true_kw - error_kw)
+        )
+        return float(held @ np.abs(error_kw) + max(true - foreseen, 0.0))
 
     def _free_cost(self, evaluation: Evaluation) -> Floats:
         """(N, T): the cost of one more kW at each microgrid, were no limit binding."""

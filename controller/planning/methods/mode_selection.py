@@ -21,13 +21,13 @@ def best_modes(evaluation: Evaluation) -> dict[str, Ints]:
     """+1, -1 or 0 for no preference: (N, T) for "battery" and (M, T) for "meter"."""
     problem, schedule = evaluation.problem, evaluation.schedule
     metered_kw, modes = evaluation.flows.metered_kw(problem.site).copy(), np.zeros_like(schedule.battery_kw)
-    peak_kw = np.maximum(metered_kw.max(axis=1), problem.state.peak_kw)
+    peak_kw = problem.site.demand.free_up_to_kw(problem.forecast.slots, metered_kw, problem.state.peak_kw)
     for n in np.flatnonzero(problem.state.movable).tolist():
         meter = 0 if problem.site.metered_at_substation else n
         own_kw = schedule.battery_kw[n] + schedule.curtail_kw[n]
         battery = _Battery(problem, n)
         cost, added_kw = battery.move_costs(
-            evaluation.grid_kw[n] - own_kw, metered_kw[meter] - own_kw, peak_kw[meter]
+            evaluation.grid_kw[n] - own_kw, metered_kw[meter] - own_kw, peak_kw[:, meter]
         )
         moves = battery.cheapest_moves(cost)
         modes[n] = battery.moves[moves]
@@ -56,7 +56,7 @@ class _Battery:
         self.moves: Ints = np.arange(-fall, rise + 1)
         self.levels_kwh: Floats = stored_kwh + self.step_kwh * np.arange(-self.start, above + 1)
 
-    def move_costs(self, grid_kw: Floats, metered_kw: Floats, peak_kw: float) -> tuple[Floats, Floats]:
+    def move_costs(self, grid_kw: Floats, metered_kw: Floats, peak_kw: Floats) -> tuple[Floats, Floats]:
         """(T, moves) each: the cost with the best curtailment, and the import that both add to the given."""
         problem, n = self.problem, self.n
         site, forecast, hours = problem.site, problem.forecast, problem.forecast.hours[:, None]
@@ -70,7 +70,8 @@ class _Battery:
         price = np.where(meter_kw > 0, forecast.import_price[:, None], forecast.export_price[:, None])
         over_kw = np.maximum(lowest_kw - added_kw, added_kw - highest_kw).clip(0)
         cost = hours * (site.weights.purchase * price * meter_kw + problem.penalty(Penalty.GRID) * over_kw)
-        cost += site.tariff.demand_charge_per_kw * (meter_kw - peak_kw).clip(0)
+        for rate, free_kw in zip(site.demand.rates, peak_kw, strict=True):
+            cost += rate * (meter_kw - free_kw[:, None]).clip(0)
         own = site.weights.battery_loss * (power_kw - stored_kw) + TIE_BREAK * problem.usual_price * np.abs(
             power_kw
         )

@@ -44,7 +44,7 @@ def bills(stretches: Sequence[Span], battery: Battery | None, net_kw: Sequence[F
     found = Bills([], [], [])
     for k, stretch in enumerate(stretches):
         truth, hours = stretch.truth_by_step, float(stretch.truth_by_step.hours[0])
-        months = stretch.site.billing_months(truth.slots)
+        months = stretch.site.demand.months(truth.slots)
         edges = [0, *(np.flatnonzero(np.diff(months)) + 1).tolist(), len(months)]
         stored_kwh, battery_kw = np.zeros(len(months) + 1), np.zeros(len(months))
         if battery:
@@ -107,7 +107,7 @@ def _bill(span: Span, truth: Forecast, grid_kw: Floats, battery_kw: Floats) -> B
     flows = Flows(grid_kw[None], battery_kw[None], grid_kw, no_loss, no_loss, no_loss)
     paid = costs(site, truth, flows, np.zeros(1))
     return Bill(
-        month=int(site.billing_months(truth.slots[:1])[0]),
+        month=int(site.demand.months(truth.slots[:1])[0]),
         days=float(truth.hours.sum()) / 24,
         energy=float(paid.purchase.sum()),
         demand=float(paid.demand.sum()),

@@ -136,7 +136,7 @@ def _table(site: Site, rows: list[Size], priced: bool) -> Table:
         Column("capacity_kwh", "kWh", "g"),
         Column("power_kw", "kW", "g"),
         Column("foresight_saving", "With foresight", "z,.0f"),
-        Column("demand_saving", "Of that, demand" * bool(site.tariff.demand_charge_per_kw), "z,.0f"),
+        Column("demand_saving", "Of that, demand" * bool(site.demand), "z,.0f"),
         Column("inverter_saving", "Inverter", "z,.0f"),
         Column("cycles_per_year", "Cycles", ",.0f"),
         Column("price", "Price" * priced, ",.0f"),
@@ -188,7 +188,7 @@ def _warnings(span: Span, days: float, without: Bills, found: list[Bills], price
         )
     if (skipped := span.slots / span.slots_a_day - days) > 0.01:
         yield f"{skipped:,.1f} days are left out, in gaps or in pieces of less than a day between them."
-    if site.tariff.demand_charge_per_kw and days < 0.9 * 30 * len({b.month for b in without.inverter}):
+    if site.demand and days < 0.9 * 30 * len({b.month for b in without.inverter}):
         yield "Some months are on file only in part. Their true peaks may be higher, and harder to shave."
     if any(bill.overloaded for own in (without, *found) for bill in (*own.foresight, *own.inverter)):
         yield "The import passes max_import_kw in some cases. Holding it costs foresight part of its saving."

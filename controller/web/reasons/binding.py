@@ -89,12 +89,13 @@ class Binding:
 
     def _peak(self, n: int, slot: int) -> Limit | None:
         site, plan = self._site, self._plan
-        if not site.tariff.demand_charge_per_kw or self._premium(n, slot) <= 0:
+        if not site.demand or self._premium(n, slot) <= 0:
             return None
         meter = 0 if site.metered_at_substation else n
-        metered_kw, months = plan.flows.metered_kw(site)[meter], site.billing_months(plan.forecast.slots)
-        before_kw = self._state.peak_kw[meter] if months[slot] == months[0] else 0.0
-        peak_kw = max(before_kw, metered_kw[months == months[slot]].max())
-        if metered_kw[slot] < peak_kw - NEAR_KW:
+        metered_kw = plan.flows.metered_kw(site)
+        peak_kw = site.demand.free_up_to_kw(plan.forecast.slots, metered_kw, self._state.peak_kw)[
+            :, meter, slot
+        ].min()
+        if metered_kw[meter, slot] < peak_kw - NEAR_KW:
             return None
         return Limit("demand_charge", f"hold the month's peak at {peak_kw:.1f} kW", scarce=True)

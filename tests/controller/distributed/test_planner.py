@@ -120,7 +120,7 @@ def test_each_feature_of_a_site_keeps_the_central_saving(tmp_path, feature):
 def test_random_sites_of_any_size_and_currency_need_no_tuning(tmp_path, seed):
     site = random_site(tmp_path, seed)
     plan, central = sound_plan(site), make_planner(site, "sequential").plan(*first_problem(site))
-    assert plan.iterations <= (200 if site.tariff.demand_charge_per_kw else 80)
+    assert plan.iterations <= (200 if site.demand else 80)
     assert plan.status == central.status
     assert plan.relaxed or saving_kept(site, plan) >= 0.99
 

@@ -28,7 +28,9 @@ def inputs(folder, load_kw, prices, sigma_kw=0.0, **cells):
 
 def value_of(site, state, forecast):
     net = NetLoad.of(site, make_planner(site).plan(state, forecast))
-    return StorageValue(Problem(site, state, forecast), Storage.pooled(site, state), net, np.full(1, np.inf))
+    return StorageValue(
+        Problem(site, state, forecast), Storage.pooled(site, state), net, np.full((1, 1), np.inf)
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
