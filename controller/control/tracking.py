@@ -55,7 +55,8 @@ class Tracker:
     ) -> Tracked:
         """The command for the span of `present`, a forecast of one slot that holds the readings.
 
-        Scheduled assets run as planned, and give way where the battery and curtailment cannot hold a limit.
+        Scheduled assets run as planned, and yield where the battery and curtailment cannot hold a limit.
+        They yield to the month's peak too, as far as each kind allows.
         """
         site, load_kw = self._site, present.load_kw[:, 0]
         sent_kw = clip(policy.step.sent_kw, -state.max_link_kw, state.max_link_kw)
@@ -68,24 +69,60 @@ class Tracker:
             for kind, c in self._scheduled.items()
         }
 
-        def balanced() -> tuple[Tracked, Floats]:
+        def balanced() -> _Balance:
             base_kw = sum((c.at_meters(powers_kw[kind]) for kind, c in self._scheduled.items()), load_kw)
             return _balanced(Cycle(site, policy, seen, state, present, base_kw), sent_kw, headroom, held)
 
-        tracked, undone_kw = balanced()
+        def with_kw(kind: str, kw: Floats) -> _Balance:
+            before_kw, powers_kw[kind] = powers_kw[kind], kw
+            return balance if np.array_equal(before_kw, kw) else balanced()
+
+        balance = balanced()
+        if not powers_kw:
+            return balance.tracked
+        for kind, control in reversed(self._scheduled.items()):
+            kw = control.with_room_kw(powers_kw[kind], ranges_kw[kind], balance.room_kw, state, present)
+            balance = with_kw(kind, kw)
         for kind, control in self._scheduled.items():
-            if np.abs(undone_kw).max() > NEGLIGIBLE_KW:
-                powers_kw[kind] = control.moved_kw(powers_kw[kind], ranges_kw[kind], undone_kw)
-                tracked, undone_kw = balanced()
-        return (
-            replace(tracked, command=replace(tracked.command, scheduled_kw=powers_kw))
-            if powers_kw
-            else tracked
-        )
+            if (over_kw := balance.over_peak_kw[1]).max() > NEGLIGIBLE_KW:
+                kw = powers_kw[kind]
+                flexible_kw = control.flexible_kw(kw, ranges_kw[kind], state, present)
+                if policy.pooled:
+                    spare_kw = control.at_meters(kw - flexible_kw[0])
+                    over_kw = over_kw * spare_kw / max(spare_kw.sum(), 1e-12)
+                balance = with_kw(kind, control.moved_kw(kw, flexible_kw, -over_kw.clip(0)))
+        for kind, control in self._scheduled.items():
+            if np.abs(balance.undone_kw).max() > NEGLIGIBLE_KW:
+                balance = with_kw(kind, control.moved_kw(powers_kw[kind], ranges_kw[kind], balance.undone_kw))
+        return replace(balance.tracked, command=replace(balance.tracked.command, scheduled_kw=powers_kw))
 
 
-def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> tuple[Tracked, Floats]:
-    """Hold each meter with its battery and renewables. Also gives the change (N,) that they leave undone."""
+@dataclass(frozen=True)
+class _Balance:
+    """What the batteries and renewables do, and what that leaves to the scheduled assets."""
+
+    tracked: Tracked
+    battery: BatteryTracking
+    battery_kw: Floats  # (N,)
+    cap_kw: Floats  # (N,) on each meter, by the grid and the feeder
+    undone_kw: Floats  # (N,) the change that those limits still need
+
+    @property
+    def over_peak_kw(self) -> Floats:
+        """(2, M): the import beyond each of the caps on the slot's mean."""
+        return self.battery._metered_kw(self.battery_kw) - self.battery._peak_allowance_kw()
+
+    @property
+    def room_kw(self) -> Floats:
+        """(N,): behind a shared meter, each has an equal part of the room under the peak."""
+        cycle = self.battery.cycle
+        peak_kw = -self.over_peak_kw[0] / (len(self.cap_kw) if cycle.policy.pooled else 1)
+        meter_kw = cycle.worst_kw + cycle.unconfirmed_kw + self.battery_kw
+        return np.maximum(np.minimum(self.cap_kw - meter_kw, peak_kw), 0.0)
+
+
+def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> _Balance:
+    """Hold each meter with its battery and renewables."""
     battery = BatteryTracking(cycle)
     policy, (export_kw, import_kw) = cycle.policy, cycle.site.grid_limits_kw
     if cycle.site.each_battery.has_rules:  # a shared inverter bounds the export, so the excess is stored
@@ -140,12 +177,14 @@ def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> 
     over_kw = cycle.worst_kw + np.maximum(battery_kw, battery.lowest_kw) - cap_kw
     undone_kw = np.where(over_kw > NEGLIGIBLE_KW, -over_kw, np.maximum(floor_kw - other_kw - battery_kw, 0.0))
     tracks &= cycle.state.movable & ~policy.locked
-    if not tracks.any():
-        return Tracked(Command(each_kw, limit_kw, sent_kw), modes), undone_kw
-    bands, nominal_kw = battery.bands(
-        tracks, other_kw, battery_kw, planned_kw, follows_kw, (floor_kw, cap_kw)
-    )
-    return Tracked(Command(bands.laid_over(each_kw, nominal_kw), limit_kw, sent_kw, bands), modes), undone_kw
+    bands = None
+    if tracks.any():
+        bands, nominal_kw = battery.bands(
+            tracks, other_kw, battery_kw, planned_kw, follows_kw, (floor_kw, cap_kw)
+        )
+        each_kw = bands.laid_over(each_kw, nominal_kw)
+    tracked = Tracked(Command(each_kw, limit_kw, sent_kw, bands), modes)
+    return _Balance(tracked, battery, battery_kw, cap_kw, undone_kw)
 
 
 def _modes(battery: BatteryTracking, planned_kw: Floats, *stages_kw: Floats) -> Ints:

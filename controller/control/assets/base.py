@@ -42,6 +42,16 @@ class AssetControl(PerKind):
         """(K,): what becomes of the plan's powers under the present readings."""
         return self.snapped_kw(kw.clip(*range_kw), range_kw, np.zeros(len(kw), dtype=bool))
 
+    def flexible_kw(self, kw: Floats, range_kw: Floats, state: State, present: Forecast) -> Floats:
+        """(2, K): the range within which it yields to the month's peak, which is only a price."""
+        return np.array([kw, kw])
+
+    def with_room_kw(
+        self, kw: Floats, range_kw: Floats, room_kw: Floats, state: State, present: Forecast
+    ) -> Floats:
+        """(K,): the planned `kw`, given what each meter (N,) has left under all caps; infinite with none."""
+        return kw
+
     def snapped_kw(self, kw: Floats, range_kw: Floats, rising: Flags) -> Floats:
         """One that would run under its minimum stops; or runs at that, if it is `rising` and can."""
         min_kw = np.sign(kw) * self.model.min_kw
