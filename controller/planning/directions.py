@@ -57,6 +57,10 @@ class Directions:
                     program.upper[other[where]] = 0.0
             _add_convex_hull(program, pair)
 
+    def adopt(self, fixed: dict[str, Ints]) -> None:
+        """Start again from the directions that a MILP chose."""
+        self._fixed, self._rounds, self._searching = dict(fixed), 2, False
+
     def retreat(self) -> bool:
         """From now on only follow the way that a solution leans. True if that takes a choice back."""
         taken_back = self._searching and any(fixed.any() for fixed in self._fixed.values())

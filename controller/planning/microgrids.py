@@ -30,6 +30,13 @@ class Microgrids:
     def pairs(self) -> dict[str, ComplementaryPair]:
         return {kind: power for kind, power in self.powers.items() if isinstance(power, ComplementaryPair)}
 
+    @property
+    def variables(self) -> Ints:
+        """Every asset's power, with a pair's two ways as two rows."""
+        pairs = self.pairs
+        plain = [power for power in self.powers.values() if not isinstance(power, ComplementaryPair)]
+        return np.concatenate([*plain, *(way for p in pairs.values() for way in (p.forward, p.backward))])
+
     def schedule(self, solution: Solution, sent_kw: Floats, noise_kw: float = 0.0) -> Schedule:
         """The assets' powers, with those under `noise_kw` as zero."""
         asset_kw = np.concatenate(

@@ -100,6 +100,22 @@ class Program:
             self.at_most.enter(rows, on[can_run], -sign * bound_kw[can_run])
         return on
 
+    def fix_binaries(self, values: Floats) -> None:
+        """A row that this leaves with one variable becomes its bound, so that an interior remains."""
+        self.lower[self.integer] = self.upper[self.integer] = values
+        (rows, columns, weights), height = self.at_most.triplets(), len(self.at_most.sides)
+        switched = np.bincount(rows, np.isin(columns, self.integer), height) > 0
+        free = self.free[columns] & (weights != 0)
+        room = self.at_most.sides - np.bincount(
+            rows, weights * np.where(free, 0, self.lower[columns]), height
+        )
+        left = np.bincount(rows, free, height)
+        alone = free & (switched & (left == 1))[rows]
+        variables, bounds, caps = columns[alone], room[rows[alone]] / weights[alone], weights[alone] > 0
+        np.minimum.at(self.upper, variables[caps], bounds[caps])
+        np.maximum.at(self.lower, variables[~caps], bounds[~caps])
+        self.at_most.sides = self.at_most.sides + (switched & ((left == 1) | (left == 0) & (room > -1e-9)))
+
     def pull(self, variables: Ints, weight: Values, towards: Values) -> None:
         """Add weight / 2 x (variable - towards)^2 to the cost."""
         self.curvature.enter(variables, variables, weight)

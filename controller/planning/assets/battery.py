@@ -67,7 +67,13 @@ class BatteryBlock(AssetBlock, kind="battery"):
         program.equal.enter(rows, charge[movable], -hours * kept[movable])
         program.equal.enter(rows, discharge[movable], hours * spent[movable])
         self._limit_energy(program, energy)
-        return ComplementaryPair(charge, discharge, lossless=np.broadcast_to(kept == spent, shape))
+        if (switched := batteries.min_kw > 0).any():
+            on = program.on_off(
+                np.array([charge[switched], discharge[switched]]), batteries.min_kw[switched, None]
+            )
+            program.at_most.enter(program.at_most.add(np.ones(on.shape[1:])), on, 1.0)
+        settled = (kept == spent) | switched[:, None]
+        return ComplementaryPair(charge, discharge, lossless=np.broadcast_to(settled, shape))
 
     def _limit_energy(self, program: Program, energy: Ints) -> None:
         """The return to the SoC band, the backup reserve, and the final SoC (10)."""

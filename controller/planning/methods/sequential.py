@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from controller.planning.commitment import Commitment
 from controller.planning.directions import Directions
 from controller.planning.evaluation import Evaluation, Evaluator, tolerance
 from controller.planning.feeder_limits import FeederLimits
@@ -23,6 +24,7 @@ from gridmodel.schedule import Schedule
 from gridmodel.site import Site
 
 MAX_QPS = 60
+MAX_REVIEWS = 4  # of on/off decisions that still have a solution
 MIN_GAIN = 2e-6  # stop when another QP would gain less than this fraction of the worth of the energy moved
 ROUGH, EXACT = 1e-3, 1e-8  # the solver's accuracy
 
@@ -44,6 +46,7 @@ class _Search:
         self.evaluator, self.solver = evaluator, solver
         self.limits = FeederLimits(problem, evaluator.network)
         self.directions = Directions(tolerance_kw=2 * problem.noise_kw)
+        self.commitment, self.decided, self.reviews = Commitment(problem), False, 0
         self.damping: Floats = np.zeros(len(problem.forecast.slots))
         self.last_step: Floats | None = None
         self.point = starting_point(evaluator, previous)
@@ -68,7 +71,9 @@ class _Search:
             self.point = qp.point(solution, after)
             missed = self.limits.watch(after.flow)
             search = partial(best_modes, after)
-            if not rough and self.directions.settle(qp.program, qp.pairs, solution, search) and whole:
+            if self._reviews(missed or rough or not whole):
+                self.decided = False
+            elif not rough and self.directions.settle(qp.program, qp.pairs, solution, search) and whole:
                 if not missed and qp.remaining_gain(solution, after) <= self._min_gain(after):
                     return self._plan(qp, solution, count)
                 merit = self._merit(after)
@@ -84,11 +89,30 @@ class _Search:
         """Limits are hard constraints for as long as that has a solution, and soft ones from then on."""
         problem = self.base.problem
         qp = Approximation(self.base, self.limits, self.point, self.damping)
+        fresh = bool(qp.program.integer.size) and not self.decided
+        if fresh and not self._decide(qp):
+            self._relax()
+            return self._solve(accuracy)
+        if self.decided:
+            self.commitment.impose(qp.program)
         self.directions.impose(qp.program, qp.pairs)
         if solution := self.solver.solve(qp.program, problem.usual_kw, problem.usual_cost, accuracy):
             return qp, solution
-        self._relax()
+        if fresh or not self.decided:
+            self._relax()
+        self.decided = False
         return self._solve(accuracy)
+
+    def _decide(self, qp: Approximation) -> bool:
+        powers = qp.microgrids.variables
+        self.decided = self.commitment.decide(qp.program, qp.pairs, powers, qp.problem.soft_limits)
+        self.directions.adopt(self.commitment.directions if self.decided else {})
+        return self.decided
+
+    def _reviews(self, changed: bool) -> bool:
+        """Whether to decide on/off again, because the next QP has other rows or prices."""
+        self.reviews += self.decided and changed
+        return self.decided and changed and self.reviews <= MAX_REVIEWS
 
     def _relax(self) -> None:
         if self.directions.retreat():
