@@ -14,6 +14,7 @@ from gridmodel.settings.sources import MqttSource
 from gridmodel.site import Site
 
 CONTROLLER, PLANT, SIGNALS, HOME_ASSISTANT = "coopgrid", "coopgrid-plant", "coopgrid-signals", "homeassistant"
+SETTINGS = "coopgrid-settings"
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,22 @@ def acl_text(grants: Iterable[Grant]) -> str:
 def control_topics(site: Site, name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """What a controller of one microgrid reads and writes on the site's broker."""
     reads, writes = zip(*(_device_topics(site, device) for device in scopes(site, [name])), strict=True)
-    return sum(reads, ()), sum(writes, ())
+    settings = settings_grant(site, [name])
+    memory = (Topics(site.name).memory(name),) if site.microgrids[site.index[name]].named_assets else ()
+    return sum(reads, (*settings.write, *memory)), sum(writes, (*settings.read, *memory))
+
+
+def settings_grant(site: Site, names: Iterable[str]) -> Grant:
+    """For whoever may set the settable channels of these microgrids' assets, and hear the answers."""
+    topics = Topics(site.name)
+    settable = [
+        (name, asset.name)
+        for name in names
+        for asset in site.microgrids[site.index[name]].named_assets
+        if any(channel.settable for channel in asset.channels)
+    ]
+    answers = tuple(topics.setting_answer(*asset) for asset in settable)
+    return Grant(SETTINGS, answers, tuple(topics.setting(*asset, "+") for asset in settable))
 
 
 def _device_topics(site: Site, name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -79,13 +95,14 @@ def site_grants(site: Site, plant: bool = False) -> list[Grant]:
     signals = [source.topic for source in site.sources.values() if isinstance(source, MqttSource)]
     read, write = [*sends, *signals], [*obeys]
     others = [Grant(SIGNALS, write=tuple(signals))] if signals else []
+    settings = settings_grant(site, site.index)
+    others += [settings] if settings.write else []
     if assistant := site.mqtt.home_assistant:
         birth, config = f"{assistant.discovery_prefix}/status", config_topic(site, assistant)
         read, write = [*read, birth], [*write, config]
         shown = (config, topics.status, topics.overview(), topics.overview("+"), topics.plan("+"))
-        others.append(
-            Grant(HOME_ASSISTANT, shown, (birth, topics.pause) if assistant.pause_switch else (birth,))
-        )
+        pause = (topics.pause,) if assistant.pause_switch else ()
+        others.append(Grant(HOME_ASSISTANT, shown, (birth, *pause, *settings.write)))
     if plant:
         keepalives = [topic for topic in obeys if topic.startswith("R/")]  # to hear a real Victron system
         others.append(Grant(PLANT, (everything, *obeys, *sends), (topics.clock, *sends, *keepalives)))

@@ -10,6 +10,7 @@ from datetime import datetime
 from typing import Any
 
 from adapters.mqtt import Connection, Message
+from adapters.payloads import LATEST_EPOCH_SECONDS
 from adapters.protocol import ONLINE, Topics
 from gridmodel.assets.base import Channel
 from gridmodel.messages import Setpoint, Telemetry
@@ -19,6 +20,7 @@ from gridmodel.site import Site
 
 MAX_PLAN_SLOTS = 192  # Home Assistant records no more than 16 kB of attributes
 MAX_PROBLEMS = 10
+LARGEST_SETTING = 1e6  # a number entity must have bounds
 DEVICE_CLASSES = {"kW": "power", "kWh": "energy_storage", "°C": "temperature", "V": "voltage", "A": "current"}
 
 
@@ -128,9 +130,18 @@ class HomeAssistant:
         for key, (name, asset, channel) in self._channels.items():
             message = (overview.setpoints if channel.commanded else overview.readings).get(name)
             value = asset.values(message).get(channel.name, math.nan) if message else math.nan
-            own = states.setdefault(self._topics.overview(name), {})
-            own[key] = _rounded(value if channel.unit else 100 * value, 3)
+            states.setdefault(self._topics.overview(name), {})[key] = self._state(channel, value)
         return states
+
+    def _state(self, channel: Channel, value: float) -> str | float | None:
+        if channel.unit == "time" and 0 < value < LATEST_EPOCH_SECONDS:
+            time = datetime.fromtimestamp(value, self._site.zone)
+            return f"{time:%Y-%m-%d %H:%M}" if channel.settable else time.isoformat(timespec="seconds")
+        if channel.unit == "time":
+            return "" if channel.settable else None
+        if channel.unit == "switch":
+            return "ON" if value > 0 else "OFF" if channel.settable or value == 0 else None
+        return _rounded(value if channel.unit else 100 * value, 3)
 
     def _config(self, settings: Settings) -> dict[str, Any]:
         """Of a user's text, only ASCII letters and digits go into a template."""
@@ -160,9 +171,13 @@ class HomeAssistant:
                 "json_attributes_template": "{{ value_json.mode_details | tojson }}",
             }
         for key, (name, asset, channel) in self._channels.items():
-            label, unit = f"{name} {asset.name} {channel.label.lower()}", channel.unit or "%"
-            own = {"state_topic": topics.overview(name)}
-            components[key] = _sensor(label, key, unit, DEVICE_CLASSES.get(unit)) | own
+            label, own = (
+                f"{name} {asset.name} {channel.label.lower()}",
+                {"state_topic": topics.overview(name)},
+            )
+            if channel.settable:
+                own["command_topic"] = topics.setting(name, asset.name, channel.name)
+            components[key] = (_control if channel.settable else _display)(label, key, channel) | own
         device = f"coopgrid_{_identifier(site.name)}"
         components = {key: entity | {"unique_id": f"{device}_{key}"} for key, entity in components.items()}
         return {
@@ -182,6 +197,31 @@ def _entity(platform: str, name: str, key: str) -> dict[str, Any]:
 def _sensor(name: str, key: str, unit: str, device_class: str | None) -> dict[str, Any]:
     sensor = _entity("sensor", name, key) | {"unit_of_measurement": unit, "state_class": "measurement"}
     return sensor | {"device_class": device_class} if device_class else sensor
+
+
+def _display(name: str, key: str, channel: Channel) -> dict[str, Any]:
+    if channel.unit == "switch":
+        return _entity("binary_sensor", name, key)
+    if channel.unit == "time":
+        return _entity("sensor", name, key) | {"device_class": "timestamp"}
+    return _sensor(name, key, channel.unit or "%", DEVICE_CLASSES.get(channel.unit))
+
+
+def _control(name: str, key: str, channel: Channel) -> dict[str, Any]:
+    """A time is text: that takes 07:00 and can be emptied, and older releases have no MQTT datetime."""
+    if channel.unit == "switch":
+        return _entity("switch", name, key)
+    if channel.unit == "time":
+        return _entity("text", name, key) | {"max": 40, "command_template": "{{ value or 'null' }}"}
+    factor = 1 if channel.unit else 100
+    return _entity("number", name, key) | {
+        "min": factor * max(channel.lowest, -LARGEST_SETTING),
+        "max": factor * min(channel.highest, LARGEST_SETTING),
+        "step": 0.1,
+        "mode": "box",
+        "unit_of_measurement": channel.unit or "%",
+        "command_template": f"{{{{ value / {factor} }}}}",
+    }
 
 
 def _rounded(value: float | None, digits: int) -> float | None:

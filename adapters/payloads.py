@@ -6,7 +6,9 @@ from datetime import UTC, datetime
 LARGEST_DEVICE_PAYLOAD = 64 * 1024
 DEEPEST_NESTING = 16
 LARGEST_READING = 1e9  # beyond lie the "no value" marks of 32-bit registers, such as -2147483647
+LATEST_EPOCH_SECONDS = 1e10  # a larger number is in milliseconds
 LONGEST_TEXT = 200
+FLAGS = dict.fromkeys(("1", "1.0", "true", "on"), True) | dict.fromkeys(("0", "0.0", "false", "off"), False)
 
 
 class PayloadError(ValueError):
@@ -69,6 +71,28 @@ def as_time(value: object) -> datetime | None:
     except ValueError:
         return None
     return time.astimezone(UTC) if time and time.tzinfo and 1 < time.year < 9999 else None
+
+
+def as_moment(value: object) -> datetime | None:
+    """The same, or Unix time in seconds or milliseconds."""
+    number = as_number(value, largest=1000 * LATEST_EPOCH_SECONDS)
+    if number is None or number < 0:
+        return as_time(value)
+    seconds = number if number < LATEST_EPOCH_SECONDS else number / 1000
+    return datetime.fromtimestamp(seconds, UTC)
+
+
+def as_reading(value: object, unit: str) -> float | None:
+    """A channel's value. A time is kept as Unix time, and a switch as 0 or 1."""
+    if unit == "time":
+        return moment.timestamp() if (moment := as_moment(value)) and moment.timestamp() > 0 else None
+    if unit == "switch" and (flag := as_flag(value)) is not None:
+        return float(flag)
+    return as_number(value)
+
+
+def as_flag(value: object) -> bool | None:
+    return FLAGS.get(str(value).strip().lower()) if isinstance(value, str | int | float) else None
 
 
 def as_text(value: object) -> str:

@@ -1,10 +1,11 @@
 """The native protocol's topics and messages. Decoders raise `PayloadError`, and nothing else."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
-from adapters.payloads import LONGEST_TEXT, PayloadError, as_number, as_text, as_time, read_object
+from adapters.payloads import LONGEST_TEXT, PayloadError, as_number, as_reading, as_text, as_time, read_object
 from gridmodel.messages import Ack, Setpoint, Telemetry
 
 ONLINE, OFFLINE = b"online", b"offline"
@@ -49,6 +50,15 @@ class Topics:
     def pause(self) -> str:
         return f"{self.root}/pause"
 
+    def setting(self, microgrid: str, asset: str, channel: str) -> str:
+        return f"{self.root}/{microgrid}/{asset}/set/{channel}"
+
+    def setting_answer(self, microgrid: str, asset: str) -> str:
+        return f"{self.root}/{microgrid}/{asset}/answer"
+
+    def memory(self, microgrid: str) -> str:
+        return f"{self.root}/{microgrid}/memory"
+
     def overview(self, microgrid: str | None = None) -> str:
         return f"{self.root}/{microgrid}/overview" if microgrid else f"{self.root}/overview"
 
@@ -82,14 +92,14 @@ def _plain(value: datetime | float) -> str | float:
     return value.isoformat() if isinstance(value, datetime) else float(value)
 
 
-def decode_telemetry(payload: bytes) -> Telemetry:
-    """Only `time` is needed. A reading that is not a finite number is missing."""
+def decode_telemetry(payload: bytes, units: Mapping[str, Mapping[str, str]] | None = None) -> Telemetry:
+    """Only `time` is needed. A reading that is not a finite number is missing. `units` are by asset."""
     fields = read_object(payload)
     assets = told if isinstance(told := fields.get("assets"), dict) else {}
     return Telemetry(
         time=_time(fields, "time"),
         links=_numbers(fields.get("links")),
-        assets={name: _numbers(values) for name, values in assets.items()},
+        assets={name: _numbers(values, (units or {}).get(name)) for name, values in assets.items()},
         on_grid=on_grid if isinstance(on_grid := fields.get("on_grid"), bool) else None,
         tracks_band=fields.get("tracks_band") is True,
         **{key: as_number(fields.get(key)) for key in REQUIRED_READINGS + OPTIONAL_READINGS},
@@ -132,8 +142,9 @@ def decode_tick(payload: bytes) -> Tick:
     return Tick(_time(fields, "time"), step_seconds)
 
 
-def _numbers(told: object) -> dict[str, float]:
-    numbers = {name: as_number(value) for name, value in told.items()} if isinstance(told, dict) else {}
+def _numbers(told: object, units: Mapping[str, str] | None = None) -> dict[str, float]:
+    items = told.items() if isinstance(told, dict) else ()
+    numbers = {name: as_reading(value, (units or {}).get(name, "")) for name, value in items}
     return {name: number for name, number in numbers.items() if number is not None}
 
 

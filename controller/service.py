@@ -19,6 +19,7 @@ from controller.state.database import database_path
 from controller.state.recorder import Recorder
 from controller.systemd import supervised
 from controller.web.home_assistant import show_in_home_assistant
+from controller.web.mqtt_settings import take_settings
 from controller.web.server import serve
 from gridmodel.errors import InputError
 from gridmodel.site import Site
@@ -69,6 +70,7 @@ async def running(daemon: Daemon, address: str, token: str | None) -> AsyncItera
             await leading.enter_async_context(dependencies.election)
         async with (
             in_background(daemon.run()),
+            in_background(take_settings(daemon, dependencies.connection)),
             in_background(show_in_home_assistant(daemon, dependencies.connection)),
         ):
             yield url

@@ -23,6 +23,7 @@ class NativeAdapter:
         self._port, self._topic = port, topics.setpoint(scope.name)
         self._links = [link.name for link in site.links_of(port.microgrid) if scope.has("links")]
         self._max_age = timedelta(seconds=scope.settings.max_age_seconds)
+        self._units = {name: {c.name: c.unit for c in a.measured()} for name, a in scope.assets.items()}
         self._latest: Telemetry | None = None
         self._was_ahead = False  # the latest reading's own date
         self._waiting: list[tuple[str, asyncio.Future[Ack]]] = []
@@ -59,7 +60,7 @@ class NativeAdapter:
         """The device keeps its own lease, and needs no keepalive."""
 
     def _hear_telemetry(self, message: Message) -> None:
-        told, held, port = decode_telemetry(message.payload), self._latest, self._port
+        told, held, port = decode_telemetry(message.payload, self._units), self._latest, self._port
         # A late message never replaces a newer one, unless that one's date is what is wrong.
         if held is None or self._was_ahead or not told.time < held.time <= port.now() + self._max_age:
             self._latest = replace(told, time=port.not_ahead(told.time, self._max_age.total_seconds()))

@@ -3,30 +3,18 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import partial
 from typing import Any
 
 from adapters.devices.port import Port
 from adapters.mqtt import Message
-from adapters.payloads import PayloadError, as_number, as_time, read_json
+from adapters.payloads import PayloadError, as_flag, as_moment, as_reading, read_json
 from gridmodel.errors import InputError
 from gridmodel.io.responses.fields import select
 from gridmodel.messages import Telemetry
 from gridmodel.settings.devices import MappedDevice, MappedReading
 from gridmodel.settings.equipment import Microgrid
-
-LATEST_EPOCH_SECONDS = 1e10  # a larger number is in milliseconds
-FLAGS = {
-    "1": True,
-    "1.0": True,
-    "true": True,
-    "on": True,
-    "0": False,
-    "0.0": False,
-    "false": False,
-    "off": False,
-}
 
 
 @dataclass
@@ -36,6 +24,7 @@ class _Sensor:
     mapping: MappedReading
     port: Port
     max_age_seconds: float
+    unit: str
     value: float | None = None
     seen: bool = False
     arrived: datetime | None = None  # of the last live value or heartbeat
@@ -81,7 +70,7 @@ class _Sensor:
         factor = 1.0 if mapping.field == "on_grid" else mapping.factor
         before, self.value, self.seen = self.value, factor * sum(numbers) if whole else None, True
         if mapping.time_path:
-            self.stamped = _moment(stamp[0]) if stamp else None
+            self.stamped = as_moment(stamp[0]) if stamp else None
             if self.stamped is None:
                 self.value = None
                 raise PayloadError("time_path leads to no Unix time or time with an offset")
@@ -105,16 +94,9 @@ class _Sensor:
     def _number(self, part: object) -> float | None:
         """`on_grid` counts the devices that are off the grid, so that its parts add up too."""
         if self.mapping.field == "on_grid":
-            flag = FLAGS.get(str(part).strip().lower())
+            flag = as_flag(part)
             return None if flag is None else float(flag != (self.mapping.sign > 0))
-        return as_number(part)
-
-
-def _moment(value: object) -> datetime | None:
-    number = as_number(value, largest=1000 * LATEST_EPOCH_SECONDS)
-    if number is None or number < 0:
-        return as_time(value)
-    return datetime.fromtimestamp(number if number < LATEST_EPOCH_SECONDS else number / 1000, UTC)
+        return as_reading(part, self.unit)
 
 
 def _hear_all(handlers: list[Callable[[Message], None]], message: Message) -> None:
@@ -134,9 +116,16 @@ class Sensors:
 
     def __init__(self, port: Port, settings: MappedDevice, microgrid: Microgrid) -> None:
         self._port, self._settings = port, settings
+        units = {f"{a.name}.{c.name}": c.unit for a in microgrid.named_assets for c in a.measured()}
         self._sensors = [
-            _Sensor(mapping, port, settings.max_age_seconds, valid=None if mapping.valid_topic else True)
-            for mapping in settings.reading
+            _Sensor(
+                m,
+                port,
+                settings.max_age_seconds,
+                units.get(m.field, ""),
+                valid=None if m.valid_topic else True,
+            )
+            for m in settings.reading
         ]
         absent = {"battery_kw", "renewable_kw"} - {c.field for a in microgrid.assets for c in a.channels}
         self._zeros = {field: 0.0 for field in absent if not settings.reads(field)}

@@ -107,7 +107,7 @@ class StateMachine:
             observer.tracking_monitor.begin_slot()
         for name, text in observer.observe(now, validations):
             self._report(Notice("warning", "not_following", f"{name}: {text}", name, fault=""))
-        seen = metered = observer.snapshot(now)
+        seen = metered = observer.memory.revised(observer.snapshot(now))
         if observer.shadow:  # its step moves nothing
             in_force = in_force and replace(in_force, step=None, verdict=None, clearance=None)
         elif has_peer:  # a standby cannot know who is being curtailed

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 from time import monotonic
@@ -14,10 +15,12 @@ from controller.control.metering.peaks import peak_key, peaks_document
 from controller.control.monitoring.observer import Observer
 from controller.control.protection import RELEASING
 from controller.control.records import Event, Listener, SlotRecord
+from controller.daemon.asset_settings import Setting
 from controller.daemon.components import Components, Dependencies, components_for
 from controller.daemon.control_loop import ControlLoop
 from controller.daemon.dispatcher import Dispatcher
 from controller.daemon.event_log import MAX_EVENTS, EventLog
+from controller.daemon.memory_keeper import MemoryKeeper
 from controller.daemon.solver import START_SECONDS
 from controller.daemon.status import Status
 from controller.daemon.ticks import slot_ticks
@@ -41,6 +44,7 @@ class Daemon:
     def __init__(self, site: Site, dependencies: Dependencies) -> None:
         self.site, self.dependencies = site, dependencies
         self._event_log = EventLog(site, dependencies.clock, dependencies.recorder)
+        self._keeper = MemoryKeeper(dependencies)
         self._awake = asyncio.Event()
         self._gathering: asyncio.TimerHandle | None = None
         self._turning = asyncio.Lock()  # a reload swaps the components between two cycles
@@ -52,6 +56,7 @@ class Daemon:
 
     async def __aenter__(self) -> Self:
         dependencies, pause = self.dependencies, await self._stored_pause()
+        await self._keeper.load()
         async with contextlib.AsyncExitStack() as undo:
             undo.push_async_exit(self._components)
             undo.push_async_exit(self._devices)
@@ -60,6 +65,7 @@ class Daemon:
             undo.pop_all()
         self._control_loop = ControlLoop(components, leases, self._event_log, dependencies, self._wake_soon)
         self._machine = self._control_loop.machine
+        self._keeper.follow(self.site, leases.observer.memory)
         self._event_log.describe(self.site, components.history)
         if stored := await dependencies.recorder.ask(
             lambda s: (s.events(MAX_EVENTS), s.decision()), READ_SECONDS
@@ -77,6 +83,8 @@ class Daemon:
     async def __aexit__(self, *_: object) -> None:
         control_loop, in_force = self._control_loop, self._machine.in_force
         await control_loop.stop()
+        self._keeper.keep(closing=True)
+        self._keeper.close()
         if self.dependencies.election and not self.dependencies.election.taken:
             control_loop.leases.forget()
         await self._devices.aclose()
@@ -120,6 +128,7 @@ class Daemon:
             async with self._turning:
                 await control_loop.reload(components, leases)
                 self.site = site
+                self._keeper.follow(site, control_loop.leases.observer.memory)
                 self._event_log.describe(site, components.history)
                 self._components, retired = components_stack.pop_all(), self._components
                 await retired.aclose()
@@ -135,6 +144,9 @@ class Daemon:
     def note(self, kind: str, text: str) -> None:
         """Show the operator an error that arose outside the loop."""
         self._event_log.note("error", kind, text)
+
+    def warn(self, kind: str, text: str, microgrid: str, fault: str) -> None:
+        self._event_log.note("warning", kind, text, microgrid, fault)
 
     def history(self) -> tuple[SlotRecord, ...]:
         return tuple(self._event_log.history)
@@ -215,6 +227,18 @@ class Daemon:
             commands, "override", f"{microgrid} is held at {battery_kw:g} kW for {minutes:g} minutes"
         )
 
+    def set_channels(self, microgrid: str, asset: str, values: Mapping[str, object]) -> None:
+        """Set an asset's settable channels, all or none, and plan on them. None clears one."""
+        election, now = self.dependencies.election, self.dependencies.clock.now()
+        if election and not election.taken:
+            raise InputError(f"nothing can be set on this controller now: {election.problem}")
+        setting = Setting.checked(self.site, microgrid, asset, values, now)
+        self._keeper.begin_cycle(now)
+        if setting.write(self._machine.observer.memory):
+            self._keeper.ask()
+            self._event_log.note("info", "setting", setting.text(self.site.zone), microgrid)
+            self.replan()
+
     def peaks(self) -> dict[str, object]:
         """This month's peak at each meter."""
         return peaks_document(self.site, self._peak_time(), self._control_loop.components.bill.peaks.kw)
@@ -270,7 +294,8 @@ class Daemon:
         election, control_loop = self.dependencies.election, self._control_loop
         if not self.dependencies.clock.now().timestamp():  # a followed clock has not ticked yet
             return
-        if self._event_log.watch_disk():
+        self._keeper.begin_cycle(self.dependencies.clock.now())
+        if disk_is_back := self._event_log.watch_disk():
             self._store_pause(self._machine.commands.paused)
         if election and election.taken and not self._leading:
             self._leading = True
@@ -286,6 +311,7 @@ class Daemon:
         elif election and election.has_peer and self._machine.commands != OperatorCommands(election.paused):
             self._set_commands(OperatorCommands(paused=election.paused))
         control_loop.cycle()
+        self._keeper.keep(disk_is_back)
 
     def _why_not_ready(self, status: Status) -> str | None:
         connection, election = self.dependencies.connection, self.dependencies.election

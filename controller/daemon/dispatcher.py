@@ -67,7 +67,7 @@ class Dispatcher:
         for name, validated in self.observer.validated.items():
             latest = self.fleet.latest(name)
             statuses[name] = DeviceStatus(
-                reading=validated.reading,
+                reading=validated.reading and self.observer.memory.laid_into(name, validated.reading),
                 age_seconds=(now - latest.time).total_seconds() if latest else None,
                 problems=tuple(map(str, validated.problems)),
                 setpoint=leases.get(name),

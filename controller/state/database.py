@@ -45,6 +45,9 @@ MIGRATIONS = (
     INSERT INTO new_slots SELECT *, NULL FROM slots;
     DROP TABLE slots;
     ALTER TABLE new_slots RENAME TO slots;
+    CREATE TABLE asset_memory (
+        microgrid TEXT, asset TEXT, kind TEXT NOT NULL, time REAL NOT NULL, entries TEXT NOT NULL,
+        PRIMARY KEY (microgrid, asset)) WITHOUT ROWID;
     """,
 )
 

@@ -5,7 +5,7 @@ import io
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
 from typing import Any
 
@@ -122,7 +122,12 @@ def snapshot_of(stored: StoredDecision) -> Snapshot:
     account = stored.account
     return Snapshot(
         time=datetime.fromisoformat(account["time"]),
-        readings={name: decode_telemetry(json.dumps(r).encode()) for name, r in account["readings"].items()},
+        readings={  # a device's message could not hold every entry of the asset memory
+            name: replace(
+                decode_telemetry(json.dumps(told | {"assets": {}}).encode()), assets=told.get("assets", {})
+            )
+            for name, told in account["readings"].items()
+        },
         peak_kw=tuple(account["peak_kw"]),
         slot_grid_kw=tuple(math.nan if kw is None else kw for kw in account.get("slot_grid_kw", ())),
         slot_hours=account.get("slot_hours", 0.0),

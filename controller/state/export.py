@@ -75,7 +75,8 @@ def _cell(value: object, zone: tzinfo) -> str:
         case bool():
             return str(value).lower()
         case float():
-            return f"{value:z.7g}" if math.isfinite(value) else ""
+            digits = 7 if abs(value) < 1e7 else 12  # a Unix time keeps its seconds
+            return f"{value:z.{digits}g}" if math.isfinite(value) else ""
         case datetime():
             return value.astimezone(zone).isoformat(timespec="seconds")
         case str():

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import TypeAdapter
+from pydantic import FiniteFloat, TypeAdapter
 
+from controller.control.monitoring.asset_memory import Remembered
 from controller.control.records import Event, Peaks, SlotRecord
 from controller.state.database import DamagedError, database_path, is_locked, open_to_read, open_to_write
 from controller.state.decisions import StoredDecision
@@ -26,6 +27,7 @@ MEANS = (
     *("forecast_load_kw", "forecast_renewable_kw", "curtailed"),
 )
 ASSETS = TypeAdapter(dict[str, dict[str, dict[str, float]]])
+ENTRIES = TypeAdapter(dict[str, FiniteFloat])
 MAX_EVENTS = 5000
 MAX_MONTHS = 36
 # The newest slot after which the given seconds are covered. Neither a gap nor an overlap adds to them.
@@ -170,6 +172,21 @@ class Store:
         """The highest slot import, by billing month and meter."""
         with _decoding():
             return {(month, meter): float(kw) for month, meter, kw in self._rows("SELECT * FROM peaks")}
+
+    def set_asset_memory(self, remembered: Remembered, time: datetime) -> None:
+        rows = [(*asset, time.timestamp(), json.dumps(entries)) for asset, entries in remembered.items()]
+        with self._database as database:
+            database.execute("DELETE FROM asset_memory")
+            database.executemany("INSERT INTO asset_memory VALUES (?, ?, ?, ?, ?)", rows)
+
+    def asset_memory(self) -> tuple[Remembered, datetime | None]:
+        """The entries, and when they were written."""
+        with _decoding():
+            rows = list(self._rows("SELECT * FROM asset_memory"))
+            remembered = {
+                (name, asset, kind): ENTRIES.validate_json(own) for name, asset, kind, _, own in rows
+            }
+            return remembered, _time(rows[0][3]) if rows else None
 
     def set_fact(self, name: str, value: str) -> None:
         with self._database as database:

@@ -16,7 +16,7 @@ class NoAnswer(RuntimeError):
     """No daemon answered at the address."""
 
 
-def order(address: str, route: str, **arguments: object) -> dict[str, Any]:
+def order(address: str, route: str, /, **arguments: object) -> dict[str, Any]:
     """The daemon's answer to the command."""
     token = read_token()
     if token is None:

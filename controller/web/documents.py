@@ -27,6 +27,7 @@ READINGS = ("soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_
 BATTERY_KEYS = {"capacity_kwh", "max_charge_kw", "max_discharge_kw", "min_soc", "max_soc"}
 LINK_KEYS = {"sent_kw": "reading", "setpoint_kw": "setpoint"}
 CHANNEL_KEYS = ("name", "label", "unit", "commanded")
+SETTABLE_KEYS = ("settable", "lowest", "highest")
 
 
 def encoded(document: dict[str, object]) -> str:
@@ -83,7 +84,9 @@ def site_document(site: Site, own: Collection[str]) -> dict[str, object]:
 
 
 def _kind(asset: Asset) -> dict[str, object]:
-    channels = [{key: getattr(channel, key) for key in CHANNEL_KEYS} for channel in asset.channels]
+    channels = [
+        {key: getattr(c, key) for key in CHANNEL_KEYS + SETTABLE_KEYS * c.settable} for c in asset.channels
+    ]
     return {"balancing": asset.balancing, "channels": channels}
 
 

@@ -148,6 +148,7 @@ class _Routes:
             web.post("/api/v1/pause", self.pause),
             web.post(RESUME, self.resume),
             web.post("/api/v1/override", self.override),
+            web.post("/api/v1/set", self.set_channels),
         ]
 
     async def health(self, _: web.Request) -> web.Response:
@@ -206,6 +207,15 @@ class _Routes:
         if not isinstance(name, str):
             raise InputError("microgrid must be a name in quotes")
         self._daemon.override(name, _number("battery_kw", battery_kw), _number("minutes", minutes))
+        return await self._accepted(request)
+
+    async def set_channels(self, request: web.Request) -> web.Response:
+        """Every key but the two names is a channel."""
+        values = await flat_object(request)
+        microgrid, asset = values.pop("microgrid", None), values.pop("asset", None)
+        if not (isinstance(microgrid, str) and isinstance(asset, str)):
+            raise InputError(f"{request.path} needs microgrid and asset, each a name in quotes")
+        self._daemon.set_channels(microgrid, asset, values)
         return await self._accepted(request)
 
     async def _accepted(self, request: web.Request) -> web.Response:

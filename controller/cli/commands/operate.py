@@ -1,4 +1,4 @@
-"""`coopgrid pause`, `resume` and `override`: operator commands to a daemon, over its HTTP API."""
+"""`coopgrid pause`, `resume`, `override` and `set`: operator commands to a daemon, over its HTTP API."""
 
 import sys
 from typing import Annotated, Any
@@ -39,7 +39,35 @@ def override(
     _report(status, as_json, f"{microgrid} is held at {battery_kw:+g} kW for {minutes:g} minutes.")
 
 
-def _command(address: str, route: str, **arguments: object) -> dict[str, Any]:
+@app.command("set", rich_help_panel=OPERATE, epilog=NEEDS_TOKEN)
+def set_channels(
+    microgrid: Annotated[str, typer.Argument(metavar="MICROGRID", help="Whose asset.", show_default=False)],
+    asset: Annotated[str, typer.Argument(metavar="ASSET", help="Its name.", show_default=False)],
+    settings: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="CHANNEL=VALUE...",
+            help="A number, on or off, or a local time such as 07:00. null clears a channel.",
+            show_default=False,
+        ),
+    ],
+    http: Address = DEFAULT,
+    as_json: AsJson = False,
+) -> None:
+    """Tell the daemon what an asset needs, such as a car's energy and deadline."""
+    from gridmodel.errors import InputError, quoted
+
+    values: dict[str, str] = {}
+    for setting in settings:
+        channel, _, value = setting.partition("=")
+        if not (channel and value) or channel in ("microgrid", "asset", *values):
+            raise InputError(f"{quoted(setting)}: write CHANNEL=VALUE with no spaces, once for each channel")
+        values[channel] = value
+    status = _command(http, "set", microgrid=microgrid, asset=asset, **values)
+    _report(status, as_json, f"{asset} is set, and the plan follows.")
+
+
+def _command(address: str, route: str, /, **arguments: object) -> dict[str, Any]:
     from controller.web.client import NoAnswer, order
 
     try:

@@ -1,8 +1,8 @@
 """The topics between parties, and who may use them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from adapters.acl import PLANT, SIGNALS, Grant, control_topics, device_grant, site_grants
+from adapters.acl import PLANT, SIGNALS, Grant, control_topics, device_grant, settings_grant, site_grants
 from adapters.devices.scope import scopes
 from adapters.protocol import Topics
 from controller.distributed.admm.messages import OPERATOR
@@ -45,5 +45,7 @@ def party_grants(site: Site, signals: dict[str, list[str]], plant: bool) -> list
         )
         write = (topics.between(party, peer) for peer in peers)
         grants.append(Grant(agent_user(party), (*own, *device_topics, *read), (*own, *commands, *write)))
+        if party != OPERATOR and (settings := settings_grant(site, [party])).write:
+            grants.append(replace(settings, user=f"{party}-settings"))
     others = [grant for grant in site_grants(site, plant) if grant.user in (SIGNALS, PLANT)]
     return [*grants, *(device_grant(site, name) for name in scopes(site)), *others]
