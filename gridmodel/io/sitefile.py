@@ -8,16 +8,19 @@ from datetime import UTC, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from gridmodel.assets.ev import Car, in_order
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.feeder import Feeder, build_feeder
 from gridmodel.holidays import Holidays
 from gridmodel.io.sitesignals import Use, beside, signal_places, site_signals
 from gridmodel.io.tables.dates import FIRST_YEAR, LAST_YEAR
 from gridmodel.io.tables.feeder import read_branches, read_buses
+from gridmodel.io.tables.sessions import SessionTable
 from gridmodel.io.tables.sheet import listed
 from gridmodel.io.tomlfile import describe, read_toml, validated
 from gridmodel.io.unitchecks import report_units
 from gridmodel.settings.document import SiteDocument
+from gridmodel.settings.equipment import Microgrid
 from gridmodel.settings.feeder import FeederSettings
 from gridmodel.signals import Signals
 from gridmodel.site import Site
@@ -78,7 +81,7 @@ def build_site(parsed: Mapping[str, object], path: Path, notes: list[str] | None
         weights=document.objective,
         tariff=document.tariff,
         feeder=feeder,
-        microgrids=document.microgrid,
+        microgrids=_with_sessions(document, path, zone, notes),
         links=document.link,
         signals=signals,
         start=start,
@@ -150,6 +153,31 @@ def _check_links(document: SiteDocument, path: Path) -> None:
             )
         pairs.add(frozenset(ends))
         spelled[link.name] = ends
+
+
+def _with_sessions(
+    document: SiteDocument, path: Path, zone: ZoneInfo, notes: list[str]
+) -> tuple[Microgrid, ...]:
+    """The microgrids, with each car's sessions read and checked. A table that many name is read once."""
+    cars = {m.name: [asset for asset in m.assets if isinstance(asset, Car)] for m in document.microgrid}
+    files = [car.sessions_file for own in cars.values() for car in own]
+    tables: dict[str, SessionTable] = {}
+
+    def read(microgrid: str, car: Car) -> Car:
+        key = f"microgrid {quoted(microgrid)}: ev {quoted(car.name)}"
+        if (name := car.sessions_file) is None:
+            stated = [(f"session {k}", session) for k, session in enumerate(car.sessions, 1)]
+            return car.model_copy(update={"sessions": in_order(stated, zone, f"{path}: {key}")})
+        if name not in tables:
+            tables[name] = SessionTable(beside(path, f"{key}: sessions", name), zone, notes)
+        return car.model_copy(update={"sessions": tables[name].of(car.name, files.count(name) > 1)})
+
+    return tuple(
+        m.model_copy(update={Car.kind: tuple(read(m.name, car) for car in cars[m.name])})
+        if cars[m.name]
+        else m
+        for m in document.microgrid
+    )
 
 
 def _read_feeder(settings: FeederSettings, path: Path, uses: list[Use], notes: list[str]) -> Feeder:

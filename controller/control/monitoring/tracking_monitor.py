@@ -6,7 +6,9 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from math import inf
 
+from controller.control.monitoring.car_uptake import CarUptake
 from controller.control.protection import Protection
+from gridmodel.assets.ev import PLUGGED_IN, TAKES, Car
 from gridmodel.messages import Ack, Setpoint, Telemetry
 from gridmodel.site import Site
 
@@ -37,6 +39,7 @@ class TrackingMonitor:
         self._last_kw: dict[str, float] = {}
         self._short_at: dict[str, datetime] = {}  # when it last settled under its charge
         self._off_kw: dict[str, float] = {}  # how far from its command it was when it began to stray
+        self._uptakes: dict[tuple[str, str], CarUptake] = {}  # of the cars that are plugged in
         self.protections: dict[str, dict[Protection, str]] = {}
         self.taking_kw: dict[str, float] = {}  # the charge of batteries that lately took less than was asked
 
@@ -73,8 +76,12 @@ class TrackingMonitor:
             self._tripped.update(link.name for link in self._site.links_of(name))
 
     def amended(self, readings: Mapping[str, Telemetry]) -> dict[str, Telemetry]:
-        """The readings, as if each battery had reported the limits that it has shown."""
+        """The readings, as if each battery and car had reported the limits that it has shown."""
         result = dict(readings)
+        for (name, car), uptake in self._uptakes.items():
+            if uptake.takes_kw is not None and name in result and (told := result[name].assets.get(car)):
+                limited = {**told, TAKES.name: min(uptake.takes_kw, told.get(TAKES.name, inf))}
+                result[name] = replace(result[name], assets={**result[name].assets, car: limited})
         for name in self._caps_kw.keys() & result.keys():
             reported = result[name].max_charge_kw, result[name].max_discharge_kw
             charge_kw, discharge_kw = (
@@ -100,6 +107,7 @@ class TrackingMonitor:
     def observe(self, name: str, reading: Telemetry, lease: Setpoint | None) -> Iterator[str]:
         """Compare a reading with the lease in force, and say what has now strayed for too long."""
         self.taking_kw.pop(name, None)
+        self._observe_cars(name, reading, lease)
         if lease is None:
             self._astray_since.pop((name, BATTERY), None)
             return
@@ -116,11 +124,24 @@ class TrackingMonitor:
                     self._tripped.add(link)
                     yield f"link {link} carries {sent_kw:.4g} kW, not the {asked_kw:.4g} kW asked for"
 
+    def _observe_cars(self, name: str, reading: Telemetry, lease: Setpoint | None) -> None:
+        for car in self._site.microgrids[self._site.index[name]].named_assets:
+            if not isinstance(car, Car) or not car.is_available(reading):
+                continue
+            told, key = car.values(reading), (name, car.name)
+            if told[PLUGGED_IN.name] > 0.5:
+                offered_kw = car.values(lease).get("kw", 0.0) if lease else 0.0
+                self._uptakes.setdefault(key, CarUptake(car)).observe(told["kw"], offered_kw, reading.time)
+            else:
+                self._uptakes.pop(key, None)
+
     def _assets_stray(self, name: str, reading: Telemetry, lease: Setpoint) -> Iterator[str]:
         for asset in self._site.microgrids[self._site.index[name]].named_assets:
             kw, asked_kw = (asset.values(message).get("kw") for message in (reading, lease))
             rated_kw = max(map(abs, asset.rated_kw))
             off = kw is not None and asked_kw is not None and _is_off(kw, asked_kw, rated_kw)
+            if isinstance(asset, Car):  # its command is a cap
+                off = off and (kw or 0.0) > (asked_kw or 0.0)
             if self._lasts((name, f"/{asset.name}"), off, reading.time):
                 yield f"{asset.name} runs at {kw:.4g} kW, not the {asked_kw:.4g} kW that it was asked for"
 

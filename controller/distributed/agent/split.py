@@ -14,6 +14,7 @@ from controller.distributed.admm.messages import OPERATOR
 from controller.distributed.admm.views import neighbours
 from controller.distributed.transport.party import FORMAT, PARTY_FILE, SITE_FILE
 from controller.distributed.transport.topics import agent_user, party_grants
+from gridmodel.assets.ev import Car
 from gridmodel.errors import InputError, quoted
 from gridmodel.io.sitesignals import beside, signal_places
 from gridmodel.site import Site
@@ -102,6 +103,11 @@ def _operator_site(site: Site, parsed: Document) -> tuple[Document, dict[str, by
 def _microgrid_site(site: Site, parsed: Document, name: str) -> tuple[Document, dict[str, bytes]]:
     document = _common(site, parsed)
     own = {key: value for key, value in parsed["microgrid"][site.index[name]].items() if key != "bus"}
+    if cars := [asset for asset in site.microgrids[site.index[name]].assets if isinstance(asset, Car)]:
+        own[Car.kind] = [  # a table of sessions may hold others' too, so its own are written out
+            table | {"sessions": [dict(session) for session in car.sessions]} if car.sessions_file else table
+            for table, car in zip(own[Car.kind], cars, strict=True)
+        ]
     document["microgrid"] = [own, *({"name": other, "load_kw": 0} for other in neighbours(site, name))]
     links = zip(site.links, parsed.get("link", ()), strict=True)
     if own_links := [table for link, table in links if link in site.links_of(name)]:

@@ -1,0 +1,157 @@
+"""Cars between plans: what is remembered of each, who yields first, and charging with no plan."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from controller.control.assets.base import AssetControl, Memory
+from gridmodel.arrays import Floats, Ints
+from gridmodel.assets.base import Asset
+from gridmodel.assets.ev import CHARGE_NOW, DELIVERED, NEED, PLUGGED_IN, READY_BY, Car, Needs
+from gridmodel.mpc import Forecast, State
+from simulator.assets.base import ROUNDING_KW, AssetModel
+
+TURN_HOURS = 0.25  # a car that runs keeps its place until another has this much less slack
+LONG_SILENCE_SECONDS = 2 * 3600
+
+
+@dataclass(frozen=True)
+class Urgency:
+    """(K,) each, for the present slot."""
+
+    slack_hours: Floats  # how long it could wait, and still be ready
+    due_kw: Floats  # what cannot be made up for in later slots
+    steady_kw: Floats  # what would have it ready just in time
+
+
+class CarControl(AssetControl, kind="ev"):
+    def __init__(self, model: AssetModel) -> None:
+        super().__init__(model)
+        self._urgency = Urgency(*np.zeros((3, len(self.group.owner))))  # as of the last `range_kw`
+
+    def observe(self, asset: Asset, told: Mapping[str, float], memory: Memory, time: datetime) -> None:
+        """A need holds for one stay. It is the last that the driver or device gave, or the default."""
+        assert isinstance(asset, Car)
+        if PLUGGED_IN.name not in told:
+            return
+        now, plugged_in = time.timestamp(), told[PLUGGED_IN.name] > 0.5
+        if "read_at" in memory and (not plugged_in or _is_another_car(told, memory, now)):
+            memory.clear()
+        memory.setdefault(CHARGE_NOW.name, 0.0)
+        if not plugged_in:
+            return
+        if "read_at" not in memory:
+            memory[DELIVERED.name] = 0.0
+            if memory.get(READY_BY.name, now) <= now:
+                memory.pop(READY_BY.name, None)
+        else:
+            memory[DELIVERED.name] += self._delivered_kwh(told, memory, now)
+        for name in NEED.name, READY_BY.name, CHARGE_NOW.name:
+            if name in told and told[name] != memory.get(f"told_{name}"):
+                memory[name] = memory[f"told_{name}"] = told[name]
+        if asset.energy_kwh is not None:
+            memory.setdefault(NEED.name, asset.energy_kwh)
+        if asset.ready_by is not None and READY_BY.name not in memory:
+            memory[READY_BY.name] = asset.next_deadline(now, self.site.zone)
+        memory["read_at"] = now
+        if DELIVERED.name in told:
+            memory["counter_kwh"] = told[DELIVERED.name]
+        else:
+            memory.pop("counter_kwh", None)
+
+    def _delivered_kwh(self, told: Mapping[str, float], memory: Memory, now: float) -> float:
+        """Since the last reading. Only a counter's rise counts, so it may be of the stay or of a lifetime."""
+        hours = max(now - memory["read_at"], 0.0) / 3600
+        if DELIVERED.name in told and "counter_kwh" in memory:
+            rise_kwh = told[DELIVERED.name] - memory["counter_kwh"]
+            if 0 <= rise_kwh <= 2 * self.group.column("max_kw").max() * hours + 1:
+                return rise_kwh
+        return max(told.get("kw", 0.0), 0.0) * min(hours, self.site.time_grid.hours)
+
+    def range_kw(self, state: State, present: Forecast) -> Floats:
+        """No more than it takes, nor than meets its need before the next command."""
+        range_kw, values = super().range_kw(state, present), state.assets[self.group.kind].values
+        slot_hours = self.site.time_grid.hours
+        began = self.site.time_grid.floor(present.slots[0]).timestamp()
+        needs = Needs(self.group, values, began, self.site.zone)
+        hours = np.where(needs.has_deadline, (needs.deadline - began) / 3600, slot_hours)
+        ending_kw = np.maximum(needs.left_kwh / present.hours[0], self.model.min_kw)
+        ending_kw[needs.unbounded | (hours < slot_hours)] = np.inf
+        wants = needs.unbounded | (needs.left_kwh > 0)
+        range_kw[1] = np.minimum(range_kw[1], np.minimum(needs.offer_kw, ending_kw) * wants)
+
+        slack_hours = hours - needs.left_kwh / needs.takes_kw.clip(ROUNDING_KW)
+        slack_hours = np.where(needs.at_once, np.minimum(slack_hours, slot_hours), slack_hours)
+        later_kwh = needs.takes_kw * (hours - slot_hours).clip(0)
+        self._urgency = Urgency(
+            slack_hours=slack_hours - TURN_HOURS * (values["kw"] > 10 * ROUNDING_KW),
+            due_kw=(needs.left_kwh - later_kwh).clip(0) / hours.clip(max=slot_hours) * needs.has_deadline,
+            steady_kw=np.where(needs.at_once, np.inf, needs.left_kwh / hours),
+        )
+        return range_kw
+
+    def default_kw(self, state: State, present: Forecast) -> Floats:
+        """Charge at once, with what the fuse leaves."""
+        highest_kw, urgency = self.range_kw(state, present)[1], self._urgency
+        shared_kw = [np.minimum(kw, highest_kw) for kw in (urgency.due_kw, urgency.steady_kw)]
+        return self._allotted(0 * highest_kw, self._room_kw(state, present), shared_kw, highest_kw)
+
+    def planned_kw(self, kw: Floats, range_kw: Floats, state: State, present: Forecast) -> Floats:
+        """A car that cannot wait gets what the plan leaves of the fuse, for the plan may not know of it."""
+        kw, urgency = super().planned_kw(kw, range_kw, state, present), self._urgency
+        due_kw = np.minimum(np.where(np.isinf(urgency.steady_kw), np.inf, urgency.due_kw), range_kw[1])
+        due_kw = np.where(due_kw > kw + ROUNDING_KW, due_kw, kw)
+        if (due_kw == kw).all():
+            return kw
+        return self._allotted(kw, self._room_kw(state, present) - self.at_meters(kw), [due_kw], kw)
+
+    def moved_kw(self, kw: Floats, range_kw: Floats, change_kw: Floats) -> Floats:
+        """The car with the most slack yields first, and gains last. Those with none yield pro rata."""
+        falls = (change_kw < 0)[self.group.owner]
+        highest_kw = np.where(falls, kw, range_kw[1])
+        room_kw = np.where(change_kw < 0, self.at_meters(kw), 0.0) + change_kw
+        due_kw = np.minimum(self._urgency.due_kw, highest_kw)
+        return self._allotted(np.where(falls, 0.0, kw), room_kw, [due_kw], highest_kw)
+
+    def _room_kw(self, state: State, present: Forecast) -> Floats:
+        """(N,): what the load leaves of each fuse."""
+        return np.array(
+            state.grid_limits_kw(self.site)[1] - present.load_kw[:, 0] + present.renewable_kw[:, 0]
+        )
+
+    def _allotted(self, kw: Floats, room_kw: Floats, shared_kw: list[Floats], highest_kw: Floats) -> Floats:
+        """Raise `kw` by each meter's room (N,): pro rata to each of `shared_kw`, and then car by car."""
+        kw, min_kw, owner = kw.copy(), self.model.min_kw, self.group.owner
+        order = np.argsort(self._urgency.slack_hours, kind="stable")
+        for n in np.unique(owner[room_kw[owner] > 0]):
+            rows, left_kw = order[owner[order] == n], float(room_kw[n])
+            for to_kw in shared_kw:
+                left_kw = _share(kw, rows[to_kw[rows] > kw[rows] + 1e-6], to_kw, min_kw, left_kw)
+            for k in rows[highest_kw[rows] > kw[rows]]:
+                if (raised_kw := min(highest_kw[k], kw[k] + left_kw)) >= min_kw[k] - ROUNDING_KW / 2:
+                    left_kw, kw[k] = max(left_kw - raised_kw + kw[k], 0.0), raised_kw
+        return kw
+
+
+def _share(kw: Floats, rows: Ints, to_kw: Floats, min_kw: Floats, room_kw: float) -> float:
+    """Start these cars in their order while there is room, then raise them pro rata. Gives what is left."""
+    running = []
+    for k in rows:
+        if (start_kw := max(min_kw[k] - kw[k], 0.0)) <= room_kw + 1e-9:
+            kw[k], room_kw = kw[k] + start_kw, max(room_kw - start_kw, 0.0)
+            running.append(k)
+    gap_kw = (to_kw[running] - kw[running]).clip(0)
+    given_kw = min(room_kw, float(gap_kw.sum()))
+    kw[running] += gap_kw * given_kw / max(gap_kw.sum(), 1e-12)
+    return room_kw - given_kw
+
+
+def _is_another_car(told: Mapping[str, float], memory: Memory, now: float) -> bool:
+    """Whether cars have changed places between two readings."""
+    deadline = memory.get(f"told_{READY_BY.name}")
+    has_moved = deadline is not None and told.get(READY_BY.name, deadline) != deadline
+    was_reset = told.get(DELIVERED.name, np.inf) < memory.get("counter_kwh", 0.0)
+    was_away = now - memory["read_at"] > LONG_SILENCE_SECONDS and memory.get(READY_BY.name, now) <= now
+    return was_away or (has_moved and (was_reset or memory.get(READY_BY.name, now) <= now))
