@@ -42,6 +42,13 @@ class Snapshot:
             hours[site.index[name]] = max((self.time - reading.time).total_seconds(), 0.0) / 3600
         return hours
 
+    def islands(self, site: Site) -> Flags:
+        """(N,): those that are run without the grid, for good or in a power cut."""
+        flags = site.off_grid.copy()
+        for name, reading in self.readings.items():
+            flags[site.index[name]] |= reading.on_grid is False
+        return flags
+
     def released(self, site: Site) -> Flags:
         """(N,): the batteries that are heard from, and left to their own mode."""
         flags = np.zeros(len(site.microgrids), dtype=bool)
@@ -116,6 +123,34 @@ class State:
         return np.where(self.islanded, 0.0, lowest_kw), np.where(self.islanded, 0.0, highest_kw)
 
     @property
+    def islands(self) -> Flags:
+        return np.zeros(len(self.controllable), dtype=bool) if self.islanded is None else self.islanded
+
+    def genset_reserve_kw(self, site: Site) -> Floats:
+        """(N,): what each genset keeps free. A battery keeps it instead, out of its ratings here."""
+        return np.where(self.islands & (site.batteries.capacity_kwh == 0), site.reserve_kw, 0.0)
+
+    def sheddable_kw(self, site: Site, forecast: "Forecast") -> Floats:
+        """(N, T): an island's whole load. On the grid, at a stated price, what passes the import limit."""
+        over_kw = forecast.load_kw - forecast.renewable_kw - site.grid_limits_kw[1][:, None]
+        priced = np.array([[m.shed_cost_per_kwh is not None] for m in site.microgrids])
+        return np.where(self.islands[:, None], forecast.load_kw, np.where(priced, over_kw, 0.0)).clip(0)
+
+    def _as_islands(self, site: Site, islanded: Flags) -> "State":
+        """From a row for each battery. Those that form a grid keep `reserve_kw` of their discharge free."""
+        if not islanded.any():
+            return self.with_each(site)
+        rated_kw = site.batteries.max_discharge_kw.clip(1e-9)
+        kept = (site.reserve_kw * islanded / rated_kw)[site.assets["battery"].owner]
+        kept_kw = kept * site.each_battery.max_discharge_kw
+        return replace(
+            self,
+            islanded=islanded,
+            max_discharge_kw=(self.max_discharge_kw - kept_kw).clip(0),
+            later_kw=(self.rated_kw - [[0], [1]] * kept_kw).clip(0),
+        ).with_each(site)
+
+    @property
     def each(self) -> "State":
         """The same with a row (K,) for each battery."""
         return self.by_battery or self
@@ -171,7 +206,7 @@ class State:
             peak_kw=np.zeros(site.peak_count),
             assets={group.kind: AssetState.of(site, group) for group in site.assets.scheduled},
         )
-        return state.with_each(site)
+        return state._as_islands(site, site.off_grid)
 
     @classmethod
     def measured(cls, site: Site, seen: Snapshot) -> "State":
@@ -200,7 +235,7 @@ class State:
         state = cls(
             stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh, assets
         )
-        return state.with_each(site)
+        return state._as_islands(site, seen.islands(site))
 
     def min_kwh(self, site: Site) -> Floats:
         """(N,): the bottom of the SoC band, or the device's own floor where that is higher."""

@@ -82,7 +82,7 @@ class PlausibilityCheck:
         self._rating_kw = max(battery.max_charge_kw, battery.max_discharge_kw) if battery else None
         load, pv, wind = (_values(site, v) for v in (microgrid.load_kw, microgrid.pv_kw, microgrid.wind_kw))
         stated = [self._rating_kw, microgrid.max_import_kw, microgrid.max_export_kw, *load, *pv, *wind]
-        stated.append(sum(max(map(abs, asset.rated_kw)) for asset in self._scheduled))
+        stated.append(sum(max(map(abs, asset.rated_kw)) for asset in self._scheduled if not asset.implicit))
         size_kw = max(abs(kw or 0.0) for kw in stated)
         times = OVER_SIZE if load or microgrid.max_import_kw else OVER_GUESSED_SIZE
         links_kw = sum(link.max_kw for link in self._links)
@@ -176,7 +176,7 @@ class PlausibilityCheck:
             elif key != "battery_kw" or self._rating_kw is not None:
                 return None
         for asset in self._scheduled:
-            if (kw := asset.values(reading).get(POWER.name)) is None:
+            if (kw := asset.values(reading).get(POWER.name, 0.0 if asset.implicit else None)) is None:
                 return None
             terms[f"assets.{asset.name}"] = kw
         for link in self._links:
@@ -188,7 +188,8 @@ class PlausibilityCheck:
     def _missing(self, told: Telemetry) -> list[Problem]:
         keys = ["load_kw"] if told.load_kw is None else []
         for key, (asset, channel) in self._channels.items():
-            if (channel.required or channel.name == POWER.name) and channel.name not in asset.values(told):
+            expected = channel.required or (channel.name == POWER.name and not asset.implicit)
+            if expected and channel.name not in asset.values(told):
                 keys.append(key)
         return [Problem("missing", key, f"{key} is missing") for key in keys]
 

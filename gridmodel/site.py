@@ -146,7 +146,26 @@ class Site:
         """The lowest and highest `grid_kw` of each microgrid, (N,) each; infinite with no limit."""
         exports = [np.inf if m.max_export_kw is None else m.max_export_kw for m in self.microgrids]
         imports = [np.inf if m.max_import_kw is None else m.max_import_kw for m in self.microgrids]
-        return -np.array(exports, dtype=float), np.array(imports, dtype=float)
+        return np.where(self.off_grid, 0.0, np.negative(exports)), np.where(self.off_grid, 0.0, imports)
+
+    @cached_property
+    def off_grid(self) -> Flags:
+        return np.array([m.off_grid for m in self.microgrids])
+
+    @cached_property
+    def formed_by_genset(self) -> Flags:
+        """(N,): as an island, it has no battery or link that could form its grid."""
+        return np.array(
+            [bool(m.gensets) and not (m.battery or self.links_of(m.name)) for m in self.microgrids]
+        )
+
+    @cached_property
+    def reserve_kw(self) -> Floats:
+        return np.array([m.reserve_kw for m in self.microgrids])
+
+    @cached_property
+    def shed_price(self) -> Floats:
+        return np.array([m.shed_price for m in self.microgrids])
 
     @cached_property
     def generates(self) -> Flags:

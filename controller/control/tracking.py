@@ -118,7 +118,7 @@ class _Balance:
         cycle = self.battery.cycle
         peak_kw = -self.over_peak_kw[0] / (len(self.cap_kw) if cycle.policy.pooled else 1)
         meter_kw = cycle.worst_kw + cycle.unconfirmed_kw + self.battery_kw
-        return np.maximum(np.minimum(self.cap_kw - meter_kw, peak_kw), 0.0)
+        return np.asarray(np.minimum(self.cap_kw - meter_kw, peak_kw).clip(0))
 
 
 def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> _Balance:

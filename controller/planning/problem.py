@@ -9,6 +9,7 @@ import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.mpc import Forecast, State
+from gridmodel.settings.equipment import SHED_PRICE_FACTOR
 from gridmodel.site import Site
 
 TIE_BREAK = 1e-4  # of the usual price: settles ties in favour of doing nothing
@@ -20,6 +21,7 @@ class Penalty(IntEnum):
     FINAL_SOC = 20
     RESERVE = 40  # per hour
     SOC_BAND = 80  # per hour; only a battery that starts outside its band can be outside it
+    SHED = 2_000  # up to twice this, by the load's own price: above a day of any need
     FEEDER = 5_000
     MARGIN_NOW = 10_000  # the inner half of the first slot's margin, while a later slot breaks a feeder limit
     FEEDER_NOW = 15_000  # the limit behind that margin
@@ -50,7 +52,7 @@ class Problem:
         weights, forecast = self.site.weights, self.forecast
         price = float(np.maximum(np.abs(forecast.import_price), np.abs(forecast.export_price)).mean())
         return (
-            weights.purchase * price
+            max(weights.purchase * price, self._island_price)
             or max(weights.feeder_loss, weights.battery_loss, weights.link_loss)
             or 1.0
         )
@@ -63,13 +65,34 @@ class Problem:
         extras = weights.feeder_loss + weights.battery_loss + weights.link_loss
         extras += site.batteries.wear_cost_per_kwh.max(initial=0.0)
         peak = site.demand.per_kw / site.time_grid.hours
-        return max(weights.purchase * price + extras + peak, self.usual_price)
+        return max(max(weights.purchase * price, self._highest_own_price) + extras + peak, self.usual_price)
+
+    @cached_property
+    def _island_price(self) -> float:
+        """What a kWh usually costs with no grid: fuel, or else a part of the load's worth."""
+        islands = [self.site.microgrids[n] for n in np.flatnonzero(self.state.islands)]
+        prices = [m.shed_price / SHED_PRICE_FACTOR for m in islands if m.can_shed]
+        fuel = [genset.full_load_price for m in islands for genset in m.gensets]
+        return max(fuel, default=0.0) or max(prices, default=0.0)
+
+    @cached_property
+    def _highest_own_price(self) -> float:
+        """Of a kWh from a genset that starts for one slot at a low load, or of one that is shed."""
+        prices, hours = [0.0], self.site.time_grid.hours
+        for n in self.site.assets["load"].owner if "load" in self.site.assets else ():
+            microgrid = self.site.microgrids[n]
+            prices.append((microgrid.shed_cost_per_kwh or 0.0) * microgrid.off_grid)
+            for g in microgrid.gensets:
+                low_kw = max(g.min_kw, g.max_kw / 4)
+                prices.append(g.cost_per_kwh + (g.cost_per_hour + g.start_cost / hours) / low_kw)
+        return max(prices)
 
     @cached_property
     def usual_kw(self) -> float:
         """The size of a decision here."""
         scheduled = (np.abs(group.rated_kw()).max(axis=0) for group in self.site.assets.scheduled)
         ratings = np.concatenate([*self.state.rated_kw, *scheduled, self.state.max_link_kw / 4])
+        ratings = ratings[np.isfinite(ratings)]
         sizes = ratings if ratings.any() else np.abs(self.net_kw)
         return max(float(sizes[sizes > 0].mean()), 0.01) if sizes.any() else 1.0
 

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from gridmodel.holidays import HolidayEntries
 from gridmodel.settings.base import Name, Table
@@ -33,3 +33,11 @@ class SiteDocument(Table):
     microgrid: tuple[Microgrid, ...] = Field(min_length=1, max_length=2000)
     link: tuple[Link, ...] = Field((), max_length=5000)
     mqtt: MqttSettings = MqttSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _off_the_grid_nothing_is_bought(cls, table: object) -> object:
+        if not (isinstance(table, dict) and isinstance(listed := table.get("microgrid"), list) and listed):
+            return table
+        off_grid = all(isinstance(m, dict) and m.get("off_grid") for m in listed)
+        return {"tariff": {"import_price": 0.0}} | table if off_grid else table

@@ -19,6 +19,8 @@ from pydantic import (
 
 from gridmodel.assets.base import Asset
 from gridmodel.assets.battery import Battery, NamedBattery, pooled
+from gridmodel.assets.genset import Genset
+from gridmodel.assets.load import Load
 from gridmodel.assets.renewable import Renewable
 from gridmodel.errors import quoted
 from gridmodel.settings.base import Factor, Name, NonNegative, Positive, Table, Varying
@@ -26,7 +28,8 @@ from gridmodel.settings.devices import DeviceSettings, NativeDevice
 from gridmodel.settings.feeder import Connection
 
 MAX_ASSETS = 200  # of one kind behind one meter
-_RENEWABLE = Renewable()
+SHED_PRICE_FACTOR = 10.0  # of the most expensive genset's kWh, or of 1, where no price is stated
+_RENEWABLE, _LOAD = Renewable(), Load()
 
 
 @cache
@@ -50,6 +53,9 @@ class Microgrid(Connection):
     max_export_kw: NonNegative | None = None
     max_import_kw: NonNegative | None = None
     forecast_sigma_kw: NonNegative = 0.0
+    off_grid: bool = Field(default=False, strict=True)
+    shed_cost_per_kwh: Positive | None = None
+    reserve_kw: NonNegative = 0.0  # of its rating, what the device that forms an island's grid keeps free
     battery: Battery | None = None  # where there are several, what they add up to
     renewable: Renewable | None = None
     device: DeviceSettings = NativeDevice()
@@ -74,9 +80,10 @@ class Microgrid(Connection):
         if isinstance(table, dict):
             microgrid._several = tuple(sorted(several, key=lambda battery: not battery.inverter_kw))
             if further := microgrid.model_extra:
-                kinds = tuple(kind for key in further if (kind := Asset.of_kind(key)))
+                kinds = tuple(kind for key in further if (kind := Asset.of_kind(key)) and not kind.implicit)
                 further.update(_lists_of(kinds).model_validate(further))
             microgrid._check_assets()
+            microgrid._check_island()
         return microgrid
 
     def _check_assets(self) -> None:
@@ -91,6 +98,44 @@ class Microgrid(Connection):
         names = [asset.name.casefold() for asset in self.assets]
         if twice := [asset.name for asset in self.assets if names.count(asset.name.casefold()) > 1]:
             raise ValueError(f"two assets are named {quoted(twice[-1])}; give each its own name")
+
+    def _check_island(self) -> None:
+        for key in "max_import_kw", "max_export_kw":
+            if self.off_grid and getattr(self, key):
+                raise ValueError(f"off_grid is true, so there is no grid for {key} to limit; leave one out")
+        if not self.reserve_kw:
+            return
+        if not self.can_island:
+            raise ValueError("reserve_kw is kept only in an island; set off_grid or shed_cost_per_kwh")
+        if self.battery and self.reserve_kw >= self.battery.max_discharge_kw:
+            raise ValueError(
+                f"reserve_kw {self.reserve_kw:g} leaves nothing of the battery's max_discharge_kw"
+            )
+        if not (self.battery or self.gensets):
+            raise ValueError("reserve_kw needs a battery or a genset to keep it")
+        for genset in () if self.battery else self.gensets:
+            if genset.max_kw - self.reserve_kw <= genset.min_running_kw:
+                raise ValueError(
+                    f"reserve_kw {self.reserve_kw:g} leaves {quoted(genset.name)} no room above its min_kw"
+                )
+
+    @property
+    def gensets(self) -> tuple[Genset, ...]:
+        return tuple((self.model_extra or {}).get("genset", ()))
+
+    @property
+    def can_shed(self) -> bool:
+        return self.off_grid or self.shed_cost_per_kwh is not None or bool(self.gensets)
+
+    @property
+    def can_island(self) -> bool:
+        """Whether it is still run in a power cut. With only a battery and solar power, it is released."""
+        return self.can_shed or any((self.model_extra or {}).values())
+
+    @property
+    def shed_price(self) -> float:
+        fuel = max((genset.full_load_price for genset in self.gensets), default=0.0)
+        return self.shed_cost_per_kwh or SHED_PRICE_FACTOR * (fuel or 1.0)
 
     @property
     def batteries(self) -> tuple[Battery, ...]:
@@ -112,13 +157,14 @@ class Microgrid(Connection):
 
     @classmethod
     def further_keys(cls) -> dict[str, object]:
-        return {kind.kind: GenericAlias(tuple, (kind, ...)) for kind in Asset.kinds() if not kind.balancing}
+        listed = (kind for kind in Asset.kinds() if not (kind.balancing or kind.implicit))
+        return {kind.kind: GenericAlias(tuple, (kind, ...)) for kind in listed}
 
     @property
     def assets(self) -> tuple[Asset, ...]:
         renewable = self.renewable or (_RENEWABLE if self.pv_kw or self.wind_kw else None)
         further = (asset for listed in (self.model_extra or {}).values() for asset in listed)
-        return tuple(filter(None, (*self.batteries, renewable, *further)))
+        return tuple(filter(None, (*self.batteries, renewable, *further, _LOAD if self.can_shed else None)))
 
     @property
     def named_assets(self) -> tuple[Asset, ...]:
