@@ -77,6 +77,7 @@ class PlausibilityCheck:
         microgrid = site.microgrids[site.index[name]]
         self._name, self._links = name, site.links_of(name)
         battery, self._scheduled = microgrid.sole_battery, microgrid.named_assets
+        self._off_grid, self._can_island = microgrid.off_grid, microgrid.can_island
         self._pool = () if battery else microgrid.batteries
         self._channels = {channel_key(a, c): (a, c) for a in microgrid.assets for c in a.measured()}
         self._rating_kw = max(battery.max_charge_kw, battery.max_discharge_kw) if battery else None
@@ -97,8 +98,16 @@ class PlausibilityCheck:
     def validate(self, told: Telemetry, now: datetime, max_age_seconds: float) -> Validation:
         if problem := age_problem(told, now, max_age_seconds):
             return Validation(None, (problem,))
-        if self._is_off_grid(told):
-            return Validation(None, (Problem("outage", "grid_kw", "the grid has failed"),))
+        if not (self._off_grid or self._is_off_grid(told)):
+            return self._validated(told)
+        outage = () if self._off_grid else (Problem("outage", "grid_kw", "the grid has failed"),)
+        if not self._can_island:
+            return Validation(None, outage)
+        # With no grid nothing crosses the meter, whatever it reads, and its voltage is not the feeder's.
+        island = self._validated(replace(told, on_grid=False, grid_kw=0.0, voltage_pu=None))
+        return Validation(island.reading, (*outage, *island.problems))
+
+    def _validated(self, told: Telemetry) -> Validation:
         if self._pool:  # their sum is worked out here
             told = _without(told, (channel.field for channel in Battery.measured()))
         wrong, missing = self._out_of_range(told), self._missing(told)
@@ -119,9 +128,8 @@ class PlausibilityCheck:
         reading = _without(reading, (problem.field for problem in wrong))
         if self._pool:
             reading = with_pool(reading, self._pool)
-        if all(getattr(reading, key) is None for key in ("soc", *BALANCE_SIGNS)) or any(
-            map(_drops_the_reading, wrong)
-        ):
+        read = (key for key in ("soc", *BALANCE_SIGNS) if key != "grid_kw" or told.on_grid is not False)
+        if all(getattr(reading, key) is None for key in read) or any(map(_drops_the_reading, wrong)):
             return Validation(None, problems)
         return Validation(self._without_noise(reading), problems)
 
@@ -241,7 +249,7 @@ class PlausibilityCheck:
     def _may_be_flipped(self, terms: dict[str, float]) -> list[str]:
         """An unmetered load can look like a wrong sign by chance. Earlier readings tell them apart."""
         before = self._accepted
-        keys: list[str] = [key for key in ("battery_kw", "grid_kw") if key in terms]
+        keys: list[str] = [key for key in ("battery_kw", "grid_kw") if terms.get(key)]
         if before is None:
             return keys
         off_kw, was_off = sum(terms.values()), self._misfit(before) > 1

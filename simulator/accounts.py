@@ -1,7 +1,7 @@
 """From what the equipment did to an outcome: the power flow, the limits that were broken, and the bill."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
 
 import numpy as np
@@ -12,6 +12,7 @@ from gridmodel.schedule import Schedule, Step
 from gridmodel.site import Site
 from simulator.assets.battery import storing_kw
 from simulator.inputs import Surroundings
+from simulator.islands import load_following
 from simulator.limits import TOLERANCE, Limits, band_excess_kwh
 from simulator.outcome import Outcome
 from simulator.physics import Physics
@@ -32,6 +33,7 @@ class Operation:
     running_cost: Floats  # (T,)
     standby_kw: float = 0.0  # of all batteries
     on_grid: Flags | None = None  # (N,); None: all are
+    unserved_kw: Mapping[int, float] = field(default_factory=dict)  # by row, where no `load` asset shows it
 
 
 class Bill:
@@ -86,8 +88,10 @@ class Accounts:
 
     def outcome(self, operation: Operation, prices: tuple[float, float]) -> Outcome:
         physics, around, step = self._physics, operation.around, operation.schedule
-        count, hours, seen = len(operation.grid_kw), around.hours, connected(around, operation.on_grid)
-        grid_kw = np.concatenate([operation.grid_kw, physics.idle_kw(seen)])
+        on_grid = ~self._site.off_grid if operation.on_grid is None else operation.on_grid
+        count, hours, seen = len(operation.grid_kw), around.hours, connected(around, on_grid)
+        grid_kw = np.concatenate([operation.grid_kw * on_grid, physics.idle_kw(seen)])
+        island_cost, idle_island_cost, shed_kw = self._as_islands(operation, ~on_grid)
         feeder = physics.feeder(_twice(seen) if count > 1 or self._site.feeder else seen, grid_kw)
         excess = self._limits.excess(grid_kw, feeder)
         held = np.all(excess <= self._limits.tolerance, axis=1).tolist()
@@ -102,9 +106,9 @@ class Accounts:
             axis=1
         ) + operation.standby_kw
         flows = Flows(
-            grid_kw=operation.grid_kw.T,
+            grid_kw=grid_kw[:count].T,
             battery_kw=step["battery"],
-            running_cost=operation.running_cost,
+            running_cost=operation.running_cost + island_cost,
             substation_kw=feeder.substation_kw[:count],
             feeder_loss_kw=feeder.loss_kw[:count],
             battery_loss_kw=lost_kw,
@@ -119,6 +123,7 @@ class Accounts:
             feeder_loss_kw=feeder.loss_kw[count:],
             battery_loss_kw=nothing,
             link_loss_kw=nothing,
+            running_cost=idle_island_cost,
         )
         return Outcome(
             start=operation.start,
@@ -131,12 +136,31 @@ class Accounts:
             renewable_kw=around.renewable_kw.T - step.curtail_kw,
             asset_kw=step.asset_kw,
             curtail_kw=step.curtail_kw,
+            shed_kw=shed_kw,
             sent_kw=step.sent_kw,
             stored_kwh=self._site.batteries_at_meters(operation.stored_kwh.T),
             voltage_pu=feeder.voltage_pu[:count].T,
             amps=feeder.amps[:count].T,
             violations=tuple(violations),
             broken_when_idle=not all(held[count:]),
+        )
+
+    def _as_islands(self, operation: Operation, islands: Flags) -> tuple[Floats, Floats, Floats]:
+        """The cost (T,) of what a schedule leaves short, the same with all idle, and the load shed (N, T)."""
+        site, step, hours = self._site, operation.schedule, operation.around.hours
+        shed_kw = np.zeros(operation.grid_kw.T.shape)
+        for n, kw in operation.unserved_kw.items():
+            shed_kw[n] = kw
+        if "load" not in site.assets:
+            return np.zeros(len(operation.grid_kw)), np.zeros(len(operation.grid_kw)), shed_kw
+        islands = islands & np.array([microgrid.can_shed for microgrid in site.microgrids])
+        cost, unserved_kw = load_following(site, islands, operation.grid_kw.T, step)
+        idle_kw = self._physics.idle_kw(operation.around).T
+        idle_cost, _ = load_following(site, islands, idle_kw, step.map(np.zeros_like))
+        return (
+            hours * cost,
+            hours * idle_cost,
+            shed_kw + unserved_kw - step.rows.at_meters("load", step["load"]),
         )
 
     def _band_violations(self, operation: Operation) -> list[Violation]:
@@ -159,7 +183,7 @@ class Accounts:
 
 def connected(around: Surroundings, on_grid: Flags | None) -> Surroundings:
     """The load and generation that the grid sees."""
-    if on_grid is None:
+    if on_grid is None or on_grid.all():
         return around
     return Surroundings(around.hours, around.load_kw * on_grid, around.renewable_kw * on_grid, around.shapes)
 

@@ -1,7 +1,7 @@
 """The check that every step passes before it is sent."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gridmodel.site import Site
 from simulator.assets.base import asset_models
 from simulator.assets.battery import storing_kw
 from simulator.inputs import Surroundings
+from simulator.islands import imbalances
 from simulator.limits import TOLERANCE, Limits
 from simulator.physics import Physics
 from simulator.powerflow import FeederState
@@ -65,11 +66,15 @@ class PlantModel:
         for kind in self.assets:
             reasons += self.past_assets(kind, state, around, step, meter_kw)
         reasons += _worst("max_kw", "kW", self._links, np.abs(step.sent_kw) - state.max_link_kw)
-        grid_kw = self._cases(self._physics.idle_kw(around), meter_kw)
-        feeder = self._physics.feeder(around, grid_kw)
+        idle_kw, on_grid = self._physics.idle_kw(around), ~state.islands
+        grid_kw = self._cases(idle_kw * on_grid, meter_kw * on_grid)
+        feeder = self._physics.feeder(replace(around, load_kw=around.load_kw * on_grid), grid_kw)
         excess = self._limits.excess(grid_kw, feeder)
         reasons += _unsolved(feeder, grid_kw)
         harmed, tolerated = self._past_limits(excess)
+        if state.islanded is not None:  # an island's meter stands for what it is short of
+            unbalanced, anyway = imbalances(self._site, state, around, step, idle_kw, meter_kw)
+            harmed, tolerated, grid_kw = harmed + unbalanced, tolerated + anyway, meter_kw[None]
         cost = sum(
             self.assets[kind].cost(own.values, step[kind], around) for kind, own in state.assets.items()
         )

@@ -11,6 +11,7 @@ from gridmodel.messages import Setpoint, Telemetry
 from gridmodel.schedule import Step
 from simulator.assets.base import Setting, asset_models
 from simulator.inputs import Surroundings
+from simulator.islands import settle
 from simulator.physics import Physics
 from simulator.scenario import (
     CloudFront,
@@ -19,6 +20,8 @@ from simulator.scenario import (
     UnmeteredGeneration,
     UnmeteredLoad,
 )
+
+LINK_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class OperatingPoint:
     grid_kw: Floats  # (N,)
     unmetered_kw: Mapping[int, float] = field(default_factory=dict)  # by row: the part of the load
     on_grid: Flags | None = None  # (N,); None: all are
+    unserved_kw: dict[int, float] = field(default_factory=dict)  # by row, where no `load` asset shows it
 
 
 class Equipment:
@@ -49,13 +53,40 @@ class Equipment:
         measured: Mapping[str, Telemetry],
         seconds: float,
     ) -> OperatingPoint:
-        """Over `seconds`; with 0, at this instant. An island ignores its lease."""
+        """Over `seconds`; with 0, at this instant. An island's battery ignores its lease."""
+        sent_kw = self._sent_kw(leases, measured)
+        for _ in range(LINK_ROUNDS):
+            point = self._with_links(stated, pv_kw, leases, measured, seconds, sent_kw)
+            if point.on_grid is None or not sent_kw.any():
+                break
+            # An island's converter gives up the flow that it cannot supply, or cannot be rid of.
+            left_kw, ends = point.grid_kw * ~point.on_grid, self._site.link_ends
+            flows_kw = (np.sign(left_kw)[ends] * self._physics.link_draw_kw(sent_kw)).clip(0)
+            total_kw = np.bincount(ends.ravel(), flows_kw.ravel(), len(left_kw)).clip(1e-12)
+            if np.abs(left_kw).max() < 1e-6:
+                break
+            sent_kw = sent_kw * (
+                1 - ((np.abs(left_kw) / total_kw)[ends] * (flows_kw > 0)).max(axis=0).clip(0, 1)
+            )
+        if point.on_grid is not None:
+            point.grid_kw[~point.on_grid] = 0.0
+        return point
+
+    def _with_links(
+        self,
+        stated: Surroundings,
+        pv_kw: Floats,
+        leases: Mapping[str, Setpoint],
+        measured: Mapping[str, Telemetry],
+        seconds: float,
+        sent_kw: Floats,
+    ) -> OperatingPoint:
         site, index = self._site, self._site.index
-        islands = [name for name in self._rows if self._faults.at(name, Outage)] if self._faults else []
+        islands = [name for name, n in self._rows.items() if site.off_grid[n] or self._is_cut_off(name)]
         around, unmetered_kw = self._surroundings(stated, pv_kw, measured, islands)
-        step = Step(site.assets.rows, np.zeros(len(site.assets.owner)), self._sent_kw(leases, measured))
+        step = Step(site.assets.rows, np.zeros(len(site.assets.owner)), sent_kw)
         grid_kw = self._physics.grid_kw(around, step) if site.links else around.idle_kw
-        leases = {name: lease for name, lease in leases.items() if name not in islands}
+        leases = {name: lease for name, lease in leases.items() if not self._is_in_backup(name)}
         for kind, simulation in self.assets.items():
             kw = step[kind]
             kw[:], group = simulation.power_kw(leases, around, grid_kw, seconds), site.assets[kind]
@@ -71,7 +102,7 @@ class Equipment:
         on_grid = np.array([name not in islands for name in index]) if islands else None
         point = OperatingPoint(around, step, grid_kw, unmetered_kw, on_grid)
         for name in islands:
-            self._balance_island(index[name], point, unmetered_kw)
+            self._balance_island(index[name], point, unmetered_kw, name in leases)
         return point
 
     def reach(self, point: OperatingPoint) -> tuple[Step, Step]:
@@ -108,7 +139,7 @@ class Equipment:
     def _link_ratings_kw(self) -> list[float]:
         """A link is dead when it has tripped, or an end is in backup."""
         faults = self._faults
-        dead = {name for name in self._rows if faults.at(name, Outage)} if faults else set()
+        dead = set(filter(self._is_in_backup, self._rows)) if faults else set()
         return [
             0.0 if faults.tripped(link.name) or link.source in dead or link.target in dead else link.max_kw
             for link in self._site.links
@@ -128,10 +159,25 @@ class Equipment:
         sent_kw: Floats = np.minimum(np.maximum(agreed_kw, -rated_kw), rated_kw) + 0.0
         return sent_kw
 
-    def _balance_island(self, n: int, point: OperatingPoint, unmetered_kw: dict[int, float]) -> None:
-        """What the battery cannot balance is curtailed, or shed."""
-        load_kw, short_kw = point.around.load_kw, point.grid_kw.item(n)
-        point.step.curtail_kw[n], point.grid_kw[n] = max(-short_kw, 0.0), 0.0
-        if short_kw > 0 and load_kw[n] > 0:
-            unmetered_kw[n] *= 1 - short_kw / load_kw.item(n)
-            load_kw[n] -= short_kw
+    def _is_cut_off(self, name: str) -> bool:
+        return bool(self._faults and name in self._rows and self._faults.at(name, Outage))
+
+    def _is_in_backup(self, name: str) -> bool:
+        """In a power cut, with no controls that could take a command."""
+        return self._is_cut_off(name) and not self._site.microgrids[self._site.index[name]].can_island
+
+    def _balance_island(
+        self, n: int, point: OperatingPoint, unmetered_kw: dict[int, float], leased: bool
+    ) -> None:
+        """What the equipment cannot balance is curtailed, or goes unserved."""
+        site, load_kw, step = self._site, point.around.load_kw, point.step
+        short_kw = settle(site, n, point.around, step, point.grid_kw.item(n), leased)
+        if site.microgrids[n].can_shed:
+            (k,) = np.flatnonzero(site.assets["load"].owner == n)
+            unserved_kw = max(min(short_kw, load_kw[n] + step["load"][k]), 0.0)
+            step["load"][k] -= unserved_kw
+        elif (unserved_kw := max(min(short_kw, load_kw[n]), 0.0)) > 0:
+            unmetered_kw[n] *= 1 - unserved_kw / load_kw.item(n)
+            load_kw[n] -= unserved_kw
+            point.unserved_kw[n] = unserved_kw
+        point.grid_kw[n] = short_kw - unserved_kw

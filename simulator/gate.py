@@ -17,6 +17,7 @@ from gridmodel.site import Site
 from gridmodel.storage import room_kwh
 from simulator.check import PlantModel, Verdict
 from simulator.inputs import Surroundings
+from simulator.islands import absorbable_kw
 from simulator.limits import TOLERANCE
 from simulator.physics import Physics
 
@@ -80,15 +81,17 @@ class Clearance:
             for k, n, asset in group:
                 if self.state.assets[group.kind].available[k]:
                     asset.enter({"kw": _tidy(self.step[group.kind][k])}, True, assets[n])
+        islands = self.state.islands  # there, the battery forms the grid and must be left free
         for k, n, battery in site.assets["battery"]:
-            if battery.is_named and self.state.each.movable[k]:
+            if battery.is_named and self.state.each.movable[k] and not islands[n]:
                 battery.enter({"kw": _tidy(command.battery_kw[k])}, True, assets[n])
-        battery_kw = site.batteries_at_meters(command.battery_kw)
+        battery_kw = site.batteries_at_meters(command.battery_kw) * ~islands
         checked_until = self.seen.time + timedelta(hours=self.hours) + BRIDGE
-        released, in_band, leases = self.seen.released(site), self._hours_in_band().tolist(), {}
+        released, in_band, leases = self.seen.released(site) | islands, self._hours_in_band().tolist(), {}
         for name, n in site.index.items():
             limit_kw = _bound(command.renewable_limit_kw[n])
-            if name not in self.seen.readings or (released[n] and limit_kw is None and not assets[n]):
+            has_work = not released[n] or limit_kw is not None or assets[n] or (islands[n] and links[n])
+            if name not in self.seen.readings or not has_work:
                 continue
             safe_until = max(checked_until, self.seen.time + timedelta(hours=in_band[n]))
             setpoint = Setpoint(
@@ -115,6 +118,8 @@ class Clearance:
 
     def _meter_target_kw(self, n: int) -> float:
         """A target past a grid limit would have the battery hold the meter there once the load has gone."""
+        if self.state.islands[n]:
+            return 0.0
         grid_kw, (floor_kw, cap_kw) = self.verdict.grid_kw[n], self.site.grid_limits_kw
         microgrid = self.site.microgrids[n]
         is_target = microgrid.battery_device.takes_meter_target
@@ -183,6 +188,7 @@ class Gate:
             limit_kw = np.minimum(limit_kw, (site.each_battery.inverter_kw + step["battery"])[: len(grid_kw)])
         highest_kw = base_kw - np.minimum(surely_kw, limit_kw)
         lowest_kw = np.where(curtailed & np.isfinite(limit_kw), base_kw - limit_kw, grid_kw)
+        sunniest_kw = lowest_kw
         for group in site.assets.scheduled:
             less_kw, more_kw = model.assets[group.kind].permitted_kw(step[group.kind]) - step[group.kind]
             lowest_kw = lowest_kw + np.bincount(group.owner, less_kw, len(grid_kw))
@@ -203,6 +209,19 @@ class Gate:
             lowest_kw = np.where(bounded[0], np.minimum(lowest_kw, bands.grid_kw[0]), lowest_kw)
             highest_kw = np.where(bounded[1], np.maximum(highest_kw, bands.grid_kw[1]), highest_kw)
             open_ended |= bands.rows & ~bounded
+        if (
+            state.islanded is not None
+        ):  # no meter moves there: the device that forms the grid takes the change
+            over_kw = grid_kw - sunniest_kw - absorbable_kw(site, state, step, around.hours)
+            reasons += [
+                f"at its solar limit, {site.microgrids[n].name} would have {over_kw[n]:.4g} kW too much"
+                for n in np.flatnonzero(state.islanded & curtailed & (over_kw > TOLERANCE["kW"]))
+            ]
+            open_ended &= ~state.islanded
+            lowest_kw, highest_kw, grid_kw, surely_kw, unconfirmed_kw = (
+                np.array([lowest_kw, highest_kw, grid_kw, surely_kw, unconfirmed_kw]) * ~state.islanded
+            )
+            around = replace(around, load_kw=around.load_kw * ~state.islanded)
         endless = (open_ended & (np.isfinite(site.grid_limits_kw) | bool(site.feeder))).any(axis=0)
         reasons += [f"nothing bounds the meter of {site.microgrids[n].name}" for n in np.flatnonzero(endless)]
         idle_kw = around.load_kw - surely_kw

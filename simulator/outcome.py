@@ -27,10 +27,11 @@ class Outcome:
     flows: Flows
     costs: Costs
     idle_costs: Costs  # with assets and links idle
-    load_kw: Floats  # (N, T) served, with all that no sub-meter sees
+    load_kw: Floats  # (N, T) before any `load` asset sheds, with all that no sub-meter sees
     renewable_kw: Floats  # (N, T) produced
     asset_kw: Floats  # (A, T)
     curtail_kw: Floats  # (N, T)
+    shed_kw: Floats  # (N, T) on command, or for want of power
     sent_kw: Floats  # (L, T)
     stored_kwh: Floats  # (N, T) at each piece's end
     voltage_pu: Floats  # (B, T) NaN where the power flow has no solution
@@ -78,6 +79,7 @@ class Tally:
         default_factory=lambda: dict.fromkeys(("feeder", "battery", "link"), 0.0)
     )
     curtailed_kwh: float = 0.0
+    shed_kwh: float = 0.0
     worst: dict[str, Violation] = field(default_factory=dict)  # by limit
     _slots_with: Counter[str] = field(default_factory=Counter)
     _last_slot_with: dict[str, int] = field(default_factory=dict)
@@ -89,6 +91,7 @@ class Tally:
         for kind in self.losses_kwh:
             self.losses_kwh[kind] += float(getattr(outcome.flows, f"{kind}_loss_kw") @ outcome.hours)
         self.curtailed_kwh += float(outcome.curtail_kw.sum(axis=0) @ outcome.hours)
+        self.shed_kwh += float(outcome.shed_kw.sum(axis=0) @ outcome.hours)
         for violation in outcome.violations:
             if violation.amount >= self.worst.get(violation.limit, violation).amount:
                 self.worst[violation.limit] = violation
@@ -126,6 +129,7 @@ class Tally:
             "idle_cost": self.idle_cost,
             "losses_kwh": dict(self.losses_kwh),
             "curtailed_kwh": self.curtailed_kwh,
+            "shed_kwh": self.shed_kwh,
             "violations": self.violations,
             "preventable_violations": self.preventable_violations,
             "idle_violations": self.idle_violations,

@@ -149,6 +149,7 @@ class Plant:
             running_cost=np.array([cost]),
             standby_kw=standby_kw,
             on_grid=point.on_grid,
+            unserved_kw=point.unserved_kw,
         )
         return self._accounts.outcome(operation, self._inputs.prices(self.time))
 
@@ -166,14 +167,14 @@ class Plant:
         fields: dict[str, Any] = {"battery_kw": 0.0, "renewable_kw": 0.0}
         for simulation, k, asset in self._assets[name]:
             asset.enter(simulation.report(k, step[asset.kind].item(k), around), False, fields)
-        outages = faults.at(name, Outage)
+        outages, off_grid = faults.at(name, Outage), bool(self.site.off_grid[n])
         truth = Telemetry(
             time=self.time,
             load_kw=around.load_kw.item(n) - point.unmetered_kw.get(n, 0.0),
             grid_kw=point.grid_kw.item(n),
-            voltage_pu=0.0 if outages else None if math.isnan(voltage_pu) else voltage_pu,
+            voltage_pu=0.0 if outages else None if off_grid or math.isnan(voltage_pu) else voltage_pu,
             links={link: step.sent_kw.item(k) for link, k in self._links[name].items()},
-            on_grid=not outages if faults.reports_outages(name) else None,
+            on_grid=False if off_grid else not outages if faults.reports_outages(name) else None,
             tracks_band=name in self._tracking,
             **fields,
         )

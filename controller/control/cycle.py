@@ -38,9 +38,11 @@ class Cycle:
         self.surely_kw, self.unconfirmed_kw = doubts_kw(site, seen, self.sun_kw)
         self.other_kw = self.base_kw - self.sun_kw
         self.worst_kw = self.base_kw - self.surely_kw  # the most that `other_kw` may be, by the meter
-        self.curtailed = self.flags(seen.curtailed)
+        self.curtailed = self.flags(seen.curtailed) & ~state.islands  # an island's limit needs no probing
         self.curtails = (
-            site.can_curtail & state.controllable & (site.generates | self.curtailed | (self.sun_kw > 0))
+            site.can_curtail
+            & state.controllable
+            & (site.generates | self.flags(seen.curtailed) | (self.sun_kw > 0))
         )
 
     def flags(self, names: frozenset[str]) -> Flags:

@@ -12,7 +12,7 @@ from controller.control.estimation.estimator import StateEstimator
 from controller.control.fallback_rule import FallbackRule
 from controller.control.headroom import AgreedLimits, FeederHeadroom, Headroom, NoHeadroom
 from controller.control.policy import Policy, planned_policy
-from controller.control.present import as_read, from_readings, present_slot, probing, slot_in
+from controller.control.present import as_read, from_readings, present_slot, probing, slot_in, unhoped
 from controller.control.tracking import Tracker
 from controller.planning.result import Plan
 from gridmodel.arrays import Floats
@@ -140,6 +140,8 @@ class FallbackChain:
                 forecast = replace(
                     forecast, renewable_kw=as_read(self._site, forecast, read, 0.0).renewable_kw
                 )
+            if seen.curtailed and state.islanded is not None:
+                forecast = unhoped(self._site, forecast, seen)
             tracked = self._tracker.track(policy, headroom, seen, state, forecast, held)
             clearance = self._gate.check(seen, state, forecast, tracked.command)
             if clearance.verdict.safe:
@@ -175,6 +177,8 @@ class FallbackChain:
                 continue
             if name not in tracked.seen.readings:
                 because.append(f"{name} has no fresh telemetry")
+            elif tracked.state.islands[n]:
+                because.append(f"the battery of {name} forms an island's grid")
             elif tracked.seen.released(self._site)[n]:
                 because.append(f"the battery of {name} is released to its own mode")
             elif lowest_kw[n] - NEGLIGIBLE_KW <= override.battery_kw <= highest_kw[n] + NEGLIGIBLE_KW:
@@ -250,7 +254,8 @@ class FallbackChain:
                 for kind in state.assets
             },
         )
-        return self._agreed.cut_back(pending.forecast, fitted) if self._agreed else fitted
+        fitted = self._agreed.cut_back(pending.forecast, fitted) if self._agreed else fitted
+        return self._rule.with_islands(state, forecast, fitted)
 
     def _reach_kw(self, pending: Decision, aim_kwh: Floats | float) -> Floats:
         """The lowest and highest battery powers that stay in the band, from when the SoC was read."""

@@ -1,8 +1,11 @@
 """The rule that needs no solver: safe defaults, and move only as far as a grid or feeder limit asks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from controller.control.assets.base import asset_controls
+from controller.control.assets.island import IslandBalance
 from gridmodel.arrays import Flags, Floats
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Step
@@ -35,11 +38,21 @@ class FallbackRule:
         lowest_kw, highest_kw = (np.clip(limit_kw, reach[0], reach[1]) for limit_kw in site.grid_limits_kw)
         grid_kw = np.clip(base_kw, lowest_kw, highest_kw)
         if site.feeder:
-            grid_kw = self._relieve_feeder(around, grid_kw, lowest_kw, highest_kw)
+            on_grid = ~state.islands
+            around = replace(around, load_kw=around.load_kw * on_grid)
+            grid_kw = self._relieve_feeder(around, *np.array([grid_kw, lowest_kw, highest_kw]) * on_grid)
+        grid_kw = np.where(state.islands, base_kw, grid_kw)
         for kind, control in controls:
             moved_kw = control.moved_kw(powers_kw[kind], ranges_kw[kind], grid_kw - base_kw)
             base_kw, powers_kw[kind] = base_kw + control.at_meters(moved_kw - powers_kw[kind]), moved_kw
-        return Step.idle(site).with_kw(**powers_kw)
+        return self.with_islands(state, forecast, Step.idle(site).with_kw(**powers_kw), frugal=True)
+
+    def with_islands(self, state: State, forecast: Forecast, step: Step, frugal: bool = False) -> Step:
+        """`step` with each island in balance. Its battery is free, whatever the operator has asked."""
+        if state.islanded is None:
+            return step
+        islands = IslandBalance(self._physics, self.controls, state, forecast, forecast.hours[0])
+        return islands.balanced(step, frugal).step
 
     def _relieve_feeder(
         self, around: Surroundings, grid_kw: Floats, lowest_kw: Floats, highest_kw: Floats

@@ -53,6 +53,10 @@ class LimitMonitor:
             pressed[[site.index[name] for name, *_ in overloads(site, tracked)]] = True
             linked = np.intersect1d(np.flatnonzero(pressed), site.link_ends)
             yield from (f"{site.microgrids[n].name} has reached a grid limit" for n in linked)
+            if tracked.step and chosen.step and "load" in site.assets:
+                sheds = tracked.step["load"] < (1 + GRID_TOLERANCE) * chosen.step["load"] - GRID_TOLERANCE_KW
+                linked = np.intersect1d(site.assets["load"].owner[sheds], site.link_ends)
+                yield from (f"{site.microgrids[n].name} is shedding load" for n in linked)
         if not (feeder := site.feeder):
             return
         readings = {name: r for name, r in tracked.seen.readings.items() if name not in tracked.bad_sensors}
@@ -78,7 +82,7 @@ def overloads(
     if tracked.verdict is None or not tracked.verdict.tolerated:
         return
     for key, sign, limit_kw in zip(
-        ("max_export_kw", "max_import_kw"), (-1, 1), site.grid_limits_kw, strict=True
+        ("max_export_kw", "max_import_kw"), (-1, 1), tracked.state.grid_limits_kw(site), strict=True
     ):
         allowed_kw = sign * limit_kw
         if before and before.verdict:
@@ -86,7 +90,8 @@ def overloads(
         allowed_kw = allowed_kw + np.maximum(GRID_TOLERANCE * np.abs(allowed_kw), GRID_TOLERANCE_KW)
         grid_kw = sign * tracked.verdict.grid_kw
         for n in np.flatnonzero((grid_kw > allowed_kw) & tracked.state.controllable):
-            yield site.microgrids[n].name, key, float(grid_kw[n] - sign * limit_kw[n])
+            limit = "its island's balance" if tracked.state.islands[n] else key
+            yield site.microgrids[n].name, limit, float(grid_kw[n] - sign * limit_kw[n])
 
 
 def protections_in(site: Site, tracked: Decision) -> Iterator[tuple[str, Protection, str]]:

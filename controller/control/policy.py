@@ -105,7 +105,7 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
     policy, forecast = planned_policy(site, state, plan, 0), plan.forecast
     if not (forecast.sigmas and any(sigma.any() for sigma in vars(forecast.sigmas).values())):
         return replace(policy, foresight=True)
-    if not (plan.sees_meter and len(forecast.hours) > 1 and state.movable.any()):
+    if not (plan.sees_meter and len(forecast.hours) > 1 and (state.movable & ~state.islands).any()):
         return policy
     net, storage = NetLoad.of(site, plan), Storage.pooled(site, state)
     uncertain = (net.sigma_kw[:, 1:].max(axis=1) > 0) & (storage.capacity_kwh > 0)

@@ -55,10 +55,13 @@ def present_slot(site: Site, forecast: Forecast, seen: Snapshot) -> Forecast:
 
 
 def as_read(site: Site, slot: Forecast, seen: Snapshot, hours: float) -> Forecast:
-    """One slot with the readings in it, lasting `hours`. A battery in its own mode counts as load."""
+    """One slot with the readings in it, lasting `hours`. A battery in its own mode counts as load.
+
+    In an island it does not: nothing can be counted on from it, so the other sources must carry the load.
+    """
     load_kw, renewable_kw = slot.load_kw.copy(), slot.renewable_kw.copy()
     _lay_readings(site, seen, load_kw, renewable_kw)
-    for n in np.flatnonzero(seen.released(site)):
+    for n in np.flatnonzero(seen.released(site) & ~seen.islands(site)):
         reading = seen.readings[name := site.microgrids[n].name]
         # It may discharge only because the sun is held back. That counts as far as it is exported.
         min_kw = min(reading.grid_kw or 0.0, 0.0) if name in seen.curtailed else -np.inf
@@ -73,6 +76,15 @@ def probing(site: Site, present: Forecast, seen: Snapshot) -> Forecast:
         n, made_kw = site.index[name], seen.readings[name].renewable_kw or 0.0
         lift_kw = LIFT * made_kw + LIFT_OF_RATING * site.batteries.max_charge_kw[n]
         renewable_kw[n] = max(renewable_kw[n, 0], made_kw + boldness * lift_kw)
+    return replace(present, renewable_kw=renewable_kw)
+
+
+def unhoped(site: Site, present: Forecast, seen: Snapshot) -> Forecast:
+    """An island has no grid to cover a wrong guess, so it counts on no more sun than it reads."""
+    renewable_kw, islands = present.renewable_kw.copy(), seen.islands(site)
+    for name in seen.curtailed:
+        if islands[n := site.index[name]]:
+            renewable_kw[n] = max(seen.readings[name].renewable_kw or 0.0, 0.0)
     return replace(present, renewable_kw=renewable_kw)
 
 

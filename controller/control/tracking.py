@@ -11,6 +11,7 @@ import numpy as np
 
 from controller.control.assets.base import asset_controls
 from controller.control.assets.battery import BatteryTracking
+from controller.control.assets.island import Balanced, IslandBalance
 from controller.control.assets.renewable import renewable_limit_kw
 from controller.control.cycle import Cycle, Held, clip
 from controller.control.headroom import Headroom, sizes_kw
@@ -58,23 +59,40 @@ class Tracker:
         Scheduled assets run as planned, and yield where the battery and curtailment cannot hold a limit.
         They yield to the month's peak too, as far as each kind allows.
         """
-        site, load_kw = self._site, present.load_kw[:, 0]
+        site, load_kw, on_grid = self._site, present.load_kw[:, 0], ~state.islands
         sent_kw = clip(policy.step.sent_kw, -state.max_link_kw, state.max_link_kw)
-        if site.links:
-            drawn_kw = self._physics.link_draw_kw(sent_kw).ravel()
-            load_kw = load_kw + np.bincount(site.link_ends.ravel(), drawn_kw, len(load_kw))
         ranges_kw = {kind: control.range_kw(state, present) for kind, control in self._scheduled.items()}
         powers_kw = {
             kind: c.planned_kw(policy.step[kind], ranges_kw[kind], state, present)
             for kind, c in self._scheduled.items()
         }
+        islands = None
+        if state.islanded is not None:
+            hours = present.hours[0] + seen.ages_hours(site)
+            planned = policy.step.with_kw(sent_kw, **{k: kw for k, kw in powers_kw.items() if k != "load"})
+            islands = IslandBalance(
+                self._physics, self._scheduled, state, present, hours, policy.aim_kwh
+            ).balanced(planned)
+            sent_kw = islands.step.sent_kw
+            for kind, kw in powers_kw.items():
+                powers_kw[kind] = np.where(on_grid[site.assets[kind].owner], kw, islands.step[kind])
+        if site.links:
+            drawn_kw = self._physics.link_draw_kw(sent_kw).ravel()
+            load_kw = load_kw + np.bincount(site.link_ends.ravel(), drawn_kw, len(load_kw))
 
         def balanced() -> _Balance:
             base_kw = sum((c.at_meters(powers_kw[kind]) for kind, c in self._scheduled.items()), load_kw)
-            return _balanced(Cycle(site, policy, seen, state, present, base_kw), sent_kw, headroom, held)
+            cycle = Cycle(site, policy, seen, state, present, base_kw)
+            balance = _balanced(cycle, sent_kw, headroom, held)
+            return (
+                replace(balance, tracked=_with_islands(balance.tracked, cycle, islands, held))
+                if islands
+                else balance
+            )
 
         def with_kw(kind: str, kw: Floats) -> _Balance:
-            before_kw, powers_kw[kind] = powers_kw[kind], kw
+            before_kw = powers_kw[kind]
+            powers_kw[kind] = kw = np.where(on_grid[site.assets[kind].owner], kw, before_kw)
             return balance if np.array_equal(before_kw, kw) else balanced()
 
         balance = balanced()
@@ -124,7 +142,7 @@ class _Balance:
 def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> _Balance:
     """Hold each meter with its battery and renewables."""
     battery = BatteryTracking(cycle)
-    policy, (export_kw, import_kw) = cycle.policy, cycle.site.grid_limits_kw
+    policy, (export_kw, import_kw) = cycle.policy, cycle.state.grid_limits_kw(cycle.site)
     if cycle.site.each_battery.has_rules:  # a shared inverter bounds the export, so the excess is stored
         export_kw = np.maximum(export_kw, cycle.base_kw - cycle.site.batteries.inverter_kw)
     free_kw = battery.free_range_kw()
@@ -176,7 +194,7 @@ def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> 
     # What is undone is taken before any backup reserve is used.
     over_kw = cycle.worst_kw + np.maximum(battery_kw, battery.lowest_kw) - cap_kw
     undone_kw = np.where(over_kw > NEGLIGIBLE_KW, -over_kw, np.maximum(floor_kw - other_kw - battery_kw, 0.0))
-    tracks &= cycle.state.movable & ~policy.locked
+    tracks &= cycle.state.movable & ~policy.locked & ~cycle.state.islands
     bands = None
     if tracks.any():
         bands, nominal_kw = battery.bands(
@@ -185,6 +203,24 @@ def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> 
         each_kw = bands.laid_over(each_kw, nominal_kw)
     tracked = Tracked(Command(each_kw, limit_kw, sent_kw, bands), modes)
     return _Balance(tracked, battery, battery_kw, cap_kw, undone_kw)
+
+
+def _with_islands(tracked: Tracked, cycle: Cycle, islands: Balanced, held: Held) -> Tracked:
+    """An island's battery follows the load by itself, and the sun may give all that it could take."""
+    site, command, step, here = cycle.site, tracked.command, islands.step, cycle.state.islands
+    nothing = np.zeros(len(here))
+    exact_kw, kept_kw = (
+        renewable_limit_kw(cycle, step.battery_kw, nothing, nothing, islands.takes_kw.copy(), leases)
+        for leases in (Held(), held)
+    )
+    limit_kw = np.where(kept_kw < cycle.sun_kw, exact_kw, kept_kw)
+    command = replace(
+        command,
+        battery_kw=np.where(here[site.assets["battery"].owner], step["battery"], command.battery_kw),
+        renewable_limit_kw=np.where(here, limit_kw, command.renewable_limit_kw),
+    )
+    follows = here & ~cycle.seen.released(site)
+    return Tracked(command, np.where(follows, MODES.index(Mode.SELF_CONSUMPTION), tracked.modes))
 
 
 def _modes(battery: BatteryTracking, planned_kw: Floats, *stages_kw: Floats) -> Ints:

@@ -52,6 +52,13 @@ class BatteryModel(AssetModel, kind="battery"):
             ("min_soc", "kWh"): np.minimum(each.min_kwh(self.site), each.stored_kwh) - after_kwh,
             ("max_soc", "kWh"): after_kwh - np.maximum(cells.max_soc * cells.capacity_kwh, each.stored_kwh),
         }
+        if state.islanded is not None:  # one that forms the grid is not commanded, so it has no least power
+            forms = state.islanded[owner]
+            if cells.min_kw.any():
+                excess["min_kw", "kW"] *= ~forms
+            reserved, past_kw = forms & (self.site.reserve_kw > 0)[owner], excess["max_discharge_kw", "kW"]
+            excess["max_discharge_kw less reserve_kw", "kW"] = past_kw * reserved
+            excess["max_discharge_kw", "kW"] = past_kw * ~reserved
         if cells.has_rules:
             made_kw = (around.renewable_kw - step.curtail_kw)[owner]
             excess["inverter_kw", "kW"] = np.abs(made_kw - kw) - cells.inverter_kw
@@ -90,7 +97,7 @@ class SimulatedBatteries(Simulation):
             if lease and asset.is_named:
                 kw = asset.values(lease).get("kw")
                 lease = None if kw is None else replace(lease, battery_kw=kw, battery_released=False)
-            if faults and faults.at(name, Outage):
+            if self.model.site.off_grid[n] or (faults and faults.at(name, Outage)):
                 mean_kw[k] = self._last_kw[k] = battery.balancing_kw(other_kw.item(n), around.hours)
             else:
                 target_kw = battery.target_kw(lease, other_kw.item(n), around.hours)

@@ -15,6 +15,7 @@ from gridmodel.storage import room_kwh
 from simulator.gate import NEGLIGIBLE_KW
 
 RUNNING_FRACTION = 0.01  # of the rating: with no `running` reading, less is the meter's noise
+ROUNDING_FRACTION = 1e-3  # of the rating: a plan that asks for less is no reason to start
 SHORTEST_RUN_MINUTES = 10.0  # or half a slot. Without it, each reading could start or stop one
 RECOVERED = 0.2  # of the capacity above the reserve: with no plan, it runs until the battery has this
 
@@ -51,7 +52,8 @@ class GensetControl(AssetControl, kind="genset"):
         return -self.model.min_kw * (needed | self._must_run(state))
 
     def planned_kw(self, kw: Floats, range_kw: Floats, state: State, present: Forecast) -> Floats:
-        kw = super().planned_kw(kw, range_kw, state, present)
+        is_rounding = (self.model.min_kw == 0) & (-kw < ROUNDING_FRACTION * self.group.column("max_kw"))
+        kw = super().planned_kw(np.where(is_rounding, 0.0, kw), range_kw, state, present)
         return np.minimum(kw, -self.model.min_kw * self._must_run(state))
 
     def flexible_kw(self, kw: Floats, range_kw: Floats, state: State, present: Forecast) -> Floats:

@@ -79,6 +79,8 @@ class NetLoadFilter:
                 scheduled_kw += kw
             elif reading.load_kw is not None:  # it is not commanded, so it is load
                 reading = replace(reading, load_kw=reading.load_kw + kw)
+        if reading.on_grid is False:
+            return self._in_island(reading, lease, scheduled_kw)
         if reading.grid_kw is None or (battery_kw := self._battery_kw(reading, lease)) is None:
             return reading
         battery_kw += scheduled_kw  # from here on: all that answers to commands
@@ -112,6 +114,16 @@ class NetLoadFilter:
         )
         self._unmetered_kw = 0.0 if told_kw is None else self._load_kw - told_kw
         return replace(reading, load_kw=self._load_kw, renewable_kw=renewable_kw)
+
+    def _in_island(self, reading: Telemetry, lease: Setpoint | None, scheduled_kw: float) -> Telemetry:
+        """With no meter, what the sources give is the load, unless the sub-meter shows more."""
+        self.meter = StuckMeter(self._rating_kw)
+        battery_kw = reading.battery_kw if self._rating_kw else 0.0
+        renewable_kw = reading.renewable_kw if self._generates else reading.renewable_kw or 0.0
+        if battery_kw is None or renewable_kw is None:
+            return reading
+        load_kw = renewable_kw - battery_kw - scheduled_kw - self._links_kw(reading, lease)
+        return replace(reading, load_kw=max(load_kw, reading.load_kw or 0.0))
 
     def _battery_kw(self, reading: Telemetry, lease: Setpoint | None) -> float | None:
         """On the scale of the commands, which a DC reading or a weak inverter misses by some percent."""

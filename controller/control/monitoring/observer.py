@@ -107,6 +107,7 @@ class Observer:
         return (
             set(seen.readings),
             seen.released(self._site).tolist(),
+            seen.islands(self._site).tolist(),
             seen.blocked_links,
             self.tracking_monitor.capped,
             [
@@ -130,6 +131,8 @@ class Observer:
             over_kw := self.tracking_monitor.overload_kw(name, self._readings[name])
         ):
             found[Protection.OVERLOAD] = f"it is {over_kw:.3g} kW past max_import_kw"
+        if name in self._grid_back_at:
+            found[Protection.OUTAGE] = "the grid has failed, and it is run as an island"
         if self._filters[name].meter.is_stuck:
             found[Protection.METER_STUCK] = "grid_kw stands still while the power changes"
         return found | self._checked.get(name, {})
