@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from controller.control.assets.base import AssetControl, Memory
-from gridmodel.arrays import Floats, Ints
+from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.assets.base import Asset
 from gridmodel.assets.ev import CHARGE_NOW, DELIVERED, NEED, PLUGGED_IN, READY_BY, Car, Needs
 from gridmodel.mpc import Forecast, State
@@ -19,17 +19,19 @@ LONG_SILENCE_SECONDS = 2 * 3600
 
 @dataclass(frozen=True)
 class Urgency:
-    """(K,) each, for the present slot."""
+    """(K,) each, as from the start of the present slot."""
 
     slack_hours: Floats  # how long it could wait, and still be ready
     due_kw: Floats  # what cannot be made up for in later slots
     steady_kw: Floats  # what would have it ready just in time
+    at_once: Flags
 
 
 class CarControl(AssetControl, kind="ev"):
     def __init__(self, model: AssetModel) -> None:
         super().__init__(model)
-        self._urgency = Urgency(*np.zeros((3, len(self.group.owner))))  # as of the last `range_kw`
+        zeros = np.zeros(len(self.group.owner))
+        self._urgency = Urgency(zeros, zeros, zeros, zeros > 0)  # as of the last `range_kw`
 
     def observe(self, asset: Asset, told: Mapping[str, float], memory: Memory, time: datetime) -> None:
         """A need holds for one stay. It is the last that the driver or device gave, or the default."""
@@ -89,6 +91,7 @@ class CarControl(AssetControl, kind="ev"):
             slack_hours=slack_hours - TURN_HOURS * (values["kw"] > 10 * ROUNDING_KW),
             due_kw=(needs.left_kwh - later_kwh).clip(0) / hours.clip(max=slot_hours) * needs.has_deadline,
             steady_kw=np.where(needs.at_once, np.inf, needs.left_kwh / hours),
+            at_once=needs.at_once,
         )
         return range_kw
 
@@ -99,21 +102,35 @@ class CarControl(AssetControl, kind="ev"):
         return self._allotted(0 * highest_kw, self._room_kw(state, present), shared_kw, highest_kw)
 
     def planned_kw(self, kw: Floats, range_kw: Floats, state: State, present: Forecast) -> Floats:
-        """A car that cannot wait gets what the plan leaves of the fuse, for the plan may not know of it."""
+        """An idle car that cannot wait gets what the plan leaves of the fuse: an old plan may not know it."""
         kw, urgency = super().planned_kw(kw, range_kw, state, present), self._urgency
-        due_kw = np.minimum(np.where(np.isinf(urgency.steady_kw), np.inf, urgency.due_kw), range_kw[1])
-        due_kw = np.where(due_kw > kw + ROUNDING_KW, due_kw, kw)
-        if (due_kw == kw).all():
+        starts = urgency.at_once | ((urgency.due_kw > ROUNDING_KW) & (kw == 0))
+        if not starts.any():
             return kw
-        return self._allotted(kw, self._room_kw(state, present) - self.at_meters(kw), [due_kw], kw)
+        room_kw = self._room_kw(state, present) - self.at_meters(kw)
+        return self._allotted(kw, room_kw, [range_kw[1] * starts], kw)
+
+    def with_room_kw(
+        self, kw: Floats, range_kw: Floats, room_kw: Floats, state: State, present: Forecast
+    ) -> Floats:
+        """Where all that there is would not have the cars ready in time, those that run take all of it."""
+        steady_kw = np.minimum(self._urgency.steady_kw, range_kw[1])
+        is_scarce = (self.at_meters(steady_kw - kw) >= room_kw) & (room_kw > ROUNDING_KW)
+        if not is_scarce.any():
+            return kw
+        shared_kw = [steady_kw * (kw > 0)]
+        return self._allotted(kw, np.where(is_scarce, room_kw, 0.0), shared_kw, range_kw[1] * (kw > 0))
+
+    def flexible_kw(self, kw: Floats, range_kw: Floats, state: State, present: Forecast) -> Floats:
+        """A peak is only a price, so a car yields to it only if later slots can make up for all."""
+        return np.array([kw * (self._urgency.at_once | (self._urgency.due_kw > ROUNDING_KW)), kw])
 
     def moved_kw(self, kw: Floats, range_kw: Floats, change_kw: Floats) -> Floats:
         """The car with the most slack yields first, and gains last. Those with none yield pro rata."""
         falls = (change_kw < 0)[self.group.owner]
-        highest_kw = np.where(falls, kw, range_kw[1])
-        room_kw = np.where(change_kw < 0, self.at_meters(kw), 0.0) + change_kw
+        lowest_kw, highest_kw = np.where(falls, [range_kw[0], kw], [kw, range_kw[1]])
         due_kw = np.minimum(self._urgency.due_kw, highest_kw)
-        return self._allotted(np.where(falls, 0.0, kw), room_kw, [due_kw], highest_kw)
+        return self._allotted(lowest_kw, self.at_meters(kw - lowest_kw) + change_kw, [due_kw], highest_kw)
 
     def _room_kw(self, state: State, present: Forecast) -> Floats:
         """(N,): what the load leaves of each fuse."""

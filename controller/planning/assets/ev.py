@@ -16,7 +16,7 @@ from gridmodel.arrays import Floats, Ints
 from gridmodel.assets.ev import DELIVERED, PLUGGED_IN, Needs, cars
 
 AT_ONCE = 2  # of the highest price: what each step of urgency adds to a kWh's worth
-EARLY = 2e-3  # of the usual price, over a stay: in closed loop, leave room for the cars that are yet to come
+EARLY = 2e-3  # of the usual price, over a stay: this leaves room for the cars that are yet to come
 UNBOUNDED_HOURS = 1.0  # a car that charges for as long as it likes is expected to go on for this long
 SLIVER = 0.01  # of a slot
 
@@ -168,7 +168,7 @@ class CarBlock(AssetBlock, kind="ev"):
     def _worth(self, span: Span) -> Floats:
         """(S,): what a kWh in each slot is worth. Sooner is better, the more so in a short stay."""
         stay, count, problem = span.stay, len(span.slots), self.problem
-        worth = -(EARLY if self._live else TIE_BREAK) * problem.usual_price * np.arange(1, count + 1) / count
+        worth = -EARLY * problem.usual_price * np.arange(1, count + 1) / count
         if not stay.at_once:
             return worth
         reached_kwh = np.concatenate([[0.0], (span.fraction * stay.max_kw * span.kwh_per_kw).cumsum()])

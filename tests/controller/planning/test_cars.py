@@ -2,12 +2,18 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import milp
 
 import controller
 from tests.cars import PRICES, at, car, car_site, stay
 
 NIGHT = {"energy_kwh": 10, "ready_by": "05:00"}
-pytestmark = pytest.mark.parametrize("method", ["sequential", "admm"])
+ON_OFF = pytest.mark.parametrize("method", ["sequential"])
+
+
+@pytest.fixture(params=["sequential", "admm"])
+def method(request):
+    return request.param
 
 
 def planned(site, method, **options):
@@ -39,6 +45,30 @@ def test_one_car_takes_the_cheapest_hours_that_it_has(tmp_path, method, keys, kw
     assert assets["car"]["kw"] == pytest.approx(kw, abs=0.02)
     assert plan["objective"] == pytest.approx((1 + np.array(kw)) @ PRICES, abs=0.01)
     assert not plan["relaxed"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "house", "kw"),
+    [
+        (NIGHT, {}, [0, 6, 0, 4, 0, 0]),
+        (NIGHT | {"energy_kwh": 1}, {}, [0, 4, 0, 0, 0, 0]),  # the fast loop ends it after 15 minutes
+        (NIGHT, {"max_import_kw": 4.9}, [0] * 6),
+    ],
+)
+@ON_OFF
+def test_it_is_off_or_at_its_least_power(tmp_path, method, keys, house, kw):
+    plan, assets = planned(car_site(tmp_path, car(min_kw=4, **keys), **house), method)
+    assert assets["car"]["kw"] == pytest.approx(kw, abs=0.02)
+    assert bool(plan["relaxed"]) == (not any(kw))
+
+
+@ON_OFF
+def test_two_that_cannot_run_together_take_turns(tmp_path, method):
+    cars = [car(name, min_kw=4, energy_kwh=7, ready_by="02:00") for name in "ab"]
+    _, assets = planned(car_site(tmp_path, *cars, max_import_kw=6), method)
+    assert np.array(sorted(assets[name]["kw"][:2] for name in "ab")) == pytest.approx(
+        5 - 5 * np.eye(2), abs=0.02
+    )
 
 
 def test_negative_prices_do_not_overfill_it(tmp_path, method):
@@ -93,3 +123,40 @@ def test_a_plan_shows_who_is_there(tmp_path, method):
     _, assets = planned(car_site(tmp_path, car(sessions=[stay(1, 2, 3), stay(3, 5, 4)])), method, start=at(0))
     assert assets["car"]["plugged_in"] == [0, 1, 0, 1, 1, 0]
     assert assets["car"]["delivered_kwh"] == pytest.approx([0, 3, 3, 4, 4, 4], abs=0.02)
+
+
+def exact_cost(cars, prices, fuse_kw):
+    """Of whole-hour stays. The variables are each car's power in each hour, and then whether it is on."""
+    there = np.array(
+        [[s["arrival"] <= at(t) < s["departure"] for t in range(8)] for s in (c["sessions"][0] for c in cars)]
+    )
+    eye, column = np.eye(there.size), lambda key: np.repeat([each[key] for each in cars], 8)
+    needs = [each["sessions"][0]["energy_kwh"] for each in cars]
+    energy, meter = (
+        np.kron(np.eye(len(cars)), np.ones(8)) * column("efficiency"),
+        np.tile(np.eye(8), len(cars)),
+    )
+    return milp(
+        np.append(np.tile(prices, len(cars)), 0 * there),
+        integrality=np.repeat([0, 1], there.size),
+        bounds=(0, np.append(99 * there, there)),
+        constraints=[
+            (np.hstack([eye, -eye * column("max_kw")]), -np.inf, 0),
+            (np.hstack([eye, -eye * column("min_kw")]), 0, np.inf),
+            (np.hstack([energy, 0 * energy]), needs, np.inf),
+            (np.hstack([meter, 0 * meter]), -np.inf, fuse_kw),
+        ],
+    ).fun
+
+
+@pytest.mark.parametrize("seed", range(6))
+@ON_OFF
+def test_random_garages_cost_what_an_exact_milp_finds(tmp_path, method, seed):
+    random = np.random.default_rng(seed)
+    prices, cars = random.uniform(0.05, 0.5, 8).round(3).tolist(), []
+    for name in "abc":
+        session = stay(int(random.integers(3)), int(random.integers(5, 9)), random.uniform(1, 12))
+        keys = {"min_kw": float(random.choice([1.4, 4.1])), "efficiency": random.uniform(0.85, 1)}
+        cars.append(car(name, sessions=[session], **keys))
+    plan, _ = planned(car_site(tmp_path, *cars, prices=prices, load_kw=0, max_import_kw=10), method)
+    assert plan["objective"] == pytest.approx(exact_cost(cars, prices, 10), rel=2e-3)
