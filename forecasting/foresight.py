@@ -1,6 +1,7 @@
 """`perfect` and `noisy`: the site's own signals, read ahead, as in section 5.3 of the paper."""
 
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from forecasting.persistence import Persistence
 from forecasting.rows import RowForecast, Rows
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Forecast, SlotMeans, Snapshot
+from gridmodel.mpc import Forecast, SlotMeans, Snapshot, asset_inputs
 from gridmodel.site import Site
 
 
@@ -55,7 +56,8 @@ class Foresight:
             expected[self._unstated] = persisted.expected[self._unstated]
             sigma[self._unstated] = persisted.sigma[self._unstated]
         estimated = np.asarray(missing.any(axis=0))
-        return self._rows.forecast(seen, slots, RowForecast(expected, sigma), estimated=estimated)
+        forecast = self._rows.forecast(seen, slots, RowForecast(expected, sigma), estimated=estimated)
+        return replace(forecast, inputs=asset_inputs(self._site, slots))
 
     def _noise(self, seen: Snapshot, sigma: Floats) -> Floats:
         """Standard normal draws that depend on the seed, the present slot and the row alone."""

@@ -10,6 +10,7 @@ from forecasting.anomaly import Band
 from forecasting.days import MEMORY_DAYS, Days
 from forecasting.generation import Drivers, GenerationModel
 from forecasting.history import History, Ring
+from forecasting.inputs import forecast_inputs
 from forecasting.load import LoadModel
 from forecasting.peaks import PEAK_DAYS, likely_peak_kw
 from forecasting.rows import RowForecast, Rows
@@ -107,7 +108,8 @@ class Learned:
         estimated |= rows.guessed(expected)
         self._scale_shapes(by_row, window, seen, recent[:, -2])
         forecast = rows.forecast(seen, slots, by_row, self._history.reading_sigma(), estimated)
-        return replace(forecast, likely_peak_kw=self._likely_peak_kw)
+        inputs = forecast_inputs(self._site, seen.time, slots)
+        return replace(forecast, likely_peak_kw=self._likely_peak_kw, inputs=inputs)
 
     def _forecast_peak(self, window: _Window) -> tuple[float, ...]:
         site, rows = self._site, self._rows
@@ -141,7 +143,9 @@ class Learned:
             numbers, values, settled = self._samples(row, window)
             if not len(numbers):
                 return None
-            model = LoadModel(Days.of(_wall_ticks(self._site, numbers), values, self._per_day))
+            model = LoadModel(
+                Days.of(_wall_ticks(self._site, numbers), values, self._per_day), self._site.holidays
+            )
             if settled:
                 self._loads[row] = model
         return model.band(window.ticks, recent, window.ahead)

@@ -1,10 +1,13 @@
 """A load, from its own history: what is usual for the weekday and time, and its recent trend."""
 
+from datetime import date, timedelta
+
 import numpy as np
 
 from forecasting.anomaly import Band, Carryover, anomalies_of
 from forecasting.days import Days, ratio, smoothed
 from gridmodel.arrays import Floats, Ints
+from gridmodel.holidays import SUNDAY, Holidays
 
 AHEAD_DAYS = 14  # later days repeat the last seven of these
 TRAINING_DAYS = 42
@@ -19,10 +22,12 @@ class LoadModel:
     Every past day's averages use only the days before it, so the errors behind the band are real ones.
     """
 
-    def __init__(self, days: Days) -> None:
-        self._per_day = days.per_day
+    def __init__(self, days: Days, holidays: Holidays | None = None) -> None:
+        self._per_day, self._holidays = days.per_day, holidays
         self._numbers = np.concatenate([days.numbers, days.numbers[-1] + 1 + np.arange(AHEAD_DAYS)])
-        count, earlier = len(days.numbers), _Earlier(self._numbers, len(days.numbers))
+        # The last seven stand for any later week, so none of them is a holiday.
+        weekdays = np.append(_weekdays(self._numbers[:-7], holidays), _weekdays(self._numbers[-7:], None))
+        count, earlier = len(days.numbers), _Earlier(weekdays, len(days.numbers))
         level = float(np.nanmean(days.values[-2:]))
         typical = earlier.mean(days.values, half_life=12, same_kind=0.5, other=0.005)
         tested = np.where(np.isnan(typical[:count]), np.nan, days.values)
@@ -49,19 +54,29 @@ class LoadModel:
         """`ticks` are those of the consecutive `recent` values, then those that lie `ahead` of the last."""
         day = ticks // self._per_day
         last_week = self._numbers[-7]
-        day = np.where(day > last_week, last_week + (day - last_week) % 7, day)
+        if (later := day >= last_week).any():
+            offsets = _weekdays(day[later], self._holidays) - _weekdays(self._numbers[-7:-6], None)
+            day[later] = last_week + offsets % 7
         cells = np.searchsorted(self._numbers, day) * self._per_day + ticks % self._per_day
         band = self._carryover.band(self._usual.take(cells), self._size.take(cells), recent, ahead)
         return band.within(self._lowest, np.inf)
 
 
+def _weekdays(numbers: Ints, holidays: Holidays | None) -> Ints:
+    """Of days since the epoch, which was a Thursday. Monday is 0, and a holiday is a Sunday."""
+    weekdays = (numbers + 3) % 7
+    if holidays:
+        off = [n for n in np.unique(numbers).tolist() if date(1970, 1, 1) + timedelta(days=n) in holidays]
+        weekdays[np.isin(numbers, off)] = SUNDAY
+    return weekdays
+
+
 class _Earlier:
     """Weighted means, for each past and coming day, over the past days before it."""
 
-    def __init__(self, numbers: Ints, count: int) -> None:
-        rank = np.arange(len(numbers))
+    def __init__(self, weekday: Ints, count: int) -> None:
+        rank = np.arange(len(weekday))
         self._age = np.minimum(rank, count)[:, None] - rank[:count]
-        weekday = (numbers + 3) % 7  # the epoch was a Thursday
         kind = np.maximum(weekday - 4, 0)  # working day, Saturday, Sunday
         self._same_weekday = weekday[:, None] == weekday[:count]
         self._same_kind = kind[:, None] == kind[:count]

@@ -1,11 +1,14 @@
 """`persistence`: each slot as it was a day earlier, or else the last reading."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from forecasting.censoring import imputed
 from forecasting.generation import Drivers
 from forecasting.history import History
+from forecasting.inputs import forecast_inputs
 from forecasting.rows import RowForecast, Rows
 from gridmodel.arrays import Floats
 from gridmodel.mpc import Forecast, SlotMeans, Snapshot
@@ -24,8 +27,8 @@ class Persistence:
         self._history.learn(means)
 
     def forecast(self, seen: Snapshot, slots: pd.DatetimeIndex) -> Forecast:
-        forecast = self.by_row(seen, slots)
-        return self._rows.forecast(seen, slots, forecast, self._history.reading_sigma())
+        forecast = self._rows.forecast(seen, slots, self.by_row(seen, slots), self._history.reading_sigma())
+        return replace(forecast, inputs=forecast_inputs(self._site, seen.time, slots))
 
     def by_row(self, seen: Snapshot, slots: pd.DatetimeIndex) -> RowForecast:
         history, now = self._history, self._site.time_grid.number(seen.time)

@@ -1,11 +1,13 @@
 """The closed loop on past data, beside four other ways of running the site."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import astuple
 from functools import partial
 
 import numpy as np
 
 from controller.control.decision import FallbackLevel
+from controller.studies.needs import unmet_needs
 from controller.studies.optimum import LOOK_AHEAD_DAYS, Optimum, optimum
 from controller.studies.report import Chart, Column, Report, Table
 from controller.studies.runs import Run, controlled, saving_kept, scheduled, when_idle
@@ -42,6 +44,11 @@ CLOSED_END = (
 OPEN_END = (
     "The controller does not know that the span ends. What a way leaves in its batteries is settled at what "
     "perfect foresight would save or spend to end with the same energy."
+)
+FLEXIBLE = (
+    "Under idle and self-consumption, a thermostat holds each thermal store in the middle of its band, cars "
+    "charge on arrival, deferrable loads start at earliest, and gensets follow the load off the grid. Heat "
+    "is settled like stored energy, and a stay or a window that outlasts the span is left out of every way."
 )
 CAUSAL_FORECASTS = ("learned", "persistence")  # with these forecasts, the span's end is unknown too
 
@@ -81,6 +88,8 @@ def _report(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> Rep
     kept = {key: saving_kept(idle, other.cost, best) for key, other in runs.items()}
     hours = site.control.horizon_slots * site.time_grid.hours
     costs = {f"{key}_cost": other.slot_cost for key, other in runs.items()}
+    ending = OPEN_END if forecast in CAUSAL_FORECASTS else CLOSED_END
+    needs = list(_needs(span, runs))
     return Report(
         name="backtest",
         title=f"Backtest of {site.name}, with {forecast} forecasts over {hours:g} h",
@@ -89,12 +98,15 @@ def _report(span: Span, forecast: str, runs: dict[str, Run], pieces: int) -> Rep
             "Saving": f"{idle - run.cost:z,.2f} {site.currency}",
             "Maximum possible saving": f"{idle - best:z,.2f} {site.currency}",
             "Saving kept": f"{kept['coopgrid']:z.2%}",
-            "Slots with a violation": f"{run.tally.violations:,} (idle: {run.tally.idle_violations:,})",
+            "Slots with a violation": f"{run.tally.violations:,} (idle: {runs['idle'].tally.violations:,})",
         },
-        tables=[_comparison(span, runs, kept), *_months(span, runs)],
+        tables=[_comparison(span, runs, kept), *needs, *_months(span, runs)],
         charts=[*_charts(span, runs), *dispatch_charts(span, run)],
-        warnings=list(_warnings(span, forecast, runs, pieces)),
-        method=(*METHOD, OPEN_END if forecast in CAUSAL_FORECASTS else CLOSED_END),
+        warnings=[
+            *("A way that leaves needs unmet can cost less for that. See their table." for _ in needs),
+            *_warnings(span, forecast, runs, pieces),
+        ],
+        method=(*METHOD, ending, *[FLEXIBLE] * bool(site.assets.scheduled)),
         figures={
             "forecast": forecast,
             "window_hours": hours,
@@ -139,6 +151,23 @@ def _comparison(span: Span, runs: dict[str, Run], kept: dict[str, float]) -> Tab
         for key, run in runs.items()
     ]
     return Table("comparison", "Five ways to run the site", columns, rows)
+
+
+def _needs(span: Span, runs: dict[str, Run]) -> Iterator[Table]:
+    """Where a way has left any unmet."""
+    rows = [
+        (key, LABELS[key], *astuple(need))
+        for key, run in runs.items()
+        if key == "coopgrid" or run is not runs["coopgrid"]
+        for need in unmet_needs(span, run.schedule_by_step)
+        if need.limit != "final_c"
+    ]
+    columns = [
+        *(Column("key", ""), Column("way", "Way"), Column("where", "Asset"), Column("limit", "Need")),
+        *(Column("worst", "Missed by", ",.2f"), Column("unit", "Unit"), Column("slots", "Slots", ",")),
+    ]
+    if rows:
+        yield Table("unmet_needs", "Needs that were not met", columns, rows)
 
 
 def _months(span: Span, runs: dict[str, Run]) -> Iterator[Table]:

@@ -8,7 +8,7 @@ import numpy as np
 from controller.planners import make_planner
 from controller.studies.runs import Run, scheduled
 from controller.studies.span import Span
-from controller.studies.variants import closing
+from controller.studies.variants import closing, with_whole_needs
 from gridmodel.arrays import Floats
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Schedule
@@ -36,7 +36,7 @@ class NonParticipant:
 
 def optimum(span: Span, excluded: NonParticipant | None = None) -> Optimum:
     """One plan, at the data's own step. A long span is planned in pieces, which look well past their ends."""
-    site = closing(span.site)
+    site = closing(with_whole_needs(span).site)
     planner, state, truth = make_planner(site, "sequential"), State.initial(site), span.truth_by_step
     if excluded:
         state, truth = _without(span, state, excluded)

@@ -7,9 +7,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from controller.studies.closed_loop import closed_loop
+from controller.studies.needs import assets_after
 from controller.studies.span import Span
-from controller.studies.variants import closing, closing_kwh
+from controller.studies.uncontrolled import uncontrolled, with_islands_balanced
+from controller.studies.variants import closing, closing_c, closing_kwh, with_whole_needs
 from gridmodel.arrays import Floats
+from gridmodel.assets.thermal import MIN_COP
 from gridmodel.schedule import Schedule
 from gridmodel.site import Site
 from simulator.outcome import Outcome, Tally
@@ -59,6 +62,7 @@ def controlled(
     span: Span, forecast: str, each_slot: Callable[[], object] | None = None, closed_end: bool = True
 ) -> Run:
     """The closed loop. With a `closed_end` it knows when the span ends, and returns to its opening level."""
+    span = with_whole_needs(span)
     last_windows = closing(span.site) if closed_end else None
     rungs: Counter[str] = Counter()
 
@@ -69,7 +73,10 @@ def controlled(
             if each_slot:
                 each_slot()
 
-    return replace(_recorded(span, outcomes()), rungs=rungs)
+    run = replace(_recorded(span, outcomes()), rungs=rungs)
+    if span.site.assets.scheduled:  # the plant's own baseline would leave them all off
+        run.tally.idle_cost = when_idle(span).cost
+    return run
 
 
 def scheduled(span: Span, schedule: Schedule) -> Run:
@@ -80,9 +87,9 @@ def scheduled(span: Span, schedule: Schedule) -> Run:
 
 
 def when_idle(span: Span) -> Run:
-    """Assets and links idle."""
-    run = scheduled(span, Schedule.idle(span.site, span.slots))
-    return replace(run, settlement=0 * run.settlement)
+    """Batteries and links idle, and the other assets as they run without coopgrid."""
+    run = scheduled(span, with_islands_balanced(span, uncontrolled(span)))
+    return replace(run, settlement=_missing_heat(span, run.schedule_by_step))
 
 
 def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
@@ -123,7 +130,7 @@ def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
         bus_highest_pu=highest[1],
         branch_amps=highest[2],
         branch_kva=highest[3],
-        settlement=_settlement(span, stored_kwh[:, -1]),
+        settlement=_settlement(span, stored_kwh[:, -1]) + _missing_heat(span, schedule),
     )
 
 
@@ -145,8 +152,26 @@ def _settlement(span: Span, end_kwh: Floats) -> Floats:
     return priced_kwh(span, missing_kwh, extra_kwh.clip(0))
 
 
+def _missing_heat(span: Span, by_step: Schedule) -> Floats:
+    """(N,): the heat that the stores lack at the end is bought at the last day's highest price."""
+    if not (stores := span.site.assets.get("thermal")):
+        return np.zeros(len(span.site.microgrids))
+    end_c = assets_after(span, by_step, span.slots)["thermal"].values["temperature_c"]
+    cop = span.truth.inputs["thermal.cop"][:, -span.slots_a_day :].clip(MIN_COP).mean(axis=1)
+    kwh = (closing_c(span.site) - end_c).round(3).clip(0) * stores.column("kwh_per_kelvin") / cop
+    return span.site.assets.rows.at_meters("thermal", kwh) * _last_prices(span)[1]
+
+
+def _last_prices(span: Span) -> tuple[Floats, Floats]:
+    """(N,) each: the lowest and highest of a kWh on the last day. Off the grid, that of a genset's."""
+    site = span.site
+    prices = site.weights.purchase * span.truth.import_price[-span.slots_a_day :].clip(0)
+    fuel = [min((genset.full_load_price for genset in m.gensets), default=0.0) for m in site.microgrids]
+    return np.where(site.off_grid, fuel, prices.min()), np.where(site.off_grid, fuel, prices.max())
+
+
 def priced_kwh(span: Span, missing_kwh: Floats, extra_kwh: Floats) -> Floats:
     """(N,): the cost of missing energy at the last day's highest price, less extra at its lowest."""
-    prices = span.site.weights.purchase * span.truth.import_price[-span.slots_a_day :].clip(0)
-    bought: Floats = missing_kwh * prices.max() - extra_kwh * prices.min()
+    lowest, highest = _last_prices(span)
+    bought: Floats = missing_kwh * highest - extra_kwh * lowest
     return bought / span.site.batteries.charge_efficiency

@@ -1,11 +1,17 @@
 """A site with one thing changed."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
 
 from controller.studies.span import Span
 from gridmodel.arrays import Floats
+from gridmodel.assets.base import Asset
 from gridmodel.assets.battery import Battery
+from gridmodel.assets.deferrable import Deferrable
+from gridmodel.assets.ev import Car, cars
 from gridmodel.site import Site
 
 
@@ -25,8 +31,49 @@ def with_links(site: Site, names: Collection[str]) -> Site:
 
 
 def closing(site: Site) -> Site:
-    """The site as it must end a span, with each battery in its `closing_soc`."""
+    """The site as it must end a span, with batteries in their `closing_soc` and stores at `closing_c`."""
+    site = with_final_c(site, closing_c(site))
     return with_batteries(site, lambda battery: {"final_soc": closing_soc(battery)})
+
+
+def closing_c(site: Site) -> Floats:
+    """(K,): the least temperature of each thermal store at a span's end, which is that of its thermostat."""
+    stores = site.assets.get("thermal")
+    return np.fmax(stores.column("thermostat_c"), stores.column("final_c")) if stores else np.empty(0)
+
+
+def with_final_c(site: Site, final_c: Floats) -> Site:
+    """Each thermal store ends with at least this (K,), as far as its band allows."""
+    if not (stores := site.assets.get("thermal")):
+        return site
+    within_c = final_c.clip(stores.column("min_c"), stores.column("max_c"))
+    return _with_assets(
+        site, "thermal", [a.model_copy(update={"final_c": within_c.item(k)}) for k, _, a in stores]
+    )
+
+
+def with_whole_needs(span: Span) -> Span:
+    """A car's stay or a load's window that outlasts the span needs nothing, as one way could put it off."""
+    site = span.site
+    if group := site.assets.get("deferrable"):
+        loads = [a.until(span.end) for *_, a in group if isinstance(a, Deferrable)]
+        site = _with_assets(site, "deferrable", loads)
+    if group := site.assets.get("ev"):
+        site = _with_assets(site, "ev", [_until(car, span.end) for car in cars(group)])
+    return span if site is span.site else span.on(site)
+
+
+def _until(car: Car, end: datetime) -> Car:
+    sessions = (s if s.departure <= end else s.model_copy(update={"energy_kwh": 0.0}) for s in car.sessions)
+    return car.model_copy(update={"sessions": tuple(sessions)})
+
+
+def _with_assets(site: Site, kind: str, assets: Sequence[Asset]) -> Site:
+    microgrids, owner = list(site.microgrids), site.assets[kind].owner
+    for n in set(owner.tolist()):
+        own = tuple(asset for asset, row in zip(assets, owner, strict=True) if row == n)
+        microgrids[n] = microgrids[n].model_copy(update={kind: own})
+    return replace(site, microgrids=tuple(microgrids))
 
 
 def closing_soc(battery: Battery) -> tuple[float, float]:

@@ -1,13 +1,14 @@
 """A load that must run for some hours within a window: a dishwasher, a pool pump, a batch process."""
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, time, timedelta, tzinfo
-from itertools import count
+from itertools import count, takewhile
 from typing import Annotated, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from gridmodel.assets.base import POWER, POWER_SETPOINT, Asset, Channel
 from gridmodel.errors import quoted
@@ -56,6 +57,7 @@ class Deferrable(Asset, kind="deferrable"):
     earliest: Annotated[time | datetime, BeforeValidator(_time_or_moment)] = time()
     latest: Annotated[time | datetime, BeforeValidator(_time_or_moment)] = time()
     interruptible: bool = Field(default=False, strict=True)
+    _last_close: float = PrivateAttr(math.inf)
 
     @property
     def rated_kw(self) -> tuple[float, float]:
@@ -73,8 +75,17 @@ class Deferrable(Asset, kind="deferrable"):
         """Whether it is in the middle of a run that may not be interrupted."""
         return not self.interruptible and 0 < left_hours < self.hours - 1e-6
 
+    def until(self, end: datetime) -> Self:
+        """A copy that owes no run to a window that closes after `end`."""
+        copy = self.model_copy()
+        copy._last_close = min(end.timestamp(), self._last_close)
+        return copy
+
     def windows(self, zone: tzinfo, after: float) -> Iterator[Window]:
-        """Those that close after this time, in order. Daily ones never end."""
+        """Those that close after this time, in order."""
+        return takewhile(lambda window: window.closes <= self._last_close, self._all_windows(zone, after))
+
+    def _all_windows(self, zone: tzinfo, after: float) -> Iterator[Window]:
         first = datetime.fromtimestamp(after, zone).replace(tzinfo=None) - DAY
         for day in range(1) if isinstance(self.earliest, datetime) else count():
             opens, closes = (
@@ -86,7 +97,7 @@ class Deferrable(Asset, kind="deferrable"):
     def window_due(self, zone: tzinfo, near: float) -> Window:
         """The window that closes at about this time; or the only one."""
         after = self.latest.timestamp() - 2 * 86400 if isinstance(self.latest, datetime) else near - 11 * 3600
-        return next(self.windows(zone, after))
+        return next(self._all_windows(zone, after))
 
     def _on(self, day: datetime) -> tuple[datetime, datetime]:
         """The window that opens on this day, by the wall clock."""

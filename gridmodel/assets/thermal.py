@@ -29,6 +29,7 @@ class Thermal(Asset, kind="thermal"):
     min_c: Number
     max_c: Number
     initial_c: Number | None = None
+    final_c: Number | None = None  # the least at a plan's end
     draw_kw: Varying = 0.0  # heat; < 0 is a gain
 
     @property
@@ -50,6 +51,8 @@ class Thermal(Asset, kind="thermal"):
                 raise ValueError(f"{key} {value:g} is not between {LOWEST_C:g} and {HIGHEST_C:g} °C")
         if self.min_c >= self.max_c:
             raise ValueError(f"min_c {self.min_c:g} must be under max_c {self.max_c:g}")
+        if self.final_c is not None and not self.min_c <= self.final_c <= self.max_c:
+            raise ValueError(f"final_c {self.final_c:g} must be between min_c and max_c")
         if isinstance(self.cop, float) and self.cop < MIN_COP:
             raise ValueError(f"cop {self.cop:g} must be at least {MIN_COP:g}; cooling is not supported")
         return self

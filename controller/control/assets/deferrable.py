@@ -24,8 +24,9 @@ class DeferrableControl(AssetControl, kind="deferrable"):
     def observe(self, asset: Asset, told: Mapping[str, float], memory: Memory, time: datetime) -> None:
         assert isinstance(asset, Deferrable)
         now, zone = time.timestamp(), self.site.zone
-        present = next(asset.windows(zone, now), None) or asset.window_due(zone, now)
-        due_at, ran_hours = memory.get("due_at", present.closes), memory.get("ran_hours", 0.0)
+        present = next(asset.windows(zone, now), None)
+        closes = present.closes if present else min(asset.window_due(zone, now - 86400).closes, now)
+        due_at, ran_hours = memory.get("due_at", closes), memory.get("ran_hours", 0.0)
         skip, run_now = bool(memory.get("skip")), bool(memory.get("run_now"))
         was_asked, since = bool(memory.get("was_asked")), memory.get("read_at", now)
 
@@ -42,9 +43,9 @@ class DeferrableControl(AssetControl, kind="deferrable"):
         run_now &= not skip and ran_hours < asset.hours
         overruns = asset.has_begun(asset.hours - ran_hours) and now < due_at + 3600 * asset.hours and not skip
         if now < due_at:
-            due_at = present.closes
-        elif not (run_now or overruns) and present.closes > now:
-            due_at, ran_hours, skip = present.closes, 0.0, False
+            due_at = closes
+        elif present and not (run_now or overruns):
+            due_at, ran_hours, skip = closes, 0.0, False
         is_over = skip or (now >= due_at and not (run_now or overruns))
         memory.update(due_at=due_at, ran_hours=ran_hours, was_asked=float(run_now))
         memory.update(skip=float(skip), run_now=float(run_now), due_in_hours=(due_at - now) / 3600)

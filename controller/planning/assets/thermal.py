@@ -23,6 +23,7 @@ class ThermalBlock(AssetBlock, kind="thermal"):
     limits: ClassVar[Mapping[str, tuple[str, Penalty]]] = {
         "min_c": ("K", Penalty.RESERVE),
         "max_c": ("K", Penalty.RESERVE),
+        "final_c": ("K", Penalty.FINAL_SOC),
     }
 
     def __init__(self, problem: Problem, group: Group) -> None:
@@ -35,6 +36,7 @@ class ThermalBlock(AssetBlock, kind="thermal"):
         self._kept, self._gain = np.exp(-decay), hours * self._cop
         self._drift = hours * (loss * (inputs["thermal.ambient_c"] - self._min_c) - inputs["thermal.draw_kw"])
         self._opening_kwh = (self._capacity * (self.values["temperature_c"][:, None] - self._min_c))[:, 0]
+        self._final_c = group.column("final_c")  # NaN with none
         self._full_kwh = self._capacity * (self._max_c - self._min_c)
 
     def add(self, program: Program) -> Ints:
@@ -48,6 +50,11 @@ class ThermalBlock(AssetBlock, kind="thermal"):
         heat = program.variables(kw.shape, -np.inf, np.where(on, ceiling_kwh, np.inf))
         floor_kwh = np.where(on, np.minimum(hottest_kwh - slack_kwh, 0.0), -np.inf)
         program.limit(heat, -1, floor_kwh, problem.soft_limits, self.hours * problem.penalty(Penalty.RESERVE))
+        final_kwh = np.minimum(
+            self._capacity * (self._final_c[:, None] - self._min_c), hottest_kwh - slack_kwh
+        )
+        final_kwh = np.where(on & ~np.isnan(final_kwh), final_kwh, -np.inf)[:, -1]
+        program.limit(heat[:, -1], -1, final_kwh, problem.soft_limits, problem.penalty(Penalty.FINAL_SOC))
         program.cost[heat[:, -1]] -= self._leftover_value
 
         sides = self._drift.copy()
@@ -63,7 +70,13 @@ class ThermalBlock(AssetBlock, kind="thermal"):
 
     def excess(self, kw: Floats) -> dict[str, Floats]:
         temperature_c = self.outputs(kw)["temperature_c"]
-        return {"min_c": self._min_c - temperature_c, "max_c": temperature_c - self._max_c}
+        short_k = np.zeros(kw.shape)
+        short_k[:, -1] = np.nan_to_num(self._final_c - temperature_c[:, -1])
+        return {
+            "min_c": self._min_c - temperature_c,
+            "max_c": temperature_c - self._max_c,
+            "final_c": short_k,
+        }
 
     def end_value(self, kw: Floats) -> float:
         return float(self._leftover_value @ self._heat_kwh(kw)[:, -1])
@@ -74,7 +87,7 @@ class ThermalBlock(AssetBlock, kind="thermal"):
         problem = self.problem
         prices = np.sort(problem.site.weights.purchase * problem.forecast.import_price / self._cop)
         value: Floats = prices[:, : (len(self.hours) + 1) // 2].mean(axis=1).clip(0)
-        return value * problem.state.assets[self.kind].live
+        return value * problem.state.assets[self.kind].live * np.isnan(self._final_c)
 
     def _heat_kwh(self, kw: Floats) -> Floats:
         heat_kwh: Floats = self._gain * kw + self._drift
