@@ -1,14 +1,23 @@
 """A radial AC feeder as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from gridmodel.arrays import Floats, Ints
+from gridmodel.arrays import Floats, Ints, Phasors
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.settings.feeder import FeederSettings
+
+PHASES = "abc"
+BALANCED_HIDES = "are taken as balanced, which hides violations on single phases"
+
+
+def phase_shares(phases: Iterable[str | None]) -> Floats:
+    """(3, K): the fraction of each power that is on each phase. None is all three."""
+    shares = [[own == phase if own else 1 / 3 for phase in PHASES] for own in phases]
+    return np.array(shares, dtype=float).reshape(-1, 3).T
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,7 @@ class Bus:
     q_kvar: float
     shape: float | str
     place: str
+    phase: str | None = None
 
 
 @dataclass(frozen=True)
@@ -32,11 +42,16 @@ class Branch:
     x_ohm: float
     max_amps: float  # infinite with no limit
     place: str
+    r0_ohm: float = 0.0  # the zero sequence, on a three-phase feeder
+    x0_ohm: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
-    """Buses in depth-first order from the substation, which is bus 0. Branch k feeds bus k, as in (12)."""
+    """Buses in depth-first order from the substation, which is bus 0. Branch k feeds bus k, as in (12).
+
+    Of the R loads the first B are one for each bus, and the rest are on a bus's further phases.
+    """
 
     settings: FeederSettings
     buses: tuple[str, ...]
@@ -44,10 +59,13 @@ class Feeder:
     r_ohm: Floats  # (B,) zero for the substation
     x_ohm: Floats  # (B,)
     max_amps: Floats  # (B,)
-    p_kw: Floats  # (B,)
-    q_kvar: Floats  # (B,)
+    p_kw: Floats  # (R,)
+    q_kvar: Floats  # (R,)
     shapes: tuple[float | str, ...]  # (S,) signals or constants
-    shape_of: Ints  # (B,) index into `shapes`
+    shape_of: Ints  # (R,) index into `shapes`
+    load_bus: Ints  # (R,)
+    load_shares: Floats  # (3, R) by phase
+    zero_sequence_ohm: Phasors  # (B,) zeros on a balanced feeder
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -63,25 +81,43 @@ class Feeder:
 
     def loads(self, shapes: Floats) -> tuple[Floats, Floats]:
         """Each bus's own kW and kvar, (B, T), under shape factors (S, T). Microgrids come on top."""
-        factors = shapes[self.shape_of]
-        return self.p_kw[:, None] * factors, self.q_kvar[:, None] * factors
+        drawn = self.by_bus(np.multiply((self.p_kw + 1j * self.q_kvar)[:, None], shapes[self.shape_of]))
+        return drawn.real, drawn.imag
+
+    def by_bus(self, loads: Phasors) -> Phasors:
+        """(B, T): the sums of (R, T), which is overwritten."""
+        count = len(self.buses)
+        if len(loads) > count:
+            np.add.at(loads, self.load_bus[count:], loads[count:].copy())
+        return loads[:count]
+
+    def three_phase_bytes(self) -> bytes:
+        """What a digest needs besides the arrays that every feeder has."""
+        arrays = self.load_bus, self.load_shares, self.zero_sequence_ohm
+        return b"".join(array.tobytes() for array in arrays) if self.settings.phases == 3 else b""
 
 
 def build_feeder(settings: FeederSettings, buses: Sequence[Bus], branches: Sequence[Branch]) -> Feeder:
     """Order the tables as a tree, and refuse what is not one. A bus with no row draws nothing."""
     feeding = _walk(settings, branches)
     rows: dict[str, Bus] = {}
+    seen: set[tuple[str, str | None]] = set()
     for bus in buses:
-        if bus.name in rows:
-            raise InputError(f"{bus.place}: bus {quoted(bus.name)} is listed twice; add the loads in one row")
+        if (bus.name, bus.phase) in seen:
+            twice = f"twice on phase {bus.phase}" if bus.phase else "twice"
+            raise InputError(
+                f"{bus.place}: bus {quoted(bus.name)} is listed {twice}; add the loads in one row"
+            )
+        seen.add((bus.name, bus.phase))
         if bus.name not in feeding:
             raise InputError(
                 f"{bus.place}: bus {quoted(bus.name)} is an island: no branch in {settings.branches} "
                 f"reaches it{suggestion(bus.name, set(feeding) - {b.name for b in buses})}"
             )
-        rows[bus.name] = bus
+        rows.setdefault(bus.name, bus)
     index = {name: k for k, name in enumerate(feeding)}
     loads = [rows.get(name) or Bus(name, 0.0, 0.0, 1.0, "") for name in feeding]
+    loads += [bus for bus in buses if rows[bus.name] is not bus]
     shapes = {shape: s for s, shape in enumerate(dict.fromkeys(bus.shape for bus in loads))}
     lines = [(name, line) for name, line in feeding.items() if line]
     return Feeder(
@@ -95,6 +131,9 @@ def build_feeder(settings: FeederSettings, buses: Sequence[Bus], branches: Seque
         q_kvar=np.array([bus.q_kvar for bus in loads], dtype=float),
         shapes=tuple(shapes),
         shape_of=np.array([shapes[bus.shape] for bus in loads]),
+        load_bus=np.array([index[bus.name] for bus in loads]),
+        load_shares=phase_shares(bus.phase for bus in loads),
+        zero_sequence_ohm=np.array([0j, *(complex(line.r0_ohm, line.x0_ohm) for _, line in lines)]),
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmodel.arrays import Floats
+from gridmodel.feeder import PHASES
 from gridmodel.site import Site
 from simulator.powerflow import FeederState
 
@@ -31,7 +32,14 @@ class Limits:
         if feeder:
             buses = tuple(f"bus {bus}" for bus in feeder.buses[1:])
             branches = tuple(f"branch {feeder.branch_name(k)}" for k in range(1, len(feeder.buses)))
-            kinds += [("v_min_pu", "pu", buses), ("v_max_pu", "pu", buses), ("max_amps", "A", branches)]
+            nodes = buses
+            if feeder.settings.phases == 3:
+                nodes, branches = (
+                    tuple(f"{place} phase {phase}" for place in places for phase in PHASES)
+                    for places in (buses, branches)
+                )
+            kinds += [("v_min_pu", "pu", nodes), ("v_max_pu", "pu", nodes), ("max_amps", "A", branches)]
+            kinds += [("max_unbalance_pu", "pu", buses)] if feeder.settings.max_unbalance_pu else []
         edges = np.cumsum([0, *(len(places) for *_, places in kinds)])
         self.kinds = [Limit(*kind, slice(edges[k], edges[k + 1])) for k, kind in enumerate(kinds)]
         self.tolerance = np.repeat([TOLERANCE[kind.unit] for kind in self.kinds], np.diff(edges))
@@ -42,9 +50,15 @@ class Limits:
         lowest_kw, highest_kw = self._site.grid_limits_kw
         parts = [grid_kw - highest_kw, lowest_kw - grid_kw]
         if feeder := self._site.feeder:
-            voltage_pu = state.voltage_pu[:, 1:]
+            if state.phase_pu is None or state.phase_amps is None:
+                voltage_pu, over_amps = state.voltage_pu[:, 1:], (state.amps - feeder.max_amps)[:, 1:]
+            else:
+                by_phase = state.phase_pu, state.phase_amps - feeder.max_amps[:, None]
+                voltage_pu, over_amps = (values.reshape(len(grid_kw), -1)[:, 3:] for values in by_phase)
             parts += [feeder.settings.v_min_pu - voltage_pu, voltage_pu - feeder.settings.v_max_pu]
-            parts.append((state.amps - feeder.max_amps)[:, 1:])
+            parts.append(over_amps)
+            if state.unbalance_pu is not None and feeder.settings.max_unbalance_pu:
+                parts.append(state.unbalance_pu[:, 1:] - feeder.settings.max_unbalance_pu)
         return np.concatenate(parts, axis=1)
 
 

@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from controller.control.policy import unbounded
 from controller.planning.network import make_network
-from gridmodel.arrays import Floats, Phasors
+from controller.planning.network.planes import planes
+from controller.planning.network.three_phase import PhaseFlow
+from gridmodel.arrays import Flags, Floats, Phasors
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Step
 from gridmodel.site import Site
 
 TRUSTED = 0.8  # of the room that the linear model shows, which leaves out the losses
 RELEVANT = 0.02  # of the strongest effect on a limit: a microgrid with less is not held back by it
+ROUNDING = 1e-12
 
 
 class Headroom(Protocol):
@@ -58,24 +62,41 @@ class LinearHeadroom:
 
     grid_kw: Floats  # (N,) the checked step
     size_kw: Floats  # (N,) room is shared in proportion to this
-    slope: Floats  # (K, N) of each limit's excess; a row has one sign
+    slope: Floats  # (K, N) of each limit's excess
     room: Floats  # (K,)
+    doubt: Floats | float = 0.0  # (K, N) on the slope, either way
 
     def caps_kw(self, wanted_kw: Floats) -> Floats:
         """Those who push towards a limit are held back by one fraction. What room is left is shared."""
         if not len(self.room):
             return unbounded(len(wanted_kw))
         moved_kw = wanted_kw - self.grid_kw
-        effect = self.slope * moved_kw
-        harm, relief = effect.clip(0).sum(axis=1), effect.clip(max=0).sum(axis=1)
-        fraction = np.minimum((self.room - relief) / np.maximum(harm, 1e-30), 1.0)
-        moved_kw *= np.where(effect > 0, fraction[:, None], 1.0).min(axis=0)
-        sizes = (self.room - self.slope @ moved_kw).clip(0) / (np.abs(self.slope) @ self.size_kw)
-        down, up = (
-            np.where(side, sizes[:, None], np.inf).min(axis=0) for side in (self.slope < 0, self.slope > 0)
-        )
+        effect = self._effect(moved_kw)
+        # One limit may hold back a meter on whose relief another has counted. The last try counts on none.
+        for counted in 1.0, 1.0, 1.0, 0.0:
+            if (effect.sum(axis=1) <= self.room + ROUNDING).all():
+                break
+            harm, relief = effect.clip(0).sum(axis=1), counted * effect.clip(max=0).sum(axis=1)
+            fraction = np.minimum((self.room - relief) / np.maximum(harm, 1e-30), 1.0)
+            moved_kw *= np.where(effect > 0, fraction[:, None], 1.0).min(axis=0)
+            effect = self._effect(moved_kw)
+        sizes = (self.room - effect.sum(axis=1)).clip(0) / self.swing
+        down, up = (np.where(side, sizes[:, None], np.inf).min(axis=0) for side in self._harmful)
         caps_kw: Floats = self.grid_kw + moved_kw + np.array([-down, up]) * self.size_kw
         return caps_kw
+
+    def _effect(self, moved_kw: Floats) -> Floats:
+        return self.slope * moved_kw + self.doubt * np.abs(moved_kw)
+
+    @cached_property
+    def swing(self) -> Floats:
+        """(K,): how far each limit is moved when every meter goes its size the worse way."""
+        return (np.abs(self.slope) + self.doubt) @ self.size_kw
+
+    @cached_property
+    def _harmful(self) -> tuple[Flags, Flags]:
+        """(K, N) each: where drawing less may use up room, and where drawing more may."""
+        return self.slope - self.doubt < 0, self.slope + self.doubt > 0
 
 
 @dataclass(frozen=True)
@@ -96,14 +117,19 @@ class FeederHeadroom:
 
     def __init__(self, site: Site) -> None:
         self._network = make_network(site)
-        self._drop_pu, self._amps = self._network.response(np.eye(len(site.microgrids)))
+
+    @cached_property
+    def _response(self) -> tuple[Floats, Phasors]:
+        return self._network.response(np.eye(len(self._network.site.microgrids)))
 
     def around(self, state: State, forecast: Forecast, first: Forecast, grid_kw: Floats) -> Headroom:
         """In the slot `first`, with only the limits that the microgrids could reach."""
         grid_kva = grid_kw + 1j * (self._network.kvar_per_kw * first.load_kw)[:, 0]
         margins = self._network.margins(first)
         whole = self.linearised(grid_kva, first.shapes, margins, sizes_kw(state, forecast))
-        near = self.REACH * np.abs(whole.slope) @ whole.size_kw > whole.room
+        near = self.REACH * whole.swing > whole.room
+        if np.ndim(whole.doubt) and near.any():  # across phases, many small effects add up
+            return whole
         slope = whole.slope[near]
         slope[np.abs(slope) < RELEVANT * np.abs(slope).max(axis=1, keepdims=True)] = 0.0
         return LinearHeadroom(grid_kw, whole.size_kw, slope, whole.room[near])
@@ -114,16 +140,19 @@ class FeederHeadroom:
         """With every limit. The forecast's margin is no part of the room, and a broken limit has none."""
         network, grid_kw = self._network, grid_kva.real
         if not (feeder := network.site.feeder):
-            return LinearHeadroom(grid_kw, size_kw, self._drop_pu[:0], np.zeros(0))
-        if (flow := network.solve(grid_kva[:, None], shapes)) is None:
+            return LinearHeadroom(grid_kw, size_kw, np.zeros((0, len(grid_kw))), np.zeros(0))
+        flow = network.solve(grid_kva[:, None], shapes)
+        if isinstance(flow, PhaseFlow) and (found := planes(flow, grid_kva, shapes, margins)):
+            return LinearHeadroom(grid_kw, size_kw, found.slope, TRUSTED * found.room, found.doubt)
+        if flow is None or isinstance(flow, PhaseFlow):
             both_ways = np.vstack([np.eye(len(grid_kw)), -np.eye(len(grid_kw))])
             return LinearHeadroom(grid_kw, size_kw, both_ways, np.zeros(len(both_ways)))
         voltage_pu, margin_pu, active_amps = flow.voltage_pu, margins.get("pu", 0.0), flow.complex_amps().real
         spare_amps = network.max_amps[:, None] - margins.get("A", 0.0) - flow.amps
-        per_kw = self._amps.real / voltage_pu
+        drop_pu, per_kw = (response.real / voltage_pu for response in self._response)
         limits = (
-            (self._drop_pu / voltage_pu, voltage_pu - margin_pu - feeder.settings.v_min_pu),
-            (-self._drop_pu / voltage_pu, feeder.settings.v_max_pu - margin_pu - voltage_pu),
+            (drop_pu, voltage_pu - margin_pu - feeder.settings.v_min_pu),
+            (-drop_pu, feeder.settings.v_max_pu - margin_pu - voltage_pu),
             (per_kw, spare_amps - 2 * active_amps.clip(max=0)),
             (-per_kw, spare_amps + 2 * active_amps.clip(0)),
         )

@@ -1,4 +1,4 @@
-"""Voltage (17) and current limits, linearised only where a search has come near them."""
+"""Voltage (17), current and unbalance limits, linearised only where a search has come near them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.planning.evaluation import TOLERANCE
-from controller.planning.network.base import UNITS, Network, PowerFlow
+from controller.planning.network.base import QUANTITIES, UNITS, Network, PowerFlow
 from controller.planning.problem import Penalty, Problem
 from controller.planning.program import Program, Solution, Values
 from gridmodel.arrays import Flags, Floats, Ints
@@ -17,13 +17,14 @@ NEAR = 0.5  # of the usual kW: a limit this close is watched before it is broken
 
 @dataclass(frozen=True)
 class LimitRows:
-    """One kind of limit at K watched places. Rows are in the kW that would move it as far."""
+    """One kind of limit at K watched places, with F rows each, in the kW that would move it as far."""
 
     limit: str
     nodes: Ints
     slots: Ints
-    rows: Ints
-    gradient: Floats  # (N, K) of the excess, in the limit's own unit
+    rows: Ints  # (F, K)
+    excess: Floats  # (F, K) in the limit's own unit
+    gradient: Floats  # (F, N, K)
 
 
 class FeederLimits:
@@ -36,7 +37,9 @@ class FeederLimits:
         self._when_idle: dict[str, Floats] = {}
         self._watched: dict[str, Flags] = {}
         self._order = np.argsort(network.section_of, kind="stable")
-        self._starts = np.searchsorted(network.section_of[self._order], np.arange(len(network.carries)))
+        self._starts = np.searchsorted(
+            network.section_of[self._order], np.arange(network.section_of.max() + 1)
+        )
 
     def relax(self, idle: list[PowerFlow]) -> None:
         """Make the limits soft constraints, which may be exceeded as far as in any of the `idle` flows."""
@@ -52,12 +55,13 @@ class FeederLimits:
             unit = UNITS[limit]
             near = -NEAR * self._problem.usual_kw / self._kw_per[unit]
             measures = [plain]
-            measures += [plain + self._margin[unit]] if self._margin else []
+            measures += [plain + self._margin[QUANTITIES[limit]]] if self._margin else []
             measures += [plain - self._when_idle[limit]] if self._when_idle else []
             for excess in measures:
                 if excess.max() > near:
                     worst = self._worst(excess)[section]
                     chosen = (excess >= worst) & (excess > near) & (section >= 0)[:, None]
+                    chosen = self._network.to_watch(limit, excess, chosen)
                     watched = self._watched.setdefault(limit, np.zeros_like(chosen))
                     covered = self._worst(np.where(watched, excess, 0.0).clip(0))[section]
                     missed |= bool((excess[chosen] > covered[chosen] + TOLERANCE[unit] / 2).any())
@@ -68,30 +72,30 @@ class FeederLimits:
         problem, network, added = self._problem, self._network, []
         for limit, watched in self._watched.items():
             unit, (nodes, slots) = UNITS[limit], np.nonzero(watched)
-            sensitivity = around.current_sensitivity if unit == "A" else around.voltage_sensitivity
             blocks = (slice(k, k + BLOCK) for k in range(0, max(len(nodes), 1), BLOCK))
-            gradient = np.hstack([sensitivity(nodes[b], slots[b]).real for b in blocks])
-            gradient, kw_per = -gradient if limit == "v_min_pu" else gradient, self._kw_per[unit]
-            room = (gradient * around.grid_kw[:, slots]).sum(axis=0) - around.excess[limit][nodes, slots]
-            margin = self._margin[unit][nodes, slots] if self._margin else 0.0
+            parts = zip(*(around.tangents(limit, nodes[b], slots[b]) for b in blocks), strict=True)
+            (now, gradient), kw_per = (np.concatenate(part, axis=-1) for part in parts), self._kw_per[unit]
+            room = np.einsum("fnk,nk->fk", gradient, around.grid_kw[:, slots]) - now
+            margin = self._margin[QUANTITIES[limit]][nodes, slots] if self._margin else 0.0
             rows = program.at_most.add(kw_per * (room - margin))
-            n, k = np.nonzero(network.lateral[network.node_of, None] == network.lateral[nodes])
-            program.at_most.enter(rows[k], grid[n, slots[k]], kw_per * gradient[n, k])
+            n, k = np.nonzero(network.lateral_of[:, None] == network.lateral[nodes])
+            for own, slope in zip(rows, gradient, strict=True):
+                program.at_most.enter(own[k], grid[n, slots[k]], kw_per * slope[n, k])
 
             for width, price in self._tiers(limit, nodes, slots):
                 excess = program.variables(
-                    rows.shape, 0.0, kw_per * width, price * problem.forecast.hours[slots]
+                    nodes.shape, 0.0, kw_per * width, price * problem.forecast.hours[slots]
                 )
-                program.at_most.enter(rows, excess, -1.0)
-            added.append(LimitRows(limit, nodes, slots, rows, gradient))
+                program.at_most.enter(rows, np.broadcast_to(excess, rows.shape), -1.0)
+            added.append(LimitRows(limit, nodes, slots, rows, now, gradient))
         return added
 
     def _tiers(self, limit: str, nodes: Ints, slots: Ints) -> Iterator[tuple[Values, Values]]:
         """The widths and prices of the steps in which an excess over a limit's margin is penalised."""
         problem, unit = self._problem, UNITS[limit]
-        guarded = self._guarded(unit)[nodes, slots]
+        guarded = self._guarded(limit)[nodes, slots]
         if self._margin:
-            margin = self._margin[unit][nodes, slots]
+            margin = self._margin[QUANTITIES[limit]][nodes, slots]
             if guarded.any():
                 yield margin * guarded / 2, problem.penalty(Penalty.MARGIN_NOW)
             yield np.where(guarded, margin / 2, margin), problem.feeder_margin_price[slots]
@@ -101,11 +105,11 @@ class FeederLimits:
         if self.may_harm:
             yield np.inf, problem.penalty(Penalty.HARM)
 
-    def _guarded(self, unit: str) -> Flags:
+    def _guarded(self, limit: str) -> Flags:
         """(B, T): no likely violation is accepted in the present slot to soften one that is only forecast."""
         guarded = np.zeros((len(self._order), len(self._problem.forecast.hours)), dtype=bool)
         if self._margin and any(rows[:, 1:].any() for rows in self._when_idle.values()):
-            guarded[:, 0] = self._margin[unit][:, 0] > 0
+            guarded[:, 0] = self._margin[QUANTITIES[limit]][:, 0] > 0
         return guarded
 
     def _limit_price(self, guarded: Flags) -> Floats:
@@ -118,12 +122,12 @@ class FeederLimits:
         worth = 0.0
         for rows in added:
             place, unit = (rows.nodes, rows.slots), UNITS[rows.limit]
-            moved = (rows.gradient * (grid_kw - before.grid_kw)[:, rows.slots]).sum(axis=0)
-            predicted, found = before.excess[rows.limit][place] + moved, after.excess[rows.limit][place]
+            moved = np.einsum("fnk,nk->fk", rows.gradient, (grid_kw - before.grid_kw)[:, rows.slots])
+            predicted, found = (rows.excess + moved).max(axis=0), after.excess[rows.limit][place]
             if (found > predicted.clip(0) + TOLERANCE[unit]).any():
                 return np.inf
             error = (np.abs(found - predicted) - TOLERANCE[unit] / 2).clip(0)
-            worth += self._kw_per[unit] * float(solution.at_most_duals[rows.rows] @ error)
+            worth += self._kw_per[unit] * float(solution.at_most_duals[rows.rows].sum(axis=0) @ error)
         return worth
 
     def prices(self, added: list[LimitRows], solution: Solution) -> dict[str, Floats]:
@@ -132,7 +136,9 @@ class FeederLimits:
         prices = {unit: np.zeros_like(self._problem.net_kw) for unit in self._kw_per}
         for rows in added:
             unit = UNITS[rows.limit]
-            cost = self._kw_per[unit] * solution.at_most_duals[rows.rows] * rows.gradient
+            cost = np.einsum(
+                "fk,fnk->nk", self._kw_per[unit] * solution.at_most_duals[rows.rows], rows.gradient
+            )
             np.add.at(prices[unit].T, rows.slots, (cost / hours[rows.slots]).T)
         return prices
 
@@ -141,12 +147,12 @@ class FeederLimits:
         problem, total = self._problem, 0.0
         for limit, excess in self._excess(point).items():
             unit = UNITS[limit]
-            beyond, guarded = excess - TOLERANCE[unit], self._guarded(unit)
+            beyond, guarded = excess - TOLERANCE[unit], self._guarded(limit)
             harm = beyond - self._when_idle.get(limit, 0.0)
             cost = self._worst(self._limit_price(guarded) * beyond).clip(0)
             cost += problem.penalty(Penalty.HARM) * self._worst(harm).clip(0)
             if self._margin:
-                margin = self._margin[unit]
+                margin = self._margin[QUANTITIES[limit]]
                 inner = guarded * (beyond + margin / 2).clip(0, margin / 2)
                 cost += problem.penalty(Penalty.MARGIN_NOW) * self._worst(inner)
                 cost += problem.feeder_margin_price * self._worst(excess + margin).clip(0)

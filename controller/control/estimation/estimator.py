@@ -97,25 +97,25 @@ class StateEstimator:
         if not (site.feeder and measured and (model := self._model.around(forecast, seen))):
             return Estimate(forecast)
         names, read_pu, network = np.array([*measured]), np.array([*measured.values()]), self._model.network
-        nodes = network.node_of[[site.index[name] for name in measured]]
+        meters = np.array([site.index[name] for name in measured])
         if len(seen.readings) < len(site.index):
             unheard = np.array([name not in seen.readings for name in site.index])
-            told = with_unheard(network, forecast, unheard, nodes, read_pu, model.voltage_pu[nodes])
+            told = with_unheard(network, forecast, unheard, meters, read_pu, model.voltage_pu[meters])
             if told is not forecast and (corrected_model := self._model.around(told, seen)):
                 forecast, model = told, corrected_model
         shapes = forecast.shapes[:, 0]
         prior = Prior.of(
             shapes, forecast.sigmas.shapes[:, 0] if forecast.sigmas else 0 * shapes, self._model.heavier
         )
-        residual_pu, slope = read_pu - model.voltage_pu[nodes], model.voltage_slope[nodes]
+        residual_pu, slope = read_pu - model.voltage_pu[meters], model.voltage_slope[meters]
         residual_pu[np.abs(residual_pu) < ROUNDING_PU] = 0.0
         sensors = _Sensors(residual_pu, slope, -slope[:, :-1] @ prior.direction, prior.sigma_of(slope))
 
         def sentences(which: Flags, verdict: str) -> dict[str, str]:
             return {
                 str(name): f"{name} measures {measured[name]:.3f} pu where the feeder's model gives "
-                f"{model.voltage_pu[node]:.3f}, and {verdict}. Check that sensor and its `bus`."
-                for name, node in zip(names[which], nodes[which], strict=True)
+                f"{model.voltage_pu[n]:.3f}, and {verdict}. Check that sensor and its `bus`."
+                for name, n in zip(names[which], meters[which], strict=True)
             }
 
         used = sensors.plausible()

@@ -16,10 +16,10 @@ REACH = 1.2  # on what the microgrids can move, for what the linear model leaves
 
 @dataclass(frozen=True)
 class Linearised:
-    """K limits: the buses' lower voltages, their upper ones, then the rated currents both ways."""
+    """K limits: the nodes' lower voltages, their upper ones, then the rated currents both ways."""
 
-    voltage_pu: Floats  # (B,)
-    voltage_slope: Floats  # (B, S + 1) in each shape, then in the substation's voltage
+    voltage_pu: Floats  # (N,) at the meters
+    voltage_slope: Floats  # (N, S + 1) in each shape, then in the substation's voltage
     excess: Floats  # (K,) in the limit's own unit; negative while it holds
     slope: Floats  # (K, S + 1)
     reach: Floats  # (K,) how much the microgrids could add to the excess
@@ -33,6 +33,8 @@ class FeederModel:
         self._drop_pu, amps = self.network.response(np.zeros((len(site.index), len(each_shape))), each_shape)
         self.heavier: Floats = np.sign(self._drop_pu.sum(axis=0))  # (S,) -1 for a shape of generators
         self._rated, nodes = np.flatnonzero(np.isfinite(self.network.max_amps)), len(amps)
+        per_kw = self.network.response(np.eye(len(site.index)))[0]
+        self._drop_per_kw = np.hstack([per_kw.clip(0), per_kw.clip(max=0)])  # negative across phases
         self._shape_amps = amps[self._rated]
         link_kw = np.tile([link.max_kw for link in site.links], 2)
         self._link_kw = np.bincount(site.link_ends.ravel(), link_kw, len(site.microgrids))
@@ -51,7 +53,9 @@ class FeederModel:
         highest_kw = load_kw + site.batteries.max_charge_kw + self._link_kw
         moves_kw = np.clip([highest_kw, lowest_kw], *site.grid_limits_kw) - grid_kw
         # All importing their most, and all exporting it.
-        drop_pu, amps = network.response(REACH * np.clip(moves_kw.T, [0, -np.inf], [np.inf, 0]))
+        moves_kw = REACH * np.clip(moves_kw.T, [0, -np.inf], [np.inf, 0])
+        amps = network.response(moves_kw)[1]
+        drop_pu = self._drop_per_kw @ np.vstack([moves_kw, moves_kw[:, ::-1]])
 
         voltage_pu = flow.voltage_pu[:, 0]
         # Constant-power loads draw more as the voltage falls. This gain is exact for a single line.
@@ -65,7 +69,8 @@ class FeederModel:
         if len(self._rated):
             parts += [self._currents(flow, move) for move in amps.T]
         excess, slope, reach = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return Linearised(voltage_pu, voltage_slope, excess, slope, reach, self._kinds)
+        sensed = network.at_meters(voltage_pu), network.at_meters(voltage_slope)
+        return Linearised(*sensed, excess, slope, reach, self._kinds)
 
     def _currents(self, flow: PowerFlow, moved_amps: Phasors) -> tuple[Floats, Floats, Floats]:
         """The excess, slope and reach of each rated branch, along the power that it carries after a move."""

@@ -13,7 +13,7 @@ MAX_SIZES = 3.0  # times the largest power that any microgrid is expected to hav
 
 
 def with_unheard(
-    network: Network, forecast: Forecast, unheard: Flags, nodes: Ints, measured_pu: Floats, model_pu: Floats
+    network: Network, forecast: Forecast, unheard: Flags, meters: Ints, measured_pu: Floats, model_pu: Floats
 ) -> Forecast:
     """Put a voltage that is near a limit, and nearer than the model's, down to their power."""
     site = network.site
@@ -22,7 +22,9 @@ def with_unheard(
     room_pu = np.where(residual_pu > 0, settings.v_max_pu - measured_pu, measured_pu - settings.v_min_pu)
     if room_pu[worst := int(room_pu.argmin())] > NEAR_PU:
         return forecast
-    per_kw = network.response(unheard[:, None].astype(float))[0][nodes[worst], 0] / measured_pu[worst]
+    drop_pu = network.at_meters(network.response(np.eye(len(unheard)))[0])[meters[worst]]
+    unheard = unheard & (drop_pu >= 0)  # one on another phase may move this voltage the other way
+    per_kw = drop_pu[unheard].sum() / measured_pu[worst]
     max_kw = MAX_SIZES * max(
         forecast.load_kw.max(), forecast.renewable_kw.max(), site.batteries.max_charge_kw.max()
     )

@@ -15,7 +15,7 @@ from controller.planning.evaluation import TOLERANCE
 from controller.planning.feeder_limits import FeederLimits
 from controller.planning.loss import add_loss
 from controller.planning.meters import Metered, add_meters, billed_cost
-from controller.planning.network.base import UNITS, PowerFlow
+from controller.planning.network.base import QUANTITIES, UNITS, PowerFlow
 from controller.planning.problem import Penalty
 from controller.planning.program import Program
 from controller.planning.qp import QpSolver
@@ -96,10 +96,10 @@ class FeederProblem:
     def near_limits(self, point: PowerFlow) -> Flags:
         """(T,): the slots in which reactive powers within their tolerance could reach a limit."""
         moved_kva = self._clearance_kw.max() + 1j * KVAR_FACTOR * self._tolerance_kvar
-        reach = dict(zip(("pu", "A"), map(np.abs, self._network.response(moved_kva[:, None])), strict=True))
+        reach = self._network.reach(moved_kva)
         near = np.zeros_like(self._relaxed)
         for limit, excess in self._excess(point).items():
-            near |= (excess + reach[UNITS[limit]] > 0).any(axis=0)
+            near |= (excess + reach[QUANTITIES[limit]] > 0).any(axis=0)
         return near
 
     def evaluate(self, draw_kw: Floats, near: PowerFlow | None) -> PowerFlow | None:
@@ -161,7 +161,7 @@ class FeederProblem:
         self._meter_cost = meter.marginal_cost(solution) if meter else None
         self._relaxed = np.zeros_like(self._relaxed)
         for limit in limits:
-            price = solution.at_most_duals[limit.rows] / hours[limit.slots]
+            price = solution.at_most_duals[limit.rows].sum(axis=0) / hours[limit.slots]
             self._relaxed[limit.slots[price > 0.9 * problem.penalty(Penalty.HARM)]] = True
         return solution.values[grid]
 

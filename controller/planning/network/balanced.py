@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.planning.network.base import Network, PowerFlow
+from controller.planning.network.base import MAX_SWEEPS, Network, PowerFlow, largest
 from controller.planning.network.tree import Tree
+from controller.planning.network.trunk import Trunk
 from gridmodel.arrays import Floats, Ints, Phasors
+from gridmodel.errors import InputError
 from gridmodel.mpc import Forecast
 from gridmodel.site import Site
-
-MAX_SWEEPS = 300
 
 
 def bus_loads(site: Site, grid_kva: Phasors | Floats, shapes: Floats | None) -> Phasors:
@@ -19,7 +19,9 @@ def bus_loads(site: Site, grid_kva: Phasors | Floats, shapes: Floats | None) -> 
     feeder = site.feeder
     drawn: Phasors
     if feeder and shapes is not None:
-        drawn = np.multiply((feeder.p_kw + 1j * feeder.q_kvar)[:, None], shapes[feeder.shape_of])
+        drawn = feeder.by_bus(
+            np.multiply((feeder.p_kw + 1j * feeder.q_kvar)[:, None], shapes[feeder.shape_of])
+        )
     else:
         drawn = np.zeros((len(feeder.buses) if feeder else 1, grid_kva.shape[1]), dtype=complex)
     np.add.at(drawn, site.bus_of, grid_kva)
@@ -38,18 +40,24 @@ class BalancedNetwork(Network):
     def __init__(self, site: Site) -> None:
         kv, parent, ohms, max_amps = 1.0, np.array([-1]), np.zeros(1, dtype=complex), np.full(1, np.inf)
         if feeder := site.feeder:
+            if feeder.settings.phases == 3:
+                raise InputError(
+                    f"{site.path.name}: this method needs a balanced feeder, and this one has phases = 3; "
+                    "use sequential or admm"
+                )
             kv, parent, max_amps = feeder.settings.nominal_kv, feeder.parent, feeder.max_amps
             ohms = (feeder.r_ohm + 1j * feeder.x_ohm).astype(complex)
         self.tree = Tree(parent, np.divide(ohms, 1000 * kv**2))
         self.amps_per_kva: float = 1 / (3**0.5 * kv)
-        super().__init__(site, self.tree, site.bus_of, max_amps, self.amps_per_kva)
+        self.node_of = site.bus_of
+        super().__init__(site, Trunk(self.tree, site.bus_of), max_amps, self.amps_per_kva)
 
     def solve(self, grid_kva: Phasors, shapes: Floats, near: PowerFlow | None = None) -> "_Flow | None":
         tree, drawn = self.tree, bus_loads(self.site, grid_kva, shapes)
         voltage = near.voltage if isinstance(near, _Flow) else np.full_like(drawn, self.source_pu)
         for _ in range(MAX_SWEEPS):
             voltage, before = self.source_pu - tree.drop((drawn / voltage).conj()), voltage
-            if not 1e-8 <= (change := _largest(voltage - before)) < 10:
+            if not 1e-8 <= (change := largest(voltage - before)) < 10:
                 break
         if not change < 1e-8:
             return None
@@ -64,10 +72,13 @@ class BalancedNetwork(Network):
         drawn = bus_loads(self.site, grid_kva, shapes)
         return self.tree.drop(drawn.conj()).real, self.tree.below(drawn) * self.amps_per_kva
 
-    def place(self, unit: str, node: int) -> str:
+    def at_meters(self, values: Floats) -> Floats:
+        return values[self.node_of]
+
+    def place(self, quantity: str, node: int) -> str:
         feeder = self.site.feeder
         assert feeder
-        return f"bus {feeder.buses[node]}" if unit == "pu" else f"branch {feeder.branch_name(node)}"
+        return f"branch {feeder.branch_name(node)}" if quantity == "A" else f"bus {feeder.buses[node]}"
 
 
 @dataclass(frozen=True)
@@ -110,10 +121,6 @@ class _Flow(PowerFlow):
         adjoint, enough = weights, 1e-5 * np.abs(weights).max(initial=0.0)
         for _ in range(MAX_SWEEPS):
             adjoint, before = weights + self.network.tree.drop(feedback * adjoint.conj()), adjoint
-            if _largest(adjoint - before) <= enough:
+            if largest(adjoint - before) <= enough:
                 break
         return adjoint / voltage.conj()
-
-
-def _largest(values: Phasors) -> float:
-    return float(np.abs(np.ascontiguousarray(values).view(float)).max(initial=0.0))

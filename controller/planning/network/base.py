@@ -1,7 +1,7 @@
 """The feeder as the planners, the fast loop, the state estimator and the ADMM operator see it.
 
-It has N meters and B nodes. Node 0 is the substation, and branch k feeds node k. A meter draws kW + j kvar,
-and a sensitivity is likewise complex: the change per kW + j the change per kvar.
+It has N meters and B nodes, each a bus or one phase of a bus. Node 0 is the substation, and branch k feeds
+node k. A meter draws kW + j kvar, and a sensitivity is likewise complex: per kW + j per kvar.
 """
 
 from abc import ABC, abstractmethod
@@ -10,28 +10,29 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.planning.network.tree import Tree
 from controller.planning.network.trunk import Trunk
 from controller.planning.problem import margin_sigmas
-from gridmodel.arrays import Floats, Ints, Phasors
+from gridmodel.arrays import Flags, Floats, Ints, Phasors
 from gridmodel.mpc import Forecast
 from gridmodel.site import Site
 
-UNITS = {"v_min_pu": "pu", "v_max_pu": "pu", "max_amps": "A"}
+UNITS = {"v_min_pu": "pu", "v_max_pu": "pu", "max_amps": "A", "max_unbalance_pu": "pu"}
+QUANTITIES = UNITS | {"max_unbalance_pu": "unbalance"}  # what each limit bounds, as margins are keyed
+MAX_SWEEPS = 300
 
 
 class Network(ABC):
     """Per unit is on 1 kVA and the nominal voltage, so powers stay in kW."""
 
-    def __init__(self, site: Site, tree: Tree, node_of: Ints, max_amps: Floats, amps_per_kva: float) -> None:
-        self.site, self.node_of, self.max_amps = site, node_of, max_amps
+    def __init__(self, site: Site, trunk: Trunk, max_amps: Floats, amps_per_kva: float) -> None:
+        self.site, self.max_amps = site, max_amps
         self.source_pu = site.feeder.settings.substation_pu if site.feeder else 1.0
         self.kvar_per_kw = np.array([[m.kvar_per_kw] for m in site.microgrids])  # (N, 1) of each load
-        self.path_impedance = np.abs(tree.above(tree.impedance))[node_of, 0]  # (N,) from the substation
+        self.path_impedance = trunk.path_impedance  # (N,) from the substation
         # The paths to the meters are cut into J sections, each of which carries one set of meters.
-        trunk = Trunk(tree, node_of)
         self.section_of, self.carries, self.resistance = trunk.section_of, trunk.carries, trunk.resistance
         self.foot, self.lateral, self.add_curvature = trunk.foot, trunk.lateral, trunk.add_curvature
+        self.lateral_of = trunk.lateral_of  # (N,)
         self.kw_per = {"pu": 1 / max(trunk.pu_per_kw, 1e-9), "A": 1 / amps_per_kva}  # at the weakest meter
 
     @abstractmethod
@@ -43,20 +44,39 @@ class Network(ABC):
         """(B, K) each: the voltage drop, and the active + j reactive amperes, with no loss and at 1 pu."""
 
     @abstractmethod
-    def place(self, unit: str, node: int) -> str:
-        """Where a limit in this unit applies, for a message."""
+    def at_meters(self, values: Floats) -> Floats:
+        """(N, ...): what each meter's voltage sensor reads of (B, ...)."""
+
+    @abstractmethod
+    def place(self, quantity: str, node: int) -> str:
+        """Where a limit on this quantity applies, for a message."""
+
+    def swings(self, grid_kva: Phasors, shapes: Floats | None = None) -> dict[str, Floats]:
+        """(B, K) by quantity: the size of the response."""
+        drop_pu, amps = self.response(grid_kva, shapes)
+        return {"pu": np.abs(drop_pu), "A": np.abs(amps)}
+
+    def reach(self, kva: Phasors) -> dict[str, Floats]:
+        """(B, 1) by quantity: the most that it moves if each meter moves by up to `kva` (N,) either way."""
+        return self.swings(kva[:, None])
+
+    def to_watch(self, limit: str, excess: Floats, worst: Flags) -> Flags:
+        """(B, T): which of the places that are `worst` in their sections need a row of their own."""
+        return worst
 
     def margins(self, forecast: Forecast) -> dict[str, Floats]:
-        """(B, T) by unit: what chance constraints keep from the limits. Each load errs on its own."""
+        """(B, T) by quantity: what chance constraints keep from the limits. Each load errs on its own."""
         feeder, sigmas, z = self.site.feeder, forecast.sigmas, margin_sigmas(self.site, forecast)
         if not (feeder and sigmas and z):
             return {}
         variance = np.vstack([sigmas.shapes, sigmas.load_kw, sigmas.renewable_kw]) ** 2
-        shapes, load, renewable = np.split(np.eye(len(variance)), [len(sigmas.shapes), -len(self.node_of)])
-        drop_pu, amps = self.response(load * (1 + 1j * self.kvar_per_kw) + renewable, shapes)
+        shapes, load, renewable = np.split(
+            np.eye(len(variance)), [len(sigmas.shapes), -len(self.kvar_per_kw)]
+        )
+        swings = self.swings(load * (1 + 1j * self.kvar_per_kw) + renewable, shapes)
         # Errors count most at the lowest voltage, where the same power needs more current.
         scale = z / min(max(feeder.settings.v_min_pu, 0.9), 1.0)
-        return {"pu": scale * np.sqrt(drop_pu**2 @ variance), "A": scale * np.sqrt(abs(amps) ** 2 @ variance)}
+        return {quantity: scale * np.sqrt(swing**2 @ variance) for quantity, swing in swings.items()}
 
 
 @dataclass(frozen=True)
@@ -81,7 +101,17 @@ class PowerFlow(ABC):
         excess = {"v_min_pu": under_pu, "v_max_pu": over_pu}
         if np.isfinite(self.network.max_amps).any():
             excess["max_amps"] = self.amps - self.network.max_amps[:, None]
-        return excess
+        return excess | self._own_excess()
+
+    def _own_excess(self) -> dict[str, Floats]:
+        """The same for limits that only this form of network has."""
+        return {}
+
+    def tangents(self, limit: str, nodes: Ints, slots: Ints) -> tuple[Floats, Floats]:
+        """`excess` at K places as the greatest of F planes: their values (F, K), and per kW (F, N, K)."""
+        sensitivity = self.current_sensitivity if limit == "max_amps" else self.voltage_sensitivity
+        gradient = sensitivity(nodes, slots).real[None]
+        return self.excess[limit][None, nodes, slots], -gradient if limit == "v_min_pu" else gradient
 
     @abstractmethod
     def complex_amps(self) -> Phasors:
@@ -102,3 +132,7 @@ class PowerFlow(ABC):
     @abstractmethod
     def loss_curvature(self) -> Floats:
         """(J, T): about the loss's second derivative in each section's active power."""
+
+
+def largest(values: Phasors) -> float:
+    return float(np.abs(np.ascontiguousarray(values).view(float)).max(initial=0.0))

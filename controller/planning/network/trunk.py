@@ -10,9 +10,13 @@ MAX_TERMS = 4  # a longer sum gets a variable of its own, which keeps the progra
 
 
 class Trunk:
-    """The paths from the substation to the microgrids, cut into sections at microgrids and forks."""
+    """The paths from the substation to the microgrids, cut into sections at microgrids and forks.
 
-    def __init__(self, tree: Tree, bus_of: Ints) -> None:
+    `shares` (P, N) says which meter draws at each of the P places in `bus_of`, and what fraction of its
+    power. The places are in the meters' order. By default each meter has one.
+    """
+
+    def __init__(self, tree: Tree, bus_of: Ints, shares: Floats | None = None) -> None:
         count, parent = len(tree.parent), tree.parent.tolist()
         carried = tree.below(np.bincount(bus_of, minlength=count)).tolist()  # microgrids below each bus
         section, lateral = [-1] * count, list(range(count))
@@ -33,7 +37,13 @@ class Trunk:
         resistance = tree.impedance.real[:, 0]
         self.resistance = np.bincount(self.section_of[on_trunk], resistance[on_trunk], len(foot))
         self.pu_per_kw: float = float(tree.above(resistance)[bus_of].max(initial=0.0))  # at the far end
-        self.carries: Flags = (bus_of >= self.foot[:, None]) & (bus_of < tree.end[self.foot, None])  # (J, N)
+        below = (bus_of >= self.foot[:, None]) & (bus_of < tree.end[self.foot, None])
+        self.carries: Flags | Floats = below if shares is None else below @ shares  # (J, N)
+        self._meter = np.arange(len(bus_of)) if shares is None else shares.argmax(axis=1)
+        self._share = np.ones(len(bus_of)) if shares is None else shares.max(axis=1)
+        impedance = np.abs(tree.above(tree.impedance))[bus_of, 0]
+        self.path_impedance = np.bincount(self._meter, impedance * self._share**2)  # (N,)
+        self.lateral_of: Ints = self.lateral[bus_of[np.unique(self._meter, return_index=True)[1]]]  # (N,)
         self._lay_out_sums(parent, section, bus_of.tolist())
 
     def _lay_out_sums(self, parent: list[int], section: list[int], bus_of: list[int]) -> None:
@@ -60,13 +70,13 @@ class Trunk:
 
     def add_curvature(self, program: Program, grid: Ints, weights: Floats, around_kw: Floats) -> None:
         """Add, for each section and slot, weight / 2 x (the change in its flow from `around_kw`)^2."""
-        terms = grid
+        terms, scale = grid[self._meter], np.append(self._share, np.ones(self._sum_count))[:, None]
         if self._sum_count:
             sums = program.variables((self._sum_count, grid.shape[1]), -np.inf, np.inf)
-            terms = np.vstack([grid, sums])
+            terms = np.vstack([terms, sums])
             rows = program.equal.add(np.zeros(sums.shape))
             program.equal.enter(rows, sums, -1.0)
-            program.equal.enter(rows[self._parts[0]], terms[self._parts[1]], 1.0)
+            program.equal.enter(rows[self._parts[0]], terms[self._parts[1]], scale[self._parts[1]])
         section, first, second = self._products
-        program.curvature.enter(terms[first], terms[second], weights[section])
+        program.curvature.enter(terms[first], terms[second], weights[section] * scale[first] * scale[second])
         program.cost[grid] -= self.carries.T @ (weights * (self.carries @ around_kw))

@@ -7,46 +7,56 @@ from pathlib import Path
 import numpy as np
 
 from gridmodel.errors import InputError, quoted
-from gridmodel.feeder import Branch, Bus
+from gridmodel.feeder import BALANCED_HIDES, Branch, Bus
 from gridmodel.io.tables.numbers import decimal_mark, is_missing, is_number, read_numbers
 from gridmodel.io.tables.sheet import SAMPLE_ROWS, Sheet, key, listed, split_rows, tidy
 from gridmodel.io.tables.units import is_unit
 from gridmodel.io.textfile import read_text
 from gridmodel.settings.base import LARGEST_NUMBER
 
+Names = tuple[str, ...]
 MAX_BUSES = 50_000
 MAX_MEGABYTES = 10
 _ALIASES = {
     "from": "from_bus",
     "to": "to_bus",
-    "r_ω": "r_ohm",
-    "x_ω": "x_ohm",
-    "r_ohms": "r_ohm",
-    "x_ohms": "x_ohm",
-}
+    "phases": "phase",
+} | {f"{part}_{unit}": f"{part}_ohm" for part in ("r", "x", "r0", "x0") for unit in ("ω", "ohms")}
 _UNITS = {"kw": ("kw",), "kvar": ("kvar",), "ohm": ("ohm", "ohms", "ω"), "amps": ("a", "amps")}
+_ONE_PHASE = {"a": "a", "b": "b", "c": "c", "l1": "a", "l2": "b", "l3": "c"}
+_ALL_PHASES = ("", "abc", "all", "l1l2l3")
 
 
-def read_buses(path: Path, notes: list[str]) -> list[Bus]:
-    table = _Table(path, ("bus", "p_kw", "q_kvar"), "shape", notes)
+def read_buses(path: Path, notes: list[str], phases: int = 1) -> list[Bus]:
+    """A balanced feeder needs no `phase`, so there that column may hold anything."""
+    strict = phases == 3
+    optional, spare = (("shape", "phase"), ()) if strict else (("shape",), ("phase",))
+    table = _Table(path, ("bus", "p_kw", "q_kvar"), optional, notes, spare)
     columns = (
         table.labels("bus"),
         table.numbers("p_kw"),
         table.numbers("q_kvar"),
         table.shapes(),
         table.places,
+        table.phases(strict),
     )
+    if not strict and any(columns[-1]):
+        notes.append(f"{path}: its one-phase loads {BALANCED_HIDES}; set phases = 3 in [feeder]")
     return [Bus(*row) for row in zip(*columns, strict=True)]
 
 
-def read_branches(path: Path, notes: list[str]) -> list[Branch]:
-    table = _Table(path, ("from_bus", "to_bus", "r_ohm", "x_ohm"), "max_amps", notes)
-    r_ohm, max_amps = table.numbers("r_ohm"), table.numbers("max_amps", absent=np.inf)
-    for row, (resistance, rating) in enumerate(zip(r_ohm, max_amps, strict=True)):
-        if resistance < 0:
-            raise table.error(
-                f"the resistance {resistance:g} is negative; it must be 0 or more", row, "r_ohm"
-            )
+def read_branches(path: Path, notes: list[str], phases: int = 1) -> list[Branch]:
+    zero_sequence = ("r0_ohm", "x0_ohm") if phases == 3 else ()
+    table = _Table(path, ("from_bus", "to_bus", "r_ohm", "x_ohm", *zero_sequence), ("max_amps",), notes)
+    ohms = {name: table.numbers(name) for name in ("r_ohm", "x_ohm", *zero_sequence)}
+    for name in "r_ohm", "r0_ohm":
+        for row, resistance in enumerate(ohms.get(name, ())):
+            if resistance < 0:
+                raise table.error(
+                    f"the resistance {resistance:g} is negative; it must be 0 or more", row, name
+                )
+    max_amps = table.numbers("max_amps", absent=np.inf)
+    for row, rating in enumerate(max_amps):
         if rating <= 0:
             raise table.error(
                 f"{rating:g} allows no current; leave the cell empty for no limit", row, "max_amps"
@@ -54,10 +64,11 @@ def read_branches(path: Path, notes: list[str]) -> list[Branch]:
     columns = (
         table.labels("from_bus"),
         table.labels("to_bus"),
-        r_ohm,
-        table.numbers("x_ohm"),
+        ohms["r_ohm"],
+        ohms["x_ohm"],
         max_amps,
         table.places,
+        *(ohms[name] for name in zero_sequence),
     )
     return [Branch(*row) for row in zip(*columns, strict=True)]
 
@@ -66,10 +77,10 @@ def _column_key(name: str) -> str:
     return _ALIASES.get(key(name), key(name))
 
 
-def _unknown_columns(names: list[str], needed: tuple[str, ...], optional: str, place: str) -> list[str]:
+def _unknown_columns(names: list[str], needed: Names, optional: Names, place: str) -> list[str]:
     """The columns to leave out. One that looks like a misspelling is refused, as a limit would be lost."""
     keys = [_column_key(name) for name in names]
-    known = (*needed, optional)
+    known = (*needed, *optional)
     others = [tidy(name) for name, own in zip(names, keys, strict=True) if own not in (*known, "name", "")]
     for name in known:
         if keys.count(name) > 1:
@@ -80,17 +91,23 @@ def _unknown_columns(names: list[str], needed: tuple[str, ...], optional: str, p
                 f"{place}: unknown column {quoted(near[0])}; did you mean {quoted(name)}? "
                 "Rename it, with its values in that unit"
             )
-        if name not in keys and name != optional:
+        if name not in keys and name in needed:
             raise InputError(
                 f"{place}: the header has no column {quoted(name)}; it needs {', '.join(needed)}"
+                + " (with phases = 3, the zero-sequence impedance too)" * ("0" in name)
             )
     return others
 
 
 class _Table:
-    """A table with fixed columns, whose header is the first row that names most of them."""
+    """A table with fixed columns, whose header is the first row that names most of them.
 
-    def __init__(self, path: Path, needed: tuple[str, ...], optional: str, notes: list[str]) -> None:
+    The `spare` columns are found, but count as unknown.
+    """
+
+    def __init__(
+        self, path: Path, needed: Names, optional: Names, notes: list[str], spare: Names = ()
+    ) -> None:
         rows = split_rows(read_text(path, MAX_MEGABYTES), path)
         if len(rows.cells) > MAX_BUSES + 1:
             raise InputError(f"{path}: has over {MAX_BUSES:,} rows, which is the limit of a feeder's size")
@@ -112,10 +129,10 @@ class _Table:
             if rows.cells[body] or "bus" not in needed  # a feeder may serve its microgrids alone
             else Sheet(path, rows.separator, names, [""] * len(names), [()] * len(names), [], notes)
         )
-        self._index = {name: keys.index(name) for name in (*needed, optional) if name in keys}
+        self._index = {name: keys.index(name) for name in (*needed, *optional, *spare) if name in keys}
         self._mark = decimal_mark(
             self._sheet,
-            [column for name, column in self._index.items() if not name.endswith("bus")],
+            [column for name, column in self._index.items() if not name.endswith(("bus", "phase"))],
             "write the numbers with no thousands marks, and this one with two or four decimals",
         )
         self.places = [f"{path}: line {line}" for line in self._sheet.lines]
@@ -152,6 +169,17 @@ class _Table:
                 raise self.error(problem, row, name)
             values[row] = absent
         return list(values.tolist())
+
+    def phases(self, strict: bool) -> list[str | None]:
+        """Each row's one phase, or None for all three. A number is refused, as 3 could be either."""
+        sheet = self._sheet
+        cells = sheet.columns[self._index["phase"]] if "phase" in self._index else [""] * len(sheet.lines)
+        words = [re.sub(r"[\s,+-]", "", tidy(cell).lower()) for cell in cells]
+        for row, word in enumerate(words):
+            if strict and word not in _ONE_PHASE and word not in _ALL_PHASES:
+                problem = f"{quoted(cells[row])} is not a phase; write a, b or c, or nothing for all three"
+                raise self.error(problem, row, "phase")
+        return [_ONE_PHASE.get(word) for word in words]
 
     def shapes(self) -> list[float | str]:
         """Each bus's signal or constant factor; 1 where there is none."""
