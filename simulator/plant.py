@@ -159,7 +159,7 @@ class Plant:
         voltage_pu = [math.nan] * len(site.index)
         if voltages and site.feeder:
             feeder = self._physics.feeder(connected(point.around, point.on_grid), point.grid_kw[None])
-            voltage_pu = feeder.voltage_pu[0, site.bus_of].tolist()
+            voltage_pu = feeder.meter_pu[0].tolist()
         return {name: self._reading(name, point, voltage_pu[site.index[name]]) for name in names}
 
     def _reading(self, name: str, point: OperatingPoint, voltage_pu: float) -> Telemetry:

@@ -215,6 +215,7 @@ class Scenario(Table):
             load, impedance = self.feeder.load_scale, self.feeder.impedance_scale
             feeder = replace(feeder, p_kw=load * feeder.p_kw, q_kvar=load * feeder.q_kvar)
             feeder = replace(feeder, r_ohm=impedance * feeder.r_ohm, x_ohm=impedance * feeder.x_ohm)
+            feeder = replace(feeder, zero_sequence_ohm=impedance * feeder.zero_sequence_ohm)
         return replace(site, microgrids=microgrids, links=links, feeder=feeder)
 
 

@@ -45,6 +45,7 @@ def site_digest(site: Site) -> str:
         digest.update(feeder.settings.model_dump_json(exclude_defaults=True).encode())
         for key in ("parent", "r_ohm", "x_ohm", "max_amps", "p_kw", "q_kvar"):
             digest.update(getattr(feeder, key).tobytes())
+        digest.update(feeder.three_phase_bytes())
     return digest.hexdigest()[:16]
 
 

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 
 from gridmodel.assets.ev import Car, in_order
 from gridmodel.errors import InputError, quoted, suggestion
-from gridmodel.feeder import Feeder, build_feeder
+from gridmodel.feeder import BALANCED_HIDES, Feeder, build_feeder
 from gridmodel.holidays import Holidays
 from gridmodel.io.sitesignals import Use, beside, signal_places, site_signals
 from gridmodel.io.tables.dates import FIRST_YEAR, LAST_YEAR
@@ -63,6 +63,8 @@ def build_site(parsed: Mapping[str, object], path: Path, notes: list[str] | None
     ]
     feeder = _read_feeder(document.feeder, path, uses, notes) if document.feeder else None
     _check_buses(document, feeder, path)
+    if feeder and feeder.settings.phases == 1 and any(microgrid.phase for microgrid in document.microgrid):
+        notes.append(f"{path}: its one-phase microgrids {BALANCED_HIDES}; set phases = 3 in [feeder]")
     grid = SlotGrid.for_zone(document.control.slot_minutes, zone)
     signals, readings = site_signals(document, uses, path, grid, zone, notes)
     start = _start(document, grid, zone, path)
@@ -182,8 +184,8 @@ def _with_sessions(
 
 def _read_feeder(settings: FeederSettings, path: Path, uses: list[Use], notes: list[str]) -> Feeder:
     buses_file = beside(path, "feeder.buses", settings.buses)
-    buses = read_buses(buses_file, notes)
-    branches = read_branches(beside(path, "feeder.branches", settings.branches), notes)
+    buses = read_buses(buses_file, notes, settings.phases)
+    branches = read_branches(beside(path, "feeder.branches", settings.branches), notes, settings.phases)
     ends = dict.fromkeys(end for branch in branches for end in (branch.from_bus, branch.to_bus))
     if settings.substation not in ends:
         raise InputError(

@@ -50,7 +50,7 @@ def with_export_cap(own: Site, cap_kw: float | None) -> Site:
 
 def meters_only(site: Site) -> Site:
     """The feeder, and where each microgrid stands on it."""
-    meters = tuple(Microgrid(name=microgrid.name, bus=microgrid.bus) for microgrid in site.microgrids)
+    meters = tuple(Microgrid(name=m.name, bus=m.bus, phase=m.phase) for m in site.microgrids)
     return replace(site, microgrids=meters, links=())
 
 

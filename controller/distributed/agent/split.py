@@ -96,7 +96,9 @@ def _operator_site(site: Site, parsed: Document) -> tuple[Document, dict[str, by
             path = beside(site.path, f"feeder.{key}", parsed["feeder"][key])
             document["feeder"][key] = name = key + path.suffix
             tables[name] = path.read_bytes()
-    document["microgrid"] = [{"name": m.name} | ({"bus": m.bus} if m.bus else {}) for m in site.microgrids]
+    document["microgrid"] = [
+        m.model_dump(include={"name", "bus", "phase"}, exclude_none=True) for m in site.microgrids
+    ]
     return document, tables
 
 
