@@ -19,7 +19,7 @@ import numpy as np
 from controller.planners import make_planner
 from controller.planning.network.balanced import fixed_loads
 from controller.studies.optimum import optimum
-from controller.studies.runs import Run, controlled, saving_kept, scheduled
+from controller.studies.runs import Run, controlled, saving_kept, scheduled, when_idle
 from controller.studies.span import Span, choose_span
 from controller.studies.variants import closing, with_links, with_window
 from gridmodel import load_site
@@ -58,14 +58,14 @@ def case(span: Span) -> dict[str, Any]:
     return document
 
 
-def by_peer(peer: str, span: Span, folder: Path) -> tuple[Run, float]:
+def by_peer(peer: str, span: Span, folder: Path, **further: Any) -> tuple[Run, float]:
     python = folder / peer / "bin" / "python"
     if not python.exists():
         venv.create(folder / peer, with_pip=True)
     install = [python, "-m", "pip", "install", "-q", "-c", HERE / "peers.txt", *PACKAGES[peer]]
     subprocess.run(install, check=True)
     asked, answer = folder / f"{peer}-case.json", folder / f"{peer}-schedule.json"
-    asked.write_text(json.dumps(case(span), default=lambda array: array.tolist()))
+    asked.write_text(json.dumps(case(span) | further, default=lambda array: array.tolist()))
     model = HERE / "peer_models" / f"{peer}_model.py"
     subprocess.run([python, model, asked, answer], check=True, stdout=subprocess.DEVNULL)
     found = json.loads(answer.read_text())
@@ -74,10 +74,11 @@ def by_peer(peer: str, span: Span, folder: Path) -> tuple[Run, float]:
     battery_kw, curtail_kw, sent_kw = (
         np.reshape(found[key], (-1, span.slots)) for key in ("battery_kw", "curtail_kw", "sent_kw")
     )
+    flexible_kw = {kind: np.array(kw) for kind, kw in found.get("flexible_kw", {}).items()}
     return scheduled(
         span,
         Schedule.idle(span.site, span.slots).with_kw(
-            sent_kw, battery=battery_kw, renewable=curtail_kw.clip(0)
+            sent_kw, battery=battery_kw, renewable=curtail_kw.clip(0), **flexible_kw
         ),
     ), found["seconds"]
 
@@ -96,11 +97,11 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def show(span: Span, rows: dict[str, tuple[Run, float]]) -> None:
-    best, ours = optimum(span).run.cost, rows["coopgrid"][1]
-    print(f"\n{span.site.name}, {span}; optimum {best:,.2f}")
+    idle, best, ours = when_idle(span).cost, optimum(span).run.cost, rows["coopgrid"][1]
+    print(f"\n{span.site.name}, {span}; idle {idle:,.2f}, optimum {best:,.2f}")
     print(f"{'':<20}{'seconds':>9}{'ratio':>7}{'cost':>12}{'kept':>9}  slots with a limit broken")
     for name, (run, seconds) in rows.items():
-        kept = saving_kept(run.tally.idle_cost, run.cost, best)
+        kept = saving_kept(idle, run.cost, best)
         worst = ", ".join(f"{v.limit} by {v.amount:.2g} {v.unit}" for v in run.tally.worst.values())
         figures = f"{seconds:>9.3f}{seconds / ours:>7.1f}{run.cost:>12,.2f}{kept:>9.1%}"
         print(f"{name:<20}{figures}  {run.tally.violations} {worst}")

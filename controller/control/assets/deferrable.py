@@ -93,7 +93,7 @@ class DeferrableControl(AssetControl, kind="deferrable"):
                 planned_hours = kw.item(k) / load.kw * grid.hours
                 # A part of a slot is taken at its end, so that it joins the next; unless the run ends in it.
                 is_time = min(left, (min(slot_end, closes) - now) / 3600) <= planned_hours + 10 * INSTANT
-                is_planned = is_time and (kw[k] > 0.99 * load.kw or planned_hours > min(left, 0.01) / 2)
+                is_planned = kw[k] > 0.99 * load.kw or (is_time and planned_hours > min(left, 0.01) / 2)
                 yield k, due_in - left < present.hours[0] - INSTANT, is_planned
 
     def _hours_since(self, load: Deferrable, told: Mapping[str, float], memory: Memory, now: float) -> float:
