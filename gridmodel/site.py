@@ -203,6 +203,8 @@ class Site:
 
         With `known_at`, those that are not yet published at that time are estimated too.
         """
+        if self.off_grid.all():  # a tariff that nobody pays must not value the stored energy
+            return np.zeros(len(slots)), np.zeros(len(slots)), np.zeros(len(slots), dtype=bool)
         ends = {
             name: published_until(known_at, source.published_at, self.zone)
             for name, source in self.sources.items()

@@ -14,6 +14,9 @@ from gridmodel.arrays import Flags, Floats, Ints
 from gridmodel.assets.genset import RUNNING_KW
 
 FREE_FUEL_TIE_BREAKS = 20  # even with no cost stated, it comes after the sun and the battery
+# Under an uncertain forecast, an early run may prove needless. So in an island an hour's run now counts this
+# fraction of its full-load cost more than a much later one, and the excess fades over these hours.
+EARLY_RUN, EARLY_RUN_HOURS = 0.15, 12.0
 ROUNDING_HOURS = 1e-6
 
 
@@ -42,7 +45,9 @@ class GensetBlock(AssetBlock, kind="genset"):
         output = program.variables(kw.shape, 0.0, max_kw)
         rows = program.equal.add(np.zeros(kw.shape))
         program.equal.enter(rows, np.array([output, kw]), 1.0)
-        on = program.on_off(output, column("min_running_kw")[k], column("cost_per_hour")[k] * hours)
+        early = EARLY_RUN * np.exp(-self._begins / EARLY_RUN_HOURS) * self._is_hedged[self.group.owner[k]]
+        per_hour = column("cost_per_hour")[k] + early * max_kw * column("full_load_price")[k]
+        on = program.on_off(output, column("min_running_kw")[k], per_hour * hours)
         penalty = max_kw * hours * problem.penalty(Penalty.RESERVE)
         program.limit(on, -1, 1.0 * (self._owed_hours[k] > 0), problem.soft_limits, penalty)
         min_hours, start_cost = column("min_run_minutes")[k] / 60, column("start_cost")[k]
@@ -63,6 +68,13 @@ class GensetBlock(AssetBlock, kind="genset"):
         return on
 
     def couple(self, program: Program, powers: Mapping[str, Ints | ComplementaryPair], grid: Ints) -> None:
+        self._form_grid(program, powers)
+        if isinstance(battery := powers["battery"], ComplementaryPair) and self._stored_worth.any():
+            cells, worth = self.problem.site.each_battery, self._stored_worth
+            program.cost[battery.forward] -= np.outer(worth * cells.charge_efficiency, self.hours)
+            program.cost[battery.backward] += np.outer(worth / cells.discharge_efficiency, self.hours)
+
+    def _form_grid(self, program: Program, powers: Mapping[str, Ints | ComplementaryPair]) -> None:
         """Where only a genset can form the grid, load is served only while one runs."""
         site, load_kw = self.problem.site, self.problem.forecast.load_kw
         for n in np.flatnonzero(self.problem.state.islands & site.formed_by_genset):
@@ -88,6 +100,29 @@ class GensetBlock(AssetBlock, kind="genset"):
         starts = running & ~np.column_stack([self._was_running, running[:, :-1]])
         per_hour = column("cost_per_kwh") @ -kw + column("cost_per_hour") @ running
         return np.asarray(self.hours * per_hour + column("start_cost") @ starts)
+
+    @cached_property
+    def _is_hedged(self) -> Flags:
+        """(N,): the islands whose forecast has errors."""
+        if not (sigmas := self.problem.forecast.sigmas):
+            return np.zeros_like(self.problem.state.islands)
+        return np.asarray(self.problem.state.islands & (sigmas.load_kw + sigmas.renewable_kw).any(axis=1))
+
+    @cached_property
+    def _stored_worth(self) -> Floats:
+        """For each battery of such an island, where no tariff gives one: the worth of a kWh left at the end.
+
+        It lies halfway between a genset's marginal and full-load price. So one that runs anyway fills the
+        battery as far as no sun is expected to, and none starts for that alone.
+        """
+        site, column = self.problem.site, self.group.column
+        halfway = (column("cost_per_kwh") + column("full_load_price")) / 2
+        price = site.shed_price / 2
+        np.minimum.at(price, self.group.owner, halfway * (column("cost_per_hour") > 0))
+        price *= self._is_hedged & np.isin(np.arange(len(price)), self.group.owner)
+        cells, unpriced = site.each_battery, not self.problem.forecast.import_price.any()
+        saved = (price[site.assets["battery"].owner] - cells.wear_cost_per_kwh).clip(0)
+        return np.asarray(saved * cells.discharge_efficiency * cells.ends_freely * unpriced)
 
     @cached_property
     def _begins(self) -> Floats:
