@@ -158,6 +158,31 @@ class Observer:
             assets[battery.name] = {key: value for key, value in values.items() if value is not None}
         return with_pool(replace(reading, assets=assets), [battery for battery, _ in monitored])
 
+    def _as_if_commanded(self, name: str, lease: Setpoint) -> Setpoint:
+        """An island's lease, with the power that it left to the battery as of the last reading."""
+        microgrid, before = self._site.microgrids[self._site.index[name]], self._readings.get(name)
+        if before is None or before.battery_kw is None or microgrid.battery is None:
+            return lease
+        kw = before.battery_kw
+        for asset in microgrid.named_assets:
+            if not asset.balancing and (asked := asset.values(lease)):
+                kw += asset.values(before).get("kw", 0.0) - asked["kw"]
+        for link in self._site.links_of(name):
+            sent_kw = (message.links.get(link.name, 0.0) for message in (before, lease))
+            kw += link.drawn_kw(name, next(sent_kw)) - link.drawn_kw(name, next(sent_kw))
+        per_kwh = kw / microgrid.battery.capacity_kwh
+        each = {b.name: {"kw": per_kwh * b.capacity_kwh} for b in microgrid.batteries}
+        return replace(lease, battery_kw=kw, battery_released=False, assets=each)
+
+    def _lower_socs(self, name: str, told: Telemetry, counted: Telemetry) -> Telemetry:
+        """An island goes dark if it counts on energy that is not there, so the lower SoC holds."""
+        assets = {asset: dict(values) for asset, values in counted.assets.items()}
+        for battery, _ in self._socs[name]:
+            if "soc" in assets.get(battery.name, {}):
+                assets[battery.name]["soc"] = min(battery.values(r)["soc"] for r in (told, counted))
+        soc = None if counted.soc is None or told.soc is None else min(counted.soc, told.soc)
+        return replace(counted, soc=soc, assets=assets)
+
     def _after_outage(self, name: str, validated: Validation, now: datetime) -> Validation:
         if any(problem.kind == "outage" for problem in validated.problems):
             self._grid_back_at[name] = None
@@ -178,6 +203,10 @@ class Observer:
         self._unconfirmed_kw[name] = 0.0
         if any(problem.kind == "balance" for problem in problems):
             self._unconfirmed_kw[name] = max((told.load_kw or 0.0) - (reading.load_kw or 0.0), 0.0)
-        reading = self._with_socs(name, reading, lease)
+        if reading.on_grid is False:
+            counted = self._with_socs(name, reading, lease and self._as_if_commanded(name, lease))
+            reading = self._lower_socs(name, reading, counted)
+        else:
+            reading = self._with_socs(name, reading, lease)
         self._readings[name] = reading = self.memory.amended(name, reading)
         yield from self.tracking_monitor.observe(name, reading, lease)

@@ -168,6 +168,23 @@ def test_on_the_grid_it_starts_for_the_fuse_and_completes_its_run(tmp_path, plan
     assert trace.grid_kw.max() < 5.01
 
 
+def test_a_battery_that_a_genset_keeps_idle_is_not_taken_for_one_with_a_stuck_soc(tmp_path):
+    """Each hour's reading shows it charging, until the genset is turned down."""
+    site = island(
+        tmp_path, {"load_kw": [9, 7, 5, 3, 2, 2]}, battery=battery(initial_soc=0), genset=[genset()]
+    )
+    trace = run(looped(site, seconds=3600), 360)
+    assert not any(trace.protections)
+    assert (shed_kwh(trace), trace.whole.costs.total) == (near([0]), near(14))
+
+
+def test_an_soc_that_sticks_high_does_not_leave_the_island_dark(tmp_path):
+    site = island(tmp_path, {"load_kw": [3] * 4}, battery=battery(min_soc=0.1), genset=[genset()])
+    stuck = {"kind": "stuck_sensor", "microgrid": "house", "reading": "soc"}
+    trace = run(looped(site, stuck), 180)
+    assert Protection.SOC_STUCK in trace.protections[-1] and shed_kwh(trace) == near([0])
+
+
 def test_a_pause_or_an_override_leaves_an_island_running(tmp_path):
     site = island(tmp_path, {"load_kw": [7] * 2}, battery=battery(), genset=[genset()])
     run(loop := looped(site), 10)
