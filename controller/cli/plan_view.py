@@ -1,6 +1,8 @@
 """A plan for people and for spreadsheets."""
 
 import csv
+from collections import Counter
+from collections.abc import Iterator
 from typing import TextIO
 
 import numpy as np
@@ -17,6 +19,7 @@ from gridmodel.mpc import State
 from gridmodel.site import Site
 
 MAX_COLUMNS = 3  # with more batteries than this, the table shows their sum
+MAX_ASSETS = 5
 
 
 def write_csv(plan: Plan, out: TextIO) -> None:
@@ -26,7 +29,34 @@ def write_csv(plan: Plan, out: TextIO) -> None:
     columns |= {key: document[key] for key in keys.split()}
     for name, series in (*document["microgrids"].items(), *document["links"].items()):
         columns |= {f"{name}_{key}": values for key, values in series.items() if key != "assets"}
+    for n, name, kind, _ in _named(plan):
+        shown = document["microgrids"][plan.microgrids[n]]["assets"][name]
+        columns |= {f"{plan.microgrids[n]}.{name}.{key}": shown[key] for key in plan.outputs[kind]}
     csv.writer(out, lineterminator="\n").writerows([list(columns), *zip(*columns.values(), strict=True)])
+
+
+def _named(plan: Plan) -> list[tuple[int, str, str, int]]:
+    """The assets that the microgrid's own columns do not already show."""
+    batteries = Counter(n for n, _, kind, _ in plan.assets if kind == "battery")
+    return [
+        (n, name, kind, k)
+        for n, name, kind, k in plan.assets
+        if kind not in ("renewable", "load") and (kind != "battery" or batteries[n] > 1)
+    ]
+
+
+def _asset_columns(plan: Plan) -> Iterator[tuple[str, Floats, str]]:
+    """Each one's power, and a store's temperature; or where there are many, each kind's sum."""
+    named = _named(plan)
+    if len(named) > MAX_ASSETS:
+        for kind in dict.fromkeys(kind for _, _, kind, _ in named if kind != "battery"):
+            yield f"{kind}\nkW", plan.outputs[kind]["kw"].sum(axis=0), "z.1f"
+        return
+    for n, name, kind, k in named:
+        heading = name if len(plan.microgrids) == 1 else f"{plan.microgrids[n]}\n{name}"
+        yield f"{heading}\nkW", plan.outputs[kind]["kw"][k], "z.1f"
+        if "temperature_c" in plan.outputs[kind]:
+            yield "°C", plan.outputs[kind]["temperature_c"][k], "z.1f"
 
 
 def warnings(site: Site, plan: Plan) -> list[str]:
@@ -103,6 +133,9 @@ def _schedule(site: Site, plan: Plan) -> Table:
     for name, rows in groups.items():
         columns.append((f"{name}\nkW", plan.battery_kw[rows].sum(axis=0), "z.1f"))
         columns.append(("SoC", plan.energy_kwh[rows].sum(axis=0) / capacity[rows].sum(), "z.0%"))
+    columns += _asset_columns(plan)
+    if plan.shed_kw.any():
+        columns.append(("shed\nkW", plan.shed_kw.sum(axis=0), ".1f"))
     if site.links:
         columns.append(("links\nkW", np.abs(plan.sent_kw).sum(axis=0), ".0f"))
     if plan.curtail_kw.any():

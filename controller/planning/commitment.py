@@ -28,7 +28,7 @@ class Commitment:
     ) -> bool:
         """Whether values were found for the binaries. `powers` (K, T) are the assets' variables.
 
-        As a `last_resort` everything is off, which soft limits allow.
+        As a `last_resort` every asset is idle, which soft limits allow.
         """
         from controller.planning.milp import Milp, cheapest  # HiGHS takes a while to load
 
@@ -62,7 +62,7 @@ class Commitment:
             if best is None or not parted(best.values):
                 break
         if best is None:
-            self._chosen, self.directions = program.lower[program.integer], {}
+            self._chosen, self.directions = np.maximum(program.lower[program.integer], program.idle), {}
             return last_resort
         self._chosen = best.values[linear.integer].round()
         self.directions = {name: np.where(best.values[way] > 0.5, 1, -1) for name, way in ways.items()}

@@ -7,7 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from controller.planning.assets.base import AssetBlock, asset_blocks
-from controller.planning.assets.battery import storing_kw
+from controller.planning.assets.battery import loss_kw
+from controller.planning.assets.battery_rules import past_meter_rules_kw
+from controller.planning.assets.renewable import clipped_kw
 from controller.planning.links import Links
 from controller.planning.network.base import UNITS, Network, PowerFlow
 from controller.planning.problem import Problem
@@ -36,13 +38,18 @@ class Evaluator:
     def idle_flows(self) -> list[PowerFlow]:
         """The feeder with assets and links idle; and, if export limits need it, with that much curtailed."""
         problem = self.problem
-        over_kw = problem.grid_limits_kw[0][:, None] - problem.net_kw
-        curtail_kw = over_kw.clip(*self.blocks["renewable"].range_kw)
-        cases_kw = [problem.net_kw, problem.net_kw + curtail_kw] if curtail_kw.any() else [problem.net_kw]
+        over_kw, lost_kw = problem.grid_limits_kw[0][:, None] - problem.net_kw, clipped_kw(problem)
+        curtail_kw = over_kw.clip(lost_kw, self.blocks["renewable"].range_kw[1])
+        cases_kw = problem.net_kw + np.array(
+            [lost_kw, curtail_kw] if (curtail_kw > lost_kw).any() else [lost_kw]
+        )
         return [flow for grid_kw in cases_kw if (flow := self._flow(grid_kw))]
 
     def evaluate(self, schedule: Schedule, near: "Evaluation | None" = None) -> "Evaluation | None":
         """None if the feeder cannot carry the schedule. An evaluation `near` this one shortens the work."""
+        if self.problem.site.each_battery.has_rules:
+            lost_kw = clipped_kw(self.problem, schedule["battery"][: len(self.problem.net_kw)])
+            schedule = schedule.with_kw(renewable=np.maximum(schedule.curtail_kw, lost_kw))
         grid_kw = self.problem.net_kw + self.problem.site.assets.at_meters(schedule.asset_kw)
         grid_kw += self.links.taken_kw(schedule.sent_kw, len(grid_kw))
         flow = self._flow(grid_kw, near.flow if near else None)
@@ -76,7 +83,7 @@ class Evaluation:
             battery_kw=battery_kw,
             substation_kw=self.flow.substation_kw,
             feeder_loss_kw=self.flow.loss_kw,
-            battery_loss_kw=(battery_kw - storing_kw(self.problem, battery_kw)).sum(axis=0),
+            battery_loss_kw=loss_kw(self.problem, battery_kw),
             link_loss_kw=self.links.loss_kw(self.schedule.sent_kw).sum(axis=0),
             running_cost=sum((b.cost(self.schedule[kind]) for kind, b in self.blocks.items()), 0 * hours),
         )
@@ -91,6 +98,11 @@ class Evaluation:
         blocks = self.blocks.values()
         found = [(b, limit, by) for b in blocks for limit, by in b.excess(self.schedule[b.kind]).items()]
         return [(b, limit, np.where(b.available[:, None], by, -np.inf)) for b, limit, by in found]
+
+    @cached_property
+    def past_rules_kw(self) -> Floats:
+        """(K, T): what the batteries charge from the grid, or export, though they may not."""
+        return past_meter_rules_kw(self.problem, self.schedule["battery"], self.grid_kw)
 
     @cached_property
     def meter_excess(self) -> dict[str, Floats]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.planning.assets.base import Blocks, asset_blocks, asset_range_kw
-from controller.planning.assets.renewable import curtailable_kw
+from controller.planning.assets.battery_rules import add_inverters, add_meter_rules
+from controller.planning.assets.renewable import clipped_kw, curtailable_kw
 from controller.planning.directions import ComplementaryPair
 from controller.planning.problem import MARGIN_PENALTY, Penalty, Problem
 from controller.planning.program import Program, Solution
@@ -68,6 +69,14 @@ def add_microgrids(program: Program, problem: Problem, blocks: Blocks | None = N
     lowest_kw, highest_kw = map(site.assets.at_meters, asset_range_kw(blocks))
     range_kw = problem.net_kw + np.array([lowest_kw - link_kw, highest_kw + link_kw])
     _limit_grid(program, problem, grid, range_kw)
+    if site.each_battery.has_rules:
+        battery, curtail = powers["battery"], powers["renewable"]
+        assert isinstance(battery, ComplementaryPair) and not isinstance(curtail, ComplementaryPair)
+        others_kw = np.array([-link_kw, link_kw]) + np.zeros(grid.shape)
+        for group in site.assets.scheduled:
+            others_kw += [site.assets.rows.at_meters(group.kind, kw) for kw in blocks[group.kind].range_kw]
+        add_inverters(program, problem, battery, curtail)
+        add_meter_rules(program, problem, battery, grid, others_kw)
     for block in blocks.values():
         block.couple(program, powers, grid)
     return Microgrids(problem, blocks, powers, grid, balance, range_kw)
@@ -76,7 +85,8 @@ def add_microgrids(program: Program, problem: Problem, blocks: Blocks | None = N
 def _limit_grid(program: Program, problem: Problem, grid: Ints, range_kw: Floats) -> None:
     """A grid limit is relaxed only as far as it must be with all assets and links idle."""
     hours = problem.forecast.hours
-    unaided_kw = problem.net_kw + curtailable_kw(problem), problem.net_kw
+    lost_kw = clipped_kw(problem)
+    unaided_kw = problem.net_kw + np.maximum(curtailable_kw(problem), lost_kw), problem.net_kw + lost_kw
     for sign, limits, reach, unaided in zip(
         (-1, 1), problem.grid_limits_kw, range_kw, unaided_kw, strict=True
     ):

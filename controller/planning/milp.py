@@ -41,13 +41,12 @@ class Milp:
             rounded, stuck, reach = self._rounded(at, lower, upper)
             if not stuck.any():
                 return self.fixed(rounded)
-            if monotonic() > self._deadline:
-                return self.fixed(np.where(stuck, 1.0, rounded))
+            hurried = count >= CAREFUL_LPS or monotonic() > self._deadline
             tried = np.flatnonzero(stuck)[np.argsort(-reach[stuck], kind="stable")][:batch]
             raised, lowered = lower.copy(), upper.copy()
             raised[tried], lowered[tried] = 1.0, 0.0
             on = self._model.relaxed(raised, upper)
-            if on and (on.cost <= at.cost + gap or count >= CAREFUL_LPS):
+            if on and (on.cost <= at.cost + gap or hurried):
                 lower, at, batch = raised, on, 2 * len(tried)
             elif len(tried) > 1:
                 batch = len(tried) // 2

@@ -67,6 +67,7 @@ class Program:
         self.upper: Floats = np.empty(0)
         self.cost: Floats = np.empty(0)
         self.integer: Ints = np.empty(0, dtype=np.int64)  # the variables that must be 0 or 1
+        self.idle: Flags = np.empty(0, dtype=bool)  # their values with every asset idle
         self.curvature = Entries()  # the upper triangle of P
         self.equal = Rows()
         self.at_most = Rows()
@@ -83,10 +84,17 @@ class Program:
         self.cost = np.concatenate([self.cost, _flat(cost, shape)])
         return np.arange(first, len(self.cost)).reshape(shape)
 
-    def binaries(self, shape: tuple[int, ...], allowed: Flags | bool = True, cost: Values = 0.0) -> Ints:
+    def binaries(
+        self,
+        shape: tuple[int, ...],
+        allowed: Flags | bool = True,
+        cost: Values = 0.0,
+        idle: Flags | bool = False,
+    ) -> Ints:
         """Variables that are 0 or 1, and 0 where they are not `allowed`."""
         variables = self.variables(shape, 0.0, np.where(allowed, 1.0, 0.0), cost)
         self.integer = np.concatenate([self.integer, variables[self.upper[variables] > 0]])
+        self.idle = np.concatenate([self.idle, np.broadcast_to(idle, shape)[self.upper[variables] > 0]])
         return variables
 
     def on_off(self, size: Ints, min_kw: Values, cost: Values = 0.0) -> Ints:

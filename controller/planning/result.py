@@ -95,6 +95,17 @@ class Plan:
     def energy_kwh(self) -> Floats:
         return self.schedule.rows.at_meters("battery", self.outputs["battery"]["energy_kwh"])
 
+    @property
+    def shed_kw(self) -> Floats:
+        if "load" not in self.outputs:
+            return np.zeros_like(self.grid_kw)
+        return self.schedule.rows.at_meters("load", self.outputs["load"]["shed_kw"])
+
+    @property
+    def reactive_kvar(self) -> Floats:
+        """(N, T) at our command; > 0 absorbs."""
+        return np.zeros_like(self.grid_kw)
+
     def step(self, slot: int = 0) -> Step:
         return self.schedule.step(slot)
 
@@ -110,7 +121,15 @@ class Plan:
     def to_dict(self) -> dict[str, Any]:
         """The document that `coopgrid plan --json` prints."""
         slots = [slot.isoformat() for slot in self.forecast.slots.tz_convert(self.zone)]
-        columns = ("battery_kw", "curtail_kw", "grid_kw", "energy_kwh", "local_price")
+        columns = (
+            "battery_kw",
+            "curtail_kw",
+            "grid_kw",
+            "energy_kwh",
+            "local_price",
+            "shed_kw",
+            "reactive_kvar",
+        )
         assets: list[dict[str, object]] = [{} for _ in self.microgrids]
         for n, name, kind, k in self.assets:
             assets[n][name] = {"kind": kind} | {

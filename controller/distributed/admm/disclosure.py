@@ -6,14 +6,17 @@ import numpy as np
 
 from controller.distributed.admm.messages import Terms
 from controller.distributed.admm.validation import MAX_SIZE_KW, MIN_SIZE_KW
+from controller.planning.assets.renewable import clipped_kw
 from controller.planning.problem import Problem
 from gridmodel.arrays import Floats
 
 
 def size_kw(problem: Problem) -> float:
     """The scale of the powers at stake, to the nearest power of two."""
-    state = problem.state
-    size = max(*state.rated_kw[:, 0], np.abs(problem.net_kw[0]).mean() / 4)
+    assets = problem.site.assets  # all that are scheduled are its own
+    rated_kw = np.hstack([np.zeros((2, 1)), *(np.abs(group.rated_kw()) for group in assets.scheduled)])
+    scheduled_kw = np.nan_to_num(rated_kw, posinf=0.0).sum(axis=1)
+    size = max(*problem.state.rated_kw[:, 0], *scheduled_kw, np.abs(problem.net_kw[0]).mean() / 4)
     return _power_of_two(min(max(size or problem.usual_kw, MIN_SIZE_KW), MAX_SIZE_KW / 2))
 
 
@@ -37,7 +40,7 @@ def feeder_terms(problem: Problem, warm: bool) -> Terms:
     later = variance[1:].mean() if len(variance) > 1 else 0.0
     sigma_now_kw, sigma_later_kw = _power_of_two(variance[0]) ** 0.5, _power_of_two(later) ** 0.5
     step_kw = size_kw(problem)
-    idle_kw = step_kw * np.round(problem.net_kw[0] / step_kw) + 0.0
+    idle_kw = step_kw * np.round((problem.net_kw + clipped_kw(problem))[0] / step_kw) + 0.0
     return Terms(
         warm=warm,
         kvar=middle,

@@ -207,7 +207,7 @@ class MicrogridParty:
             preferred, schedule=replace(preferred.schedule, sent_kw=self._problem.mean_flows(links))
         )
         found = self._problem.offer(grid, links)
-        offered = found or held
+        offered = found or replace(held, schedule=self._within_rules(held.schedule).schedule)
         self._offers = {n: kept for n, kept in self._offers.items() if n == self.round - 1}
         self._offers[self.round] = offered, {peer: edge.agreed for peer, edge in self.edges.items()}
         evaluation = self._evaluation(offered.schedule)
@@ -237,7 +237,7 @@ class MicrogridParty:
     def _fitting_slots(self, offered: Evaluation) -> int:
         """How many slots pass before the offer breaks a limit that would hold with the links left free."""
         preferred = self.choice
-        lowest_kw, highest_kw = (limit[0] for limit in self._view.site.grid_limits_kw)
+        lowest_kw, highest_kw = (limit[0] for limit in self._own.grid_limits_kw)
         own = zip(offered.asset_excess, self._evaluation(preferred.schedule).asset_excess, strict=True)
         pairs = [(excess, anyway) for (*_, excess), (*_, anyway) in own]
         pairs.append((offered.meter_excess["max_export_kw"][:1], lowest_kw - preferred.grid_kw))
@@ -261,7 +261,20 @@ class MicrogridParty:
         default = rule.step(view.state, view.forecast, np.zeros(count), np.ones(count, dtype=bool))
         schedule = offered.schedule.map(lambda kw: fraction * kw)
         schedule.asset_kw[:, 0] += (1 - fraction) * default.asset_kw
-        return self._evaluation(schedule)
+        # An on/off asset cannot run at a fraction: it stays with the nearer end.
+        nearer = offered.schedule.map(lambda kw: kw * (fraction > 0.5))
+        nearer.asset_kw[:, 0] += (fraction <= 0.5) * default.asset_kw
+        switched = np.concatenate([g.column("min_running_kw") for g in view.site.assets.values()]) > 0
+        schedule.asset_kw[switched] = nearer.asset_kw[switched]
+        return self._within_rules(schedule)
+
+    def _within_rules(self, schedule: Schedule) -> Evaluation:
+        """With each battery cut back to what `grid_charge` and `grid_export` allow."""
+        evaluation, min_kw = self._evaluation(schedule), self._view.site.each_battery.min_kw[:, None]
+        if not evaluation.past_rules_kw.any():
+            return evaluation
+        kw = schedule["battery"] - evaluation.past_rules_kw
+        return self._evaluation(schedule.with_kw(battery=kw * (np.abs(kw) > min_kw - self._own.noise_kw)))
 
     def _conclude(self, number: int, ruling: Ruling) -> None:
         if number not in self._offers or ruling.fraction not in FRACTIONS:

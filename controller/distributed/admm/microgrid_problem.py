@@ -2,21 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from controller.distributed.admm.edge import Edge
 from controller.distributed.admm.proximal import OwnProblem, add_edge
 from controller.distributed.admm.views import View
+from controller.planning.commitment import Commitment
 from controller.planning.directions import Directions
 from controller.planning.links import Links, add_links
 from controller.planning.meters import Metered, add_meters
+from controller.planning.methods.mode_selection import one_state_each
 from controller.planning.microgrids import add_microgrids
 from controller.planning.problem import Penalty
 from controller.planning.program import Program, Solution
 from controller.planning.qp import QpSolver
 from controller.planning.result import PlanningError
-from gridmodel.arrays import Floats
+from gridmodel.arrays import Floats, Ints
 from gridmodel.schedule import Schedule
 
 MAX_SOLVES = 20  # solves for fixing the directions of a battery or a meter
@@ -37,7 +40,10 @@ class _Solved:
 
 
 class MicrogridProblem:
-    """Links are linearised afresh in each round, so they are exact once the flows stand still."""
+    """Links are linearised afresh in each round, so they are exact once the flows stand still.
+
+    On/off decisions are relaxed until `commit`. Between commitments they are fixed, so the rounds are convex.
+    """
 
     def __init__(self, view: View) -> None:
         weights = view.site.weights  # each end answers for half of the weight on a link's loss
@@ -46,9 +52,18 @@ class MicrogridProblem:
         self._site, self._view, self._links = replace(view.site, weights=halved), view, Links(view.site)
         self._solvers = QpSolver(), QpSolver()  # with the links free, and held: each keeps its own pattern
         self._build_base(soft_limits=False)
+        self._commitment, self.committed = Commitment(self._problem), False
         self._directions, self._overlapped = Directions(2 * self._problem.noise_kw), False
         self._local_price = np.zeros_like(view.forecast.load_kw)
         self._local_price[0] = weights.purchase * view.forecast.import_price
+
+    @property
+    def has_binaries(self) -> bool:
+        return bool(self._base.integer.size)
+
+    def commit(self) -> None:
+        """Decide on/off afresh in the next solve."""
+        self.committed, self._decided = True, False
 
     def choose(self, grid: Edge | None, links: Sequence[Edge | None]) -> Choice:
         """The best schedule at the edges' present prices and penalties. A link with no edge is closed."""
@@ -56,7 +71,8 @@ class MicrogridProblem:
         if not self._problem.soft_limits and highest > self._problem.penalty(Penalty.FINAL_SOC) / 2:
             self._build_base(soft_limits=True)  # a neighbour's limit may outweigh one of these
         found = self._solve(grid, links, held=False)
-        if found and not self._overlapped and not self._settled(found):
+        relaxed = self.has_binaries and not self.committed
+        if found and not (self._overlapped or relaxed) and not self._settled(found):
             found = self._solve(grid, links, held=False)  # the two ways now share a slot; offers fix them
         if found is None and self._directions.retreat():
             found = self._solve(grid, links, held=False)
@@ -67,6 +83,7 @@ class MicrogridProblem:
 
     def offer(self, grid: Edge | None, links: Sequence[Edge | None]) -> Choice | None:
         """The same with each link held at the mean of its two ends, and nothing run both ways at once."""
+        self.commit()
         for _ in range(MAX_SOLVES):
             found = self._solve(grid, links, held=True)
             if found is None and not self._directions.retreat():
@@ -80,15 +97,20 @@ class MicrogridProblem:
         return np.array([edge.mean_kw if edge else still for edge in links]).reshape(-1, len(still))
 
     def _settled(self, found: _Solved) -> bool:
-        settled = self._directions.settle(found.program, self._pairs, found.solution)
+        search = None if one_state_each(self._site) else partial(self._best_directions, found.program)
+        settled = self._directions.settle(found.program, self._pairs, found.solution, search)
         self._overlapped |= not settled
         return settled
+
+    def _best_directions(self, program: Program) -> dict[str, Ints]:
+        self._commitment.decide(program, self._pairs, self._blocks.variables, last_resort=False)
+        return dict(self._commitment.directions)
 
     def _build_base(self, soft_limits: bool) -> None:
         state = self._view.state
         own_peak = replace(state, peak_kw=self._site.demand.by_charge(state.peak_kw)[:, 0])
         self._problem = problem = OwnProblem(self._site, own_peak, self._view.forecast, soft_limits)
-        self._base = Program()
+        self._base, self._decided = Program(), False
         self._blocks = add_microgrids(self._base, problem)
         self._pairs = self._blocks.pairs
         if not self._site.metered_at_substation:
@@ -110,9 +132,21 @@ class MicrogridProblem:
             add_edge(program, blocks.grid[0], grid, hours)
         if self.clearance_kw and not held:
             self._add_clearance(program)
-        self._directions.impose(program, self._pairs)
-        solution = self._solvers[held].solve(program, problem.usual_kw, problem.usual_cost)
+        solution, fresh = None, self.committed and self.has_binaries and not self._decided
+        if fresh:
+            self._decided = self._commitment.decide(
+                program, self._pairs, blocks.variables, problem.soft_limits
+            )
+            self._directions.adopt(self._commitment.directions if self._decided else {})
+        if self._decided:
+            self._commitment.impose(program)
+        if self._decided or not fresh:
+            self._directions.impose(program, self._pairs)
+            solution = self._solvers[held].solve(program, problem.usual_kw, problem.usual_cost)
         if solution is None:
+            if self._decided and not fresh:
+                self._decided = False
+                return self._solve(grid, links, held)
             if problem.soft_limits:
                 return None
             self._build_base(soft_limits=True)
@@ -125,8 +159,8 @@ class MicrogridProblem:
     def _add_clearance(self, program: Program) -> None:
         grid, problem = self._blocks.grid[0], self._problem
         price = problem.forecast.hours * problem.penalty(Penalty.FINAL_SOC) / 4
-        for sign, limit_kw in zip((-1, 1), self._site.grid_limits_kw, strict=True):
-            if np.isfinite(limit_kw[0]):
+        for sign, limit_kw in zip((-1, 1), problem.grid_limits_kw, strict=True):
+            if np.isfinite(limit_kw[0]) and not problem.state.islands[0]:
                 rows = program.at_most.add(np.full(grid.shape, sign * limit_kw[0] - self.clearance_kw))
                 program.at_most.enter(rows, grid, sign)
                 program.at_most.enter(rows, program.variables(grid.shape, 0.0, np.inf, price), -1.0)

@@ -17,6 +17,7 @@ from gridmodel.schedule import Step
 from gridmodel.settings.base import Table
 from gridmodel.site import Site
 from simulator.check import PlantModel, Verdict
+from simulator.inputs import Surroundings
 from simulator.limits import TOLERANCE
 
 SLACK_FRACTION = 0.02  # of the battery's rating, for one that tapers while its link runs on
@@ -124,6 +125,7 @@ class EnvelopedModel(PlantModel):
     def __init__(self, site: Site, envelope: Envelope) -> None:
         super().__init__(site)
         self._envelope, self._name = envelope, site.microgrids[0].name
+        self._islanded = False  # at the latest check; an island is no concern of the feeder's
         self._export_kw, self._import_kw = (float(limit_kw[0]) for limit_kw in site.grid_limits_kw)
 
     def headroom(self, forecast: Forecast) -> Headroom:
@@ -135,22 +137,30 @@ class EnvelopedModel(PlantModel):
         return self._envelope.allowance(forecast).has_range
 
     def cut_back(self, forecast: Forecast, step: Step) -> Step:
-        """The links stay, since both ends must hold the same flow."""
+        """The links stay, since both ends must hold the same flow. Nothing is left under its minimum."""
         asset_kw, own = step.asset_kw.copy(), np.flatnonzero(self._site.assets.owner == 0)
         meter_kw = _idle_kw(forecast) + self._to_links_kw(step.sent_kw) + asset_kw[own].sum()
         over_kw = meter_kw - np.clip(meter_kw, *self._range_kw(self._envelope.allowance(forecast)))
+        min_kw = np.concatenate([group.column("min_running_kw") for group in self._site.assets.values()])
         for row in own:
             cut_kw = np.clip(over_kw, min(asset_kw[row], 0.0), max(asset_kw[row], 0.0))
-            asset_kw[row], over_kw = asset_kw[row] - cut_kw, over_kw - cut_kw
+            if cut_kw and abs(asset_kw[row] - cut_kw) < min_kw[row]:
+                cut_kw = asset_kw[row]
+            asset_kw[row], over_kw = (
+                asset_kw[row] - cut_kw,
+                np.clip(over_kw - cut_kw, *sorted([0.0, over_kw])),
+            )
         return replace(step, asset_kw=asset_kw)
 
     def check(self, state: State, forecast: Forecast, step: Step) -> Verdict:
         verdict = super().check(state, forecast, step)
-        if not verdict.safe:
+        self._islanded = bool(state.islands[0])
+        if not verdict.safe or self._islanded:
             return verdict
         allowance = self._envelope.allowance(forecast)
-        meter_kw, idle_kw = verdict.grid_kw[0], _idle_kw(forecast)
-        reasons = [] if allowance.has_range else self._past_step(allowance, state, idle_kw, step, meter_kw)
+        meter_kw, idle_kw = verdict.grid_kw[0], float(self._physics.idle_kw(Surroundings.of(forecast))[0])
+        unmoved_kw = _idle_kw(forecast) + self._physics.clipped(Surroundings.of(forecast), step).curtail_kw[0]
+        reasons = [] if allowance.has_range else self._past_step(allowance, state, unmoved_kw, meter_kw)
         reasons = reasons or self._past_range(allowance, step, np.full(2, idle_kw), np.full(2, meter_kw))
         return replace(verdict, reasons=tuple(reasons))
 
@@ -160,6 +170,8 @@ class EnvelopedModel(PlantModel):
 
     def _range_kw(self, allowance: Allowance) -> tuple[float, float]:
         """The meter's own limits come first."""
+        if self._islanded:
+            return -np.inf, np.inf
         return min(allowance.lowest_kw, self._import_kw), max(allowance.highest_kw, self._export_kw)
 
     def _to_links_kw(self, sent_kw: Floats) -> float:
@@ -184,10 +196,7 @@ class EnvelopedModel(PlantModel):
             for kw in dict.fromkeys(ends_kw[list(past_kw)])
         ]
 
-    def _past_step(
-        self, allowance: Allowance, state: State, idle_kw: float, step: Step, meter_kw: float
-    ) -> list[str]:
-        unmoved_kw = idle_kw + step.curtail_kw[0]
+    def _past_step(self, allowance: Allowance, state: State, unmoved_kw: float, meter_kw: float) -> list[str]:
         limited_kw = np.clip(unmoved_kw, max(self._export_kw, allowance.lowest_kw), self._import_kw)
         allowed_kw = [0.0, allowance.moved_kw, limited_kw - unmoved_kw]
         slack_kw = TOLERANCE["kW"] + SLACK_FRACTION * max(state.max_charge_kw[0], state.max_discharge_kw[0])

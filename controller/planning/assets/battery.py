@@ -8,10 +8,12 @@ from typing import ClassVar
 import numpy as np
 
 from controller.planning.assets.base import AssetBlock
+from controller.planning.assets.battery_rules import add_charge_curve
 from controller.planning.directions import ComplementaryPair
 from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from controller.planning.program import Program
 from gridmodel.arrays import Flags, Floats, Ints
+from gridmodel.assets.battery import Battery
 from gridmodel.assets.groups import Group
 
 LATE_TIE_BREAKS = 5  # more for a battery that acts much later, so that among equal prices it acts early
@@ -36,7 +38,14 @@ class BatteryBlock(AssetBlock, kind="battery"):
     @cached_property
     def range_kw(self) -> Floats:
         charge_kw, discharge_kw = self.problem.state.ratings_kw(len(self.hours))
+        for k, battery in self._curved:
+            soc = self.problem.state.stored_kwh[k] / battery.capacity_kwh
+            charge_kw[k, 0] = min(charge_kw[k, 0], battery.charge_limit_kw(soc))
         return np.array([-discharge_kw, charge_kw])
+
+    @property
+    def _curved(self) -> list[tuple[int, Battery]]:
+        return [(k, b) for k, _, b in self.group if isinstance(b, Battery) and b.charge_curve]
 
     def add(self, program: Program) -> ComplementaryPair:
         """(4) to (6), (8) and the conversion loss (9). The band is widened to hold the measured SoC."""
@@ -59,14 +68,20 @@ class BatteryBlock(AssetBlock, kind="battery"):
         self.energy = energy = program.variables(shape, lowest[:, None], highest[:, None])
         program.cost[energy[:, -1]] -= leftover_value(problem)
 
-        opening = np.zeros(shape)
-        opening[:, 0] = state.stored_kwh
+        opening = -batteries.standby_kw[:, None] * hours
+        opening[:, 0] += state.stored_kwh
         rows = program.equal.add(opening[movable])
         program.equal.enter(rows, energy[movable], 1.0)
         program.equal.enter(rows[:, 1:], energy[movable, :-1], -1.0)
         program.equal.enter(rows, charge[movable], -hours * kept[movable])
         program.equal.enter(rows, discharge[movable], hours * spent[movable])
+        if (drained := movable & (batteries.standby_kw > 0)).any():
+            self._allow_for_standby(program, drained, rows[drained[movable]])
         self._limit_energy(program, energy)
+        for k, battery in self._curved:
+            if movable[k]:
+                idle_kwh = np.append(state.stored_kwh[k], energy_kwh(problem, np.zeros(shape))[k])
+                add_charge_curve(program, battery, charge[k], energy[k], idle_kwh)
         if (switched := batteries.min_kw > 0).any():
             on = program.on_off(
                 np.array([charge[switched], discharge[switched]]), batteries.min_kw[switched, None]
@@ -74,6 +89,22 @@ class BatteryBlock(AssetBlock, kind="battery"):
             program.at_most.enter(program.at_most.add(np.ones(on.shape[1:])), on, 1.0)
         settled = (kept == spent) | switched[:, None]
         return ComplementaryPair(charge, discharge, lossless=np.broadcast_to(settled, shape))
+
+    def _allow_for_standby(self, program: Program, drained: Flags, rows: Ints) -> None:
+        """The floor is held by charging where it can be. Else standby takes it lower, down to empty."""
+        problem, hours, energy = self.problem, self.hours, self.energy[drained]
+        standby_kwh = problem.site.each_battery.standby_kw[drained, None] * hours
+        floor_kwh, penalty = program.lower[energy], problem.penalty(Penalty.SOC_BAND)
+        sunk_kwh = floor_kwh - standby_kwh.cumsum(axis=1)
+        program.lower[energy] = sunk_kwh.clip(0)
+        program.limit(energy, -1, floor_kwh, True, hours * penalty)
+        program.upper[energy[:, 0]] = (program.upper[energy] - standby_kwh)[:, 0].clip(
+            0
+        )  # as the check counts
+        # The loss stops when it is empty. This price keeps the plan from claiming that any sooner.
+        price = penalty * (1 + 3 * hours[::-1].cumsum()[::-1])
+        spared = program.variables(energy.shape, 0.0, (-sunk_kwh).clip(0, standby_kwh), price)
+        program.equal.enter(rows, spared, -1.0)
 
     def _limit_energy(self, program: Program, energy: Ints) -> None:
         """The return to the SoC band, the backup reserve, and the final SoC (10)."""
@@ -92,6 +123,7 @@ class BatteryBlock(AssetBlock, kind="battery"):
             binds = movable & (outside | (weight is Penalty.RESERVE) & (soc > batteries.min_soc))
             if binds.any():
                 limit, soft = (soc * capacity)[binds, None], (outside[binds, None] | problem.soft_limits)
+                soft |= batteries.standby_kw[binds, None] > 0
                 program.limit(energy[binds], sign, limit, soft, hours * problem.penalty(weight))
         lowest, highest = self._final_band_kwh
         for sign, limit, out_of_reach in (
@@ -135,8 +167,21 @@ def storing_kw(problem: Problem, kw: Floats) -> Floats:
 
 
 def energy_kwh(problem: Problem, kw: Floats) -> Floats:
-    gained: Floats = (storing_kw(problem, kw) * problem.forecast.hours).cumsum(axis=1)
-    return problem.state.each.stored_kwh[:, None] + gained
+    """(K, T) at each slot's end. The standby loss stops when the battery is empty."""
+    hours, standby_kw = problem.forecast.hours, problem.site.each_battery.standby_kw[:, None]
+    gained = ((storing_kw(problem, kw) - standby_kw) * hours).cumsum(axis=1)
+    stored_kwh: Floats = problem.state.each.stored_kwh[:, None] + gained
+    if standby_kw.any():
+        stored_kwh += np.maximum.accumulate(-stored_kwh, axis=1).clip(0, standby_kw * hours.cumsum())
+    return stored_kwh
+
+
+def loss_kw(problem: Problem, kw: Floats) -> Floats:
+    """(T,): of all batteries, in conversion and on standby."""
+    if not problem.site.each_battery.standby_kw.any():
+        return np.asarray((kw - storing_kw(problem, kw)).sum(axis=0))
+    gained_kwh = np.diff(energy_kwh(problem, kw), prepend=problem.state.each.stored_kwh[:, None])
+    return np.asarray((kw - gained_kwh / problem.forecast.hours).sum(axis=0))
 
 
 def leftover_value(problem: Problem, price: float | None = None, links_fixed: bool = False) -> Floats:

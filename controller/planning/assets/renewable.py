@@ -16,10 +16,18 @@ def curtailable_kw(problem: Problem) -> Floats:
     return np.maximum(problem.forecast.renewable_kw, 0) * commanded[:, None]
 
 
+def clipped_kw(problem: Problem, battery_kw: Floats | float = 0.0) -> Floats:
+    """(N, T): the solar power that a shared inverter cannot pass, beside each microgrid's first battery."""
+    solar_kw = problem.forecast.renewable_kw
+    return np.maximum(
+        solar_kw - battery_kw - problem.site.each_battery.inverter_kw[: len(solar_kw), None], 0.0
+    )
+
+
 class RenewableBlock(AssetBlock, kind="renewable"):
     @cached_property
     def range_kw(self) -> Floats:
-        highest_kw = curtailable_kw(self.problem)
+        highest_kw = np.maximum(curtailable_kw(self.problem), clipped_kw(self.problem))
         return np.array([np.zeros_like(highest_kw), highest_kw])
 
     def add(self, program: Program) -> Ints:

@@ -12,9 +12,18 @@ from controller.planning.assets.renewable import curtailable_kw
 from controller.planning.evaluation import Evaluation
 from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from gridmodel.arrays import Floats, Ints
+from gridmodel.site import Site
 
 LEVELS_IN_A_SLOT = np.arange(16, 41)  # of stored energy, at full power
 MAX_LEVELS = 2000
+
+
+def one_state_each(site: Site) -> bool:
+    """Whether this search suits the site. Any other is left to the MILP."""
+    cells = site.each_battery
+    curved = any(getattr(battery, "charge_curve", ()) for battery in site.assets["battery"].members)
+    several = len(site.assets["battery"].owner) > len(site.microgrids)
+    return not (several or curved or cells.has_rules or cells.standby_kw.any() or site.assets.scheduled)
 
 
 def best_modes(evaluation: Evaluation) -> dict[str, Ints]:

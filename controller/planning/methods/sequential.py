@@ -7,10 +7,10 @@ import numpy as np
 
 from controller.planning.commitment import Commitment
 from controller.planning.directions import Directions
-from controller.planning.evaluation import Evaluation, Evaluator, tolerance
+from controller.planning.evaluation import TOLERANCE, Evaluation, Evaluator, tolerance
 from controller.planning.feeder_limits import FeederLimits
 from controller.planning.methods.approximation import Approximation, Base
-from controller.planning.methods.mode_selection import best_modes
+from controller.planning.methods.mode_selection import best_modes, one_state_each
 from controller.planning.methods.start import starting_point
 from controller.planning.microgrids import add_microgrids
 from controller.planning.network import make_network
@@ -18,7 +18,7 @@ from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from controller.planning.program import Program, Solution
 from controller.planning.qp import QpSolver
 from controller.planning.result import Plan, PlanningError
-from gridmodel.arrays import Floats
+from gridmodel.arrays import Floats, Ints
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Schedule
 from gridmodel.site import Site
@@ -70,8 +70,10 @@ class _Search:
             after, whole = self._step(qp.schedule(solution))
             self.point = qp.point(solution, after)
             missed = self.limits.watch(after.flow)
-            search = partial(best_modes, after)
-            if self._reviews(missed or rough or not whole):
+            search = partial(self._directions, qp, after)
+            if after.problem.site.each_battery.has_rules:  # a link's true loss can tip the meter over zero
+                whole &= bool(np.abs(after.past_rules_kw).max() < TOLERANCE["kW"] / 4)
+            if self._reviews(missed or rough):
                 self.decided = False
             elif not rough and self.directions.settle(qp.program, qp.pairs, solution, search) and whole:
                 if not missed and qp.remaining_gain(solution, after) <= self._min_gain(after):
@@ -108,6 +110,12 @@ class _Search:
         self.decided = self.commitment.decide(qp.program, qp.pairs, powers, qp.problem.soft_limits)
         self.directions.adopt(self.commitment.directions if self.decided else {})
         return self.decided
+
+    def _directions(self, qp: Approximation, evaluation: Evaluation) -> dict[str, Ints]:
+        if one_state_each(qp.problem.site):
+            return best_modes(evaluation)
+        self.commitment.decide(qp.program, qp.pairs, qp.microgrids.variables, last_resort=False)
+        return dict(self.commitment.directions)
 
     def _reviews(self, changed: bool) -> bool:
         """Whether to decide on/off again, because the next QP has other rows or prices."""

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from controller.planning.assets.battery import BatteryBlock, energy_kwh
+from controller.planning.assets.battery import BatteryBlock, energy_kwh, storing_kw
 from controller.planning.evaluation import Evaluation, Evaluator
 from controller.planning.meters import Metered, add_meters
 from controller.planning.methods.branchflow import BranchFlow
@@ -18,6 +18,7 @@ from controller.planning.program import Program, Solution
 from controller.planning.result import Plan, PlanningError
 from gridmodel.arrays import Ints
 from gridmodel.costs import costs
+from gridmodel.errors import InputError
 from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
 
@@ -40,6 +41,10 @@ class SocpPlanner:
         raise PlanningError("Clarabel found no solution of the relaxation; try the sequential method")
 
 
+class UnsupportedError(PlanningError, InputError):
+    """The relaxation cannot state this site. In closed loop, the fallback chain takes over."""
+
+
 class _Relaxation:
     """The shared blocks as one vector of variables, with the links' and the feeder's cones around it."""
 
@@ -47,6 +52,11 @@ class _Relaxation:
         self.evaluator, self.problem, self.program = Evaluator(problem, network), problem, Program()
         program, self.loads = self.program, fixed_loads(problem.site, problem.forecast)
         self.microgrids = add_microgrids(program, problem)
+        if program.integer.size:
+            raise UnsupportedError(
+                "the socp method cannot state on/off decisions, which this site needs for a min_kw, a "
+                "deferrable load, a genset or a battery's rules; use the method sequential or admm"
+            )
         self.sent, self.lost = self._add_links()
         self.substation = program.variables((len(problem.forecast.slots),), -np.inf, np.inf)
         self.meters = add_meters(program, problem, self._metered())
@@ -102,6 +112,10 @@ class _Relaxation:
             caused = cp.multiply(factor, cp.square(self._scaled(self.sent[lossy])))
             constraints.append(caused <= self._scaled(self.lost[lossy]))  # (1), relaxed as in (20)
         cost = program.cost @ x
+        curved, other, weights = program.curvature.triplets()
+        if len(weights):
+            assert np.array_equal(curved, other)
+            cost += weights * unit_kw / 2 @ cp.square(self._scaled(curved))
         if self.feeder:
             constraints += self.feeder.constraints
             cost += self.feeder.cost / unit_kw
@@ -131,7 +145,7 @@ class _Relaxation:
         gap = float((invented_kw.clip(0) / (carried_kva + problem.usual_kw)).max())
         battery = microgrids.blocks["battery"]
         assert isinstance(battery, BatteryBlock)
-        burnt_kwh = np.abs(values[battery.energy] - energy_kwh(problem, evaluation.schedule.battery_kw)).max()
+        burnt_kwh = np.abs(values[battery.energy] - energy_kwh(problem, evaluation.schedule["battery"])).max()
         resold_kw = self.meters.flow.overlap(solution).max() if self.meters.flow else 0.0
         exact = gap < EXACT_GAP and max(burnt_kwh, resold_kw) < 1e-4 * problem.usual_kw
         plan = evaluation.plan("socp", 1, microgrids.local_price(solution))
@@ -143,13 +157,15 @@ class _Relaxation:
         battery = self.microgrids.pairs["battery"]
         charge, discharge = values[battery.forward], values[battery.backward]
         kept, spent = site.each_battery.charge_efficiency, 1 / site.each_battery.discharge_efficiency
+        kw = evaluation.schedule["battery"]
+        standby_kw = evaluation.flows.battery_loss_kw - (kw - storing_kw(self.problem, kw)).sum(axis=0)
         flows = replace(
             evaluation.flows,
             grid_kw=values[self.microgrids.grid],
             battery_kw=-discharge,
             substation_kw=values[self.substation],
             feeder_loss_kw=self.feeder.loss_kw.value if self.feeder else evaluation.flows.feeder_loss_kw,
-            battery_loss_kw=(1 - kept) @ charge + (spent - 1) @ discharge,
+            battery_loss_kw=(1 - kept) @ charge + (spent - 1) @ discharge + standby_kw,
             link_loss_kw=values[self.lost].sum(axis=(0, 1)),
         )
         claimed = costs(site, forecast, flows, self.problem.state.peak_kw).total

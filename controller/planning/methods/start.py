@@ -19,7 +19,8 @@ def starting_point(evaluator: Evaluator, previous: Plan | None) -> Point:
     lowest_kw = evaluator.blocks["battery"].range_kw[0]
     curtailable_kw = evaluator.blocks["renewable"].range_kw[1]
     supporting = Schedule.idle(problem.site, len(problem.forecast.slots)).with_kw(
-        battery=(-problem.net_kw).clip(lowest_kw, 0), renewable=(-problem.net_kw).clip(0, curtailable_kw)
+        battery=problem.site.shared_among_batteries(-problem.net_kw).clip(lowest_kw, 0),
+        renewable=(-problem.net_kw).clip(0, curtailable_kw),
     )
     if evaluation := evaluator.evaluate(supporting):
         return Point(evaluation)
