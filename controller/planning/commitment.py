@@ -6,33 +6,41 @@ from time import monotonic
 import numpy as np
 
 from controller.planning.directions import ComplementaryPair
-from controller.planning.problem import Problem
+from controller.planning.microgrids import Microgrids
+from controller.planning.problem import Penalty, Problem
 from controller.planning.program import Program, Solution
 from controller.planning.qp import QpSolver
 from gridmodel.arrays import Floats, Ints
 
 TIME_FRACTION = 0.4  # of `solve_seconds`, for all of one plan's searches
-GAP = 2e-4  # of the worth of the energy that is moved
+GAP = 5e-4  # of the worth of the energy that is moved
 BREAKS = 2.0 ** np.arange(-6, 5)  # in usual kW from the relaxed optimum: where a parabola's chords meet
 
 
 class Commitment:
-    def __init__(self, problem: Problem) -> None:
+    """A re-plan is `quick`: it searches less, and builds on `last_kw` (A, T), the plan before."""
+
+    def __init__(self, problem: Problem, quick: bool = False, last_kw: Floats | None = None) -> None:
+        self._quick, self._last_kw = quick, last_kw
         self._problem, self._solver = problem, QpSolver()
         self._deadline = monotonic() + TIME_FRACTION * problem.site.control.solve_seconds
         self._chosen: Floats = np.empty(0)
         self.directions: dict[str, Ints] = {}  # +1 or -1, for the pairs that would otherwise run both ways
 
     def decide(
-        self, program: Program, pairs: Mapping[str, ComplementaryPair], powers: Ints, last_resort: bool
+        self,
+        program: Program,
+        pairs: Mapping[str, ComplementaryPair],
+        microgrids: Microgrids,
+        last_resort: bool,
     ) -> bool:
-        """Whether values were found for the binaries. `powers` (K, T) are the assets' variables.
+        """Whether values were found for the binaries.
 
         As a `last_resort` every asset is idle, which soft limits allow.
         """
         from controller.planning.milp import Milp, cheapest  # HiGHS takes a while to load
 
-        problem = self._problem
+        problem, powers = self._problem, microgrids.variables
         if (linear := self._linearised(program)) is None:
             return False
         ways: dict[str, Ints] = {}
@@ -52,13 +60,20 @@ class Commitment:
             if parted(milp.relaxation.values):
                 continue
             moved_kwh = float(np.abs(milp.relaxation.values[powers]).sum(axis=0) @ problem.forecast.hours)
-            gap = GAP * problem.usual_price * max(moved_kwh, problem.usual_kw)
+            worth = problem.usual_price * max(moved_kwh, problem.usual_kw)
+            # A limit that cannot be met widens the gap, but only at the lightest of the penalty weights.
+            lightest = problem.penalty(Penalty.FINAL_SOC)
+            worth += lightest * float(milp.relaxation.values[linear.cost >= lightest].clip(0).sum())
+            gap = GAP * worth
             best = milp.dived(gap)
             if len(self._chosen) == len(linear.integer):
                 best = cheapest(milp.fixed(self._chosen), best)
+            if not (best and best.cost <= milp.relaxation.cost + gap) and self._last_kw is not None:
+                as_before = _running_as(linear, microgrids, self._last_kw)
+                best = cheapest(Milp(as_before, problem.usual_cost, self._deadline).dived(gap), best)
             if best and parted(best.values):
                 continue
-            best = milp.improved(best, gap)
+            best = milp.improved(best, gap, self._quick)
             if best is None or not parted(best.values):
                 break
         if best is None:
@@ -100,6 +115,26 @@ class Commitment:
             )
             linear.equal.enter(sums[:, None], chords, -sign)
         return linear
+
+
+def _running_as(program: Program, microgrids: Microgrids, last_kw: Floats) -> Program:
+    """A copy in which each on/off asset runs when it does in `last_kw`. The last slot is new."""
+    held = program.fork()
+    for kind, power in microgrids.powers.items():
+        group = microgrids.problem.site.assets[kind]
+        min_kw = group.column("min_running_kw")
+        kw = last_kw[group.rows].clip(-min_kw[:, None], min_kw[:, None])[min_kw > 0, :-1]
+        ways = (
+            [(power.forward, kw.clip(0)), (power.backward, (-kw).clip(0))]
+            if isinstance(power, ComplementaryPair)
+            else [(power, kw)]
+        )
+        for way, own_kw in ways:
+            variables = way[min_kw > 0, :-1]
+            own_kw = own_kw.clip(program.lower[variables], program.upper[variables])
+            held.lower[variables[own_kw >= 0]] = own_kw[own_kw >= 0]
+            held.upper[variables[own_kw <= 0]] = own_kw[own_kw <= 0]
+    return held
 
 
 def _either_way(program: Program, pair: ComplementaryPair) -> Ints:

@@ -14,6 +14,7 @@ OPTIONS = {
     "output_flag": False,
     "threads": 1,
     "mip_rel_gap": 0.0,  # a penalty that cannot be avoided would swamp the bill
+    "mip_pscost_minreliable": 0,  # no strong branching, whose work no node limit bounds
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
     "mip_heuristic_run_feasibility_jump": False,
@@ -65,7 +66,14 @@ class LinearModel:
         return self._found() if self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal else None
 
     def searched(
-        self, lower: Floats, upper: Floats, start: Vertex | None, gap: float, nodes: int, seconds: float
+        self,
+        lower: Floats,
+        upper: Floats,
+        start: Vertex | None,
+        gap: float,
+        nodes: int,
+        seconds: float,
+        sub_mips: bool,
     ) -> Vertex | None:
         """The best that branch and bound finds, which stops once it is within `gap` of the optimum."""
         highs, count = self._highs, len(lower)
@@ -74,6 +82,8 @@ class LinearModel:
         highs.setOptionValue("mip_abs_gap", gap / self._unit_cost)
         highs.setOptionValue("mip_max_nodes", nodes)
         highs.setOptionValue("time_limit", seconds)
+        for heuristic in "rins", "rens", "root_reduced_cost":
+            highs.setOptionValue(f"mip_heuristic_run_{heuristic}", sub_mips)
         highs.clearSolver()
         if start:
             highs.setSolution(len(start.values), np.arange(len(start.values), dtype=np.int32), start.values)

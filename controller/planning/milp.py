@@ -10,8 +10,8 @@ from gridmodel.arrays import Flags, Floats
 
 WHOLE = 1e-6  # a binary this near to 0 or 1 is there
 CAREFUL_LPS, MAX_LPS = 60, 300  # in a dive: the first compare both ways, and the rest take what is feasible
-MAX_SEARCHED = 600  # binaries; with more, only those that the dive had to move are searched
-NODE_WORK = 300_000  # the node limit, times the program's rows
+MAX_SEARCHED = 600  # binaries; with more, the search is a quick one: only where rounding and the start differ
+NODE_WORK, QUICK_NODE_WORK = 200_000, 3_000  # the node limit, times the program's rows
 
 
 class Milp:
@@ -56,20 +56,21 @@ class Milp:
                 lower, at = raised, on
         return None
 
-    def improved(self, start: Vertex | None, gap: float) -> Vertex | None:
+    def improved(self, start: Vertex | None, gap: float, quick: bool) -> Vertex | None:
         """`start` if it is within `gap` of the relaxation, and otherwise the best that a search finds."""
         assert self.relaxation
         seconds = self._deadline - monotonic()
         if seconds <= 0 or (start and start.cost <= self.relaxation.cost + gap):
             return start
         lower, upper = self._lower, self._upper
-        if start and len(lower) > MAX_SEARCHED:
+        quick = bool(start) and (quick or len(lower) > MAX_SEARCHED)
+        if start and quick:
             rounded, stuck, _ = self._rounded(self.relaxation, lower, upper)
             moved = np.abs(self.relaxation.values[self._binaries] - rounded) > WHOLE
             agreed = ~stuck & (rounded == start.values[self._binaries].round()) & ~(moved & self._costly)
             lower, upper = np.where(agreed, rounded, lower), np.where(agreed, rounded, upper)
-        nodes = max(NODE_WORK // len(self._model.highest), 1)
-        return cheapest(start, self._model.searched(lower, upper, start, gap, nodes, seconds))
+        nodes = max((QUICK_NODE_WORK if quick else NODE_WORK) // len(self._model.highest), 1)
+        return cheapest(start, self._model.searched(lower, upper, start, gap, nodes, seconds, not quick))
 
     def _rounded(self, at: Vertex, lower: Floats, upper: Floats) -> tuple[Floats, Flags, Floats]:
         """Each binary at an end that its rows allow, those that reach neither, and how high each can go."""

@@ -34,7 +34,10 @@ def ruled_kw(site: Site, range_kw: Floats, solar_kw: Floats, other_kw: Floats) -
     cells, owner = site.each_battery, site.assets["battery"].owner
     if not cells.has_rules:
         return range_kw
-    solar_kw, balancing_kw = solar_kw[owner], -other_kw[owner]
+    # Clipped sun never reaches the meter. Only its own battery can store it, and not while the meter imports.
+    idle_kw = (other_kw + (solar_kw - cells.inverter_kw[: len(solar_kw)]).clip(0))[owner]
+    stores = np.isfinite(cells.inverter_kw) & (idle_kw <= 0)
+    solar_kw, balancing_kw = solar_kw[owner], -np.where(stores, other_kw[owner], idle_kw)
     lowest_kw = np.maximum(solar_kw - cells.inverter_kw, np.where(cells.grid_export, -np.inf, balancing_kw))
     highest_kw = np.minimum(solar_kw + cells.inverter_kw, np.where(cells.grid_charge, np.inf, balancing_kw))
     return clip(range_kw, lowest_kw.clip(max=0), highest_kw.clip(0))

@@ -45,14 +45,14 @@ class MicrogridProblem:
     On/off decisions are relaxed until `commit`. Between commitments they are fixed, so the rounds are convex.
     """
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, warm: bool = False) -> None:
         weights = view.site.weights  # each end answers for half of the weight on a link's loss
         halved = weights.model_copy(update={"link_loss": weights.link_loss / 2})
         self.clearance_kw = 0.0  # plan this far inside the grid limits, to leave room for an offer
         self._site, self._view, self._links = replace(view.site, weights=halved), view, Links(view.site)
         self._solvers = QpSolver(), QpSolver()  # with the links free, and held: each keeps its own pattern
         self._build_base(soft_limits=False)
-        self._commitment, self.committed = Commitment(self._problem), False
+        self._commitment, self.committed = Commitment(self._problem, quick=warm), False
         self._directions, self._overlapped = Directions(2 * self._problem.noise_kw), False
         self._local_price = np.zeros_like(view.forecast.load_kw)
         self._local_price[0] = weights.purchase * view.forecast.import_price
@@ -103,7 +103,7 @@ class MicrogridProblem:
         return settled
 
     def _best_directions(self, program: Program) -> dict[str, Ints]:
-        self._commitment.decide(program, self._pairs, self._blocks.variables, last_resort=False)
+        self._commitment.decide(program, self._pairs, self._blocks, last_resort=False)
         return dict(self._commitment.directions)
 
     def _build_base(self, soft_limits: bool) -> None:
@@ -134,9 +134,7 @@ class MicrogridProblem:
             self._add_clearance(program)
         solution, fresh = None, self.committed and self.has_binaries and not self._decided
         if fresh:
-            self._decided = self._commitment.decide(
-                program, self._pairs, blocks.variables, problem.soft_limits
-            )
+            self._decided = self._commitment.decide(program, self._pairs, blocks, problem.soft_limits)
             self._directions.adopt(self._commitment.directions if self._decided else {})
         if self._decided:
             self._commitment.impose(program)

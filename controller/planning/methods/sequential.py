@@ -46,10 +46,15 @@ class _Search:
         self.evaluator, self.solver = evaluator, solver
         self.limits = FeederLimits(problem, evaluator.network)
         self.directions = Directions(tolerance_kw=2 * problem.noise_kw)
-        self.commitment, self.decided, self.reviews = Commitment(problem), False, 0
         self.damping: Floats = np.zeros(len(problem.forecast.slots))
         self.last_step: Floats | None = None
         self.point = starting_point(evaluator, previous)
+        last_kw = None if self.point.local_price is None else self.point.evaluation.schedule.asset_kw
+        self.commitment, self.decided, self.reviews = (
+            Commitment(problem, last_kw is not None, last_kw),
+            False,
+            0,
+        )
         self.base = self._build_base(soft_limits=bool(previous and previous.relaxed))
 
     def _build_base(self, soft_limits: bool) -> Base:
@@ -106,15 +111,14 @@ class _Search:
         return self._solve(accuracy)
 
     def _decide(self, qp: Approximation) -> bool:
-        powers = qp.microgrids.variables
-        self.decided = self.commitment.decide(qp.program, qp.pairs, powers, qp.problem.soft_limits)
+        self.decided = self.commitment.decide(qp.program, qp.pairs, qp.microgrids, qp.problem.soft_limits)
         self.directions.adopt(self.commitment.directions if self.decided else {})
         return self.decided
 
     def _directions(self, qp: Approximation, evaluation: Evaluation) -> dict[str, Ints]:
         if one_state_each(qp.problem.site):
             return best_modes(evaluation)
-        self.commitment.decide(qp.program, qp.pairs, qp.microgrids.variables, last_resort=False)
+        self.commitment.decide(qp.program, qp.pairs, qp.microgrids, last_resort=False)
         return dict(self.commitment.directions)
 
     def _reviews(self, changed: bool) -> bool:

@@ -1,13 +1,16 @@
 """Batteries with rules and wiring of their own, judged at the plant's meter."""
 
+from datetime import timedelta
+
 import numpy as np
 import pytest
 
 import controller
 from controller.planning.result import PlanningError
 from gridmodel import InputError
-from tests.loops import house_site, loop_for, run
-from tests.sites import battery
+from simulator.outcome import Outcome
+from tests.loops import house_site, loop_for, run, sun
+from tests.sites import START, battery
 
 BIG, SMALL = battery(name="big"), battery(name="small", capacity_kwh=2, max_charge_kw=1, max_discharge_kw=1)
 
@@ -85,3 +88,62 @@ def test_a_hybrid_inverter_clips_what_its_battery_cannot_take(tmp_path):
 def test_bad_settings_get_one_message(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
         house_site(tmp_path, **changes)
+
+
+def run_unrejected(loop, steps):
+    outcomes = []
+    for _ in range(steps):
+        outcomes.append(loop.step())
+        assert (loop.in_force.rejected, loop.in_force.because) == (0, ())
+    return Outcome.joined(outcomes)
+
+
+CURVE = [[0.5, 5], [0.7, 1], [0.9, 0.5]]
+RULES = {
+    "grid_charge": {"grid_charge": False},
+    "grid_export": {"grid_export": False},
+    "inverter_kw": {"inverter_kw": 3},
+    "charge_curve": {"charge_curve": CURVE},
+    "standby_kw": {"standby_kw": 0.1, "min_soc": 0.2},
+    "min_kw": {"min_kw": 1.2},
+}
+RULES["all"] = {key: value for rule in RULES.values() for key, value in rule.items()}
+
+
+@pytest.mark.parametrize("forecast", ["learned", "perfect"])
+@pytest.mark.parametrize("rule", RULES)
+def test_a_rule_holds_at_the_meter_with_no_rejected_step_and_the_battery_still_saves(
+    tmp_path, rule, forecast
+):
+    """Cheap at dawn, sunny at noon, and so expensive in the evening that selling pays."""
+    days, rng, cells = 5, np.random.default_rng(1), RULES[rule]
+    hour = np.arange(24 * days) % 24
+    columns = {
+        "load_kw": rng.uniform(0.5, 4, len(hour)),
+        "pv_kw": sun(days, 24, 7) * rng.uniform(0.6, 1, len(hour)),
+    }
+    columns["buy"] = np.select([hour < 8, hour < 17], [0.1, 0.3], 0.6)
+    columns["sell"] = 0.8 * columns["buy"]
+    site = house_site(
+        tmp_path,
+        columns,
+        *(3, 60, 60, cells | {"initial_soc": 0.3}),
+        tariff={"import_price": "buy", "export_price": "sell"},
+        control={"horizon_hours": 16},
+    )
+    loop = loop_for(site, forecast=forecast, seconds=1200, start=START + timedelta(hours=6))
+    whole = run_unrejected(loop, 48)
+    grid_kw, kw = whole.flows.grid_kw[0], whole.flows.battery_kw[0]
+    assert whole.costs.total < whole.idle_costs.total - 0.5
+    if "grid_charge" in cells:
+        assert np.minimum(kw, grid_kw).max() < 3e-3
+    if "grid_export" in cells:
+        assert np.minimum(-kw, -grid_kw).max() < 3e-3
+    if "inverter_kw" in cells:
+        assert np.abs(grid_kw - np.repeat(columns["load_kw"][78:94], 3)).max() < 3.003
+    if "min_kw" in cells:
+        assert ((np.abs(kw) < 1e-6) | (np.abs(kw) > 1.2 - 1e-3)).all() or "charge_curve" in cells
+    if "standby_kw" in cells:
+        assert whole.stored_kwh.min() > 2 - 0.1 * (5 if rule == "all" else 1)
+    if "charge_curve" in cells:
+        assert (kw[1:] < np.interp(whole.stored_kwh[0, :-1] / 10, *np.transpose(CURVE)) + 1e-3).all()

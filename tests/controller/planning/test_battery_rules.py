@@ -14,6 +14,13 @@ from tests.sites import battery, write_site
 each_method = pytest.mark.parametrize("method", ["sequential", "admm"])
 all_methods = pytest.mark.parametrize("method", ["sequential", "admm", "socp"])
 EMPTY = {"initial_soc": 0, "final_soc": 0}
+NO_LIMIT = {
+    "adapter": "mapped",
+    "reading": [
+        {"field": field, "topic": field} for field in ("grid_kw", "battery_kw", "soc", "renewable_kw")
+    ],
+    "command": [{"field": "battery_kw", "topic": "set", "release": "auto"}],
+}
 
 
 def site_with(folder, cells, buy, sell=0.0, pv=None, load=None, **house):
@@ -68,7 +75,7 @@ def test_without_grid_export_it_may_still_feed_a_car(tmp_path, method):
 def test_a_shared_inverter_stores_the_clipped_sun_and_bounds_the_discharge(tmp_path, method, curtail):
     cells = EMPTY | {"inverter_kw": 5, "max_charge_kw": 2, "wear_cost_per_kwh": 0.01}
     prices = [0.3, 0.5, 0.2]
-    plan = planned(tmp_path, method, cells, prices, prices, pv=[8, 4, 0], curtailable=curtail)
+    plan = planned(tmp_path, method, cells, prices, prices, pv=[8, 4, 0], device={} if curtail else NO_LIMIT)
     assert plan.battery_kw[0] == near([2, -1, -1])
     assert plan.curtail_kw[0] == near([1, 0, 0])
 
@@ -76,7 +83,7 @@ def test_a_shared_inverter_stores_the_clipped_sun_and_bounds_the_discharge(tmp_p
 @each_method
 def test_a_device_that_cannot_curtail_loses_only_what_is_clipped(tmp_path, method):
     cells = EMPTY | {"inverter_kw": 5, "capacity_kwh": 2}
-    plan = planned(tmp_path, method, cells, [0.3, 0.3], [-1, 0], pv=[8, 0], load=[1, 2], curtailable=False)
+    plan = planned(tmp_path, method, cells, [0.3, 0.3], [-1, 0], pv=[8, 0], load=[1, 2], device=NO_LIMIT)
     assert (plan.battery_kw[0, 0], plan.curtail_kw[0, 0], plan.grid_kw[0, 0]) == near([2, 1, -4])
 
 
