@@ -212,4 +212,4 @@ def powers_of(plan):
     powers = {
         (m, name): a["kw"] for m, own in shown["microgrids"].items() for name, a in own["assets"].items()
     }
-    return powers | {("link", "link"): link["sent_kw"] for link in shown["links"].values()}
+    return powers | {("link", "link"): plan.sent_kw.sum(axis=0)}

@@ -148,7 +148,7 @@ class EnvelopedModel(PlantModel):
                 cut_kw = asset_kw[row]
             asset_kw[row], over_kw = (
                 asset_kw[row] - cut_kw,
-                np.clip(over_kw - cut_kw, *sorted([0.0, over_kw])),
+                np.clip(over_kw - cut_kw, min(over_kw, 0.0), max(over_kw, 0.0)),
             )
         return replace(step, asset_kw=asset_kw)
 

@@ -68,7 +68,7 @@ def add_meter_rules(
         way_kw = np.where(allowed[:, None], way_kw, room_kw.clip(0, way_kw))
         program.upper[way] = way_kw
         runs = ~allowed[:, None] & (way_kw > 0)
-        ruled = total(1.0 * runs) > 0
+        ruled = total(runs.astype(float)) > 0
         open_ = program.binaries(grid.shape, ruled & (highest_kw > 0))
         rows = program.at_most.add(highest_kw[ruled].clip(0))
         program.at_most.enter(rows, grid[ruled], sign)

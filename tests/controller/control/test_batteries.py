@@ -131,8 +131,8 @@ def test_a_rule_holds_at_the_meter_with_no_rejected_step_and_the_battery_still_s
         tariff={"import_price": "buy", "export_price": "sell"},
         control={"horizon_hours": 16},
     )
-    loop = loop_for(site, forecast=forecast, seconds=1200, start=START + timedelta(hours=6))
-    whole = run_unrejected(loop, 48)
+    loop = loop_for(site, forecast=forecast, seconds=1800, start=START + timedelta(hours=6))
+    whole = run_unrejected(loop, 32)
     grid_kw, kw = whole.flows.grid_kw[0], whole.flows.battery_kw[0]
     assert whole.costs.total < whole.idle_costs.total - 0.5
     if "grid_charge" in cells:
@@ -140,7 +140,8 @@ def test_a_rule_holds_at_the_meter_with_no_rejected_step_and_the_battery_still_s
     if "grid_export" in cells:
         assert np.minimum(-kw, -grid_kw).max() < 3e-3
     if "inverter_kw" in cells:
-        assert np.abs(grid_kw - np.repeat(columns["load_kw"][78:94], 3)).max() < 3.003
+        load_kw = columns["load_kw"][78 + (whole.hours.cumsum() - whole.hours / 2).astype(int)]
+        assert np.abs(grid_kw - load_kw).max() < 3.003
     if "min_kw" in cells:
         assert ((np.abs(kw) < 1e-6) | (np.abs(kw) > 1.2 - 1e-3)).all() or "charge_curve" in cells
     if "standby_kw" in cells:
