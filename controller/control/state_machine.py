@@ -170,8 +170,17 @@ class StateMachine:
         """The chosen rule under these readings and commands, checked for a lease. It changes no state."""
         assert self.chosen
         hours = min(self.timing.lease.total_seconds() / 3600, hours_left(self.site, seen))
-        held = self.observer.book.held(seen.time, renewing)
-        return self.fallback.renew(self.chosen, seen, commands, hours, held)
+        book, policy = self.observer.book, self.chosen.policy
+        held = book.held(seen.time, renewing)
+        tracked = self.fallback.renew(self.chosen, seen, commands, hours, held)
+        if not (policy and tracked.step and tracked.policy is policy):
+            return tracked
+        if (step := book.steadied(policy.step, tracked.step, seen.time, renewing)) is None:
+            return tracked
+        # The rule runs again from what the devices hold, so that limits move them and the gate checks them.
+        chosen = replace(self.chosen, policy=replace(policy, step=step))
+        steadied = self.fallback.renew(chosen, seen, commands, hours, held)
+        return steadied if (steadied.rung, steadied.rejected) == (tracked.rung, tracked.rejected) else tracked
 
     def needs_plan(self, seen: Snapshot) -> bool:
         """Whether the plan is outdated and no other is under way. It changes no state."""
