@@ -65,9 +65,10 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
     status = _status_of(site, again)
     explained, regulated = reasons(site, status), regulations(site, status)
     assets_kw: list[dict[str, float]] = [{} for _ in site.microgrids]
-    for group in site.assets.scheduled:
+    for group in site.assets.values():
         for k, n, asset in group:
-            assets_kw[n] |= {asset.name: float(again.step[group.kind][k])} if again.step else {}
+            if again.step and asset.is_named:
+                assets_kw[n][asset.name] = float(again.step[group.kind][k])
     return {
         "id": stored.id,
         "time": stored.time.astimezone(site.zone).isoformat(),

@@ -49,6 +49,11 @@ class VictronAdapter:
     after_crash = "the last grid setpoint may stay in force, and the battery then takes every change of load"
 
     def __init__(self, port: Port, settings: VictronDevice, site: Site, scope: Scope) -> None:
+        if any(battery.is_named and battery.name in scope.assets for battery in scope.microgrid.batteries):
+            raise ValueError(
+                "a Victron system holds the whole meter, so it cannot be one of several batteries; "
+                "enter all that one GX runs as one [microgrid.battery], or use another adapter"
+            )
         for asset in scope.assets.values():
             if asset is not scope.microgrid.battery and (scope.asset or not asset.balancing):
                 raise ValueError(

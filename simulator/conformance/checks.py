@@ -13,7 +13,6 @@ from adapters.protocol import Topics, encode
 from gridmodel.errors import quoted
 from gridmodel.messages import Telemetry
 from simulator.conformance.bench import Bench, Failed, Skipped
-from simulator.emulators.equipment import scheduled_kw
 
 TOLERANCE = 0.25  # of the test's power
 MIN_WATCH_SECONDS = 0.5
@@ -69,7 +68,7 @@ class Checks:
             fraction = (metered[0] - metered[1]) / (2 * self._power_kw)
             if abs(fraction - 1) > 2 * TOLERANCE:
                 raise Failed(
-                    f"the grid meter moved by {fraction:.3g} times the step; {_likely_cause(fraction)}"
+                    f"the grid meter moved by {fraction:.3g} times the step; {likely_cause(fraction)}"
                 )
             return f"the grid meter moved by {fraction:.2f} times the step"
         for battery_kw in (self._probe_kw, -self._probe_kw):
@@ -81,7 +80,7 @@ class Checks:
                 raise Skipped("the SoC did not move; report grid_kw, so that a meter can confirm the sign")
             if gain * battery_kw > 0:
                 return "the SoC moves the right way; report grid_kw, so that a meter can confirm the units"
-        raise Failed(f"the SoC falls on charging and rises on discharging; {_likely_cause(-1)}")
+        raise Failed(f"the SoC falls on charging and rises on discharging; {likely_cause(-1)}")
 
     async def curtails(self) -> str:
         bench = self._bench
@@ -124,6 +123,8 @@ class Checks:
         """A broker marks a message as retained only for a new subscription, so the device must reconnect."""
         self._need_battery()
         bench, broker = self._bench, self._bench.connection.endpoint
+        if any(battery.is_named and battery.device for battery in bench.microgrid.batteries):
+            raise Skipped("each battery has a device of its own, and this check takes only one")
         if bench.battery_device.settings.adapter != "native":
             raise Skipped("only the native protocol has a setpoint topic")
         if broker.embedded:
@@ -210,7 +211,7 @@ class Checks:
         await bench.comes_true(lambda: self._is_at(battery_kw) or self._is_overshooting(battery_kw))
         if not self._is_at(battery_kw):
             measured_kw = bench.reading.battery_kw
-            cause = _likely_cause(measured_kw / battery_kw if measured_kw and battery_kw else 0.0)
+            cause = likely_cause(measured_kw / battery_kw if measured_kw and battery_kw else 0.0)
             raise Failed(f"asked for {battery_kw:+g} kW, and battery_kw reads {measured_kw}; {cause}")
         self._slowest_seconds = max(self._slowest_seconds, time.monotonic() - began)
         return setpoint.setpoint.valid_until
@@ -234,10 +235,11 @@ class Checks:
             reading = replace(reading, load_kw=0.0)  # worked out from the battery, so it proves nothing
         if reading.grid_kw is None or reading.load_kw is None:
             return None
-        return reading.grid_kw - reading.load_kw - scheduled_kw(reading) + (reading.renewable_kw or 0.0)
+        other_kw = reading.load_kw + self._bench.scheduled_kw(reading) - (reading.renewable_kw or 0.0)
+        return reading.grid_kw - other_kw
 
 
-def _likely_cause(fraction: float) -> str:
+def likely_cause(fraction: float) -> str:
     """Why a device shows `fraction` of what was asked."""
     if abs(fraction) > 100:
         return "wrong units: likely W sent as kW"

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from adapters.clock import WallClock
 from adapters.endpoint import Endpoint
@@ -10,14 +10,14 @@ from adapters.fleet import Fleet
 from adapters.mqtt import Connection
 from gridmodel.errors import InputError, quoted
 from gridmodel.site import Site
+from simulator.conformance.asset_checks import USUAL_FRACTION, USUAL_MAX_KW, AssetChecks
 from simulator.conformance.bench import Bench, Failed, Skipped
 from simulator.conformance.checks import Check, Checks
 from simulator.conformance.report import CheckResult, DeviceReport, Status
 from simulator.scenario import require_known
 
 WAIT_SECONDS = 30.0
-USUAL_FRACTION, LARGEST_FRACTION = 0.1, 0.5  # of the battery's rating
-USUAL_MAX_KW = 5.0
+LARGEST_FRACTION = 0.5  # of the battery's rating
 NO_BATTERY_KW = 0.2
 RETAINED_SECONDS = 0.3  # for the broker to deliver a controller's status
 
@@ -47,8 +47,15 @@ async def run_device_test(
     wait_seconds: float = WAIT_SECONDS,
     client_id: str | None = None,
     show: Callable[[CheckResult], object] = lambda _: None,
+    switched: Collection[str] = (),
 ) -> DeviceReport:
-    """Command the device. Raises `InputError` if the broker is away or a controller is online."""
+    """Command the device. Raises `InputError` if the broker is away or a controller is online.
+
+    `switched` names the assets that may be started and stopped, of those that need such consent.
+    """
+    assets = site.microgrids[site.index[name]].named_assets
+    for asset_name in switched:
+        require_known("--switch", "asset", asset_name, [asset.name for asset in assets])
     results: list[CheckResult] = []
     async with Connection(broker) as connection, Fleet(site, connection, WallClock(), [name]) as fleet:
         bench = Bench(site, name, connection, fleet, wait_seconds)
@@ -59,16 +66,19 @@ async def run_device_test(
         await asyncio.sleep(RETAINED_SECONDS)
         bench.refuse_beside_a_controller()
         checks, stopped_by = Checks(bench, power_kw, client_id), ""
-        for check in (*checks.essential(), *checks.further()):
-            skipped = CheckResult(check.__name__, "skipped", f"{stopped_by} failed", 0.0)
-            results.append(skipped if stopped_by else await _result(check))
+        named = {check.__name__: check for check in (*checks.essential(), *checks.further())}
+        for asset in assets:
+            named |= AssetChecks(bench, asset, power_kw, asset.name in switched).checks()
+        for label, check in named.items():
+            skipped = CheckResult(label, "skipped", f"{stopped_by} failed", 0.0)
+            results.append(skipped if stopped_by else await _result(label, check))
             show(results[-1])
             if results[-1].status == "failed" and check in checks.essential():
-                stopped_by = check.__name__
+                stopped_by = label
     return DeviceReport(site.name, name, tuple(results))
 
 
-async def _result(check: Check) -> CheckResult:
+async def _result(label: str, check: Check) -> CheckResult:
     began = time.monotonic()
     status: Status
     try:
@@ -77,4 +87,4 @@ async def _result(check: Check) -> CheckResult:
         status, detail = "failed", str(failure)
     except Skipped as reason:
         status, detail = "skipped", str(reason)
-    return CheckResult(check.__name__, status, detail, time.monotonic() - began)
+    return CheckResult(label, status, detail, time.monotonic() - began)

@@ -87,6 +87,7 @@ class Rig:
         power_kw: float | None = None,
         wait_seconds: float = WAIT_SECONDS,
         client_id: str | None = None,
+        switch: Collection[str] = (),
     ) -> DeviceReport:
         """Run `coopgrid device-test`'s checks. They move the battery, so `consent` must be True."""
         if consent is not True:
@@ -94,7 +95,9 @@ class Rig:
         loaded = load_site(site)
         step_kw = step_power_kw(loaded, microgrid, power_kw)
         return self._call(
-            run_device_test(loaded, microgrid, self._endpoint(loaded), step_kw, wait_seconds, client_id)
+            run_device_test(
+                loaded, microgrid, self._endpoint(loaded), step_kw, wait_seconds, client_id, switched=switch
+            )
         )
 
     def _endpoint(self, site: Site) -> Endpoint:

@@ -223,7 +223,7 @@ async def test_a_live_check_and_the_device_test_reach_the_assets_devices(tmp_pat
         50, abs=0.1
     )
     assert report.failures == {}
-    assert sum(check.status == "passed" for check in report.checks) == 7
+    assert sum(check.status == "passed" for check in report.checks) == 9
 
 
 async def test_a_daemon_keeps_a_tank_warm_through_three_devices(tmp_path, broker, caplog):

@@ -16,7 +16,9 @@ def device_test(
     site_file: SiteFile,
     microgrid: Annotated[str, typer.Argument(metavar="MICROGRID", help="Whose device to test.")],
     broker: BrokerUrl = None,
-    yes: Annotated[bool, typer.Option("--yes", help="Consent to the battery being moved.")] = False,
+    yes: Annotated[
+        bool, typer.Option("--yes", help="Consent to the battery and other assets being moved.")
+    ] = False,
     junit: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the results as JUnit XML.")
     ] = None,
@@ -30,6 +32,12 @@ def device_test(
         str | None,
         typer.Option(metavar="ID", help="The device's MQTT client id, to make it reconnect for one check."),
     ] = None,
+    switch: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ASSET", help="Consent to a genset, shedding or a single run being started and stopped."
+        ),
+    ] = None,
 ) -> None:
     """Test a device with small, real setpoints. Exit status 1 if it fails."""
     import asyncio
@@ -40,6 +48,7 @@ def device_test(
     from adapters.endpoint import site_endpoint
     from controller.logs import printable
     from gridmodel import InputError, load_site
+    from simulator.conformance.asset_checks import needs_consent
     from simulator.conformance.report import CheckResult, DeviceReport
     from simulator.conformance.suite import run_device_test, step_power_kw
 
@@ -50,6 +59,9 @@ def device_test(
     if junit:
         _require_writable(junit)
     warning = f"This test charges, discharges and curtails the real device of {microgrid} by {step_kw:g} kW."
+    assets = site.microgrids[site.index[microgrid]].named_assets
+    if moved := [a.name for a in assets if not needs_consent(a) or a.name in (switch or ())]:
+        warning += f" It also switches {', '.join(moved)} on and off."
     if not yes and not sys.stdin.isatty():
         raise InputError(f"{warning} Nothing was sent; add --yes to consent")
     own = f"{microgrid}: ", f"{microgrid}/"
@@ -62,7 +74,7 @@ def device_test(
 
     async def test() -> DeviceReport:
         running = asyncio.create_task(
-            run_device_test(site, microgrid, endpoint, step_kw, wait_seconds, client_id, show)
+            run_device_test(site, microgrid, endpoint, step_kw, wait_seconds, client_id, show, switch or ())
         )
         for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # a second one must not cut the release
             asyncio.get_running_loop().add_signal_handler(
