@@ -57,7 +57,7 @@ class Setting:
         before = dict(memory.entries.get(key, {}))
         memory.write(*key, values)
         for channel, value in values.items():
-            if value and channel not in memory.entries[key]:
+            if value and not memory.entries[key].get(channel):
                 memory.write(*key, dict.fromkeys(memory.entries[key]) | before)
                 raise InputError(f"{self.asset.name}: {channel} does not apply in its present state")
         return memory.entries[key] != before

@@ -15,6 +15,7 @@ from controller.control.records import Event, SlotRecord
 from controller.daemon.status import DeviceStatus, Status
 from controller.planning.result import Plan
 from controller.web.reasons import Reason, reasons
+from controller.web.reasons.assets import asset_reasons, is_island, shed_kw
 from controller.web.regulation import Regulation, regulations
 from gridmodel.assets.base import Asset
 from gridmodel.mpc import Snapshot
@@ -26,8 +27,7 @@ MAX_EVENTS = 100
 READINGS = ("soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu")
 BATTERY_KEYS = {"capacity_kwh", "max_charge_kw", "max_discharge_kw", "min_soc", "max_soc"}
 LINK_KEYS = {"sent_kw": "reading", "setpoint_kw": "setpoint"}
-CHANNEL_KEYS = ("name", "label", "unit", "commanded")
-SETTABLE_KEYS = ("settable", "lowest", "highest")
+CHANNEL_KEYS = ("name", "label", "unit", "commanded", "required", "settable", "lowest", "highest")
 
 
 def encoded(document: dict[str, object]) -> str:
@@ -71,6 +71,7 @@ def site_document(site: Site, own: Collection[str]) -> dict[str, object]:
             {
                 "name": m.name,
                 "bus": m.bus,
+                "off_grid": m.off_grid,
                 "battery": m.battery and m.battery.model_dump(include=BATTERY_KEYS),
                 "assets": {asset.name: {"kind": asset.kind} for asset in m.assets},
             }
@@ -84,10 +85,8 @@ def site_document(site: Site, own: Collection[str]) -> dict[str, object]:
 
 
 def _kind(asset: Asset) -> dict[str, object]:
-    channels = [
-        {key: getattr(c, key) for key in CHANNEL_KEYS + SETTABLE_KEYS * c.settable} for c in asset.channels
-    ]
-    return {"balancing": asset.balancing, "channels": channels}
+    channels = [{key: getattr(channel, key) for key in CHANNEL_KEYS} for channel in asset.channels]
+    return {"balancing": asset.balancing, "implicit": asset.implicit, "channels": channels}
 
 
 def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -> dict[str, object]:
@@ -95,6 +94,7 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
     verdict = decision and decision.verdict
     solved = site.feeder and verdict and np.isfinite(verdict.voltage_pu).all()
     prices, regulated = present_prices(site, status), regulations(site, status)
+    explained = asset_reasons(site, status)
     return {
         "time": local(site, status.time),
         "slot": local(site, site.time_grid.floor(status.time)),
@@ -120,7 +120,7 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
         "since_start": _costs(status.cost, status.idle_cost),
         "voltages_pu": verdict.voltage_pu if verdict and solved else None,
         "microgrids": [
-            _microgrid(site, status, name, reason, regulated[name])
+            _microgrid(site, status, name, reason, regulated[name], explained)
             for name, reason in zip(site.index, reasons(site, status), strict=True)
             if name in status.devices
         ],
@@ -241,9 +241,18 @@ def _costs(cost: float, idle_cost: float) -> dict[str, float]:
 
 
 def _microgrid(
-    site: Site, status: Status, name: str, reason: Reason, regulation: Regulation
+    site: Site,
+    status: Status,
+    name: str,
+    reason: Reason,
+    regulation: Regulation,
+    explained: dict[tuple[str, str], Reason],
 ) -> dict[str, object]:
     device, override = status.devices[name], status.commands.overrides.get(name)
+    assets = assets_document(microgrid := site.microgrids[site.index[name]], device)
+    for asset, shown in assets.items():
+        if own := explained.get((name, asset)):
+            shown |= {"driver": own.driver, "why": own.text}
     return {
         "name": name,
         "fresh": device.reading is not None,
@@ -251,7 +260,9 @@ def _microgrid(
         **{key: getattr(device.reading, key, None) for key in READINGS},
         "setpoint_kw": setpoint_kw(device),
         "renewable_limit_kw": device.setpoint and device.setpoint.renewable_limit_kw,
-        "assets": assets_document(site.microgrids[site.index[name]], device),
+        "assets": assets,
+        "island": is_island(microgrid, status),
+        "shed_kw": shed_kw(site, microgrid, status),
         "override": override and {"battery_kw": override.battery_kw, "until": local(site, override.until)},
         "expected_kw": regulation.expected_kw,
         **rule_document(regulation),

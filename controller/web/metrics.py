@@ -21,6 +21,7 @@ from controller.control.records import Decided, Dispatched, News, SlotBegan, Slo
 from controller.control.tracking import Mode
 from controller.daemon.status import Role, Status
 from controller.web.documents import assets_document, link_kw, present_prices, setpoint_kw
+from controller.web.reasons.assets import is_island, shed_kw, unmet_needs
 from controller.web.regulation import NO_BAND, regulations
 from gridmodel.site import Site
 
@@ -130,6 +131,7 @@ class _Gauges(Collector):
         yield from _decision(site, status)
         yield from _devices(site, status)
         yield from _assets(site, status)
+        yield from _shortfalls(site, status)
         yield from _regulation(site, status)
         yield _forecast_error(site, status, history[-1] if history else None)
         yield from _costs(site, status)
@@ -213,6 +215,19 @@ def _assets(site: Site, status: Status) -> Iterator[Metric]:
     for side, found in values.items():
         text = f"An asset's {side}, in the channel's own unit."
         yield _gauges(f"asset_{side}", text, "microgrid asset kind channel unit", found)
+
+
+def _shortfalls(site: Site, status: Status) -> Iterator[Metric]:
+    own = [site.microgrids[site.index[name]] for name in status.devices]
+    yield _gauges(
+        "island", "1 while it runs with no grid.", "microgrid", {m.name: is_island(m, status) for m in own}
+    )
+    shed = {m.name: shed_kw(site, m, status) for m in own}
+    yield _gauges("shed_watts", "Load that is not served.", "microgrid", shed, WATTS_PER_KW)
+    unmet = {(*at, r.limit, r.unit): r.amount for at, own in unmet_needs(site, status).items() for r in own}
+    yield _gauges(
+        "need_unmet", "By how much the plan misses an asset's need.", "microgrid asset limit unit", unmet
+    )
 
 
 def _regulation(site: Site, status: Status) -> Iterator[Metric]:

@@ -286,3 +286,24 @@ tests:
         exp_alerts:
           - exp_labels: {job: coopgrid, instance: a, severity: warning}
             exp_annotations: {summary: "a has been paused for 12 hours."}
+
+  - name: A minute of shedding and a passing shortfall are no alarm
+    interval: 1m
+    input_series:
+      - {series: 'coopgrid_role{job="coopgrid", instance="a", role="active"}', values: 1x40}
+      - {series: 'coopgrid_shed_watts{job="coopgrid", instance="a", microgrid="farm"}', values: 900 0x9 900x30}
+      - series: 'coopgrid_need_unmet{job="coopgrid", instance="a", microgrid="farm", asset="van", limit="energy_kwh"}'
+        values: 4x5 stale _x5 4x28
+    alert_rule_test:
+      - {alertname: CoopgridLoadShed, eval_time: 3m, exp_alerts: []}
+      - alertname: CoopgridLoadShed
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {job: coopgrid, instance: a, microgrid: farm, severity: critical}
+            exp_annotations: {summary: "farm cannot serve all of its load."}
+      - {alertname: CoopgridNeedUnmet, eval_time: 20m, exp_alerts: []}
+      - alertname: CoopgridNeedUnmet
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {job: coopgrid, instance: a, microgrid: farm, asset: van, limit: energy_kwh, severity: warning}
+            exp_annotations: {summary: "The plan cannot meet energy_kwh of van at farm."}

@@ -114,6 +114,20 @@ groups:
         annotations:
           summary: "The battery of {{ $labels.microgrid }} is off its setpoint by over a fifth of its rating."
 
+      - alert: CoopgridLoadShed
+        expr: coopgrid_shed_watts > 50 and on (job, instance) coopgrid_role{role="active"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.microgrid }} cannot serve all of its load."
+
+      - alert: CoopgridNeedUnmet
+        expr: coopgrid_need_unmet > 0.1 and on (job, instance) coopgrid_role{role="active"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The plan cannot meet {{ $labels.limit }} of {{ $labels.asset }} at {{ $labels.microgrid }}."
+
       - alert: CoopgridSetpointsNotAccepted
         expr: sum without (outcome) (increase(coopgrid_setpoints_total{outcome!="accepted"}[5m])) > 0
         for: 15m

@@ -1,35 +1,29 @@
 // The assets that follow the plan, shown by the channels that their kinds declare.
 
-import { html } from "./dom.js";
-import { percent, power, total, withUnit } from "./format.js";
+import { MISSING, percent, power, total, withUnit } from "./format.js";
 
 const MAX_LINES = 5; // one for each tone; with more assets, a line is the sum of a kind
 
-const quantity = (value, unit) => (unit === "kW" ? power(value) : unit ? withUnit(value, 1, unit) : percent(value));
+export function quantity(value, unit, { times }) {
+  if (value == null) return MISSING;
+  if (unit === "time") return `${times.weekday(1000 * value)} ${times.clock(1000 * value)}`;
+  return unit === "kW" ? power(value) : unit ? withUnit(value, 1, unit) : percent(value);
+}
 
 const scheduled = (kinds, assets) => Object.entries(assets).filter(([, { kind }]) => !kinds[kind].balancing);
 
-// What they draw together: undefined with none, and null if one is unmeasured.
-export function assetsKw(kinds, assets) {
-  const powers = scheduled(kinds, assets).map(([, { reading }]) => reading.kw ?? null);
-  if (powers.length) return powers.includes(null) ? null : total(powers);
+// Those with a row of their own: the scheduled ones, and each of several batteries.
+export function listed(kinds, assets) {
+  const all = Object.entries(assets);
+  const isOneOfSeveral = (kind) => all.filter(([, other]) => other.kind === kind).length > 1;
+  return all.filter(([, { kind }]) => !kinds[kind].balancing || isOneOfSeveral(kind));
 }
 
-export function assetRows(kinds, assets) {
-  return scheduled(kinds, assets).map(([name, { kind, available, reading, setpoint }]) => {
-    const { channels } = kinds[kind];
-    const entry = (values) => (channel) =>
-      html("span", {}, `${channel.label} `, html("b", {}, quantity(values[channel.name], channel.unit)));
-    const released = !Object.keys(setpoint).length;
-    return html(
-      "p",
-      { class: "asset", "data-available": available },
-      html("strong", {}, name),
-      html("span", { class: "state" }, !available ? "Unavailable" : released ? "Released" : "Available"),
-      ...channels.filter((channel) => !channel.commanded).map(entry(reading)),
-      ...channels.filter((channel) => channel.commanded).map(entry(setpoint)),
-    );
-  });
+// What they draw together: undefined with none, and null if one is unmeasured.
+export function assetsKw(kinds, assets) {
+  const drawing = scheduled(kinds, assets).filter(([, { kind }]) => !kinds[kind].implicit);
+  const powers = drawing.map(([, { reading }]) => reading.kw ?? null);
+  if (powers.length) return powers.includes(null) ? null : total(powers);
 }
 
 // The chart's lines. Each sums the powers of its `members`, which are pairs of microgrid and asset.
@@ -39,7 +33,9 @@ export function assetLines({ kinds, microgrids }) {
   );
   const members = new Map();
   for (const [microgrid, name, kind] of all) {
-    const label = all.length > MAX_LINES ? kind : microgrids.length > 1 ? `${microgrid} ${name}` : name;
+    const own = kinds[kind].implicit ? "Load shed" : name;
+    const group = kinds[kind].implicit ? own : kind;
+    const label = all.length > MAX_LINES ? group : microgrids.length > 1 ? `${microgrid} ${own}` : own;
     members.set(label, [...(members.get(label) ?? []), [microgrid, name]]);
   }
   return [...members].map(([name, own], k) => ({

@@ -20,9 +20,9 @@ export function drawBalance(frame, site, status) {
   const parts = [
     drawnKw !== undefined && terminal("tone-0", "Other assets", across, -down, negated(drawnKw)),
     received.length && terminal("linked", "DC links", across, down, linkedKw),
-    terminal("grid", seen.grid_kw < 0 ? "Export" : "Import", -across, 0, seen.grid_kw),
+    !seen.island && terminal("grid", seen.grid_kw < 0 ? "Export" : "Import", -across, 0, seen.grid_kw),
     terminal("renewable", "Renewables", 0, -down, seen.renewable_kw),
-    terminal("load", "Load", across, 0, negated(seen.load_kw)),
+    terminal("load", "Load", across, 0, negated(seen.load_kw == null ? null : seen.load_kw - (seen.shed_kw ?? 0))),
     microgrid.battery &&
       terminal("battery", `Battery ${percent(seen.soc)}`, 0, down, negated(seen.battery_kw)),
   ];

@@ -1,7 +1,8 @@
-// Pause, resume and override. Each asks first; the token lives in this page's memory and nowhere else.
+// Pause, resume, override and set. Each asks first; the token lives in this page's memory and nowhere else.
 
 import { Refused, call } from "./api.js";
 import { byId, html, setText } from "./dom.js";
+import { SettingFields } from "./settings.js";
 
 const WORDS = {
   pause: [
@@ -15,6 +16,7 @@ const WORDS = {
     "The power is checked like any setpoint. Afterwards the plan takes over.",
     "Override",
   ],
+  set: ["Set", "The plan follows at once. Times are the site's own, and an empty field takes its default.", "Set"],
 };
 const OFF =
   "Controls are off, because the daemon has no token. Start it with COOPGRID_TOKEN or COOPGRID_TOKEN_FILE set.";
@@ -25,10 +27,13 @@ export class Commands {
   #batteries = new Map();
   #enabled = false;
   #route = "";
+  #site = null;
+  #status = null;
+  #setting = null;
 
   constructor(done) {
     this.done = done;
-    for (const route of Object.keys(WORDS))
+    for (const route of ["pause", "resume", "override"])
       byId(`open-${route}`).addEventListener("click", () => this.#open(route));
     byId("command-cancel").addEventListener("click", () => byId("command").close());
     byId("override-fields").addEventListener("change", () => this.#boundPower());
@@ -39,6 +44,7 @@ export class Commands {
   }
 
   adopt(site) {
+    this.#site = site;
     const stores = site.microgrids.filter((microgrid) => microgrid.battery);
     this.#batteries = new Map(stores.map((microgrid) => [microgrid.name, microgrid.battery]));
     this.#fields.microgrid.replaceChildren(
@@ -49,11 +55,20 @@ export class Commands {
   }
 
   show(status) {
+    this.#status = status;
     this.#enabled = status.controls;
     byId("open-pause").disabled = byId("open-override").disabled = status.role === "standby";
     byId("open-pause").hidden = status.paused;
     byId("open-resume").hidden = !status.paused && !status.microgrids.some((seen) => seen.override);
     setText(byId("open-resume"), status.paused ? "Resume" : "End overrides");
+  }
+
+  edit(microgrid, asset) {
+    const { assets } = this.#status.microgrids.find(({ name }) => name === microgrid);
+    this.#setting = new SettingFields(this.#site, microgrid, asset, assets[asset]);
+    byId("set-fields").replaceChildren(...this.#setting.labels);
+    this.#open("set");
+    setText(byId("command-title"), `Set ${asset}`);
   }
 
   #boundPower() {
@@ -72,8 +87,8 @@ export class Commands {
     setText(byId("command-send"), verb);
     setText(byId("command-error"), "");
     byId("command-send").hidden = !this.#enabled;
-    byId("override-fields").hidden = byId("override-fields").disabled =
-      route !== "override" || !this.#enabled;
+    for (const own of ["override", "set"])
+      byId(`${own}-fields`).hidden = byId(`${own}-fields`).disabled = route !== own || !this.#enabled;
     this.#askForToken();
     byId("command").showModal();
   }
@@ -85,21 +100,19 @@ export class Commands {
 
   async #send() {
     const { microgrid, direction, power, minutes, token } = this.#fields;
-    const order = {
+    const override = {
       microgrid: microgrid.value,
       battery_kw: Number(direction.value) * Number(power.value),
       minutes: Number(minutes.value),
     };
+    const order = this.#route === "set" ? this.#setting.order : this.#route === "override" ? override : {};
+    if (!order) return byId("command").close();
     this.#token ||= token.value.trim();
     byId("command-send").disabled = true;
     try {
       if (!/^[!-~]+$/.test(this.#token)) throw new Refused(401, "a token is ASCII text with no space");
       const headers = { Authorization: `Bearer ${this.#token}`, "Content-Type": "application/json" };
-      await call(this.#route, {
-        method: "POST",
-        headers,
-        body: JSON.stringify(this.#route === "override" ? order : {}),
-      });
+      await call(this.#route, { method: "POST", headers, body: JSON.stringify(order) });
       byId("command").close();
       this.done();
     } catch (error) {

@@ -1,6 +1,6 @@
 // The list of microgrids: what each battery does, and why. Those in trouble come first.
 
-import { assetRows } from "./assets.js";
+import { AssetList } from "./assetlist.js";
 import { byId, html, setChildren, setText } from "./dom.js";
 import { IDLE_KW, batteryAction, duration, percent, power } from "./format.js";
 import { MODES, targets } from "./modes.js";
@@ -28,18 +28,17 @@ export function activity(seen) {
 export class Fleet {
   #rows = new Map();
   #links = [];
-  #kinds = {};
   #chosen = "";
 
-  constructor(choose) {
+  constructor(choose, edit) {
     this.choose = choose;
+    this.edit = edit;
     byId("filter").addEventListener("input", () => this.#filter());
   }
 
   adopt(site) {
     this.#links = site.links;
-    this.#kinds = site.kinds;
-    this.#rows = new Map(site.microgrids.map((microgrid) => [microgrid.name, this.#row(microgrid)]));
+    this.#rows = new Map(site.microgrids.map((microgrid) => [microgrid.name, this.#row(site, microgrid)]));
     byId("microgrids").replaceChildren(...[...this.#rows.values()].map((row) => row.item));
     byId("filter").hidden = site.microgrids.length <= FEW;
     byId("filter").value = "";
@@ -49,7 +48,7 @@ export class Fleet {
     );
   }
 
-  #row(microgrid) {
+  #row(site, microgrid) {
     const row = {
       battery: microgrid.battery,
       name: html("button", { type: "button", class: "name", title: "Show in the charts" }, microgrid.name),
@@ -62,12 +61,13 @@ export class Fleet {
       troubles: html("div", { class: "troubles" }),
       readings: html("p", { class: "readings quiet" }),
       links: html("p", { class: "readings links quiet" }),
-      assets: html("div", {}),
+      assets: new AssetList(site, microgrid, (asset) => this.edit(microgrid.name, asset)),
     };
     const gauge = microgrid.battery ? [html("span", { class: "gauge" }, row.level), row.soc] : [];
     const head = html("div", { class: "head" }, row.name, row.action, ...gauge);
     const regulation = html("p", { class: "regulation" }, row.mode, row.targets);
-    row.item = html("li", {}, head, regulation, row.why, row.troubles, row.readings, row.links, row.assets);
+    const parts = [row.why, row.troubles, row.readings, row.links, row.assets.element];
+    row.item = html("li", {}, head, regulation, ...parts);
     row.name.addEventListener("click", () => {
       this.choose(this.#chosen === microgrid.name && this.#rows.size > 1 ? "" : microgrid.name);
     });
@@ -97,11 +97,11 @@ export class Fleet {
         row.troubles,
         troubles(seen).map((text) => html("p", {}, text)),
       );
-      setChildren(row.assets, assetRows(this.#kinds, seen.assets));
+      row.assets.show(seen.assets);
       const exchange = seen.grid_kw < 0 ? `Export ${power(-seen.grid_kw)}` : `Import ${power(seen.grid_kw)}`;
       setText(
         row.readings,
-        `Load ${power(seen.load_kw)} · Renewables ${power(seen.renewable_kw)} · ${exchange}`,
+        `Load ${power(seen.load_kw)} · Renewables ${power(seen.renewable_kw)} · ${seen.island ? "No grid" : exchange}`,
       );
     }
   }

@@ -55,6 +55,7 @@ export function calendar(timezone) {
   const clock = { hour: "2-digit", minute: "2-digit" };
   return {
     clock: spelled(clock),
+    typed: (time) => new Date(time).toLocaleString("sv-SE", { timeZone }).slice(0, 16), // 2026-06-15 07:00
     weekday: spelled({ weekday: "short" }),
     moment: spelled({ day: "numeric", month: "short", ...clock }),
     full: spelled({ weekday: "short", day: "numeric", month: "short", ...clock, timeZoneName: "short" }),

@@ -1,8 +1,9 @@
 // The three answers at the top: is it healthy, what is it doing and why, and what has it saved.
 
+import { assetsKw } from "./assets.js";
 import { byId, html, setChildren, setText } from "./dom.js";
 import { troubles } from "./fleet.js";
-import { IDLE_KW, batteryAction, duration, price, total, withUnit } from "./format.js";
+import { IDLE_KW, batteryAction, duration, power, price, total, withUnit } from "./format.js";
 import { MODES } from "./modes.js";
 
 const MAX_LINES = 3;
@@ -16,6 +17,7 @@ const DRIVERS = {
   soc_limit: "the state of charge",
   device: "the device's own limit",
   override: "an override",
+  island: "an island's balance",
 };
 const FALLBACKS = {
   last_plan: "Following the last good plan",
@@ -43,6 +45,20 @@ export function showGlance(site, status) {
   showCosts(site, status);
 }
 
+// Load that is shed, and needs that cannot be met.
+function shortfalls(microgrids) {
+  const assets = microgrids.flatMap((seen) =>
+    Object.entries(seen.assets).map(([name, asset]) => ({ ...asset, name, owner: seen.name })),
+  );
+  const where = ({ owner }) => (microgrids.length > 1 ? `${owner}: ` : "");
+  const shed = assets.filter(({ driver }) => driver === "shed" || driver === "will_shed");
+  const unmet = assets.filter(({ driver }) => driver === "unmet").map((asset) => where(asset) + asset.name);
+  return [
+    ...shed.map((asset) => where(asset) + asset.why),
+    unmet.length && `A need cannot be met: ${some(unmet).join(", ")}.`,
+  ];
+}
+
 function showHealth(site, status) {
   const { decision, microgrids, feeds } = status;
   const troubled = microgrids.filter((seen) => troubles(seen).length).length;
@@ -51,6 +67,7 @@ function showHealth(site, status) {
     FALLBACKS[decision?.rung] ?? (decision?.because.length && sentence(decision.because[0])),
     status.storage_error && `State is not being recorded: ${status.storage_error}`,
     ...failing.map((feed) => `Feed ${feed.name}: ${feed.error}`),
+    ...shortfalls(microgrids),
     ...(decision?.tolerated ?? []).map((limit) => `Beyond the batteries' reach: ${limit}`),
   ].filter(Boolean);
   const [state, word] =
@@ -87,10 +104,18 @@ function showNow(site, status) {
     byId("now-mode"),
     modes.map((entry) => html("b", { class: "mode" }, counted(entry))),
   );
-  const relaxed = status.decision?.relaxed ?? [];
+  const islands = status.microgrids.filter((seen) => seen.island);
+  const isIsland = islands.length === status.microgrids.length;
+  // An asset's own row tells of its need.
+  const places = status.microgrids.flatMap(({ name, assets }) =>
+    Object.keys(assets).flatMap((asset) => (assets[asset].why ? ` at ${name}/${asset} by ` : [])),
+  );
+  const relaxed = (status.decision?.relaxed ?? []).filter((text) => !places.some((at) => text.includes(at)));
   const notes = [
     status.role === "shadow" && "Shadow mode: planning, and sending nothing.",
-    status.import_price != null && `Import costs ${price(status.import_price, site)}.`,
+    isIsland && "It runs as an island, with no grid.",
+    !isIsland && islands.length && `With no grid: ${some(islands.map(({ name }) => name)).join(", ")}.`,
+    !isIsland && status.import_price != null && `Import costs ${price(status.import_price, site)}.`,
     relaxed.length && `The plan relaxes ${some(relaxed).join("; ")}.`,
   ];
   setText(byId("now-plan"), notes.filter(Boolean).join(" "));
@@ -104,8 +129,10 @@ function doing(site, status) {
     return ["Paused", "Batteries and links are held idle until an operator resumes."];
   if (!decision) return ["Starting", "The first plan follows the first telemetry."];
   const stores = microgrids.filter((_, n) => site.microgrids[n].battery);
+  const drawnKw = total(microgrids.map((seen) => assetsKw(site.kinds, seen.assets)));
+  const assets = drawnKw != null && `Assets ${drawnKw < -IDLE_KW ? "give" : "draw"} ${power(Math.abs(drawnKw))}`;
   const word = !stores.length
-    ? "No battery"
+    ? assets || "No battery"
     : status.role === "shadow"
       ? `Would be ${batteryAction(total(stores.map((seen) => seen.expected_kw)) ?? 0).replace(/^./, (c) => c.toLowerCase())}`
       : batteryAction(total(stores.map((seen) => seen.battery_kw)));
@@ -122,6 +149,13 @@ function doing(site, status) {
 
 function showCosts(site, { last_day: day, since_start: run, role }) {
   const amount = (value) => withUnit(value, 2, site.currency);
+  // An idle car is not charged and an idle island is dark, so with such assets there is no saving to show.
+  if (Object.values(site.kinds).some((kind) => !kind.balancing)) {
+    setText(byId("money-title"), day ? `Cost over the last ${duration(day.hours * 3600)}` : "Cost");
+    setText(byId("saving"), amount(day?.cost));
+    setText(byId("cost"), day ? "" : "The first figure comes when this slot ends.");
+    return setText(byId("since"), day ? `${amount(run.cost)} since the daemon started.` : "");
+  }
   const saved = role === "shadow" ? "Saved by the site's present control" : "Saved";
   setText(byId("money-title"), day ? `${saved} over the last ${duration(day.hours * 3600)}` : saved);
   setText(byId("saving"), amount(day?.saving));

@@ -14,7 +14,7 @@ const EVERY_MS = 1000;
 const EVENTS_EVERY_MS = 3000;
 
 const commands = new Commands(refreshSoon);
-const fleet = new Fleet(choose);
+const fleet = new Fleet(choose, (microgrid, asset) => commands.edit(microgrid, asset));
 const network = new Network(choose);
 const timeline = new Timeline(choose);
 

@@ -1,5 +1,6 @@
 // The feeder coloured by voltage, with the microgrids on it and the flows on their links.
 
+import { listed } from "./assets.js";
 import { drawBalance } from "./balance.js";
 import { drawDiagram, heightFor } from "./diagram.js";
 import { NARROWEST, byId, setText } from "./dom.js";
@@ -32,7 +33,9 @@ export class Network {
     byId("link-key").hidden = !site.links.length;
     byId("zoom").hidden = this.#alone;
     byId("drawing").style.setProperty("--wanted", `${heightFor(site)}px`);
-    document.body.classList.toggle("alone", this.#alone);
+    const equipped = this.#alone && listed(site.kinds, site.microgrids[0].assets).length > 0;
+    document.body.classList.toggle("alone", this.#alone && !equipped);
+    document.body.classList.toggle("equipped", equipped);
     if (site.feeder) {
       setText(byId("voltage-low"), `${number(site.feeder.v_min_pu, 2)} pu`);
       setText(byId("voltage-high"), `${number(site.feeder.v_max_pu, 2)} pu`);

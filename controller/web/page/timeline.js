@@ -82,13 +82,14 @@ export class Timeline {
 
 function chartsOf(site) {
   const perKwh = (value) => price(value, site);
+  const hasGrid = site.microgrids.some((microgrid) => !microgrid.off_grid);
   const charts = [
     {
       title: "Price",
       lines: [
-        { key: "import_price", name: "Import", tone: "price", spell: perKwh },
+        hasGrid && { key: "import_price", name: "Import", tone: "price", spell: perKwh },
         { key: "local_price", name: "Local", tone: "local", spell: perKwh, optional: true },
-      ],
+      ].filter(Boolean),
     },
     {
       title: "Load and renewables",

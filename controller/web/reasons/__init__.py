@@ -31,7 +31,7 @@ def _outside_the_plan(site: Site, status: Status, name: str) -> Reason | None:
     decision, n, device = status.decision, site.index[name], status.devices.get(name)
     if status.role == "standby":
         return Reason("standby", "Another controller is in charge.")
-    if device and Protection.OUTAGE in device.protections:
+    if device and device.reading is None and Protection.OUTAGE in device.protections:
         return Reason("silent", "After a grid outage, it is released to its own mode.")
     if device is None or device.reading is None:
         return Reason("silent", "Planned as uncontrolled load, with its links idle.")

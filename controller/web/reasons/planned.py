@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.planning.result import Plan
 from controller.web.reasons.binding import Binding, Limit
-from controller.web.reasons.reason import IDLE_KW, Reason
+from controller.web.reasons.reason import IDLE_KW, Reason, clock
 from gridmodel.site import Site
 
 
@@ -102,5 +102,4 @@ class PlannedReasons:
         return f"{round(self._plan.local_price[n, slot], 3) + 0.0:.3f} {self._site.currency}/kWh"
 
     def _clock(self, slot: int) -> str:
-        now, then = (self._plan.forecast.slots[k].tz_convert(self._site.zone) for k in (self._slot, slot))
-        return f"{then:%H:%M}" if then.date() == now.date() else f"{then:%a %H:%M}"
+        return clock(self._site, self._plan.forecast.slots[slot], self._plan.forecast.slots[self._slot])

@@ -50,6 +50,8 @@ class TrackedReasons:
     def _battery(self, n: int) -> Reason:
         microgrid, kw = self._site.microgrids[n], self._step.battery_kw[n]
         battery, soc = microgrid.battery, self._decision.seen.readings[microgrid.name].soc
+        if self._state.islands[n]:
+            return self._in_an_island(n, soc if battery else None)
         if battery is None or soc is None:
             return self._planned.without_battery(n)
         if limited := self._limits.reason(n):
@@ -70,6 +72,15 @@ class TrackedReasons:
         if abs(planned_kw) <= IDLE_KW and (edge := self._edge(n, soc, -1) or self._edge(n, soc, 1)):
             return edge.then(reason.text)
         return reason
+
+    def _in_an_island(self, n: int, soc: float | None) -> Reason:
+        """No tariff applies, and the limits of zero on its meter are none that a user has set."""
+        if soc is None:
+            return Reason("island", "With no grid and no battery, supply must match the load at each moment.")
+        kw = self._step.battery_kw[n]
+        edge = (self._edge(n, soc, -1) or self._edge(n, soc, 1)) if abs(kw) <= IDLE_KW else None
+        balancing = Reason("island", "With no grid, the battery takes any surplus and covers any deficit.")
+        return balancing.then(edge.text) if edge else balancing
 
     def _by_worth(self, n: int) -> Reason | None:
         """The worth was taken at the plan's start. A battery may since have reached the level that it set."""
@@ -177,6 +188,8 @@ class TrackedReasons:
             return ""
         limit = self._limits.curtailing(n) or self._binding.at(n, self._slot)
         cause = f"to {limit.aim}" if limit and not limit.scarce else "as exporting it would not pay"
+        if self._state.islands[n]:
+            cause = "as the island can neither use nor store it"
         if self._site.microgrids[n].name in self._decision.seen.curtailed:  # what it could give is unknown
             return f"Curtailing all above {self._decision.renewable_limit_kw[n]:.1f} kW {cause}."
         return f"Curtailing {curtail_kw:.1f} kW {cause}."

@@ -20,12 +20,15 @@ async def test_a_tank_is_described_and_shown_with_its_reading_setpoint_and_plan(
 
     assert site["microgrids"][0]["assets"] == {"battery": {"kind": "battery"}, "boiler": {"kind": "tank"}}
     temperature = {"name": "temperature_c", "label": "Temperature", "unit": "°C", "commanded": False}
+    temperature |= {"required": True, "settable": False, "lowest": 0, "highest": 100}
     assert temperature in site["kinds"]["tank"]["channels"]
     assert status["microgrids"][0]["assets"]["boiler"] == {
         "kind": "tank",
         "available": True,
         "reading": {"kw": 0.5, "temperature_c": 50},
         "setpoint": {"kw": pytest.approx(3, abs=0.01)},
+        "driver": "running",
+        "why": "Planned to run until 02:00.",
     }
     planned = series["planned"]["assets"]["house"]["boiler"]
     assert planned["kw"] == pytest.approx(

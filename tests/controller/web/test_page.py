@@ -12,8 +12,9 @@ from adapters.protocol import Topics, decode_setpoint, encode
 from controller.web.server import serve
 from gridmodel import Ack, load_site
 from tests.brokers import until
+from tests.controller.web.test_asset_reasons import garage, plug_in
 from tests.programs import free_port, program
-from tests.sites import case_path
+from tests.sites import START, case_path
 
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 QUIET += ["--disable-component-update", "--disable-sync"]
@@ -93,16 +94,35 @@ async def test_one_house_on_a_phone_updates_by_itself_and_markup_stays_text(brow
 
 async def test_a_tank_is_listed_by_its_channels_and_charted(browser, served, heated):
     async with served(heated) as rig, opened(browser, rig.url, viewport=PHONE) as page:
-        row = page.locator(".asset > *")
+        row = page.locator(".asset :is(strong, .state, .values span)")
         await expect(row).to_contain_text(["boiler", "Unavailable", "Power \N{EN DASH}"])
         rig.devices["house"].values["assets"] = {"boiler": {"kw": 0.5, "temperature_c": 50.0}}
         await rig.dispatched()
         await expect(row).to_have_text(
-            ["boiler", "Available", "Power 0.5 kW", "Temperature 50.0 °C", "Power setpoint 3.0 kW"]
+            ["boiler", "Running", "Power 0.5 kW", "Temperature 50.0 °C", "Power setpoint 3.0 kW"]
         )
         await expect(page.locator("figcaption").last).to_have_text("Other assetsboiler 3.0 kW")
         await expect(page.locator(".terminal", has_text="Other assets")).to_contain_text("0.5 kW")
         assert await page.evaluate(OVERFLOW) == 0
+
+
+async def test_52_chargers_are_folded_and_a_driver_sets_a_need_in_the_sites_time(browser, served, tmp_path):
+    async with served(garage(tmp_path, 52)) as rig:
+        plug_in(rig, 52, {}, {"need_kwh": 30, "ready_by": START.timestamp() + 3600})
+        await rig.dispatched()
+        async with opened(browser, f"{rig.guarded_url}/#token={rig.token}", viewport=PHONE) as page:
+            await expect(page.locator("summary")).to_contain_text("52 \N{MULTIPLICATION SIGN} ev")
+            await expect(page.locator("#problems")).to_have_text("A need cannot be met: bay1.")
+            assert (await page.locator("#fleet").bounding_box())["height"] < PHONE["height"] / 2
+            await page.locator("summary").click()
+            await page.get_by_role("button", name="Set bay0").click()
+            await page.get_by_label("Need, in kWh").fill("6.5")
+            await page.get_by_label("Ready by").fill("04:00")
+            await page.locator("#command-send").click()
+            row = page.locator(".asset", has_text="bay0")
+            await expect(row).to_contain_text("Need 6.5 kWhReady by Mon 04:00")
+            await expect(row).to_contain_text("Waiting until 02:00, when import costs 0.100")
+            assert await page.evaluate(OVERFLOW) == 0
 
 
 async def test_a_battery_with_no_soc_and_then_an_outage_stand_above_all_else(browser, served, home):
