@@ -84,8 +84,10 @@ class AssetState:
         rows, available = [], []
         for _, n, asset in group:
             reading = seen and seen.readings.get(site.microgrids[n].name)
-            rows.append({"kw": 0.0} | asset.initial() | (asset.values(reading) if reading else {}))
             available.append(asset.is_available(reading) if reading else seen is None)
+            # One that is commanded live goes by its readings alone. The others only need finite values.
+            stated = {} if reading and available[-1] else {"kw": 0.0} | asset.initial()
+            rows.append(stated | (asset.values(reading) if reading else {}))
         names = [channel.name for channel in asset.measured()]
         return cls(
             np.array(available),

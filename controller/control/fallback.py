@@ -71,7 +71,11 @@ class FallbackChain:
             last = self.attempt(pending, FallbackLevel.LAST_PLAN, self._fitted(pending, plan, slot))
             broken = last.verdict.tolerated if last.verdict else ()
             if last.step:
-                last = self.engaged(last, planned_policy(self._site, pending.state, plan, slot))
+                policy = planned_policy(self._site, pending.state, plan, slot)
+                step = policy.step.with_kw(
+                    policy.step.sent_kw, **{k: last.step[k] for k in pending.state.assets}
+                )
+                last = self.engaged(last, replace(policy, step=step))
             if last.step is None:
                 return self._by_rule(last)
             if broken:  # harmless, but made for other readings: can the rule fix it?
@@ -191,13 +195,25 @@ class FallbackChain:
             return tracked
         tried = pending = _pending(tracked)
         rows = None if commands.paused else list(asked)
+        total_kw = np.array([asked.get(n, np.nan) for n in range(len(self._site.microgrids))])
         if tracked.step:
-            total_kw = np.array([asked.get(n, np.nan) for n in range(len(self._site.microgrids))])
             battery_kw = self._site.shared_among_batteries(total_kw)
             battery_kw = np.where(np.isnan(battery_kw), tracked.step["battery"], battery_kw)
             tried = self._commanded(
                 pending, FallbackLevel.OVERRIDE, tracked.step.with_kw(battery=battery_kw), rows, held
             )
+        if tried.step is None and tracked.policy and self._site.assets.scheduled:  # those yield first
+            locked = tracked.policy.locked | np.isfinite(total_kw)
+            policy = replace(
+                tracked.policy,
+                battery_kw=np.where(np.isnan(total_kw), tracked.policy.battery_kw, total_kw),
+                locked=locked,
+                absorbs=tracked.policy.absorbs & ~locked,
+            )
+            overriding = replace(
+                pending, rung=FallbackLevel.OVERRIDE, policy=policy, headroom=tracked.headroom
+            )
+            tried = self._tracked(overriding, held)
         if tried.step is None:  # the others make room, as far as the rule can
             step = self._ruled(pending, asked, helping=not commands.paused)
             tried = self._commanded(
@@ -247,12 +263,7 @@ class FallbackChain:
             np.clip(step.sent_kw, -state.max_link_kw, state.max_link_kw),
             battery=controls["battery"].planned_kw(step["battery"], battery_kw, state, forecast),
             renewable=np.maximum(over_kw, 0.0) * (step.curtail_kw > NEGLIGIBLE_KW) * state.controllable,
-            **{
-                kind: controls[kind].planned_kw(
-                    step[kind], controls[kind].range_kw(state, forecast), state, forecast
-                )
-                for kind in state.assets
-            },
+            **{kind: controls[kind].outdated_kw(step[kind], state, forecast) for kind in state.assets},
         )
         fitted = self._agreed.cut_back(pending.forecast, fitted) if self._agreed else fitted
         return self._rule.with_islands(state, forecast, fitted)

@@ -15,6 +15,7 @@ class Protection(StrEnum):
     REFUSED = "refused"
     FALLS_SHORT = "falls_short"
     NOT_FOLLOWING = "not_following"
+    ASSET_NOT_FOLLOWING = "asset_not_following"
     OVERLOAD = "overload"
 
     def sentence(self, name: str, cause: str) -> str:
@@ -35,5 +36,6 @@ _RESPONSES = {
     Protection.REFUSED: "It is asked to idle, and tried again within five minutes.",
     Protection.FALLS_SHORT: "Only an overload asks it for more, and it is tried again within five minutes.",
     Protection.NOT_FOLLOWING: "The battery is released to its own mode, and tried again within five minutes.",
+    Protection.ASSET_NOT_FOLLOWING: "That asset is released, and tried again within five minutes.",
     Protection.OVERLOAD: "It ends when the flow falls, or the battery can help again.",
 }

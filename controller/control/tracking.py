@@ -83,7 +83,11 @@ class Tracker:
         def balanced() -> _Balance:
             base_kw = sum((c.at_meters(powers_kw[kind]) for kind, c in self._scheduled.items()), load_kw)
             cycle = Cycle(site, policy, seen, state, present, base_kw)
-            balance = _balanced(cycle, sent_kw, headroom, held)
+            stray_kw = np.zeros((2, len(load_kw)))
+            for kind, control in self._scheduled.items():
+                kw = control.stray_kw(powers_kw[kind], state, held.leases)
+                stray_kw += [control.at_meters(kw.clip(max=0)), control.at_meters(kw.clip(0))]
+            balance = _balanced(cycle, sent_kw, headroom, held, stray_kw * on_grid)
             return (
                 replace(balance, tracked=_with_islands(balance.tracked, cycle, islands, held))
                 if islands
@@ -139,12 +143,15 @@ class _Balance:
         return np.asarray(np.minimum(self.cap_kw - meter_kw, peak_kw).clip(0))
 
 
-def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held) -> _Balance:
+def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held, stray_kw: Floats) -> _Balance:
     """Hold each meter with its battery and renewables."""
     battery = BatteryTracking(cycle)
     policy, (export_kw, import_kw) = cycle.policy, cycle.state.grid_limits_kw(cycle.site)
     if cycle.site.each_battery.has_rules:  # a shared inverter bounds the export, so the excess is stored
         export_kw = np.maximum(export_kw, cycle.base_kw - cycle.site.batteries.inverter_kw)
+    if stray_kw.any():  # the meter is the truth: the limits allow for assets that are off their commands
+        import_kw = np.maximum(import_kw - stray_kw[1], export_kw)
+        export_kw = np.minimum(export_kw - stray_kw[0], import_kw)
     free_kw = battery.free_range_kw()
     planned_kw = clip(policy.battery_kw, *free_kw)
     priced_kw, follows_kw = battery.priced_kw(planned_kw, free_kw)

@@ -115,7 +115,7 @@ class Simulation:
 
     def report(self, k: int, kw: float, around: Surroundings) -> dict[str, Any]:
         """What one asset's sensors read, by channel."""
-        return {key: values.item(k) for key, values in self.values.items()} | {"kw": kw}
+        return {key: own.item(k) for key, own in self.values.items() if math.isfinite(own[k])} | {"kw": kw}
 
 
 def asset_models(site: Site) -> dict[str, AssetModel]:
@@ -123,5 +123,10 @@ def asset_models(site: Site) -> dict[str, AssetModel]:
     for kind, group in site.assets.items():
         if (model := AssetModel.of_kind(kind)) is None:
             raise InputError(f"the package that adds {quoted(kind)} has no model of it for the check")
+        asset = group.members[0]
+        if asset and not asset.balancing and [c.name for c in asset.channels if c.commanded] != ["kw"]:
+            raise InputError(
+                f"{quoted(kind)} must be commanded by the channel kw alone, as only that is checked"
+            )
         models[kind] = model(site, group)
     return models

@@ -9,6 +9,7 @@ import numpy as np
 from gridmodel.arrays import Flags, Floats
 from gridmodel.assets.base import Asset
 from gridmodel.assets.kinds import PerKind
+from gridmodel.messages import Setpoint
 from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
 from simulator.assets.base import ROUNDING_KW, AssetModel, asset_models
@@ -42,6 +43,10 @@ class AssetControl(PerKind):
         """(K,): what becomes of the plan's powers under the present readings."""
         return self.snapped_kw(kw.clip(*range_kw), range_kw, np.zeros(len(kw), dtype=bool))
 
+    def outdated_kw(self, kw: Floats, state: State, present: Forecast) -> Floats:
+        """(K,): what becomes of an earlier plan's powers, when no new plan could be made."""
+        return self.planned_kw(kw, self.range_kw(state, present), state, present)
+
     def flexible_kw(self, kw: Floats, range_kw: Floats, state: State, present: Forecast) -> Floats:
         """(2, K): the range within which it yields to the month's peak, which is only a price."""
         return np.array([kw, kw])
@@ -51,6 +56,16 @@ class AssetControl(PerKind):
     ) -> Floats:
         """(K,): the planned `kw`, given what each meter (N,) has left under all caps; infinite with none."""
         return kw
+
+    def stray_kw(self, kw: Floats, state: State, leases: Mapping[str, Setpoint]) -> Floats:
+        """(K,): by how much its reading lies outside both its last command and the new one, `kw`."""
+        own, last_kw = state.assets[self.group.kind], np.full(len(kw), np.nan)
+        for k, n, asset in self.group:
+            if own.available[k] and (lease := leases.get(self.site.microgrids[n].name)):
+                last_kw[k] = asset.values(lease).get("kw", np.nan)
+        read_kw = own.values["kw"]
+        stray_kw: Floats = read_kw - read_kw.clip(np.minimum(kw, last_kw), np.maximum(kw, last_kw))
+        return np.nan_to_num(stray_kw)
 
     def snapped_kw(self, kw: Floats, range_kw: Floats, rising: Flags) -> Floats:
         """One that would run under its minimum stops; or runs at that, if it is `rising` and can."""

@@ -110,6 +110,10 @@ class CarControl(AssetControl, kind="ev"):
         room_kw = self._room_kw(state, present) - self.at_meters(kw)
         return self._allotted(kw, room_kw, [range_kw[1] * starts], kw)
 
+    def outdated_kw(self, kw: Floats, state: State, present: Forecast) -> Floats:
+        """The plan may not know of a car or its need, so a planner's failure must not strand a driver."""
+        return self.default_kw(state, present)
+
     def with_room_kw(
         self, kw: Floats, range_kw: Floats, room_kw: Floats, state: State, present: Forecast
     ) -> Floats:

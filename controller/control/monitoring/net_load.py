@@ -56,6 +56,7 @@ class NetLoadFilter:
         self._samples: deque[_Sample] = deque(maxlen=200)
         self._commands: deque[tuple[datetime, float]] = deque(maxlen=500)
         self._load_kw: float | None = None
+        self._available: list[bool] = []
         self._unmetered_kw = 0.0  # the last estimate, less the load's own reading
         self._metered: _Sample | None = None  # when the meter took its present value
         self._gains = {True: 1.0, False: 1.0}  # asked over read, while charging and while discharging
@@ -72,10 +73,12 @@ class NetLoadFilter:
     def corrected(self, reading: Telemetry, lease: Setpoint | None, curtailed: bool) -> Telemetry:
         """The reading with the load that its meter shows. A stuck meter is dropped."""
         before_kw, self._load_kw = self._load_kw, None
-        scheduled_kw = 0.0
-        for asset in self._scheduled:
+        scheduled_kw, available = 0.0, [asset.is_available(reading) for asset in self._scheduled]
+        if available != self._available:  # power has moved between the load and the commanded part
+            before_kw, self._available = None, available
+        for asset, is_available in zip(self._scheduled, available, strict=True):
             kw = asset.values(reading).get("kw", 0.0)
-            if asset.is_available(reading):
+            if is_available:
                 scheduled_kw += kw
             elif reading.load_kw is not None:  # it is not commanded, so it is load
                 reading = replace(reading, load_kw=reading.load_kw + kw)
@@ -130,8 +133,9 @@ class NetLoadFilter:
         kw, asked_kw = reading.battery_kw, lease.battery_kw if lease and not lease.battery_released else None
         if self._is_pool:
             return 0.0
-        if kw is None:
-            return asked_kw if self._rating_kw else 0.0
+        if kw is None:  # one that is released and unread is part of the load that the meter shows
+            is_released = reading.soc is None or (lease is not None and lease.battery_released)
+            return 0.0 if is_released or not self._rating_kw else asked_kw
         if asked_kw is None or reading.tracks_band or self._takes_target:
             return kw
         samples, gain = self._samples, self._gains[kw > 0]

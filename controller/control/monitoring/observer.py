@@ -199,6 +199,7 @@ class Observer:
             lease = None
         curtailed = lease is not None and is_at_limit(told, lease.renewable_limit_kw)
         (self._curtailed.add if curtailed else self._curtailed.discard)(name)
+        told = self.tracking_monitor.without_released(name, told)
         reading = self._filters[name].corrected(told, lease, curtailed)
         self._unconfirmed_kw[name] = 0.0
         if any(problem.kind == "balance" for problem in problems):

@@ -31,6 +31,7 @@ class TrackingMonitor:
         self._astray_since: dict[tuple[str, str], datetime] = {}  # by microgrid and link or asset
         self._caps_kw: dict[str, tuple[float, ...]] = {}  # charge and discharge
         self._tripped: set[str] = set()
+        self._released: dict[str, set[str]] = {}  # the names of assets, by microgrid
         self._doubted_at: dict[str, datetime] = {}
         self._asked: dict[str, deque[tuple[datetime, float]]] = {
             name: deque(maxlen=100) for name in site.index
@@ -46,6 +47,7 @@ class TrackingMonitor:
     def begin_slot(self) -> None:
         self._caps_kw.clear()
         self._tripped.clear()
+        self._released.clear()
         self.protections.clear()
         self._doubted_at.clear()
 
@@ -55,6 +57,7 @@ class TrackingMonitor:
             if abs(now - self._doubted_at.setdefault(name, now)) >= RETRY:
                 del self.protections[name], self._doubted_at[name]
                 self._caps_kw.pop(name, None)
+                self._released.pop(name, None)
 
     @property
     def capped(self) -> frozenset[tuple[str, tuple[float, ...]]]:
@@ -96,6 +99,17 @@ class TrackingMonitor:
                 discharge_kw = discharge_kw if Protection.REFUSED in self.protections[name] else reported[1]
             result[name] = replace(result[name], max_charge_kw=charge_kw, max_discharge_kw=discharge_kw)
         return result
+
+    def without_released(self, name: str, reading: Telemetry) -> Telemetry:
+        """The reading with the assets that do not follow as part of the load."""
+        if not (released := self._released.get(name)):
+            return reading
+        kw = sum(reading.assets.get(asset, {}).get("kw", 0.0) for asset in released)
+        return replace(
+            reading,
+            load_kw=None if reading.load_kw is None else reading.load_kw + kw,
+            assets={asset: told for asset, told in reading.assets.items() if asset not in released},
+        )
 
     def overload_kw(self, name: str, reading: Telemetry) -> float:
         """How far the meter is past its import limit, beyond its noise."""
@@ -142,8 +156,15 @@ class TrackingMonitor:
             off = kw is not None and asked_kw is not None and _is_off(kw, asked_kw, rated_kw)
             if isinstance(asset, Car):  # its command is a cap
                 off = off and (kw or 0.0) > (asked_kw or 0.0)
+            elif reading.on_grid is False:  # a source that runs in an island follows the load
+                off = off and (kw or 0.0) > -OFF_KW
             if self._lasts((name, f"/{asset.name}"), off, reading.time):
-                yield f"{asset.name} runs at {kw:.4g} kW, not the {asked_kw:.4g} kW that it was asked for"
+                text = f"{asset.name} runs at {kw:.4g} kW, not the {asked_kw:.4g} kW that it was asked for"
+                # One that only draws less may be in a quiet part of its run, which a release would end.
+                if not asset.balancing and (kw or 0.0) > (asked_kw or 0.0):
+                    self._released.setdefault(name, set()).add(asset.name)
+                    self.protections.setdefault(name, {})[Protection.ASSET_NOT_FOLLOWING] = text
+                yield text
 
     def _battery_strays(self, name: str, reading: Telemetry, lease: Setpoint) -> str | None:
         microgrid, kw = self._site.microgrids[self._site.index[name]], reading.battery_kw

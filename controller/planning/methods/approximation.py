@@ -94,7 +94,8 @@ class Approximation:
         gain = self._limits.error_cost(self._rows, solution, predicted_kw, before.flow, after.flow)
 
         error_kw, cost = after.grid_kw - predicted_kw, solution.equal_duals[self.microgrids.balance]
-        error_kw[np.abs(error_kw) < 3 * self.problem.noise_kw] = 0.0
+        rounded = 1 + np.bincount(self.problem.site.assets.owner)[:, None]  # each asset's noise was dropped
+        error_kw[np.abs(error_kw) < rounded * self.problem.noise_kw] = 0.0
         held = np.abs(cost - self._free_cost(after))
         gain += float((held * np.abs(error_kw)).sum())
 

@@ -7,6 +7,7 @@ const STATES = {
   overload: "Overload",
   no_soc: "No state of charge",
   soc_lost: "State of charge lost",
+  asset_not_following: "An asset is not following",
   not_following: "Not following",
   refused: "Setpoint refused",
   falls_short: "Falls short",

@@ -138,6 +138,16 @@ def test_a_car_that_takes_less_than_is_offered_frees_the_rest(tmp_path):
     assert told(loop, "kw") == pytest.approx({"a": 2, "b": 4.75}, abs=0.01)
 
 
+def test_what_a_car_leaves_of_its_offer_is_not_exported_past_the_limit(tmp_path):
+    stated, true = (
+        car_site(
+            tmp_path / str(kw), car(max_kw=kw, energy_kwh=40, ready_by="05:00"), pv_kw=9, max_export_kw=0
+        )
+        for kw in (7, 2)
+    )
+    assert run(ClosedLoop(stated, Plant(true, START), "perfect", 15), 3).grid_kw[1:].min() > -0.01
+
+
 def test_a_full_car_is_paused_and_tried_again_until_it_draws(tmp_path):
     stated = car_site(tmp_path / "stated", car(energy_kwh=20, ready_by="01:00", min_kw=1.4))
     true = car_site(tmp_path / "true", car(energy_kwh=20, max_kw=30, min_kw=30))  # it takes none of 7 kW
@@ -160,11 +170,13 @@ def test_only_a_car_that_draws_more_than_its_cap_is_not_following(tmp_path, kw, 
 
 
 @pytest.mark.parametrize("min_kw", [0, 4])
-def test_with_a_failing_planner_cars_are_ready_in_time_under_the_fuse(tmp_path, min_kw):
+@pytest.mark.parametrize("after", [0, 30])
+def test_with_a_failing_planner_cars_are_ready_in_time_under_the_fuse(tmp_path, after, min_kw):
     cars = [car(n, min_kw=min_kw, sessions=[stay(1, *s)]) for n, s in (("a", (5, 10)), ("b", (4, 7)))]
     loop = looped(car_site(tmp_path, *cars, max_import_kw=6), seconds=900)
+    run(loop, after)
     loop.control.planner = Failing()
-    trace = run(loop, 300)
+    trace = run(loop, 300 - after)
     assert trace.whole.flows.grid_kw.max() <= 6.001
     assert told(loop, "delivered_kwh") == pytest.approx({"a": 10, "b": 7}, abs=0.01)
 

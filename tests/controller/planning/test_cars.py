@@ -125,6 +125,15 @@ def test_a_plan_shows_who_is_there(tmp_path, method):
     assert assets["car"]["delivered_kwh"] == pytest.approx([0, 3, 3, 4, 4, 4], abs=0.02)
 
 
+def test_many_cars_need_no_second_qp(tmp_path):
+    random = np.random.default_rng(0)
+    stays = [stay(random.uniform(0, 2), random.uniform(8, 12), random.uniform(4, 20)) for _ in range(52)]
+    cars = [car(f"car{k}", sessions=[each]) for k, each in enumerate(stays)]
+    tariff = {"import_price": 0.1, "demand_charge_per_kw": 15}
+    tables = {"tariff": tariff, "control": {"slot_minutes": 15, "horizon_hours": 12}}
+    assert planned(car_site(tmp_path, *cars, tables=tables), "sequential")[0]["iterations"] == 1
+
+
 def exact_cost(cars, prices, fuse_kw):
     """Of whole-hour stays. The variables are each car's power in each hour, and then whether it is on."""
     there = np.array(
