@@ -116,10 +116,12 @@ class Accounts:
             if self._site.links
             else nothing,
         )
+        # Cars and heaters need their energy anyway, so the idle bill has it too, as it was drawn.
+        needed_kw = self._site.assets.consumed_kw(step.asset_kw) * on_grid[:, None]
         idle_flows = Flows(
-            grid_kw=grid_kw[count:].T,
+            grid_kw=grid_kw[count:].T + needed_kw,
             battery_kw=np.zeros(flows.battery_kw.shape),
-            substation_kw=feeder.substation_kw[count:],
+            substation_kw=feeder.substation_kw[count:] + needed_kw.sum(axis=0),
             feeder_loss_kw=feeder.loss_kw[count:],
             battery_loss_kw=nothing,
             link_loss_kw=nothing,

@@ -106,6 +106,7 @@ def test_in_closed_loop_it_is_paid_for_at_the_meter_and_is_not_taken_for_load(tm
     trace = run(loop_for(load_site(tank_site(tmp_path)), forecast="perfect", seconds=600), 120)
     assert trace.grid_kw == pytest.approx(1 + np.repeat(CHEAPEST_KW[:2], 6), abs=0.01)
     assert trace.whole.costs.total == pytest.approx(0.4 + 0.5, abs=0.01)
+    assert trace.whole.idle_costs.total == pytest.approx(trace.whole.costs.total)  # its heat is no loss
 
 
 @pytest.mark.parametrize(("cells", "tank_kw"), [(None, 1), (battery(max_discharge_kw=1), 2)])

@@ -20,7 +20,9 @@ _METRES_A_SECOND = {"m/s": 1.0, "km/h": 1 / 3.6, "mp/h": 0.44704, "mph": 0.44704
 
 def require_pvlib() -> None:
     if find_spec("pvlib") is None:
-        raise InputError('solar power needs pvlib; in coopgrid\'s folder, run pip install ".[solar]"')
+        raise InputError(
+            'solar power needs pvlib; run pip install pvlib, or pip install ".[solar]" in a clone'
+        )
 
 
 def solar_kw(weather: Response, source: WeatherSource, location: Location) -> Intervals:

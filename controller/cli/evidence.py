@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 MAX_DAYS = 3660
 MAX_ROWS = 64  # of one table, on a terminal
 
-Days = Annotated[int | None, typer.Option(metavar="N", min=1, max=MAX_DAYS, help="Local days. Default: 1.")]
+
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write JSON, CSV and a page with charts here.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine's cores.")

@@ -73,6 +73,13 @@ class Assets(dict[str, Group]):
         self.rows = Rows(self.values(), self.microgrids)
         self.owner: Ints = np.concatenate([group.owner for group in self.values()])  # (A,)
         self.scheduled = tuple(group for kind, group in self.items() if kind not in BALANCING)
+        self._consumes = np.array(
+            [bool(a and not a.balancing and a.rated_kw[0] >= 0) for g in self.values() for a in g.members]
+        )
+
+    def consumed_kw(self, asset_kw: Floats) -> Floats:
+        """(N, ...): what the assets that only draw, such as cars and heaters, take at each meter."""
+        return self.at_meters((asset_kw.T * self._consumes).T)
 
     def at_meters(self, asset_kw: Floats) -> Floats:
         """(N, ...): the sum of (A, ...) behind each microgrid's meter."""

@@ -59,11 +59,12 @@ class AssetControl(PerKind):
 
     def stray_kw(self, kw: Floats, state: State, leases: Mapping[str, Setpoint]) -> Floats:
         """(K,): by how much its reading lies outside both its last command and the new one, `kw`."""
-        own, last_kw = state.assets[self.group.kind], np.full(len(kw), np.nan)
+        own = state.assets[self.group.kind]
+        read_kw = np.where(own.available, own.values["kw"], np.nan)
+        last_kw = np.minimum(kw, read_kw)  # with no last command, only a draw above the new one counts
         for k, n, asset in self.group:
-            if own.available[k] and (lease := leases.get(self.site.microgrids[n].name)):
-                last_kw[k] = asset.values(lease).get("kw", np.nan)
-        read_kw = own.values["kw"]
+            if lease := leases.get(self.site.microgrids[n].name):
+                last_kw[k] = asset.values(lease).get("kw", last_kw[k])
         stray_kw: Floats = read_kw - read_kw.clip(np.minimum(kw, last_kw), np.maximum(kw, last_kw))
         return np.nan_to_num(stray_kw)
 

@@ -63,6 +63,7 @@ class SlotBill:
             highest_voltage_pu=float(done.voltage_pu.max()),
         )
         flows, idle_flows = (_shifted(verdict.flows, grid_kw - done.grid_kw) for verdict in (done, idle))
+        idle_flows = _shifted(idle_flows, site.assets.consumed_kw(step.asset_kw) * ~site.off_grid)
         applies = site.demand.applies(forecast.slots)
         raised_kw, idle_raised_kw = (
             peaks.add_slot(record.start, (applies * self._import_kw(record, own, flows)).ravel())
