@@ -156,4 +156,17 @@ class ThreePhaseNetwork(Network):
             unbalance = (voltage @ FORWARD.conj()) / (voltage @ FORWARD)
             ends.append(past_circle(unbalance[0], unbalance[1:] - unbalance[0], settings.max_unbalance_pu))
         mixed = np.array([*{row.tobytes(): row for row in np.vstack(ends) if row.min() < row.max()}.values()])
-        return np.vstack([plain, centre + mixed.reshape(-1, len(moves)) @ moves])
+        mixes = centre + mixed.reshape(-1, len(moves)) @ moves
+        return np.vstack([plain, mixes[self._worst(mixes, shapes)]]) if len(mixes) else plain
+
+    def _worst(self, mixes: Phasors, shapes: Floats) -> Ints:
+        """The rows that take some place furthest past a limit. One with no solution is the worst."""
+        state, settings = self.solve(mixes, shapes), self._feeder.settings
+        assert not (state.phase_pu is None or state.phase_amps is None or state.unbalance_pu is None)
+        excess = (
+            settings.v_min_pu - state.phase_pu,
+            state.phase_pu - settings.v_max_pu,
+            state.phase_amps - self._feeder.max_amps[:, None],
+            state.unbalance_pu - (settings.max_unbalance_pu or np.inf),
+        )
+        return np.unique(np.concatenate([e[:, ~(e <= 0).all(axis=0)].argmax(axis=0) for e in excess]))

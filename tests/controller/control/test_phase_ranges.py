@@ -1,18 +1,22 @@
 """On three phases, ranges hold in every mix, and the plant's corners are the worst mixes."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from controller.control.estimation.estimator import StateEstimator
 from controller.control.headroom import FeederHeadroom
 from controller.distributed.admm.allocation import Allocator
 from controller.distributed.admm.connections import Connections
-from gridmodel.mpc import Forecast, State
+from controller.studies.closed_loop import ClosedLoop
+from gridmodel.mpc import Forecast, Snapshot, State
 from simulator.limits import Limits
+from simulator.plant import Plant
 from simulator.powerflow import plant_network
-from tests.phases import one_cable, random_site
-from tests.sites import START
+from tests.phases import one_cable, phase_site, random_site
+from tests.sites import START, battery
 
 LIMITS = {"rated": True, "v_min_pu": 0.96, "v_max_pu": 1.03, "max_unbalance_pu": 0.008}
 
@@ -78,3 +82,28 @@ def test_the_agents_ranges_hold_in_every_mix_of_active_and_reactive_power(tmp_pa
     for kvar in every_corner([0.1] * 4, [0.5] * 4):
         assert (excess(site, kw + 1j * kvar) <= excess(site, draw_kva.real.T + 1j * kvar).clip(0) + 1).all()
     assert room_kw.min() >= 0.25
+
+
+def test_a_sensor_reads_its_own_phase_and_corrects_the_loads_on_it(tmp_path):
+    homes = [{"name": name, "bus": bus, "phase": "b", "battery": battery()} for name, bus in ("x1", "y2")]
+    homes += [{"name": "z", "bus": "2", "phase": "a"}, {"name": "all", "bus": "1"}]
+    branches = [(k, k + 1, 0.1, 0.03, 0.4, 0.04, "") for k in range(2)]
+    site = phase_site(tmp_path, branches, homes, [(2, 4, 1, "b")], forecast={"load_sigma": 0.2})
+    heavier = replace(site, feeder=replace(site.feeder, p_kw=1.4 * site.feeder.p_kw))
+    for truth, (lowest, highest) in (site, (0.99, 1.01)), (heavier, (1.15, 1.45)):
+        readings = Plant(truth, START).telemetry(True)
+        estimate = StateEstimator(site).estimate(one_slot(site), Snapshot(START, readings))
+        assert readings["y"].voltage_pu < 0.98 < readings["all"].voltage_pu < 1 < readings["z"].voltage_pu
+        assert not estimate.left_out and lowest < estimate.forecast.shapes[0, 0] < highest
+
+
+@pytest.mark.parametrize(("forecast", "reached_pu"), [("perfect", 1.045), ("persistence", 1.03)])  # a margin
+def test_the_closed_loop_holds_a_phase_that_idling_breaks(tmp_path, forecast, reached_pu):
+    columns = {"sun": [6, 11, 12, 9, 12, 7], "use": [1, 4, 0.5, 5, 1, 3]}
+    homes = {"a": {"pv_kw": "sun", "battery": battery(capacity_kwh=4)}, "b": {"load_kw": "use"}}
+    site = one_cable(tmp_path, homes, columns=columns, tariff={"import_price": 0.3, "export_price": 0.1})
+    loop = ClosedLoop(site, Plant(site, START), forecast, 1200)
+    outcomes = [loop.step() for _ in range(15)]
+    assert sum(outcome.broken_when_idle for outcome in outcomes) >= 12
+    assert reached_pu < max(outcome.voltage_pu.max() for outcome in outcomes) < 1.05 + 1e-5
+    assert not loop.in_force.bad_sensors
