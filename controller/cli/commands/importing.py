@@ -13,7 +13,10 @@ app = typer.Typer()
 @app.command("import", rich_help_panel=DATA)
 def import_network(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="MATPOWER .m, or pandapower or power-grid-model JSON.")
+        Path,
+        typer.Argument(
+            metavar="FILE", help="OpenDSS .dss, MATPOWER .m, or pandapower or power-grid-model JSON."
+        ),
     ],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the tables.")],
     substation: Annotated[
@@ -21,15 +24,22 @@ def import_network(
     ] = None,
     ohms: Annotated[bool, typer.Option("--ohms", help="The case's impedances are unconverted ohms.")] = False,
     kw: Annotated[bool, typer.Option("--kw", help="The case's powers are unconverted kW and kvar.")] = False,
+    phases: Annotated[
+        int | None,
+        typer.Option(metavar="1|3", help="1 is balanced. Default: 3 if the file has one-phase loads."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Turn a network file into buses.csv and branches.csv, and name what cannot be modelled."""
     import tomli_w
 
+    from gridmodel.errors import InputError
     from gridmodel.io.importers.conversion import convert
     from gridmodel.io.textfile import write_new
 
-    result = convert(file, substation, ohms, kw)
+    if phases not in (None, 1, 3):
+        raise InputError(f"--phases: {phases} is neither 1, for a balanced feeder, nor 3")
+    result = convert(file, substation, ohms, kw, phases)
     has_site = (folder / "site.toml").exists()
     files = result.tables if has_site else result.tables | {"site.toml": result.starter_site()}
     write_new(folder, files)
@@ -44,7 +54,8 @@ def import_network(
     print(f"Wrote {', '.join(files)} to {folder}.")
     print(
         f"{len(feeder.buses):,} buses at {feeder.nominal_kv:g} kV draw {sum(feeder.kva).real:,.1f} kW, "
-        f"with voltages from {min(feeder.voltages_pu):.4f} to {max(feeder.voltages_pu):.4f} pu."
+        f"with voltages from {min(feeder.voltages_pu):.4f} to {max(feeder.voltages_pu):.4f} pu"
+        + (" on their lowest phases." if "phases" in result.settings else ".")
     )
     for title, lines in (("Assumed", result.notes), ("Not modelled", result.unmodelled)):
         if lines:

@@ -5,16 +5,19 @@ import io
 import json
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import tomli_w
 
 from gridmodel.errors import InputError
+from gridmodel.feeder import BALANCED_HIDES, PHASES
 from gridmodel.io.importers.matpower import read_matpower
 from gridmodel.io.importers.network import PUBLIC_SUPPLY_BAND_PU, Network
+from gridmodel.io.importers.opendss import is_opendss, read_opendss
 from gridmodel.io.importers.pandapower import read_pandapower
 from gridmodel.io.importers.pgm import read_pgm
+from gridmodel.io.importers.phases import Phases, lacking, on_three_phases
 from gridmodel.io.importers.referral import Referred, refer
 from gridmodel.io.tables.feeder import MAX_BUSES
 from gridmodel.io.textfile import decode, read_bytes
@@ -42,19 +45,24 @@ class Conversion:
         ).encode()
 
 
-def convert(path: Path, substation: str | None = None, ohms: bool = False, kw: bool = False) -> Conversion:
+def convert(
+    path: Path, substation: str | None = None, ohms: bool = False, kw: bool = False, phases: int | None = None
+) -> Conversion:
+    """With no `phases`, a file with unequal loads gets three if it has the impedances for that."""
     text = decode(read_bytes(path, MAX_MEGABYTES), path, notes=[])  # only comments and labels are not ASCII
     try:
-        network = _network(text, ohms, kw)
+        network = _network(path, text, ohms, kw)
         if len(network.kv) > MAX_BUSES:
             raise InputError(f"has over {MAX_BUSES:,} buses, which is the limit")
         feeder = refer(network, substation)
+        if by_phase := _phases(network, feeder, phases):
+            feeder = replace(feeder, voltages_pu=by_phase.voltages_pu)
         if not feeder.voltages_pu or not 0.5 <= feeder.substation_pu <= 1.5:
             raise InputError(
                 f"no power flow carries its {sum(feeder.kva).real:,.0f} kW at a sound voltage; "
                 "check the units"
                 + " (a MATPOWER case in ohms or kW that does not convert them needs --ohms or --kw)"
-                * (not text.lstrip().startswith("{"))
+                * ("baseMVA" in text)
             )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -69,6 +77,7 @@ def convert(path: Path, substation: str | None = None, ohms: bool = False, kw: b
         "substation_pu": round(feeder.substation_pu, 8),
         "v_min_pu": low,
         "v_max_pu": high,
+        **({"phases": 3} if by_phase else {}),
     }
     notes = [*feeder.notes]
     if network.dropped:
@@ -79,18 +88,35 @@ def convert(path: Path, substation: str | None = None, ohms: bool = False, kw: b
     if not network.band_pu:
         notes.append(f"the voltage limits are set to {low} and {high} pu")
     unmodelled = [f"{_some(elements)}: {what}" for what, elements in network.unmodelled.items()]
-    return Conversion(feeder, settings, _tables(feeder, network), notes, unmodelled)
+    return Conversion(feeder, settings, _tables(feeder, network, by_phase), notes, unmodelled)
 
 
-def _network(text: str, ohms: bool, kw: bool) -> Network:
-    if not text.lstrip().startswith("{"):
-        if re.search(r"\bbaseMVA\b", text):
-            return read_matpower(text, ohms, kw)
+def _phases(network: Network, feeder: Referred, asked: int | None) -> Phases | None:
+    reached, missing = {*feeder.buses, *feeder.merged}, lacking(feeder)
+    unequal = [element for element, bus, _ in network.unequal if bus in reached]
+    cause = f"the file has no zero-sequence impedance or vector group for {_some(missing)}"
+    if asked == 3 and missing:
+        raise InputError(f"--phases 3: {cause}")
+    if asked == 3 or (unequal and not asked and not missing):
+        return on_three_phases(network, feeder)
+    for element in unequal:
+        network.cannot_model(element, f"one-phase loads {BALANCED_HIDES}" + f"; {cause}" * (not asked))
+    return None
+
+
+def _network(path: Path, text: str, ohms: bool, kw: bool) -> Network:
+    is_json = text.lstrip().startswith("{")
+    if not is_json and re.search(r"\bbaseMVA\b", text) and path.suffix.lower() != ".dss":
+        return read_matpower(text, ohms, kw)
+    if not (is_json or is_opendss(path, text)):
         raise InputError(
-            "is not a MATPOWER case (.m), a pandapower network (JSON) or power-grid-model input (JSON)"
+            "is not a MATPOWER case (.m), a pandapower network (JSON) or power-grid-model input (JSON), "
+            "nor an OpenDSS script (.dss)"
         )
     if ohms or kw:
         raise InputError("states its own units; --ohms and --kw are for MATPOWER cases")
+    if not is_json:
+        return read_opendss(path)
     try:
         document = json.loads(text)
         if isinstance(document.get("_object"), str):
@@ -112,26 +138,27 @@ def _some(names: Sequence[str], limit: int = 10) -> str:
     return shown + (f" and {len(names) - limit} more" if len(names) > limit else "")
 
 
-def _tables(feeder: Referred, network: Network) -> dict[str, bytes]:
-    labels = {bus: _label(network.labels.get(bus, "")) for bus in feeder.buses}
-    buses = [
-        (bus, _number(s.real), _number(s.imag), labels[bus])
-        for bus, s in zip(feeder.buses, feeder.kva, strict=True)
-    ]
-    branches = [
-        (
-            e.start,
-            e.end,
-            _number(e.ohm.real),
-            _number(e.ohm.imag),
-            _number(e.max_amps) if 0 < e.max_amps < 1e9 else "",
-            _label(e.name),
+def _tables(feeder: Referred, network: Network, by_phase: Phases | None) -> dict[str, bytes]:
+    buses, branches = [], []
+    for k, (bus, total) in enumerate(zip(feeder.buses, feeder.kva, strict=True)):
+        single = (
+            {phase: kva for phase, kva in zip(PHASES, by_phase.kva[k], strict=True) if kva}
+            if by_phase
+            else {}
         )
-        for e in feeder.edges
-    ]
+        rest = total - sum(single.values())
+        for phase, kva in (({"": rest} if abs(rest) > 1e-9 or not single else {}) | single).items():
+            label = _label(network.labels.get(bus, ""))
+            buses.append([bus, _number(kva.real), _number(kva.imag), *[phase] * bool(by_phase), label])
+    for k, edge in enumerate(feeder.edges):
+        ohms = [edge.ohm, by_phase.zero_ohm[k]] if by_phase else [edge.ohm]
+        parts = [_number(part) for ohm in ohms for part in (ohm.real, ohm.imag)]
+        amps = _number(edge.max_amps) if 0 < edge.max_amps < 1e9 else ""
+        branches.append([edge.start, edge.end, *parts, amps, _label(edge.name)])
+    column, zero = (["phase"], ["r0_ohm", "x0_ohm"]) if by_phase else ([], [])
     return {
-        "buses.csv": _csv(("bus", "p_kw", "q_kvar", "name"), buses),
-        "branches.csv": _csv(("from_bus", "to_bus", "r_ohm", "x_ohm", "max_amps", "name"), branches),
+        "buses.csv": _csv(("bus", "p_kw", "q_kvar", *column, "name"), buses),
+        "branches.csv": _csv(("from_bus", "to_bus", "r_ohm", "x_ohm", *zero, "max_amps", "name"), branches),
     }
 
 

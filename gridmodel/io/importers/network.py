@@ -1,10 +1,11 @@
-"""A balanced network in physical units, as each importer hands it over."""
+"""A network in physical units, as each importer hands it over."""
 
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from gridmodel.arrays import Phasors
 from gridmodel.errors import InputError, quoted
 
 PUBLIC_SUPPLY_BAND_PU = (0.9, 1.1)  # EN 50160
@@ -34,6 +35,10 @@ class Element:
     def power(self, active: str, reactive: str) -> complex:
         return complex(self.number(active), self.number(reactive, 0))
 
+    def given(self, real: str, imaginary: str) -> complex | None:
+        value = complex(self.number(real, math.nan), self.number(imaginary, math.nan))
+        return None if math.isnan(abs(value)) else value
+
 
 @dataclass(frozen=True)
 class Edge:
@@ -45,6 +50,17 @@ class Edge:
     ohm: complex  # on the side of `end`
     max_amps: float = math.inf  # on the side of `end`
     ratio: float = 1.0
+    zero_ohm: complex | None = None  # the zero sequence, where the file has it
+    windings: tuple[str, str] = ("yn", "yn")  # at `start` and `end`: d, y, yn or zn
+
+    @property
+    def stops_zero_sequence(self) -> bool:
+        return self.windings != ("yn", "yn")
+
+    def referred(self, turns: float) -> "Edge":
+        """With its impedances and rating as seen from a voltage that is `turns` times as high."""
+        zero_ohm = self.zero_ohm and self.zero_ohm * turns**2
+        return replace(self, ohm=self.ohm * turns**2, zero_ohm=zero_ohm, max_amps=self.max_amps / turns)
 
 
 @dataclass
@@ -55,6 +71,8 @@ class Network:
     kva: list[tuple[str, complex]] = field(default_factory=list)  # drawn at a bus
     siemens: list[tuple[str, complex]] = field(default_factory=list)  # from a bus to earth
     sources: dict[str, tuple[float, complex]] = field(default_factory=dict)  # pu, behind ohms
+    source_zero_ohm: dict[str, complex] = field(default_factory=dict)
+    unequal: list[tuple[str, str, list[complex]]] = field(default_factory=list)  # element, bus, kVA by phase
     band_pu: tuple[float, float] | None = None
     dropped: list[str] = field(default_factory=list)  # open, or out of service
     unmodelled: dict[str, list[str]] = field(default_factory=dict)  # what is lost, and of which elements
@@ -67,6 +85,11 @@ class Network:
 
     def cannot_model(self, element: str, what: str) -> None:
         self.unmodelled.setdefault(what, []).append(element)
+
+    def draw_by_phase(self, element: str, bus: str, kva: list[complex]) -> None:
+        self.kva.append((bus, sum(kva)))
+        if len(set(kva)) > 1:
+            self.unequal.append((element, bus, kva))
 
     def connect(self, edge: Edge, siemens: complex, closed: tuple[bool, bool]) -> None:
         """A branch with its admittance to earth. Open at one end, it still draws that at the other."""
@@ -93,7 +116,9 @@ class Network:
         ohm = complex(plate.copper_pu, abs(quadrature(plate.short_circuit_pu, plate.copper_pu)))
         earth = complex(plate.iron_pu, -abs(quadrature(plate.no_load_pu, plate.iron_pu)))
         amps = 1000 * plate.mva * plate.derating / (math.sqrt(3) * kv[1])
-        self.connect(Edge(name, *buses, ohm * base_ohm, amps, kv[0] / kv[1]), earth / base_ohm, closed)
+        zero_ohm = plate.zero_pu and plate.zero_pu * base_ohm
+        edge = Edge(name, *buses, ohm * base_ohm, amps, kv[0] / kv[1], zero_ohm, plate.windings)
+        self.connect(edge, earth / base_ohm, closed)
 
     def three_winding(self, name: str, windings: Sequence["Winding"], siemens: complex) -> None:
         """Three branches to a new star bus, at the second winding's voltage.
@@ -136,6 +161,8 @@ class Nameplate:
     no_load_pu: float
     iron_pu: float
     derating: float = 1.0
+    zero_pu: complex | None = None
+    windings: tuple[str, str] = ("yn", "yn")
 
 
 @dataclass(frozen=True)
@@ -152,6 +179,13 @@ class Winding:
 def star_branches(z12: complex, z13: complex, z23: complex) -> tuple[complex, complex, complex]:
     """The star equivalent of the impedances between pairs of windings, all on one base."""
     return (z12 + z13 - z23) / 2, (z12 + z23 - z13) / 2, (z13 + z23 - z12) / 2
+
+
+def sequence_ohms(phases: Phasors) -> tuple[complex, complex]:
+    """The positive and zero sequence of a matrix of up to three phases, from its mean terms."""
+    count, diagonal = len(phases), complex(phases.trace())
+    own, mutual = diagonal / count, (complex(phases.sum()) - diagonal) / max(count * (count - 1), 1)
+    return own - mutual, own + 2 * mutual
 
 
 def quadrature(magnitude: float, real: float) -> float:

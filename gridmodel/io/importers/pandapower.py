@@ -3,6 +3,7 @@
 import cmath
 import json
 import math
+import re
 from collections.abc import Iterator, Mapping
 
 from gridmodel.errors import InputError
@@ -87,7 +88,7 @@ def _branches(net: Mapping[str, object], network: Network, off: set[str]) -> Non
             other = network.bus(switch, "element")
             closed = bool(switch.number("closed")) and not {bus, other} & off
             ohm = switch.number("z_ohm", 0) * complex(2, 1) / math.sqrt(5)  # pandapower's R/X for a switch
-            network.connect(Edge(switch.name, bus, other, ohm), 0, (closed, closed))
+            network.connect(Edge(switch.name, bus, other, ohm, zero_ohm=ohm), 0, (closed, closed))
         elif not switch.number("closed"):
             table = {"l": "line", "t": "trafo", "t3": "trafo3w"}.get(str(kind))
             opened.add((f"{table} {switch.number('element'):.0f}", bus))
@@ -106,7 +107,9 @@ def _branches(net: Mapping[str, object], network: Network, off: set[str]) -> Non
             line.number("g_us_per_km", 0) * 1e-6, math.tau * hertz * line.number("c_nf_per_km", 0) * 1e-9
         )
         amps = 1000 * line.number("max_i_ka", math.inf) * line.number("df", 1) * count
-        network.connect(Edge(line.name, *buses, ohm, amps), earth * km * count, closed_ends)
+        zero = line.given("r0_ohm_per_km", "x0_ohm_per_km") or None  # 0 is how some files say "not known"
+        edge = Edge(line.name, *buses, ohm, amps, zero_ohm=zero and zero * km / count)
+        network.connect(edge, earth * km * count, closed_ends)
     for trafo in _serving(net, "trafo", network):
         buses, closed_ends = ends(trafo, "hv_bus", "lv_bus")
         mva = trafo.positive("sn_mva")
@@ -115,7 +118,13 @@ def _branches(net: Mapping[str, object], network: Network, off: set[str]) -> Non
         )
         iron = trafo.number("pfe_kw", 0) / 1000 / mva
         plate = Nameplate(
-            mva * trafo.positive("parallel", 1), short, copper, no_load, iron, trafo.number("df", 1)
+            mva * trafo.positive("parallel", 1),
+            short,
+            copper,
+            no_load,
+            iron,
+            trafo.number("df", 1),
+            *_zero_sequence(trafo),
         )
         kv = _winding_kv(trafo, "hv", network), _winding_kv(trafo, "lv", network)
         network.transformer(trafo.name, buses, kv, plate, closed_ends)
@@ -131,6 +140,24 @@ def _branches(net: Mapping[str, object], network: Network, off: set[str]) -> Non
             network.cannot_model(impedance.name, "only the series impedance from from_bus to to_bus is kept")
         ohm = pu * end_kv**2 / impedance.positive("sn_mva")
         network.connect(Edge(impedance.name, *buses, ohm, ratio=start_kv / end_kv), 0, closed_ends)
+
+
+def _zero_sequence(trafo: Element) -> tuple[complex | None, tuple[str, str]]:
+    """Its impedance in pu, and its windings. As in pandapower, a test of 0 is the positive sequence's."""
+    group = re.match(r"(d|yn|y|zn)(d|yn|y|zn)", str(trafo.fields.get("vector_group")).lower())
+    if not group:
+        return None, ("yn", "yn")
+    short, copper = (
+        (trafo.number(f"{test}0_percent", 0) or trafo.number(f"{test}_percent")) / 100
+        for test in ("vk", "vkr")
+    )
+    zero_pu, windings = complex(copper, abs(quadrature(short, copper))), (group[1], group[2])
+    rx, outer = trafo.number("mag0_rx", 0), trafo.number("si0_hv_partial", 0.9) * zero_pu
+    magnetising = abs(zero_pu) * trafo.number("mag0_percent", 0) / 100 * complex(rx, 1) / math.hypot(rx, 1)
+    if magnetising and windings in (("d", "yn"), ("y", "yn")):  # a T, whose far arm only a delta closes
+        inner = outer * magnetising / (outer + magnetising) if windings[0] == "d" else magnetising
+        zero_pu += inner - outer
+    return zero_pu, windings
 
 
 def _voltage_band(net: Mapping[str, object], network: Network, off: set[str]) -> None:
@@ -206,8 +233,15 @@ def _powers(net: Mapping[str, object], network: Network) -> None:
                 )
     for table, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
         for element in _serving(net, table, network):
-            draw(element, sign * sum(element.power(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"))
-            network.cannot_model(element.name, "unequal phases are taken as balanced")
+            scale = 1000 * sign * element.number("scaling", 1)
+            kva = [scale * element.power(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"]
+            if element.fields.get("type") == "delta" and len(set(kva)) > 1:  # the powers are of ab, bc and ca
+                lag = cmath.rect(1 / math.sqrt(3), -math.pi / 6)
+                kva = [kva[k] * lag + kva[k - 1] * lag.conjugate() for k in range(3)]
+                network.cannot_model(
+                    element.name, "a power between two phases is taken as two to the neutral"
+                )
+            network.draw_by_phase(element.name, network.bus(element, "bus"), kva)
     for gen in _serving(net, "gen", network):
         if gen.fields.get("slack"):
             network.sources[network.bus(gen, "bus")] = (gen.positive("vm_pu", 1), 0)

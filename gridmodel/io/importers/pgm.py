@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +16,14 @@ from gridmodel.io.importers.network import (
     Network,
     Winding,
     quadrature,
+    sequence_ohms,
     star_branches,
 )
 
 _BRANCHES = ("line", "asym_line", "link", "transformer", "generic_branch")
 _READ = {"node", *_BRANCHES, "three_winding_transformer", "source", "shunt"}
 _POWERS = {"sym_load": 1, "sym_gen": -1, "asym_load": 1, "asym_gen": -1}
+_WINDINGS = {0: "y", 1: "yn", 2: "d", 3: "y", 4: "zn"}
 _HERTZ = 50  # the file holds none, and this is the library's default
 
 
@@ -71,11 +74,11 @@ def _branch(component: str, branch: Element, network: Network) -> None:
     closed = bool(branch.number("from_status")), bool(branch.number("to_status"))
     start_kv, end_kv = (network.kv[bus] for bus in buses)
     if component == "link":
-        network.connect(Edge(branch.name, *buses, 0, ratio=start_kv / end_kv), 0, closed)
+        network.connect(Edge(branch.name, *buses, 0, ratio=start_kv / end_kv, zero_ohm=0), 0, closed)
     elif component == "line":
         earth = math.tau * _HERTZ * branch.number("c1", 0) * complex(branch.number("tan1", 0), 1)
         edge = Edge(branch.name, *buses, branch.power("r1", "x1"), branch.number("i_n", math.inf))
-        network.connect(edge, earth, closed)
+        network.connect(replace(edge, zero_ohm=branch.given("r0", "x0")), earth, closed)
     elif component == "asym_line":
         _asymmetric_line(branch, buses, closed, network)
     elif component == "generic_branch":
@@ -87,7 +90,21 @@ def _branch(component: str, branch: Element, network: Network) -> None:
         kv = _tapped_kv(branch, 2, network)
         va = branch.positive("sn")
         tests = branch.number("uk"), branch.number("pk") / va, branch.number("i0"), branch.number("p0") / va
-        network.transformer(branch.name, buses, (kv[0], kv[1]), Nameplate(va / 1e6, *tests), closed)
+        plate = _with_zero_sequence(branch, Nameplate(va / 1e6, *tests), kv)
+        network.transformer(branch.name, buses, (kv[0], kv[1]), plate, closed)
+
+
+def _with_zero_sequence(transformer: Element, plate: Nameplate, kv: list[float]) -> Nameplate:
+    first, second = (_WINDINGS.get(int(transformer.number(f"winding_{end}", -1))) for end in ("from", "to"))
+    if not (first and second and min(kv) > 0):
+        return plate
+    zero_pu = complex(plate.copper_pu, abs(quadrature(plate.short_circuit_pu, plate.copper_pu)))
+    zero_pu *= 0.1 if "zn" in (first, second) else 1  # the library's rule for a zigzag winding
+    for end, winding, own_kv in zip(("from", "to"), (first, second), kv, strict=True):
+        if winding.endswith("n"):
+            earthing = complex(*(transformer.number(f"{part}_grounding_{end}", 0) for part in "rx"))
+            zero_pu += 3 * earthing * plate.mva / own_kv**2
+    return replace(plate, zero_pu=zero_pu, windings=(first, second))
 
 
 def _tapped_kv(transformer: Element, windings: int, network: Network) -> list[float]:
@@ -136,23 +153,21 @@ def _asymmetric_line(
         keys = [[f"{letter}_{max(a, b)}{min(a, b)}" for a in wires] for b in wires]
         return np.array([[line.number(key) for key in row] for row in keys], dtype=complex)
 
-    def positive_sequence(phases: NDArray[np.complexfloating]) -> complex:
-        return complex(phases.trace() / 3 - (phases.sum() - phases.trace()) / 6)
-
     def given(key: str) -> bool:
         return math.isfinite(line.number(key, math.nan))
 
     wires = "abcn" if given("r_nn") else "abc"
     try:  # the phases' block of the inverse is that of the Kron reduction, with the neutral earthed
-        ohm = 1 / positive_sequence(np.linalg.inv(matrix("r", wires) + 1j * matrix("x", wires))[:3, :3])
+        siemens = np.linalg.inv(matrix("r", wires) + 1j * matrix("x", wires))[:3, :3].astype(complex)
+        ohm, zero_ohm = (1 / sequence for sequence in sequence_ohms(siemens))
     except (np.linalg.LinAlgError, ZeroDivisionError):
         raise InputError(f"{line.name}: its impedance matrix is singular") from None
     farad = (
-        positive_sequence(matrix("c", "abc")) if given("c_aa") and not given("c1") else line.number("c1", 0)
+        sequence_ohms(matrix("c", "abc"))[0] if given("c_aa") and not given("c1") else line.number("c1", 0)
     )
-    edge = Edge(line.name, *buses, ohm, line.number("i_n", math.inf))
+    edge = Edge(line.name, *buses, ohm, line.number("i_n", math.inf), zero_ohm=zero_ohm)
     network.connect(edge, 1j * math.tau * _HERTZ * farad, closed)
-    network.cannot_model(line.name, "unequal phases are taken as balanced")
+    network.cannot_model(line.name, "its phases are taken as alike, as if it were transposed")
 
 
 def _appliance(component: str, appliance: Element, network: Network) -> None:
@@ -166,28 +181,24 @@ def _appliance(component: str, appliance: Element, network: Network) -> None:
             / math.hypot(rx, 1)
         )
         network.sources[bus] = (appliance.positive("u_ref", 1), ohm)
+        network.source_zero_ohm[bus] = ohm * appliance.number("z01_ratio", 1)
         return
     if component == "shunt":
         network.siemens.append((bus, appliance.power("g1", "b1")))
         return
-    va = (
-        complex(_all_phases(appliance, "p_specified"), _all_phases(appliance, "q_specified"))
-        * _POWERS[component]
-    )
+    powers = zip(_by_phase(appliance, "p_specified"), _by_phase(appliance, "q_specified"), strict=True)
+    kva = [complex(p, q) * _POWERS[component] / 1000 for p, q in powers]
     kind = appliance.number("type", 0)
-    if kind == 1:
-        network.siemens.append((bus, va.conjugate() / (network.kv[bus] * 1000) ** 2))
+    if kind == 1 and len(set(kva)) == 1:
+        network.siemens.append((bus, sum(kva).conjugate() / (1000 * network.kv[bus] ** 2)))
     else:
-        network.kva.append((bus, va / 1000))
+        network.draw_by_phase(appliance.name, bus, kva)
     if kind:
         network.cannot_model(appliance.name, "a load that follows the voltage is taken as constant power")
-    if component.startswith("asym"):
-        network.cannot_model(appliance.name, "unequal phases are taken as balanced")
 
 
-def _all_phases(appliance: Element, key: str) -> float:
+def _by_phase(appliance: Element, key: str) -> list[float]:
     value = appliance.fields.get(key)
-    return sum(
-        Element(appliance.name, {key: one}).number(key)
-        for one in (value if isinstance(value, list) else [value])
-    )
+    if isinstance(value, list) and len(value) == 3:
+        return [Element(appliance.name, {key: one}).number(key) for one in value]
+    return [appliance.number(key) / 3] * 3

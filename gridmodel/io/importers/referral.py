@@ -51,12 +51,10 @@ def refer(network: Network, substation: str | None = None) -> Referred:
     )  # taps go into the source's voltage, so that this level is true
     turns = {bus: nominal_kv * shift / kv for bus, kv in base_kv.items()}
     _note_losses(network, same, turns, nominal_kv, root, notes)
-    edges = [
-        replace(edge, ohm=edge.ohm * turns[edge.end] ** 2, max_amps=edge.max_amps / turns[edge.end], ratio=1)
-        for edge in tree
-    ]
+    edges = [replace(edge.referred(turns[edge.end]), ratio=1) for edge in tree]
     if source_ohm:
-        edges.insert(0, Edge("the source", SOURCE_BUS, root, source_ohm * turns[root] ** 2))
+        source = Edge("the source", SOURCE_BUS, root, source_ohm, zero_ohm=network.source_zero_ohm.get(root))
+        edges.insert(0, source.referred(turns[root]))
         buses.insert(0, SOURCE_BUS)
     index = {bus: k for k, bus in enumerate(buses)}
     kva, rated_kva = [0j] * len(buses), [0j] * len(buses)
@@ -114,9 +112,8 @@ def _merge_switches(network: Network, root: str) -> dict[str, str]:
 
 
 def _reversed(edge: Edge) -> Edge:
-    return Edge(
-        edge.name, edge.end, edge.start, edge.ohm * edge.ratio**2, edge.max_amps / edge.ratio, 1 / edge.ratio
-    )
+    turned = replace(edge, start=edge.end, end=edge.start, ratio=1 / edge.ratio, windings=edge.windings[::-1])
+    return turned.referred(edge.ratio)
 
 
 def _merge_parallel(network: Network, same: dict[str, str], notes: list[str]) -> list[Edge]:
@@ -136,7 +133,9 @@ def _merge_parallel(network: Network, same: dict[str, str], notes: list[str]) ->
             ohm = other.ohm * edge.ohm / (other.ohm + edge.ohm)
             amps = min(one.max_amps * abs(one.ohm / ohm) for one in (other, edge))
             notes.append(f"{edge.name} runs beside {other.name}, and they are one branch")
-            edge = replace(other, ohm=ohm, max_amps=amps)
+            first, second = other.zero_ohm, edge.zero_ohm
+            zero_ohm = first * second / (first + second) if first and second else None
+            edge = replace(other, ohm=ohm, max_amps=amps, zero_ohm=zero_ohm)
         elif other and edge.start != edge.end:
             raise InputError(
                 f"{other.name} and {edge.name} run side by side with unequal ratios; open one of them"
