@@ -29,7 +29,8 @@ def test_an_example_is_valid_and_plans_straight_after_init(tmp_path, name):
     assert "SimBench" in (tmp_path / "new" / "CREDITS.txt").read_text()
     plan = json.loads(run("plan", site, "--json"))
     assert plan["status"] == "optimal" and not any(plan["estimated"])
-    assert all(min(each["battery_kw"]) < 0 < max(each["battery_kw"]) for each in plan["microgrids"].values())
+    stores = [plan["microgrids"][m.name]["battery_kw"] for m in load_site(site).microgrids if m.battery]
+    assert stores and all(min(battery_kw) < 0 < max(battery_kw) for battery_kw in stores)
 
 
 def test_the_business_shaves_its_peak():
