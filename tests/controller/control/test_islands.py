@@ -185,6 +185,13 @@ def test_an_soc_that_sticks_high_does_not_leave_the_island_dark(tmp_path):
     assert Protection.SOC_STUCK in trace.protections[-1] and shed_kwh(trace) == near([0])
 
 
+def test_energy_that_only_a_wrong_sensor_has_counted_is_not_relied_on(tmp_path):
+    site = island(tmp_path, {"load_kw": [3] * 6}, battery=battery(initial_soc=0), genset=[genset()])
+    biased = {"kind": "biased_sensor", "microgrid": "house", "reading": "battery_kw", "offset": 0.7}
+    trace = run(looped(site, biased), 150)
+    assert Protection.SOC_STUCK in trace.protections[-1] and shed_kwh(trace) == near([0])
+
+
 def test_a_pause_or_an_override_leaves_an_island_running(tmp_path):
     site = island(tmp_path, {"load_kw": [7] * 2}, battery=battery(), genset=[genset()])
     run(loop := looped(site), 10)
