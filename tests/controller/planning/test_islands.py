@@ -14,7 +14,6 @@ from tests.islands import LINK, genset, island, island_path
 from tests.sites import START, battery
 
 each_method = pytest.mark.parametrize("method", ["sequential", "admm"])
-with_on_off = pytest.mark.parametrize("method", ["sequential"])
 EMPTY = battery(initial_soc=0)
 
 
@@ -106,7 +105,7 @@ def test_bad_settings_are_named(tmp_path, changes, message):
         island(tmp_path, {"load_kw": [1]}, **changes)
 
 
-@with_on_off
+@each_method
 @pytest.mark.parametrize(
     ("keys", "kw", "cost"),
     [
@@ -128,7 +127,7 @@ def test_on_the_grid_it_runs_against_the_price(tmp_path, method, keys, kw, cost)
     assert plan["objective"] == near(cost)
 
 
-@with_on_off
+@each_method
 @pytest.mark.parametrize(
     ("changes", "tariff", "kw"),
     [({"max_import_kw": 6}, {}, [0, -3, 0]), ({}, {"demand_charge_per_kw": 0.3}, [0, -6, 0])],
@@ -140,7 +139,7 @@ def test_on_the_grid_it_holds_a_fuse_or_a_peak(tmp_path, method, changes, tariff
     assert planned(site, method)[2]["diesel"]["kw"] == near(kw)
 
 
-@with_on_off
+@each_method
 def test_idle_fuel_makes_one_hard_run_cheaper_than_following_the_load(tmp_path, method):
     site = island(tmp_path, {"load_kw": [2, 2, 2]}, battery=EMPTY, genset=[genset(cost_per_hour=1)])
     plan, _, assets = planned(site, method)
@@ -148,7 +147,7 @@ def test_idle_fuel_makes_one_hard_run_cheaper_than_following_the_load(tmp_path, 
     assert plan["objective"] == near(4)
 
 
-@with_on_off
+@each_method
 def test_a_genset_that_forms_the_grid_runs_beside_the_sun(tmp_path, method):
     columns = {"load_kw": [5, 9], "pv_kw": [8, 0]}
     _, house, assets = planned(island(tmp_path, columns, genset=[genset(min_kw=2)], reserve_kw=2), method)
@@ -157,7 +156,7 @@ def test_a_genset_that_forms_the_grid_runs_beside_the_sun(tmp_path, method):
     assert assets["load"]["shed_kw"] == near([0, 1])
 
 
-@with_on_off
+@each_method
 def test_a_run_that_has_begun_is_completed_with_no_second_start(tmp_path, method):
     changes = {"off_grid": False, "genset": [genset(min_kw=2, start_cost=5, min_run_minutes=150)]}
     site = island(tmp_path, {"load_kw": [2, 2, 2]}, (), {"tariff": {"import_price": 0.1}}, **changes)
