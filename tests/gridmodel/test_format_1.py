@@ -1,6 +1,6 @@
 """A site file of format 1 keeps loading, and keeps its meaning."""
 
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from pathlib import Path
 
 import pytest
@@ -22,3 +22,17 @@ def test_a_file_with_every_key_of_format_1_keeps_its_meaning():
     assert [site.feeder.buses[bus] for bus in site.bus_of] == ["2", "3", "3"]
     assert [name for name, source in site.sources.items() if not source.live] == ["meter"]
     assert (site.links[0].name, site.meter_count) == ("farm-mill", 3)
+
+
+def test_the_keys_of_assets_keep_their_meaning():
+    site = load_site(Path(__file__).parent / "format1" / "assets.toml")
+    house, hut = site.microgrids
+    assert {asset.name: asset.kind for asset in house.assets} == {
+        **dict.fromkeys(("hybrid", "garage"), "battery"),
+        "roof": "renewable", "car": "ev", "pump": "deferrable", "tank": "thermal",
+    }
+    assert (house.battery.capacity_kwh, house.batteries[0].charge_limit_kw(0.9)) == pytest.approx((15, 3))
+    assert [asset.rated_kw for asset in hut.assets if asset.kind == "genset"] == [(-5, 0)]
+    assert site.off_grid.tolist() == [False, True]
+    assert site.demand.names == ("16:00-21:00/mon,fri/2",)
+    assert date(2026, 12, 24) in site.holidays
