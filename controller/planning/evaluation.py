@@ -11,7 +11,7 @@ from controller.planning.assets.battery import loss_kw
 from controller.planning.assets.battery_rules import past_meter_rules_kw
 from controller.planning.assets.renewable import clipped_kw
 from controller.planning.links import Links
-from controller.planning.network.base import UNITS, Network, PowerFlow
+from controller.planning.network.base import QUANTITIES, UNITS, Network, PowerFlow
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, Relaxed
 from gridmodel.arrays import Floats
@@ -127,7 +127,7 @@ class Evaluation:
         for limit, excess in self.meter_excess.items():
             yield from past(limit, "kW", excess, lambda n: site.microgrids[n].name)
         for limit, excess in self.flow.excess.items():
-            yield from past(limit, UNITS[limit], excess, partial(self.flow.network.place, UNITS[limit]))
+            yield from past(limit, UNITS[limit], excess, partial(self.flow.network.place, QUANTITIES[limit]))
 
     def plan(self, method: str, iterations: int, local_price: Floats) -> Plan:
         site = self.problem.site

@@ -149,7 +149,7 @@ def test_a_limit_that_cannot_be_held_is_named_with_its_phase(tmp_path):
     assert {(r.limit, r.where) for r in controller.plan(site, START).relaxed} == {
         ("v_min_pu", "bus 1 phase b"),
         ("max_amps", "branch 0-1 phase b"),
-        ("max_unbalance_pu", "bus 1 phase a"),
+        ("max_unbalance_pu", "bus 1"),
     }
 
 
