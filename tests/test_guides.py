@@ -28,7 +28,7 @@ def business_files():
 
 
 GUIDES = {  # each with what writes the files that its reader brings
-    "README.md": None,
+    "README.md": home_files,
     "docs/home.md": home_files,
     "docs/business.md": business_files,
 }
@@ -45,8 +45,7 @@ def test_a_guide_runs_as_typed(guide, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("HOME", "XDG_STATE_HOME"):
         monkeypatch.setenv(name, str(tmp_path))
-    if GUIDES[guide]:
-        GUIDES[guide]()
+    GUIDES[guide]()
     ran = 0
     for line in commands(guide):
         if INSTALLS.match(line):

@@ -1,5 +1,6 @@
 """A plan, and the interface of whatever makes one."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Protocol
@@ -160,9 +161,10 @@ class Plan:
         }
 
 
-def _listed(values: Floats) -> list[float]:
-    listed: list[float] = (np.round(values, 7) + 0.0).tolist()  # adding zero turns -0.0 into 0.0
-    return listed
+def _listed(values: Floats) -> list[float | None]:
+    """JSON has no NaN, so a value that is not known is null."""
+    listed = (np.round(values, 7) + 0.0).tolist()  # adding zero turns -0.0 into 0.0
+    return [value if math.isfinite(value) else None for value in listed]
 
 
 class Planner(Protocol):

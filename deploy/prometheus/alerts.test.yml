@@ -198,6 +198,18 @@ tests:
           - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, state: not_following, severity: warning}
             exp_annotations: {summary: "The battery of mg1 is released to its own mode: not_following."}
 
+  - name: An asset keeps going its own way
+    interval: 1m
+    input_series:
+      - {series: 'coopgrid_protection{job="coopgrid", instance="a", microgrid="mg1", state="asset_not_following"}', values: 1x12 0 0 1x12 0 0 1x12}
+    alert_rule_test:
+      - {alertname: CoopgridAssetReleased, eval_time: 25m, exp_alerts: []}
+      - alertname: CoopgridAssetReleased
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, state: asset_not_following, severity: warning}
+            exp_annotations: {summary: "An asset of mg1 does not follow its commands, and is released."}
+
   - name: A battery keeps falling short
     interval: 1m
     input_series:

@@ -90,6 +90,13 @@ groups:
         annotations:
           summary: "The battery of {{ $labels.microgrid }} is released to its own mode: {{ $labels.state }}."
 
+      - alert: CoopgridAssetReleased
+        expr: max_over_time(coopgrid_protection{state="asset_not_following"}[5m]) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "An asset of {{ $labels.microgrid }} does not follow its commands, and is released."
+
       - alert: CoopgridBatteryLimited
         expr: max_over_time(coopgrid_protection{state=~"refused|falls_short"}[5m]) == 1
         for: 30m

@@ -29,7 +29,10 @@ def test_the_keys_of_assets_keep_their_meaning():
     house, hut = site.microgrids
     assert {asset.name: asset.kind for asset in house.assets} == {
         **dict.fromkeys(("hybrid", "garage"), "battery"),
-        "roof": "renewable", "car": "ev", "pump": "deferrable", "tank": "thermal",
+        "roof": "renewable",
+        "car": "ev",
+        "pump": "deferrable",
+        "tank": "thermal",
     }
     assert (house.battery.capacity_kwh, house.batteries[0].charge_limit_kw(0.9)) == pytest.approx((15, 3))
     assert [asset.rated_kw for asset in hut.assets if asset.kind == "genset"] == [(-5, 0)]

@@ -108,6 +108,7 @@ def test_each_state_that_lasts_fires_one_alert(tmp_path):
         "CoopgridGridOutage": ["outage"],
         "CoopgridOverload": ["overload"],
         "CoopgridBatteryReleased": ["no_soc", "soc_lost", "not_following"],
+        "CoopgridAssetReleased": ["asset_not_following"],
         "CoopgridBatteryLimited": ["refused", "falls_short"],
         "CoopgridSensorDistrusted": ["soc_stuck", "soc_drift", "meter_stuck", "voltage_sensor"],
     }
