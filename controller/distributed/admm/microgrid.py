@@ -33,7 +33,8 @@ from gridmodel.mpc import Forecast
 from gridmodel.schedule import Schedule
 
 CLEARANCE = 1e-3, 0.03  # of its size: the first and the widest
-COMMITTING = range(12, 48, 4)  # the rounds in which on/off is decided afresh; before them it is relaxed
+COMMITTING = range(12, 24, 4)  # the rounds in which on/off is decided afresh; before them it is relaxed
+RECOMMIT = 25  # rounds: how often they are decided again while offers fail
 MAX_STRAY = 1e6  # of its size: the operator's copy may stray far before it settles
 
 
@@ -97,15 +98,15 @@ class MicrogridParty:
         first = self.round == 1
         grid, links = self.edges.get(OPERATOR), [self.edges.get(peer) for peer in self._neighbours]
         # With a link, on/off decisions hang on the neighbour's. So they are tried for some rounds first.
-        tries = self._problem.has_binaries and any(links) and self._ruling.stage is Stage.TALK
-        if tries and self.round in COMMITTING:
+        tries, talks = self._problem.has_binaries and any(links), self._ruling.stage is Stage.TALK
+        if tries and (self.round in COMMITTING if talks else self.round % RECOMMIT == 0):
             self._problem.commit()
         self.choice = choice = self._problem.choose(grid, links)
         flows = dict(zip(self._neighbours, choice.schedule.sent_kw, strict=True)) | {OPERATOR: choice.grid_kw}
         self._sent = {peer: edge.position(flows[peer]) for peer, edge in self.edges.items()}
         residuals = [edge.residuals() for edge in links if edge]
         primal, dual = rounded(np.max([(0.0, 0.0), *residuals], axis=0)).tolist()
-        if tries and self.round <= COMMITTING.stop:
+        if tries and talks and self.round <= COMMITTING.stop:
             primal = max(primal, 1.0)
         offer = None if self._ruling.stage is Stage.TALK else self._offer(grid, links)
         report = Report(

@@ -83,7 +83,8 @@ class MicrogridProblem:
 
     def offer(self, grid: Edge | None, links: Sequence[Edge | None]) -> Choice | None:
         """The same with each link held at the mean of its two ends, and nothing run both ways at once."""
-        self.commit()
+        if not (self.committed and any(links)):
+            self.commit()
         for _ in range(MAX_SOLVES):
             found = self._solve(grid, links, held=True)
             if found is None and not self._directions.retreat():
@@ -120,6 +121,10 @@ class MicrogridProblem:
                 self._pairs["meter"] = flow
 
     def _solve(self, grid: Edge | None, links: Sequence[Edge | None], held: bool) -> _Solved | None:
+        # On/off is decided with the links free. Held a few watts short, they would start a genset.
+        tied = held and any(links)
+        if tied and self.has_binaries and not self._decided and not self._solve(grid, links, held=False):
+            return None
         problem, blocks, program = self._problem, self._blocks, self._base.fork()
         hours, around_kw = problem.forecast.hours, self.mean_flows(links)
         sent = add_links(program, problem, self._links, blocks.balance, around_kw, self._local_price).sent
@@ -142,7 +147,7 @@ class MicrogridProblem:
             self._directions.impose(program, self._pairs)
             solution = self._solvers[held].solve(program, problem.usual_kw, problem.usual_cost)
         if solution is None:
-            if self._decided and not fresh:
+            if self._decided and not (fresh or tied):
                 self._decided = False
                 return self._solve(grid, links, held)
             if problem.soft_limits:
