@@ -27,6 +27,10 @@ EXACT_GAP = 1e-5  # of the power carried
 
 class SocpPlanner:
     def __init__(self, site: Site) -> None:
+        if site.feeder and site.feeder.settings.phases == 3:
+            raise UnsupportedError(
+                "the socp method cannot state a feeder with phases = 3; use the method sequential or admm"
+            )
         self._site, self._network = site, BalancedNetwork(site)
         self.solver_seconds = 0.0  # the part of the last plan's time that was spent inside Clarabel
 

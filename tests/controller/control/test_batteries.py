@@ -9,6 +9,7 @@ import controller
 from controller.planning.result import PlanningError
 from gridmodel import InputError
 from simulator.outcome import Outcome
+from tests.cars import car, stay
 from tests.loops import house_site, loop_for, run, sun
 from tests.sites import START, battery
 
@@ -148,3 +149,23 @@ def test_a_rule_holds_at_the_meter_with_no_rejected_step_and_the_battery_still_s
         assert whole.stored_kwh.min() > 2 - 0.1 * (5 if rule == "all" else 1)
     if "charge_curve" in cells:
         assert (kw[1:] < np.interp(whole.stored_kwh[0, :-1] / 10, *np.transpose(CURVE)) + 1e-3).all()
+
+
+@pytest.mark.parametrize("forecast", ["learned", "perfect"])
+def test_beside_a_car_and_a_free_battery_the_ruled_one_keeps_its_rules(tmp_path, forecast):
+    rng = np.random.default_rng(2)
+    columns = {"load_kw": rng.uniform(0.5, 4, 120), "pv_kw": sun(5, 24, 9) * rng.uniform(0.6, 1, 120)}
+    columns["buy"] = rng.uniform(0.1, 0.6, 120)
+    columns["sell"] = 0.8 * columns["buy"]
+    ruled = BIG | {"grid_charge": False, "grid_export": False, "inverter_kw": 4, "initial_soc": 0.2}
+    site = house_site(
+        *(tmp_path, columns, 3, 60, 60),
+        battery=[ruled, SMALL],
+        ev=[car(min_kw=1.4, sessions=[stay(9, 20, 20)])],
+        tariff={"import_price": "buy", "export_price": "sell"},
+        control={"horizon_hours": 12},
+    )
+    whole = run_unrejected(loop_for(site, forecast=forecast, start=START + timedelta(hours=8)), 13)
+    grid_kw, kw = whole.flows.grid_kw[0], whole.flows.battery_kw[0]
+    assert kw.min() < -0.5 < 0.5 < kw.max()
+    assert np.minimum(np.abs(kw), np.sign(kw) * grid_kw).max() < 3e-3

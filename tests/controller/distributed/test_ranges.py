@@ -10,7 +10,7 @@ from controller.control.decision import Decision, FallbackLevel, OperatorCommand
 from controller.control.fallback import FallbackChain
 from controller.control.policy import planned_policy
 from controller.distributed.admm.encoding import decode, encode
-from controller.distributed.admm.messages import OPERATOR, Message, Room, RoundMessage
+from controller.distributed.admm.messages import FRACTIONS, OPERATOR, Message, Room, RoundMessage
 from controller.distributed.admm.microgrid import MicrogridParty
 from controller.distributed.admm.planner import AdmmPlanner
 from controller.distributed.admm.views import View, microgrid_site, microgrid_view
@@ -291,3 +291,19 @@ def test_in_a_retreat_the_safe_default_keeps_to_the_export_cap(tmp_path):
     negotiation.run()
     assert party.agreement.ruling.room is None
     assert party.agreement.evaluation.grid_kw[0, 0] == pytest.approx(-8)
+
+
+def test_a_step_that_is_cut_back_leaves_nothing_under_its_minimum(tmp_path):
+    site = house(tmp_path, load_kw=2, pv_kw=1, battery=battery(final_soc=[0, 1], min_kw=1))
+    room = Room(down_kw=np.zeros(3), up_kw=np.full(3, 1.5))
+    _, model, agreement = agreed_model(site, tmp_path / "kept", room=room)
+    step = agreement.evaluation.schedule.step(0).with_kw(battery=np.array([2.0]))
+    assert agreement.evaluation.grid_kw[0, 0] == pytest.approx(0, abs=1e-3)  # which leaves 0.5 kW to charge
+    assert model.cut_back(agreement.forecast, step).battery_kw == [0]
+
+
+@pytest.mark.parametrize("fraction", FRACTIONS)
+def test_a_retreat_leaves_nothing_under_its_minimum(tmp_path, fraction):
+    site = house(tmp_path, load_kw=2, battery=battery(final_soc=[0, 1], min_kw=1.9, initial_soc=1))
+    (agreement,) = negotiated(site, tamper=with_ruling(fraction=fraction))
+    assert agreement.evaluation.schedule.battery_kw[0, 0] == pytest.approx(-2 * (fraction > 0.5), abs=0.01)

@@ -9,7 +9,7 @@ from controller.cli.plan_view import show_plan, write_csv
 from gridmodel import InputError, load_site
 from tests.cars import car, stay
 from tests.controller.planning.test_batteries import near
-from tests.sites import battery, write_site
+from tests.sites import battery, case_path, write_site
 
 each_method = pytest.mark.parametrize("method", ["sequential", "admm"])
 all_methods = pytest.mark.parametrize("method", ["sequential", "admm", "socp"])
@@ -141,3 +141,8 @@ def test_the_table_and_the_csv_show_named_assets(tmp_path, capsys):
     assert [float(first[key]) for key in ("house.van.kw", "house_shed_kw")] == near([6.5, 0])
     show_plan(site, plan)
     assert {"van", "6.5"} <= set(capsys.readouterr().out.split())
+
+
+def test_socp_refuses_three_phases():
+    with pytest.raises(InputError, match="cannot state a feeder with phases = 3"):
+        controller.plan(load_site(case_path("lv-street")), method="socp")

@@ -5,13 +5,7 @@ import pytest
 from tests.mixed_sites import lost_fractions
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 8])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 8])
 def test_a_plan_keeps_every_rule_and_has_all_but_half_a_percent_of_the_possible_saving(tmp_path, seed):
     lost = lost_fractions(tmp_path, seed, ("sequential", "admm"))
     assert all(-0.002 < fraction < 0.005 for fraction in lost.values()), lost
-
-
-def test_across_a_link_admm_keeps_every_rule_though_it_may_miss_the_best_on_off_decisions(tmp_path):
-    lost = lost_fractions(tmp_path, 4, ("sequential", "admm"))
-    assert abs(lost["sequential"]) < 0.005
-    assert -0.002 < lost["admm"] < 0.2
