@@ -294,7 +294,7 @@ def test_in_a_retreat_the_safe_default_keeps_to_the_export_cap(tmp_path):
 
 
 def test_a_step_that_is_cut_back_leaves_nothing_under_its_minimum(tmp_path):
-    site = house(tmp_path, load_kw=2, pv_kw=1, battery=battery(final_soc=[0, 1], min_kw=1))
+    site = house(tmp_path, load_kw=2, pv_kw=1, battery=battery(final_soc=[0, 1], min_kw=1, initial_soc=0.3))
     room = Room(down_kw=np.zeros(3), up_kw=np.full(3, 1.5))
     _, model, agreement = agreed_model(site, tmp_path / "kept", room=room)
     step = agreement.evaluation.schedule.step(0).with_kw(battery=np.array([2.0]))
@@ -304,6 +304,6 @@ def test_a_step_that_is_cut_back_leaves_nothing_under_its_minimum(tmp_path):
 
 @pytest.mark.parametrize("fraction", FRACTIONS)
 def test_a_retreat_leaves_nothing_under_its_minimum(tmp_path, fraction):
-    site = house(tmp_path, load_kw=2, battery=battery(final_soc=[0, 1], min_kw=1.9, initial_soc=1))
+    site = house(tmp_path, load_kw=2, battery=battery(final_soc=[0, 1], min_kw=1.9, initial_soc=0.6))
     (agreement,) = negotiated(site, tamper=with_ruling(fraction=fraction))
     assert agreement.evaluation.schedule.battery_kw[0, 0] == pytest.approx(-2 * (fraction > 0.5), abs=0.01)
