@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array
 
-BIG_KW, SLACK_KW = 80.0, 1e-3
+BIG_KW, SLACK_KW = 80.0, 1e-3  # a held power may be off by half of what the check tolerates
 
 
 def hour(text):
@@ -60,7 +60,7 @@ class Exact:
         for t in self.slots:
             draws[t] += terms[t]
             if self.held:
-                self.row(terms[t], self.held[key][t] - SLACK_KW / 10, self.held[key][t] + SLACK_KW / 10)
+                self.row(terms[t], self.held[key][t] - SLACK_KW, self.held[key][t] + SLACK_KW)
 
     def microgrid(self, m, tariff, draws):
         load, sun, buy, sell = (self.columns[key] for key in (m["load_kw"], m["pv_kw"], "buy", "sell"))

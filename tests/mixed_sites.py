@@ -105,7 +105,9 @@ def lost_fractions(folder, seed, methods):
         if method == "flat":
             bill = exact.solved(exact.flat_bill)[1]
         else:
-            bill = bill_of(tables, columns, powers_of(controller.plan(site, method=method)))
+            plan = controller.plan(site, method=method)
+            bill = bill_of(tables, columns, powers_of(plan))
+            bill = bill and max(bill, plan.objective)  # the slack in that audit must not flatter it
         lost[method] = np.inf if bill is None else (bill - best[1]) / max(saving, 0.01)
     return lost
 
