@@ -26,7 +26,7 @@ export function assetsKw(kinds, assets) {
   if (powers.length) return powers.includes(null) ? null : total(powers);
 }
 
-// The chart's lines. Each sums the powers of its `members`, which are pairs of microgrid and asset.
+// The chart's lines. Each sums the powers of its `members`, each a microgrid, an asset and a sign.
 export function assetLines({ kinds, microgrids }) {
   const all = microgrids.flatMap((microgrid) =>
     scheduled(kinds, microgrid.assets).map(([name, { kind }]) => [microgrid.name, name, kind]),
@@ -36,7 +36,7 @@ export function assetLines({ kinds, microgrids }) {
     const own = kinds[kind].implicit ? "Load shed" : name;
     const group = kinds[kind].implicit ? own : kind;
     const label = all.length > MAX_LINES ? group : microgrids.length > 1 ? `${microgrid} ${own}` : own;
-    members.set(label, [...(members.get(label) ?? []), [microgrid, name]]);
+    members.set(label, [...(members.get(label) ?? []), [microgrid, name, kinds[kind].implicit ? -1 : 1]]);
   }
   return [...members].map(([name, own], k) => ({
     key: `asset-${k}`,
@@ -52,7 +52,8 @@ export function assetLines({ kinds, microgrids }) {
 export function withAssetColumns(part, lines) {
   const columns = lines.map(({ key, members }) => {
     const powers = members.map(([microgrid, name]) => part.assets?.[microgrid]?.[name]?.kw).filter(Boolean);
-    const sum = (k) => (powers.some((kw) => kw[k] == null) ? null : powers.reduce((all, kw) => all + kw[k], 0));
+    const sign = members[0][2];
+    const sum = (k) => (powers.some((kw) => kw[k] == null) ? null : powers.reduce((all, kw) => all + sign * kw[k], 0));
     return [key, powers.length ? part.slots.map((_, k) => sum(k)) : null];
   });
   return { ...part, ...Object.fromEntries(columns) };

@@ -17,8 +17,9 @@ export function drawBalance(frame, site, status) {
   });
   const linkedKw = received.includes(null) ? null : total(received);
   const drawnKw = assetsKw(site.kinds, seen.assets);
+  const assetsAt = seen.island ? [-across, 0] : [across, -down];
   const parts = [
-    drawnKw !== undefined && terminal("tone-0", "Other assets", across, -down, negated(drawnKw)),
+    drawnKw !== undefined && terminal("tone-0", "Other assets", ...assetsAt, negated(drawnKw)),
     received.length && terminal("linked", "DC links", across, down, linkedKw),
     !seen.island && terminal("grid", seen.grid_kw < 0 ? "Export" : "Import", -across, 0, seen.grid_kw),
     terminal("renewable", "Renewables", 0, -down, seen.renewable_kw),

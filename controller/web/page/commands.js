@@ -45,7 +45,7 @@ export class Commands {
 
   adopt(site) {
     this.#site = site;
-    const stores = site.microgrids.filter((microgrid) => microgrid.battery);
+    const stores = site.microgrids.filter((microgrid) => microgrid.battery && !microgrid.off_grid);
     this.#batteries = new Map(stores.map((microgrid) => [microgrid.name, microgrid.battery]));
     this.#fields.microgrid.replaceChildren(
       ...stores.map(({ name }) => html("option", { value: name }, name)),
@@ -83,7 +83,9 @@ export class Commands {
     this.#route = route;
     const [title, effect, verb] = WORDS[route];
     setText(byId("command-title"), title);
-    setText(byId("command-effect"), this.#enabled ? effect : OFF);
+    const hasOthers = Object.values(this.#site?.kinds ?? {}).some((kind) => !kind.balancing);
+    const others = route === "pause" && hasOthers ? " Other assets take their safe defaults." : "";
+    setText(byId("command-effect"), this.#enabled ? effect + others : OFF);
     setText(byId("command-send"), verb);
     setText(byId("command-error"), "");
     byId("command-send").hidden = !this.#enabled;

@@ -3,7 +3,7 @@
 import { AssetList } from "./assetlist.js";
 import { byId, html, setChildren, setText } from "./dom.js";
 import { IDLE_KW, batteryAction, duration, percent, power } from "./format.js";
-import { MODES, targets } from "./modes.js";
+import { modeName, targets } from "./modes.js";
 import { stateNames } from "./protections.js";
 
 const FEW = 6;
@@ -89,7 +89,7 @@ export class Fleet {
       setText(row.action, row.battery ? batteryAction(seen.battery_kw) : "No battery");
       row.level.style.width = `${100 * (seen.soc ?? 0)}%`;
       setText(row.soc, percent(seen.soc));
-      setText(row.mode, MODES[seen.mode] ?? "");
+      setText(row.mode, modeName(seen) ?? "");
       setText(row.targets, targets(seen));
       setText(row.why, seen.why);
       setText(row.links, flows.get(seen.name).join(" · "));

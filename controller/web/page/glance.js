@@ -4,7 +4,7 @@ import { assetsKw } from "./assets.js";
 import { byId, html, setChildren, setText } from "./dom.js";
 import { troubles } from "./fleet.js";
 import { IDLE_KW, batteryAction, duration, power, price, total, withUnit } from "./format.js";
-import { MODES } from "./modes.js";
+import { modeName } from "./modes.js";
 
 const MAX_LINES = 3;
 const DRIVERS = {
@@ -98,7 +98,7 @@ function showNow(site, status) {
   const [word, why] = doing(site, status);
   setText(byId("now-word"), word);
   setText(byId("now-why"), why);
-  const modes = tally(status.microgrids.map((seen) => MODES[seen.mode]));
+  const modes = tally(status.microgrids.map(modeName));
   const counted = ([mode, count]) => (status.microgrids.length > 1 ? `${mode} × ${count}` : mode);
   setChildren(
     byId("now-mode"),

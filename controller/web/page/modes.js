@@ -2,7 +2,7 @@
 
 import { power } from "./format.js";
 
-export const MODES = {
+const MODES = {
   fixed: "Fixed power",
   self_consumption: "Self-consumption",
   charge: "Grid charging",
@@ -14,6 +14,9 @@ export const MODES = {
   own_mode: "Released",
 };
 
+// In an island the battery is not commanded, whatever mode the fast loop has it in.
+export const modeName = (seen) => (seen.island && seen.mode ? "Forms the grid" : MODES[seen.mode]);
+
 function band(meter, lowest, highest) {
   if (lowest == null && highest == null) return null;
   if (lowest == null) return `${meter} at most ${power(highest)}`;
@@ -23,6 +26,7 @@ function band(meter, lowest, highest) {
 }
 
 export function targets(seen) {
+  if (seen.island) return "";
   const [peak, charging] = [power(seen.peak_cap_kw), power(seen.charging_cap_kw)];
   const parts = [
     band("Substation", seen.substation_min_kw, seen.substation_max_kw),

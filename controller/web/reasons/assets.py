@@ -15,7 +15,7 @@ from gridmodel.settings.equipment import Microgrid
 from gridmodel.site import Site
 
 RUNNING_KW = 0.01
-NOTABLE = 0.02  # of a price
+NOTABLE = 0.02  # of a price, or of an asset's highest planned power
 
 
 def is_island(microgrid: Microgrid, status: Status) -> bool:
@@ -130,10 +130,12 @@ class _Planned:
         self._is_island = is_island(site.microgrids[n], status)
 
     def reason(self, planned_kw: Floats, kw: float) -> Reason:
-        runs, expected_kw = np.abs(planned_kw) > RUNNING_KW, abs(planned_kw.item(0))
+        runs = np.abs(planned_kw) > max(RUNNING_KW, NOTABLE * np.abs(planned_kw).max())
+        expected_kw = abs(planned_kw.item(0))
         if abs(kw) > RUNNING_KW:
-            if not runs[0]:
+            if expected_kw <= RUNNING_KW:
                 return Reason("running", "Running, as the readings call for more than the plan did.")
+            runs[0] = True
             until = f"until {self._clock(int(np.argmin(runs)))}" if not runs.all() else "to the plan's end"
             held = f" The plan expected {expected_kw:.1f} kW." * (abs(kw) < 0.9 * expected_kw)
             return Reason("running", f"Planned to run {until}.{held}")
