@@ -219,9 +219,8 @@ def _assets(site: Site, status: Status) -> Iterator[Metric]:
 
 def _shortfalls(site: Site, status: Status) -> Iterator[Metric]:
     own = [site.microgrids[site.index[name]] for name in status.devices]
-    yield _gauges(
-        "island", "1 while it runs with no grid.", "microgrid", {m.name: is_island(m, status) for m in own}
-    )
+    islands = {m.name: is_island(m, status) for m in own if m.off_grid or status.devices[m.name].reading}
+    yield _gauges("island", "1 while it runs with no grid.", "microgrid", islands)
     shed = {m.name: shed_kw(site, m, status) for m in own}
     yield _gauges("shed_watts", "Load that is not served.", "microgrid", shed, WATTS_PER_KW)
     unmet = {(*at, r.limit, r.unit): r.amount for at, own in unmet_needs(site, status).items() for r in own}
