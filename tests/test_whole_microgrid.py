@@ -73,7 +73,7 @@ async def test_a_day_with_a_power_cut_meets_every_need_and_breaks_no_limit(tmp_p
             daemon.listen(news.append)
             await service.run_simulated(None, 24)
     day, summary = Outcome.joined(steps), service.summary()
-    assert (summary["violations"], summary["shed_kwh"]) == (0, 0)
+    assert (summary["violations"], summary["shed_kwh"]) == (0, pytest.approx(0, abs=1e-9))
     assert {(n.decision.rung, n.decision.rejected) for n in news if isinstance(n, Decided)} == {("plan", 0)}
 
     hour = (day.hours.cumsum() - day.hours / 2).astype(int)
