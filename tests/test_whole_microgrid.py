@@ -91,8 +91,8 @@ async def test_a_day_with_a_power_cut_meets_every_need_and_breaks_no_limit(tmp_p
     temperatures = [own["assets"]["tank"]["reading"].get("temperature_c", 50) for own in shown.values()]
     assert min(temperatures) > 44.9 and max(temperatures) < 65.1
 
-    # The cut takes 15 kWh, and the batteries hold 6.
+    # The cut takes 15 kWh. The batteries hold 6 and the sun gives 0.392, which leaves 8.608 at least.
     assert hourly(day.flows.grid_kw[0])[CUT] == pytest.approx(0, abs=1e-6)
     assert hourly(day.load_kw[0])[CUT] == pytest.approx(3)
-    assert diesel.sum() == pytest.approx(diesel[CUT].sum()) and 9 <= -diesel.sum() < 13
+    assert diesel.sum() == pytest.approx(diesel[CUT].sum()) and 8.6 <= -diesel.sum() < 13
     assert [h for h, own in shown.items() if own["island"]] == [*range(CUT.start, CUT.stop)]
