@@ -102,7 +102,7 @@ def _own_costs(span: Span, run: Run) -> Floats:
         )
         flows = Flows(grid_kw, battery_kw, grid_kw[0], zeros, battery_kw[0] * (1 - efficiency), zeros)
         one = replace(site, microgrids=(microgrid,), links=())
-        own.append(costs(one, truth, flows, np.zeros(1)).total + run.settlement[n])
+        own.append(costs(one, truth, flows, np.zeros(one.peak_count)).total + run.settlement[n])
     return np.append(own, run.cost - sum(own))
 
 

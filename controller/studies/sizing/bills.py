@@ -105,7 +105,7 @@ def _planned(span: Span, battery: Battery | None, truth: Forecast) -> tuple[Bill
 def _bill(span: Span, truth: Forecast, grid_kw: Floats, battery_kw: Floats) -> Bill:
     site, no_loss = span.site, np.zeros_like(grid_kw)
     flows = Flows(grid_kw[None], battery_kw[None], grid_kw, no_loss, no_loss, no_loss)
-    paid = costs(site, truth, flows, np.zeros(1))
+    paid = costs(site, truth, flows, np.zeros(site.peak_count))
     return Bill(
         month=int(site.demand.months(truth.slots[:1])[0]),
         days=float(truth.hours.sum()) / 24,

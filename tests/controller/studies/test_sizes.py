@@ -95,3 +95,13 @@ def test_it_agrees_with_the_backtest_s_plant_when_both_open_empty(tmp_path):
 def test_bad_flags_are_refused(name, example, flags, message):
     with pytest.raises(InputError, match=message):
         run("study", name, example_site(example), *flags.split())
+
+
+def test_each_demand_window_is_shaved(tmp_path):
+    load = [1.0] * 24
+    load[8], load[18] = 4, 11
+    windows = [{"price_per_kw": 10, "start": f"{hour}:00", "end": f"{hour + 1}:00"} for hour in (8, 18)]
+    tariff = {"import_price": 0.2, "demand": windows}
+    site = write_site(tmp_path, {"load": load}, tariff=tariff, microgrid=house())
+    [row] = run("study", "sizes", site, "--battery-kwh", 10, "--battery-kw", 5)["sizes"]
+    assert row["demand_saving"] == pytest.approx(12 * 10 * (4 + 5), abs=0.1)

@@ -120,6 +120,17 @@ def test_shares_add_up_and_nobody_pays_more_than_alone(tmp_path, seed):
     assert all(row["own_cost"] + row["transfer"] <= row["alone"] + exact["abs"] for row in rows)
 
 
+def test_shares_charge_each_microgrid_for_each_demand_window(tmp_path):
+    tariff = {
+        "import_price": 0.3,
+        "demand_charge_per_kw": 10,
+        "demand": [{"price_per_kw": 5, "end": "06:00"}],
+    }
+    microgrids = [{"name": "a", "load_kw": 1}, {"name": "b", "load_kw": 2}]
+    found = shares(hour_of(tmp_path, microgrid=microgrids, tariff=tariff), Workers()).to_dict()
+    assert [row["alone"] for row in found["statements"]] == pytest.approx([15.3, 30.6, 0], abs=1e-3)
+
+
 def test_the_parties_converge_on_the_central_plan(tmp_path):
     big = {"resistance_ohm": 0.1, "max_kw": 2000}
     microgrids = [SELLER | {"pv_kw": 1000}, BUYER | {"load_kw": 1000}]
