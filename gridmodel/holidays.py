@@ -1,5 +1,6 @@
 """Public holidays, which count as Sundays in a tariff and in the load forecast."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from functools import cache
@@ -21,12 +22,14 @@ def _calendar(region: str) -> Any:
     import holidays  # late: most sites have none
 
     country, _, part = region.partition("-")
-    try:
+    with suppress(NotImplementedError, AttributeError, TypeError):
         return holidays.country_holidays(country.upper(), subdiv=part.upper() or None)
-    except (NotImplementedError, AttributeError, TypeError):
-        parts = holidays.list_supported_countries().get(country.upper())
+    parts = holidays.list_supported_countries().get(country.upper())
     if parts is None:
         raise ValueError(f'{quoted(region)} is not a known country; give a code such as "FR" or "DE-BY"')
+    for name in parts:  # a few are names, such as "Augsburg"
+        if name.upper() == part.upper():
+            return holidays.country_holidays(country.upper(), subdiv=name)
     known = [f"{country.upper()}-{code}" for code in parts]
     hint = suggestion(region, known) or f"; use {', '.join([country.upper(), *known][:60])}"
     raise ValueError(f"{quoted(region)} is not a known region{hint}")
@@ -35,8 +38,11 @@ def _calendar(region: str) -> Any:
 def _entries(value: object) -> tuple[str | date, ...]:
     entries: list[str | date] = []
     for entry in value if isinstance(value, list | tuple) else [value]:
-        if isinstance(entry, str) and entry[:1].isdigit():
-            entry = date.fromisoformat(entry)
+        if isinstance(entry, str) and entry.strip()[:1].isdigit():
+            try:
+                entry = date.fromisoformat(entry.strip())
+            except ValueError:
+                raise ValueError(f'{quoted(entry)} is not a date such as "2026-12-24"') from None
         if isinstance(entry, str):
             _calendar(entry := entry.strip())
         elif type(entry) is not date:

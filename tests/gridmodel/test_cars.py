@@ -79,9 +79,15 @@ def test_each_charger_takes_its_own_rows_of_a_shared_table(tmp_path):
     ]
 
 
+def test_a_charger_s_name_may_be_typed_in_several_ways(tmp_path):
+    mixed = GARAGE.replace("A-1", "a 1.", 1)
+    assert sessions(with_table(tmp_path, mixed, "A-1")) == [[stay(1, 2.5, 2.5), stay(3, 4, 4.069)]]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        (GARAGE.replace("A-2", ""), 'column "station_id": the session has no charger'),
         (GARAGE, 'has no session at the charger "car"; its chargers are "A-1", "A-2"'),
         (
             GARAGE.replace("station_id", "bay"),

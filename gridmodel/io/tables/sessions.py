@@ -32,15 +32,19 @@ class SessionTable:
         self._sheet = sheet = Sheet.of(rows, rows.cells[header], [], slice(header + 1, None), notes)
         self._zone, self._by_charger = zone, defaultdict[str, list[tuple[str, Session]]](list)
         column = next((sheet.keys.index(name) for name in CHARGER if name in sheet.keys), None)
-        chargers = [""] * len(sheet.lines) if column is None else map(tidy, sheet.columns[column])
+        chargers = [""] * len(sheet.lines) if column is None else list(map(tidy, sheet.columns[column]))
+        if any(chargers) and not all(chargers):
+            raise sheet.error("the session has no charger", chargers.index(""), column)
+        self._names: dict[str, str] = {}  # each charger as it is first written
         columns = self._times("arrival"), self._times("departure"), self._energies_kwh()
         for line, charger, arrival, departure, kwh in zip(sheet.lines, chargers, *columns, strict=True):
             session = Session(arrival=arrival, departure=departure, energy_kwh=kwh)
-            self._by_charger[charger].append((f"line {line}", session))
+            name = self._names.setdefault(key(charger) or charger, charger)
+            self._by_charger[name].append((f"line {line}", session))
 
     def of(self, name: str, is_shared: bool) -> tuple[Session, ...]:
         """The rows of the charger with this name; or all, if the table is of one charger and for one."""
-        chargers = list(self._by_charger)
+        chargers, name = list(self._by_charger), self._names.get(key(name), name)
         if chargers == [""] or (len(chargers) == 1 and not is_shared):
             name = chargers[0]
         if name not in chargers:

@@ -86,6 +86,7 @@ def test_a_holiday_has_a_sundays_prices_and_windows(tmp_path, changes, tariff, p
     [
         ({"holidays": "Germany!"}, 'holidays: "Germany!" is not a known country'),
         ({"holidays": "DE-XX"}, '"DE-XX" is not a known region.*DE-'),
+        ({"holidays": "24.12.2026"}, '"24.12.2026" is not a date such as "2026-12-24"'),
         ({"holidays": True}, "must be a region"),
         ({"tariff": {"import_price": 1, "demand": [EVENING, EVENING]}}, "have the same window"),
         ({"tariff": {"import_price": 1, "demand": [{"start": "02:00"}]}}, '"price_per_kw" is missing'),
@@ -94,3 +95,8 @@ def test_a_holiday_has_a_sundays_prices_and_windows(tmp_path, changes, tariff, p
 def test_bad_settings_get_one_message(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
         load_site(write_site(tmp_path, **changes))
+
+
+def test_a_region_that_has_a_name_and_no_code_has_its_own_holidays(tmp_path):
+    site = load_site(write_site(tmp_path, holidays="DE-Augsburg"))
+    assert datetime(2026, 8, 8, tzinfo=UTC).date() in site.holidays
