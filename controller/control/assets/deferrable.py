@@ -43,6 +43,8 @@ class DeferrableControl(AssetControl, kind="deferrable"):
         run_now &= not skip and ran_hours < asset.hours
         overruns = asset.has_begun(asset.hours - ran_hours) and now < due_at + 3600 * asset.hours and not skip
         if now < due_at:
+            if present and closes != due_at and now < present.opens and not (run_now or overruns):
+                ran_hours, skip = 0.0, False  # a reload has put another window in its place
             due_at = closes
         elif present and not (run_now or overruns):
             due_at, ran_hours, skip = closes, 0.0, False
@@ -97,19 +99,27 @@ class DeferrableControl(AssetControl, kind="deferrable"):
                 yield k, due_in - left < present.hours[0] - INSTANT, is_planned
 
     def _hours_since(self, load: Deferrable, told: Mapping[str, float], memory: Memory, now: float) -> float:
-        """How long it has run since the last reading: by its hour meter, or else by its power."""
+        """How long it has run since the last reading: by its hour meter, or else by its power.
+
+        While the meter stands still, the power counts ahead of it, and its next step corrects that.
+        """
         if "kw" not in told:
             return 0.0
         gap, lease = max(now - memory.get("read_at", now), 0.0) / 3600, self.site.control.lease_seconds / 3600
         was_on, is_on = memory.get("is_on"), told["kw"] > RUNNING * load.kw
-        counted = memory.pop("counted_hours", None)
+        counted, ahead = memory.pop("counted_hours", None), memory.pop("ahead_hours", 0.0)
         memory.update(read_at=now, is_on=float(is_on))
+        if is_on:
+            hours = gap if was_on else min(gap, lease)
+        elif was_on and gap > lease:  # it stopped unseen: a single run at its end, any other with its lease
+            hours = lease if load.interruptible else gap
+        else:
+            hours = 0.0
         if "total_hours" in told:
             memory["counted_hours"] = told["total_hours"]
-            if counted is not None and 0 <= told["total_hours"] - counted <= gap + load.grace_hours:
-                return told["total_hours"] - counted
-        if is_on:
-            return gap if was_on else min(gap, lease)
-        if was_on and gap > lease:  # it stopped unseen: a single run at its end, any other with its lease
-            return lease if load.interruptible else gap
-        return 0.0
+            if told["total_hours"] == counted:
+                hours *= is_on
+                memory["ahead_hours"] = ahead + hours
+            elif counted is not None and 0 < told["total_hours"] - counted <= gap + ahead + load.grace_hours:
+                return told["total_hours"] - counted - ahead
+        return hours

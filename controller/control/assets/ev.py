@@ -15,6 +15,8 @@ from simulator.assets.base import ROUNDING_KW, AssetModel
 
 TURN_HOURS = 0.25  # a car that runs keeps its place until another has this much less slack
 LONG_SILENCE_SECONDS = 2 * 3600
+FLAP_SECONDS = 90  # a plug that is out for no longer than this has not ended the stay
+LAST = "last_"  # before the entries of the stay that has just ended
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,14 @@ class CarControl(AssetControl, kind="ev"):
         if PLUGGED_IN.name not in told:
             return
         now, plugged_in = time.timestamp(), told[PLUGGED_IN.name] > 0.5
-        if "read_at" in memory and (not plugged_in or _is_another_car(told, memory, now)):
+        if "read_at" in memory and not plugged_in:
+            stay = {LAST + key: value for key, value in memory.items()}
             memory.clear()
+            memory.update(stay, unplugged_at=now)
+        elif "read_at" in memory and _is_another_car(told, memory, now):
+            memory.clear()
+        elif "unplugged_at" in memory and (plugged_in or abs(now - memory["unplugged_at"]) > FLAP_SECONDS):
+            _resume_or_forget(told, memory, now)
         memory.setdefault(CHARGE_NOW.name, 0.0)
         if not plugged_in:
             return
@@ -64,13 +72,19 @@ class CarControl(AssetControl, kind="ev"):
             memory.pop("counter_kwh", None)
 
     def _delivered_kwh(self, told: Mapping[str, float], memory: Memory, now: float) -> float:
-        """Since the last reading. Only a counter's rise counts, so it may be of the stay or of a lifetime."""
-        hours = max(now - memory["read_at"], 0.0) / 3600
+        """Since the last reading. Only a counter's rise counts, so it may be of the stay or of a lifetime.
+
+        While the counter stands still, the power counts ahead of it, and its next rise corrects that.
+        """
+        hours, ahead_kwh = max(now - memory["read_at"], 0.0) / 3600, memory.pop("ahead_kwh", 0.0)
+        kwh = max(told.get("kw", 0.0), 0.0) * min(hours, self.site.time_grid.hours)
         if DELIVERED.name in told and "counter_kwh" in memory:
             rise_kwh = told[DELIVERED.name] - memory["counter_kwh"]
-            if 0 <= rise_kwh <= 2 * self.group.column("max_kw").max() * hours + 1:
-                return rise_kwh
-        return max(told.get("kw", 0.0), 0.0) * min(hours, self.site.time_grid.hours)
+            if not rise_kwh:
+                memory["ahead_kwh"] = ahead_kwh + kwh
+            elif 0 < rise_kwh <= 2 * (self.group.column("max_kw").max() * hours + ahead_kwh) + 1:
+                return rise_kwh - ahead_kwh
+        return kwh
 
     def range_kw(self, state: State, present: Forecast) -> Floats:
         """No more than it takes, nor than meets its need before the next command."""
@@ -167,6 +181,15 @@ def _share(kw: Floats, rows: Ints, to_kw: Floats, min_kw: Floats, room_kw: float
     given_kw = min(room_kw, float(gap_kw.sum()))
     kw[running] += gap_kw * given_kw / max(gap_kw.sum(), 1e-12)
     return room_kw - given_kw
+
+
+def _resume_or_forget(told: Mapping[str, float], memory: Memory, now: float) -> None:
+    """The last stay goes on if the plug is back at once, and the charger tells of no other car."""
+    stay = {key.removeprefix(LAST): memory.pop(key) for key in list(memory) if key.startswith(LAST)}
+    is_same = all(told[c.name] == stay.get(f"told_{c.name}") for c in (NEED, READY_BY) if c.name in told)
+    if abs(now - memory.pop("unplugged_at")) <= FLAP_SECONDS and is_same:
+        charge_now = max(each.get(CHARGE_NOW.name, 0.0) for each in (stay, memory))
+        memory.update(stay | memory | {CHARGE_NOW.name: charge_now})
 
 
 def _is_another_car(told: Mapping[str, float], memory: Memory, now: float) -> bool:
