@@ -9,7 +9,7 @@ from adapters.devices.victron import OVERRIDE
 from adapters.homeassistant import config_topic
 from adapters.protocol import Topics
 from gridmodel.errors import InputError, quoted
-from gridmodel.settings.devices import MappedDevice, NativeDevice, PluginDevice, VictronDevice
+from gridmodel.settings.devices import MappedDevice, PluginDevice, VictronDevice
 from gridmodel.settings.sources import MqttSource
 from gridmodel.site import Site
 
@@ -63,7 +63,7 @@ def settings_grant(site: Site, names: Iterable[str]) -> Grant:
 def _device_topics(site: Site, name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The same for one device. A plug-in's commands are known only to it, so its user adds those by hand."""
     settings, topics = scope_of(site, name).settings, Topics(site.name)
-    if not isinstance(settings, NativeDevice) and settings.mqtt:
+    if not settings.uses_broker or getattr(settings, "mqtt", None):
         return (), ()
     if isinstance(settings, VictronDevice):
         return (f"N/{settings.portal_id}/#",), (

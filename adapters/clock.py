@@ -1,13 +1,17 @@
 """Where the time comes from: the wall, a test's hand, or a simulated plant."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime, timedelta
 from typing import Protocol
 
 from adapters.mqtt import Connection, Message
 from adapters.payloads import PayloadError
 from adapters.protocol import Tick, Topics, decode_tick
+
+READ_SECONDS = 5.0  # for which a tick waits for the devices that are polled
+
+Reader = Callable[[datetime], Awaitable[object]]
 
 
 class Clock(Protocol):
@@ -57,6 +61,9 @@ class FollowedClock:
         self._tick: Tick | None = None
         self._moved = asyncio.Event()
         self._listeners: list[Callable[[], object]] = []
+        self.readers: list[Reader] = []  # each is awaited with a new time, before the clock moves to it
+        self._heard: Tick | None = None
+        self._reading: asyncio.Task[None] | None = None
         self._dropped = connection.dropped
         connection.subscribe(topics.clock, self._hear)
 
@@ -79,11 +86,27 @@ class FollowedClock:
 
     def _hear(self, message: Message) -> None:
         try:
-            before, self._tick = self._tick, decode_tick(message.payload)
+            self._heard = decode_tick(message.payload)
         except PayloadError:
             self._dropped["unreadable"] += 1
             return
-        if before is None or before.time != self._tick.time:
+        if self._reading and not self._reading.done():
+            return
+        if self.readers:
+            self._reading = asyncio.create_task(self._read_then_move())
+        else:
+            self._move(self._heard)
+
+    async def _read_then_move(self) -> None:
+        while (tick := self._heard) and tick != self._tick:
+            reads = asyncio.gather(*(read(tick.time) for read in self.readers), return_exceptions=True)
+            await asyncio.wait([reads], timeout=READ_SECONDS)
+            reads.cancel()
+            self._move(tick)
+
+    def _move(self, tick: Tick) -> None:
+        before, self._tick = self._tick, tick
+        if before is None or before.time != tick.time:
             self._moved.set()
             for listener in self._listeners:
                 listener()

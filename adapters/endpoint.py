@@ -1,5 +1,6 @@
 """Where a broker is and how to log in to it, from a URL, the site file and the environment."""
 
+import ipaddress
 import os
 import ssl
 from dataclasses import dataclass, field
@@ -22,10 +23,24 @@ class Endpoint:
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = field(default=None, repr=False)
     embedded: bool = False  # a simulation's own broker: no real device is ever reached beside it
+    # Beside an embedded broker: for a device's host and port, the loopback port on which it is played.
+    stand_ins: dict[tuple[str, int], int] = field(default_factory=dict, repr=False, compare=False)
 
     def __str__(self) -> str:
+        if not self.host:
+            return "no broker"
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+
+NO_BROKER = Endpoint("", 0)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 class _NamedContext(ssl.SSLContext):

@@ -10,8 +10,8 @@ from functools import partial
 from typing import Self, TypeVar
 
 from adapters.clock import Clock
-from adapters.devices import device_place, make_device
-from adapters.devices.interface import Device
+from adapters.devices import crash_note, device_place, make_device
+from adapters.devices.interface import Device, Timed
 from adapters.devices.mapped import MappedAdapter
 from adapters.devices.port import Port
 from adapters.devices.scope import Scope, scopes
@@ -87,6 +87,8 @@ class Fleet:
     async def __aenter__(self) -> Self:
         for connection in self._own_brokers.values():
             await self._stack.enter_async_context(connection)
+        for member in self._members.values():
+            member.port.start()
         self._tending = [
             asyncio.create_task(self._tend(name)) for name, m in self._members.items() if not m.keeps_lease
         ]
@@ -104,12 +106,20 @@ class Fleet:
 
     async def ready(self, seconds: float | None = None) -> bool:
         """Wait until every device's topics are subscribed to. False if `seconds` pass first."""
-        connections = {member.port.connection for member in self._members.values()}
+        connections = {m.port.connection for m in self._members.values() if m.scope.settings.uses_broker}
         return all(await asyncio.gather(*(connection.ready(seconds) for connection in connections)))
 
     def unreachable(self, name: str) -> str:
-        """Why a device's broker cannot be reached; empty if it can."""
+        """Why a device or its broker cannot be reached; empty if it can."""
         return self._members[name].port.unreachable
+
+    def crash_notes(self, name: str) -> list[str]:
+        """What a microgrid's devices have shown would stay in force after a crash."""
+        return list(filter(None, (crash_note(m.scope, m.device) for m in self._members_of(name))))
+
+    def timer_seconds(self, name: str, lease_seconds: float, asset: str) -> float | None:
+        device = self._members[name].device
+        return device.timer_seconds(lease_seconds, asset) if isinstance(device, Timed) else None
 
     def on_message(self, listener: Callable[[str], object]) -> None:
         """Call `listener` with a microgrid's name after each message from it. It must be quick."""
@@ -187,7 +197,18 @@ class Fleet:
             if member.lease_ends and not member.keeps_lease:
                 member.port.close()
                 self._members[name] = self._new_member(member.scope)
+                self._members[name].port.start()
             member.lease_ends = member.answer = None
+
+    async def play_dead(self, name: str, seconds: float) -> None:
+        """Leave a device as a crash would, with no release and no request, and then listen to it again."""
+        member = self._members[name]
+        member.port.close()
+        self._members[name] = self._new_member(member.scope)
+        try:
+            await asyncio.sleep(seconds)
+        finally:
+            self._members[name].port.start()
 
     def _new_member(self, scope: Scope) -> _Member:
         heard = partial(self._heard, scope.microgrid.name)
@@ -203,14 +224,12 @@ class Fleet:
 
     def _connection_of(self, scope: Scope) -> Connection:
         settings = scope.settings
-        if isinstance(settings, NativeDevice) or not settings.mqtt or self._connection.endpoint.embedded:
+        if not (own := getattr(settings, "mqtt", None)) or self._connection.endpoint.embedded:
             return self._connection
-        if settings.mqtt not in self._own_brokers:
+        if own not in self._own_brokers:
             place = f"{device_place(self._site, scope)}.mqtt"
-            self._own_brokers[settings.mqtt] = Connection(
-                endpoint(settings.mqtt, self._site.path.parent, place)
-            )
-        return self._own_brokers[settings.mqtt]
+            self._own_brokers[own] = Connection(endpoint(own, self._site.path.parent, place))
+        return self._own_brokers[own]
 
     def _heard(self, name: str) -> None:
         for listener in self._listeners:

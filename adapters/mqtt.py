@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import aiomqtt
 
-from adapters.endpoint import Endpoint
+from adapters.endpoint import NO_BROKER, Endpoint
 from adapters.inbound import Handler, Message, Router
 
 __all__ = ["Connection", "Message"]
@@ -76,6 +76,7 @@ class Connection:
     """Inside `async with`, keeps connecting and subscribing again. Entering does not wait for the broker.
 
     The broker publishes `will` (topic and payload, retained) if this process dies, but not on a clean exit.
+    With `NO_BROKER` it dials nothing, and its messages reach only its own subscribers.
     """
 
     def __init__(self, endpoint: Endpoint, will: tuple[str, bytes] | None = None) -> None:
@@ -92,9 +93,14 @@ class Connection:
         self._sending: set[asyncio.Task[None]] = set()
         self._wake, self._ready = asyncio.Event(), asyncio.Event()
         self._task: asyncio.Task[None] | None = None
+        self._is_local = False
 
     async def __aenter__(self) -> Self:
         broker = self.endpoint
+        if broker == NO_BROKER:
+            self._is_local = True
+            self._ready.set()
+            return self
         if broker.password and not broker.tls and broker.host not in ("localhost", "127.0.0.1", "::1"):
             log.warning("The password for %s crosses the network in the clear; use mqtts://", broker)
         self._task = asyncio.create_task(self._keep_up())
@@ -109,7 +115,7 @@ class Connection:
 
     @property
     def connected(self) -> bool:
-        return self._client is not None
+        return self._is_local or self._client is not None
 
     async def ready(self, seconds: float | None = None) -> bool:
         """Wait until connected with every subscription in force. False if `seconds` pass first."""
@@ -153,7 +159,11 @@ class Connection:
             if not taken.done():
                 taken.set_result(sent)
 
-        if self._client is None or len(self._sending) >= MAX_UNCONFIRMED:
+        if self._is_local:
+            message = Message(topic, payload.encode() if isinstance(payload, str) else payload, False)
+            asyncio.get_running_loop().call_soon(self._router.take, message)
+            taken.set_result(True)
+        elif self._client is None or len(self._sending) >= MAX_UNCONFIRMED:
             settle(None)
         else:
             task = asyncio.create_task(self._client.publish(topic, payload, qos, retain))
@@ -163,9 +173,10 @@ class Connection:
         return taken
 
     def _change(self, pattern: str) -> None:
-        self._changed.add(pattern)
-        self._ready.clear()
-        self._wake.set()
+        if not self._is_local:
+            self._changed.add(pattern)
+            self._ready.clear()
+            self._wake.set()
 
     async def _keep_up(self) -> None:
         pause = RETRY_SECONDS[0]

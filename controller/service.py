@@ -8,7 +8,8 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from pathlib import Path
 
 from adapters.clock import Clock, FollowedClock, WallClock
-from adapters.endpoint import Endpoint
+from adapters.endpoint import NO_BROKER, Endpoint
+from adapters.exclusive import sole_sender, sole_user
 from adapters.mqtt import Connection, Message
 from adapters.protocol import Topics
 from controller.daemon.components import Dependencies
@@ -38,7 +39,13 @@ async def wired(
 ) -> AsyncIterator[Dependencies]:
     """A daemon's dependencies. It does not stand for leader until `running`."""
     path = database_path(folder, shadow, simulated or follow_clock)
-    async with Recorder(path) as recorder, Connection(endpoint) as connection:
+    async with contextlib.AsyncExitStack() as parts:
+        if not (shadow or endpoint.embedded):
+            parts.enter_context(sole_sender(site, elected=endpoint != NO_BROKER))
+        if not shadow and endpoint == NO_BROKER:
+            parts.enter_context(sole_user(path.parent))
+        recorder = await parts.enter_async_context(Recorder(path))
+        connection = await parts.enter_async_context(Connection(endpoint))
 
         def hear_clock(message: Message) -> None:
             """Only a simulated plant publishes the time, so one is running though the daemon was not told."""

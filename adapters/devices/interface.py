@@ -4,7 +4,7 @@ callable that takes a `DevicePort` and returns a `Device`.
 
 from collections.abc import Awaitable, Callable, Mapping
 from datetime import datetime
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from adapters.inbound import Message
 from gridmodel.messages import Ack, Setpoint, Telemetry
@@ -66,4 +66,13 @@ class Device(Protocol):
 
     async def tend(self) -> None:
         """Called about twice a second, for keepalives and rewrites."""
+        ...
+
+
+@runtime_checkable
+class Timed(Protocol):
+    """A built-in adapter whose device ends a command by a timer of its own, which `device-test` tries."""
+
+    def timer_seconds(self, lease_seconds: float, asset: str) -> float | None:
+        """For how long a command for this kind of asset lasts if the controller dies. None: for ever."""
         ...

@@ -1,18 +1,17 @@
 """Any MQTT devices, by the topics, paths and templates of the site file."""
 
 import asyncio
-import math
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
+from adapters.devices.mapping import check, objection, wanted_kw
 from adapters.devices.port import Port
 from adapters.devices.scope import Scope
 from adapters.devices.sensors import Sensors
-from gridmodel.errors import quoted, suggestion
+from gridmodel.errors import quoted
 from gridmodel.messages import Ack, Setpoint, Telemetry
-from gridmodel.plausibility import channel_key
-from gridmodel.settings.devices import BATTERY_COMMANDS, VALUE, MappedCommand, MappedDevice, Scaled
+from gridmodel.settings.devices import VALUE, MappedCommand, MappedDevice
 from gridmodel.site import Site
 
 FIRST_RETRY_SECONDS = 60.0  # doubles each time, to spare the flash of a device that cannot follow
@@ -33,9 +32,9 @@ class _Output:
     async def write(self, kw: float, followed: bool) -> bool:
         """Bring the device to `kw`, with no write that is not needed."""
         command = self.command
-        kw = self._writable_kw(kw) if VALUE in command.payload else 0.0
+        kw = command.writable_kw(kw) if VALUE in command.payload else 0.0
         self.deviating_since = None if followed else self.deviating_since or self.port.now()
-        if isinstance(self.held, str) or not self._may_keep(self.held, kw):
+        if isinstance(self.held, str) or not command.may_keep(self.held, kw):
             self.retry_seconds = FIRST_RETRY_SECONDS
             return await self._send(command.topic, self._payload(kw), kw)
         if self._have_passed(self.retry_seconds, self.deviating_since):
@@ -47,25 +46,15 @@ class _Output:
     async def release(self) -> bool:
         command, payload = self.command, self.command.release
         if payload is None and command.max_kw:
-            payload = self._payload(self._writable_kw(command.max_kw))
+            payload = self._payload(command.writable_kw(command.max_kw))
         if payload is None or self.held == "released":  # with no payload, another command's release frees it
             self.held = "released"
             return True
         return await self._send(command.release_topic or command.topic, payload, "released")
 
-    def _writable_kw(self, kw: float) -> float:
-        """Cut to the owner's limit and rounded toward zero, so never more than what was checked."""
-        steps_per_kw = self.command.scale * 10.0**self.command.digits
-        steps = round(min(kw, self.command.ceiling_kw) * steps_per_kw, 6)  # 0.29 x 100 is just under 29
-        return math.trunc(steps) / steps_per_kw
-
     def _payload(self, kw: float) -> str:
         command = self.command
         return command.payload.replace(VALUE, f"{kw * command.factor + 0.0:.{command.digits}f}")
-
-    def _may_keep(self, held_kw: float, kw: float) -> bool:
-        """The deadband keeps only a value that lies between zero and the checked one."""
-        return min(kw, 0.0) <= held_kw <= max(kw, 0.0) and abs(kw - held_kw) <= self.command.deadband_kw
 
     def _have_passed(self, seconds: float, since: datetime | None) -> bool:
         return since is not None and abs((self.port.now() - since).total_seconds()) >= seconds
@@ -82,12 +71,10 @@ class _Output:
 
 class MappedAdapter:
     def __init__(self, port: Port, settings: MappedDevice, site: Site, scope: Scope) -> None:
-        for mapping in (*settings.reading, *settings.command):
-            _check_mapping(mapping, scope)
-        _check_against_site(settings, site, scope)
+        check(settings, site, scope)
         self.sensors = Sensors(port, settings, scope.microgrid)
         self._outputs = [_Output(command, port) for command in settings.command]
-        self._settings, self._has_battery = settings, scope.has_battery
+        self._settings, self._scope = settings, scope
         self._setpoint: Setpoint | None = None
         self._owes_release = False  # the last one went out while the device was silent
 
@@ -124,15 +111,9 @@ class MappedAdapter:
         return reading is not None and self.sensors.is_fresh(reading.time)
 
     def _objection(self, setpoint: Setpoint) -> str:
-        settings = self._settings
-        if not self._is_heard():
-            return "the device is silent"
-        if self._has_battery and not setpoint.battery_released and not settings.commands(*BATTERY_COMMANDS):
-            return "no command is mapped for the battery; add one, or run with --shadow"
-        if setpoint.renewable_limit_kw is not None and not settings.can_curtail:
-            return "no command is mapped for renewable_limit_kw"
-        asked = (f"{name}.{channel}" for name, values in setpoint.assets.items() for channel in values)
-        return next((f"no command is mapped for {key}" for key in asked if not settings.commands(key)), "")
+        return (
+            objection(self._settings, self._scope, setpoint) if self._is_heard() else "the device is silent"
+        )
 
     async def _write(self, setpoint: Setpoint, before: Setpoint | None) -> bool:
         """The reading was taken under the setpoint `before`, so that is what it should show."""
@@ -140,34 +121,16 @@ class MappedAdapter:
         assert reading is not None
         writes, releases = [], []
         for output in self._outputs:
-            if (kw := _wanted_kw(output.command, setpoint)) is None:
+            if (kw := wanted_kw(output.command, setpoint)) is None:
                 releases.append(output.release())
             else:
                 writes.append(output.write(kw, before is None or _follows(output.command, before, reading)))
         return all(await asyncio.gather(*writes, *reversed(releases)))
 
 
-def _wanted_kw(command: MappedCommand, setpoint: Setpoint) -> float | None:
-    """The setpoint's value for one command. None: the command is to be released."""
-    if command.link:
-        return setpoint.links.get(command.link, 0.0)
-    if command.asset:
-        return setpoint.assets.get(command.asset, {}).get(command.channel)
-    if command.field == "renewable_limit_kw":
-        return setpoint.renewable_limit_kw
-    if setpoint.battery_released:
-        return None
-    return {
-        "battery_kw": setpoint.battery_kw,
-        "charge_kw": max(setpoint.battery_kw, 0.0),
-        "discharge_kw": max(-setpoint.battery_kw, 0.0),
-        "grid_kw": setpoint.grid_kw,
-    }[command.field]
-
-
 def _follows(command: MappedCommand, setpoint: Setpoint, reading: Telemetry) -> bool:
     """Whether nothing measured speaks against this command having arrived."""
-    if (asked_kw := _wanted_kw(command, setpoint)) is None:
+    if (asked_kw := wanted_kw(command, setpoint)) is None:
         return True
     if command.link:
         measured_kw = reading.links.get(command.link)
@@ -181,58 +144,3 @@ def _follows(command: MappedCommand, setpoint: Setpoint, reading: Telemetry) -> 
         asked_kw, measured_kw = setpoint.battery_kw, reading.battery_kw
     allowed_kw = command.deadband_kw + FOLLOWS_WITHIN_KW + FOLLOWS_WITHIN_FRACTION * abs(asked_kw)
     return measured_kw is None or abs(measured_kw - asked_kw) <= allowed_kw
-
-
-def _check_mapping(mapping: Scaled, scope: Scope) -> None:
-    commanded = isinstance(mapping, MappedCommand)
-    role, names = "command" if commanded else "reading", list(scope.assets)
-    if not mapping.asset:
-        if not scope.has("battery_kw" if commanded and mapping.field == "grid_kw" else mapping.field):
-            raise ValueError(f"the {role} for {mapping.field} belongs to another of this microgrid's devices")
-    elif mapping.asset not in names:
-        raise ValueError(
-            f"this device has no asset {quoted(mapping.asset)}{suggestion(mapping.asset, names)}"
-        )
-    else:
-        channels = {c.name: c for c in scope.assets[mapping.asset].channels if c.commanded == commanded}
-        if mapping.channel not in channels:
-            known = ", ".join(channels)
-            raise ValueError(
-                f"{quoted(mapping.asset)} has no {role} {quoted(mapping.channel)}; it has {known}"
-            )
-        if field := channels[mapping.channel].field:
-            raise ValueError(f'for {mapping.field}, leave out asset and write field = "{field}"')
-
-
-def _check_against_site(settings: MappedDevice, site: Site, scope: Scope) -> None:
-    microgrid = scope.microgrid
-    links = [link.name for link in site.links_of(microgrid.name)]
-    for link in filter(None, (mapping.link for mapping in (*settings.reading, *settings.command))):
-        if link not in links:
-            raise ValueError(f"no link {quoted(link)} ends at this microgrid{suggestion(link, links)}")
-    for link in () if scope.asset else links:
-        if not any(command.link == link for command in settings.command):
-            raise ValueError(f'link {quoted(link)} needs a command with field = "sent_kw"')
-    if links and (settings.commands("grid_kw") or not (scope.asset or settings.reads("load_kw"))):
-        raise ValueError("with links, map a load_kw reading, and command the battery and not grid_kw")
-    if scope.has_battery and not (settings.reads("soc") and settings.reads("battery_kw")):
-        raise ValueError("a microgrid with a battery needs readings for soc and battery_kw")
-    if len(microgrid.batteries) > 1 and settings.commands(*BATTERY_COMMANDS):
-        raise ValueError('with several batteries, command each by asset = "NAME" and field = "kw"')
-    if not microgrid.battery and settings.commands(*BATTERY_COMMANDS):
-        raise ValueError("there is a battery command but no battery; add [microgrid.battery]")
-    for asset in scope.assets.values():
-        for channel in (c for c in asset.channels if c.required and (scope.asset or not asset.balancing)):
-            is_mapped = settings.commands if channel.commanded else settings.reads
-            if not (is_mapped(channel_key(asset, channel)) or (channel.commanded and asset.balancing)):
-                keys = "" if channel.field else f'asset = "{asset.name}" and '
-                role = "command" if channel.commanded else "reading"
-                raise ValueError(f'needs a {role} with {keys}field = "{channel.field or channel.name}"')
-    if not (scope.asset or settings.reads("load_kw")):
-        if not settings.reads("grid_kw"):
-            raise ValueError("needs a reading for load_kw or grid_kw")
-        generates = (microgrid.pv_kw or microgrid.wind_kw) and scope.has("renewable_kw")
-        if generates and not settings.reads("renewable_kw"):
-            raise ValueError(
-                "the load cannot be told from grid_kw without renewable_kw; map that, or load_kw"
-            )

@@ -1,12 +1,13 @@
 """The `DevicePort` that adapters are given."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
 
-from adapters.clock import Clock
+from adapters.clock import Clock, FollowedClock, Reader
+from adapters.endpoint import is_loopback
 from adapters.mqtt import Connection, Message
 from adapters.payloads import as_text
 
@@ -25,11 +26,15 @@ class Port:
     heard: Callable[[], object]
     faults: dict[str, str] = field(default_factory=dict)  # by pattern: why its last message was unreadable
     patterns: list[str] = field(default_factory=list)
-    _stops: list[Callable[[], None]] = field(default_factory=list)
+    _stops: list[Callable[[], object]] = field(default_factory=list)
+    _why_unreachable: Callable[[], str] | None = None
+    _waiting: list[Callable[[], Coroutine[None, None, None]]] = field(default_factory=list)
 
     @property
     def unreachable(self) -> str:
         """Why the device cannot be reached; empty if it can."""
+        if self._why_unreachable:
+            return self._why_unreachable()
         cause = self.connection.problem or "no answer yet"
         return "" if self.connection.connected else f"no connection to {self.connection.endpoint}: {cause}"
 
@@ -84,6 +89,38 @@ class Port:
 
     def publish(self, topic: str, payload: bytes | str) -> asyncio.Future[bool]:
         return self.connection.publish(topic, payload)
+
+    def without_broker(self, why_unreachable: Callable[[], str]) -> None:
+        """For an adapter with a connection of its own. It calls `heard` after each new reading."""
+        self._why_unreachable = why_unreachable
+
+    def in_background(self, work: Callable[[], Coroutine[None, None, None]]) -> None:
+        """Run `work` from when the fleet starts until the port is closed. `check` alone starts nothing."""
+        self._waiting.append(work)
+
+    def start(self) -> None:
+        while self._waiting:
+            self._stops.append(asyncio.create_task(self._waiting.pop(0)()).cancel)
+
+    def before_tick(self, read: Reader) -> None:
+        """Under a simulated clock, await `read` with each new time before the controller sees that time."""
+        if isinstance(clock := self.clock, FollowedClock):
+            clock.readers.append(read)
+            self._stops.append(lambda: clock.readers.remove(read))
+
+    def route_to(self, host: str) -> Callable[[str, int], tuple[str, int] | None]:
+        """Where to dial for a port on `host`, or None for nowhere. A simulation reaches no real device."""
+        broker = self.connection.endpoint
+        if not is_loopback(host) and broker.embedded:
+            return lambda *address: ("127.0.0.1", port) if (port := broker.stand_ins.get(address)) else None
+        if not is_loopback(host) and isinstance(self.clock, FollowedClock):
+            raise ValueError(
+                f'a simulated clock must not drive the real device at {host}; use host = "127.0.0.1"'
+            )
+        return lambda *address: address
+
+    def on_close(self, stop: Callable[[], object]) -> None:
+        self._stops.append(stop)
 
     def close(self) -> None:
         while self._stops:

@@ -7,8 +7,9 @@ from typing import TypeVar
 
 from gridmodel.assets.base import Asset
 from gridmodel.messages import Setpoint, Telemetry
-from gridmodel.settings.devices import BATTERY_COMMANDS, DeviceSettings, MappedDevice, VictronDevice
+from gridmodel.settings.devices import DeviceSettings, VictronDevice
 from gridmodel.settings.equipment import Microgrid
+from gridmodel.settings.mapping import BATTERY_COMMANDS
 from gridmodel.site import Site
 
 BAND = ("tracks_band", "grid_min_kw", "grid_max_kw", "battery_min_kw", "battery_max_kw")
@@ -45,9 +46,8 @@ class Scope:
     @cached_property
     def derives_load(self) -> bool:
         """Whether the load is worked out from the meter. A GX would count other assets as load."""
-        if isinstance(settings := self.microgrid.device, MappedDevice):
-            return not settings.reads("load_kw")
-        return isinstance(settings, VictronDevice) and bool(self._owners)
+        settings = self.microgrid.device
+        return settings.derives_load or (isinstance(settings, VictronDevice) and bool(self._owners))
 
     def has(self, field: str) -> bool:
         """Whether a field at the top level of a message is this device's."""

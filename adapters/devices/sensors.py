@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
-from typing import Any
 
+from adapters.devices.mapping import summed
 from adapters.devices.port import Port
 from adapters.mqtt import Message
 from adapters.payloads import PayloadError, as_flag, as_moment, as_reading, read_json
@@ -127,8 +127,7 @@ class Sensors:
             )
             for m in settings.reading
         ]
-        absent = {"battery_kw", "renewable_kw"} - {c.field for a in microgrid.assets for c in a.channels}
-        self._zeros = {field: 0.0 for field in absent if not settings.reads(field)}
+        self._microgrid = microgrid
         handlers: dict[str | None, list[Callable[[Message], None]]] = defaultdict(list)
         for sensor in self._sensors:
             handlers[sensor.mapping.topic].append(sensor.hear_value)
@@ -152,21 +151,8 @@ class Sensors:
         fresh = [time for time in times if self.is_fresh(time)]
         if (newest := max(filter(None, fresh or times), default=None)) is None:
             return None
-        values: dict[str, Any] = dict(self._zeros)
-        links: dict[str, float | None] = {}
-        assets: dict[str, dict[str, float | None]] = defaultdict(dict)
-        for sensor, time in zip(self._sensors, times, strict=True):
-            value = sensor.usable_value if time and (self.is_fresh(time) or not fresh) else None
-            mapping = sensor.mapping
-            sums = assets[mapping.asset] if mapping.asset else links if mapping.link else values
-            key = mapping.link or mapping.channel
-            so_far = sums.get(key, 0.0)
-            sums[key] = None if so_far is None or value is None else so_far + value
-        if values.get("on_grid") is not None:
-            values["on_grid"] = not values["on_grid"]
-        values["assets"] = {name: _known(own) for name, own in assets.items()}
-        return Telemetry(time=newest, links=_known(links), **values)
-
-
-def _known(values: dict[str, float | None]) -> dict[str, float]:
-    return {key: value for key, value in values.items() if value is not None}
+        values = (
+            (sensor.mapping, sensor.usable_value if time and (self.is_fresh(time) or not fresh) else None)
+            for sensor, time in zip(self._sensors, times, strict=True)
+        )
+        return Telemetry(time=newest, **summed(values, self._settings, self._microgrid))

@@ -6,8 +6,9 @@ from datetime import datetime
 from typing import Any
 
 from adapters.clock import WallClock
+from adapters.devices import control_endpoint
 from adapters.devices.scope import scopes
-from adapters.endpoint import Endpoint, site_endpoint
+from adapters.endpoint import Endpoint
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection
 from adapters.protocol import OPTIONAL_READINGS, REQUIRED_READINGS
@@ -27,7 +28,7 @@ def listen(site: Site, broker_url: str | None, seconds: float, as_json: bool) ->
     """Print the report. The exit status is 0 if every microgrid's readings are valid, else 1."""
     if not (math.isfinite(seconds) and 0 < seconds <= LONGEST_SECONDS):
         raise InputError(f"--seconds: give a number above 0 and up to {LONGEST_SECONDS}")
-    report = asyncio.run(survey(site, site_endpoint(site, broker_url), seconds))
+    report = asyncio.run(survey(site, control_endpoint(site, broker_url), seconds))
     if as_json:
         print_json(report)
     else:
@@ -74,6 +75,7 @@ def _described(site: Site, fleet: Fleet, name: str, now: datetime) -> dict[str, 
         "readings": readings,
         "balance": _balance(PlausibilityCheck(site, name), told, devices[name].derives_load),
         "problems": [problem.text for problem in problems] + list(dict.fromkeys(lacking)),
+        "after_crash": fleet.crash_notes(name),
     }
 
 
@@ -100,6 +102,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
             lines.append(f"  The power balance {verdict}: off by {abs(balance['off_kw']):.3f} kW.")
         elif found["readings"]:
             lines.append(f"  The power balance cannot be checked: {balance['why_unknown']}.")
+        lines += [f"  {note}" for note in found["after_crash"]]
         lines += [f"  PROBLEM: {problem}" for problem in found["problems"]]
     troubled = sum(bool(found["problems"]) for found in report["microgrids"].values())
     return [

@@ -10,6 +10,9 @@ from datetime import datetime, timedelta
 from time import monotonic
 from typing import Self
 
+from adapters.devices import needs_broker
+from adapters.endpoint import NO_BROKER
+from adapters.exclusive import identities
 from controller.control.decision import FallbackLevel, OperatorCommands, Override
 from controller.control.metering.peaks import peak_key, peaks_document
 from controller.control.monitoring.observer import Observer
@@ -119,6 +122,9 @@ class Daemon:
         old, control_loop = self.site, self._control_loop
         if (site.name, site.mqtt) != (old.name, old.mqtt):
             raise InputError(f"{site.path}: a change of name or [mqtt] needs a restart")
+        is_alone = self.dependencies.connection.endpoint == NO_BROKER
+        if is_alone and (needs_broker(site) or identities(site).keys() - identities(old).keys()):
+            raise InputError(f"{site.path}: with no broker, a new device or an MQTT source needs a restart")
         async with contextlib.AsyncExitStack() as spare:
             components_stack = await spare.enter_async_context(contextlib.AsyncExitStack())
             devices_stack = await spare.enter_async_context(contextlib.AsyncExitStack())

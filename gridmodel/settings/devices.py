@@ -3,20 +3,17 @@
 import math
 import re
 from importlib.metadata import entry_points
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from gridmodel.errors import quoted, suggestion
-from gridmodel.messages import Telemetry
-from gridmodel.settings.base import Name, NonNegative, Number, Positive, Table
+from gridmodel.settings.base import Name, Positive
+from gridmodel.settings.mapping import BATTERY_COMMANDS, Command, DeviceTable, MappingTable, Reading
 from gridmodel.settings.mqtt import BrokerSettings
 from gridmodel.settings.sources import FieldPath
 
 PLUGIN_GROUP = "coopgrid.adapters"
-BUILT_IN = ("native", "mapped", "victron")
-BATTERY_COMMANDS = ("battery_kw", "charge_kw", "discharge_kw", "grid_kw")
-READINGS = tuple(k for k in Telemetry.__annotations__ if k not in ("time", "links", "tracks_band", "assets"))
 VALUE = "{value}"
 
 
@@ -30,7 +27,7 @@ Topic = Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(_one
 Payload = Annotated[str, Field(max_length=4096)]
 
 
-class NativeDevice(Table):
+class NativeDevice(DeviceTable):
     """A device that speaks coopgrid's own protocol."""
 
     can_curtail: ClassVar[bool] = True
@@ -41,76 +38,38 @@ class NativeDevice(Table):
     max_age_seconds: Positive = 90.0
 
 
-class Scaled(Table):
-    """A quantity on a device's topic. `sent_kw` is the flow on `link`."""
-
-    known: ClassVar[tuple[str, ...]]  # the fields that need no `asset`
-
-    channel: str = Field(alias="field")
-    asset: Name | None = None
-    link: str | None = None
+class MappedReading(Reading):
     topic: Topic
-    scale: Number = 1.0
-    sign: Literal[1, -1] = 1
-
-    @property
-    def field(self) -> str:
-        return f"{self.asset}.{self.channel}" if self.asset else self.channel
-
-    @property
-    def factor(self) -> float:
-        return self.scale * self.sign
-
-    @model_validator(mode="after")
-    def _is_complete(self) -> Self:
-        if not self.asset and self.field not in self.known:
-            hint = suggestion(self.field, self.known) or '; for a channel of an asset, add asset = "NAME"'
-            raise ValueError(f"field {quoted(self.field)} is not one of {', '.join(self.known)}{hint}")
-        if not self.scale > 1e-9:
-            raise ValueError("scale must be above zero; to turn the direction round, use sign = -1")
-        if (self.field == "sent_kw") != (self.link is not None):
-            raise ValueError('field = "sent_kw" and link = "FROM-TO" go together')
-        return self
-
-
-class MappedReading(Scaled):
-    """Our value is the device's x `scale` x `sign`. Readings of one field add up."""
-
-    known: ClassVar[tuple[str, ...]] = (*READINGS, "sent_kw")
-
     path: FieldPath | None = None  # None: the payload is the number
     time_path: FieldPath | None = None
     heartbeat_topic: Topic | None = None  # while this lives, a silent value still holds
     valid_topic: Topic | None = None
     valid_payload: Payload = "1"
-    invalid_means_zero: bool = Field(False, strict=True)
 
     @model_validator(mode="after")
     def _zero_has_a_meaning(self) -> Self:
         if self.invalid_means_zero and not self.valid_topic:
             raise ValueError("invalid_means_zero needs valid_topic, which says when the value is invalid")
-        if self.invalid_means_zero and not self.field.endswith(("_kw", ".kw")):
-            raise ValueError(f"invalid_means_zero is for powers; an invalid {self.field} is unknown")
         return self
 
 
-class MappedCommand(Scaled):
-    """The device's value is ours x `scale` x `sign`, and takes the place of {value} in `payload`."""
+class MappedCommand(Command):
+    """The device's value takes the place of {value} in `payload`."""
 
-    known: ClassVar[tuple[str, ...]] = (*BATTERY_COMMANDS, "renewable_limit_kw", "sent_kw")
-
+    topic: Topic
     payload: Payload = VALUE
     decimals: int | None = Field(None, ge=0, le=9, strict=True)
-    deadband_kw: NonNegative = 0.01
     repeat_seconds: float | None = Field(None, ge=1, strict=True)
     release: Payload | None = None
     release_topic: Topic | None = None
-    max_kw: Positive | None = None  # the owner's own limit on generation
+
+    @property
+    def carries_value(self) -> bool:
+        return VALUE in self.payload
 
     @property
     def digits(self) -> int:
-        """Decimals to write; by default enough for one watt."""
-        return max(0, math.ceil(3 - math.log10(self.scale))) if self.decimals is None else self.decimals
+        return super().digits if self.decimals is None else self.decimals
 
     @property
     def ceiling_kw(self) -> float:
@@ -146,8 +105,10 @@ class MappedCommand(Scaled):
         return self
 
 
-class MappedDevice(Table):
+class MappedDevice(MappingTable):
     """Any MQTT devices that together make up a microgrid, or one asset."""
+
+    how_to_carry: ClassVar[str] = f"put {VALUE} in its payload"
 
     adapter: Literal["mapped"]
     max_age_seconds: Positive = 90.0
@@ -156,34 +117,15 @@ class MappedDevice(Table):
     reading: tuple[MappedReading, ...] = Field(min_length=1, max_length=200)
     command: tuple[MappedCommand, ...] = Field((), max_length=50)
 
-    @property
-    def can_curtail(self) -> bool:
-        return self.commands("renewable_limit_kw")
-
-    @property
-    def takes_meter_target(self) -> bool:
-        return self.commands("grid_kw")
-
-    def reads(self, field: str) -> bool:
-        return any(reading.field == field for reading in self.reading)
-
-    def commands(self, *fields: str) -> bool:
-        return any(command.field in fields and VALUE in command.payload for command in self.command)
-
     @model_validator(mode="after")
-    def _commands_are_whole(self) -> Self:
-        for field in sorted({command.field for command in self.command}):
-            if not self.commands(*(BATTERY_COMMANDS if field in BATTERY_COMMANDS else [field])):
-                raise ValueError(f"no command for {field} carries a power; put {VALUE} in its payload")
-        if self.commands("charge_kw") != self.commands("discharge_kw"):
-            raise ValueError("commands for charge_kw and discharge_kw go together; give both")
+    def _battery_can_be_freed(self) -> Self:
         releases = [command.release for command in self.command if command.field in BATTERY_COMMANDS]
         if releases and all(release is None for release in releases):
             raise ValueError("no battery command has release, the payload that frees the battery; add it")
         return self
 
 
-class VictronDevice(Table):
+class VictronDevice(DeviceTable):
     """A GX device with Venus OS 3.50 or later, running ESS."""
 
     can_curtail: ClassVar[bool] = False
@@ -196,7 +138,7 @@ class VictronDevice(Table):
     mqtt: BrokerSettings | None = None
 
 
-class PluginDevice(Table):
+class PluginDevice(DeviceTable):
     """An adapter from another package, found by its entry point."""
 
     takes_meter_target: ClassVar[bool] = False
@@ -223,10 +165,12 @@ def _kind(table: object) -> str:
     return str(name) if name in BUILT_IN else "plug-in"
 
 
-DeviceSettings = Annotated[
+# A built-in adapter has an entry here, in `adapters.devices.ADAPTERS` and in `simulator.emulators.EMULATORS`.
+_AnyDevice = (
     Annotated[NativeDevice, Tag("native")]
     | Annotated[MappedDevice, Tag("mapped")]
     | Annotated[VictronDevice, Tag("victron")]
-    | Annotated[PluginDevice, Tag("plug-in")],
-    Discriminator(_kind),
-]
+    | Annotated[PluginDevice, Tag("plug-in")]
+)
+BUILT_IN = tuple(get_args(member)[1].tag for member in get_args(_AnyDevice))[:-1]
+DeviceSettings = Annotated[_AnyDevice, Discriminator(_kind)]

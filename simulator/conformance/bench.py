@@ -50,6 +50,8 @@ class Bench:
         self.microgrid = site.microgrids[site.index[name]]
         battery = self.microgrid.battery
         self.battery_device = Scope(self.microgrid, battery if battery and battery.device else None)
+        solar = self.microgrid.renewable
+        self.solar_device = Scope(self.microgrid, solar if solar and solar.device else None)
         self._unwired = replace(site, feeder=None)
         self._model = PlantModel(self._unwired)
         self._gate = Gate(self._unwired, self._model)

@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 
 import aiomqtt
 
+from adapters.devices.scope import Scope
 from adapters.protocol import Topics, encode
 from gridmodel.errors import quoted
 from gridmodel.messages import Telemetry
@@ -35,7 +36,16 @@ class Checks:
         return [self.telemetry, self.acks, self.follows_steps, self.sign_and_units]
 
     def further(self) -> list[Check]:
-        return [self.curtails, self.ignores_expired, self.ignores_retained, self.lease_ends, self.releases]
+        checks: list[Check] = [self.curtails, self.ignores_expired, self.ignores_retained, self.lease_ends]
+        timers = {
+            self.timer_ends: self._bench.battery_device,
+            self.limit_timer_ends: self._bench.solar_device,
+        }
+        return [
+            *checks,
+            self.releases,
+            *(c for c, device in timers.items() if not device.settings.uses_broker),
+        ]
 
     async def telemetry(self) -> str:
         bench = self._bench
@@ -83,12 +93,7 @@ class Checks:
         raise Failed(f"the SoC falls on charging and rises on discharging; {likely_cause(-1)}")
 
     async def curtails(self) -> str:
-        bench = self._bench
-        if not bench.microgrid.device_of(bench.microgrid.renewable).can_curtail:
-            raise Skipped("the adapter has no command to curtail with")
-        making_kw = bench.reading.renewable_kw or 0.0
-        if making_kw < 2 * self._power_kw:
-            raise Skipped(f"needs {2 * self._power_kw:g} kW of renewable power, and there is {making_kw:.3g}")
+        bench, making_kw = self._bench, self._curtailable_kw()
         limit_kw = making_kw - self._power_kw
         await bench.command(bench.setpoint(0.0, self._lease_seconds, limit_kw))
         held = await bench.comes_true(
@@ -181,6 +186,64 @@ class Checks:
         if not await self._bench.comes_true(self._left_probe):
             raise Failed(f"battery_kw is still {self._bench.reading.battery_kw} after a release")
         return "let go when it was released"
+
+    async def timer_ends(self) -> str:
+        """Nothing is sent, not even a read, as some timers restart with any request."""
+        self._need_battery()
+        if len(self._bench.microgrid.batteries) > 1:
+            raise Skipped("with several batteries, try each one's timer in a site file of its own")
+        device, lease_seconds = self._bench.battery_device, 2 * self._watch_seconds + 2
+        seconds = self._timer_seconds(device, lease_seconds, "battery")
+        await self._step_to(0.0, self._lease_seconds)
+        ends = await self._step_to(self._probe_kw, lease_seconds)
+        return await self._outlast(device, ends, seconds, self._left_probe, "the battery")
+
+    async def limit_timer_ends(self) -> str:
+        bench, lease_seconds = self._bench, 2 * self._watch_seconds + 2
+        limit_kw = self._curtailable_kw() - self._power_kw
+        seconds = self._timer_seconds(bench.solar_device, lease_seconds, "renewable")
+
+        def is_above() -> bool:
+            return (bench.reading.renewable_kw or 0.0) > limit_kw + 2 * TOLERANCE * self._power_kw
+
+        await bench.command(limited := bench.setpoint(0.0, lease_seconds, limit_kw))
+        if not await bench.comes_true(lambda: not is_above()):
+            raise Failed(f"renewable_kw is {bench.reading.renewable_kw} under a limit of {limit_kw:.3g} kW")
+        ends = limited.setpoint.valid_until
+        return await self._outlast(bench.solar_device, ends, seconds, is_above, "the solar limit")
+
+    def _timer_seconds(self, device: Scope, lease_seconds: float, asset: str) -> float:
+        if (seconds := self._bench.fleet.timer_seconds(device.name, lease_seconds, asset)) is None:
+            raise Skipped("the device has no timer, so its last command stays after a crash")
+        if seconds > max(self._lease_seconds, lease_seconds):
+            raise Skipped(f"its timer takes {seconds:g} s; to try it, give --wait-seconds {seconds / 2:g}")
+        return seconds
+
+    async def _outlast(
+        self, device: Scope, ends: datetime, seconds: float, is_free: Callable[[], bool], what: str
+    ) -> str:
+        bench = self._bench
+        try:
+            if datetime.now(UTC) >= ends:
+                raise Skipped("the lease ended before the device had followed it")
+            await bench.fleet.play_dead(device.name, seconds)
+            await bench.comes_true(lambda: not bench.fleet.validation(bench.name).problems)
+            if not await bench.comes_true(is_free):
+                raise Failed(
+                    f"{what} is still held {bench.wait_seconds:g} s after a timer of {seconds:g} s; "
+                    "the timer does nothing, so a crash would leave the last command in force"
+                )
+        finally:
+            await bench.fleet.release([bench.name])
+        return f"its own timer of {seconds:g} s freed {what}"
+
+    def _curtailable_kw(self) -> float:
+        if not self._bench.solar_device.settings.can_curtail:
+            raise Skipped("the adapter has no command to curtail with")
+        making_kw = self._bench.reading.renewable_kw or 0.0
+        if making_kw < 2 * self._power_kw:
+            raise Skipped(f"needs {2 * self._power_kw:g} kW of renewable power, and there is {making_kw:.3g}")
+        return making_kw
 
     def _need_battery(self) -> None:
         if self._bench.microgrid.battery is None:

@@ -1,11 +1,13 @@
 """Running the checks against a device, and leaving it free whatever happens."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable, Collection
 
 from adapters.clock import WallClock
 from adapters.endpoint import Endpoint
+from adapters.exclusive import sole_sender
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection
 from gridmodel.errors import InputError, quoted
@@ -57,7 +59,10 @@ async def run_device_test(
     for asset_name in switched:
         require_known("--switch", "asset", asset_name, [asset.name for asset in assets])
     results: list[CheckResult] = []
-    async with Connection(broker) as connection, Fleet(site, connection, WallClock(), [name]) as fleet:
+    async with contextlib.AsyncExitStack() as parts:
+        parts.enter_context(sole_sender(site, [name]))
+        connection = await parts.enter_async_context(Connection(broker))
+        fleet = await parts.enter_async_context(Fleet(site, connection, WallClock(), [name]))
         bench = Bench(site, name, connection, fleet, wait_seconds)
         if not await fleet.ready(wait_seconds):
             raise InputError(

@@ -9,7 +9,8 @@ from typing import Any
 from adapters.mqtt import Message
 from adapters.payloads import as_number
 from gridmodel.messages import Telemetry
-from gridmodel.settings.devices import BATTERY_COMMANDS, VALUE, MappedCommand, MappedDevice, MappedReading
+from gridmodel.settings.devices import VALUE, MappedCommand, MappedDevice, MappedReading
+from gridmodel.settings.mapping import BATTERY_COMMANDS
 from simulator.emulators.equipment import Equipment, is_on_grid, other_kw
 from simulator.emulators.wire import Wire
 

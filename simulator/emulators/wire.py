@@ -3,10 +3,11 @@
 import heapq
 import itertools
 from collections.abc import Callable, Iterable
+from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from adapters.devices.scope import Scope
 from adapters.mqtt import Connection, Message
@@ -24,6 +25,15 @@ class Emulator(Protocol):
 
     def report(self, reading: Telemetry) -> None:
         """Called at each of the plant's steps, with what the sensors read."""
+        ...
+
+
+@runtime_checkable
+class Networked(Protocol):
+    """An emulator with sockets of its own."""
+
+    def serve(self) -> AbstractAsyncContextManager[None]:
+        """Entered for as long as the plant runs."""
         ...
 
 
@@ -73,12 +83,15 @@ class Wire:
         split: SplitLease | None,
         connection: Connection,
         hearing: Callable[[], object],
+        shared: dict[str, Any],
     ) -> None:
         self.scope, self.name, self.site = scope, scope.microgrid.name, plant.site
         # Drives the equipment. Called directly, it is a device's own control, and no command from outside.
         self.hold = partial(split.offer, scope.name) if split else partial(plant.apply, self.name)
         self.commanded_at: datetime | None = None  # when the latest command that was taken was issued
-        self._plant, self._connection, self._hearing = plant, connection, hearing
+        self.hearing = hearing  # called as a command arrives, so that the plant first reaches that moment
+        self.shared, self.stand_ins = shared, connection.endpoint.stand_ins  # of all of the plant's emulators
+        self._plant, self._connection = plant, connection
         self._delayed: list[tuple[datetime, int, Callable[[], object]]] = []
         self._order = itertools.count()
 
@@ -102,7 +115,7 @@ class Wire:
 
     def subscribe(self, pattern: str, handler: Callable[[Message], object]) -> None:
         def hear(message: Message) -> None:
-            self._hearing()
+            self.hearing()
             self._carry(partial(handler, message))
 
         self._connection.subscribe(pattern, hear)
@@ -110,17 +123,21 @@ class Wire:
     def publish(self, topic: str, payload: bytes | str, retain: bool = False, qos: int = 1) -> None:
         self._carry(partial(self._connection.publish, topic, payload, retain, qos))
 
+    def delay_seconds(self) -> float | None:
+        """By how much the scenario delays this device just now. None: it neither speaks nor hears."""
+        faults = self._plant.faults
+        return None if faults.at(self.name, Dropout) else sum(f.seconds for f in faults.at(self.name, Delay))
+
     def deliver_delayed(self) -> None:
         """Pass on the messages whose delay is over."""
         while self._delayed and self._delayed[0][0] <= self.now():
             heapq.heappop(self._delayed)[2]()
 
     def _carry(self, deliver: Callable[[], object]) -> None:
-        faults = self._plant.faults
-        if faults.at(self.name, Dropout):
+        if (seconds := self.delay_seconds()) is None:
             return
-        delay = timedelta(seconds=sum(fault.seconds for fault in faults.at(self.name, Delay)))
-        for _ in range(2 if faults.at(self.name, Duplicates) else 1):
+        delay = timedelta(seconds=seconds)
+        for _ in range(2 if self._plant.faults.at(self.name, Duplicates) else 1):
             if not delay:
                 deliver()
             elif len(self._delayed) < MAX_DELAYED:

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from adapters.broker import embedded_broker
-from adapters.endpoint import Endpoint, site_endpoint
+from adapters.devices import control_endpoint
+from adapters.endpoint import Endpoint
 from adapters.mqtt import Connection
 from gridmodel import InputError, Site, load_site
 from simulator.conformance.report import DeviceReport
@@ -101,7 +102,7 @@ class Rig:
         )
 
     def _endpoint(self, site: Site) -> Endpoint:
-        return self._private or site_endpoint(site, self._given)
+        return self._private or control_endpoint(site, self._given)
 
     def _call(self, work: Coroutine[Any, Any, T]) -> T:
         """If the caller is interrupted, the work is still wound up before the rig stops."""

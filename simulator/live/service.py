@@ -1,10 +1,10 @@
-"""The plant as MQTT devices, on the wall clock or on a clock of its own."""
+"""The plant as devices, on the wall clock or on a clock of its own."""
 
 import asyncio
 import contextlib
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from datetime import datetime, timedelta
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from adapters.protocol import ONLINE, Tick, Topics, encode
 from gridmodel.messages import Telemetry
 from simulator.emulators import make_emulator
 from simulator.emulators.equipment import Regulator
-from simulator.emulators.wire import SplitLease, Wire
+from simulator.emulators.wire import Networked, SplitLease, Wire
 from simulator.outcome import Outcome, Tally
 from simulator.plant import Plant
 from simulator.scenario import BiasedSensor, Delay, Dropout, Outage, StuckSensor
@@ -48,8 +48,9 @@ class PlantService:
         self._reported: dict[str, tuple[datetime, Telemetry]] = {}  # the last report, and when it was new
         devices = {name: scopes(plant.site, [name]).values() for name in plant.simulated}
         self._split = {name: SplitLease(plant, name, own) for name, own in devices.items() if len(own) > 1}
+        shared: dict[str, Any] = {}
         self._wires = [
-            Wire(scope, plant, self._split.get(name), connection, self._hearing)
+            Wire(scope, plant, self._split.get(name), connection, self._hearing, shared)
             for name, own in devices.items()
             for scope in own
         ]
@@ -66,6 +67,15 @@ class PlantService:
     def summary(self) -> dict[str, Any]:
         return self.tally.to_dict() | {"setpoints_applied": self.setpoints_applied}
 
+    @contextlib.asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        """Open the emulators' own sockets. The `run_` methods do so themselves."""
+        async with contextlib.AsyncExitStack() as sockets:
+            for _, emulator in self._emulators:
+                if isinstance(emulator, Networked):
+                    await sockets.enter_async_context(emulator.serve())
+            yield
+
     def step_to(self, time: datetime) -> None:
         """Run on to `time` and report, for a caller that keeps the clock itself."""
         self._advance(time)
@@ -76,7 +86,7 @@ class PlantService:
     ) -> None:
         """Keep up with real time, to the end of the last of `slots` or for ever."""
         self._wall, self._end = WallClock(), self._end_after(slots)
-        async with self._real:
+        async with self.serving(), self._real:
             await self._connection.ready(report_seconds)
             while self._catch_up():
                 for name, validated in self._real.validations().items():
@@ -96,6 +106,10 @@ class PlantService:
         The clock waits for a controller's setpoints, for up to `patience_seconds`. With a `speed` it does so
         at a slot's start, if a controller is online; with none, at each step, and for the first without end.
         """
+        async with self.serving():
+            await self._run_simulated(speed, slots, patience_seconds)
+
+    async def _run_simulated(self, speed: float | None, slots: int | None, patience_seconds: float) -> None:
         grid, end, loop = self.plant.site.time_grid, self._end_after(slots), asyncio.get_running_loop()
         steps = (
             math.ceil(grid.seconds / (speed * REPORT_SECONDS)) if speed else grid.length // self.plant.step

@@ -44,8 +44,7 @@ def device_test(
     import math
     import signal
 
-    from adapters.devices import crash_notes
-    from adapters.endpoint import site_endpoint
+    from adapters.devices import control_endpoint, crash_notes
     from controller.logs import printable
     from gridmodel import InputError, load_site
     from simulator.conformance.asset_checks import needs_consent
@@ -53,7 +52,7 @@ def device_test(
     from simulator.conformance.suite import run_device_test, step_power_kw
 
     site = load_site(site_file)
-    endpoint, step_kw = site_endpoint(site, broker), step_power_kw(site, microgrid, power_kw)
+    endpoint, step_kw = control_endpoint(site, broker), step_power_kw(site, microgrid, power_kw)
     if math.isnan(wait_seconds):
         raise InputError("--wait-seconds: give a number from 0.5 to 600")
     if junit:

@@ -1,4 +1,4 @@
-"""`coopgrid plant`: the simulator as MQTT devices."""
+"""`coopgrid plant`: the simulator as devices."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,8 +15,9 @@ app = typer.Typer()
 def plant(
     site_file: SiteFile,
     broker: Annotated[
-        str, typer.Option(metavar="URL", help="mqtt://HOST:PORT. Never one where the real devices report.")
-    ],
+        str | None,
+        typer.Option(metavar="URL", help="mqtt://HOST:PORT. Never one where the real devices report."),
+    ] = None,
     real: Annotated[
         list[str] | None,
         typer.Option(metavar="MICROGRID", help="Leave this one to real hardware. Repeatable."),
@@ -34,11 +35,12 @@ def plant(
     start: Start = None,
     as_json: AsJson = False,
 ) -> None:
-    """Simulate the site's microgrids as MQTT devices."""
+    """Simulate the site's microgrids as the devices that the site file names."""
     import asyncio
     from datetime import UTC, datetime
 
-    from adapters.endpoint import site_endpoint
+    from adapters.devices.scope import scopes
+    from adapters.endpoint import NO_BROKER, site_endpoint
     from controller import logs
     from gridmodel import InputError, load_site
     from simulator.live.launch import fetch_web_signals, serve_until_stopped
@@ -51,7 +53,9 @@ def plant(
     if speed is not None and real:
         raise InputError("--real: hardware lives on the wall clock; leave out --speed")
     site = load_site(site_file)
-    endpoint = site_endpoint(site, broker)
+    if broker is None and (speed or any(scope.settings.uses_broker for scope in scopes(site).values())):
+        raise InputError("--broker: MQTT devices and a simulated clock need one; give mqtt://HOST:PORT")
+    endpoint = NO_BROKER if broker is None else site_endpoint(site, broker)
     script = load_scenario(scenario, site) if scenario else None
     first = parse_time(start, site.zone) or site.start
     logs.configure()

@@ -24,8 +24,9 @@ def release(
     import asyncio
 
     from adapters.clock import WallClock
+    from adapters.devices import control_endpoint
     from adapters.devices.scope import scopes
-    from adapters.endpoint import site_endpoint
+    from adapters.exclusive import is_claimed
     from adapters.fleet import Fleet
     from adapters.mqtt import Connection
     from adapters.protocol import ONLINE, Topics
@@ -33,7 +34,7 @@ def release(
     from gridmodel.io.sitefile import load_site
 
     site = load_site(site_file)
-    endpoint, names = site_endpoint(site, broker), list(dict.fromkeys(microgrids or site.index))
+    endpoint, names = control_endpoint(site, broker), list(dict.fromkeys(microgrids or site.index))
     for name in names:
         if name not in site.index:
             raise InputError(
@@ -50,7 +51,7 @@ def release(
                 cause = max(map(fleet.unreachable, scopes(site, [name]))) or "the broker did not confirm it"
                 print(f"{name}: release sent" if sent else f"{name}: NOT released: {cause}")
             fleet.forget()  # a failure has been reported, and is not tried again on the way out
-        if statuses[-1:] == [ONLINE]:
+        if statuses[-1:] == [ONLINE] or is_claimed(site, names):
             print("A controller is online and will command them again; pause or stop it.", file=sys.stderr)
         return all(told.values())
 

@@ -25,6 +25,7 @@ def run(
 
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
 
+    from adapters.devices import control_endpoint
     from adapters.endpoint import site_endpoint
     from controller import logs
     from controller.daemon.daemon import Daemon
@@ -34,7 +35,7 @@ def run(
     from gridmodel import load_site
 
     site = load_site(path)
-    endpoint, token = site_endpoint(site, broker), read_token()
+    endpoint, token = (site_endpoint if follow_clock else control_endpoint)(site, broker), read_token()
     host_and_port(http)
     folder = state_folder(site.name, state)
     logs.configure()
