@@ -7,6 +7,8 @@ from typing import Any
 from adapters.clock import Clock, WallClock
 from adapters.devices.interface import Device, Timed
 from adapters.devices.mapped import MappedAdapter
+from adapters.devices.modbus.mapped import ModbusAdapter
+from adapters.devices.modbus.sunspec import SunSpecAdapter
 from adapters.devices.native import NativeAdapter
 from adapters.devices.port import Port
 from adapters.devices.scope import Scope, scope_of, scopes
@@ -21,6 +23,8 @@ ADAPTERS: dict[str, Callable[[Port, Any, Site, Scope], Device]] = {
     "native": lambda port, _, site, scope: NativeAdapter(port, site, scope),
     "mapped": MappedAdapter,
     "victron": VictronAdapter,
+    "sunspec": SunSpecAdapter,
+    "modbus": ModbusAdapter,
 }
 
 

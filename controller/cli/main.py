@@ -12,7 +12,7 @@ COMMANDS = (  # modules of `controller.cli.commands`, in the order that `--help`
     *("demo", "init", "check", "plan"),
     *("series", "importing", "forecast"),
     *("backtest", "study"),
-    *("plant", "device_test"),
+    *("discover", "plant", "device_test"),
     *("run", "operate", "peak", "release", "history", "replay", "acl", "split", "agent"),
 )
 

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 from gridmodel.errors import quoted, suggestion
 from gridmodel.settings.base import Name, Positive
 from gridmodel.settings.mapping import BATTERY_COMMANDS, Command, DeviceTable, MappingTable, Reading
+from gridmodel.settings.modbus import ModbusDevice, SunSpecDevice
 from gridmodel.settings.mqtt import BrokerSettings
 from gridmodel.settings.sources import FieldPath
 
@@ -170,6 +171,8 @@ _AnyDevice = (
     Annotated[NativeDevice, Tag("native")]
     | Annotated[MappedDevice, Tag("mapped")]
     | Annotated[VictronDevice, Tag("victron")]
+    | Annotated[SunSpecDevice, Tag("sunspec")]
+    | Annotated[ModbusDevice, Tag("modbus")]
     | Annotated[PluginDevice, Tag("plug-in")]
 )
 BUILT_IN = tuple(get_args(member)[1].tag for member in get_args(_AnyDevice))[:-1]

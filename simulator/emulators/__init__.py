@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 from gridmodel.errors import InputError, quoted
 from simulator.emulators.mapped import MappedEmulator
+from simulator.emulators.modbus.mapped import modbus_emulator
+from simulator.emulators.modbus.sunspec import SunSpecEmulator
 from simulator.emulators.native import NativeEmulator
 from simulator.emulators.victron import VictronEmulator
 from simulator.emulators.wire import Emulator, Wire
@@ -12,6 +14,8 @@ EMULATORS: dict[str, Callable[[Wire], Emulator]] = {
     "native": NativeEmulator,
     "mapped": MappedEmulator,
     "victron": VictronEmulator,
+    "sunspec": SunSpecEmulator,
+    "modbus": modbus_emulator,
 }
 
 

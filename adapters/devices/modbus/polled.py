@@ -1,0 +1,129 @@
+"""What the Modbus adapters share: polling, one command at a time, and how a failure is answered."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from abc import ABC, abstractmethod
+from datetime import datetime
+from time import monotonic
+from typing import Any
+
+from adapters.devices.modbus.link import ModbusError, Refused, Unit, Unreachable, require_extra
+from adapters.devices.port import Port
+from gridmodel.messages import Ack, Setpoint, Telemetry
+from gridmodel.plausibility import age_problem
+from gridmodel.settings.modbus import ModbusUnit
+
+RETRY_SECONDS = 2.0  # after a failed poll, so that a silent unit leaves its host's connection to the others
+
+log = logging.getLogger(__name__)
+
+
+def timer_steps(setpoint: Setpoint, now: datetime, step_seconds: float = 1.0) -> int:
+    """A timer that ends with the lease or just before it. Zero would switch it off."""
+    return max(math.floor((setpoint.valid_until - now).total_seconds() / step_seconds), 1)
+
+
+class PolledAdapter(ABC):
+    """Readings are dated by when their poll began."""
+
+    def __init__(self, port: Port, settings: ModbusUnit) -> None:
+        require_extra()
+        self._port, self._timing = port, settings
+        self._unit = self._open(settings.host, settings.port, settings.unit_id)
+        self._latest: Telemetry | None = None
+        self._in_force: Setpoint | None = None
+        self._failure, self._retry_at = "", 0.0
+        self._commanding, self._commands = asyncio.Lock(), 0
+        port.without_broker(lambda: self._failure)
+        port.in_background(self._keep_polling)
+        port.before_tick(self.poll)
+
+    @abstractmethod
+    async def _read(self) -> dict[str, Any]:
+        """The fields of a reading."""
+
+    @abstractmethod
+    async def _write(self, setpoint: Setpoint) -> None: ...
+
+    @abstractmethod
+    async def _free(self) -> None: ...
+
+    def reading(self) -> Telemetry | None:
+        return self._latest
+
+    async def poll(self, time: datetime) -> None:
+        if monotonic() < self._retry_at:
+            return
+        try:
+            self._latest, self._failure = Telemetry(time=time, **await self._read()), ""
+        except ModbusError as error:
+            if str(error) != self._failure:
+                log.warning("No reading of %s: %s", self._port.microgrid, error)
+            self._failure, began = str(error), monotonic()
+            if isinstance(error, Unreachable) and not self._port.clock.step_seconds:
+                self._retry_at = began + RETRY_SECONDS
+        self._port.heard()
+
+    async def apply(self, setpoint: Setpoint) -> Ack | None:
+        self._commands += 1
+        number = self._commands
+        async with self._commanding:
+            if number != self._commands:  # a slow device is sent only the newest
+                return None
+            try:
+                self._require_usable(setpoint)
+                self._in_force = setpoint
+                await self._write(setpoint)
+            except Refused as error:
+                if self._in_force:  # nothing may stay of an older command, or of half of this one
+                    with contextlib.suppress(ModbusError):
+                        await self._release()
+                return Ack(id=setpoint.id, accepted=False, reason=str(error))
+            except Unreachable:
+                return None
+        return Ack(id=setpoint.id, accepted=True)
+
+    async def release(self) -> bool:
+        self._commands += 1
+        async with self._commanding:
+            try:
+                await self._release()
+            except ModbusError as error:
+                self._failure = str(error)
+                return False
+        return True
+
+    async def tend(self) -> None:
+        return
+
+    def _open(self, host: str, port: int, unit_id: int) -> Unit:
+        unit = Unit(host, port, unit_id, self._port.route_to(host))
+        self._port.on_close(unit.close)
+        return unit
+
+    def _require_usable(self, setpoint: Setpoint) -> None:
+        now, longest = self._port.now(), self._port.max_age_seconds(self._timing.max_age_seconds)
+        if setpoint.valid_until <= now:
+            raise Refused("expired")
+        if self._latest is None or age_problem(self._latest, now, longest):
+            raise Refused(self._failure or "the device is silent")
+
+    async def _release(self) -> None:
+        self._in_force = None
+        await self._free()
+
+    async def _keep_polling(self) -> None:
+        """Under a simulated clock the polls come with its ticks, once there is a first reading."""
+        while True:
+            began, now = monotonic(), self._port.now()
+            if now.timestamp() and not (self._port.clock.step_seconds and self._latest):
+                try:
+                    await self.poll(now)
+                except Exception as error:  # the next poll may fare better
+                    if self._failure != repr(error):
+                        log.exception("The adapter of %s failed", self._port.microgrid)
+                    self._failure = repr(error)
+            period = self._timing.poll_seconds
+            await asyncio.sleep(max(began + period - monotonic(), period / 4))
