@@ -26,7 +26,7 @@ RELEASING = frozenset({Protection.NO_SOC, Protection.SOC_LOST, Protection.NOT_FO
 
 _RESPONSES = {
     Protection.NO_TELEMETRY: "It is released until a valid reading comes.",
-    Protection.OUTAGE: "Its battery is released until the grid has been steady for a minute.",
+    Protection.OUTAGE: "Its battery is left to its own mode until the grid has been steady for a minute.",
     Protection.NO_SOC: "The battery is released to its own mode until it reports one.",
     Protection.SOC_STUCK: "The battery runs on its counted energy until the reading moves.",
     Protection.SOC_LOST: "The battery is released to its own mode, and probed again each hour.",

@@ -14,7 +14,7 @@ RUNNING_KW = IDLING_KW / 4  # a command or a plan above this has it running
 class Genset(Asset, kind="genset"):
     channels: ClassVar[tuple[Channel, ...]] = (
         POWER,
-        Channel("running", "", "Running", required=False, lowest=0.0, highest=1.0, replans=True),
+        Channel("running", "switch", "Running", required=False, lowest=0.0, highest=1.0, replans=True),
         Channel("run_minutes", "min", "Present run", required=False, lowest=0.0),
         POWER_SETPOINT,
     )

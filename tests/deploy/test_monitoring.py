@@ -102,5 +102,5 @@ def test_each_alert_has_a_unit_test_that_passes_and_a_line_in_the_docs():
     assert done.returncode == 0, done.stdout + done.stderr
     alerts = {rule["alert"]: rule["labels"]["severity"] for rule in RULES}
     assert set(re.findall(r"alertname: (\w+)", tests.read_text())) == alerts.keys()
-    page = (ROOT / "docs" / "deployment.md").read_text() + METRICS_PAGE
+    page = (ROOT / "docs" / "deployment.md").read_text()
     assert dict(re.findall(r"^\| `(Coopgrid\w+)` \| (\w+)", page, re.MULTILINE)) == alerts
