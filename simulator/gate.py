@@ -178,7 +178,7 @@ class Gate:
     def _past_range(
         self, seen: Snapshot, state: State, forecast: Forecast, command: Command, step: Step, grid_kw: Floats
     ) -> tuple[str, ...]:
-        """On a radial feeder, all meters at their highest and all at their lowest are the worst cases."""
+        """Try the worst mixes of all that the meters may do. The feeder's model says which those are."""
         site, model, limit_kw = self._site, self._plant_model, command.renewable_limit_kw
         around = Surroundings.of(forecast)
         surely_kw, unconfirmed_kw = doubts_kw(site, seen, around.renewable_kw)
@@ -225,10 +225,10 @@ class Gate:
         endless = (open_ended & (np.isfinite(site.grid_limits_kw) | bool(site.feeder))).any(axis=0)
         reasons += [f"nothing bounds the meter of {site.microgrids[n].name}" for n in np.flatnonzero(endless)]
         idle_kw = around.load_kw - surely_kw
-        for before_kw, after_kw in (
-            (idle_kw + unconfirmed_kw, highest_kw + unconfirmed_kw),
-            (idle_kw, lowest_kw),
-        ):
+        kvar = around.load_kw * self._physics.kvar_per_kw
+        ranges_kva = np.add([lowest_kw, highest_kw + unconfirmed_kw], 1j * kvar)
+        for after_kw in self._physics.network.corners(ranges_kva[0], ranges_kva[1], around.shapes).real:
+            before_kw = idle_kw + unconfirmed_kw * (after_kw > lowest_kw + NEGLIGIBLE_KW)
             if np.abs(after_kw - grid_kw).max() > TOLERANCE["kW"]:
                 reasons += [
                     f"at the end of its range, {text}" for text in model.harm(around, before_kw, after_kw)

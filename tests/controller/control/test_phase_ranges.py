@@ -11,7 +11,10 @@ from controller.control.headroom import FeederHeadroom
 from controller.distributed.admm.allocation import Allocator
 from controller.distributed.admm.connections import Connections
 from controller.studies.closed_loop import ClosedLoop
+from gridmodel import Telemetry
 from gridmodel.mpc import Forecast, Snapshot, State
+from simulator.check import PlantModel
+from simulator.gate import Bands, Command, Gate
 from simulator.limits import Limits
 from simulator.plant import Plant
 from simulator.powerflow import plant_network
@@ -107,3 +110,14 @@ def test_the_closed_loop_holds_a_phase_that_idling_breaks(tmp_path, forecast, re
     assert sum(outcome.broken_when_idle for outcome in outcomes) >= 12
     assert reached_pu < max(outcome.voltage_pu.max() for outcome in outcomes) < 1.05 + 1e-5
     assert not loop.in_force.bad_sensors
+
+
+@pytest.mark.parametrize(("band_kw", "safe"), [(6, False), (4, True)])
+def test_the_gate_tries_export_on_one_phase_with_import_on_another(tmp_path, band_kw, safe):
+    cells = {"battery": battery(max_charge_kw=6, max_discharge_kw=6)}
+    site = one_cable(tmp_path, {"a": cells, "b": cells}, feeder={"v_min_pu": 0.9})
+    seen = Snapshot(START, {name: Telemetry(time=START, soc=0.5) for name in "ab"})
+    forecast, ends_kw = replace(one_slot(site), hours=np.array([0.01])), np.outer([-1.0, 1.0], [band_kw] * 2)
+    command = Command(np.zeros(2), np.full(2, np.inf), np.zeros(0), Bands(np.ones(2, bool), ends_kw, ends_kw))
+    verdict = Gate(site, PlantModel(site)).check(seen, State.measured(site, seen), forecast, command).verdict
+    assert verdict.safe == safe and all("past v_max_pu" in reason for reason in verdict.reasons)
