@@ -72,7 +72,7 @@ class Tracker:
             planned = policy.step.with_kw(sent_kw, **{k: kw for k, kw in powers_kw.items() if k != "load"})
             islands = IslandBalance(
                 self._physics, self._scheduled, state, present, hours, policy.aim_kwh
-            ).balanced(planned)
+            ).balanced(planned, leases=held.leases)
             sent_kw = islands.step.sent_kw
             for kind, kw in powers_kw.items():
                 powers_kw[kind] = np.where(on_grid[site.assets[kind].owner], kw, islands.step[kind])
@@ -132,7 +132,7 @@ class _Balance:
     @property
     def over_peak_kw(self) -> Floats:
         """(2, M): the import beyond each of the caps on the slot's mean."""
-        return self.battery._metered_kw(self.battery_kw) - self.battery._peak_allowance_kw()
+        return self.battery.metered_kw(self.battery_kw) - self.battery.peak_allowance_kw()
 
     @property
     def room_kw(self) -> Floats:

@@ -97,7 +97,7 @@ class BatteryTracking:
     def pool(self, values: Floats) -> Floats:
         return values.sum(keepdims=True) if self.cycle.policy.pooled else values
 
-    def _metered_kw(self, battery_kw: Floats) -> Floats:
+    def metered_kw(self, battery_kw: Floats) -> Floats:
         """(M,)"""
         return self.pool(self.cycle.other_kw + battery_kw) + self.cycle.policy.offset_kw
 
@@ -109,12 +109,12 @@ class BatteryTracking:
         take_kw = np.maximum(policy.level_kwh[1] - stored_kwh, 0.0) * self.pool(self.per_kwh[1]) / count
         total_kw = self.pool(planned_kw)
         span_kw = np.array([np.minimum(-give_kw - total_kw, 0.0), np.maximum(take_kw - total_kw, 0.0)])
-        metered_kw = self._metered_kw(planned_kw)
+        metered_kw = self.metered_kw(planned_kw)
         change_kw = clip(clip(metered_kw, *policy.band_kw) - metered_kw, *span_kw)
         follows_kw = clip(planned_kw + np.where(np.isfinite(policy.band_kw[::-1]), span_kw, 0.0), *free_kw)
         return self._moved(planned_kw, change_kw, *free_kw), follows_kw
 
-    def _peak_allowance_kw(self) -> Floats:
+    def peak_allowance_kw(self) -> Floats:
         """(2, M): the import from now on that brings the slot's mean to each of the policy's caps."""
         seen, caps_kw = self.cycle.seen, self.cycle.policy.peak_cap_kw
         if not seen.slot_hours or np.isinf(caps_kw).all():
@@ -132,7 +132,7 @@ class BatteryTracking:
     def under_the_peak(self, battery_kw: Floats, lowest_kw: Floats) -> Floats:
         if not self.cycle.site.demand:
             return battery_kw
-        charging_kw, shaving_kw = self._peak_allowance_kw() - self._metered_kw(battery_kw)
+        charging_kw, shaving_kw = self.peak_allowance_kw() - self.metered_kw(battery_kw)
         change_kw = np.minimum(np.maximum(charging_kw, -self.pool(np.maximum(battery_kw, 0.0))), shaving_kw)
         return self._moved(battery_kw, np.minimum(change_kw, 0.0), lowest_kw, self.highest_kw)
 
@@ -198,7 +198,7 @@ class BatteryTracking:
         guarded = Bands(tracks, np.array([floor_kw, cap_kw]), widest_kw)
         if policy.pooled:  # no device sees that meter
             return guarded, battery_kw
-        cap_kw = np.maximum(np.minimum(cap_kw, self._peak_allowance_kw()[1]), meter_kw)
+        cap_kw = np.maximum(np.minimum(cap_kw, self.peak_allowance_kw()[1]), meter_kw)
         moves = np.array([follows_kw[1] > planned_kw, follows_kw[0] < planned_kw])
         moves[0] |= planned_kw < 0
         moves[1] |= planned_kw > 0

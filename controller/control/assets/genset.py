@@ -10,12 +10,14 @@ from controller.control.assets.base import AssetControl, Memory
 from gridmodel.arrays import Flags, Floats
 from gridmodel.assets.base import Asset
 from gridmodel.assets.genset import RUNNING_KW, Genset
+from gridmodel.messages import Setpoint
 from gridmodel.mpc import Forecast, State
 from gridmodel.storage import room_kwh
 from simulator.gate import NEGLIGIBLE_KW
 
 RUNNING_FRACTION = 0.01  # of the rating: with no `running` reading, less is the meter's noise
 ROUNDING_FRACTION = 1e-3  # of the rating: a plan that asks for less is no reason to start
+LAGGING_FRACTION = 0.03  # of the rating: one that is further under its command does not give it
 SHORTEST_RUN_MINUTES = 10.0  # or half a slot. Without it, each reading could start or stop one
 RECOVERED = 0.2  # of the capacity above the reserve: with no plan, it runs until the battery has this
 
@@ -84,6 +86,18 @@ class GensetControl(AssetControl, kind="genset"):
                     moved_kw = max(min(kw[k] + left_kw[n], -min_kw[k], range_kw[1, k]), range_kw[0, k])
                     left_kw[n], kw[k] = left_kw[n] - (moved_kw - kw[k]), moved_kw
         return kw, left_kw
+
+    def missing_kw(self, kw: Floats, state: State, leases: Mapping[str, Setpoint]) -> Floats:
+        """(K,): how much of `kw` cannot be counted on, as it gives less than its last command too."""
+        if not leases:
+            return np.zeros_like(kw)
+        read_kw = state.assets["genset"].values["kw"]
+        lagging = self.stray_kw(kw, state, leases) > LAGGING_FRACTION * self.group.column("max_kw")
+        asked = [
+            asset.name in lease.assets if (lease := leases.get(self.site.microgrids[n].name)) else False
+            for _, n, asset in self.group
+        ]
+        return np.where(lagging & asked, (read_kw - kw).clip(0), 0.0)
 
     @property
     def merit_order(self) -> list[int]:

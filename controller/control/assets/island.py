@@ -9,6 +9,7 @@ from controller.control.assets.base import AssetControl
 from controller.control.assets.battery import reach_kw
 from controller.control.assets.genset import GensetControl
 from gridmodel.arrays import Flags, Floats
+from gridmodel.messages import Setpoint
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Step
 from simulator.gate import NEGLIGIBLE_KW
@@ -35,6 +36,7 @@ class IslandBalance:
     ) -> None:
         """`hours` (N,) is how long the stored energy must last; `aim_kwh` (K,) may lower the reserve."""
         self._physics, self._site, self._controls = physics, (site := physics.site), controls
+        self._state = state
         self._here: Flags = state.islands & state.controllable
         self._ranges_kw = {k: c.range_kw(state, present) for k, c in controls.items() if k in state.assets}
         self._flexible = [kind for kind in self._ranges_kw if kind not in ("genset", "load")]
@@ -50,7 +52,9 @@ class IslandBalance:
         self._usable_kw = self._sun_kw - total((behind_kw - self._highest_kw).clip(0))
         self._uncurtailable_kw = self._usable_kw * ~site.can_curtail
 
-    def balanced(self, step: Step, frugal: bool = False) -> Balanced:
+    def balanced(
+        self, step: Step, frugal: bool = False, leases: Mapping[str, Setpoint] | None = None
+    ) -> Balanced:
         """`step` made to balance. What it sheds may be shed first. If `frugal`, needs get only a surplus."""
         self._kw, self._sent_kw = {kind: step[kind].copy() for kind in self._ranges_kw}, step.sent_kw.copy()
         planned_shed_kw = -self._at_meters("load")
@@ -61,24 +65,39 @@ class IslandBalance:
         # A plan may shed to keep the reserve, but not in a power cut, which is what that reserve is for.
         kept_kw = np.where(self._site.off_grid[self._owner], self._lowest_kw, self._deepest_kw)
         self._move("load", -np.minimum(self._short_kw(kept_kw), planned_shed_kw))
-        self._cover()
+        self._cover(self._lowest_kw)
         self._absorb()
         for _ in range(2 if self._site.links else 0):  # a link that is cut back is missed at its other end
             self._cut_links(self._short_kw(self._deepest_kw), 1)
             self._cut_links(self._surplus_kw(self._uncurtailable_kw), -1)
-            self._cover()
+            self._cover(self._lowest_kw)
             self._absorb()
         for kind in (*self._flexible, "load"):
             self._move(kind, -self._short_kw(self._deepest_kw))
         self._absorb()
+        self._allow_for_lagging_gensets(leases or {})
         return self._result(step)
 
-    def _cover(self) -> None:
-        """Before the battery's reserve: gensets that run give more, needs yield, and then gensets start."""
-        self._throttle(-self._short_kw(self._lowest_kw))
+    def _allow_for_lagging_gensets(self, leases: Mapping[str, Setpoint]) -> None:
+        """The battery bears what a genset does not give. Beyond its range, others start and load is shed."""
+        if not isinstance(gensets := self._controls.get("genset"), GensetControl):
+            return
+        kw, total = self._kw["genset"], self._site.batteries_at_meters
+        if not (missing_kw := gensets.missing_kw(kw, self._state, leases)).any():
+            return
+        self._ranges_kw["genset"] = np.where(missing_kw > 0, kw, self._ranges_kw["genset"])
+        range_kw = self._highest_kw - self._deepest_kw
+        fraction = (gensets.at_meters(missing_kw) / total(range_kw).clip(1e-9)).clip(0, 1)
+        battery_kw = self._deepest_kw + range_kw * fraction[self._owner]
+        self._cover(battery_kw)
+        self._move("load", -self._short_kw(battery_kw))
+
+    def _cover(self, battery_kw: Floats) -> None:
+        """Beyond this from the battery: gensets that run give more, needs yield, and then gensets start."""
+        self._throttle(-self._short_kw(battery_kw))
         for kind in self._flexible:
-            self._move(kind, -self._short_kw(self._lowest_kw))
-        self._start(self._short_kw(self._lowest_kw))
+            self._move(kind, -self._short_kw(battery_kw))
+        self._start(self._short_kw(battery_kw))
 
     def _absorb(self) -> None:
         """Fuel is saved before any sun is curtailed. A genset stops only if nothing takes its least load."""

@@ -9,6 +9,7 @@ from math import inf
 from controller.control.monitoring.car_uptake import CarUptake
 from controller.control.protection import Protection
 from gridmodel.assets.ev import PLUGGED_IN, TAKES, Car
+from gridmodel.assets.genset import Genset
 from gridmodel.messages import Ack, Setpoint, Telemetry
 from gridmodel.site import Site
 
@@ -17,6 +18,7 @@ OFF_FRACTION = 0.15  # of the rating: a device further than this from its setpoi
 OFF_KW = 0.2
 NEAR_BAND = 0.02  # here a battery may taper of its own accord
 RETRY = timedelta(minutes=5)
+GENSET_START = timedelta(minutes=3)  # to crank, warm up and synchronise
 ANSWER = timedelta(seconds=12)  # a reading may still show any command of this long ago
 STEADY_KW, STEADY_FRACTION = 0.05, 0.1  # of a shortfall: a battery that moves less has settled
 SHORTFALL_MEMORY = timedelta(minutes=30)
@@ -32,6 +34,7 @@ class TrackingMonitor:
         self._caps_kw: dict[str, tuple[float, ...]] = {}  # charge and discharge
         self._tripped: set[str] = set()
         self._released: dict[str, set[str]] = {}  # the names of assets, by microgrid
+        self._failed: dict[tuple[str, str], str] = {}  # the gensets that gave nothing, each with its report
         self._doubted_at: dict[str, datetime] = {}
         self._asked: dict[str, deque[tuple[datetime, float]]] = {
             name: deque(maxlen=100) for name in site.index
@@ -86,6 +89,8 @@ class TrackingMonitor:
                 limited = {**told, TAKES.name: min(uptake.takes_kw, told.get(TAKES.name, inf))}
                 result[name] = replace(result[name], assets={**result[name].assets, car: limited})
         for name in self._caps_kw.keys() & result.keys():
+            if result[name].on_grid is False and Protection.REFUSED in self.protections[name]:
+                continue  # it forms the grid, so what was refused was no command of its own
             reported = result[name].max_charge_kw, result[name].max_discharge_kw
             charge_kw, discharge_kw = (
                 kw if cap == inf else cap if kw is None else min(cap, kw)
@@ -102,6 +107,7 @@ class TrackingMonitor:
 
     def without_released(self, name: str, reading: Telemetry) -> Telemetry:
         """The reading with the assets that do not follow as part of the load."""
+        self._keep_failed_gensets_out(name, reading)
         if not (released := self._released.get(name)):
             return reading
         kw = sum(reading.assets.get(asset, {}).get("kw", 0.0) for asset in released)
@@ -138,6 +144,26 @@ class TrackingMonitor:
                     self._tripped.add(link)
                     yield f"link {link} carries {sent_kw:.4g} kW, not the {asked_kw:.4g} kW asked for"
 
+    def _keep_failed_gensets_out(self, name: str, reading: Telemetry) -> None:
+        """While others carry an island. A plan would stop them for a cheaper one that may fail again."""
+        if not self._failed:
+            return
+        microgrid = self._site.microgrids[self._site.index[name]]
+        running = [g for g in microgrid.gensets if g.values(reading).get("kw", 0.0) < -OFF_KW]
+        needed_kw = (reading.load_kw or 0.0) - (reading.renewable_kw or 0.0)
+        carried = reading.on_grid is False and bool(running) and sum(g.max_kw for g in running) >= needed_kw
+        for genset in microgrid.gensets:
+            if (text := self._failed.get((name, genset.name))) is None:
+                continue
+            if carried and genset not in running:
+                self._release(name, genset.name, text)
+            elif genset.name not in self._released.get(name, ()):
+                del self._failed[name, genset.name]
+
+    def _release(self, name: str, asset: str, text: str) -> None:
+        self._released.setdefault(name, set()).add(asset)
+        self.protections.setdefault(name, {})[Protection.ASSET_NOT_FOLLOWING] = text
+
     def _observe_cars(self, name: str, reading: Telemetry, lease: Setpoint | None) -> None:
         for car in self._site.microgrids[self._site.index[name]].named_assets:
             if not isinstance(car, Car) or not car.is_available(reading):
@@ -158,12 +184,14 @@ class TrackingMonitor:
                 off = off and (kw or 0.0) > (asked_kw or 0.0)
             elif reading.on_grid is False:  # a source that runs in an island follows the load
                 off = off and (kw or 0.0) > -OFF_KW
-            if self._lasts((name, f"/{asset.name}"), off, reading.time):
+            idle = isinstance(asset, Genset) and kw is not None and kw > -OFF_KW > (asked_kw or 0.0) / 2
+            if self._lasts((name, f"/{asset.name}"), off or idle, reading.time, GENSET_START * idle):
                 text = f"{asset.name} runs at {kw:.4g} kW, not the {asked_kw:.4g} kW that it was asked for"
                 # One that only draws less may be in a quiet part of its run, which a release would end.
                 if not asset.balancing and (kw or 0.0) > (asked_kw or 0.0):
-                    self._released.setdefault(name, set()).add(asset.name)
-                    self.protections.setdefault(name, {})[Protection.ASSET_NOT_FOLLOWING] = text
+                    self._release(name, asset.name, text)
+                if idle:
+                    self._failed[name, asset.name] = text
                 yield text
 
     def _battery_strays(self, name: str, reading: Telemetry, lease: Setpoint) -> str | None:
@@ -222,9 +250,9 @@ class TrackingMonitor:
         kw = _clip(lease.battery_kw + other_kw, *band) - other_kw
         return _clip(_clip(kw, lease.battery_min_kw, lease.battery_max_kw), *rated_kw)
 
-    def _lasts(self, key: tuple[str, str], off: bool, time: datetime) -> bool:
+    def _lasts(self, key: tuple[str, str], off: bool, time: datetime, grace: timedelta = timedelta()) -> bool:
         since = self._astray_since.pop(key, time)
-        if off and time - since < timedelta(seconds=self._site.control.lease_seconds):
+        if off and time - since < max(grace, timedelta(seconds=self._site.control.lease_seconds)):
             self._astray_since[key] = min(since, time)
             return False
         return off
