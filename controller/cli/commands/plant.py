@@ -15,9 +15,11 @@ app = typer.Typer()
 def plant(
     site_file: SiteFile,
     broker: Annotated[
-        str | None,
-        typer.Option(metavar="URL", help="mqtt://HOST:PORT. Never one where the real devices report."),
-    ] = None,
+        str,
+        typer.Option(
+            metavar="URL", help="mqtt://HOST:PORT, or none. Never one where the real devices report."
+        ),
+    ],
     real: Annotated[
         list[str] | None,
         typer.Option(metavar="MICROGRID", help="Leave this one to real hardware. Repeatable."),
@@ -53,9 +55,9 @@ def plant(
     if speed is not None and real:
         raise InputError("--real: hardware lives on the wall clock; leave out --speed")
     site = load_site(site_file)
-    if broker is None and (speed or any(scope.settings.uses_broker for scope in scopes(site).values())):
+    if broker == "none" and (speed or any(scope.settings.uses_broker for scope in scopes(site).values())):
         raise InputError("--broker: MQTT devices and a simulated clock need one; give mqtt://HOST:PORT")
-    endpoint = NO_BROKER if broker is None else site_endpoint(site, broker)
+    endpoint = NO_BROKER if broker == "none" else site_endpoint(site, broker)
     script = load_scenario(scenario, site) if scenario else None
     first = parse_time(start, site.zone) or site.start
     logs.configure()

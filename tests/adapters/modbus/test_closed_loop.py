@@ -11,9 +11,11 @@ from datetime import UTC, datetime
 import pytest
 
 from adapters.broker import embedded_broker
+from adapters.devices import control_endpoint
 from adapters.endpoint import NO_BROKER
 from adapters.exclusive import sole_sender
 from adapters.mqtt import Connection
+from controller.cli.listen import survey
 from controller.daemon.daemon import Daemon
 from controller.planners import make_planner
 from controller.service import in_background, running, wired
@@ -24,7 +26,7 @@ from simulator.plant import Plant
 from tests.adapters.modbus.rigs import PROFILES, device, simulated, sunspec
 from tests.adapters.rigs import house
 from tests.brokers import until
-from tests.sites import COOPGRID, START, battery, write_site
+from tests.sites import COOPGRID, START, battery, coopgrid, write_site
 
 DAY = {
     "load": [6 if hour in (18, 19) else 1 for hour in range(24)],
@@ -176,3 +178,19 @@ async def test_a_simulation_never_reaches_a_device_that_is_not_on_loopback(tmp_p
                 dependencies.make_fleet(site, dependencies.connection, dependencies.clock)
         assert (await a_day(tmp_path / "demo", table))["violations"] == 0
         assert real.emulator().bank.writes == 0
+
+
+async def test_the_plant_command_is_checked_and_released_with_no_broker(tmp_path):
+    site = house(tmp_path, device("sungrow", poll_seconds=0.1))
+    with subprocess.Popen(
+        [*COOPGRID, "plant", site.path, "--broker", "none"], stdout=subprocess.DEVNULL
+    ) as plant:
+        try:
+            async with asyncio.timeout(120):
+                while not (report := await survey(site, control_endpoint(site), 0.3))["ok"]:
+                    await asyncio.sleep(0.2)
+            done = await asyncio.to_thread(coopgrid, "release", site.path)
+        finally:
+            plant.terminate()
+    assert report["microgrids"]["house"]["readings"]["grid_kw"]["value"] == 1
+    assert (done.returncode, done.stdout, plant.returncode) == (0, "house: release sent\n", 0)
