@@ -39,6 +39,8 @@ class CarControl(AssetControl, kind="ev"):
         """A need holds for one stay. It is the last that the driver or device gave, or the default."""
         assert isinstance(asset, Car)
         if PLUGGED_IN.name not in told:
+            if "read_at" in memory:
+                memory["was_silent"] = 1.0
             return
         now, plugged_in = time.timestamp(), told[PLUGGED_IN.name] > 0.5
         if "read_at" in memory and not plugged_in:
@@ -65,7 +67,7 @@ class CarControl(AssetControl, kind="ev"):
             memory.setdefault(NEED.name, asset.energy_kwh)
         if asset.ready_by is not None and READY_BY.name not in memory:
             memory[READY_BY.name] = asset.next_deadline(now, self.site.zone)
-        memory["read_at"] = now
+        memory.update(read_at=now, read_kw=told.get("kw", 0.0), was_silent=0.0)
         if DELIVERED.name in told:
             memory["counter_kwh"] = told[DELIVERED.name]
         else:
@@ -77,7 +79,10 @@ class CarControl(AssetControl, kind="ev"):
         While the counter stands still, the power counts ahead of it, and its next rise corrects that.
         """
         hours, ahead_kwh = max(now - memory["read_at"], 0.0) / 3600, memory.pop("ahead_kwh", 0.0)
-        kwh = max(told.get("kw", 0.0), 0.0) * min(hours, self.site.time_grid.hours)
+        kw = told.get("kw", 0.0)
+        if memory.get("was_silent") or hours > self.site.time_grid.hours:  # it may have started only now
+            kw = min(kw, memory.get("read_kw", 0.0))
+        kwh = max(kw, 0.0) * min(hours, self.site.time_grid.hours)
         if DELIVERED.name in told and "counter_kwh" in memory:
             rise_kwh = told[DELIVERED.name] - memory["counter_kwh"]
             if not rise_kwh:

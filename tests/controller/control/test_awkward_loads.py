@@ -95,6 +95,15 @@ def test_a_charger_that_reports_its_power_each_five_minutes_comes_up_to_full_pow
     assert run(loop, 45).grid_kw[-15:] - 1 == pytest.approx([11] * 15, abs=0.01)
 
 
+def test_a_charger_with_no_counter_is_not_credited_for_its_silence(tmp_path):
+    """It starts by itself as it comes back."""
+    loop = charging(tmp_path, 4, "02:00", seconds=120)
+    drawing(loop, lambda kw, now: 11 if now.minute == 26 else kw * (not 2 <= now.minute < 26))
+    reporting(loop, "ev", lambda v, now: {} if 2 < now.minute < 26 else {"kw": v["kw"], "plugged_in": 1})
+    run(loop, 60)
+    assert delivered_kwh(loop) == pytest.approx(4, abs=0.3)
+
+
 def test_a_plug_that_flaps_keeps_the_driver_s_need(tmp_path):
     loop = looped(car_site(tmp_path, car(energy_kwh=0.5, ready_by="05:00"), prices=RISING), seconds=60)
     reporting(loop, "ev", lambda values, now: values | {"plugged_in": float(now.minute != 3)})
