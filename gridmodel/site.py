@@ -21,6 +21,7 @@ from gridmodel.settings.control import Control
 from gridmodel.settings.equipment import Link, Microgrid
 from gridmodel.settings.forecast import ForecastSettings, Location
 from gridmodel.settings.mqtt import MqttSettings
+from gridmodel.settings.ocpp import OcppSettings
 from gridmodel.settings.sources import Source
 from gridmodel.settings.tariff import Published, Tariff, Weights
 from gridmodel.signals import Signals
@@ -94,6 +95,7 @@ class Site:
     location: Location | None = None
     mqtt: MqttSettings = field(default_factory=MqttSettings)
     holidays: Holidays = field(default_factory=Holidays)
+    ocpp: OcppSettings = field(default_factory=OcppSettings)
 
     @cached_property
     def time_grid(self) -> SlotGrid:

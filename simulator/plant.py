@@ -36,7 +36,7 @@ class Plant:
         for name in real:
             require_known("--real", "microgrid", name, site.index)
         self.site = scenario.truth(site) if scenario else site
-        scenario = scenario or Scenario(format=1)
+        self.scenario = scenario = scenario or Scenario(format=1)
         self.time = start
         self.simulated = tuple(name for name in site.index if name not in real)
         self.faults = Faults(scenario.fault, start)

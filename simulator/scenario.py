@@ -174,6 +174,19 @@ class TrueBattery(Table):
     soc_full_above: Factor | None = None  # the reading is 100% from this true SoC up
 
 
+ChargerQuirk = Literal[
+    "ignores_profiles",
+    "kw_by_phase",
+    "needs_remote_start",
+    "never_expires",
+    "only_energy",
+    "only_level_0",
+    "only_relative",
+    "only_watts",
+    "restarts_when_probed",
+]
+
+
 class TrueDevice(Table):
     """How a microgrid's controls and meters behave."""
 
@@ -184,6 +197,7 @@ class TrueDevice(Table):
     report_seconds: Annotated[Seconds, Field(ge=0.001)] | None = None  # None: whenever it is asked
     report_delay_seconds: Seconds = 0.0
     late_seconds: dict[Reading, Seconds] = Field(default_factory=dict)  # older than their report's time
+    charger_quirks: tuple[ChargerQuirk, ...] = ()  # of those on OCPP
 
 
 class TrueLink(Table):

@@ -15,6 +15,7 @@ from adapters.devices.scope import Scope, scope_of, scopes
 from adapters.devices.victron import VictronAdapter
 from adapters.endpoint import NO_BROKER, Endpoint, site_endpoint
 from adapters.mqtt import Connection
+from adapters.ocpp.adapter import OcppAdapter
 from gridmodel.errors import InputError, quoted
 from gridmodel.settings.devices import PLUGIN_GROUP, PluginDevice
 from gridmodel.site import Site
@@ -25,6 +26,7 @@ ADAPTERS: dict[str, Callable[[Port, Any, Site, Scope], Device]] = {
     "victron": VictronAdapter,
     "sunspec": SunSpecAdapter,
     "modbus": ModbusAdapter,
+    "ocpp": OcppAdapter,
 }
 
 

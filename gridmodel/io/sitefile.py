@@ -12,6 +12,7 @@ from gridmodel.assets.ev import Car, in_order
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.feeder import BALANCED_HIDES, Feeder, build_feeder
 from gridmodel.holidays import Holidays
+from gridmodel.io.chargers import with_chargers
 from gridmodel.io.sitesignals import Use, beside, signal_places, site_signals
 from gridmodel.io.tables.dates import FIRST_YEAR, LAST_YEAR
 from gridmodel.io.tables.feeder import read_branches, read_buses
@@ -74,7 +75,7 @@ def build_site(parsed: Mapping[str, object], path: Path, notes: list[str] | None
         )
     kinds = {use.signal: use.key for use in uses if use.signal in readings}
     notes += report_units(document, kinds, readings, path, quiet=is_reported)
-    return Site(
+    site = Site(
         name=document.name,
         path=path,
         zone=zone,
@@ -92,7 +93,9 @@ def build_site(parsed: Mapping[str, object], path: Path, notes: list[str] | None
         location=document.location,
         mqtt=document.mqtt,
         holidays=Holidays(document.holidays),
+        ocpp=document.ocpp,
     )
+    return with_chargers(site, notes)
 
 
 def _check_format(stated: object, path: Path) -> None:

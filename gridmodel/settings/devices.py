@@ -12,6 +12,7 @@ from gridmodel.settings.base import Name, Positive
 from gridmodel.settings.mapping import BATTERY_COMMANDS, Command, DeviceTable, MappingTable, Reading
 from gridmodel.settings.modbus import ModbusDevice, SunSpecDevice
 from gridmodel.settings.mqtt import BrokerSettings
+from gridmodel.settings.ocpp import OcppDevice
 from gridmodel.settings.sources import FieldPath
 
 PLUGIN_GROUP = "coopgrid.adapters"
@@ -173,6 +174,7 @@ _AnyDevice = (
     | Annotated[VictronDevice, Tag("victron")]
     | Annotated[SunSpecDevice, Tag("sunspec")]
     | Annotated[ModbusDevice, Tag("modbus")]
+    | Annotated[OcppDevice, Tag("ocpp")]
     | Annotated[PluginDevice, Tag("plug-in")]
 )
 BUILT_IN = tuple(get_args(member)[1].tag for member in get_args(_AnyDevice))[:-1]

@@ -11,6 +11,7 @@ from gridmodel.settings.equipment import Link, Microgrid
 from gridmodel.settings.feeder import FeederSettings
 from gridmodel.settings.forecast import ForecastSettings, Location
 from gridmodel.settings.mqtt import MqttSettings
+from gridmodel.settings.ocpp import OcppSettings
 from gridmodel.settings.series import SeriesSettings
 from gridmodel.settings.sources import Source
 from gridmodel.settings.tariff import Tariff, Weights
@@ -33,6 +34,7 @@ class SiteDocument(Table):
     microgrid: tuple[Microgrid, ...] = Field(min_length=1, max_length=2000)
     link: tuple[Link, ...] = Field((), max_length=5000)
     mqtt: MqttSettings = MqttSettings()
+    ocpp: OcppSettings = OcppSettings()
 
     @model_validator(mode="before")
     @classmethod

@@ -3,7 +3,9 @@
 import math
 from datetime import UTC, datetime
 
+from adapters.devices.scope import Scope
 from gridmodel.assets.base import Asset
+from gridmodel.settings.ocpp import OcppDevice
 from simulator.conformance.bench import Bench, Failed, NotSent, Skipped
 from simulator.conformance.checks import MIN_WATCH_SECONDS, TOLERANCE, Check, likely_cause
 
@@ -23,12 +25,11 @@ class AssetChecks:
         self._bench, self._asset, self._power_kw, self._has_consent = bench, asset, power_kw, has_consent
         self._default_kw = self._slowest_seconds = self._tolerance_kw = 0.0
         self._reached: dict[float, float] = {}  # the measured power, by the command
+        self._charger = asset.device if isinstance(asset.device, OcppDevice) else None
 
     def checks(self) -> dict[str, Check]:
-        return {
-            f"{self._asset.name}.follows": self.follows,
-            f"{self._asset.name}.lease_ends": self.lease_ends,
-        }
+        checks = [self.follows, self.lease_ends, *([self.timer_ends] if self._charger else [])]
+        return {f"{self._asset.name}.{check.__name__}": check for check in checks}
 
     async def follows(self) -> str:
         bench, asset = self._bench, self._asset
@@ -36,9 +37,13 @@ class AssetChecks:
             raise Skipped(f"this would start and stop it; to consent, add --switch {asset.name}")
         await bench.fleet.release()
         await bench.fresh_readings(2)
+        if self._charger and not await bench.comes_true(lambda: asset.is_available(bench.reading)):
+            raise Failed(bench.fleet.unreachable(self._device) or "the charger gives no status or no power")
         if not asset.is_available(bench.reading):
             raise Skipped("it does not report, so it is never commanded")
         self._default_kw, probes_kw = self._kw, self._probes_kw()
+        if self._charger:  # it may get its default only with the first setpoint
+            self._default_kw = self._charger.default_kw
         if not probes_kw:
             raise Skipped("it can take no power in its present state, such as unplugged or full")
         self._tolerance_kw = TOLERANCE * min(map(abs, probes_kw))
@@ -56,14 +61,34 @@ class AssetChecks:
             raise Skipped(f"it takes none of the {probes_kw[0]:g} kW that it is offered, as a full car would")
         return "; ".join(f"{reached[kw]:z.3g} kW under a command of {kw:z.3g}" for kw in reached)
 
-    async def lease_ends(self) -> str:
-        bench = self._bench
+    async def _leased_off_its_default(self) -> tuple[float, datetime]:
+        """A short lease's power, and its end."""
         if not self._reached:
             raise Skipped(f"{self._asset.name}.follows did not pass")
         kw = max(self._reached, key=lambda kw: abs(self._reached[kw] - self._default_kw))
         if abs(self._reached[kw] - self._default_kw) <= self._tolerance_kw:
             raise Skipped("no command makes it differ from its default")
-        ends = await self._step_to(kw, 2 * max(2 * self._slowest_seconds, MIN_WATCH_SECONDS) + 1)
+        return kw, await self._step_to(kw, 2 * max(2 * self._slowest_seconds, MIN_WATCH_SECONDS) + 1)
+
+    async def timer_ends(self) -> str:
+        """The charger is cut off, since the release at a lease's end would hide a profile that stays."""
+        bench, (_, ends) = self._bench, await self._leased_off_its_default()
+        held_kw = self._kw
+        try:
+            await bench.fleet.play_dead(self._device, (ends - datetime.now(UTC)).total_seconds())
+            if not await bench.comes_true(lambda: self._asset.is_available(bench.reading)):
+                raise Failed(f"it did not dial again within {bench.wait_seconds:g} s; raise --wait-seconds")
+            if not await bench.comes_true(lambda: abs(self._kw - held_kw) > self._tolerance_kw):
+                raise Failed(
+                    f"its kw is still {self._kw:g} {bench.wait_seconds:g} s after its profile's end; "
+                    "the expiry does nothing, so a crash would leave the last limit in force"
+                )
+        finally:
+            await bench.fleet.release([bench.name])
+        return f"its profile expired with no controller, and it draws {self._kw:z.3g} kW"
+
+    async def lease_ends(self) -> str:
+        bench, (kw, ends) = self._bench, await self._leased_off_its_default()
         held_kw = self._kw
 
         def has_let_go() -> bool:
@@ -80,6 +105,10 @@ class AssetChecks:
                 "it must return to its own default when a lease ends"
             )
         return f"let go {max((datetime.now(UTC) - ends).total_seconds(), 0):.1f} s after valid_until"
+
+    @property
+    def _device(self) -> str:
+        return Scope(self._bench.microgrid, self._asset).name
 
     @property
     def _kw(self) -> float:

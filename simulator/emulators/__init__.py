@@ -7,6 +7,7 @@ from simulator.emulators.mapped import MappedEmulator
 from simulator.emulators.modbus.mapped import modbus_emulator
 from simulator.emulators.modbus.sunspec import SunSpecEmulator
 from simulator.emulators.native import NativeEmulator
+from simulator.emulators.ocpp import ocpp_emulator
 from simulator.emulators.victron import VictronEmulator
 from simulator.emulators.wire import Emulator, Wire
 
@@ -16,6 +17,7 @@ EMULATORS: dict[str, Callable[[Wire], Emulator]] = {
     "victron": VictronEmulator,
     "sunspec": SunSpecEmulator,
     "modbus": modbus_emulator,
+    "ocpp": ocpp_emulator,
 }
 
 

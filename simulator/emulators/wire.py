@@ -14,7 +14,7 @@ from adapters.mqtt import Connection, Message
 from gridmodel.messages import Ack, Setpoint, Telemetry
 from simulator.leases import Leases
 from simulator.plant import Plant
-from simulator.scenario import Delay, Dropout, Duplicates
+from simulator.scenario import Delay, Dropout, Duplicates, TrueDevice
 
 MAX_DELAYED = 10_000  # messages; any more are lost
 FOR_EVER = timedelta(days=36500)
@@ -99,6 +99,10 @@ class Wire:
     def is_private(self) -> bool:
         """Whether the broker is the simulation's own, beside which no real device is ever reached."""
         return self._connection.endpoint.embedded
+
+    @property
+    def habits(self) -> TrueDevice:
+        return self._plant.scenario.device.get(self.name, TrueDevice())
 
     def now(self) -> datetime:
         return self._plant.time

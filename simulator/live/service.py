@@ -14,6 +14,7 @@ from adapters.devices.scope import scopes
 from adapters.fleet import Fleet
 from adapters.mqtt import Connection, Message
 from adapters.protocol import ONLINE, Tick, Topics, encode
+from gridmodel.io.chargers import without_chargers
 from gridmodel.messages import Telemetry
 from simulator.emulators import make_emulator
 from simulator.emulators.equipment import Regulator
@@ -58,7 +59,7 @@ class PlantService:
         self._regulators = [(name, e) for name, e in self._emulators if isinstance(e, Regulator)]
         connection.subscribe(self._topics.status, self._hear_status)
         real = [name for name in plant.site.index if name not in plant.simulated]
-        self._real = Fleet(plant.site, connection, WallClock(), real)  # it only listens
+        self._real = Fleet(without_chargers(plant.site), connection, WallClock(), real)  # it only listens
 
     def listen(self, listener: Callable[[Outcome], object]) -> None:
         """Call `listener` after each step of the plant. None crosses a slot's end or a fault's edge."""

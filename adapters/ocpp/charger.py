@@ -1,0 +1,162 @@
+"""What is known of one charger from its own calls, and the answers to them.
+
+Nothing here needs to outlast a restart. A transaction's id follows from its start, every stop is taken, and
+a running transaction is found again from the charger's status and meter values.
+"""
+
+import zlib
+from collections import deque
+from collections.abc import Callable, Mapping
+from datetime import datetime, timedelta
+from typing import Any
+
+from adapters.devices.port import CLOCK_SKEW_SECONDS, Port
+from adapters.ocpp.meter import Sample, samples, stamp
+from adapters.ocpp.profiles import CONNECTOR
+from adapters.payloads import as_text
+from gridmodel.settings.ocpp import OcppDevice
+
+Payload = Mapping[str, Any]
+IN_TRANSACTION = ("Charging", "SuspendedEV", "SuspendedEVSE")
+NO_TRANSACTION = ("Available", "Preparing", "Finishing", "Reserved")
+HEARTBEAT_SECONDS = 60
+IDLE_KW = 0.05
+SKEW = timedelta(seconds=CLOCK_SKEW_SECONDS)
+ACCEPTED = {"idTagInfo": {"status": "Accepted"}}
+
+
+class Charger:
+    def __init__(self, port: Port, settings: OcppDevice) -> None:
+        self._port, self._settings = port, settings
+        self.status = self.error = ""
+        self.plugged_in: bool | None = None
+        self.in_transaction = False
+        self.transaction: int | None = None  # None in a transaction: its id is not known yet
+        self.boots = self.starts = 0
+        self.heard_at: datetime | None = None
+        self.sampled_at: datetime | None = None
+        self.register_kwh: float | None = None
+        self.gives_power: bool | None = None  # None before its first sample
+        self._power: tuple[float, datetime] | None = None
+        self._is_idle = False  # its status says that nothing flows, and its meter has not said otherwise
+        self._counted: Sample | None = None
+        self._lags: deque[timedelta] = deque(maxlen=3)
+        self._stopped: deque[int] = deque(maxlen=8)
+        self.answers: dict[str, Callable[[Payload], Payload]] = {
+            "Authorize": lambda _: ACCEPTED,
+            "BootNotification": self._boot,
+            "DataTransfer": lambda _: {"status": "UnknownVendorId"},
+            "DiagnosticsStatusNotification": lambda _: {},
+            "FirmwareStatusNotification": lambda _: {},
+            "Heartbeat": lambda _: {"currentTime": stamp(port.now())},
+            "MeterValues": self._meter_values,
+            "SecurityEventNotification": lambda _: {},
+            "StartTransaction": self._start,
+            "StatusNotification": self._status,
+            "StopTransaction": self._stop,
+        }
+
+    @property
+    def power(self) -> tuple[float, datetime] | None:
+        """In kW, with its time. An idle charger sends no samples, so its status holds while it is heard."""
+        if self._is_idle and (heard_at := self._port.dated(self.heard_at)):
+            return 0.0, heard_at
+        return self._power
+
+    @property
+    def clock_lag(self) -> timedelta:
+        """How far its clock is behind ours. The freshest of the last samples tells."""
+        lag = min(self._lags, default=timedelta())
+        return lag if lag > SKEW else timedelta()
+
+    def reconnected(self) -> None:
+        """Its status may have changed meanwhile, so being heard again vouches for nothing."""
+        if self._is_idle:
+            self._power = self.power
+        self.status, self._is_idle = "", False
+
+    def _boot(self, _: Payload) -> Payload:
+        self.boots += 1
+        self.reconnected()
+        return {"status": "Accepted", "currentTime": stamp(self._port.now()), "interval": HEARTBEAT_SECONDS}
+
+    def _status(self, call: Payload) -> Payload:
+        if call["connectorId"] != CONNECTOR:
+            return {}
+        status = call["status"]
+        self.error = as_text(call["errorCode"]) if status == "Faulted" else ""
+        if status == self.status:
+            return {}
+        if status != "Charging" or self._is_idle:
+            self._power = 0.0, self._port.now()
+        self.status, self._is_idle = status, status != "Charging"
+        if status in IN_TRANSACTION:
+            self.plugged_in = self.in_transaction = True
+        elif status in NO_TRANSACTION:
+            self.in_transaction, self.transaction = False, None
+        if status in ("Available", "Reserved"):
+            self.plugged_in = False
+        elif self.plugged_in is None:  # a stay goes on through a restart of both sides
+            self.plugged_in = status in NO_TRANSACTION
+        elif status == "Preparing" and self._settings.remote_start:
+            self.plugged_in = True
+        return {}
+
+    def _start(self, call: Payload) -> Payload:
+        """A start that is sent again gets the same id, also from a new process."""
+        start = [self._settings.charge_point_id, call["connectorId"], call["timestamp"], call["meterStart"]]
+        number = zlib.crc32(ascii(start).encode()) % (2**31 - 1) + 1
+        if call["connectorId"] == CONNECTOR:
+            self._run(number)
+        return ACCEPTED | {"transactionId": number}
+
+    def _run(self, number: int) -> None:
+        if number not in self._stopped:
+            self.starts += number != self.transaction
+            self.transaction, self.in_transaction, self.plugged_in = number, True, True
+
+    def _stop(self, call: Payload) -> Payload:
+        self._stopped.append(call["transactionId"])
+        if call["transactionId"] == self.transaction:
+            self.transaction = None
+            self.in_transaction = self.status in IN_TRANSACTION
+            if self.status == "Available":  # the whole transaction was told late
+                self.plugged_in = False
+        return ACCEPTED
+
+    def _meter_values(self, call: Payload) -> Payload:
+        if call["connectorId"] != CONNECTOR:
+            return {}
+        told = samples(call["meterValue"], self._settings.phase_voltage_v)
+        self._lags.append(self._port.now() - told[-1].time)
+        is_new = [self._take(sample) for sample in told][-1]
+        number = call.get("transactionId", 0)
+        if is_new and 0 < number < 2**31 and self.status not in NO_TRANSACTION:
+            self._run(number)
+        return {}
+
+    def _take(self, sample: Sample) -> bool:
+        """False for one that was queued while offline, and is older than what is known."""
+        now = self._port.now()
+        time = now if abs(sample.time - now) <= SKEW and not self._port.clock.step_seconds else sample.time
+        time = self._port.not_ahead(time, self._settings.max_age_seconds)
+        known = self._power[1] if self._power else time
+        if known - time > SKEW and not self._port.is_ahead(known):
+            return False
+        self.sampled_at, self.gives_power = time, self.gives_power or sample.kw is not None
+        if sample.register_kwh is not None:
+            self.register_kwh = sample.register_kwh
+        if (kw := sample.kw if self.gives_power else self._mean_kw(sample)) is not None:
+            self._power, self._is_idle = (kw, time), self._is_idle and kw < IDLE_KW
+        return True
+
+    def _mean_kw(self, sample: Sample) -> float | None:
+        """From the rise of its register, for a charger that gives nothing else."""
+        if sample.register_kwh is None:
+            return None
+        if (before := self._counted) and abs(seconds := (sample.time - before.time).total_seconds()) < 1:
+            return None
+        self._counted = sample
+        if before is None or before.register_kwh is None or sample.register_kwh < before.register_kwh:
+            return None
+        return (sample.register_kwh - before.register_kwh) * 3600 / seconds if seconds > 0 else None
