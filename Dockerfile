@@ -1,7 +1,7 @@
 FROM python:3.11-slim AS build
 COPY . /source
 RUN python -m venv /opt/coopgrid \
-    && /opt/coopgrid/bin/pip install --no-cache-dir --constraint /source/constraints.txt '/source[solar]'
+    && /opt/coopgrid/bin/pip install --no-cache-dir --constraint /source/constraints.txt '/source[solar,modbus,ocpp]'
 
 FROM python:3.11-slim
 RUN useradd --uid 10001 --no-create-home coopgrid && install -d -o coopgrid -m 0700 /var/lib/coopgrid

@@ -10,8 +10,8 @@ from controller.control.cycle import Held
 from gridmodel.assets.base import Asset
 from gridmodel.messages import Ack, Setpoint
 from gridmodel.schedule import Step
-from gridmodel.settings.devices import MappedDevice
 from gridmodel.settings.equipment import Microgrid
+from gridmodel.settings.mapping import MappingTable
 from gridmodel.site import Site
 
 DEADBAND = 0.004  # of an asset's rating: a smaller change waits for the next renewal
@@ -171,7 +171,7 @@ def _devices(microgrid: Microgrid) -> dict[str, _Device]:
 
 def _own_deadband_kw(microgrid: Microgrid, asset: Asset | None) -> float:
     device, name = microgrid.device_of(asset), asset.name if asset and asset.is_named else None
-    commands = device.command if isinstance(device, MappedDevice) else ()
+    commands = device.command if isinstance(device, MappingTable) else ()
     return max((c.deadband_kw for c in commands if not c.link and c.asset == name), default=0.0)
 
 

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 from controller.control.monitoring.stuck_meter import StuckMeter
 from gridmodel.messages import Setpoint, Telemetry
-from gridmodel.settings.devices import MappedDevice, VictronDevice
+from gridmodel.settings.devices import VictronDevice
 from gridmodel.site import Site
 
 SKEW = timedelta(seconds=6)  # the most by which one sensor lags another, while the sub-meters add up
@@ -48,10 +48,8 @@ class NetLoadFilter:
             bool(microgrid.pv_kw or microgrid.wind_kw),
             microgrid.device_of(battery).takes_meter_target,
         )
-        self._load_is_derived = (
-            not device.reads("load_kw")
-            if isinstance(device, MappedDevice)
-            else isinstance(device, VictronDevice) and any(asset.device for asset in microgrid.assets)
+        self._load_is_derived = device.derives_load or (
+            isinstance(device, VictronDevice) and any(asset.device for asset in microgrid.assets)
         )
         self._samples: deque[_Sample] = deque(maxlen=200)
         self._commands: deque[tuple[datetime, float]] = deque(maxlen=500)

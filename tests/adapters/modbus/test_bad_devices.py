@@ -4,14 +4,16 @@ import asyncio
 import contextlib
 import math
 import random
+from datetime import timedelta
 
 import pytest
 
-from gridmodel import load_site
+from controller.control.monitoring.net_load import NetLoadFilter
+from gridmodel import Telemetry, load_site
 from tests.adapters.modbus.rigs import PROFILES, device, fleet_of, simulated, sunspec
 from tests.adapters.rigs import house
 from tests.brokers import until
-from tests.sites import battery, write_site
+from tests.sites import START, battery, write_site
 
 ODD_WORDS = [0, 1, 2, 10, 11, 0x7FC0, 0x7F80, 0x7FFF, 0x8000, 0xFFF5, 0xFFFE, 0xFFFF]
 
@@ -137,3 +139,15 @@ async def test_any_scale_factor_gives_the_checked_power_or_none(tmp_path, expone
         bank.set(at + 55, exponent, "int16")
         assert (await rig.send(-1.2345)).accepted == bool(words)
         assert (bank.get(at + 24, "int32"), bank.get(at + 22)) == (words or 0, bool(words))
+
+
+def test_a_load_worked_out_from_the_meter_cannot_vouch_for_it(tmp_path):
+    site = load_site(
+        write_site(tmp_path, microgrid=[{"name": "house", "battery": battery(), "device": sunspec()}])
+    )
+    watch = NetLoadFilter(site, "house")
+    for seconds, battery_kw in ((0, 0.0), (10, 2.0), (80, 2.0)):
+        time, frozen = START + timedelta(seconds=seconds), {"grid_kw": 3.0, "renewable_kw": 0.0, "soc": 0.5}
+        reading = Telemetry(time=time, battery_kw=battery_kw, load_kw=3.0 - battery_kw, **frozen)
+        believed = watch.corrected(reading, None, False)
+    assert (believed.grid_kw, believed.load_kw) == (None, None)
