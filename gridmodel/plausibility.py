@@ -18,6 +18,7 @@ from gridmodel.site import Site
 
 SOC_SLACK = 0.02
 OVER_RATING = 1.5  # a battery may overshoot, or be rated cautiously in the site file
+OVER_MEAN = 10.0  # an appliance's heater draws several times the mean of its run
 OVER_SIZE = 10  # times the largest power that the site file gives the microgrid
 OVER_GUESSED_SIZE = 40  # when it gives neither the load nor an import limit
 MIN_CEILING_KW = 100.0
@@ -288,8 +289,8 @@ class PlausibilityCheck:
 def _range_error(asset: Asset, channel: Channel, value: float) -> str:
     """Why a value is not plausible; empty if it is. The terms of `BALANCE_SIGNS` have checks of their own."""
     if channel.name == POWER.name and not channel.field:
-        lowest_kw, highest_kw = asset.rated_kw
-        if not OVER_RATING * lowest_kw - NOISE_KW <= value <= OVER_RATING * highest_kw + NOISE_KW:
+        (lowest_kw, highest_kw), over = asset.rated_kw, OVER_MEAN if asset.switched else OVER_RATING
+        if not over * lowest_kw - NOISE_KW <= value <= over * highest_kw + NOISE_KW:
             return f"its rating is {lowest_kw:g} to {highest_kw:g} kW, so check the unit and the sign"
     slack = SOC_SLACK if channel.field == "soc" else 0.0
     if channel.lowest - slack <= value <= channel.highest + slack:

@@ -154,7 +154,7 @@ def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held, str
         export_kw = np.minimum(export_kw - stray_kw[0], import_kw)
     free_kw = battery.free_range_kw()
     planned_kw = clip(policy.battery_kw, *free_kw)
-    priced_kw, follows_kw = battery.priced_kw(planned_kw, free_kw)
+    priced_kw, follows_kw = battery.priced_kw(planned_kw, free_kw, stray_kw.sum(axis=0))
     wanted_kw = battery.under_the_peak(priced_kw, free_kw[0])
 
     floor_kw, cap_kw = export_kw, import_kw

@@ -38,6 +38,7 @@ class Asset(PerKind, Table):
     layer: ClassVar[str] = "gridmodel.assets"
     channels: ClassVar[tuple[Channel, ...]] = (POWER, POWER_SETPOINT)
     balancing: ClassVar[bool] = False  # the fast loop holds the meter with it; all others follow the plan
+    switched: ClassVar[bool] = False  # it is off or on, and its rating is only the mean of a run
     implicit: ClassVar[bool] = False  # a microgrid gets it from its other keys
     inputs: ClassVar[tuple[str, ...]] = ()  # its keys that may name a signal
 

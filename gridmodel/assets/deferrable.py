@@ -40,6 +40,7 @@ class Window(NamedTuple):
 class Deferrable(Asset, kind="deferrable"):
     """Its *present* window is the one that is open, or else the next."""
 
+    switched = True
     channels = (
         POWER,
         POWER_SETPOINT,

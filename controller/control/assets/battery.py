@@ -101,15 +101,20 @@ class BatteryTracking:
         """(M,)"""
         return self.pool(self.cycle.other_kw + battery_kw) + self.cycle.policy.offset_kw
 
-    def priced_kw(self, planned_kw: Floats, free_kw: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-        """The planned power, moved to keep the meter in its band; and how far it may so move, (2, N)."""
+    def priced_kw(
+        self, planned_kw: Floats, free_kw: tuple[Floats, Floats], stray_kw: Floats
+    ) -> tuple[Floats, Floats]:
+        """The planned power, moved to keep the meter in its band; and how far it may so move, (2, N).
+
+        The meter shows what the scheduled assets draw, which is `stray_kw` beyond their commands.
+        """
         policy, stored_kwh = self.cycle.policy, self.pool(self.stored_kwh)
         count = len(planned_kw) if policy.pooled else 1
         give_kw = np.maximum(stored_kwh - policy.level_kwh[0], 0.0) * self.pool(self.per_kwh[0]) / count
         take_kw = np.maximum(policy.level_kwh[1] - stored_kwh, 0.0) * self.pool(self.per_kwh[1]) / count
         total_kw = self.pool(planned_kw)
         span_kw = np.array([np.minimum(-give_kw - total_kw, 0.0), np.maximum(take_kw - total_kw, 0.0)])
-        metered_kw = self.metered_kw(planned_kw)
+        metered_kw = self.metered_kw(planned_kw + stray_kw)
         change_kw = clip(clip(metered_kw, *policy.band_kw) - metered_kw, *span_kw)
         follows_kw = clip(planned_kw + np.where(np.isfinite(policy.band_kw[::-1]), span_kw, 0.0), *free_kw)
         return self._moved(planned_kw, change_kw, *free_kw), follows_kw

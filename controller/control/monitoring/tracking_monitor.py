@@ -182,6 +182,8 @@ class TrackingMonitor:
             off = kw is not None and asked_kw is not None and _is_off(kw, asked_kw, rated_kw)
             if isinstance(asset, Car):  # its command is a cap
                 off = off and (kw or 0.0) > (asked_kw or 0.0)
+            elif asset.switched and asked_kw:
+                off = off and (kw or 0.0) < asked_kw
             elif reading.on_grid is False:  # a source that runs in an island follows the load
                 off = off and (kw or 0.0) > -OFF_KW
             idle = isinstance(asset, Genset) and kw is not None and kw > -OFF_KW > (asked_kw or 0.0) / 2
