@@ -54,7 +54,7 @@ class VictronAdapter:
                 "a Victron system holds the whole meter, so it cannot be one of several batteries; "
                 "enter all that one GX runs as one [microgrid.battery], or use another adapter"
             )
-        for asset in scope.assets.values():
+        for asset in (asset for asset in scope.assets.values() if not asset.implicit):
             if asset is not scope.microgrid.battery and (scope.asset or not asset.balancing):
                 raise ValueError(
                     f"a Victron system commands only a battery; give {quoted(asset.name)} "

@@ -241,3 +241,10 @@ async def test_a_daemon_keeps_a_tank_warm_through_three_devices(tmp_path, broker
     assert service.plant.telemetry()["house"].assets["tank"]["temperature_c"] > 49.9
     assert service.summary()["setpoints_applied"] == 4
     assert "No setpoint came" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "changes", [{"off_grid": True}, {"genset": [{"name": "diesel", "max_kw": 5, "device": {}}]}]
+)
+def test_a_victron_system_can_be_an_island(tmp_path, changes):
+    assert "grid setpoint may stay in force" in str(crash_notes(house(tmp_path, GX, **changes)))
