@@ -9,13 +9,14 @@ from controller.control.decision import Decision
 from controller.control.metering.peaks import MonthlyPeaks, peak_keys
 from controller.control.present import brought_forward, from_readings
 from controller.control.records import Peaks, SlotRecord
-from gridmodel.arrays import Floats
+from gridmodel.arrays import Flags, Floats
 from gridmodel.costs import Flows, costs
 from gridmodel.errors import InputError
-from gridmodel.mpc import Forecast, Snapshot, State
-from gridmodel.schedule import Step
+from gridmodel.mpc import AssetState, Forecast, Snapshot, State
+from gridmodel.schedule import Schedule, Step
 from gridmodel.site import Site
 from simulator.check import PlantModel
+from simulator.islands import load_following
 
 
 class SlotBill:
@@ -34,11 +35,12 @@ class SlotBill:
         self._idle_peaks.raise_to(peaks)
 
     def priced(
-        self, record: SlotRecord, others: Step, decision: Decision | None, last: Snapshot
+        self, record: SlotRecord, others: Step, decision: Decision | None, first: Snapshot, last: Snapshot
     ) -> SlotRecord:
         """The record with its costs and voltages. This raises the month's peak.
 
-        `others` holds the mean powers of the links and the scheduled assets.
+        `others` holds the mean powers of the links and the scheduled assets. `first` and `last` are the
+        readings at the slot's two ends.
         """
         site = self._site
         if (expected := decision.forecast if decision else from_readings(site, last)) is None:
@@ -52,9 +54,10 @@ class SlotBill:
             battery=site.shared_among_batteries(np.nan_to_num(record.battery_kw)),
             renewable=available_kw - made_kw,
         )
-        done, idle = (
-            self._plant_model.check(State.initial(site), forecast, s) for s in (step, Step.idle(site))
-        )
+        state = State.initial(site)
+        if gensets := site.assets.get("genset"):  # one that already ran has no start to pay for
+            state = replace(state, assets={**state.assets, "genset": AssetState.of(site, gensets, first)})
+        done, idle = (self._plant_model.check(state, forecast, s) for s in (step, Step.idle(site)))
         grid_kw = _or(record.grid_kw, done.grid_kw)
         record = replace(
             record,
@@ -64,6 +67,8 @@ class SlotBill:
         )
         flows, idle_flows = (_shifted(verdict.flows, grid_kw - done.grid_kw) for verdict in (done, idle))
         idle_flows = _shifted(idle_flows, site.assets.consumed_kw(step.asset_kw) * ~site.off_grid)
+        if (islands := first.islands(site) & last.islands(site)).any():
+            idle_flows = _as_islands(site, islands, idle_flows, idle.grid_kw, record.hours)
         applies = site.demand.applies(forecast.slots)
         raised_kw, idle_raised_kw = (
             peaks.add_slot(record.start, (applies * self._import_kw(record, own, flows)).ravel())
@@ -101,6 +106,16 @@ class SlotBill:
 
 def _or(measured: Floats, otherwise: Floats) -> Floats:
     return np.where(np.isnan(measured), otherwise, measured)
+
+
+def _as_islands(site: Site, islands: Flags, idle: Flows, short_kw: Floats, hours: float) -> Flows:
+    """With no grid, gensets follow the load, as in the plant's idle bill."""
+    nothing = Step.idle(site)
+    schedule = Schedule(nothing.rows, nothing.asset_kw[:, None], nothing.sent_kw[:, None])
+    priced = islands & np.array([microgrid.can_shed for microgrid in site.microgrids])
+    cost, _ = load_following(site, priced, short_kw[:, None], schedule)
+    idle = _shifted(idle, -idle.grid_kw[:, 0] * islands)
+    return replace(idle, running_cost=idle.running_cost + hours * cost)
 
 
 def _shifted(flows: Flows, unmetered_kw: Floats) -> Flows:

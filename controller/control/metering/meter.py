@@ -32,6 +32,7 @@ class Sums:
     measured_hours: Floats  # (5, N)
     sent_kwh: Floats  # (L,)
     curtailed: Flags  # (N,)
+    first: Snapshot
     last: Snapshot
     assets: AssetSums
     hours: float = 0.0
@@ -70,7 +71,7 @@ class SlotMeter:
             forecast_kw = np.array([forecast.load_kw[:, 1], forecast.renewable_kw[:, 1]])
         kwh, hours = np.zeros((2, SOC, count))
         sent_kwh, curtailed = np.zeros(len(site.links)), np.zeros(count, bool)
-        return Sums(start, forecast_kw, kwh, hours, sent_kwh, curtailed, seen, AssetSums(site))
+        return Sums(start, forecast_kw, kwh, hours, sent_kwh, curtailed, seen, seen, AssetSums(site))
 
     def add(self, sums: Sums, seen: Snapshot, decision: Decision | None) -> None:
         """Count the span since the last readings."""
@@ -89,6 +90,7 @@ class SlotMeter:
         moved_kw = powers[:GRID] - then[:GRID]
         moved_kw[np.isnan(moved_kw)] = 0.0
         powers[GRID] += moved_kw[LOAD] - moved_kw[RENEWABLE] + moved_kw[BATTERY]
+        powers[GRID, before.islands(self._site)] = 0.0
         sums.hours += hours
         measured = np.isfinite(powers)
         sums.kwh += hours * np.where(measured, powers, 0.0)
@@ -126,7 +128,7 @@ class SlotMeter:
         if self.bill is None or np.isnan(means[:SETPOINT]).all():
             return record
         others = Step(self._site.assets.rows, sums.assets.commanded_kw(), sums.sent_kwh / sums.hours)
-        return self.bill.priced(record, others, decision, replace(sums.last, time=sums.start))
+        return self.bill.priced(record, others, decision, sums.first, replace(sums.last, time=sums.start))
 
     def _values(self, seen: Snapshot) -> Floats:
         readings = [seen.readings.get(name) for name in self._site.index]
