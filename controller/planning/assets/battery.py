@@ -43,6 +43,15 @@ class BatteryBlock(AssetBlock, kind="battery"):
             charge_kw[k, 0] = min(charge_kw[k, 0], battery.charge_limit_kw(soc))
         return np.array([-discharge_kw, charge_kw])
 
+    @cached_property
+    def _reserve_soc(self) -> Floats:
+        """A power cut is what it is kept for. With a genset, it is still kept to bridge a start."""
+        site, state = self.problem.site, self.problem.state
+        is_used = state.islands & ~site.off_grid
+        if gensets := state.assets.get("genset"):
+            is_used[site.assets["genset"].owner[gensets.available]] = False
+        return np.where(is_used[self.group.owner], -1.0, site.each_battery.reserve_soc)
+
     @property
     def _curved(self) -> list[tuple[int, Battery]]:
         return [(k, b) for k, _, b in self.group if isinstance(b, Battery) and b.charge_curve]
@@ -117,7 +126,7 @@ class BatteryBlock(AssetBlock, kind="battery"):
         for sign, soc, weight in (
             (-1, batteries.min_soc, Penalty.SOC_BAND),
             (1, batteries.max_soc, Penalty.SOC_BAND),
-            (-1, batteries.reserve_soc, Penalty.RESERVE),
+            (-1, self._reserve_soc, Penalty.RESERVE),
         ):
             outside = sign * stored > sign * soc * capacity
             binds = movable & (outside | (weight is Penalty.RESERVE) & (soc > batteries.min_soc))
@@ -144,7 +153,7 @@ class BatteryBlock(AssetBlock, kind="battery"):
         capacity = batteries.capacity_kwh[:, None]
         final = np.full(energy.shape, -np.inf)
         final[:, -1] = np.maximum(lowest - energy[:, -1], energy[:, -1] - highest)
-        reserve = np.where(batteries.reserve_soc > batteries.min_soc, batteries.reserve_soc, -1.0)
+        reserve = np.where(self._reserve_soc > batteries.min_soc, self._reserve_soc, -1.0)
         return {
             "final_soc": final,
             "reserve_soc": reserve[:, None] * capacity - energy,

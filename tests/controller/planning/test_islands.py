@@ -8,8 +8,8 @@ import pytest
 import controller
 import tests.toy_tank  # noqa: F401
 from controller.planners import make_planner
-from gridmodel import InputError, load_site
-from gridmodel.mpc import AssetState, Forecast, State
+from gridmodel import InputError, Telemetry, load_site
+from gridmodel.mpc import AssetState, Forecast, Snapshot, State
 from tests.islands import LINK, genset, island, island_path
 from tests.sites import START, battery
 
@@ -166,3 +166,13 @@ def test_a_run_that_has_begun_is_completed_with_no_second_start(tmp_path, method
     plan = make_planner(site, method).plan(state, Forecast.recorded(site, site.time_grid.window(START, 3)))
     assert plan.outputs["genset"]["run_minutes"][0] == near([120, 180, 0])
     assert plan.objective == near(2.2)
+
+
+def test_in_a_power_cut_the_plan_uses_the_backup_reserve_before_it_sheds(tmp_path):
+    changes = {"battery": battery(reserve_soc=0.5), "off_grid": False, "shed_cost_per_kwh": 2}
+    site = island(tmp_path, {"load_kw": [2] * 4}, **changes)
+    seen = Snapshot(START, {"house": Telemetry(time=START, soc=0.6, on_grid=False)})
+    forecast = Forecast.recorded(site, site.time_grid.window(START, 4))
+    plan = make_planner(site).plan(State.measured(site, seen), forecast)
+    assert plan.shed_kw[0] == near([0, 0, 0, 2])
+    assert [limit.limit for limit in plan.relaxed] == ["load_kw"]
