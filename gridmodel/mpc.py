@@ -234,6 +234,14 @@ class State:
             max_link_kw *= usable & (heard & ~released)[site.link_ends].all(axis=0)
         peak_kw = np.array(seen.peak_kw, dtype=float) if seen.peak_kw else np.zeros(site.peak_count)
         assets = {group.kind: AssetState.of(site, group, seen) for group in site.assets.scheduled}
+        if shedding := assets.get("load"):
+            # With only a battery of unknown energy, shedding would be the blackout that it is to prevent.
+            blind = released & seen.islands(site)
+            if gensets := assets.get("genset"):
+                blind[site.assets["genset"].owner[gensets.available]] = False
+            assets["load"] = replace(
+                shedding, available=shedding.available & ~blind[site.assets["load"].owner]
+            )
         state = cls(
             stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh, assets
         )

@@ -91,7 +91,8 @@ class BatteryBlock(AssetBlock, kind="battery"):
             if movable[k]:
                 idle_kwh = np.append(state.stored_kwh[k], energy_kwh(problem, np.zeros(shape))[k])
                 add_charge_curve(program, battery, charge[k], energy[k], idle_kwh)
-        if (switched := batteries.min_kw > 0).any():
+        # One that forms an island's grid is not commanded, so it has no least power.
+        if (switched := (batteries.min_kw > 0) & ~state.islands[self.group.owner]).any():
             on = program.on_off(
                 np.array([charge[switched], discharge[switched]]), batteries.min_kw[switched, None]
             )

@@ -1,5 +1,6 @@
 """Islands with awkward equipment. Load that the plant drops unasked stands for a blackout."""
 
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -69,3 +70,14 @@ def test_a_refusal_does_not_take_the_battery_that_forms_the_grid_out_of_the_bala
     run(loop := looped(site, seconds=30), 1)
     loop.observer.tracking_monitor.hear("house", Ack(id="1", accepted=False, reason="cannot curtail"))
     assert kw_of(site, run(loop, 2), "load") == near(0)
+
+
+@pytest.mark.parametrize("gensets", [[], [genset()]])
+def test_a_lost_soc_starts_a_genset_but_does_not_turn_the_lights_off(tmp_path, gensets):
+    site = island(tmp_path, {"load_kw": [3] * 3}, battery=battery(initial_soc=1), genset=gensets)
+    loop = looped(site)
+    telemetry = loop.plant.telemetry
+    loop.plant.telemetry = lambda *a: {name: replace(r, soc=None) for name, r in telemetry(*a).items()}
+    trace = run(loop, 30)
+    assert shed_kwh(trace) == near([0]) and trace.battery_kw == near(0 if gensets else -3)
+    assert Protection.NO_SOC in trace.protections[-1]

@@ -176,3 +176,9 @@ def test_in_a_power_cut_the_plan_uses_the_backup_reserve_before_it_sheds(tmp_pat
     plan = make_planner(site).plan(State.measured(site, seen), forecast)
     assert plan.shed_kw[0] == near([0, 0, 0, 2])
     assert [limit.limit for limit in plan.relaxed] == ["load_kw"]
+
+
+def test_a_battery_that_forms_the_grid_has_no_least_power(tmp_path):
+    site = island(tmp_path, {"load_kw": [0.3] * 2}, battery=battery(min_kw=1), genset=[genset(min_kw=2)])
+    plan, house, _ = planned(site, "sequential")
+    assert (house["battery_kw"], plan["objective"]) == (near([-0.3, -0.3]), near(0))
