@@ -82,7 +82,7 @@ def _common(site: Site, parsed: Document) -> Document:
     document = {key: parsed[key] for key in COMMON if key in parsed}
     document["control"] = {**parsed.get("control", {}), "method": "admm"}
     document["tariff"] = {
-        **parsed["tariff"],
+        **parsed.get("tariff", {"import_price": 0.0}),  # islands need none, but their proxies do
         "metered_at": "substation" if site.metered_at_substation else "microgrid",
     }
     return document

@@ -124,3 +124,10 @@ def test_an_agent_is_not_run_on_a_whole_site():
     assert done.returncode == 2
     assert "coopgrid split" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_an_island_with_no_tariff_is_split(tmp_path):
+    assert coopgrid("init", tmp_path / "site", "--example", "island").returncode == 0
+    folder = split(tmp_path / "site" / "site.toml", tmp_path / "parties")
+    assert load_party(folder / "village" / "party.toml").site.off_grid.all()
+    assert load_party(folder / "operator" / "party.toml").site.tariff.import_price == 0
