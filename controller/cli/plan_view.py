@@ -14,8 +14,10 @@ from controller.planning.evaluation import Evaluator
 from controller.planning.network import make_network
 from controller.planning.problem import Problem
 from controller.planning.result import Plan
+from controller.studies.uncontrolled import with_islands_balanced
 from gridmodel.arrays import Floats
 from gridmodel.mpc import State
+from gridmodel.schedule import Schedule
 from gridmodel.site import Site
 
 MAX_COLUMNS = 3  # with more batteries than this, the table shows their sum
@@ -100,8 +102,9 @@ def _summary(site: Site, plan: Plan) -> list[tuple[str, str]]:
         ("Status", f"{plan.status} ({plan.method}; iterations: {plan.iterations})"),
         ("Objective", f"{plan.objective:,.2f} {currency}"),
     ]
-    if idle := Evaluator(Problem(site, state, plan.forecast), make_network(site)).idle():
-        breaks = ", ".join(dict.fromkeys(limit.limit for limit in idle.broken()))
+    schedule = with_islands_balanced(site, plan.forecast, Schedule.idle(site, len(hours)))
+    if idle := Evaluator(Problem(site, state, plan.forecast), make_network(site)).evaluate(schedule):
+        breaks = ", ".join(dict.fromkeys(limit.limit for limit in idle.broken() if not site.off_grid.all()))
         rows.append(
             ("Idle", f"{idle.costs.total:,.2f} {currency}" + (f", breaking {breaks}" if breaks else ""))
         )
@@ -126,7 +129,9 @@ def _schedule(site: Site, plan: Plan) -> Table:
     capacity = site.batteries.capacity_kwh
     owners = np.flatnonzero(capacity).tolist()
     groups = {site.microgrids[n].name: [n] for n in owners} if len(owners) <= MAX_COLUMNS else {"all": owners}
-    columns: list[tuple[str, Floats, str]] = [("price", plan.forecast.import_price, ".3f")]
+    columns: list[tuple[str, Floats, str]] = []
+    if has_grid := not site.off_grid.all():
+        columns.append(("price", plan.forecast.import_price, ".3f"))
     if not site.feeder:
         columns.append(("load\nkW", plan.forecast.load_kw.sum(axis=0), "z.1f"))
         columns.append(("renewable\nkW", plan.forecast.renewable_kw.sum(axis=0), "z.1f"))
@@ -140,7 +145,8 @@ def _schedule(site: Site, plan: Plan) -> Table:
         columns.append(("links\nkW", np.abs(plan.sent_kw).sum(axis=0), ".0f"))
     if plan.curtail_kw.any():
         columns.append(("curtail\nkW", plan.curtail_kw.sum(axis=0), ".1f"))
-    columns.append(("grid\nkW", plan.flows.substation_kw, "z.0f" if site.feeder else "z.1f"))
+    if has_grid:
+        columns.append(("grid\nkW", plan.flows.substation_kw, "z.0f" if site.feeder else "z.1f"))
     if site.feeder:
         columns.append(("lowest\npu", plan.lowest_voltage_pu, ".3f"))
 

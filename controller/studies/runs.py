@@ -88,7 +88,7 @@ def scheduled(span: Span, schedule: Schedule) -> Run:
 
 def when_idle(span: Span) -> Run:
     """Batteries and links idle, and the other assets as they run without coopgrid."""
-    run = scheduled(span, with_islands_balanced(span, uncontrolled(span)))
+    run = scheduled(span, with_islands_balanced(span.site, span.truth_by_step, uncontrolled(span)))
     return replace(run, settlement=_missing_heat(span, run.schedule_by_step))
 
 
@@ -163,11 +163,12 @@ def _missing_heat(span: Span, by_step: Schedule) -> Floats:
 
 
 def _last_prices(span: Span) -> tuple[Floats, Floats]:
-    """(N,) each: the lowest and highest of a kWh on the last day. Off the grid, that of a genset's."""
+    """(N,) each: the lowest and highest of a kWh on the last day. Off the grid, of fuel or shed load."""
     site = span.site
     prices = site.weights.purchase * span.truth.import_price[-span.slots_a_day :].clip(0)
     fuel = [min((genset.full_load_price for genset in m.gensets), default=0.0) for m in site.microgrids]
-    return np.where(site.off_grid, fuel, prices.min()), np.where(site.off_grid, fuel, prices.max())
+    missing = np.where([bool(m.gensets) for m in site.microgrids], fuel, site.shed_price)
+    return np.where(site.off_grid, fuel, prices.min()), np.where(site.off_grid, missing, prices.max())
 
 
 def priced_kwh(span: Span, missing_kwh: Floats, extra_kwh: Floats) -> Floats:

@@ -29,7 +29,7 @@ def self_consumption(span: Span, closed_end: bool = True) -> Run:
     battery_kw = gain_kwh * per_kwh / hours
     curtail_kw = (site.grid_limits_kw[0][:, None] - net_kw - battery_kw).clip(0, truth.renewable_kw)
     schedule = schedule.with_kw(battery=site.shared_among_batteries(battery_kw), renewable=curtail_kw)
-    return scheduled(span, with_islands_balanced(span, schedule))
+    return scheduled(span, with_islands_balanced(span.site, span.truth_by_step, schedule))
 
 
 def _gains_kwh(battery: Battery, hours: float, steps_kwh: list[list[float]]) -> list[float]:

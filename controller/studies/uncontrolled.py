@@ -9,8 +9,9 @@ from controller.studies.variants import with_whole_needs
 from gridmodel.arrays import Floats
 from gridmodel.assets.deferrable import Deferrable
 from gridmodel.assets.ev import cars
-from gridmodel.mpc import State
+from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Schedule
+from gridmodel.site import Site
 from simulator.assets.thermal import ThermalModel
 from simulator.inputs import Surroundings
 
@@ -24,9 +25,8 @@ def uncontrolled(span: Span) -> Schedule:
     return Schedule.idle(span.site, len(span.truth_by_step.hours)).with_kw(**powers_kw)
 
 
-def with_islands_balanced(span: Span, schedule: Schedule) -> Schedule:
+def with_islands_balanced(site: Site, truth: Forecast, schedule: Schedule) -> Schedule:
     """Off the grid, gensets follow the remaining load, cheapest first. The rest is shed or curtailed."""
-    site, truth = span.site, span.truth_by_step
     if not site.off_grid.any():
         return schedule
     schedule = replace(schedule, asset_kw=schedule.asset_kw.copy())

@@ -16,6 +16,8 @@ from gridmodel.arrays import Floats
 from gridmodel.assets.battery import Battery
 from gridmodel.costs import Flows, costs
 from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import Schedule
+from simulator.islands import load_following
 
 OVERLOAD_KW = 0.01
 
@@ -48,15 +50,20 @@ def bills(stretches: Sequence[Span], battery: Battery | None, net_kw: Sequence[F
         edges = [0, *(np.flatnonzero(np.diff(months)) + 1).tolist(), len(months)]
         stored_kwh, battery_kw = np.zeros(len(months) + 1), np.zeros(len(months))
         if battery:
-            stored_kwh, battery_kw = _inverter(battery, net_kw[k], hours)
+            kept_kw = float(stretch.site.reserve_kw[0] * stretch.site.off_grid[0])
+            usable = {"max_discharge_kw": max(battery.max_discharge_kw - kept_kw, 0.0)}
+            stored_kwh, battery_kw = _inverter(battery.model_copy(update=usable), net_kw[k], hours)
         own_kw = []
         for first, last in pairwise(edges):
             part, month = truth.part(slice(first, last)), slice(first, last)
             planned, kw = _planned(stretch, _between(battery, *stored_kwh[[first, last]]), part)
             own_kw.append(net_kw[k][month] if battery else kw)
             grid_kw = np.maximum(own_kw[-1] + battery_kw[month], stretch.site.grid_limits_kw[0])
-            found.foresight.append(planned)
             found.inverter.append(_bill(stretch, part, grid_kw, battery_kw[month]))
+            # With no battery, a plan sheds any load under a genset's least. That would flatter every size.
+            found.foresight.append(
+                found.inverter[-1] if stretch.site.off_grid[0] and not battery else planned
+            )
         found.net_kw.append(np.concatenate(own_kw))
     return found
 
@@ -99,20 +106,24 @@ def _planned(span: Span, battery: Battery | None, truth: Forecast) -> tuple[Bill
     bill = _bill(span, truth, grid_kw, battery_kw)
     # The plan's own terms also hold what other assets cost to run.
     energy = plan.objective - float(plan.costs.wear.sum() + plan.costs.demand.sum())
-    return replace(bill, energy=energy), grid_kw - battery_kw - plan.schedule.curtail_kw[0]
+    net_kw = grid_kw - battery_kw - plan.schedule.curtail_kw[0]
+    if site.off_grid[0]:  # gensets and shedding stand in for the grid
+        net_kw -= sum(plan.schedule[kind].sum(axis=0) for kind in ("genset", "load") if kind in site.assets)
+    return replace(bill, energy=energy), net_kw
 
 
 def _bill(span: Span, truth: Forecast, grid_kw: Floats, battery_kw: Floats) -> Bill:
     site, no_loss = span.site, np.zeros_like(grid_kw)
     flows = Flows(grid_kw[None], battery_kw[None], grid_kw, no_loss, no_loss, no_loss)
     paid = costs(site, truth, flows, np.zeros(site.peak_count))
+    fuel, _ = load_following(site, site.off_grid, grid_kw[None], Schedule.idle(site, len(grid_kw)))
     return Bill(
         month=int(site.demand.months(truth.slots[:1])[0]),
         days=float(truth.hours.sum()) / 24,
-        energy=float(paid.purchase.sum()),
+        energy=float(paid.purchase.sum() + fuel @ truth.hours),
         demand=float(paid.demand.sum()),
         discharged_kwh=float((-battery_kw).clip(0) @ truth.hours),
-        overloaded=bool(grid_kw.max() > site.grid_limits_kw[1][0] + OVERLOAD_KW),
+        overloaded=not site.off_grid[0] and bool(grid_kw.max() > site.grid_limits_kw[1][0] + OVERLOAD_KW),
     )
 
 
