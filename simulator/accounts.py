@@ -159,11 +159,8 @@ class Accounts:
         cost, unserved_kw = load_following(site, islands, operation.grid_kw.T, step)
         idle_kw = self._physics.idle_kw(operation.around).T
         idle_cost, _ = load_following(site, islands, idle_kw, step.map(np.zeros_like))
-        return (
-            hours * cost,
-            hours * idle_cost,
-            shed_kw + unserved_kw - step.rows.at_meters("load", step["load"]),
-        )
+        shed_kw += unserved_kw - step.rows.at_meters("load", step["load"])
+        return hours * cost, hours * idle_cost, shed_kw.round(9)  # so that rounding never reads as load shed
 
     def _band_violations(self, operation: Operation) -> list[Violation]:
         """Batteries that are out of their band and still driven away from it."""

@@ -122,6 +122,8 @@ class Daemon:
         old, control_loop = self.site, self._control_loop
         if (site.name, site.mqtt) != (old.name, old.mqtt):
             raise InputError(f"{site.path}: a change of name or [mqtt] needs a restart")
+        if site.ocpp != old.ocpp:
+            raise InputError(f"{site.path}: a change of [ocpp] needs a restart")
         is_alone = self.dependencies.connection.endpoint == NO_BROKER
         if is_alone and (needs_broker(site) or identities(site).keys() - identities(old).keys()):
             raise InputError(f"{site.path}: with no broker, a new device or an MQTT source needs a restart")

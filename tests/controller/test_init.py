@@ -76,7 +76,7 @@ def test_a_solar_file_restores_the_load_and_prices_are_not_known_before_their_au
     spot = hours["spot"][48:72].to_numpy() / 1000
     assert (bought[:24], sold[:24]) == (pytest.approx((spot + 0.15) * 1.19), pytest.approx(spot))
     assert estimated.tolist() == [False] * 24 + [True] * 24
-    assert site.demand == 9
+    assert site.tariff.demand_charge_per_kw == 9
 
 
 @pytest.mark.parametrize("layout", ["signed", "registers", "rows", "two files", "workbook", "load"])

@@ -103,7 +103,7 @@ def _operator_site(site: Site, parsed: Document) -> tuple[Document, dict[str, by
 
 
 def _microgrid_site(site: Site, parsed: Document, name: str) -> tuple[Document, dict[str, bytes]]:
-    document = _common(site, parsed)
+    document = _common(site, parsed) | ({"ocpp": parsed["ocpp"]} if "ocpp" in parsed else {})
     own = {key: value for key, value in parsed["microgrid"][site.index[name]].items() if key != "bus"}
     if cars := [asset for asset in site.microgrids[site.index[name]].assets if isinstance(asset, Car)]:
         own[Car.kind] = [  # a table of sessions may hold others' too, so its own are written out

@@ -6,6 +6,8 @@ import sys
 import pytest
 
 from adapters.devices import crash_notes
+from controller.distributed.agent.split import split
+from controller.distributed.transport.party import load_party
 from gridmodel import InputError, load_site
 from tests.adapters.ocpp.chargers import charger, charger_site
 
@@ -86,3 +88,9 @@ def test_without_the_extra_the_rest_loads_and_the_install_command_is_named(tmp_p
     command = [sys.executable, "-c", program, "check", charger_site(tmp_path).path]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 2 and 'pip install ".[ocpp]"' in " ".join(done.stderr.split()), done
+
+
+def test_an_agent_listens_where_the_site_did_and_keeps_its_certificate(tmp_path):
+    site = charger_site(tmp_path, ocpp={"cert_file": "ocpp.crt"})
+    own = load_party(split(site.path, tmp_path / "parties") / "house").site
+    assert (own.ocpp.listen, own.ocpp.cert_file) == (site.ocpp.listen, str(tmp_path / "ocpp.crt"))

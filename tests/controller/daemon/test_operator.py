@@ -101,6 +101,8 @@ async def test_a_reload_takes_new_prices_at_once_and_new_devices_when_they_repor
         assert house.last.battery_kw == pytest.approx(0.25, abs=1e-3)
         with pytest.raises(InputError, match="needs a restart"):
             await rig.daemon.reload(make_site(name="other"))
+        with pytest.raises(InputError, match=r"\[ocpp\] needs a restart"):
+            await rig.daemon.reload(make_site(ocpp={"listen": "127.0.0.1:9001"}))
         await rig.dispatched(20)
 
 
