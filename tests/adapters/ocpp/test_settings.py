@@ -6,9 +6,11 @@ import sys
 import pytest
 
 from adapters.devices import crash_notes
-from controller.distributed.agent.split import split
+from controller.distributed.agent.split import party_files
 from controller.distributed.transport.party import load_party
 from gridmodel import InputError, load_site
+from gridmodel.io.textfile import write_new
+from gridmodel.io.tomlfile import read_toml
 from tests.adapters.ocpp.chargers import charger, charger_site
 
 SIX = {"default_kw": 6}
@@ -92,5 +94,6 @@ def test_without_the_extra_the_rest_loads_and_the_install_command_is_named(tmp_p
 
 def test_an_agent_listens_where_the_site_did_and_keeps_its_certificate(tmp_path):
     site = charger_site(tmp_path, ocpp={"cert_file": "ocpp.crt"})
-    own = load_party(split(site.path, tmp_path / "parties") / "house").site
+    write_new(tmp_path / "parties", party_files(site, read_toml(site.path)))
+    own = load_party(tmp_path / "parties" / "house").site
     assert (own.ocpp.listen, own.ocpp.cert_file) == (site.ocpp.listen, str(tmp_path / "ocpp.crt"))
