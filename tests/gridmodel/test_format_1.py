@@ -39,3 +39,14 @@ def test_the_keys_of_assets_keep_their_meaning():
     assert site.off_grid.tolist() == [False, True]
     assert site.demand.names == ("16:00-21:00/mon,fri/2",)
     assert date(2026, 12, 24) in site.holidays
+
+
+def test_the_keys_of_devices_keep_their_meaning():
+    site = load_site(Path(__file__).parent / "format1" / "devices.toml")
+    house, barn, mill = site.microgrids
+    assert (house.device.unit_id, house.device.meter.unit_id, house.device.meter.sign) == (126, 200, -1)
+    (car,) = house.named_assets
+    assert car.min_running_kw == pytest.approx(6 * 0.240, abs=0.01)
+    assert 40149 in [command.address for command in barn.device.command]
+    assert [command.address for command in mill.device.command] == [200, 201, 203]
+    assert mill.device.command[1].factor == 1000
