@@ -11,6 +11,7 @@ import numpy as np
 
 from controller.control.assets.base import asset_controls
 from controller.control.assets.battery import BatteryTracking
+from controller.control.assets.genset import GensetControl
 from controller.control.assets.island import Balanced, IslandBalance
 from controller.control.assets.renewable import renewable_limit_kw
 from controller.control.cycle import Cycle, Held, clip
@@ -113,7 +114,16 @@ class Tracker:
                     spare_kw = control.at_meters(kw - flexible_kw[0])
                     over_kw = over_kw * spare_kw / max(spare_kw.sum(), 1e-12)
                 balance = with_kw(kind, control.moved_kw(kw, flexible_kw, -over_kw.clip(0)))
-        for kind, control in self._scheduled.items():
+        yielding = list(self._scheduled.items())
+        if isinstance(gensets := self._scheduled.get("genset"), GensetControl):
+            lowest_kw = ranges_kw["genset"][0]
+            if (lags := gensets.missing_kw(lowest_kw, state, held.leases) > 0).any():
+                # More would bring nothing. Its lag counts once it is asked, so gensets move twice.
+                read_kw, kw = state.assets["genset"].values["kw"], powers_kw["genset"]
+                last_kw = read_kw - gensets.stray_kw(lowest_kw, state, held.leases)
+                lowest_kw[lags] = np.where(kw < 0, np.minimum(kw, read_kw), last_kw)[lags]
+                yielding.insert(yielding.index(("genset", gensets)), ("genset", gensets))
+        for kind, control in yielding:
             if np.abs(balance.undone_kw).max() > NEGLIGIBLE_KW:
                 balance = with_kw(kind, control.moved_kw(powers_kw[kind], ranges_kw[kind], balance.undone_kw))
         return replace(balance.tracked, command=replace(balance.tracked.command, scheduled_kw=powers_kw))

@@ -15,6 +15,8 @@ from gridmodel.schedule import Step
 from simulator.gate import NEGLIGIBLE_KW
 from simulator.physics import Physics
 
+PROBE_FRACTION = 0.25  # of the battery's charge rating: how far supply leads a load that may be hidden
+
 
 @dataclass(frozen=True)
 class Balanced:
@@ -75,8 +77,21 @@ class IslandBalance:
         for kind in (*self._flexible, "load"):
             self._move(kind, -self._short_kw(self._deepest_kw))
         self._absorb()
+        self._allow_for_hidden_load()
         self._allow_for_lagging_gensets(leases or {})
         return self._result(step)
+
+    def _allow_for_hidden_load(self) -> None:
+        """Where shedding is not reported, load that an empty battery drops is not read. So it must charge."""
+        if "genset" not in self._kw:
+            return
+        site, reported = self._site, self._state.assets["load"].available
+        hidden = self._here & (site.batteries_at_meters(self._deepest_kw) > -NEGLIGIBLE_KW)
+        hidden[site.assets["load"].owner[reported]] = False
+        if hidden.any():
+            battery_kw = np.maximum(PROBE_FRACTION * self._highest_kw, self._deepest_kw)
+            self._throttle(-self._short_kw(battery_kw) * hidden)
+            self._start(self._short_kw(battery_kw) * hidden)
 
     def _allow_for_lagging_gensets(self, leases: Mapping[str, Setpoint]) -> None:
         """The battery bears what a genset does not give. Beyond its range, others start and load is shed."""

@@ -145,13 +145,15 @@ class TrackingMonitor:
                     yield f"link {link} carries {sent_kw:.4g} kW, not the {asked_kw:.4g} kW asked for"
 
     def _keep_failed_gensets_out(self, name: str, reading: Telemetry) -> None:
-        """While others carry an island. A plan would stop them for a cheaper one that may fail again."""
+        """While others carry the load. A plan would stop them for a cheaper one that may fail again."""
         if not self._failed:
             return
         microgrid = self._site.microgrids[self._site.index[name]]
         running = [g for g in microgrid.gensets if g.values(reading).get("kw", 0.0) < -OFF_KW]
         needed_kw = (reading.load_kw or 0.0) - (reading.renewable_kw or 0.0)
-        carried = reading.on_grid is False and bool(running) and sum(g.max_kw for g in running) >= needed_kw
+        if reading.on_grid is not False:
+            needed_kw -= self._site.grid_limits_kw[1][self._site.index[name]]
+        carried = bool(running) and sum(g.max_kw for g in running) >= needed_kw
         for genset in microgrid.gensets:
             if (text := self._failed.get((name, genset.name))) is None:
                 continue

@@ -8,7 +8,7 @@ import pytest
 
 from controller.control.protection import Protection
 from gridmodel import Ack
-from tests.controller.control.test_islands import Failing, kw_of, looped, near, shed_kwh
+from tests.controller.control.test_islands import ON_GRID, Failing, kw_of, looped, near, shed_kwh
 from tests.islands import genset, island
 from tests.loops import run
 from tests.sites import battery
@@ -81,3 +81,25 @@ def test_a_lost_soc_starts_a_genset_but_does_not_turn_the_lights_off(tmp_path, g
     trace = run(loop, 30)
     assert shed_kwh(trace) == near([0]) and trace.battery_kw == near(0 if gensets else -3)
     assert Protection.NO_SOC in trace.protections[-1]
+
+
+@pytest.mark.parametrize("planner", [None, Failing()])
+def test_a_dark_island_whose_meter_reads_no_load_gets_its_genset_started(tmp_path, planner):
+    site = island(tmp_path, {"load_kw": [4] * 3}, battery=battery(initial_soc=0), genset=[genset(min_kw=2)])
+    loop = looped(site, planner=planner, seconds=30)
+    telemetry = loop.plant.telemetry
+
+    def served(told):
+        load_kw = told.load_kw + told.assets["load"]["kw"]
+        return replace(told, load_kw=load_kw, assets={"diesel": told.assets["diesel"]})
+
+    loop.plant.telemetry = lambda *a: {name: served(told) for name, told in telemetry(*a).items()}
+    assert kw_of(site, run(loop, 6), "load")[3:] == near(0)
+
+
+@pytest.mark.parametrize("planner", [None, Failing()])
+def test_on_the_grid_a_spare_holds_the_fuse_from_the_next_reading(tmp_path, planner):
+    changes = {"genset": [genset(min_kw=2), SPARE], "max_import_kw": 1} | ON_GRID
+    site = island(tmp_path, {"load_kw": [3] * 3}, **changes)
+    trace = run(hampered(looped(site, planner=planner, seconds=30)), 10)  # the spare's least run
+    assert trace.grid_kw[1:].max() < 1.05
