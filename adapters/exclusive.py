@@ -6,13 +6,16 @@ import fcntl
 import hashlib
 import socket
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from adapters.devices.scope import scopes
+from adapters.endpoint import NO_BROKER, Endpoint, is_loopback
 from gridmodel.errors import InputError
 from gridmodel.site import Site
 
+MAX_CONTROLLERS = 8  # of one device, on one computer
 NEVER_TWO = "two senders must never command one device; stop it first"
 
 
@@ -22,34 +25,60 @@ def identities(site: Site, microgrids: Iterable[str] | None = None) -> dict[str,
 
 
 @contextlib.contextmanager
-def sole_sender(site: Site, microgrids: Iterable[str] | None = None, elected: bool = False) -> Iterator[None]:
+def sole_sender(
+    site: Site, microgrids: Iterable[str] | None = None, broker: Endpoint = NO_BROKER
+) -> Iterator[None]:
     """Claim each device that uses no broker, whichever site file, user or state folder names it.
 
-    Controllers that are `elected` through a broker may stand by for each other, and keep out only the rest.
+    Controllers that stand in one election, for one site on one `broker`, keep out only the rest.
     """
-    devices = identities(site, microgrids)
+    host = "localhost" if is_loopback(broker.host) else broker.host.lower()
+    election = "" if broker == NO_BROKER else f"{site.name} {host} {broker.port}"
     with contextlib.ExitStack() as claims:
-        for identity in devices if sys.platform == "linux" else ():
-            is_first = _claim(claims, f"{identity} {elected}")
-            with contextlib.ExitStack() as probe:
-                if not ((is_first or elected) and _claim(probe, f"{identity} {not elected}")):
-                    raise InputError(
-                        f"{site.path}: another coopgrid on this computer commands {devices[identity]}, "
-                        f"and {NEVER_TWO}"
-                    )
+        for identity, name in identities(site, microgrids).items() if sys.platform == "linux" else ():
+            if not _join(claims, identity, election):
+                raise InputError(
+                    f"{site.path}: another coopgrid on this computer commands {name}, and {NEVER_TWO}"
+                )
         yield
 
 
+def _join(held: contextlib.ExitStack, identity: str, election: str) -> bool:
+    """Each controller holds a place of its own, so a standby's claim outlasts the leader's."""
+    places = [f"{identity} {k}" for k in range(MAX_CONTROLLERS)]
+    if (own := next((place for place in places if _claim(held, place)), None)) is None:
+        return False
+    if election:
+        _claim(held, f"{own} {election}")
+
+    def has_rival() -> bool:
+        return any(p != own and _is_held(p) and not _is_held(f"{p} {election}") for p in places)
+
+    if election and has_rival():
+        time.sleep(0.2)  # one that starts at the same moment may not have named its election yet
+    return not has_rival()
+
+
+def _address(name: str) -> str:
+    """In Linux's abstract socket namespace, which the kernel frees however the process ends."""
+    return f"\0coopgrid {hashlib.sha256(name.encode()).hexdigest()}"
+
+
 def _claim(held: contextlib.ExitStack, name: str) -> bool:
-    """A name in Linux's abstract socket namespace, which the kernel frees however the process ends."""
-    claim = held.enter_context(socket.socket(socket.AF_UNIX))
+    claim = held.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
     try:
-        claim.bind(f"\0coopgrid {hashlib.sha256(name.encode()).hexdigest()}")
+        claim.bind(_address(name))
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
+            claim.close()
             return False
         raise
     return True
+
+
+def _is_held(name: str) -> bool:
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+        return probe.connect_ex(_address(name)) == 0
 
 
 def is_claimed(site: Site, microgrids: Iterable[str] | None = None) -> bool:

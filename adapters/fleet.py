@@ -13,6 +13,7 @@ from adapters.clock import Clock
 from adapters.devices import crash_note, device_place, make_device
 from adapters.devices.interface import Device, Timed
 from adapters.devices.mapped import MappedAdapter
+from adapters.devices.modbus.overlap import require_apart
 from adapters.devices.port import Port
 from adapters.devices.scope import Scope, scopes
 from adapters.endpoint import endpoint
@@ -65,6 +66,7 @@ class Fleet:
     def __init__(
         self, site: Site, connection: Connection, clock: Clock, names: Iterable[str] | None = None
     ) -> None:
+        require_apart(site)
         self._connection, self._clock, self._topics = connection, clock, Topics(site.name)
         self._site = site
         self._listeners: list[Callable[[str], object]] = []

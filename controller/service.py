@@ -41,7 +41,7 @@ async def wired(
     path = database_path(folder, shadow, simulated or follow_clock)
     async with contextlib.AsyncExitStack() as parts:
         if not (shadow or endpoint.embedded):
-            parts.enter_context(sole_sender(site, elected=endpoint != NO_BROKER))
+            parts.enter_context(sole_sender(site, broker=endpoint))
         if not shadow and endpoint == NO_BROKER:
             parts.enter_context(sole_user(path.parent))
         recorder = await parts.enter_async_context(Recorder(path))

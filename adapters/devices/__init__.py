@@ -8,6 +8,7 @@ from adapters.clock import Clock, WallClock
 from adapters.devices.interface import Device, Timed
 from adapters.devices.mapped import MappedAdapter
 from adapters.devices.modbus.mapped import ModbusAdapter
+from adapters.devices.modbus.overlap import require_apart
 from adapters.devices.modbus.sunspec import SunSpecAdapter
 from adapters.devices.native import NativeAdapter
 from adapters.devices.port import Port
@@ -59,6 +60,7 @@ def unconnected_device(site: Site, name: str) -> tuple[Device, Port]:
 
 def crash_notes(site: Site) -> list[str]:
     """What stays in force after a crash, for each device that has no lease. Checks the adapters' settings."""
+    require_apart(site)
     notes = (crash_note(scope, unconnected_device(site, name)[0]) for name, scope in scopes(site).items())
     return list(filter(None, notes))
 

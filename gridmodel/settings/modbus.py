@@ -52,7 +52,8 @@ class ModbusUnit(DeviceTable):
 
     @property
     def identity(self) -> str:
-        return f"modbus {'127.0.0.1' if self.host == 'localhost' else self.host} {self.port} {self.unit_id}"
+        host = str(ipaddress.ip_address(self.host)) if _is_ip(self.host) else self.host.lower()
+        return f"modbus {'127.0.0.1' if host == 'localhost' else host} {self.port} {self.unit_id}"
 
     @model_validator(mode="after")
     def _readings_stay_fresh(self) -> Self:
@@ -75,6 +76,7 @@ class SunSpecDevice(ModbusUnit):
 
     adapter: Literal["sunspec"]
     can_curtail: bool = Field(True, strict=True)
+    invalid_means_zero: bool = Field(False, strict=True)  # of solar power, which some do not give at night
     meter: SunSpecMeter = SunSpecMeter()
 
     @property

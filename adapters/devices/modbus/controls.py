@@ -20,10 +20,12 @@ class Control(ABC):
     model_id: ClassVar[int]
     needs: ClassVar[tuple[str, ...]]
     timer: ClassVar[str]
+    value: ClassVar[str]  # not needed, as it may read as not implemented until it is written
     reverts_to: ClassVar[str | None] = None  # whether the function is on after the timer
 
     models: Models
     is_free: bool = False  # it is known to hold no command of ours
+    is_held: bool = False  # it may hold one that this process sent
     _found: Step = field(default_factory=dict)  # settings as they were before we changed them
 
     @property
@@ -56,17 +58,25 @@ class Control(ABC):
             settings[self.timer] = min(seconds, LONGEST_TIMER_SECONDS)
         for name in settings:
             self._found.setdefault(name, self.model[name] or 0)
-        self.is_free = False
+        self.is_free, self.is_held = False, True
         await self._write([{name: value} for name, value in settings.items()])
         await self._write(steps)
 
     async def release(self) -> None:
         """A device keeps its timer as last written, which would cut short another program's commands."""
-        if not self.is_free:
-            await self.models.refresh(self.model_id)
-            await self._write(self._release())
-            await self._write([{name: value} for name, value in self._found.items()])
-            self.is_free, self._found = True, {}
+        if self.is_free:
+            return
+        await self.models.refresh(self.model_id)
+        failure = None
+        for step in self._release():  # a value that is refused must not keep the function on
+            try:
+                await self._write([step])
+            except Refused as error:
+                failure = error
+        if failure:
+            raise failure
+        await self._write([{name: value} for name, value in self._found.items()])
+        self.is_free, self.is_held, self._found = True, False, {}
 
     async def _write(self, steps: list[Step]) -> None:
         """Nothing is sent unless all can be, and all is read back."""
@@ -90,7 +100,7 @@ class ActivePower(Control):
     """The inverter's AC power. `watts` > 0 charges, and WSet > 0 generates."""
 
     model_id, needs = 704, ("WSetEna", "WSetMod", "WSet_SF")
-    timer, reverts_to = "WSetRvrtTms", "WSetEnaRvrt"
+    timer, value, reverts_to = "WSetRvrtTms", "WSet", "WSetEnaRvrt"
 
     def _command(self, watts: float) -> list[Step]:
         return [{"WSetMod": WATTS, "WSet": -watts}, {"WSetEna": 1}]
@@ -104,7 +114,7 @@ class StorageRates(Control):
     """Limits on both directions, in percent. One under zero forces the other direction, so they meet."""
 
     model_id, needs = 124, ("StorCtl_Mod", "WChaMax", "InOutWRte_SF")
-    timer = "InOutWRte_RvrtTms"
+    timer, value = "InOutWRte_RvrtTms", "InWRte"
 
     grid_charge: bool = True
 
@@ -125,14 +135,15 @@ class PowerLimit(Control):
     """A cap on the inverter's AC power. It is switched on anew each time, as one may lapse and read as on."""
 
     model_id, needs = 704, ("WMaxLimPctEna", "WMaxLimPct_SF")
-    timer = "WMaxLimPctRvrtTms"
+    timer, value = "WMaxLimPctRvrtTms", "WMaxLimPct"
     reverts_to: ClassVar[str | None] = "WMaxLimPctEnaRvrt"
 
     @property
     def is_owners(self) -> bool:
-        """Whether a limit is on with its timer off. coopgrid never leaves one so, and never lifts one."""
+        """Whether a limit that we did not set is on with its timer off. coopgrid never lifts one."""
         model = self.model
-        return model[self.needs[0]] == 1 and model[self.timer] == 0 and (model["WMaxLimPct"] or 0) < 100
+        lasts = model[self.needs[0]] == 1 and model[self.timer] == 0 and (model["WMaxLimPct"] or 0) < 100
+        return lasts and not self.is_held
 
     def _command(self, watts: float) -> list[Step]:
         if self.is_owners:
@@ -179,5 +190,6 @@ def limit_control(models: Models) -> PowerLimit:
 
 
 def _best(controls: list[Control]) -> Control | None:
-    """The first that is implemented, and one with a timer before one without."""
-    return max((c for c in controls if c.is_implemented), key=lambda c: c.has_timer, default=None)
+    """The first that is implemented, but one with a timer comes before, and then one that shows its value."""
+    implemented = (control for control in controls if control.is_implemented)
+    return max(implemented, key=lambda c: (c.has_timer, c.model.has(c.value)), default=None)

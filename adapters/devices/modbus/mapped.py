@@ -24,7 +24,7 @@ class ModbusAdapter(PolledAdapter):
     """The commands of one asset, link or limit are a group, which is written, timed and released together."""
 
     def __init__(self, port: Port, settings: ModbusDevice, site: Site, scope: Scope) -> None:
-        self._settings = settings = _within(settings, scope) if settings.profile else settings
+        self._settings = settings = within(settings, scope)
         mapping.check(settings, site, scope)
         super().__init__(port, settings)
         self._scope, self._lease_seconds = scope, site.control.lease_seconds
@@ -62,7 +62,7 @@ class ModbusAdapter(PolledAdapter):
         """Feed a watchdog that is shorter than the lease."""
         if self._in_force and self._renew_at and self._renew_at <= self._port.now():
             self._renew_at = self._port.now() + timedelta(seconds=1)
-            if not self._commanding.locked():
+            if not (self._applying or self._commanding.locked()):
                 await self.apply(self._in_force)
 
     async def _read(self) -> dict[str, Any]:
@@ -189,7 +189,7 @@ class ModbusAdapter(PolledAdapter):
                     await self._put(command, value)
             except Refused as error:
                 failure = error
-            except Unreachable:
+            except (Unreachable, asyncio.CancelledError):
                 self._forget(name)
                 raise
         self._forget(name)
@@ -253,7 +253,7 @@ def _blocks(readings: tuple[RegisterReading, ...]) -> list[tuple[str, int, int]]
     return [(table, first, end - first) for table, first, end in merged]
 
 
-def _within(settings: ModbusDevice, scope: Scope) -> ModbusDevice:
+def within(settings: ModbusDevice, scope: Scope) -> ModbusDevice:
     """A profile maps a whole hybrid system. Only what is this device's is used."""
 
     def is_own(entry: RegisterReading | RegisterCommand) -> bool:
@@ -263,4 +263,4 @@ def _within(settings: ModbusDevice, scope: Scope) -> ModbusDevice:
         return bool(entry.asset) or scope.has(entry.field)
 
     own = {key: tuple(filter(is_own, getattr(settings, key))) for key in ("reading", "command")}
-    return settings.model_copy(update=own)
+    return settings.model_copy(update=own) if settings.profile else settings

@@ -9,10 +9,8 @@ STORAGE_INPUT = re.compile(r"st ?(dis)?cha", re.IGNORECASE)  # Fronius labels th
 
 
 def changing(models: Models) -> list[int]:
-    """The models that a poll must read again for an inverter's readings."""
-    inverters = [model_id for model_id in INVERTERS if model_id in models.found]
-    working = [model_id for model_id in inverters if models.found[model_id].has("W")]
-    return [*(working[:1] or inverters), *((DC_INPUTS, 802, 713, 124) if has_storage(models) else ())]
+    """The models that a poll must read again: all that one of an inverter's readings may come from."""
+    return [*INVERTERS, *((DC_INPUTS, 802, 713, 124) if has_storage(models) else ())]
 
 
 def has_storage(models: Models) -> bool:

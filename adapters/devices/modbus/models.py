@@ -124,9 +124,9 @@ class Models:
                 self.found[model_id] = await self.found[model_id].read(self.unit)
 
 
-async def scan(unit: Unit) -> Models:
+async def scan(unit: Unit, before: Models | None = None) -> Models:
     """Walk the chain of models, and read those that coopgrid uses."""
-    models = Models(unit, await _base(unit), [], {})
+    models = Models(unit, await _base(unit, before.base if before else None), [], {})
     address = models.base + 2
     while len(models.listed) < MAX_MODELS:
         try:
@@ -142,15 +142,18 @@ async def scan(unit: Unit) -> Models:
     return models
 
 
-async def _base(unit: Unit) -> int:
+async def _base(unit: Unit, known: int | None) -> int:
+    """A unit that is silent where it used to answer is asked no further, as its host's others must wait."""
     silence = None
-    for base in BASES:
+    for base in sorted(BASES, key=lambda base: base != known):
         try:
             if await unit.read(base, 2) == MARKER:
                 return base
         except Refused:
             continue
         except Unreachable as error:  # some devices do not answer for an address that they lack
+            if base == known:
+                raise
             silence = silence or error
     raise silence or Refused(
         f"{unit} has no SunSpec marker at 40000, 0 or 50000; check the unit id, and that SunSpec is on"

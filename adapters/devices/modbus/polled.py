@@ -16,6 +16,7 @@ from gridmodel.plausibility import age_problem
 from gridmodel.settings.modbus import ModbusUnit
 
 RETRY_SECONDS = 2.0  # after a failed poll, so that a silent unit leaves its host's connection to the others
+FINISH_SECONDS = 1.0  # for which a release waits for a command that is under way
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,8 @@ class PolledAdapter(ABC):
         self._in_force: Setpoint | None = None
         self._failure, self._retry_at = "", 0.0
         self._commanding, self._commands = asyncio.Lock(), 0
+        self._applying: set[asyncio.Task[Ack | None]] = set()
+        port.on_close(self._abandon)
         port.without_broker(lambda: self._failure)
         port.in_background(self._keep_polling)
         port.before_tick(self.poll)
@@ -61,14 +64,18 @@ class PolledAdapter(ABC):
         except ModbusError as error:
             if str(error) != self._failure:
                 log.warning("No reading of %s: %s", self._port.microgrid, error)
-            self._failure, began = str(error), monotonic()
-            if isinstance(error, Unreachable) and not self._port.clock.step_seconds:
-                self._retry_at = began + RETRY_SECONDS
+            self._failure, self._retry_at = str(error), self._next_try(error)
         self._port.heard()
 
     async def apply(self, setpoint: Setpoint) -> Ack | None:
+        """It goes on when the caller stops waiting, or a slow device would only ever get the first writes."""
         self._commands += 1
-        number = self._commands
+        self._applying.add(task := asyncio.create_task(self._apply(setpoint, self._commands)))
+        task.add_done_callback(self._applying.discard)
+        await asyncio.wait([task])
+        return None if task.cancelled() else task.result()
+
+    async def _apply(self, setpoint: Setpoint, number: int) -> Ack | None:
         async with self._commanding:
             if number != self._commands:  # a slow device is sent only the newest
                 return None
@@ -87,6 +94,8 @@ class PolledAdapter(ABC):
 
     async def release(self) -> bool:
         self._commands += 1
+        for task in self._applying:
+            asyncio.get_running_loop().call_later(FINISH_SECONDS, task.cancel)
         async with self._commanding:
             try:
                 await self._release()
@@ -97,6 +106,14 @@ class PolledAdapter(ABC):
 
     async def tend(self) -> None:
         return
+
+    def _abandon(self) -> None:
+        for task in self._applying:
+            task.cancel()
+
+    def _next_try(self, error: ModbusError) -> float:
+        pauses = isinstance(error, Unreachable) and not self._port.clock.step_seconds
+        return monotonic() + RETRY_SECONDS * pauses
 
     def _open(self, host: str, port: int, unit_id: int) -> Unit:
         unit = Unit(host, port, unit_id, self._port.route_to(host))
@@ -117,7 +134,8 @@ class PolledAdapter(ABC):
     async def _keep_polling(self) -> None:
         """Under a simulated clock the polls come with its ticks, once there is a first reading."""
         while True:
-            began, now = monotonic(), self._port.now()
+            async with self._commanding:  # a poll that began now would double a command's time
+                began, now = monotonic(), self._port.now()
             if now.timestamp() and not (self._port.clock.step_seconds and self._latest):
                 try:
                     await self.poll(now)

@@ -1,6 +1,7 @@
 """An inverter, a battery and a meter, by their SunSpec models."""
 
 import asyncio
+from time import monotonic
 from typing import Any
 
 from adapters.devices.modbus import measurements
@@ -36,7 +37,7 @@ class SunSpecAdapter(PolledAdapter):
         self._models: Models | None = None
         self._meter: Models | None = None
         self._moved, self._scanning = False, asyncio.Lock()
-        self._has_commanded = False
+        self._has_commanded, self._meter_retry_at = False, 0.0
         self._controls: dict[str, Control] = {}
         self._lacks: dict[str, str] = {}  # why there is no such control
 
@@ -55,16 +56,17 @@ class SunSpecAdapter(PolledAdapter):
         try:
             models = await self._found()
             await models.refresh(*measurements.changing(models))
-            meter = models.first(*METERS) if self._reads_meter and not self._meter_unit else None
-            await models.refresh(*([meter.id] if meter else []))
+            await models.refresh(*(METERS if self._reads_meter and not self._meter_unit else ()))
         except ModbusError:
             self._moved = True
             raise
         fields: dict[str, Any] = dict.fromkeys(self._absent, 0.0)
         if self._has_solar:
-            fields["renewable_kw"] = _kw(measurements.solar_w(models))
+            solar_kw = _kw(measurements.solar_w(models))
+            fields["renewable_kw"] = solar_kw or 0.0 if self._settings.invalid_means_zero else solar_kw
         if battery := self._battery:
-            self._moved = BATTERY in self._lacks  # a battery may be late to start
+            # A battery may be late to start, or drop out for a while.
+            self._moved |= BATTERY in self._lacks or not measurements.has_storage(models)
             values = {
                 "kw": _kw(measurements.battery_w(models, self._is_hybrid(models))),
                 "soc": measurements.soc(models),
@@ -79,14 +81,17 @@ class SunSpecAdapter(PolledAdapter):
     async def _meter_w(self, models: Models) -> float | None:
         """A meter that fails costs only its own reading."""
         faults = self._port.faults
+        if monotonic() < self._meter_retry_at:
+            return None
         try:
-            if self._meter_unit:
-                self._meter = models = self._meter or await scan(self._meter_unit)
-            if (meter := models.first(*METERS)) is None:
+            if self._meter_unit and self._meter and METER not in faults:
+                await (models := self._meter).refresh(*METERS)
+            elif self._meter_unit:
+                self._meter = models = await scan(self._meter_unit, self._meter)
+            if models.first(*METERS) is None:
                 raise Refused(NO_METER)
-            await models.refresh(*([meter.id] if self._meter_unit else []))
         except ModbusError as error:
-            self._meter, faults[METER] = None, str(error)
+            faults[METER], self._meter_retry_at = str(error), self._next_try(error)
             return None
         faults.pop(METER, None)
         return measurements.meter_w(models)
@@ -119,7 +124,7 @@ class SunSpecAdapter(PolledAdapter):
         """One control that fails does not keep the other from being freed."""
         await self._found()
         failure = None
-        for control in self._controls.values():
+        for control in reversed(self._controls.values()):  # the battery first
             try:
                 await control.release()
             except ModbusError as error:
@@ -131,7 +136,7 @@ class SunSpecAdapter(PolledAdapter):
     async def _found(self) -> Models:
         async with self._scanning:
             if self._models is None or self._moved:
-                self._models, self._moved = await scan(self._unit), False
+                self._models, self._moved = await scan(self._unit, self._models), False
                 self._choose_controls(self._models)
             return self._models
 
@@ -139,15 +144,17 @@ class SunSpecAdapter(PolledAdapter):
         return self._has_solar or measurements.has_solar_inputs(models)
 
     def _choose_controls(self, models: Models) -> None:
+        """One that holds a command is kept, whatever the device now shows, so that it can be released."""
         before, self._controls, self._lacks = self._controls, {}, {}
         for name in (LIMIT, BATTERY):
             self._port.faults.pop(name, None)
-            control = None
+            control = before[name] if name in before and before[name].is_held else None
             try:
-                control = self._control(name, models)
+                if not (control and control.model_id in models.found):
+                    control = self._control(name, models)
             except Refused as error:
                 self._lacks[name] = self._port.faults[name] = str(error)
-            if control and type(before.get(name)) is type(control):  # it knows what to put back
+            if control and control.model_id in models.found and type(before.get(name)) is type(control):
                 control, before[name].models = before[name], models
             if control:
                 self._controls[name] = control

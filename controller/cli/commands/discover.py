@@ -63,6 +63,10 @@ def _summary(found: dict[str, Any]) -> list[str]:
     for part, keys in PARTS.items():
         shown = (f"{key} {'not implemented' if values[key] is None else f'{values[key]:g}'}" for key in keys)
         lines.append(f"{part.capitalize()}: {', '.join(shown) if found['has'][part] else 'none'}")
+    if found["has"]["solar"] and values["renewable_kw"] is None:
+        lines.append(
+            "It gives no solar power now. If that is so only at night, add invalid_means_zero = true."
+        )
     for name, control in found["controls"].items():
         if name == "battery" or found["has"]["solar"]:
             timer = "with a reversion timer" if control["timer"] else "with NO timer: it stays after a crash"

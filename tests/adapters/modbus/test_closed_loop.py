@@ -12,7 +12,7 @@ import pytest
 
 from adapters.broker import embedded_broker
 from adapters.devices import control_endpoint
-from adapters.endpoint import NO_BROKER
+from adapters.endpoint import NO_BROKER, Endpoint
 from adapters.exclusive import sole_sender
 from adapters.mqtt import Connection
 from controller.cli.listen import survey
@@ -152,8 +152,8 @@ async def test_with_no_broker_a_second_daemon_is_refused_and_a_killed_one_leaves
 async def test_a_standby_pair_keeps_out_a_controller_with_no_broker_and_so_does_a_state_folder(tmp_path):
     site, other = (house(tmp_path / name, sunspec()) for name in ("one", "other"))
     with (
-        sole_sender(site, elected=True),
-        sole_sender(site, elected=True),
+        sole_sender(site, broker=Endpoint("127.0.0.1", 1)),
+        sole_sender(site, broker=Endpoint("127.0.0.1", 1)),
         pytest.raises(InputError, match="another coopgrid"),
     ):
         await run_device_test(site, "house", NO_BROKER, 0.5)
