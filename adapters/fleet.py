@@ -201,6 +201,7 @@ class Fleet:
                 self._members[name] = self._new_member(member.scope)
                 self._members[name].port.start()
             member.lease_ends = member.answer = None
+            member.port.is_driven = False
 
     async def play_dead(self, name: str, seconds: float) -> None:
         """Leave a device as a crash would, with no release and no request, and then listen to it again."""
@@ -304,6 +305,7 @@ class Fleet:
         return ack
 
     async def _apply_nothing(self, member: _Member, part: Setpoint) -> Ack | None:
+        member.port.is_driven = True
         if member.lease_ends:
             await self._release(member)
         self._copy_to_plant(member, part)

@@ -26,6 +26,7 @@ class Port:
     heard: Callable[[], object]
     faults: dict[str, str] = field(default_factory=dict)  # by pattern: why its last message was unreadable
     patterns: list[str] = field(default_factory=list)
+    is_driven: bool = False  # its microgrid is sent setpoints, if only with nothing for this device
     _stops: list[Callable[[], object]] = field(default_factory=list)
     _why_unreachable: Callable[[], str] | None = None
     _waiting: list[Callable[[], Coroutine[None, None, None]]] = field(default_factory=list)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from itertools import product
 from time import monotonic
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ from adapters.devices.scope import Scope
 from adapters.endpoint import is_loopback
 from adapters.ocpp import require_extra
 from adapters.ocpp.access import password_of, server_tls
-from adapters.ocpp.charger import Charger
+from adapters.ocpp.charger import HEARTBEAT_SECONDS, SKEW, Charger
 from adapters.ocpp.compliance import AcceptedLimits
 from adapters.ocpp.meter import ENERGY, POWER
 from adapters.ocpp.profiles import CONNECTOR, LEASE_ID, Lease, default_profile, lease_profile
@@ -28,14 +28,14 @@ if TYPE_CHECKING:
     from adapters.ocpp.link import Link, Socket
 
 UNITS, MAX_LEVEL = "ChargingScheduleAllowedChargingRateUnit", "ChargeProfileMaxStackLevel"
-INTERVAL = "MeterValueSampleInterval"
+INTERVAL, CONNECTORS = "MeterValueSampleInterval", "NumberOfConnectors"
 CLEARED_LEVELS = 20
 BOOT_SECONDS = 0.5  # a charger that has just started is left to speak first
 LOOK_SECONDS = 0.25
 FAULT_SECONDS = 60.0  # for which an unreadable frame is shown
 START_AGAIN_SECONDS = 30.0
 TICK_SECONDS = 3.0
-MAX_CLOCK_LAG = timedelta(days=1)
+EARLIEST_CLOCK = datetime(1900, 1, 1, tzinfo=UTC)
 
 log = logging.getLogger(__name__)
 
@@ -51,13 +51,16 @@ class _Setup:
     unit: str | None = None  # None: it has not taken the default
     refuses_default: bool = False
     written: tuple[Lease, int] | None = None  # with the count of the transaction
+    written_lag: timedelta = timedelta()
     chores: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
     polled_at: float = 0.0
+    asked_since: datetime | None = None
+    clock_set_at: float = -HEARTBEAT_SECONDS
     started_at: float = -START_AGAIN_SECONDS
 
 
 class OcppAdapter:
-    """Until its first setpoint it sets only how the charger reports, so a shadow run limits no car."""
+    """Until a setpoint goes out it sets only how the charger reports, so a shadow run limits no car."""
 
     after_crash = None
 
@@ -113,15 +116,19 @@ class OcppAdapter:
 
     async def tend(self) -> None:
         text, since = self._unreadable
-        error = self._charger.error and f"it reports the fault {self._charger.error}"
-        fault = self._objection() or error or (text if monotonic() - since < FAULT_SECONDS else "")
+        unreadable = text if monotonic() - since < FAULT_SECONDS else ""
+        fault = self._objection() or unreadable or self._charger.fault
         if fault:
             self._port.faults[self._car] = fault
         else:
             self._port.faults.pop(self._car, None)
 
     def _objection(self) -> str:
-        return self._limits.objection(*power) if (power := self._charger.power) else ""
+        if not (power := self._charger.power):
+            return ""
+        if mean := self._charger.mean:
+            return self._limits.objection(mean.least_kw, power[1], mean.seconds)
+        return self._limits.objection(*power)
 
     def _why_unreachable(self) -> str:
         if self._setup:
@@ -224,9 +231,9 @@ class OcppAdapter:
             await self._configure(setup)
         elif self._must_clear:
             await self._clear(setup)
-        elif self._commanded and not (setup.unit or setup.refuses_default):
+        elif (self._commanded or self._port.is_driven) and not (setup.unit or setup.refuses_default):
             await self._set_default(setup)
-        elif lease and setup.unit and charger.in_transaction and setup.written != (lease, charger.starts):
+        elif lease and setup.unit and charger.in_transaction and not self._holds(setup, lease):
             await self._set_lease(setup, lease, setup.unit)
         else:
             refusal = "it takes no default profile, so no lease would be safe; switch on its smart charging"
@@ -236,11 +243,16 @@ class OcppAdapter:
             await setup.link.call(*chore)
         return True
 
+    def _holds(self, setup: _Setup, lease: Lease) -> bool:
+        """Queued samples look like a slow clock, so a lease that was cut short for them is sent again."""
+        lag, then = self._charger.clock_lag, setup.written_lag
+        return setup.written == (lease, self._charger.starts) and then / 2 <= lag <= then + SKEW
+
     async def _configure(self, setup: _Setup) -> None:
         """Measurands are neither read nor tried out, as that makes some chargers restart."""
         setup.configuration = {}
         setup.chores += [_trigger("StatusNotification"), _trigger("MeterValues")]
-        answer = await setup.link.call("GetConfiguration", {"key": [UNITS, MAX_LEVEL, INTERVAL]})
+        answer = await setup.link.call("GetConfiguration", {"key": [UNITS, MAX_LEVEL, INTERVAL, CONNECTORS]})
         setup.configuration = {k["key"]: k.get("value", "") for k in answer.get("configurationKey", ())}
         if setup.configuration.get(INTERVAL) != (seconds := str(self._settings.meter_seconds)):
             setup.chores.append(("ChangeConfiguration", {"key": INTERVAL, "value": seconds}))
@@ -260,16 +272,19 @@ class OcppAdapter:
         if self._held_until is None or self._held_until <= self._port.now():
             self._limits.note(self._port.now(), self._settings.default_kw)
         # An earlier central system's default at a higher level would outrank ours.
+        # Another connector is not driven, so it must keep the limits that it has.
+        where = {"connectorId": CONNECTOR} if (as_number(told.get(CONNECTORS)) or 1) > 1 else {}
         highest = int(as_number(told.get(MAX_LEVEL)) or 0)
         for level in sorted({*range(1, min(highest, CLEARED_LEVELS) + 1), highest}):
             if level > 0:
-                others = {"chargingProfilePurpose": "TxDefaultProfile", "stackLevel": level}
+                others = {"chargingProfilePurpose": "TxDefaultProfile", "stackLevel": level} | where
                 setup.chores.append(("ClearChargingProfile", others))
 
     async def _set_lease(self, setup: _Setup, lease: Lease, unit: str) -> None:
         """It ends by the charger's clock, so it is cut short by as much as that is behind."""
         charger, starts = self._charger, self._charger.starts
-        lag = min(charger.clock_lag, MAX_CLOCK_LAG)
+        setup.written_lag = charger.clock_lag
+        lag = min(charger.clock_lag, self._port.now() - EARLIEST_CLOCK)
         theirs = replace(lease, until=lease.until - lag)
         self._held_until = max(lease.until, self._held_until or lease.until)
         for transaction, kind in product(dict.fromkeys([charger.transaction, None]), self._kinds):
@@ -314,14 +329,21 @@ class OcppAdapter:
         if self._tick:
             tick, self._tick = self._tick, None
             return None if self._has_told_of(tick) else _trigger("MeterValues")
-        if self._port.clock.step_seconds or monotonic() - setup.polled_at < settings.meter_seconds:
+        if self._port.clock.step_seconds:
             return None
+        since = charger.unmetered_since  # its last reading is from before it began to draw
+        if since and charger.status == "Charging" and setup.asked_since != since:
+            setup.asked_since = since
+            return _trigger("MeterValues")
+        if monotonic() - setup.polled_at < settings.meter_seconds:
+            return None
+        if not charger.is_on_time and monotonic() - setup.clock_set_at >= HEARTBEAT_SECONDS:
+            setup.clock_set_at = monotonic()  # the answer to a heartbeat sets its clock
+            return "TriggerMessage", {"requestedMessage": "Heartbeat"}
         power = charger.power
         if charger.status and power and abs(now - power[1]).total_seconds() < 1.5 * settings.meter_seconds:
             return None
         setup.polled_at = monotonic()
-        if charger.clock_lag:  # the answer to a heartbeat sets its clock
-            setup.chores.append(("TriggerMessage", {"requestedMessage": "Heartbeat"}))
         if charger.status != "Charging":
             setup.chores.append(_trigger("StatusNotification"))
         return _trigger("MeterValues")

@@ -11,8 +11,9 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from adapters.devices.port import CLOCK_SKEW_SECONDS, Port
-from adapters.ocpp.meter import Sample, samples, stamp
+from adapters.ocpp.meter import Sample, samples, stamp, time_of
 from adapters.ocpp.profiles import CONNECTOR
+from adapters.ocpp.register import Mean, Register
 from adapters.payloads import as_text
 from gridmodel.settings.ocpp import OcppDevice
 
@@ -21,6 +22,7 @@ IN_TRANSACTION = ("Charging", "SuspendedEV", "SuspendedEVSE")
 NO_TRANSACTION = ("Available", "Preparing", "Finishing", "Reserved")
 HEARTBEAT_SECONDS = 60
 IDLE_KW = 0.05
+UNMETERED_PAUSE = timedelta(minutes=5)
 SKEW = timedelta(seconds=CLOCK_SKEW_SECONDS)
 ACCEPTED = {"idTagInfo": {"status": "Accepted"}}
 
@@ -29,6 +31,8 @@ class Charger:
     def __init__(self, port: Port, settings: OcppDevice) -> None:
         self._port, self._settings = port, settings
         self.status = self.error = ""
+        self.unmetered_since: datetime | None = None  # it began to charge, and has given no power since
+        self._paused_until: datetime | None = None
         self.plugged_in: bool | None = None
         self.in_transaction = False
         self.transaction: int | None = None  # None in a transaction: its id is not known yet
@@ -39,7 +43,10 @@ class Charger:
         self.gives_power: bool | None = None  # None before its first sample
         self._power: tuple[float, datetime] | None = None
         self._is_idle = False  # its status says that nothing flows, and its meter has not said otherwise
-        self._counted: Sample | None = None
+        self.mean: Mean | None = None  # if its power is worked out from its register
+        self._register = Register()
+        self._other_connector = 0  # one that is in use
+        self._event_lag: timedelta | None = None
         self._lags: deque[timedelta] = deque(maxlen=3)
         self._stopped: deque[int] = deque(maxlen=8)
         self.answers: dict[str, Callable[[Payload], Payload]] = {
@@ -59,15 +66,45 @@ class Charger:
     @property
     def power(self) -> tuple[float, datetime] | None:
         """In kW, with its time. An idle charger sends no samples, so its status holds while it is heard."""
+        if self._is_paused:
+            return None
         if self._is_idle and (heard_at := self._port.dated(self.heard_at)):
             return 0.0, heard_at
         return self._power
 
     @property
+    def _is_paused(self) -> bool:
+        """Its draw counts as load, so it is stopped; if it then read as idle, it would be started at once."""
+        return self._paused_until is not None and self._port.now() < self._paused_until
+
+    @property
     def clock_lag(self) -> timedelta:
-        """How far its clock is behind ours. The freshest of the last samples tells."""
-        lag = min(self._lags, default=timedelta())
-        return lag if lag > SKEW else timedelta()
+        """How far its clock is behind ours."""
+        return lag if (lag := self._lag) > SKEW else timedelta()
+
+    @property
+    def is_on_time(self) -> bool:
+        return abs(self._lag) <= SKEW
+
+    @property
+    def _lag(self) -> timedelta:
+        """The freshest of the last samples tells, or with none, of its other messages."""
+        return min(self._lags, default=self._event_lag or timedelta())
+
+    @property
+    def fault(self) -> str:
+        lag, longest = self._lag.total_seconds(), self._port.max_age_seconds(self._settings.max_age_seconds)
+        if self.error:
+            return f"it reports the fault {self.error}"
+        if self.in_transaction and abs(lag) > longest:
+            way = "behind" if lag > 0 else "ahead"
+            return f"its messages are dated {abs(lag):.0f} s {way}; set its clock and time zone"
+        since = self.unmetered_since if self.status == "Charging" else None
+        if self._is_paused or (since and (self._port.now() - since).total_seconds() > longest):
+            return "it gives no power while it charges; have it sample Power.Active.Import"
+        if self._other_connector:
+            return f"connector {self._other_connector} is in use, and coopgrid does not limit it"
+        return ""
 
     def reconnected(self) -> None:
         """Its status may have changed meanwhile, so being heard again vouches for nothing."""
@@ -76,19 +113,30 @@ class Charger:
         self.status, self._is_idle = "", False
 
     def _boot(self, _: Payload) -> Payload:
-        self.boots += 1
+        self.boots, self._event_lag = self.boots + 1, None
+        self._lags.clear()  # a restart may have set its clock, or lost it
         self.reconnected()
         return {"status": "Accepted", "currentTime": stamp(self._port.now()), "interval": HEARTBEAT_SECONDS}
 
+    def _note_time(self, call: Payload) -> None:
+        if time := time_of(call.get("timestamp", "")):
+            lag = self._port.now() - time
+            self._event_lag = lag if self._event_lag is None else min(lag, self._event_lag)
+
     def _status(self, call: Payload) -> Payload:
-        if call["connectorId"] != CONNECTOR:
+        self._note_time(call)
+        connector, status = call["connectorId"], call["status"]
+        if CONNECTOR < connector < 100 and (status in IN_TRANSACTION or connector == self._other_connector):
+            self._other_connector = connector if status in IN_TRANSACTION else 0
+        if connector != CONNECTOR:
             return {}
-        status = call["status"]
         self.error = as_text(call["errorCode"]) if status == "Faulted" else ""
         if status == self.status:
             return {}
         if status != "Charging" or self._is_idle:
-            self._power = 0.0, self._port.now()
+            self._power, self.mean = (0.0, self._port.now()), None
+        self._register.status_changed()
+        self._note_metering(status)
         self.status, self._is_idle = status, status != "Charging"
         if status in IN_TRANSACTION:
             self.plugged_in = self.in_transaction = True
@@ -102,8 +150,21 @@ class Charger:
             self.plugged_in = True
         return {}
 
+    def _note_metering(self, status: str) -> None:
+        now = self._port.now()
+        seconds = (now - (self.unmetered_since or now)).total_seconds()
+        is_overdue = seconds >= self._port.max_age_seconds(1.5 * self._settings.meter_seconds)
+        if status == "Charging":
+            if self.unmetered_since is None or seconds > self._settings.max_age_seconds:
+                self.unmetered_since = now
+        elif status in NO_TRANSACTION:
+            self.unmetered_since = self._paused_until = None
+        elif self.status == "Charging" and is_overdue:
+            self.unmetered_since, self._paused_until = None, now + UNMETERED_PAUSE
+
     def _start(self, call: Payload) -> Payload:
         """A start that is sent again gets the same id, also from a new process."""
+        self._note_time(call)
         start = [self._settings.charge_point_id, call["connectorId"], call["timestamp"], call["meterStart"]]
         number = zlib.crc32(ascii(start).encode()) % (2**31 - 1) + 1
         if call["connectorId"] == CONNECTOR:
@@ -142,21 +203,18 @@ class Charger:
         time = self._port.not_ahead(time, self._settings.max_age_seconds)
         known = self._power[1] if self._power else time
         if known - time > SKEW and not self._port.is_ahead(known):
+            # Long after its status this is from no queue but a slow clock, and zero cannot be vouched for.
+            if (now - known).total_seconds() > self._settings.max_age_seconds and (sample.kw or 0) >= IDLE_KW:
+                self._is_idle = False
             return False
         self.sampled_at, self.gives_power = time, self.gives_power or sample.kw is not None
         if sample.register_kwh is not None:
             self.register_kwh = sample.register_kwh
-        if (kw := sample.kw if self.gives_power else self._mean_kw(sample)) is not None:
-            self._power, self._is_idle = (kw, time), self._is_idle and kw < IDLE_KW
+        mean = None
+        if not self.gives_power and sample.register_kwh is not None:
+            mean = self._register.mean(sample.time, sample.register_kwh, self.status == "Charging")
+        if (kw := mean.kw if mean else sample.kw) is not None:
+            self._power, self.mean, self._is_idle = (kw, time), mean, self._is_idle and kw < IDLE_KW
+            if not self._is_idle:
+                self.unmetered_since = self._paused_until = None
         return True
-
-    def _mean_kw(self, sample: Sample) -> float | None:
-        """From the rise of its register, for a charger that gives nothing else."""
-        if sample.register_kwh is None:
-            return None
-        if (before := self._counted) and abs(seconds := (sample.time - before.time).total_seconds()) < 1:
-            return None
-        self._counted = sample
-        if before is None or before.register_kwh is None or sample.register_kwh < before.register_kwh:
-            return None
-        return (sample.register_kwh - before.register_kwh) * 3600 / seconds if seconds > 0 else None

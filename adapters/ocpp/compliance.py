@@ -22,11 +22,11 @@ class AcceptedLimits:
         leased = [(now, lease.kw), (lease.until, default_kw)] if lease and lease.until > now else []
         self._changes = past + (leased or [(now, default_kw)])
 
-    def objection(self, kw: float, time: datetime) -> str:
-        """Empty unless this reading is over every limit of the moments before it."""
-        limit_kw = math.inf
+    def objection(self, kw: float, time: datetime, seconds: float = 0.0) -> str:
+        """Empty unless this reading, a mean over `seconds`, is over every limit of the moments before it."""
+        limit_kw, earliest = math.inf, time - GRACE - timedelta(seconds=min(seconds, KEPT.total_seconds()))
         for since, then_kw in self._changes:
-            if since <= time - GRACE:
+            if since <= earliest:
                 limit_kw = then_kw
             elif since <= time:
                 limit_kw = max(limit_kw, then_kw)

@@ -16,12 +16,17 @@ from ocpp.messages import Call, CallError, CallResult, MessageType, get_validato
 from websockets.exceptions import ConnectionClosed
 
 from adapters.clock import Clock
+from adapters.ocpp.meter import ENERGY, SCALES
 from adapters.payloads import as_text
 
 ANSWER_SECONDS = 10.0
 FRAMES_PER_SECOND, BURST_FRAMES = 20.0, 200.0
 BYTES_PER_FRAME = 1000  # a longer one counts as several
 MAX_ID_LENGTH = 100  # OCPP says 36
+UNREAD = {
+    "StatusNotification": ("info", "vendorId", "vendorErrorCode"),
+    "StopTransaction": ("transactionData", "reason", "idTag"),
+}
 
 Payload = Mapping[str, Any]
 
@@ -57,6 +62,23 @@ def schema_error(kind: int, action: str, payload: object) -> str:
         number, payload = Decimal, json.loads(json.dumps(payload), parse_float=Decimal)
     error = next(get_validator(kind, action, "1.6", parse_float=number).iter_errors(payload), None)
     return as_text(f"{action}: {error.message}") if error else ""
+
+
+def _used_part(action: str, payload: dict[str, Any]) -> dict[str, Any]:
+    """Chargers overrun lengths and invent units. In a field that is not read, that must lose no message."""
+    if action == "BootNotification":
+        return {"chargePointVendor": "", "chargePointModel": ""}
+    entries = payload.get("meterValue")
+    for entry in entries if isinstance(entries, list) else ():
+        if isinstance(entry, dict) and isinstance(values := entry.get("sampledValue"), list):
+            entry["sampledValue"] = [
+                value if _is_read(value) else {"measurand": "Temperature", "value": ""} for value in values
+            ]
+    return {key: value for key, value in payload.items() if key not in UNREAD.get(action, ())}
+
+
+def _is_read(value: object) -> bool:
+    return not isinstance(value, dict) or value.get("measurand", ENERGY) in list(SCALES)
 
 
 class Link:
@@ -128,8 +150,8 @@ class Link:
         action, payload = message.action, message.payload
         if not isinstance(action, str) or action not in self._answers:
             return CallError(number, "NotImplemented", "", {}), ""
-        if action == "StopTransaction" and isinstance(payload, dict):
-            payload.pop("transactionData", None)  # it is not used, and a fault in it must not lose the stop
+        if isinstance(payload, dict):
+            payload = _used_part(action, payload)
         try:
             if not (fault := schema_error(MessageType.Call, action, payload)):
                 return CallResult(number, self._answers[action](payload)), ""

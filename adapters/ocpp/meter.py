@@ -21,12 +21,14 @@ class Sample:
 
 
 def samples(meter_values: Sequence[Mapping[str, Any]], phase_voltage_v: float) -> list[Sample]:
-    """Oldest first, of a list that has passed its schema. A time with no offset is in UTC."""
-    found = []
+    """Oldest first, of a list that has passed its schema."""
+    by_time: dict[datetime, list[Mapping[str, str]]] = {}  # each phase may come in an entry of its own
     for entry in meter_values:
-        if (time := as_time(entry["timestamp"]) or as_time(entry["timestamp"] + "Z")) is None:
+        if (time := time_of(entry["timestamp"])) is None:
             raise ValueError("a meter value's timestamp is not a time")
-        values = entry["sampledValue"]
+        by_time.setdefault(time, []).extend(entry["sampledValue"])
+    found = []
+    for time, values in by_time.items():
         kw, amps = _total(values, POWER), _total(values, CURRENT)
         if kw is None and amps is not None:
             kw = amps * phase_voltage_v / 1000
@@ -48,6 +50,11 @@ def _total(values: Sequence[Mapping[str, str]], measurand: str) -> float | None:
         return by_phase[""]
     parts = [by_phase[phase] for phase in PHASES if phase in by_phase]
     return None if not parts or None in parts else sum(part or 0.0 for part in parts)
+
+
+def time_of(text: str) -> datetime | None:
+    """A time with no offset is in UTC."""
+    return as_time(text) or as_time(text + "Z")
 
 
 def stamp(time: datetime) -> str:

@@ -12,7 +12,8 @@ from adapters.ocpp.meter import stamp
 from gridmodel.settings.ocpp import MIN_AMPS, OcppDevice
 
 CONNECTOR = 1
-DEFAULT_ID, LEASE_ID = 1, 2  # a profile replaces the one with its id
+# A profile replaces any with its id, and an installer's limit for the whole charger is likely to have 1 or 2.
+DEFAULT_ID, LEASE_ID = 201, 202
 LEAD = timedelta(minutes=1)  # a schedule starts this long ago, so that a slow clock does not delay it
 
 
