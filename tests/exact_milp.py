@@ -82,15 +82,18 @@ class Exact:
             shed = [self.new(0, kw, m["shed_cost_per_kwh"]) for kw in load]
             self.power((m["name"], "load"), [[(v, -1)] for v in shed], draws)
         for battery in m.get("battery", ()):
-            self.power((m["name"], battery["name"]), self.battery(battery, meter, solar), draws)
+            self.power(
+                (m["name"], battery["name"]), self.battery(battery, meter, solar, m.get("off_grid")), draws
+            )
         for kind in "ev", "deferrable", "thermal", "genset":
             for asset in m.get(kind, ()):
                 self.power((m["name"], asset["name"]), getattr(self, kind)(asset), draws)
         for t, (bought, sold) in enumerate(meter):
             self.row([*draws[t], (bought, -1), (sold, 1)], -load[t], -load[t])
 
-    def battery(self, b, meter, solar):
+    def battery(self, b, meter, solar, forms_grid):
         size, least, standby, terms = b["capacity_kwh"], b.get("min_kw", 0), b.get("standby_kw", 0), []
+        least *= not forms_grid  # it then follows any load
         stored = self.new(b["initial_soc"] * size, b["initial_soc"] * size)
         for t, (bought, sold) in enumerate(meter):
             charge, charging = self.switched(least, b["max_charge_kw"])

@@ -9,7 +9,6 @@ from controller.planning.network.base import MAX_SWEEPS, Network, PowerFlow, lar
 from controller.planning.network.tree import Tree
 from controller.planning.network.trunk import Trunk
 from gridmodel.arrays import Floats, Ints, Phasors
-from gridmodel.errors import InputError
 from gridmodel.mpc import Forecast
 from gridmodel.site import Site
 
@@ -40,11 +39,6 @@ class BalancedNetwork(Network):
     def __init__(self, site: Site) -> None:
         kv, parent, ohms, max_amps = 1.0, np.array([-1]), np.zeros(1, dtype=complex), np.full(1, np.inf)
         if feeder := site.feeder:
-            if feeder.settings.phases == 3:
-                raise InputError(
-                    f"{site.path.name}: this method needs a balanced feeder, and this one has phases = 3; "
-                    "use sequential or admm"
-                )
             kv, parent, max_amps = feeder.settings.nominal_kv, feeder.parent, feeder.max_amps
             ohms = (feeder.r_ohm + 1j * feeder.x_ohm).astype(complex)
         self.tree = Tree(parent, np.divide(ohms, 1000 * kv**2))

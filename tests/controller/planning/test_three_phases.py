@@ -176,5 +176,5 @@ def test_plans_on_random_feeders_hold_on_the_plant(tmp_path, seed):
 
 
 def test_the_socp_refuses_three_phases(tmp_path):
-    with pytest.raises(InputError, match="needs a balanced feeder"):
+    with pytest.raises(InputError, match="cannot state a feeder with phases = 3"):
         controller.plan(one_cable(tmp_path, SUNNY), START, "socp")
