@@ -1,15 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+# The tests start hundreds of processes, and with no cached bytecode each would compile the source again.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 4 --dist worksteal
 
-.PHONY: demo test lint wheel
+.PHONY: demo test test-slow lint wheel
 
 demo: $(READY)
 	$(BIN)/coopgrid demo
 
-# The tests start hundreds of processes, and with no cached bytecode each would compile the source again.
 test: $(READY)
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

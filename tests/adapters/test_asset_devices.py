@@ -213,6 +213,7 @@ async def test_the_plant_plays_each_device_with_its_own_lease(tmp_path, broker, 
         )
 
 
+@pytest.mark.slow
 async def test_a_live_check_and_the_device_test_reach_the_assets_devices(tmp_path, broker):
     site = with_tank(tmp_path, {}, {}, battery=battery(device=INVERTER))
     async with plant_on_the_wall_clock(site, broker):

@@ -95,6 +95,7 @@ async def plant_on_the_wall_clock(site, broker, scenario=None):
 
 
 @pytest.mark.parametrize("adapter", ["mapped", "victron"])
+@pytest.mark.slow
 async def test_a_day_in_closed_loop_has_no_violation_and_ends_in_a_release(tmp_path, broker, adapter):
     site = feeder34_through(adapter, tmp_path)
     async with Connection(broker.endpoint) as connection:
@@ -117,6 +118,7 @@ async def test_a_day_in_closed_loop_has_no_violation_and_ends_in_a_release(tmp_p
         assert [mode.payload for mode in modes] == [b"manual"] * 3 + [b"auto"] * 3
 
 
+@pytest.mark.slow
 async def test_each_adapter_passes_the_device_test(tmp_path, broker):
     microgrids = [
         {"name": name, "load_kw": 2, "pv_kw": 3, "battery": battery(), "device": device(name, name)}
@@ -222,6 +224,7 @@ async def test_an_emulated_device_reports_an_outage(tmp_path, broker, adapter):
         assert system.fleet.latest("house").on_grid is False
 
 
+@pytest.mark.slow
 async def test_after_a_crash_the_last_command_stays_until_release_frees_it(tmp_path, broker):
     microgrids = [
         {

@@ -86,6 +86,7 @@ async def test_each_charges_at_its_own_rating_and_shows_in_every_output(tmp_path
     assert replayed["microgrids"]["house"]["recomputed_assets"]["new"]["kw"] == pytest.approx(2, abs=0.02)
 
 
+@pytest.mark.slow
 async def test_the_device_test_moves_each_by_itself(tmp_path, broker):
     site = two_batteries(tmp_path, *WIRINGS["own"], initial_soc=0.5)
     async with plant_on_the_wall_clock(site, broker):

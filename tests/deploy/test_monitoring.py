@@ -50,6 +50,7 @@ def eventually(condition):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the process metrics are Linux's")
+@pytest.mark.slow
 def test_prometheus_scrapes_the_daemon_and_every_query_finds_its_metrics(tmp_path):
     daemon, server = (f"127.0.0.1:{free_port()}" for _ in range(2))
     config = (

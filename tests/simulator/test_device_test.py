@@ -61,6 +61,7 @@ def example_device(folder, edits=()):
             device.wait()
 
 
+@pytest.mark.slow
 def test_the_example_device_passes_every_check(tmp_path):
     with example_device(tmp_path) as (site, broker):
         flags = [
@@ -101,6 +102,7 @@ async def test_the_example_device_tracks_a_band_and_frees_a_released_battery(tmp
                 assert (told.battery_kw, told.renewable_kw, told.tracks_band) == (*powers, True)
 
 
+@pytest.mark.slow
 async def test_each_flaw_fails_its_own_check_and_the_device_is_left_released(tmp_path):
     """All at once, as each spends its time waiting."""
 

@@ -150,6 +150,7 @@ async def test_the_command_closes_with_a_summary(tmp_path, broker, client):
     assert (summary["cost"], summary["idle_cost"]) == pytest.approx((1.8, 0.9))
 
 
+@pytest.mark.slow
 def test_real_hardware_is_refused_on_a_simulated_clock(tmp_path, broker):
     done = coopgrid("plant", pair(tmp_path).path, "--broker", broker.url, "--real", "b", "--speed", "60")
     assert (done.returncode, done.stderr) == (

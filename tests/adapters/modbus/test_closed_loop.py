@@ -66,6 +66,7 @@ def quick_election(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["sunspec", "apart", *PROFILES])
+@pytest.mark.slow
 async def test_a_day_has_no_violation_and_halves_the_bill(tmp_path, kind):
     """A timer must outlast the plant's step, and a Sungrow's has at most 1,000 s."""
     table = device(
@@ -87,6 +88,7 @@ async def live_plant(site):
             yield service
 
 
+@pytest.mark.slow
 async def test_device_test_passes_each_device_and_fails_one_whose_timer_does_nothing(tmp_path):
     async def run(kind, broken=False):
         table = device(kind, poll_seconds=0.1, **{"timeout_seconds": 3} if kind == "sma" else {})
@@ -110,6 +112,7 @@ async def test_device_test_passes_each_device_and_fails_one_whose_timer_does_not
     assert "the timer does nothing" in sungrow[1]["timer_ends"]
 
 
+@pytest.mark.slow
 async def test_with_no_broker_a_second_daemon_is_refused_and_a_killed_one_leaves_the_defaults(tmp_path):
     tables = {"control": {"slot_minutes": 60, "horizon_hours": 2, "lease_seconds": 5}}
     site = house(tmp_path, sunspec(poll_seconds=0.5), tables, pv_kw=9, max_export_kw=1)
@@ -180,6 +183,7 @@ async def test_a_simulation_never_reaches_a_device_that_is_not_on_loopback(tmp_p
         assert real.emulator().bank.writes == 0
 
 
+@pytest.mark.slow
 async def test_the_plant_command_is_checked_and_released_with_no_broker(tmp_path):
     site = house(tmp_path, device("sungrow", poll_seconds=0.1))
     with subprocess.Popen(

@@ -121,6 +121,7 @@ async def test_no_transaction_or_energy_is_lost_to_a_dropout_or_a_restart(tmp_pa
         assert rig.ours.values()["delivered_kwh"] == pytest.approx(rig.box._register_kwh, abs=0.001)
 
 
+@pytest.mark.slow
 async def test_a_day_with_two_chargers_meets_both_needs_cheaply_under_the_fuse(tmp_path, broker):
     """Together and at once they would draw 23 kW through a fuse of 12, at 0.4 for each kWh."""
     cars = [
@@ -150,6 +151,7 @@ async def test_a_day_with_two_chargers_meets_both_needs_cheaply_under_the_fuse(t
     assert all(t.is_closed for k in (1, 2) for t in emulator(service, k).transactions)
 
 
+@pytest.mark.slow
 async def test_device_test_passes_a_charger_and_fails_one_whose_expiry_does_nothing(tmp_path, broker):
     async def run(name, quirks):
         car = charger(energy_kwh=500, device={"meter_seconds": 1, "charge_point_id": name})
@@ -164,6 +166,7 @@ async def test_device_test_passes_a_charger_and_fails_one_whose_expiry_does_noth
     assert list(broken[1]) == ["car.timer_ends"]
 
 
+@pytest.mark.slow
 async def test_after_a_kill_the_charger_is_at_its_default_within_the_lease(tmp_path, broker):
     """Over TLS, with a password."""
     trustme.CA().issue_cert("box.invalid").private_key_and_cert_chain_pem.write_to_path(tmp_path / "own.pem")

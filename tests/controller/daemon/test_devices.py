@@ -252,6 +252,7 @@ async def test_a_slot_is_recorded_with_time_weighted_means_and_its_cost(make_sit
     assert (slot.cost, slot.idle_cost) == pytest.approx((0.7 / 60, 0.5 / 60), rel=1e-3)
 
 
+@pytest.mark.slow
 async def test_the_same_plan_for_288_slots_is_written_to_a_mapped_device_once(make_site, broker, tmp_path):
     topic = "coopgrid/v1/home/house/telemetry"
     device = {

@@ -175,6 +175,7 @@ async def test_the_months_peak_outlasts_a_restart(make_site, broker, tmp_path):
         assert rig.decision.seen.peak_kw == (0,)
 
 
+@pytest.mark.slow
 async def test_a_thousand_failing_slots_leave_memory_threads_and_queues_flat(
     make_site, broker, tmp_path, caplog
 ):

@@ -111,6 +111,7 @@ def charging_site(folder, max_charge_kw, **tables):
     return write_site(folder, tariff={"import_price": -0.1}, microgrid=microgrids, **tables)
 
 
+@pytest.mark.slow
 def test_kill_restart_reload_standby_and_stop(start, broker, tmp_path):
     site = charging_site(tmp_path, 5)
     with contextlib.closing(PlainDevices(broker.port, "home", ["house"])) as devices:
@@ -154,6 +155,7 @@ def test_kill_restart_reload_standby_and_stop(start, broker, tmp_path):
     assert all("exception" not in json.loads(line) for line in second.log.read_text().splitlines())
 
 
+@pytest.mark.slow
 def test_it_waits_for_the_broker_and_runs_a_feeder_whose_series_lie_in_the_past(start, broker):
     broker.stop()
     daemon = start(case_path("feeder34"))
@@ -164,6 +166,7 @@ def test_it_waits_for_the_broker_and_runs_a_feeder_whose_series_lie_in_the_past(
     assert '"rung": "plan"' in daemon.log.read_text()
 
 
+@pytest.mark.slow
 def test_a_port_in_use_and_a_newer_database_are_refused_with_one_message(broker, tmp_path):
     site, file = write_site(tmp_path), tmp_path / "state.sqlite"
     with socket.create_server(("127.0.0.1", 0)) as taken:
@@ -180,6 +183,7 @@ def test_a_port_in_use_and_a_newer_database_are_refused_with_one_message(broker,
     assert "schema version 99" in result.stderr
 
 
+@pytest.mark.slow
 async def test_after_a_kill_the_lease_runs_out_and_the_device_is_free(start, broker, tmp_path):
     path = charging_site(tmp_path, 5, control={"slot_minutes": 60, "horizon_hours": 4, "lease_seconds": 3})
     plant, daemon = Plant(load_site(path), datetime.now(UTC)), start(path)

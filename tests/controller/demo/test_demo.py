@@ -19,6 +19,7 @@ from simulator.plant import Plant
 from tests.sites import COOPGRID, coopgrid, write_site
 
 
+@pytest.mark.slow
 def test_a_day_over_mqtt_beats_idle_and_equals_the_same_loop_with_no_broker(feeder34):
     result = coopgrid("demo", "--slots", 48, "--speed", "max", "--json", timeout=200)
     totals = json.loads(result.stdout)

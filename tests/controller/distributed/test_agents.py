@@ -36,6 +36,7 @@ def assert_links_match(site, setpoints):
         assert ends[0] == ends[1]
 
 
+@pytest.mark.slow
 async def test_lost_late_and_repeated_messages_change_nothing(site, agents):
     own = replace(site, control=site.control.model_copy(update={"method": "admm"}))
     in_one_process = [decision for decision, _ in closed_loop(own, site.start, 3, "noisy")]
@@ -59,6 +60,7 @@ async def test_lost_late_and_repeated_messages_change_nothing(site, agents):
                 assert f"coopgrid_plan_iterations_sum {rounds}.0" in metrics
 
 
+@pytest.mark.slow
 async def test_the_rest_carry_on_without_a_dead_agent_and_it_rejoins(site, agents):
     async with agents(site) as group:
         await group.slot()
@@ -75,6 +77,7 @@ async def test_the_rest_carry_on_without_a_dead_agent_and_it_rejoins(site, agent
         assert group.plant.tally.violations == 0 < group.plant.tally.idle_violations
 
 
+@pytest.mark.slow
 async def test_a_neighbour_that_stops_answering_is_left_out_at_the_deadline(tmp_path, agents):
     site = variant(tmp_path / "site", hours=2, from_hour=9, control={"solve_seconds": 24})
 
@@ -90,6 +93,7 @@ async def test_a_neighbour_that_stops_answering_is_left_out_at_the_deadline(tmp_
         assert_links_match(site, setpoints)
 
 
+@pytest.mark.slow
 async def test_on_a_slow_network_the_parties_settle_before_time_runs_out(tmp_path, agents):
     site = variant(tmp_path / "site", hours=6, from_hour=13, control={"solve_seconds": 12})
     unhurried = AdmmPlanner(site).plan(*first_problem(site))
@@ -119,6 +123,7 @@ async def test_without_the_operator_microgrids_keep_to_what_it_last_checked_and_
             group.daemons["mg1"].override("mg1", -10, minutes=5)
 
 
+@pytest.mark.slow
 async def test_an_agent_that_starts_within_a_slot_gets_a_new_negotiation(site, agents):
     async with agents(site, without=["mg2"]) as group, group.plant.held():
         await until(lambda: group.plant.setpoints.keys() == {"mg1", "mg3"})
@@ -131,6 +136,7 @@ async def test_an_agent_that_starts_within_a_slot_gets_a_new_negotiation(site, a
         await until(lambda: "mg2" in group.plant.setpoints and len(flows()) == 1 and flows() != {0})
 
 
+@pytest.mark.slow
 async def test_a_link_stops_when_its_other_end_does_not_hold_the_same_flow(site, agents, monkeypatch):
     monkeypatch.setattr("controller.control.timing.SIMULATED_ANSWER_SECONDS", 3)
 
@@ -147,6 +153,7 @@ async def test_a_link_stops_when_its_other_end_does_not_hold_the_same_flow(site,
         assert any("does not hold" in event.text for event in group.daemons["mg3"].events())
 
 
+@pytest.mark.slow
 async def test_a_paused_microgrid_is_planned_around_and_a_paused_operator_rests_all(site, agents):
     async with agents(site) as group:
         group.daemons["mg2"].pause()

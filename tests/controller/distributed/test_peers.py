@@ -64,6 +64,7 @@ def test_the_rest_converge_without_a_silent_neighbour(site, from_round):
     assert_the_rest_agreed_without_mg2(site, negotiation)
 
 
+@pytest.mark.slow
 def test_a_link_lost_one_way_in_any_round_ends_with_the_same_flow_at_both_ends(site):
     rounds = negotiate(site)[0].operator.round
     for lost in (1, 5, *range(rounds - 4, rounds)):

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from adapters.mqtt import Connection
 from controller.demo.agent_processes import AgentProcesses
 from tests.brokers import Mosquitto
@@ -14,6 +16,7 @@ def two_microgrids(document):
     document["microgrid"], document["link"] = document["microgrid"][1:], document["link"][2:]
 
 
+@pytest.mark.slow
 def test_the_distributed_demo_runs_a_closed_loop_that_saves_money(tmp_path):
     site = variant(tmp_path, hours=3, from_hour=12)
     done = coopgrid("demo", site.path, "--distributed", "--slots", 4, "--speed", "max", "--json")
@@ -24,6 +27,7 @@ def test_the_distributed_demo_runs_a_closed_loop_that_saves_money(tmp_path):
     assert summary["cost"] < summary["idle_cost"]
 
 
+@pytest.mark.slow
 async def test_an_agent_killed_and_restarted_rejoins_with_its_state(tmp_path):
     site = variant(tmp_path / "site", hours=3, from_hour=9, change=two_microgrids)
     with Mosquitto(tmp_path) as broker:

@@ -80,6 +80,7 @@ async def test_agents_behind_one_meter_do_not_work_against_each_other(tmp_path, 
     assert a_kw[2] == pytest.approx(0, abs=1e-3)  # it does not store what b's battery gives
 
 
+@pytest.mark.slow
 async def test_without_the_operator_agents_keep_to_export_caps_agreed_beforehand(
     tmp_path, agents, monkeypatch
 ):

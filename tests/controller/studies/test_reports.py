@@ -68,6 +68,7 @@ def test_without_plotly_the_page_has_its_tables(tmp_path, monkeypatch):
     assert "(network)" in (tmp_path / "shares.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 async def test_pages_draw_offline_and_users_text_stays_text(tmp_path):
     microgrids = [{"name": "a", "bus": MARKUP, "load_kw": 10, "battery": battery()}]
     site = on_feeder(tmp_path, [("sub", MARKUP, 1, 0)], microgrids, currency="<i>[b]")

@@ -144,6 +144,7 @@ async def test_health_and_readiness_follow_the_daemon(served, home):
             assert await answer(rig.http.get("/healthz")) == (503, "the control loop makes no progress\n")
 
 
+@pytest.mark.slow
 async def test_the_commands_give_commands_and_say_why_one_fails(served, home, tmp_path):
     async with served(home) as rig:
         await rig.dispatched()
