@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
 from time import monotonic
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 if TYPE_CHECKING:
     from pymodbus.client import AsyncModbusTcpClient
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 REPLY_SECONDS = 3.0
 REDIAL_SECONDS = 0.5
+_T = TypeVar("_T")
 MAX_READ = 125  # registers
 MAX_REPLY_BYTES = 1040  # between two requests: four of the longest frames
 EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
@@ -52,6 +53,16 @@ def place(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+async def _cancellable(work: Awaitable[_T]) -> _T:
+    """pymodbus uses wait_for, which in Python 3.11 drops a cancel that comes together with the reply."""
+    task = asyncio.current_task()
+    assert task
+    before, result = task.cancelling(), await work
+    if task.cancelling() > before:
+        raise asyncio.CancelledError
+    return result
+
+
 class _Link:
     """Many inverters take only one client, and one request at a time."""
 
@@ -65,9 +76,9 @@ class _Link:
 
     async def exchange(self, ask: "Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]]") -> "ModbusPDU":
         try:
-            client = await self._connected()
+            client = await _cancellable(self._connected())
             self._received = 0
-            return await ask(client)
+            return await _cancellable(ask(client))
         except Unreachable:
             self.hang_up()
             raise

@@ -107,8 +107,9 @@ class Uplink:
                 done.pop().result()
             finally:
                 self._socket = None
-                for task in tasks:
-                    task.cancel()
+                # The library uses wait_for, which in Python 3.11 drops a cancel that comes with an answer.
+                while running := [task for task in tasks if task.cancel()]:
+                    await asyncio.wait(running, timeout=REDIAL_SECONDS)
                 await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _listen(self, point: Any, socket: ClientConnection) -> None:

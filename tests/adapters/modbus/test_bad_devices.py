@@ -8,11 +8,13 @@ from datetime import timedelta
 
 import pytest
 
+from adapters.devices.modbus.link import _Link
 from controller.control.monitoring.net_load import NetLoadFilter
 from gridmodel import Telemetry, load_site
 from tests.adapters.modbus.rigs import PROFILES, device, fleet_of, simulated, sunspec
 from tests.adapters.rigs import house
 from tests.brokers import until
+from tests.programs import free_port
 from tests.sites import START, battery, write_site
 
 ODD_WORDS = [0, 1, 2, 10, 11, 0x7FC0, 0x7F80, 0x7FFF, 0x8000, 0xFFF5, 0xFFFE, 0xFFFF]
@@ -151,3 +153,17 @@ def test_a_load_worked_out_from_the_meter_cannot_vouch_for_it(tmp_path):
         reading = Telemetry(time=time, battery_kw=battery_kw, load_kw=3.0 - battery_kw, **frozen)
         believed = watch.corrected(reading, None, False)
     assert (believed.grid_kw, believed.load_kw) == (None, None)
+
+
+async def test_a_cancel_that_comes_with_the_reply_still_ends_the_command():
+    link, reply = _Link("127.0.0.1", free_port()), asyncio.Future()
+
+    async def ask(_):
+        asyncio.get_running_loop().call_soon(lambda: (reply.set_result("done"), command.cancel()))
+        return await asyncio.wait_for(reply, 5)
+
+    async with raw_device(link.port, bytes):
+        command = asyncio.create_task(link.exchange(ask))
+        await asyncio.wait([command])
+        link.hang_up()
+    assert command.cancelled()
