@@ -65,6 +65,9 @@ class Topics:
     def plan(self, microgrid: str) -> str:
         return f"{self.root}/{microgrid}/plan"
 
+    def envelope(self, microgrid: str) -> str:
+        return f"{self.root}/{microgrid}/envelope"
+
 
 @dataclass(frozen=True)
 class Tick:
@@ -80,6 +83,8 @@ def encode(message: Telemetry | Setpoint | Ack | Tick) -> bytes:
     if isinstance(message, Telemetry | Setpoint):
         fields["links"] = dict(message.links)
         fields["assets"] = {name: dict(values) for name, values in message.assets.items()}
+    if isinstance(message, Setpoint) and message.reactive_kvar is None:
+        del fields["reactive_kvar"]
     if isinstance(message, Telemetry):
         fields |= {"tracks_band": message.tracks_band or None, "assets": fields["assets"] or None}
         fields = {

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 
+ByPhase = tuple[float, float, float]  # a, b and c
+
 
 @dataclass(frozen=True, kw_only=True)
 class Telemetry:
@@ -26,6 +28,10 @@ class Telemetry:
     min_soc: float | None = None  # the device's own floor, where it has one
     on_grid: bool | None = None  # False: the grid has failed, or the device runs in backup
     tracks_band: bool = False  # it holds its own meter within a setpoint's band
+    reactive_kvar: float | None = None  # of the inverters, without the load's; > 0 absorbs
+    phase_kw: ByPhase | None = None  # at the meter; > 0 imports
+    phase_amps: ByPhase | None = None  # at the meter, with no sign
+    phase_pu: ByPhase | None = None  # to the neutral
     assets: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # by name, then by channel
 
 
@@ -49,6 +55,7 @@ class Setpoint:
     battery_min_kw: float | None = None
     battery_max_kw: float | None = None
     battery_released: bool = False  # the battery follows its own mode; the rest of the setpoint holds
+    reactive_kvar: float | None = None  # > 0 absorbs; None: left to the device
     assets: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # one left out is released
 
 

@@ -52,6 +52,9 @@ class Microgrid(Connection):
     power_factor: Factor = 1.0
     max_export_kw: NonNegative | None = None
     max_import_kw: NonNegative | None = None
+    max_amps: Positive | None = None  # the main fuse, in each phase
+    max_kvar: NonNegative = 0.0  # reactive power at our command, either way
+    max_kva: Positive | None = None  # the inverters' rating, which active and reactive power share
     forecast_sigma_kw: NonNegative = 0.0
     off_grid: bool = Field(default=False, strict=True)
     shed_cost_per_kwh: Positive | None = None

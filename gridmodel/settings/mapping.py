@@ -10,7 +10,8 @@ from gridmodel.messages import Telemetry
 from gridmodel.settings.base import Name, NonNegative, Number, Positive, Table
 
 BATTERY_COMMANDS = ("battery_kw", "charge_kw", "discharge_kw", "grid_kw")
-READINGS = tuple(k for k in Telemetry.__annotations__ if k not in ("time", "links", "tracks_band", "assets"))
+_NOT_NUMBERS = ("time", "links", "tracks_band", "assets", "phase_kw", "phase_amps", "phase_pu")
+READINGS = tuple(key for key in Telemetry.__annotations__ if key not in _NOT_NUMBERS)
 
 
 class DeviceTable(Table):
