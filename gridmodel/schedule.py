@@ -18,6 +18,7 @@ class Step:
     rows: Rows
     asset_kw: Floats  # (A,)
     sent_kw: Floats  # (L,)
+    kvar: Floats | None = None  # (N,) of each microgrid's inverters; > 0 absorbs. None: there is none
 
     @classmethod
     def idle(cls, site: Site, *slots: int) -> Self:
@@ -36,28 +37,35 @@ class Step:
     def curtail_kw(self) -> Floats:
         return self["renewable"]
 
+    @property
+    def reactive_kvar(self) -> Floats:
+        return np.zeros(self.curtail_kw.shape) if self.kvar is None else self.kvar
+
     def with_kw(self, sent_kw: Floats | None = None, **by_kind: Floats) -> Self:
         """A copy with other powers for the links, or for some kinds."""
         asset_kw = self.asset_kw.copy()
         for kind, kw in by_kind.items():
             asset_kw[self.rows[kind]] = kw
-        return type(self)(self.rows, asset_kw, self.sent_kw if sent_kw is None else sent_kw)
+        return type(self)(self.rows, asset_kw, self.sent_kw if sent_kw is None else sent_kw, self.kvar)
 
     def map(self, change: Callable[..., Floats], *others: "Step") -> Self:
-        """`change` applied to the assets' powers and to the links', each with those of the `others`."""
+        """`change` applied to the assets', the links' and the reactive powers, each with the `others`'."""
+        steps: list[Step] = [self, *others]
         return replace(
             self,
-            asset_kw=change(self.asset_kw, *(other.asset_kw for other in others)),
-            sent_kw=change(self.sent_kw, *(other.sent_kw for other in others)),
+            asset_kw=change(*(step.asset_kw for step in steps)),
+            sent_kw=change(*(step.sent_kw for step in steps)),
+            kvar=None if all(s.kvar is None for s in steps) else change(*(s.reactive_kvar for s in steps)),
         )
 
 
 @dataclass(frozen=True)
 class Schedule(Step):
-    """The same over T slots: (A, T) and (L, T)."""
+    """The same over T slots: (A, T), (L, T) and (N, T)."""
 
     def step(self, slot: int) -> Step:
-        return Step(self.rows, self.asset_kw[:, slot], self.sent_kw[:, slot])
+        kvar = None if self.kvar is None else self.kvar[:, slot]
+        return Step(self.rows, self.asset_kw[:, slot], self.sent_kw[:, slot], kvar)
 
     def part(self, slots: slice) -> Self:
         return self.map(lambda kw: kw[:, slots])

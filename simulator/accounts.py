@@ -92,7 +92,9 @@ class Accounts:
         count, hours, seen = len(operation.grid_kw), around.hours, connected(around, on_grid)
         grid_kw = np.concatenate([operation.grid_kw * on_grid, physics.idle_kw(seen)])
         island_cost, idle_island_cost, shed_kw = self._as_islands(operation, ~on_grid)
-        feeder = physics.feeder(_twice(seen) if count > 1 or self._site.feeder else seen, grid_kw)
+        kvar = step.reactive_kvar.T * on_grid
+        cases = _twice(seen) if count > 1 or self._site.feeder else seen
+        feeder = physics.feeder(cases, grid_kw, 0.0 if step.kvar is None else np.vstack([kvar, 0 * kvar]))
         excess = self._limits.excess(grid_kw, feeder)
         held = np.all(excess <= self._limits.tolerance, axis=1).tolist()
         violations = self._band_violations(operation)
@@ -143,6 +145,8 @@ class Accounts:
             stored_kwh=self._site.batteries_at_meters(operation.stored_kwh.T),
             voltage_pu=feeder.voltage_pu[:count].T,
             amps=feeder.amps[:count].T,
+            reactive_kvar=kvar.T,
+            phase_pu=None if feeder.phase_pu is None else feeder.phase_pu[:count].transpose(1, 2, 0),
             violations=tuple(violations),
             broken_when_idle=not all(held[count:]),
         )

@@ -30,6 +30,7 @@ class Verdict:
     flows: Flows  # one slot
     stored_kwh: Floats  # (K,) in each battery at the slot's end
     voltage_pu: Floats  # (B,) one bus at 1 pu with no feeder; NaN when the power flow has no solution
+    phase_pu: Floats | None = None  # (B, 3) on a three-phase feeder
 
     @property
     def safe(self) -> bool:
@@ -79,7 +80,8 @@ class PlantModel:
             self.assets[kind].cost(own.values, step[kind], around) for kind, own in state.assets.items()
         )
         flows = self._physics.flows(step, grid_kw, feeder, STEP, cost)
-        return Verdict((*reasons, *harmed), tuple(tolerated), flows, stored_kwh, feeder.voltage_pu[STEP])
+        voltages = feeder.voltage_pu[STEP], None if feeder.phase_pu is None else feeder.phase_pu[STEP]
+        return Verdict((*reasons, *harmed), tuple(tolerated), flows, stored_kwh, *voltages)
 
     def harm(self, around: Surroundings, before_kw: Floats, after_kw: Floats) -> list[str]:
         """The limits that are harmed if the meters go from `before_kw` to `after_kw`, (N,) each."""

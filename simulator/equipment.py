@@ -17,6 +17,7 @@ from simulator.scenario import (
     CloudFront,
     LoadStep,
     Outage,
+    TrueDevice,
     UnmeteredGeneration,
     UnmeteredLoad,
 )
@@ -42,6 +43,7 @@ class Equipment:
     def __init__(self, physics: Physics, setting: Setting) -> None:
         self._physics, self._faults, site = physics, setting.faults, physics.site
         self._site, self._rows = site, {name: site.index[name] for name in setting.simulated}
+        self._devices = {name: setting.scenario.device.get(name, TrueDevice()) for name in self._rows}
         simulations = (model.simulate(setting) for model in asset_models(site).values())
         self.assets = {s.model.kind: s for s in sorted(simulations, key=lambda simulation: simulation.order)}
 
@@ -70,7 +72,23 @@ class Equipment:
             )
         if point.on_grid is not None:
             point.grid_kw[~point.on_grid] = 0.0
+        if self._physics.has_reactive:
+            point = replace(point, step=replace(point.step, kvar=self._kvar(point, leases, measured)))
         return point
+
+    def _kvar(
+        self, point: OperatingPoint, leases: Mapping[str, Setpoint], measured: Mapping[str, Telemetry]
+    ) -> Floats:
+        """Active power has priority within `max_kva`. An island's inverters give the feeder nothing."""
+        kvar = np.zeros(len(point.grid_kw))
+        for name, n in self._rows.items():
+            device, asked = self._devices[name], leases[name].reactive_kvar if name in leases else None
+            kvar[n] = asked if asked is not None and device.follows_reactive else device.own_kvar
+        spare_kvar = self._physics.spare_kvar(self._physics.inverter_kw(point.around, point.step))
+        kvar = kvar.clip(-spare_kvar, spare_kvar)
+        for name, reading in measured.items():
+            kvar[self._site.index[name]] = reading.reactive_kvar or 0.0
+        return (kvar if point.on_grid is None else kvar * point.on_grid) + 0.0
 
     def _with_links(
         self,

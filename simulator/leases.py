@@ -61,6 +61,7 @@ class Leases:
         limit_kw, held = setpoint.renewable_limit_kw or 0.0, self.held.get(name)
         bounds = setpoint.grid_min_kw, setpoint.grid_max_kw, setpoint.battery_min_kw, setpoint.battery_max_kw
         powers = [setpoint.battery_kw, limit_kw, *setpoint.links.values(), *(kw or 0.0 for kw in bounds)]
+        powers.append(setpoint.reactive_kvar or 0.0)
         if setpoint.valid_until <= now:
             return "expired"
         if held and setpoint.issued_at < held.issued_at:

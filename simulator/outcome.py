@@ -36,8 +36,10 @@ class Outcome:
     stored_kwh: Floats  # (N, T) at each piece's end
     voltage_pu: Floats  # (B, T) NaN where the power flow has no solution
     amps: Floats  # (B, T) in the branch that feeds each bus
+    reactive_kvar: Floats  # (N, T) of the inverters; > 0 absorbs
     violations: tuple[Violation, ...]
     broken_when_idle: bool  # whether idling would have broken a limit
+    phase_pu: Floats | None = None  # (B, 3, T) on a three-phase feeder
 
     @classmethod
     def joined(cls, pieces: Sequence["Outcome"]) -> "Outcome":

@@ -22,6 +22,9 @@ class Physics:
         self.site = site
         self.network = plant_network(site)
         self.kvar_per_kw = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
+        self.max_kvar = np.array([microgrid.max_kvar for microgrid in site.microgrids])
+        self.max_kva = np.array([microgrid.max_kva or np.inf for microgrid in site.microgrids])
+        self.has_reactive = bool(self.max_kvar.any())
         self._loss_per_kw2 = np.array([k.resistance_ohm / (1000 * k.voltage_kv**2) for k in site.links])
 
     def link_draw_kw(self, sent_kw: Floats) -> Floats:
@@ -52,9 +55,18 @@ class Physics:
         to_links_kw = np.bincount(ends, drawn_kw, len(around.load_kw))
         return around.idle_kw + self.site.assets.at_meters(step.asset_kw) + to_links_kw
 
-    def feeder(self, around: Surroundings, grid_kw: Floats) -> FeederState:
-        """The feeder under each row of `grid_kw` (K, N)."""
-        return self.network.solve(grid_kw + 1j * around.load_kw * self.kvar_per_kw, around.shapes)
+    def inverter_kw(self, around: Surroundings, step: Step) -> Floats:
+        """(N,): the inverters' net active power: the batteries' less the renewable power that is made."""
+        return step.battery_kw - around.renewable_kw + step.curtail_kw
+
+    def spare_kvar(self, inverter_kw: Floats) -> Floats:
+        """(..., N): the reactive power that the ratings leave beside this active power, either way."""
+        left_kvar: Floats = np.sqrt(np.maximum(self.max_kva**2 - inverter_kw**2, 0.0))
+        return np.minimum(self.max_kvar, left_kvar)
+
+    def feeder(self, around: Surroundings, grid_kw: Floats, kvar: Floats | float = 0.0) -> FeederState:
+        """The feeder under each row of `grid_kw` (K, N), with the inverters' `kvar` on top of the loads'."""
+        return self.network.solve(grid_kw + 1j * (around.load_kw * self.kvar_per_kw + kvar), around.shapes)
 
     def flows(self, step: Step, grid_kw: Floats, feeder: FeederState, case: int, cost: float) -> Flows:
         """One case's powers, as a single slot of a bill."""

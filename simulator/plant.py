@@ -1,6 +1,5 @@
 """The simulated site: devices that hold leases, and the physics that follows from them. No I/O."""
 
-import math
 from collections.abc import Collection
 from datetime import datetime, timedelta
 from typing import Any
@@ -20,7 +19,9 @@ from simulator.faults import Faults
 from simulator.inputs import Inputs, Surroundings
 from simulator.leases import Leases
 from simulator.outcome import Outcome
+from simulator.phases import phase_readings, reads_phases
 from simulator.physics import Physics
+from simulator.powerflow import FeederState
 from simulator.scenario import Outage, Scenario, require_known
 from simulator.sensors import Reporter
 
@@ -60,6 +61,8 @@ class Plant:
         self._links = {
             name: {k.name: site.links.index(k) for k in site.links_of(name)} for name in site.index
         }
+        self._phased = {name for name in self.simulated if reads_phases(site, site.index[name])}
+        self._fused = any(microgrid.max_amps for microgrid in site.microgrids)  # amperes need the voltage
         self._measured: dict[str, tuple[datetime, Telemetry]] = {}  # with the time when it goes stale
 
     @property
@@ -142,7 +145,7 @@ class Plant:
             around=Surroundings(
                 around.hours, around.load_kw[None], around.renewable_kw[None], around.shapes[None]
             ),
-            schedule=Schedule(step.rows, step.asset_kw[:, None], step.sent_kw[:, None]),
+            schedule=Schedule(**vars(step)).map(lambda values: values[:, None]),
             grid_kw=point.grid_kw[None],
             stored_kwh=self.stored_kwh[None],
             reach=lambda _: reach,
@@ -155,24 +158,32 @@ class Plant:
 
     def _readings(self, names: Collection[str], voltages: bool) -> dict[str, Telemetry]:
         """What these microgrids' sensors read now."""
-        point, site = self._operating_point(0.0), self.site
-        voltage_pu = [math.nan] * len(site.index)
-        if voltages and site.feeder:
-            feeder = self._physics.feeder(connected(point.around, point.on_grid), point.grid_kw[None])
-            voltage_pu = feeder.meter_pu[0].tolist()
-        return {name: self._reading(name, point, voltage_pu[site.index[name]]) for name in names}
+        point, feeder = self._operating_point(0.0), None
+        if self.site.feeder and (voltages or self._fused):
+            around = connected(point.around, point.on_grid)
+            feeder = self._physics.feeder(around, point.grid_kw[None], point.step.reactive_kvar)
+        return {name: self._reading(name, point, feeder, voltages) for name in names}
 
-    def _reading(self, name: str, point: OperatingPoint, voltage_pu: float) -> Telemetry:
+    def _reading(
+        self, name: str, point: OperatingPoint, feeder: FeederState | None, voltages: bool
+    ) -> Telemetry:
         n, faults, around, step = self.site.index[name], self.faults, point.around, point.step
         fields: dict[str, Any] = {"battery_kw": 0.0, "renewable_kw": 0.0}
         for simulation, k, asset in self._assets[name]:
             asset.enter(simulation.report(k, step[asset.kind].item(k), around), False, fields)
         outages, off_grid = faults.at(name, Outage), bool(self.site.off_grid[n])
+        voltage_pu = feeder.meter_pu.item(0, n) if voltages and feeder and feeder.solved(0) else None
+        if self._physics.max_kvar[n]:
+            fields["reactive_kvar"] = step.reactive_kvar.item(n)
+        if name in self._phased and not off_grid:
+            kvar = around.load_kw[n] * self._physics.kvar_per_kw[n] + step.reactive_kvar[n]
+            by_phase = phase_readings(self.site, n, complex(point.grid_kw[n], kvar), feeder)
+            fields |= dict.fromkeys(by_phase, (0.0, 0.0, 0.0)) if outages else by_phase
         truth = Telemetry(
             time=self.time,
             load_kw=around.load_kw.item(n) - point.unmetered_kw.get(n, 0.0),
             grid_kw=point.grid_kw.item(n),
-            voltage_pu=0.0 if outages else None if off_grid or math.isnan(voltage_pu) else voltage_pu,
+            voltage_pu=0.0 if outages else None if off_grid else voltage_pu,
             links={link: step.sent_kw.item(k) for link, k in self._links[name].items()},
             on_grid=False if off_grid else not outages if faults.reports_outages(name) else None,
             tracks_band=name in self._tracking,

@@ -194,6 +194,8 @@ class TrueDevice(Table):
     ramp_kw_per_second: Positive | None = None
     own_mode: Literal["idle", "self_consumption"] = "idle"  # with no lease, or a released battery
     tracks_band: bool = Field(default=False, strict=True)
+    follows_reactive: bool = Field(default=True, strict=True)
+    own_kvar: Number = 0.0  # what its inverters absorb unless they follow a command
     report_seconds: Annotated[Seconds, Field(ge=0.001)] | None = None  # None: whenever it is asked
     report_delay_seconds: Seconds = 0.0
     late_seconds: dict[Reading, Seconds] = Field(default_factory=dict)  # older than their report's time
