@@ -9,6 +9,8 @@ from importlib.util import find_spec
 from time import monotonic
 from typing import TYPE_CHECKING, ClassVar, TypeVar
 
+from adapters.devices.modbus.arbiter import Arbiter
+
 if TYPE_CHECKING:
     from pymodbus.client import AsyncModbusTcpClient
     from pymodbus.pdu import ModbusPDU
@@ -70,7 +72,7 @@ class _Link:
 
     def __init__(self, host: str, port: int) -> None:
         self.host, self.port, self.users = host, port, 0
-        self.turn = asyncio.Lock()
+        self.arbiter = Arbiter()
         self._client: AsyncModbusTcpClient | None = None
         self._redial_at, self._received = 0.0, 0
 
@@ -78,13 +80,17 @@ class _Link:
         try:
             client = await _cancellable(self._connected())
             self._received = 0
-            return await _cancellable(ask(client))
+            async with self.arbiter.awaiting_reply():
+                return await _cancellable(ask(client))
         except Unreachable:
             self.hang_up()
             raise
         except asyncio.CancelledError:
             self.hang_up()  # so that a late reply is never taken for that of the next request
             raise
+        except TimeoutError:
+            self.hang_up()
+            raise Unreachable("had not answered when another unit there was to be commanded") from None
         except Exception:  # pymodbus raises several kinds for a frame that it cannot use
             self.hang_up()
             raise Unreachable(f"gave no valid answer within {REPLY_SECONDS:g} s") from None
@@ -140,6 +146,11 @@ class Unit:
     def __str__(self) -> str:
         return f"{place(self.host, self.port)} unit {self.unit_id}"
 
+    @property
+    def backoff_seconds(self) -> float:
+        """For how long to leave it alone after a silence, for the sake of its host's other units."""
+        return _Link.shared[self._key].arbiter.backoff_seconds(self.unit_id) if self._key else 0.0
+
     async def read(self, address: int, count: int, table: str = "holding") -> list[int]:
         if address + count > 0x10000:
             raise Refused(f"{self} has no register {address + count - 1}")
@@ -181,16 +192,28 @@ class Unit:
         self, what: str, ask: "Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]]"
     ) -> "ModbusPDU":
         try:
-            async with (link := self._link()).turn:
+            async with (link := self._link()).arbiter.turn(self.unit_id):
                 self._link()  # it may have been closed while it waited
-                reply = await link.exchange(ask)
+                reply = await self._exchange(link, ask)
         except Unreachable as error:
             raise Unreachable(f"{self} {error}") from None
         if not reply.isError():
             return reply
-        if (code := reply.exception_code) in NOT_REACHED:
-            raise Unreachable(f"{self} {NOT_REACHED[code]}")
+        code = reply.exception_code
         raise Refused(f"{self} refused {what}: {EXCEPTIONS.get(code, f'exception {code}')}")
+
+    async def _exchange(
+        self, link: _Link, ask: "Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]]"
+    ) -> "ModbusPDU":
+        try:
+            reply = await link.exchange(ask)
+            if reply.isError() and reply.exception_code in NOT_REACHED:
+                raise Unreachable(NOT_REACHED[reply.exception_code])
+        except Unreachable:
+            link.arbiter.note_reply(self.unit_id, is_answered=False)
+            raise
+        link.arbiter.note_reply(self.unit_id, is_answered=True)
+        return reply
 
     def _link(self) -> _Link:
         if self._closed:

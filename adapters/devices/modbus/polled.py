@@ -9,13 +9,14 @@ from datetime import datetime
 from time import monotonic
 from typing import Any
 
+from adapters.devices.modbus.arbiter import commanding
 from adapters.devices.modbus.link import ModbusError, Refused, Unit, Unreachable, require_extra
 from adapters.devices.port import Port
 from gridmodel.messages import Ack, Setpoint, Telemetry
 from gridmodel.plausibility import age_problem
 from gridmodel.settings.modbus import ModbusUnit
 
-RETRY_SECONDS = 2.0  # after a failed poll, so that a silent unit leaves its host's connection to the others
+RETRY_SECONDS = 2.0  # at least, after a poll that was not answered
 FINISH_SECONDS = 1.0  # for which a release waits for a command that is under way
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,7 @@ class PolledAdapter(ABC):
         self._unit = self._open(settings.host, settings.port, settings.unit_id)
         self._latest: Telemetry | None = None
         self._in_force: Setpoint | None = None
-        self._failure, self._retry_at = "", 0.0
+        self._failure, self._retry_at, self._release_again_at = "", 0.0, 0.0
         self._commanding, self._commands = asyncio.Lock(), 0
         self._applying: set[asyncio.Task[Ack | None]] = set()
         port.on_close(self._abandon)
@@ -61,10 +62,11 @@ class PolledAdapter(ABC):
             return
         try:
             self._latest, self._failure = Telemetry(time=time, **await self._read()), ""
+            self._release_again_at = 0.0
         except ModbusError as error:
             if str(error) != self._failure:
                 log.warning("No reading of %s: %s", self._port.microgrid, error)
-            self._failure, self._retry_at = str(error), self._next_try(error)
+            self._failure, self._retry_at = str(error), self._next_try(error, self._unit)
         self._port.heard()
 
     async def apply(self, setpoint: Setpoint) -> Ack | None:
@@ -82,7 +84,8 @@ class PolledAdapter(ABC):
             try:
                 self._require_usable(setpoint)
                 self._in_force = setpoint
-                await self._write(setpoint)
+                with commanding():
+                    await self._write(setpoint)
             except Refused as error:
                 if self._in_force:  # nothing may stay of an older command, or of half of this one
                     with contextlib.suppress(ModbusError):
@@ -97,10 +100,12 @@ class PolledAdapter(ABC):
         for task in self._applying:
             asyncio.get_running_loop().call_later(FINISH_SECONDS, task.cancel)
         async with self._commanding:
+            if self._in_force is None and monotonic() < self._release_again_at:
+                return False
             try:
                 await self._release()
             except ModbusError as error:
-                self._failure = str(error)
+                self._failure, self._release_again_at = str(error), self._next_try(error, self._unit, 0.0)
                 return False
         return True
 
@@ -111,9 +116,10 @@ class PolledAdapter(ABC):
         for task in self._applying:
             task.cancel()
 
-    def _next_try(self, error: ModbusError) -> float:
+    def _next_try(self, error: ModbusError, unit: Unit, least_seconds: float | None = None) -> float:
         pauses = isinstance(error, Unreachable) and not self._port.clock.step_seconds
-        return monotonic() + RETRY_SECONDS * pauses
+        seconds = max(RETRY_SECONDS if least_seconds is None else least_seconds, unit.backoff_seconds)
+        return monotonic() + seconds * pauses
 
     def _open(self, host: str, port: int, unit_id: int) -> Unit:
         unit = Unit(host, port, unit_id, self._port.route_to(host))
@@ -129,7 +135,8 @@ class PolledAdapter(ABC):
 
     async def _release(self) -> None:
         self._in_force = None
-        await self._free()
+        with commanding():
+            await self._free()
 
     async def _keep_polling(self) -> None:
         """Under a simulated clock the polls come with its ticks, once there is a first reading."""

@@ -91,7 +91,10 @@ class SunSpecAdapter(PolledAdapter):
             if models.first(*METERS) is None:
                 raise Refused(NO_METER)
         except ModbusError as error:
-            faults[METER], self._meter_retry_at = str(error), self._next_try(error)
+            faults[METER], self._meter_retry_at = (
+                str(error),
+                self._next_try(error, self._meter_unit or self._unit),
+            )
             return None
         faults.pop(METER, None)
         return measurements.meter_w(models)

@@ -1,0 +1,103 @@
+"""Units behind one gateway, which takes one connection. No test counts on a timeout running out."""
+
+import asyncio
+import contextlib
+
+import pytest
+
+from adapters.devices.modbus.arbiter import commanding
+from adapters.devices.modbus.link import Unit
+from gridmodel import load_site
+from simulator.emulators.modbus.bank import Bank, Silent
+from simulator.emulators.modbus.server import Server
+from tests.adapters.modbus.rigs import simulated, sunspec
+from tests.brokers import until
+from tests.programs import free_port
+from tests.sites import battery, write_site
+
+
+@pytest.fixture(autouse=True)
+def quick_redial(monkeypatch):
+    monkeypatch.setattr("adapters.devices.modbus.link.REDIAL_SECONDS", 0)
+    monkeypatch.setattr("adapters.devices.modbus.polled.RETRY_SECONDS", 0)
+
+
+@contextlib.asynccontextmanager
+async def gateway(folder):
+    """The barn has fallen silent. Gives the rig, the barn's adapter and the requests that it was sent."""
+    table, asked = sunspec(poll_seconds=600, max_age_seconds=1200), []
+    microgrids = [
+        {"name": name, "load_kw": 1, "battery": battery(), "device": table | {"unit_id": k}}
+        for k, name in enumerate(("house", "barn"), 1)
+    ]
+
+    async def ignore():
+        asked.append(None)
+        raise Silent
+
+    async with simulated(load_site(write_site(folder, microgrid=microgrids))) as rig:
+        assert (await rig.send(1, name="barn")).accepted
+        bank = rig.emulator(1).bank
+        answer, bank.receive = bank.receive, ignore
+        rig.recover = lambda: setattr(bank, "receive", answer)
+        yield rig, rig.fleet._members["barn"].device, asked
+        rig.fleet.forget()
+
+
+@pytest.mark.parametrize("hanging", ["poll", "command"])
+async def test_a_lease_is_renewed_while_another_unit_hangs(tmp_path, monkeypatch, hanging):
+    monkeypatch.setattr("adapters.devices.modbus.link.REPLY_SECONDS", 600)
+    monkeypatch.setattr("adapters.devices.modbus.arbiter.PROMPT_SECONDS", 0.1)
+    async with gateway(tmp_path) as (rig, barn, asked):
+        for battery_kw in (2, -3):  # as it falls silent, and when it is known to be
+            asked.clear()
+            stuck = asyncio.create_task(
+                barn.poll(rig.clock.now()) if hanging == "poll" else rig.send(2, name="barn")
+            )
+            await until(lambda: asked)
+            assert (await rig.send(battery_kw)).accepted
+            assert rig.true_after(0.1).battery_kw == battery_kw
+            await stuck
+
+
+async def test_a_silent_unit_is_left_alone_for_a_while_and_then_comes_back(tmp_path, monkeypatch):
+    async with gateway(tmp_path) as (rig, barn, asked):
+        monkeypatch.setattr("adapters.devices.modbus.arbiter.BACKOFF_SECONDS", (0, 600))
+        for _ in range(2):
+            stuck, before = asyncio.create_task(barn.poll(rig.clock.now())), len(asked)
+            await until(lambda: len(asked) > before)  # noqa: B023
+            await rig.send(2)
+            await stuck
+        stuck = asyncio.create_task(barn.release())
+        await until(lambda: len(asked) == 3)
+        await rig.send(2)
+        assert not await stuck
+        for _ in range(5):
+            assert (await rig.advance()).battery_kw == 2 and not await barn.release()
+        assert len(asked) == 3
+        rig.recover()
+        barn._retry_at = 0
+        await rig.advance()
+        assert await barn.release() and rig.service.plant.lease("barn").battery_released
+
+
+@pytest.mark.parametrize("is_command", [False, True])
+async def test_a_slow_unit_costs_another_one_reply_and_not_one_for_each_request(monkeypatch, is_command):
+    monkeypatch.setattr("adapters.devices.modbus.arbiter.PROMPT_SECONDS", 0.15)
+    order, banks, port = [], {1: Bank(), 2: Bank()}, free_port()
+    for k, bank in banks.items():
+        bank.set(0, k)
+        bank.receive = lambda k=k: (order.append(k), asyncio.sleep(0.2 * (k == 2)))[1]
+
+    async def ask(unit, times):
+        with commanding() if is_command else contextlib.nullcontext():
+            assert [await unit.read(0, 1) for _ in range(times)] == [[unit.unit_id]] * times
+
+    server = Server("127.0.0.1", port, banks)
+    assert await server.listen()
+    prompt, slow = Unit("127.0.0.1", port, 1), Unit("127.0.0.1", port, 2)
+    with contextlib.closing(server), contextlib.closing(prompt), contextlib.closing(slow):
+        await ask(slow, 1)
+        await asyncio.gather(ask(slow, 3), ask(prompt, 6))
+        assert len(server.active_connections) == 1
+    assert order[-2:] == [2, 2]
