@@ -269,7 +269,7 @@ class Fleet:
             if is_awaited:
                 sending = self._guarded(member, self._apply(member, part), seconds)
                 awaited.append(task := asyncio.create_task(sending))
-            elif part.assets or part.renewable_limit_kw is not None:
+            elif part.assets or part.renewable_limit_kw is not None or part.reactive_kvar is not None:
                 others.append(task := asyncio.create_task(self._apply_apart(member, part, seconds)))
             else:
                 task = asyncio.create_task(self._guarded(member, self._apply_nothing(member, part)))

@@ -4,14 +4,16 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 from adapters.payloads import LONGEST_TEXT, PayloadError, as_number, as_reading, as_text, as_time, read_object
-from gridmodel.messages import Ack, Setpoint, Telemetry
+from gridmodel.messages import PHASE_READINGS, Ack, ByPhase, Setpoint, Telemetry
 
 ONLINE, OFFLINE = b"online", b"offline"
 REQUIRED_READINGS = ("soc", "load_kw", "renewable_kw", "battery_kw")
-OPTIONAL_READINGS = ("grid_kw", "voltage_pu", "max_charge_kw", "max_discharge_kw", "min_soc")
-OPTIONAL_POWERS = ("renewable_limit_kw", "grid_min_kw", "grid_max_kw", "battery_min_kw", "battery_max_kw")
+OPTIONAL_READINGS = ("grid_kw", "voltage_pu", "max_charge_kw", "max_discharge_kw", "min_soc", "reactive_kvar")
+BOUNDS = ("grid_min_kw", "grid_max_kw", "battery_min_kw", "battery_max_kw")
+OPTIONAL_POWERS = ("renewable_limit_kw", "reactive_kvar", *BOUNDS)
 LONGEST_STEP_SECONDS = 86400
 
 
@@ -101,13 +103,17 @@ def decode_telemetry(payload: bytes, units: Mapping[str, Mapping[str, str]] | No
     """Only `time` is needed. A reading that is not a finite number is missing. `units` are by asset."""
     fields = read_object(payload)
     assets = told if isinstance(told := fields.get("assets"), dict) else {}
+    readings: dict[str, Any] = {
+        key: as_number(fields.get(key)) for key in REQUIRED_READINGS + OPTIONAL_READINGS
+    }
+    readings |= {key: _by_phase(fields.get(key)) for key in PHASE_READINGS}
     return Telemetry(
         time=_time(fields, "time"),
         links=_numbers(fields.get("links")),
         assets={name: _numbers(values, (units or {}).get(name)) for name, values in assets.items()},
         on_grid=on_grid if isinstance(on_grid := fields.get("on_grid"), bool) else None,
         tracks_band=fields.get("tracks_band") is True,
-        **{key: as_number(fields.get(key)) for key in REQUIRED_READINGS + OPTIONAL_READINGS},
+        **readings,
     )
 
 
@@ -151,6 +157,14 @@ def _numbers(told: object, units: Mapping[str, str] | None = None) -> dict[str, 
     items = told.items() if isinstance(told, dict) else ()
     numbers = {name: as_reading(value, (units or {}).get(name, "")) for name, value in items}
     return {name: number for name, number in numbers.items() if number is not None}
+
+
+def _by_phase(told: object) -> ByPhase | None:
+    """All three, or none: a phase that is unknown may be the worst."""
+    if not isinstance(told, list) or len(told) != 3:
+        return None
+    a, b, c = map(as_number, told)
+    return None if a is None or b is None or c is None else (a, b, c)
 
 
 def _table(value: object, what: str) -> dict[str, object]:

@@ -4,6 +4,7 @@
 
 It pretends to be a 10 kWh battery, a 1 kW load and 3 kW of solar. For real hardware, rewrite `Hardware`.
 It tracks the meter's band itself. Leave `tracks_band` out, and the controller does that and sends no band.
+It is sent `reactive_kvar` only where the site file gives the microgrid `max_kvar`.
 """
 
 import json
@@ -27,6 +28,7 @@ class Lease(NamedTuple):
     battery_kw: float | None  # None: released to its own mode
     limit_kw: float | None
     bounds: list[float]
+    kvar: float  # > 0 absorbs
 
     def tracked_kw(self, other_kw: float) -> float:
         """The power nearest to `battery_kw` that keeps the meter in its band, within the battery's bounds."""
@@ -42,19 +44,22 @@ class Hardware:
 
     def __init__(self) -> None:
         self.soc, self.battery_kw, self.solar_kw, self.updated = 0.5, 0.0, 3.0, time.monotonic()
+        self.kvar = 0.0
 
-    def drive(self, battery_kw: float, renewable_limit_kw: float | None) -> None:
+    def drive(self, battery_kw: float, renewable_limit_kw: float | None, kvar: float = 0.0) -> None:
         hours, self.updated = (time.monotonic() - self.updated) / 3600, time.monotonic()
         self.soc = min(max(self.soc + self.battery_kw * hours / 10, 0.0), 1.0)
         self.battery_kw = min(max(battery_kw, -5.0 if self.soc > 0 else 0.0), 5.0 if self.soc < 1 else 0.0)
         self.solar_kw = 3.0 if renewable_limit_kw is None else min(3.0, renewable_limit_kw)
+        self.kvar = min(max(kvar, -2.5), 2.5)
 
     def meter_kw(self) -> float:
         return 1.0 - self.solar_kw + self.battery_kw
 
-    def read(self) -> dict[str, float]:
+    def read(self) -> dict[str, object]:
         powers = {"load_kw": 1.0, "renewable_kw": self.solar_kw, "battery_kw": self.battery_kw}
-        return {"soc": self.soc, **powers, "grid_kw": self.meter_kw()}
+        meter = {"grid_kw": self.meter_kw(), "phase_kw": [self.meter_kw() / 3] * 3}
+        return {"soc": self.soc, **powers, **meter, "reactive_kvar": self.kvar}
 
 
 def main(host: str, port: str, site: str, microgrid: str) -> None:
@@ -70,6 +75,7 @@ def main(host: str, port: str, site: str, microgrid: str) -> None:
             ack = {"id": asked["id"], "accepted": False, "reason": ""}
             issued, ends = (datetime.fromisoformat(asked[key]) for key in ("issued_at", "valid_until"))
             power, limit = float(asked["battery_kw"]), asked.get("renewable_limit_kw")
+            kvar = float(asked.get("reactive_kvar") or 0)
             unbounded = zip(BOUNDS, (-math.inf, math.inf) * 2, strict=True)
             bounds = [none if asked.get(key) is None else float(asked[key]) for key, none in unbounded]
             if ends <= datetime.now(UTC):
@@ -78,10 +84,11 @@ def main(host: str, port: str, site: str, microgrid: str) -> None:
                 ack["reason"] = "older than the setpoint in force"
             elif asked.get("assets"):
                 ack["reason"] = f"this device has no asset {min(asked['assets'])}"
-            elif not math.isfinite(power) or any(map(math.isnan, bounds)) or not (limit or 0) >= 0:
+            elif not math.isfinite(power + kvar) or any(map(math.isnan, bounds)) or not (limit or 0) >= 0:
                 ack["reason"] = "not a valid power"
             else:
-                lease = Lease(issued, ends, None if asked.get("battery_released") else power, limit, bounds)
+                battery_kw = None if asked.get("battery_released") else power
+                lease = Lease(issued, ends, battery_kw, limit, bounds, kvar)
                 ack["accepted"] = True
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
             return
@@ -96,7 +103,9 @@ def main(host: str, port: str, site: str, microgrid: str) -> None:
     while True:  # the lease is timed here, so that it ends even when the broker is gone
         now, held = datetime.now(UTC), lease
         if held and now < held.ends:
-            hardware.drive(held.tracked_kw(hardware.meter_kw() - hardware.battery_kw), held.limit_kw)
+            hardware.drive(
+                held.tracked_kw(hardware.meter_kw() - hardware.battery_kw), held.limit_kw, held.kvar
+            )
         else:
             hardware.drive(DEFAULT_KW, None)
         if client.is_connected():

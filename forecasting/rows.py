@@ -37,7 +37,7 @@ class Rows:
         self.terms = [tuple(term for term in terms if term is not None) for terms in stated]
         self._guess = RowForecast(np.ones((len(self), 1)), np.full((len(self), 1), 0.3))
         for n, microgrid in enumerate(site.microgrids):
-            size_kw = microgrid.max_import_kw or site.batteries.max_discharge_kw[n] or 2.0
+            size_kw = microgrid.fixed_import_kw or site.batteries.max_discharge_kw[n] or 2.0
             self._guess.expected[[n, count + n], 0] = size_kw / 2, 0.0
             self._guess.sigma[[n, count + n], 0] = size_kw / 4, 0.0
         self._guessed = np.ones((len(self), 1), dtype=bool)

@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 
-ByPhase = tuple[float, float, float]  # a, b and c
+PHASES = ("a", "b", "c")
+PHASE_READINGS = ("phase_kw", "phase_amps", "phase_pu")
+ByPhase = tuple[float, float, float]
 
 
 @dataclass(frozen=True, kw_only=True)

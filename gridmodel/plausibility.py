@@ -13,7 +13,7 @@ import numpy as np
 
 from gridmodel.assets.base import POWER, Asset, Channel
 from gridmodel.assets.battery import Battery, with_pool
-from gridmodel.messages import Telemetry
+from gridmodel.messages import PHASE_READINGS, PHASES, ByPhase, Telemetry
 from gridmodel.site import Site
 
 SOC_SLACK = 0.02
@@ -83,13 +83,18 @@ class PlausibilityCheck:
         self._channels = {channel_key(a, c): (a, c) for a in microgrid.assets for c in a.measured()}
         self._rating_kw = max(battery.max_charge_kw, battery.max_discharge_kw) if battery else None
         load, pv, wind = (_values(site, v) for v in (microgrid.load_kw, microgrid.pv_kw, microgrid.wind_kw))
-        stated = [self._rating_kw, microgrid.max_import_kw, microgrid.max_export_kw, *load, *pv, *wind]
+        self._max_amps, self._volts = microgrid.max_amps, float(site.phase_voltage_v[site.index[name]])
+        fuse_kw = (self._max_amps or 0.0) * self._volts * (1 if microgrid.phase else 3) / 1000
+        import_kw = microgrid.fixed_import_kw or fuse_kw
+        stated = [self._rating_kw, import_kw, microgrid.fixed_export_kw, *load, *pv, *wind]
         stated.append(sum(max(map(abs, asset.rated_kw)) for asset in self._scheduled if not asset.implicit))
         size_kw = max(abs(kw or 0.0) for kw in stated)
-        times = OVER_SIZE if load or microgrid.max_import_kw else OVER_GUESSED_SIZE
+        times = OVER_SIZE if load or import_kw else OVER_GUESSED_SIZE
         links_kw = sum(link.max_kw for link in self._links)
         self._ceiling_kw = max(times * size_kw + links_kw, MIN_CEILING_KW) if size_kw else np.inf
         self._noise_kw = max(NOISE_KW, 0.02 * size_kw)
+        # An inverter's own volt-var curve may go past what it can be asked for.
+        self._ceiling_kvar = OVER_RATING * (microgrid.max_kva or max(size_kw, microgrid.max_kvar) or np.inf)
         self._never_negative = ["renewable_kw", *(["load_kw"] if min(load, default=0) >= 0 else [])]
         self._accepted: dict[str, float] | None = None  # the last balance, unless a sign was doubted in it
         self._proven: set[str] = set()  # a balance has held that their wrong sign would have broken
@@ -105,7 +110,8 @@ class PlausibilityCheck:
         if not self._can_island:
             return Validation(None, outage)
         # With no grid nothing crosses the meter, whatever it reads, and its voltage is not the feeder's.
-        island = self._validated(replace(told, on_grid=False, grid_kw=0.0, voltage_pu=None))
+        told = _without(told, ("voltage_pu", *PHASE_READINGS))
+        island = self._validated(replace(told, on_grid=False, grid_kw=0.0))
         return Validation(island.reading, (*outage, *island.problems))
 
     def _validated(self, told: Telemetry) -> Validation:
@@ -125,6 +131,7 @@ class PlausibilityCheck:
         self._accepted = None if any(p.kind == "sign" for p in unbalanced) else self._terms(reading)
         if (terms := self._accepted) and not unbalanced:
             self._proven |= {key for key in ("battery_kw", "grid_kw") if self._flipped_misfit(terms, key) > 1}
+        wrong += self._wrong_phases(told, meter_is_wrong=any(problem.field == "grid_kw" for problem in wrong))
         problems = (*wrong, *(problem for problem in unbalanced if problem.kind == "balance"), *missing)
         reading = _without(reading, (problem.field for problem in wrong))
         if self._pool:
@@ -208,9 +215,11 @@ class PlausibilityCheck:
             value = asset.values(told).get(channel.name)
             if value is not None and (cause := _range_error(asset, channel, value)):
                 problems.append(Problem("range", key, f"{key} is {value:g}; {cause}"))
-        if told.voltage_pu is not None and not DEAD_PU <= told.voltage_pu <= 1.5:
-            cause = "likely volts: divide by the nominal voltage" if told.voltage_pu > 50 else "1 is nominal"
+        if told.voltage_pu is not None and (cause := _voltage_error(told.voltage_pu)):
             problems.append(Problem("range", "voltage_pu", f"voltage_pu is {told.voltage_pu:g}; {cause}"))
+        if told.reactive_kvar is not None and not abs(told.reactive_kvar) <= self._ceiling_kvar + NOISE_KW:
+            text = f"reactive_kvar is {told.reactive_kvar:g}, beyond the rating; likely var sent as kvar"
+            problems.append(Problem("range", "reactive_kvar", text))
         for key in BALANCE_SIGNS:
             if (kw := getattr(told, key)) is None:
                 continue
@@ -227,6 +236,42 @@ class PlausibilityCheck:
                     Problem("sign", key, f"{key} is {kw:g}, below zero; its sign is likely flipped")
                 )
         return problems
+
+    def _wrong_phases(self, told: Telemetry, meter_is_wrong: bool) -> list[Problem]:
+        problems = []
+        for key in PHASE_READINGS:
+            if (values := getattr(told, key)) is None:
+                continue
+            if key == "phase_kw":
+                cause = "grid_kw is wrong too" if meter_is_wrong else self._phase_power_error(values, told)
+            elif key == "phase_amps":
+                cause = self._current_error(values, None if meter_is_wrong else told.grid_kw)
+            else:
+                cause = next(filter(None, map(_voltage_error, values)), "")
+            if cause:
+                shown = ", ".join(f"{value:g}" for value in values)
+                problems.append(Problem("range", key, f"{key} is {shown}; {cause}"))
+        return problems
+
+    def _phase_power_error(self, phase_kw: ByPhase, told: Telemetry) -> str:
+        if not all(abs(kw) <= self._ceiling_kw for kw in phase_kw):
+            return "likely W sent as kW"
+        if told.grid_kw is None:
+            return ""
+        if self._misfit({"grid_kw": -told.grid_kw, **dict(zip(PHASES, phase_kw, strict=True))}) > 1:
+            return f"that does not add up to grid_kw, {told.grid_kw:g}, so check each phase's sign and unit"
+        return ""
+
+    def _current_error(self, phase_amps: ByPhase, grid_kw: float | None) -> str:
+        if not all(amps >= 0 for amps in phase_amps):
+            return "a current has no sign"
+        if not self._max_amps:  # nothing then depends on it, and its voltage is only a guess
+            return ""
+        if max(phase_amps) > OVER_SIZE * self._max_amps:
+            return f"the fuse has {self._max_amps:g} A, so it is likely mA"
+        if abs(grid_kw or 0.0) > OVER_RATING * sum(phase_amps) * self._volts / 1000 + self._noise_kw:
+            return f"that cannot carry grid_kw, {grid_kw:g}, so check the current sensors"
+        return ""
 
     def _unbalanced(self, reading: Telemetry) -> list[Problem]:
         """Nothing if the powers add up; else the one change of sign or unit that would make them."""
@@ -284,6 +329,12 @@ class PlausibilityCheck:
             key: max(kw, 0.0) for key in self._never_negative if (kw := getattr(reading, key))
         }
         return replace(reading, soc=soc, **floors)
+
+
+def _voltage_error(pu: float) -> str:
+    if DEAD_PU <= pu <= 1.5:
+        return ""
+    return "likely volts: divide by the nominal voltage" if pu > 50 else "1 is nominal"
 
 
 def _range_error(asset: Asset, channel: Channel, value: float) -> str:

@@ -27,6 +27,8 @@ from gridmodel.settings.tariff import Published, Tariff, Weights
 from gridmodel.signals import Signals
 from gridmodel.slots import SlotGrid
 
+MAINS_V = 230.0
+
 
 @dataclass(frozen=True)
 class Batteries:
@@ -177,6 +179,17 @@ class Site:
     def can_curtail(self) -> Flags:
         """(N,): whether each microgrid's device takes a limit on its renewable power."""
         return np.array([m.device_of(m.renewable).can_curtail for m in self.microgrids], dtype=bool)
+
+    @cached_property
+    def can_set_reactive(self) -> Flags:
+        """(N,): whether each microgrid has `max_kvar`, and so a device that takes `reactive_kvar`."""
+        return np.array([m.reactive_inverter is not None for m in self.microgrids], dtype=bool)
+
+    @cached_property
+    def phase_voltage_v(self) -> Floats:
+        """(N,): the nominal voltage from phase to neutral at each main fuse."""
+        nominal_v = 1000 * self.feeder.settings.nominal_kv / np.sqrt(3) if self.feeder else MAINS_V
+        return np.array([m.phase_voltage_v or nominal_v for m in self.microgrids])
 
     @property
     def metered_at_substation(self) -> bool:

@@ -138,6 +138,8 @@ def _follows(command: MappedCommand, setpoint: Setpoint, reading: Telemetry) -> 
         measured_kw = reading.assets.get(command.asset, {}).get(command.channel)
     elif command.field == "grid_kw" and reading.grid_kw is not None:
         measured_kw = reading.grid_kw
+    elif command.field == "reactive_kvar":
+        measured_kw = reading.reactive_kvar
     elif command.field == "renewable_limit_kw":
         measured_kw = max(asked_kw, reading.renewable_kw or 0.0)
     else:

@@ -6,7 +6,7 @@ from typing import Any
 
 from adapters.devices.scope import Scope
 from gridmodel.errors import quoted, suggestion
-from gridmodel.messages import Setpoint
+from gridmodel.messages import PHASE_READINGS, PHASES, Setpoint
 from gridmodel.plausibility import channel_key
 from gridmodel.settings.equipment import Microgrid
 from gridmodel.settings.mapping import BATTERY_COMMANDS, Command, MappingTable, Reading, Scaled
@@ -21,11 +21,20 @@ def summed(
     fields: dict[str, Any] = {field: 0.0 for field in absent if not settings.reads(field)}
     links: dict[str, float | None] = {}
     assets: dict[str, dict[str, float | None]] = defaultdict(dict)
+    phases: dict[str, dict[str, float | None]] = defaultdict(dict)
     for mapping, value in values:
         sums = assets[mapping.asset] if mapping.asset else links if mapping.link else fields
         key = mapping.link or mapping.channel
+        if mapping.phase:
+            sums, key = phases[key], mapping.phase
         so_far = sums.get(key, 0.0)
         sums[key] = None if so_far is None or value is None else so_far + value
+    for field, own in phases.items():
+        if len(known := _known(own)) == len(own):  # `check` lets only a phase that is not connected be absent
+            parts = (known.get(phase, 0.0) for phase in PHASES)
+            fields[field] = tuple(map(abs, parts) if field == "phase_amps" else parts)
+    if "phase_kw" in fields and not settings.reads("grid_kw"):
+        fields["grid_kw"] = sum(fields["phase_kw"])
     if fields.get("on_grid") is not None:
         fields["on_grid"] = not fields["on_grid"]
     return fields | {"links": _known(links), "assets": {name: _known(own) for name, own in assets.items()}}
@@ -41,6 +50,8 @@ def objection(settings: MappingTable, scope: Scope, setpoint: Setpoint) -> str:
         return "no command is mapped for the battery; add one, or run with --shadow"
     if setpoint.renewable_limit_kw is not None and not settings.can_curtail:
         return "no command is mapped for renewable_limit_kw"
+    if setpoint.reactive_kvar is not None and not settings.can_set_reactive:
+        return "no command is mapped for reactive_kvar"
     asked = (f"{name}.{channel}" for name, values in setpoint.assets.items() for channel in values)
     return next((f"no command is mapped for {key}" for key in asked if not settings.commands(key)), "")
 
@@ -53,6 +64,8 @@ def wanted_kw(command: Command, setpoint: Setpoint) -> float | None:
         return setpoint.assets.get(command.asset, {}).get(command.channel)
     if command.field == "renewable_limit_kw":
         return setpoint.renewable_limit_kw
+    if command.field == "reactive_kvar":
+        return setpoint.reactive_kvar
     if setpoint.battery_released:
         return None
     return {
@@ -67,6 +80,7 @@ def check(settings: MappingTable, site: Site, scope: Scope) -> None:
     """Raises `ValueError` unless the mapping fits the site."""
     for mapping in (*settings.reading, *settings.command):
         _check_mapping(mapping, scope)
+    _check_phases(settings, scope.microgrid)
     _check_against_site(settings, site, scope)
 
 
@@ -75,6 +89,8 @@ def _check_mapping(mapping: Scaled, scope: Scope) -> None:
     role, names = "command" if commanded else "reading", list(scope.assets)
     if not mapping.asset:
         if not scope.has("battery_kw" if commanded and mapping.field == "grid_kw" else mapping.field):
+            if mapping.field == "reactive_kvar" and not scope.microgrid.max_kvar:
+                raise ValueError(f"the {role} for reactive_kvar needs max_kvar on the microgrid")
             raise ValueError(f"the {role} for {mapping.field} belongs to another of this microgrid's devices")
     elif mapping.asset not in names:
         raise ValueError(
@@ -89,6 +105,16 @@ def _check_mapping(mapping: Scaled, scope: Scope) -> None:
             )
         if field := channels[mapping.channel].field:
             raise ValueError(f'for {mapping.field}, leave out asset and write field = "{field}"')
+
+
+def _check_phases(settings: MappingTable, microgrid: Microgrid) -> None:
+    for field in filter(settings.reads, PHASE_READINGS):
+        needed = (microgrid.phase,) if microgrid.phase and field != "phase_pu" else PHASES
+        if lacking := set(needed) - {reading.phase for reading in settings.reading if reading.field == field}:
+            fix = "map voltage_pu instead" if field == "phase_pu" else "give the microgrid its phase"
+            raise ValueError(
+                f'{field} has no reading with phase = "{min(lacking)}"; for a connection on one phase, {fix}'
+            )
 
 
 def _check_against_site(settings: MappingTable, site: Site, scope: Scope) -> None:
@@ -116,7 +142,7 @@ def _check_against_site(settings: MappingTable, site: Site, scope: Scope) -> Non
                 role = "command" if channel.commanded else "reading"
                 raise ValueError(f'needs a {role} with {keys}field = "{channel.field or channel.name}"')
     if not (scope.asset or settings.reads("load_kw")):
-        if not settings.reads("grid_kw"):
+        if not (settings.reads("grid_kw") or settings.reads("phase_kw")):
             raise ValueError("needs a reading for load_kw or grid_kw")
         generates = (microgrid.pv_kw or microgrid.wind_kw) and scope.has("renewable_kw")
         if generates and not settings.reads("renewable_kw"):

@@ -72,6 +72,8 @@ class Scope:
             fields = [channel.field or f"assets.{asset.name}" for channel in asset.channels]
             if asset is self.microgrid.battery:
                 fields += [*BAND, "battery_released", *(key for key in BATTERY_COMMANDS if key != "grid_kw")]
+            if asset is self.microgrid.reactive_inverter:
+                fields.append("reactive_kvar")
             owners |= dict.fromkeys(fields, asset)
         return owners
 

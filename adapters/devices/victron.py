@@ -7,6 +7,7 @@ import asyncio
 import json
 import math
 import time
+from collections.abc import Callable
 from datetime import datetime
 from functools import partial
 
@@ -15,7 +16,7 @@ from adapters.devices.scope import Scope
 from adapters.mqtt import Message
 from adapters.payloads import PayloadError, as_number, read_object
 from gridmodel.errors import quoted
-from gridmodel.messages import Ack, Setpoint, Telemetry
+from gridmodel.messages import PHASES, Ack, ByPhase, Setpoint, Telemetry
 from gridmodel.settings.devices import VictronDevice
 from gridmodel.site import Site
 
@@ -36,6 +37,7 @@ GRID, LOAD, *AC_PV = (
     tuple(f"system/0/Ac/{place}/{phase}/Power" for phase in ("L1", "L2", "L3"))
     for place in ("Grid", "Consumption", "PvOnGrid", "PvOnOutput", "PvOnGenset")
 )
+GRID_AMPS = tuple(path.replace("Power", "Current") for path in GRID)
 DC_PV = "system/0/Dc/Pv/Power"
 PV = (DC_PV, *(path for phases in AC_PV for path in phases))
 STATES = (SOURCE, DYNAMIC_ESS, ESS_MODE, BATTERY_LIFE)
@@ -63,6 +65,7 @@ class VictronAdapter:
         if site.links_of(port.microgrid):
             raise ValueError('a Victron system cannot drive a link; remove it, or use adapter = "mapped"')
         self._port, self._portal, self._max_age_seconds = port, settings.portal_id, settings.max_age_seconds
+        self._phase = scope.microgrid.phase
         self._values: dict[str, float] = {}  # a null is absent; NaN is unreadable
         self._phases: set[str] = set()  # that have had a value, so that a lost one is not taken for zero
         self._complete = False  # a full dump has ended: what is absent now does not exist
@@ -74,7 +77,7 @@ class VictronAdapter:
         self._release: asyncio.Future[bool] | None = None  # the last write, if it was a release
         self._echoed = asyncio.Event()
         self._beat = self._kept_alive = self._wrote = -math.inf
-        for path in (SOC, MIN_SOC, BATTERY, DC_LOAD, OVERRIDE, *STATES, *GRID, *LOAD, *PV):
+        for path in (SOC, MIN_SOC, BATTERY, DC_LOAD, OVERRIDE, *STATES, *GRID, *GRID_AMPS, *LOAD, *PV):
             port.subscribe(f"N/{self._portal}/{path}", partial(self._hear_value, path))
         port.subscribe(f"N/{self._portal}/heartbeat", self._hear_heartbeat)
         port.subscribe(f"N/{self._portal}/full_publish_completed", self._hear_end_of_dump)
@@ -101,6 +104,8 @@ class VictronAdapter:
             grid_kw=as_number(grid_w / 1000),
             min_soc=as_number(self._values.get(MIN_SOC, math.nan) / 100),
             on_grid=ON_GRID.get(self._values.get(SOURCE)),
+            phase_kw=self._by_phase(GRID, lambda watts: watts / 1000),
+            phase_amps=self._by_phase(GRID_AMPS, abs),
         )
 
     async def apply(self, setpoint: Setpoint) -> Ack | None:
@@ -148,6 +153,8 @@ class VictronAdapter:
             return "the GX is silent"
         if setpoint.renewable_limit_kw is not None:
             return "this adapter cannot curtail"
+        if setpoint.reactive_kvar is not None:
+            return "this adapter cannot set a reactive power"
         if setpoint.assets:
             return f"this adapter cannot command {quoted(min(setpoint.assets))}"
         if setpoint.battery_released:
@@ -200,6 +207,19 @@ class VictronAdapter:
     def _sum_of_phases(self, paths: tuple[str, ...]) -> float:
         present = [self._values.get(path, math.nan) for path in paths if path in self._phases]
         return sum(present) if present else math.nan
+
+    def _by_phase(self, paths: tuple[str, ...], convert: Callable[[float], float]) -> ByPhase | None:
+        """A phase whose power never had a value is not connected. A GX calls its only phase L1."""
+        connected = [power in self._phases for power in GRID]
+        values = [
+            self._values.get(p, math.nan) if on else 0.0 for p, on in zip(paths, connected, strict=True)
+        ]
+        if not any(connected) or any(map(math.isnan, values)):
+            return None
+        if self._phase and not any(connected[1:]):
+            values = [values[0] if phase == self._phase else 0.0 for phase in PHASES]
+        a, b, c = map(convert, values)
+        return a, b, c
 
     def _keep_alive(self, options: str) -> None:
         self._kept_alive = time.monotonic()

@@ -1,5 +1,6 @@
 """What a site must meet for its OCPP chargers: a login each, and defaults that the fuse can carry."""
 
+import math
 from dataclasses import replace
 
 from gridmodel.assets.base import Asset
@@ -73,14 +74,14 @@ def _check_defaults(site: Site, microgrid: Microgrid, place: str) -> None:
     place = f"{place}: with no controller its chargers may draw {total_kw:g} kW together (default_kw)"
     if microgrid.off_grid:
         raise InputError(f"{place}, and off the grid nothing is sure to supply that; leave default_kw out")
-    if microgrid.max_import_kw is None:
+    if (limit_kw := float(site.grid_limits_kw[1][site.index[microgrid.name]])) == math.inf:
         raise InputError(f"{place}; add max_import_kw, so that this can be checked against the fuse")
     if (other_kw := site.ocpp.other_load_kw) is None:
         other_kw = _highest_other_kw(site, microgrid, place)
-    if total_kw + other_kw > microgrid.max_import_kw + 1e-9:
+    if total_kw + other_kw > limit_kw + 1e-9:
         raise InputError(
             f"{place}, but beside {other_kw:g} kW of other load, max_import_kw leaves "
-            f"{max(microgrid.max_import_kw - other_kw, 0):g} kW; lower default_kw, to 0 for some"
+            f"{max(limit_kw - other_kw, 0):g} kW; lower default_kw, to 0 for some"
         )
 
 

@@ -147,7 +147,7 @@ def _power_warnings(
     start = (
         f"microgrid {quoted(microgrid.name)}: {name}: signal {quoted(signal)} has no unit and is taken as kW"
     )
-    rating = microgrid.max_import_kw or (10 * battery.max_discharge_kw if battery else 0)
+    rating = microgrid.fixed_import_kw or (10 * battery.max_discharge_kw if battery else 0)
     if rating and usual_size(values) > 4 * rating and peak > 100:
         advice = _unit_advice(document, signal, reading, "W")
         cause = f"its peak of {peak:,.0f} is far above the site's ratings"

@@ -29,7 +29,17 @@ Topic = Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(_one
 Payload = Annotated[str, Field(max_length=4096)]
 
 
-class NativeDevice(DeviceTable):
+class StatesReactive(DeviceTable):
+    """A device of which only the site file can say whether it takes a reactive power."""
+
+    sets_reactive: bool = Field(default=True, alias="can_set_reactive", strict=True)
+
+    @property
+    def can_set_reactive(self) -> bool:
+        return self.sets_reactive
+
+
+class NativeDevice(StatesReactive):
     """A device that speaks coopgrid's own protocol."""
 
     can_curtail: ClassVar[bool] = True
@@ -131,6 +141,7 @@ class VictronDevice(DeviceTable):
     """A GX device with Venus OS 3.50 or later, running ESS."""
 
     can_curtail: ClassVar[bool] = False
+    can_set_reactive: ClassVar[bool] = False
     takes_meter_target: ClassVar[bool] = True
 
     adapter: Literal["victron"]
@@ -140,12 +151,13 @@ class VictronDevice(DeviceTable):
     mqtt: BrokerSettings | None = None
 
 
-class PluginDevice(DeviceTable):
+class PluginDevice(StatesReactive):
     """An adapter from another package, found by its entry point."""
 
     takes_meter_target: ClassVar[bool] = False
 
     can_curtail: bool = Field(True, strict=True)
+    sets_reactive: bool = Field(default=False, alias="can_set_reactive", strict=True)
     adapter: str
     max_age_seconds: Positive = 90.0
     max_writes_per_hour: Positive | None = 720.0

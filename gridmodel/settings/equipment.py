@@ -24,8 +24,9 @@ from gridmodel.assets.load import Load
 from gridmodel.assets.renewable import Renewable
 from gridmodel.errors import quoted
 from gridmodel.settings.base import Factor, Name, NonNegative, Positive, Table, Varying
-from gridmodel.settings.devices import DeviceSettings, NativeDevice
+from gridmodel.settings.devices import DeviceSettings, NativeDevice, StatesReactive
 from gridmodel.settings.feeder import Connection
+from gridmodel.settings.mapping import MappingTable
 
 MAX_ASSETS = 200  # of one kind behind one meter
 SHED_PRICE_FACTOR = 10.0  # of the most expensive genset's kWh, or of 1, where no price is stated
@@ -53,6 +54,7 @@ class Microgrid(Connection):
     max_export_kw: NonNegative | None = None
     max_import_kw: NonNegative | None = None
     max_amps: Positive | None = None  # the main fuse, in each phase
+    phase_voltage_v: float | None = Field(default=None, ge=50, le=1e6, strict=True)  # at that fuse
     max_kvar: NonNegative = 0.0  # reactive power at our command, either way
     max_kva: Positive | None = None  # the inverters' rating, which active and reactive power share
     forecast_sigma_kw: NonNegative = 0.0
@@ -87,6 +89,7 @@ class Microgrid(Connection):
                 further.update(_lists_of(kinds).model_validate(further))
             microgrid._check_assets()
             microgrid._check_island()
+            microgrid._check_reactive()
         return microgrid
 
     def _check_assets(self) -> None:
@@ -101,6 +104,28 @@ class Microgrid(Connection):
         names = [asset.name.casefold() for asset in self.assets]
         if twice := [asset.name for asset in self.assets if names.count(asset.name.casefold()) > 1]:
             raise ValueError(f"two assets are named {quoted(twice[-1])}; give each its own name")
+
+    def _check_reactive(self) -> None:
+        key = "max_kvar" if self.max_kvar else "max_kva" if self.max_kva else ""
+        if key and not self.inverters:
+            raise ValueError(f"{key} needs an inverter; add a battery, pv_kw or wind_kw, or leave it out")
+        if self.max_kva and self.max_kvar > self.max_kva:
+            raise ValueError(
+                f"max_kvar {self.max_kvar:g} is above max_kva {self.max_kva:g}, the whole rating"
+            )
+        if self.max_kvar and self.off_grid:
+            raise ValueError("off_grid is true, so there is no feeder for max_kvar to support; leave one out")
+        if self.max_kvar and not self.reactive_inverter:
+            device = self.device_of(self.inverters[0])
+            fix = "leave max_kvar out"
+            if isinstance(device, MappingTable):
+                fix = 'add a command with field = "reactive_kvar"'
+            elif isinstance(device, StatesReactive):
+                fix = "if it can, set can_set_reactive = true in its table"
+            raise ValueError(
+                f"max_kvar needs a device that takes a reactive power, and its {quoted(device.adapter)} "
+                f"device does not; {fix}"
+            )
 
     def _check_island(self) -> None:
         for key in "max_import_kw", "max_export_kw":
@@ -175,6 +200,28 @@ class Microgrid(Connection):
 
     def device_of(self, asset: Asset | None) -> DeviceSettings:
         return asset.device if asset and asset.device else self.device
+
+    @property
+    def inverters(self) -> tuple[Asset, ...]:
+        return tuple(asset for asset in self.assets if asset.balancing)
+
+    @property
+    def reactive_inverter(self) -> Asset | None:
+        """The one whose device is sent all of `reactive_kvar`, and reports it.
+
+        A mapped command says which. Otherwise a battery comes first, as its inverter is awake at night.
+        """
+        able = [a for a in self.inverters if self.max_kvar and self.device_of(a).can_set_reactive]
+        return max(able, key=lambda asset: isinstance(self.device_of(asset), MappingTable), default=None)
+
+    @property
+    def fixed_import_kw(self) -> float | None:
+        """`max_import_kw`, unless it varies."""
+        return None if isinstance(self.max_import_kw, str) else self.max_import_kw
+
+    @property
+    def fixed_export_kw(self) -> float | None:
+        return None if isinstance(self.max_export_kw, str) else self.max_export_kw
 
     @property
     def battery_device(self) -> DeviceSettings:

@@ -6,16 +6,21 @@ from typing import TYPE_CHECKING, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from gridmodel.errors import quoted, suggestion
-from gridmodel.messages import Telemetry
+from gridmodel.messages import PHASE_READINGS, Telemetry
 from gridmodel.settings.base import Name, NonNegative, Number, Positive, Table
 
 BATTERY_COMMANDS = ("battery_kw", "charge_kw", "discharge_kw", "grid_kw")
-_NOT_NUMBERS = ("time", "links", "tracks_band", "assets", "phase_kw", "phase_amps", "phase_pu")
+_NOT_NUMBERS = ("time", "links", "tracks_band", "assets")
 READINGS = tuple(key for key in Telemetry.__annotations__ if key not in _NOT_NUMBERS)
 
 
 class DeviceTable(Table):
     uses_broker: ClassVar[bool] = True
+
+    @property
+    def can_set_reactive(self) -> bool:
+        """Whether an inverter behind it takes a setpoint's `reactive_kvar`."""
+        return True
 
     @property
     def derives_load(self) -> bool:
@@ -64,7 +69,18 @@ class Reading(Scaled):
 
     known: ClassVar[tuple[str, ...]] = (*READINGS, "sent_kw")
 
+    phase: Literal["a", "b", "c"] | None = None
     invalid_means_zero: bool = Field(False, strict=True)
+
+    @model_validator(mode="after")
+    def _names_its_phase(self) -> Self:
+        if self.field in PHASE_READINGS and not self.phase:
+            raise ValueError(f'{self.field} needs a reading for each phase, with phase = "a", "b" or "c"')
+        if self.phase and self.field not in PHASE_READINGS:
+            raise ValueError(
+                f"phase is only for {', '.join(PHASE_READINGS)}; readings of {self.field} add up"
+            )
+        return self
 
     @model_validator(mode="after")
     def _zero_is_a_power(self) -> Self:
@@ -76,7 +92,7 @@ class Reading(Scaled):
 class Command(Scaled):
     """The device's value is ours x `scale` x `sign`."""
 
-    known: ClassVar[tuple[str, ...]] = (*BATTERY_COMMANDS, "renewable_limit_kw", "sent_kw")
+    known: ClassVar[tuple[str, ...]] = (*BATTERY_COMMANDS, "renewable_limit_kw", "reactive_kvar", "sent_kw")
 
     deadband_kw: NonNegative = 0.01
     max_kw: Positive | None = None  # the owner's own limit on generation
@@ -117,6 +133,10 @@ class MappingTable(DeviceTable):
     @property
     def can_curtail(self) -> bool:
         return self.commands("renewable_limit_kw")
+
+    @property
+    def can_set_reactive(self) -> bool:
+        return self.commands("reactive_kvar")
 
     @property
     def takes_meter_target(self) -> bool:

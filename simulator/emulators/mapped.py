@@ -8,7 +8,7 @@ from typing import Any
 
 from adapters.mqtt import Message
 from adapters.payloads import as_number
-from gridmodel.messages import Telemetry
+from gridmodel.messages import PHASES, Telemetry
 from gridmodel.settings.devices import VALUE, MappedCommand, MappedDevice, MappedReading
 from gridmodel.settings.mapping import BATTERY_COMMANDS
 from simulator.emulators.equipment import Equipment, is_on_grid, other_kw
@@ -22,7 +22,7 @@ class MappedEmulator:
         settings = wire.scope.settings
         assert isinstance(settings, MappedDevice)
         self._wire, self._settings, self._equipment = wire, settings, Equipment(wire, settings.mqtt)
-        self._parts = Counter((reading.field, reading.link) for reading in settings.reading)
+        self._parts = Counter((r.field, r.link, r.phase) for r in settings.reading)
         self._switches = {
             c for c in settings.command if c.field in BATTERY_COMMANDS and VALUE not in c.payload
         }
@@ -67,7 +67,22 @@ class MappedEmulator:
             return is_on_grid(reading) == (mapping.sign > 0)
         own = reading.assets.get(mapping.asset, {}) if mapping.asset else vars(reading)
         ours = reading.links.get(mapping.link) if mapping.link else own.get(mapping.channel)
-        return None if ours is None else ours / (self._parts[mapping.field, mapping.link] * mapping.factor)
+        if mapping.phase:
+            by_phase = getattr(reading, mapping.channel)
+            ours = by_phase[PHASES.index(mapping.phase)] if by_phase else self._balanced(mapping, reading)
+        parts = self._parts[mapping.field, mapping.link, mapping.phase]
+        return None if ours is None else ours / (parts * mapping.factor)
+
+    def _balanced(self, mapping: MappedReading, reading: Telemetry) -> float | None:
+        """What a phase's meter shows where the plant does not tell the phases apart."""
+        if mapping.field == "phase_pu":
+            return 1.0 if reading.voltage_pu is None else reading.voltage_pu
+        if reading.grid_kw is None:
+            return None
+        site, phase = self._wire.site, self._wire.scope.microgrid.phase
+        kw = reading.grid_kw * (phase == mapping.phase if phase else 1 / 3)
+        volts = float(site.phase_voltage_v[site.index[self._wire.name]])
+        return kw if mapping.field == "phase_kw" else 1000 * abs(kw) / volts
 
     def _hear(self, message: Message) -> None:
         if message.retained:
@@ -111,6 +126,7 @@ class MappedEmulator:
         self._equipment.hold(
             battery_kw if commanded else None,
             renewable_limit_kw=limit_kw,
+            reactive_kvar=held.get("reactive_kvar"),
             links=dict(self._links_kw),
             assets=assets,
         )

@@ -4,6 +4,7 @@ It takes the worse side of an open question: its override never times out.
 """
 
 import json
+import math
 import time
 
 from adapters.mqtt import Message
@@ -153,8 +154,11 @@ def _system_values(reading: Telemetry) -> dict[str, float | None]:
         "Ac/PvOnOutput/L1/Power": None,
     }
     load_kw = None if reading.load_kw is None else reading.load_kw + scheduled_kw(reading)
-    for phase, fraction in PHASE_FRACTIONS.items():
-        values[f"Ac/Grid/{phase}/Power"] = watts(reading.grid_kw, fraction) if on_grid else None
+    for k, (phase, fraction) in enumerate(PHASE_FRACTIONS.items()):
+        grid_w = watts(reading.phase_kw[k]) if reading.phase_kw else watts(reading.grid_kw, fraction)
+        values[f"Ac/Grid/{phase}/Power"] = grid_w if on_grid else None
+        amps = reading.phase_amps and round(math.copysign(reading.phase_amps[k], grid_w or 0.0), 2)
+        values[f"Ac/Grid/{phase}/Current"] = amps if on_grid else None
         values[f"Ac/Consumption/{phase}/Power"] = watts(load_kw, fraction)
     if (load_w := values["Ac/Consumption/L3/Power"]) is not None:  # the GX shows none below zero
         values["Ac/Consumption/L3/Power"] = max(round(load_w - unmetered_w, 1), 0.0)

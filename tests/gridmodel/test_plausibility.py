@@ -117,3 +117,42 @@ def test_whatever_is_valid_is_physical_and_was_told(house, values):
             assert math.isfinite(value)
             assert value == pytest.approx(values[field], abs=0.3)
     assert not reading or (0 <= (reading.soc or 0) <= 1 and abs(reading.battery_kw or 0) <= 7.8)
+
+
+@pytest.fixture(scope="module")
+def fused(tmp_path_factory):
+    microgrid = {"name": "house", "pv_kw": 4, "battery": battery(), "max_amps": 25, "max_kva": 5}
+    return PlausibilityCheck(
+        load_site(write_site(tmp_path_factory.mktemp("site"), microgrid=[microgrid])), "house"
+    )
+
+
+BY_PHASE = {"phase_kw": (5, -2, 1), "phase_amps": (22, 9, 5), "phase_pu": (0.97, 1.04, 1), "reactive_kvar": 2}
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "cause"),
+    [
+        ("phase_kw", (5, 2, 1), "does not add up"),
+        ("phase_kw", (5000, -2000, 1000), "likely W"),
+        ("phase_amps", (22, -9, 5), "no sign"),
+        ("phase_amps", (22000, 9000, 5000), "likely mA"),
+        ("phase_amps", (0, 0, 0), "cannot carry"),
+        ("phase_pu", (230, 231, 229), "likely volts"),
+        ("phase_pu", (1, 0, 1), "1 is nominal"),
+        ("reactive_kvar", 2000, "likely var"),
+    ],
+)
+def test_a_wrong_reading_by_phase_is_missing_and_the_rest_stays(fused, key, value, cause):
+    assert validated(fused, grid_kw=4, **BY_PHASE).problems == ()
+    validation = validated(fused, grid_kw=4, **BY_PHASE | {key: value})
+    assert [(problem.field, cause in problem.text) for problem in validation.problems] == [(key, True)]
+    assert {name: getattr(validation.reading, name) for name in BY_PHASE} == BY_PHASE | {key: None}
+    assert validation.reading.grid_kw == 4
+
+
+def test_the_phases_of_a_meter_with_a_flipped_sign_go_with_it(tmp_path):
+    site = load_site(write_site(tmp_path, microgrid=[{"name": "house", "load_kw": 1, "battery": battery()}]))
+    told = {"load_kw": 5, "battery_kw": 0, "grid_kw": -4, "phase_kw": (-2, -1, -1)}
+    reading = validated(PlausibilityCheck(site, "house"), **told).reading
+    assert (reading.grid_kw, reading.phase_kw, reading.load_kw) == (None, None, 5)
