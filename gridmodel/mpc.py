@@ -34,6 +34,8 @@ class Snapshot:
     taking_kw: Mapping[str, float] = field(
         default_factory=dict
     )  # of batteries that charge less than is asked
+    no_reactive: frozenset[str] = frozenset()  # devices that have not delivered the reactive power asked
+    probe_kvar: Mapping[str, float] = field(default_factory=dict)  # to ask of those, and not to count on
 
     def ages_hours(self, site: Site) -> Floats:
         """(N,): how old each reading is; zero with none."""
@@ -48,6 +50,14 @@ class Snapshot:
         for name, reading in self.readings.items():
             flags[site.index[name]] |= reading.on_grid is False
         return flags
+
+    def reactive_kvar(self, site: Site) -> Floats:
+        """(N,): what the inverters on the grid report that they absorb."""
+        kvar = np.zeros(len(site.microgrids))
+        for name, reading in self.readings.items():
+            if reading.reactive_kvar and reading.on_grid is not False:
+                kvar[site.index[name]] = reading.reactive_kvar
+        return kvar
 
     def released(self, site: Site) -> Flags:
         """(N,): the batteries that are heard from, and left to their own mode."""
@@ -116,6 +126,8 @@ class State:
     assets: Mapping[str, AssetState] = field(default_factory=dict)  # of each scheduled kind
     by_battery: "State | None" = None  # where a microgrid has several
     islanded: Flags | None = None  # (N,) it runs without the grid; None: none does
+    max_kvar: Floats | None = None  # (N,) at our command, either way; None: the site has no such rating
+    own_kvar: Floats | None = None  # (N,) measured where it is not at our command; None: there is none
 
     def grid_limits_kw(self, site: Site) -> tuple[Floats, Floats]:
         """The site's, with no exchange at all for an island."""
@@ -207,6 +219,7 @@ class State:
             max_link_kw=np.array([link.max_kw for link in site.links], dtype=float),
             peak_kw=np.zeros(site.peak_count),
             assets={group.kind: AssetState.of(site, group) for group in site.assets.scheduled},
+            max_kvar=_max_kvar(site, ~site.off_grid),
         )
         return state._as_islands(site, site.off_grid)
 
@@ -245,11 +258,27 @@ class State:
         state = cls(
             stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh, assets
         )
-        return state._as_islands(site, seen.islands(site))
+        islands = seen.islands(site)
+        return state._with_reactive(site, seen, ~(released | islands))._as_islands(site, islands)
+
+    def _with_reactive(self, site: Site, seen: Snapshot, commanded: Flags) -> "State":
+        """Reactive power is counted on only where it can be read back."""
+        told = {name for name, reading in seen.readings.items() if reading.reactive_kvar is not None}
+        if not (told or any(microgrid.max_kvar for microgrid in site.microgrids)):
+            return self
+        trusted = told - seen.no_reactive
+        max_kvar = _max_kvar(site, commanded & np.array([name in trusted for name in site.index]))
+        own_kvar = seen.reactive_kvar(site) * (True if max_kvar is None else max_kvar == 0)
+        return replace(self, max_kvar=max_kvar, own_kvar=own_kvar if own_kvar.any() else None)
 
     def min_kwh(self, site: Site) -> Floats:
         """(N,): the bottom of the SoC band, or the device's own floor where that is higher."""
         return np.maximum((cells := self.cells(site)).min_soc * cells.capacity_kwh, self.device_floor_kwh)
+
+
+def _max_kvar(site: Site, commanded: Flags) -> Floats | None:
+    rated_kvar = np.array([microgrid.max_kvar for microgrid in site.microgrids])
+    return rated_kvar * commanded if rated_kvar.any() else None
 
 
 def _derated(rating_kw: float, reported_kw: float | None) -> float:
