@@ -10,6 +10,7 @@ import pytest
 from gridmodel import InputError, load_site
 from gridmodel.io.importers.conversion import convert
 from gridmodel.io.sitefile import build_site
+from gridmodel.io.tables.feeder import read_buses
 from gridmodel.io.textfile import write_new
 from gridmodel.io.tomlfile import read_toml
 from simulator.powerflow import plant_network
@@ -149,6 +150,27 @@ def test_with_no_zero_sequence_a_file_is_taken_as_balanced_with_a_warning(tmp_pa
     assert any("hides violations" in line and "for line 5" in line for line in result.unmodelled)
     with pytest.raises(InputError, match=r"--phases 3: .* no zero-sequence impedance .* line 5"):
         convert(tmp_path / "net.json", phases=3)
+
+
+def test_pandapowers_weak_source_is_named(tmp_path):
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_buses(net, 2, 0.4)[0], s_sc_max_mva=10)
+    zero = {"r0_ohm_per_km": 1.2, "x0_ohm_per_km": 0.3, "c0_nf_per_km": 0}
+    pp.create_line_from_parameters(net, 0, 1, 0.1, 0.3, 0.08, 0, 0.2, **zero)
+    pp.create_asymmetric_load(net, 1, p_b_mw=0.01, name="No. 7/a")
+    pp.create_asymmetric_load(net, 1, 0.001, 0.002)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    result = convert(tmp_path / "net.json", homes=True)
+    assert result.unmodelled == ["ext_grid 0: it stays balanced, whatever its short-circuit power"]
+    assert result.microgrids == [{"name": "No_7_a", "bus": "1", "phase": "b", "load_kw": 10}]
+    assert result.tables["buses.csv"].splitlines()[2:] == [b"1,1,0,a,", b"1,2,0,b,"]
+
+
+def test_numbered_phases_on_a_balanced_feeder_warn_and_empty_buses_need_no_shape(tmp_path):
+    (tmp_path / "buses.csv").write_text("bus,p_kw,q_kvar,phase\n1,0,0,\n2,5,0,2\n")
+    read_buses(tmp_path / "buses.csv", notes := [])
+    assert "hides violations" in notes[-1] and "1 buses have no shape" in notes[-2]
 
 
 def test_a_site_with_one_phase_loads_that_is_taken_as_balanced_says_so(tmp_path):

@@ -1,5 +1,6 @@
 """`coopgrid import`: feeder tables from another program's network file."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -28,6 +29,14 @@ def import_network(
         int | None,
         typer.Option(metavar="1|3", help="1 is balanced. Default: 3 if the file has one-phase loads."),
     ] = None,
+    homes: Annotated[
+        bool,
+        typer.Option("--homes", help="Make each load a microgrid, with the solar power and storage there."),
+    ] = False,
+    series: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="With --homes: kW over time, in columns named as the elements."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Turn a network file into buses.csv and branches.csv, and name what cannot be modelled."""
@@ -39,14 +48,22 @@ def import_network(
 
     if phases not in (None, 1, 3):
         raise InputError(f"--phases: {phases} is neither 1, for a balanced feeder, nor 3")
-    result = convert(file, substation, ohms, kw, phases)
+    if series and not homes:
+        raise InputError("--series: it gives the microgrids their powers, so add --homes")
+    result = convert(file, substation, ohms, kw, phases, homes, series)
     has_site = (folder / "site.toml").exists()
-    files = result.tables if has_site else result.tables | {"site.toml": result.starter_site()}
+    files = result.tables if has_site else result.tables | {"site.toml": result.starter_site(folder)}
     write_new(folder, files)
     feeder = result.feeder
     if as_json:
         voltages = dict(zip(feeder.buses, feeder.voltages_pu, strict=True))
-        report = {"voltages_pu": voltages, "merged": feeder.merged, "assumed": result.notes}
+        report: dict[str, object] = {
+            "voltages_pu": voltages,
+            "merged": feeder.merged,
+            "assumed": result.notes,
+        }
+        report |= {"difference_pu": result.difference and result.difference[0]}
+        report |= {"microgrids": result.microgrids}
         print_json(
             {"written": list(files), "feeder": result.settings, **report, "not_modelled": result.unmodelled}
         )
@@ -57,10 +74,17 @@ def import_network(
         f"with voltages from {min(feeder.voltages_pu):.4f} to {max(feeder.voltages_pu):.4f} pu"
         + (" on their lowest phases." if "phases" in result.settings else ".")
     )
+    if result.difference:
+        print("They are within {:.4f} pu of OpenDSS's own; the furthest is {}.".format(*result.difference))
+    if homes:
+        print(f"Its customers are {len(result.microgrids):,} microgrids, whose powers are not in buses.csv.")
     for title, lines in (("Assumed", result.notes), ("Not modelled", result.unmodelled)):
         if lines:
             print(f"\n{title}:", *lines, sep="\n  ")
+    site = folder / "site.toml"
     if has_site:
-        print(
-            f"\nPut this in {folder / 'site.toml'}:\n\n{tomli_w.dumps({'feeder': result.settings})}", end=""
-        )
+        print(f"\nPut this in {site}:\n\n{tomli_w.dumps({'feeder': result.settings})}", end="")
+        print(f"\n{result.microgrid_tables()}" * homes, end="")
+    else:
+        print("\nSet the tariff and the time zone in site.toml. Next:")
+        print(f"  coopgrid plan {shlex.quote(str(site))}")

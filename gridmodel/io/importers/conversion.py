@@ -3,26 +3,32 @@
 import csv
 import io
 import json
+import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import tomli_w
 
 from gridmodel.errors import InputError
 from gridmodel.feeder import BALANCED_HIDES, PHASES
+from gridmodel.io.importers.homes import Homes, as_homes
 from gridmodel.io.importers.matpower import read_matpower
-from gridmodel.io.importers.network import PUBLIC_SUPPLY_BAND_PU, Network
+from gridmodel.io.importers.network import PUBLIC_SUPPLY_BAND_PU, Network, some
 from gridmodel.io.importers.opendss import is_opendss, read_opendss
 from gridmodel.io.importers.pandapower import read_pandapower
 from gridmodel.io.importers.pgm import read_pgm
 from gridmodel.io.importers.phases import Phases, lacking, on_three_phases
 from gridmodel.io.importers.referral import Referred, refer
 from gridmodel.io.tables.feeder import MAX_BUSES
+from gridmodel.io.tables.series import SeriesFile
 from gridmodel.io.textfile import decode, read_bytes
+from gridmodel.settings.series import TableFormat
 
 MAX_MEGABYTES = 50
+ROUNDING_KVA = 1e-6
 
 
 @dataclass(frozen=True)
@@ -32,23 +38,45 @@ class Conversion:
     tables: dict[str, bytes]
     notes: list[str]
     unmodelled: list[str]
+    microgrids: list[dict[str, object]]
+    series: SeriesFile | None
+    difference: tuple[float, str] | None  # from the voltages of the file's own engine: the most pu, and where
 
-    def starter_site(self) -> bytes:
-        """A valid site with one empty microgrid, where the voltage is lowest."""
-        voltages = self.feeder.voltages_pu
-        weakest = self.feeder.buses[voltages.index(min(voltages))]
+    def microgrid_tables(self) -> str:
+        tables = []
+        for own in self.microgrids:
+            plain = tomli_w.dumps({key: value for key, value in own.items() if key != "battery"})
+            battery = tomli_w.dumps({"microgrid": {"battery": own["battery"]}}) if "battery" in own else ""
+            tables += [f"[[microgrid]]\n{plain}", battery]
+        return "\n".join(filter(None, tables))
+
+    def starter_site(self, folder: Path = Path()) -> bytes:
+        """A valid site in `folder`. Its price is the series' column `price`, or else a placeholder."""
+        column = self.series and self.series.find("price")
+        price = (
+            tomli_w.dumps({"import_price": column}) if column else "import_price = 0.30  # a placeholder\n"
+        )
+        tables: dict[str, object] = {"feeder": self.settings}
+        if self.series:
+            file = Path(os.path.relpath(self.series.path.resolve(), folder.resolve())).as_posix()
+            tables = {"series": {"file": file}} | tables
         return (
-            'format = 1\nname = "imported"\n\n[tariff]\nimport_price = 0.30  # a placeholder\n\n'
-            f"{tomli_w.dumps({'feeder': self.settings})}\n"
-            "# A placeholder, at the weakest bus. Its load comes on top of that bus's row in buses.csv.\n"
-            f'[[microgrid]]\nname = "mg1"\n{tomli_w.dumps({"bus": weakest})}load_kw = 0\n'
+            f'format = 1\nname = "imported"\n\n[tariff]\n{price}\n{tomli_w.dumps(tables)}\n'
+            "# A microgrid's load comes on top of its bus's rows in buses.csv.\n" + self.microgrid_tables()
         ).encode()
 
 
 def convert(
-    path: Path, substation: str | None = None, ohms: bool = False, kw: bool = False, phases: int | None = None
+    path: Path,
+    substation: str | None = None,
+    ohms: bool = False,
+    kw: bool = False,
+    phases: int | None = None,
+    homes: bool = False,
+    series: Path | None = None,
 ) -> Conversion:
     """With no `phases`, a file with unequal loads gets three if it has the impedances for that."""
+    columns = SeriesFile(series, TableFormat(), ZoneInfo("UTC")) if series else None
     text = decode(read_bytes(path, MAX_MEGABYTES), path, notes=[])  # only comments and labels are not ASCII
     try:
         network = _network(path, text, ohms, kw)
@@ -56,7 +84,7 @@ def convert(
             raise InputError(f"has over {MAX_BUSES:,} buses, which is the limit")
         feeder = refer(network, substation)
         if by_phase := _phases(network, feeder, phases):
-            feeder = replace(feeder, voltages_pu=by_phase.voltages_pu)
+            feeder = replace(feeder, voltages_pu=[min(own) for own in by_phase.voltages_pu])
         if not feeder.voltages_pu or not 0.5 <= feeder.substation_pu <= 1.5:
             raise InputError(
                 f"no power flow carries its {sum(feeder.kva).real:,.0f} kW at a sound voltage; "
@@ -64,6 +92,7 @@ def convert(
                 + " (a MATPOWER case in ohms or kW that does not convert them needs --ohms or --kw)"
                 * ("baseMVA" in text)
             )
+        placed = as_homes(network, feeder, columns) if homes else Homes([_placeholder(network, feeder)])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except ArithmeticError:
@@ -79,22 +108,47 @@ def convert(
         "v_max_pu": high,
         **({"phases": 3} if by_phase else {}),
     }
-    notes = [*feeder.notes]
+    notes = [*feeder.notes, *(f"{what}: {some(names)}" for what, names in network.assumed.items())]
     if network.dropped:
-        notes.append(f"open or out of service, and left out: {_some(network.dropped)}")
+        notes.append(f"open or out of service, and left out: {some(network.dropped)}")
     if feeder.merged:
         joined = [f"{bus} to {kept}" for bus, kept in feeder.merged.items()]
-        notes.append(f"closed switches join buses: {_some(joined)}")
+        notes.append(f"closed switches join buses: {some(joined)}")
     if not network.band_pu:
         notes.append(f"the voltage limits are set to {low} and {high} pu")
-    unmodelled = [f"{_some(elements)}: {what}" for what, elements in network.unmodelled.items()]
-    return Conversion(feeder, settings, _tables(feeder, network, by_phase), notes, unmodelled)
+    controlled = {own.element for own in network.customers if homes and own.battery}
+    lost = {
+        what: [own for own in names if own not in controlled] for what, names in network.unmodelled.items()
+    }
+    unmodelled = [f"{some(elements)}: {what}" for what, elements in lost.items() if elements]
+    tables, difference = _tables(feeder, network, by_phase, placed), _difference(network, feeder, by_phase)
+    return Conversion(
+        feeder, settings, tables, notes + placed.notes, unmodelled, placed.tables, columns, difference
+    )
+
+
+def _placeholder(network: Network, feeder: Referred) -> dict[str, object]:
+    """An empty microgrid where the voltage is lowest, on a phase that is there."""
+    bus = feeder.buses[feeder.voltages_pu.index(min(feeder.voltages_pu))]
+    present = network.solved_pu.get(bus, {})
+    phase = {"phase": PHASES[min(present)]} if 0 < len(present) < 3 and network.unequal else {}
+    return {"name": "mg1", "bus": bus, **phase, "load_kw": 0}
+
+
+def _difference(network: Network, feeder: Referred, by_phase: Phases | None) -> tuple[float, str] | None:
+    own = by_phase.voltages_pu if by_phase else [[pu] * 3 for pu in feeder.voltages_pu]
+    differences = (
+        (abs(shown[phase] * feeder.true_per_shown[bus] - pu), f"bus {bus} phase {PHASES[phase]}")
+        for bus, shown in zip(feeder.buses, own, strict=True)
+        for phase, pu in network.solved_pu.get(bus, {}).items()
+    )
+    return max(differences, default=None)
 
 
 def _phases(network: Network, feeder: Referred, asked: int | None) -> Phases | None:
     reached, missing = {*feeder.buses, *feeder.merged}, lacking(feeder)
     unequal = [element for element, bus, _ in network.unequal if bus in reached]
-    cause = f"the file has no zero-sequence impedance or vector group for {_some(missing)}"
+    cause = f"the file has no zero-sequence impedance or vector group for {some(missing)}"
     if asked == 3 and missing:
         raise InputError(f"--phases 3: {cause}")
     if asked == 3 or (unequal and not asked and not missing):
@@ -133,23 +187,19 @@ def _network(path: Path, text: str, ohms: bool, kw: bool) -> Network:
     raise InputError("is JSON, but neither a pandapower network (to_json) nor power-grid-model input")
 
 
-def _some(names: Sequence[str], limit: int = 10) -> str:
-    shown = "".join(c for c in ", ".join(names[:limit]) if c.isprintable())
-    return shown + (f" and {len(names) - limit} more" if len(names) > limit else "")
-
-
-def _tables(feeder: Referred, network: Network, by_phase: Phases | None) -> dict[str, bytes]:
-    buses, branches = [], []
-    for k, (bus, total) in enumerate(zip(feeder.buses, feeder.kva, strict=True)):
-        single = (
-            {phase: kva for phase, kva in zip(PHASES, by_phase.kva[k], strict=True) if kva}
-            if by_phase
-            else {}
-        )
+def _tables(feeder: Referred, network: Network, by_phase: Phases | None, homes: Homes) -> dict[str, bytes]:
+    buses, branches, index = [], [], {bus: k for k, bus in enumerate(feeder.buses)}
+    totals, singles = [*feeder.kva], [[*own] for own in by_phase.kva] if by_phase else [[] for _ in index]
+    for bus, moved in homes.moved:
+        totals[k := index[bus]] -= sum(moved)
+        if by_phase and len(set(moved)) > 1:
+            singles[k] = [before - own for before, own in zip(singles[k], moved, strict=True)]
+    for bus, total, each in zip(feeder.buses, totals, singles, strict=True):
+        single = {phase: kva for phase, kva in zip(PHASES, each, strict=False) if abs(kva) > ROUNDING_KVA}
         rest = total - sum(single.values())
-        for phase, kva in (({"": rest} if abs(rest) > 1e-9 or not single else {}) | single).items():
-            label = _label(network.labels.get(bus, ""))
-            buses.append([bus, _number(kva.real), _number(kva.imag), *[phase] * bool(by_phase), label])
+        for phase, kva in (({"": rest} if abs(rest) > ROUNDING_KVA or not single else {}) | single).items():
+            powers = (_number(part * (abs(part) > ROUNDING_KVA)) for part in (kva.real, kva.imag))
+            buses.append([bus, *powers, *[phase] * bool(by_phase), _label(network.labels.get(bus, ""))])
     for k, edge in enumerate(feeder.edges):
         ohms = [edge.ohm, by_phase.zero_ohm[k]] if by_phase else [edge.ohm]
         parts = [_number(part) for ohm in ohms for part in (ohm.real, ohm.imag)]

@@ -71,7 +71,9 @@ def _buses(buses: list[Element], network: Network, to_kw: float) -> dict[str, fl
             raise InputError(f"{bus.name}: bus {name} is listed twice")
         kinds[name] = bus.number("BUS_TYPE")
         network.kv[name] = kv = bus.positive("BASE_KV")
-        network.kva.append((name, bus.power("PD", "QD") * to_kw))
+        network.kva.append((name, kva := bus.power("PD", "QD") * to_kw))
+        if kva:
+            network.customer(bus, True, name, [kva / 3] * 3)
         if earth := bus.power("GS", "BS"):
             network.siemens.append((name, earth * to_kw / 1000 / kv**2))
         if kinds[name] == _REFERENCE:

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from gridmodel.arrays import Phasors
 from gridmodel.errors import InputError, quoted
@@ -62,6 +63,23 @@ class Edge:
         zero_ohm = self.zero_ohm and self.zero_ohm * turns**2
         return replace(self, ohm=self.ohm * turns**2, zero_ohm=zero_ohm, max_amps=self.max_amps / turns)
 
+    def reversed(self) -> "Edge":
+        turned = replace(self, start=self.end, end=self.start, ratio=1 / self.ratio)
+        return replace(turned, windings=self.windings[::-1]).referred(self.ratio)
+
+
+@dataclass(frozen=True)
+class Customer:
+    """A load, generator or battery that could be part of a microgrid."""
+
+    element: str
+    label: str  # its own name in the file
+    role: Literal["load", "generator", "storage"]
+    bus: str
+    kva: list[complex]  # drawn, by phase
+    phases: tuple[int, ...]  # that it is connected to, from 0
+    battery: Mapping[str, float] | None = None  # the keys of `[microgrid.battery]`
+
 
 @dataclass
 class Network:
@@ -76,6 +94,9 @@ class Network:
     band_pu: tuple[float, float] | None = None
     dropped: list[str] = field(default_factory=list)  # open, or out of service
     unmodelled: dict[str, list[str]] = field(default_factory=dict)  # what is lost, and of which elements
+    assumed: dict[str, list[str]] = field(default_factory=dict)  # likewise, what the file does not say
+    customers: list[Customer] = field(default_factory=list)
+    solved_pu: dict[str, dict[int, float]] = field(default_factory=dict)  # by the file's own engine, by phase
 
     def bus(self, element: Element, key: str) -> str:
         name = f"{element.number(key):.0f}"
@@ -90,6 +111,13 @@ class Network:
         self.kva.append((bus, sum(kva)))
         if len(set(kva)) > 1:
             self.unequal.append((element, bus, kva))
+
+    def customer(self, element: Element, drawing: bool, bus: str, kva: list[complex]) -> None:
+        """A load or generator, which is on the phases where it has any power."""
+        phases = tuple(k for k, own in enumerate(kva) if own) or (0, 1, 2)
+        label = str(element.fields.get("name") or element.name)
+        role: Literal["load", "generator"] = "load" if drawing else "generator"
+        self.customers.append(Customer(element.name, label, role, bus, kva, phases))
 
     def connect(self, edge: Edge, siemens: complex, closed: tuple[bool, bool]) -> None:
         """A branch with its admittance to earth. Open at one end, it still draws that at the other."""
@@ -136,6 +164,8 @@ class Network:
             ohm = complex(max(winding.ohm.real + deficit, 0), winding.ohm.imag) * star_kv**2
             amps = 1000 * winding.mva / (math.sqrt(3) * star_kv)
             edge = Edge(f"{name} winding {k + 1}", winding.bus, star, ohm, amps, winding.kv / star_kv)
+            if winding.connection:
+                edge = replace(edge, zero_ohm=ohm, windings=(winding.connection, "yn"))
             self.connect(edge, siemens / star_kv**2 * (k == 0), (winding.closed, True))
 
     def keep_band(self, bands: Sequence[tuple[float, float]]) -> None:
@@ -174,6 +204,12 @@ class Winding:
     mva: float
     ohm: complex  # of its branch to the star point, referred to 1 kV
     closed: bool
+    connection: str = ""  # d, y or yn, where the file has it
+
+
+def some(names: Sequence[str], limit: int = 10) -> str:
+    shown = "".join(c for c in ", ".join(names[:limit]) if c.isprintable())
+    return shown + (f" and {len(names) - limit} more" if len(names) > limit else "")
 
 
 def star_branches(z12: complex, z13: complex, z23: complex) -> tuple[complex, complex, complex]:

@@ -18,6 +18,7 @@ from gridmodel.io.importers.network import (
     star_branches,
 )
 
+NOTICEABLE_PU = 1e-4
 _SIDES = ("hv", "mv", "lv")
 _LEFT_OUT = (
     "dcline",
@@ -223,6 +224,9 @@ def _powers(net: Mapping[str, object], network: Network) -> None:
     for table, sign in (("load", 1), ("sgen", -1), ("storage", 1)):
         for element in _serving(net, table, network):
             draw(element, sign * element.power("p_mw", "q_mvar"))
+            if table != "storage":
+                bus, total = network.kva[-1]
+                network.customer(element, sign > 0, bus, [total / 3] * 3)
             if any(element.number(key, 0) for key in element.fields if str(key).startswith("const_")):
                 network.cannot_model(
                     element.name, "a load that follows the voltage is taken as constant power"
@@ -242,6 +246,12 @@ def _powers(net: Mapping[str, object], network: Network) -> None:
                     element.name, "a power between two phases is taken as two to the neutral"
                 )
             network.draw_by_phase(element.name, network.bus(element, "bus"), kva)
+            network.customer(element, sign > 0, network.bus(element, "bus"), kva)
+    unbalanced_kva = sum(max(abs(own - sum(kva) / 3) for own in kva) for *_, kva in network.unequal)
+    for grid in _rows(net, "ext_grid"):
+        fault_kva = 1000 * grid.number("s_sc_max_mva", math.inf)
+        if grid.number("in_service", 1) and 3 * unbalanced_kva > NOTICEABLE_PU * fault_kva:
+            network.cannot_model(grid.name, "it stays balanced, whatever its short-circuit power")
     for gen in _serving(net, "gen", network):
         if gen.fields.get("slack"):
             network.sources[network.bus(gen, "bus")] = (gen.positive("vm_pu", 1), 0)

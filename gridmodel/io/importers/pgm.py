@@ -193,6 +193,7 @@ def _appliance(component: str, appliance: Element, network: Network) -> None:
         network.siemens.append((bus, sum(kva).conjugate() / (1000 * network.kv[bus] ** 2)))
     else:
         network.draw_by_phase(appliance.name, bus, kva)
+        network.customer(appliance, _POWERS[component] > 0, bus, kva)
     if kind:
         network.cannot_model(appliance.name, "a load that follows the voltage is taken as constant power")
 

@@ -15,7 +15,7 @@ ROTATION = [cmath.rect(1, -cmath.tau / 3 * phase) for phase in range(3)]
 class Phases:
     zero_ohm: list[complex]  # of each edge
     kva: list[list[complex]]  # the part of each bus's load that is on each single phase
-    voltages_pu: list[float]  # of each bus's lowest phase; empty if the power flow has no solution
+    voltages_pu: list[list[float]]  # of each bus's phases; empty if the power flow has no solution
 
 
 def lacking(feeder: Referred) -> list[str]:
@@ -30,18 +30,29 @@ def on_three_phases(network: Network, feeder: Referred) -> Phases:
     for _, bus, powers in network.unequal:
         if (k := index.get(feeder.merged.get(bus, bus))) is not None:
             kva[k] = [before + own for before, own in zip(kva[k], powers, strict=True)]
-    beyond = [any(own) for own in kva]  # one-phase power returns by the branch that feeds the bus
+    # One-phase power returns by the branches that feed its bus, as far as a delta winding.
+    returning, stopped = [sum(map(abs, own)) for own in kva], [0.0] * len(kva)
+    zero_ohm = []
     for edge in reversed(feeder.edges):
-        carries = beyond[index[edge.end]]
-        beyond[index[edge.start]] |= carries and not edge.stops_zero_sequence
-        if carries and edge.end in hidden:
+        end, start, stops = index[edge.end], index[edge.start], edge.stops_zero_sequence
+        returning[start] += returning[end] * (not stops)
+        stopped[start] += stopped[end] + returning[end] * stops
+        # A branch has one zero sequence for both. It is that of the larger part, on the main level.
+        on_main = network.kv[edge.end] == feeder.nominal_kv and edge.zero_ohm is not None
+        left_out = edge.end in hidden and not (on_main and returning[end] > stopped[end])
+        zero_ohm.append(0j if left_out else edge.zero_ohm or 0j)
+        if returning[end] and left_out:
             network.cannot_model(edge.name, "above a delta winding, the drop in the neutral is left out")
-        elif carries and edge.windings[1] in ("d", "y"):
+        elif returning[end] and edge.end in hidden:
+            network.cannot_model(edge.name, "its neutral's drop wrongly shows beyond a delta winding too")
+        elif returning[end] and edge.windings[1] in ("d", "y"):
             network.cannot_model(edge.name, "a winding with no earthed neutral is taken to have one")
-        elif carries and edge.windings == ("y", "yn"):
+        elif returning[end] and edge.windings == ("y", "yn"):
             network.cannot_model(edge.name, "with no delta winding, its r0_ohm and x0_ohm may be too low")
-    zero_ohm = [0j if edge.end in hidden else edge.zero_ohm or 0j for edge in feeder.edges]
-    return Phases(zero_ohm, kva, _lowest_pu(feeder, [index[e.start] for e in feeder.edges], zero_ohm, kva))
+        if edge.windings in (("yn", "d"), ("zn", "d")) and network.unequal:
+            network.cannot_model(edge.name, "its earthed star point carries no current for other loads")
+    parents = [index[edge.start] for edge in feeder.edges]
+    return Phases(zero_ohm[::-1], kva, _voltages_pu(feeder, parents, zero_ohm[::-1], kva))
 
 
 def _above_transformers(feeder: Referred) -> set[str]:
@@ -53,9 +64,9 @@ def _above_transformers(feeder: Referred) -> set[str]:
     return hidden
 
 
-def _lowest_pu(
+def _voltages_pu(
     feeder: Referred, parents: list[int], zero_ohm: list[complex], single_kva: list[list[complex]]
-) -> list[float]:
+) -> list[list[float]]:
     single = np.array(single_kva)
     kva = single + (np.array(feeder.kva) - single.sum(axis=1))[:, None] / 3
     scale = 3 / (1000 * feeder.nominal_kv**2)
@@ -72,5 +83,5 @@ def _lowest_pu(
         if not ((np.abs(volts) > 0.3) & (np.abs(volts) < 3)).all():
             break
         if np.abs(volts - before).max() < 1e-9:
-            return list(np.abs(volts).min(axis=1).tolist())
+            return list(np.abs(volts).tolist())
     return []

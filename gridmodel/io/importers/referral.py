@@ -23,6 +23,7 @@ class Referred:
     voltages_pu: list[float]  # under these loads; empty if the power flow has no solution
     merged: dict[str, str]  # a bus, and the one that stands for it
     notes: list[str]
+    true_per_shown: dict[str, float]  # 1, but for the voltages behind a tap
 
 
 def refer(network: Network, substation: str | None = None) -> Referred:
@@ -50,7 +51,8 @@ def refer(network: Network, substation: str | None = None) -> Referred:
         dict.fromkeys(level), key=level.count
     )  # taps go into the source's voltage, so that this level is true
     turns = {bus: nominal_kv * shift / kv for bus, kv in base_kv.items()}
-    _note_losses(network, same, turns, nominal_kv, root, notes)
+    true = {bus: nominal_kv / own / network.kv[bus] for bus, own in turns.items()}
+    _note_losses(network, same, true, root, notes)
     edges = [replace(edge.referred(turns[edge.end]), ratio=1) for edge in tree]
     if source_ohm:
         source = Edge("the source", SOURCE_BUS, root, source_ohm, zero_ohm=network.source_zero_ohm.get(root))
@@ -74,7 +76,7 @@ def refer(network: Network, substation: str | None = None) -> Referred:
         own + rated * v**2 for own, rated, v in zip(kva, rated_kva, voltages or [1] * len(kva), strict=True)
     ]
     merged = {bus: kept for bus, kept in same.items() if bus != kept and kept in index}
-    return Referred(nominal_kv, pu * shift, buses, edges, kva, voltages, merged, notes)
+    return Referred(nominal_kv, pu * shift, buses, edges, kva, voltages, merged, notes, true)
 
 
 def _root(network: Network, substation: str | None) -> str:
@@ -111,17 +113,12 @@ def _merge_switches(network: Network, root: str) -> dict[str, str]:
     return same
 
 
-def _reversed(edge: Edge) -> Edge:
-    turned = replace(edge, start=edge.end, end=edge.start, ratio=1 / edge.ratio, windings=edge.windings[::-1])
-    return turned.referred(edge.ratio)
-
-
 def _merge_parallel(network: Network, same: dict[str, str], notes: list[str]) -> list[Edge]:
     """Branches side by side as one, rated for the current at which the first of them is full."""
     pairs: dict[tuple[str, str], Edge] = {}
     for own in network.edges:
         edge = replace(own, start=same[own.start], end=same[own.end])
-        edge = edge if edge.start < edge.end else _reversed(edge)
+        edge = edge if edge.start < edge.end else edge.reversed()
         other = pairs.get((edge.start, edge.end))
         if (
             other
@@ -154,7 +151,7 @@ def _tree(edges: list[Edge], root: str) -> list[Edge]:
     waiting = [(root, edge) for edge in reversed(touching.get(root, []))]
     while waiting:
         bus, edge = waiting.pop()
-        tree.append(away := edge if edge.start == bus else _reversed(edge))
+        tree.append(away := edge if edge.start == bus else edge.reversed())
         if away.end in reached:
             raise InputError(
                 f"{edge.name}, from bus {bus} to bus {away.end}, closes a loop; the feeder must be radial, "
@@ -168,23 +165,17 @@ def _tree(edges: list[Edge], root: str) -> list[Edge]:
 
 
 def _note_losses(
-    network: Network,
-    same: dict[str, str],
-    turns: dict[str, float],
-    nominal_kv: float,
-    root: str,
-    notes: list[str],
+    network: Network, same: dict[str, str], true_per_shown: dict[str, float], root: str, notes: list[str]
 ) -> None:
-    if cut := [bus for bus in network.kv if same[bus] not in turns]:
-        kw = math.fsum(power.real for bus, power in network.kva if same[bus] not in turns)
+    if cut := [bus for bus in network.kv if same[bus] not in true_per_shown]:
+        kw = math.fsum(power.real for bus, power in network.kva if same[bus] not in true_per_shown)
         notes.append(
             f"buses that the substation does not reach are left out, with {kw:,.1f} kW: {listed(cut)}"
         )
     for bus in network.sources:
-        if bus != root and same[bus] in turns:
+        if bus != root and same[bus] in true_per_shown:
             network.cannot_model(f"the source at bus {bus}", "left out")
-    for bus, own in turns.items():
-        true = nominal_kv / own / network.kv[bus]
+    for bus, true in true_per_shown.items():
         if abs(true - 1) > _RATED_TOLERANCE:
             network.cannot_model(
                 f"bus {bus}", f"behind a tap, the true voltage in pu is {true:.4f} times the one shown"

@@ -1,7 +1,9 @@
 """The feeder's two tables: its buses and its branches."""
 
 import re
+from collections.abc import Sequence
 from difflib import SequenceMatcher
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -32,15 +34,10 @@ def read_buses(path: Path, notes: list[str], phases: int = 1) -> list[Bus]:
     strict = phases == 3
     optional, spare = (("shape", "phase"), ()) if strict else (("shape",), ("phase",))
     table = _Table(path, ("bus", "p_kw", "q_kvar"), optional, notes, spare)
-    columns = (
-        table.labels("bus"),
-        table.numbers("p_kw"),
-        table.numbers("q_kvar"),
-        table.shapes(),
-        table.places,
-        table.phases(strict),
-    )
-    if not strict and any(columns[-1]):
+    names, p_kw, q_kvar = table.labels("bus"), table.numbers("p_kw"), table.numbers("q_kvar")
+    drawing = [bool(p or q) for p, q in zip(p_kw, q_kvar, strict=True)]
+    columns = names, p_kw, q_kvar, table.shapes(drawing), table.places, table.phases(strict)
+    if not strict and set(table.phase_words()) - {*_ALL_PHASES, "3"}:
         notes.append(f"{path}: its one-phase loads {BALANCED_HIDES}; set phases = 3 in [feeder]")
     return [Bus(*row) for row in zip(*columns, strict=True)]
 
@@ -170,27 +167,31 @@ class _Table:
             values[row] = absent
         return list(values.tolist())
 
+    def _cells(self, name: str) -> Sequence[str]:
+        sheet = self._sheet
+        return sheet.columns[self._index[name]] if name in self._index else [""] * len(sheet.lines)
+
+    def phase_words(self) -> list[str]:
+        return [re.sub(r"[\s,+-]", "", tidy(cell).lower()) for cell in self._cells("phase")]
+
     def phases(self, strict: bool) -> list[str | None]:
         """Each row's one phase, or None for all three. A number is refused, as 3 could be either."""
-        sheet = self._sheet
-        cells = sheet.columns[self._index["phase"]] if "phase" in self._index else [""] * len(sheet.lines)
-        words = [re.sub(r"[\s,+-]", "", tidy(cell).lower()) for cell in cells]
+        cells, words = self._cells("phase"), self.phase_words()
         for row, word in enumerate(words):
             if strict and word not in _ONE_PHASE and word not in _ALL_PHASES:
                 problem = f"{quoted(cells[row])} is not a phase; write a, b or c, or nothing for all three"
                 raise self.error(problem, row, "phase")
         return [_ONE_PHASE.get(word) for word in words]
 
-    def shapes(self) -> list[float | str]:
+    def shapes(self, drawing: list[bool]) -> list[float | str]:
         """Each bus's signal or constant factor; 1 where there is none."""
-        sheet = self._sheet
-        cells = sheet.columns[self._index["shape"]] if "shape" in self._index else [""] * len(sheet.lines)
+        sheet, cells = self._sheet, self._cells("shape")
         shapes: dict[str, float | str] = {}
         for row, cell in enumerate(cells):
             if cell not in shapes and is_number(cell):
                 shapes[cell] = float(read_numbers(sheet.only([row]), self._index["shape"], self._mark)[0][0])
             elif cell not in shapes:
                 shapes[cell] = 1.0 if is_missing(cell) and "#" not in cell else tidy(cell)
-        if blank := sum(map(is_missing, cells)):
+        if blank := sum(map(is_missing, compress(cells, drawing))):
             sheet.note(f"{sheet.path}: {blank} buses have no shape, and draw the same power at all times")
         return [shapes[cell] for cell in cells]
