@@ -13,6 +13,7 @@ import numpy as np
 
 from gridmodel.assets.base import POWER, Asset, Channel
 from gridmodel.assets.battery import Battery, with_pool
+from gridmodel.limits.fuse import fuse_kw
 from gridmodel.messages import PHASE_READINGS, PHASES, ByPhase, Telemetry
 from gridmodel.site import Site
 
@@ -84,8 +85,7 @@ class PlausibilityCheck:
         self._rating_kw = max(battery.max_charge_kw, battery.max_discharge_kw) if battery else None
         load, pv, wind = (_values(site, v) for v in (microgrid.load_kw, microgrid.pv_kw, microgrid.wind_kw))
         self._max_amps, self._volts = microgrid.max_amps, float(site.phase_voltage_v[site.index[name]])
-        fuse_kw = (self._max_amps or 0.0) * self._volts * (1 if microgrid.phase else 3) / 1000
-        import_kw = microgrid.fixed_import_kw or fuse_kw
+        import_kw = microgrid.fixed_import_kw or (self._max_amps and fuse_kw(microgrid, self._volts))
         stated = [self._rating_kw, import_kw, microgrid.fixed_export_kw, *load, *pv, *wind]
         stated.append(sum(max(map(abs, asset.rated_kw)) for asset in self._scheduled if not asset.implicit))
         size_kw = max(abs(kw or 0.0) for kw in stated)

@@ -16,6 +16,8 @@ from gridmodel.assets.groups import Assets, Group
 from gridmodel.demand import DemandCharges
 from gridmodel.feeder import Feeder
 from gridmodel.holidays import Holidays
+from gridmodel.limits.meters import MeterLimits
+from gridmodel.limits.signal import LimitSignal
 from gridmodel.prices import published_until, slot_prices
 from gridmodel.settings.control import Control
 from gridmodel.settings.equipment import Link, Microgrid
@@ -98,6 +100,7 @@ class Site:
     mqtt: MqttSettings = field(default_factory=MqttSettings)
     holidays: Holidays = field(default_factory=Holidays)
     ocpp: OcppSettings = field(default_factory=OcppSettings)
+    limit_signals: Mapping[str, LimitSignal] = field(default_factory=dict)
 
     @cached_property
     def time_grid(self) -> SlotGrid:
@@ -146,11 +149,17 @@ class Site:
         return np.asarray((total[owner].T * fraction).T)
 
     @cached_property
+    def limits(self) -> MeterLimits:
+        return MeterLimits(self.microgrids, self.phase_voltage_v, self.limit_signals)
+
+    @cached_property
     def grid_limits_kw(self) -> tuple[Floats, Floats]:
-        """The lowest and highest `grid_kw` of each microgrid, (N,) each; infinite with no limit."""
-        exports = [np.inf if m.max_export_kw is None else m.max_export_kw for m in self.microgrids]
-        imports = [np.inf if m.max_import_kw is None else m.max_import_kw for m in self.microgrids]
-        return np.where(self.off_grid, 0.0, np.negative(exports)), np.where(self.off_grid, 0.0, imports)
+        """The lowest and highest `grid_kw` of each microgrid, (N,) each; infinite with no limit.
+
+        One that varies counts at the lowest value that the site's files give it.
+        """
+        lowest = self.limits.lowest
+        return np.where(self.off_grid, 0.0, -lowest.export_kw), lowest.import_kw
 
     @cached_property
     def off_grid(self) -> Flags:

@@ -28,6 +28,8 @@ class Entry(BaseModel):
     values: list[float | None]
     answered_at: float | None  # on the wall clock, like the next
     banned: tuple[float, float] | None  # from and until
+    limit: list[tuple[float, float | None, bool]] = []  # a limit's steps: start, kW or none, and if trusted
+    is_listed: bool = False  # those steps came with their own times
 
 
 def digest(data: bytes) -> str:

@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,18 @@ class LiveSignal:
         values = np.where(np.abs(intervals.values) <= LARGEST_NUMBER, intervals.values, np.nan)
         if not self._lay(Intervals(starts, ends, values)):
             raise InputError(f"has no values for any slot between {shown(earliest)} and {shown(latest)}")
-        notes = tuple(one_line(redacted(note)) for note in (*notes, *self._doubts(values)))
+        self._succeed(now, (*notes, *self._doubts(values)))
+
+    @property
+    def must_save(self) -> bool:
+        """Whether a restart could not do without what has come since the last `save`."""
+        return False
+
+    def announce(self) -> None:
+        """Called on the event loop after each piece of work on this signal."""
+
+    def _succeed(self, now: float, notes: tuple[str, ...] = ()) -> None:
+        notes = tuple(one_line(redacted(note)) for note in notes)
         if self._error or notes != self._notes:
             log.info("feed has values", extra={"signal": self.name, "notes": "; ".join(notes)})
         self.updated_at, self._notes, self._error = now, notes, None
@@ -99,22 +111,30 @@ class LiveSignal:
     def save(self) -> None:
         if self._cache is None:
             return
-        series = self._site.signals.series(self.name)
         entry = Entry(
             settings=self._settings,
             updated_at=self.updated_at,
             notes=self._notes,
-            first=series.index[0].timestamp() if len(series) else 0,
             slot_seconds=self._site.time_grid.seconds,
-            values=[None if np.isnan(value) else value for value in series.tolist()],
             answered_at=self.answered_at,
             banned=self.banned,
+            **self._values(),
         )
         self._cache.write(entry)
 
-    def _restore(self, entry: Entry) -> None:
+    def _values(self) -> dict[str, Any]:
+        series = self._site.signals.series(self.name)
+        return {
+            "first": series.index[0].timestamp() if len(series) else 0,
+            "values": [None if np.isnan(value) else value for value in series.tolist()],
+        }
+
+    def _restore_values(self, entry: Entry) -> None:
         starts = entry.first + entry.slot_seconds * np.arange(len(entry.values), dtype=float)
         self._lay(Intervals(starts, starts + entry.slot_seconds, np.array(entry.values, dtype=float)))
+
+    def _restore(self, entry: Entry) -> None:
+        self._restore_values(entry)
         self.updated_at, self._notes = entry.updated_at, entry.notes
         self.answered_at, self.banned = entry.answered_at, entry.banned
 

@@ -84,6 +84,8 @@ class WebFeed:
                 visit = Visit(session, self._host, self._source, base_url(self._source), token)
                 response = await ask(visit, self._source, self._site, self._clock.now())
             answered = await asyncio.to_thread(self._deliver, response)
+            for signal, _ in self._signals:
+                signal.announce()
         except RateLimitedError as error:
             self._fail(error)
             now = self._wall.now().timestamp()

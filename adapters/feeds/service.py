@@ -2,12 +2,14 @@
 
 import asyncio
 from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 from adapters.clock import Clock, WallClock
 from adapters.endpoint import site_endpoint
+from adapters.feeds.limits import LimitTopicFeed, LiveLimit
 from adapters.feeds.live import LiveSignal
 from adapters.feeds.polled import WebFeed, check_ready, request_of
 from adapters.feeds.queries import Asked, base_url
@@ -24,7 +26,7 @@ LISTEN_SECONDS = 5
 
 
 class Feeds:
-    """Fills `site.signals` from the cache at once, and from the sources while `run` runs.
+    """Fills the site's signals and limits from the cache at once, and from the sources while `run` runs.
 
     Raises `InputError` for what no retry can fix, such as a missing token.
     """
@@ -39,14 +41,23 @@ class Feeds:
     ) -> None:
         self._connection, self._clock = connection, clock
         self._signals: dict[str, LiveSignal] = {}
+        self._listeners: list[Callable[[str], object]] = []
         self._topics: list[TopicFeed] = []
         requests: dict[str, list[tuple[LiveSignal, Asked]]] = defaultdict(list)
         for name, source in site.sources.items():
             if isinstance(source, FileSource):
                 continue
-            signal = self._signals[name] = LiveSignal(site, name, cache_dir)
+            signal = self._signals[name] = (
+                LiveLimit(site, name, cache_dir, clock.now().timestamp(), self._listeners)
+                if name in site.limit_signals
+                else LiveSignal(site, name, cache_dir)
+            )
             if isinstance(source, MqttSource):
-                self._topics.append(TopicFeed(signal, source, site.time_grid, clock))
+                self._topics.append(
+                    LimitTopicFeed(signal, source, site.time_grid, clock)
+                    if isinstance(signal, LiveLimit)
+                    else TopicFeed(signal, source, site.time_grid, clock)
+                )
                 continue
             try:
                 check_ready(site, source)
@@ -58,6 +69,13 @@ class Feeds:
             WebFeed(site, served, hosts[origin(base_url(served[0][1]))], clock, wall or WallClock())
             for served in requests.values()
         ]
+
+    def on_limit(self, listener: Callable[[str], object]) -> None:
+        """Call `listener` on the event loop, with a signal's name, once a feed has changed that limit.
+
+        It must be quick. A renewal is no change, and what time alone brings is `site.limits.next_change`.
+        """
+        self._listeners.append(listener)
 
     async def run(self) -> None:
         """Refresh until cancelled."""
@@ -90,7 +108,7 @@ def refresh_once(site: Site, cache_dir: Path | None = None) -> dict[str, FeedSta
             return thread.submit(refresh_once, site, cache_dir).result()
     status = asyncio.run(_once(site, cache_dir))
     for name, feed in status.items():
-        if feed.source != "mqtt" and name not in site.signals:
+        if feed.source != "mqtt" and name not in site.signals and name not in site.limit_signals:
             raise _about(site, name, str(feed.error))
     return status
 

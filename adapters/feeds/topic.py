@@ -30,25 +30,31 @@ class TopicFeed:
         self._signal, self._source, self._clock = signal, source, clock
         self._means = RunningMeans(grid, source.hold_minutes * 60)
         self._waiting: deque[tuple[Message, float | None]] = deque(maxlen=MAX_WAITING)
+        self._heartbeat: deque[tuple[Message, float | None]] = deque(maxlen=1)  # it must displace no value
         self._unsaved, self._saved_at, self._saved_until = False, -math.inf, 0.0
 
     async def run(self, connection: Connection) -> None:
         def hear(message: Message) -> None:
-            self._waiting.append(
-                (message, self._clock.now().timestamp() if clock_is_set(self._clock) else None)
-            )
+            entry = message, self._clock.now().timestamp() if clock_is_set(self._clock) else None
+            if message.topic == self._source.topic:
+                self._waiting.append(entry)
+            else:
+                self._heartbeat.append(entry)
             heard.set()
 
         heard = asyncio.Event()
-        stop = connection.subscribe(self._source.topic, hear)
+        stops = [connection.subscribe(topic, hear) for topic in self._source.topics]
         try:
             while await heard.wait():
                 while not clock_is_set(self._clock):
                     await asyncio.sleep(0.1)
                 heard.clear()
-                await asyncio.sleep(REST_PER_WORK * await asyncio.to_thread(self._work))
+                seconds = await asyncio.to_thread(self._work)
+                self._signal.announce()
+                await asyncio.sleep(REST_PER_WORK * seconds)
         finally:
-            stop()
+            for stop in stops:
+                stop()
             self._save()
 
     def take(self, message: Message, now: float) -> None:
@@ -62,18 +68,20 @@ class TopicFeed:
     def _work(self) -> float:
         """Read what is waiting, and return the processor's seconds that it took."""
         began = time.thread_time()
-        for _ in range(len(self._waiting)):
-            message, heard_at = self._waiting.popleft()
+        # The heartbeat is taken out first, so that every value that came before it is read before it.
+        beats = [self._heartbeat.popleft() for _ in range(len(self._heartbeat))]
+        values = [self._waiting.popleft() for _ in range(len(self._waiting))]
+        for message, heard_at in values + beats:
             self.take(message, heard_at or self._clock.now().timestamp())
         new_day = (
             self._signal.until or 0
         ) > self._saved_until + 43200  # tomorrow's prices: keep them at once
-        if new_day or time.monotonic() > self._saved_at + SAVE_SECONDS:
+        if new_day or self._signal.must_save or time.monotonic() > self._saved_at + SAVE_SECONDS:
             self._save()
         return time.thread_time() - began
 
     def _save(self) -> None:
-        if self._unsaved:
+        if self._unsaved or self._signal.must_save:
             self._unsaved, self._saved_at, self._saved_until = (
                 False,
                 time.monotonic(),
@@ -88,13 +96,18 @@ class TopicFeed:
         listed = "[]" in (self._source.value or "") or len(found) != 1 or isinstance(found[0], dict | list)
         if text and (listed or self._source.end):
             self._signal.take(timed_values([document], self._source), now)
-            return
-        value = number(found[0], quoted(self._source.value or "payload")) * self._source.scale
-        if math.isnan(value):
-            if not message.retained:
+        else:
+            self._take_reading(found[0], document, message.retained, now)
+
+    def _number(self, told: object) -> float:
+        return number(told, quoted(self._source.value or "payload")) * self._source.scale
+
+    def _take_reading(self, told: object, document: object, retained: bool, now: float) -> None:
+        if math.isnan(value := self._number(told)):
+            if not retained:
                 self._means.add(max(now, self._means.latest_time), value)
             raise InputError("the topic says that it has no value")
-        read_at = self._time_of(document, message.retained, now)
+        read_at = self._time_of(document, retained, now)
         if read_at >= self._means.latest_time or self._means.latest_time > now:  # else late, or a repeat
             self._signal.take(self._means.add(read_at, value), now)
 

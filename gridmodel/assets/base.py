@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from gridmodel.assets.kinds import PerKind
 from gridmodel.messages import Setpoint, Telemetry
@@ -43,6 +43,7 @@ class Asset(PerKind, Table):
     inputs: ClassVar[tuple[str, ...]] = ()  # its keys that may name a signal
 
     name: Name
+    phase: Literal["a", "b", "c"] | None = None  # at the main fuse; None: as its microgrid is connected
     device: DeviceSettings | None = None  # None: the microgrid's
 
     @property

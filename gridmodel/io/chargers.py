@@ -76,6 +76,8 @@ def _check_defaults(site: Site, microgrid: Microgrid, place: str) -> None:
         raise InputError(f"{place}, and off the grid nothing is sure to supply that; leave default_kw out")
     if (limit_kw := float(site.grid_limits_kw[1][site.index[microgrid.name]])) == math.inf:
         raise InputError(f"{place}; add max_import_kw, so that this can be checked against the fuse")
+    if total_kw > (dimmed_kw := site.limits.lowest.controllable_kw[site.index[microgrid.name]]) + 1e-9:
+        raise InputError(f"{place}, but max_controllable_kw may be {dimmed_kw:g}; lower default_kw")
     if (other_kw := site.ocpp.other_load_kw) is None:
         other_kw = _highest_other_kw(site, microgrid, place)
     if total_kw + other_kw > limit_kw + 1e-9:

@@ -13,6 +13,7 @@ from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.feeder import BALANCED_HIDES, Feeder, build_feeder
 from gridmodel.holidays import Holidays
 from gridmodel.io.chargers import with_chargers
+from gridmodel.io.sitelimits import with_limits
 from gridmodel.io.sitesignals import Use, beside, signal_places, site_signals
 from gridmodel.io.tables.dates import FIRST_YEAR, LAST_YEAR
 from gridmodel.io.tables.feeder import read_branches, read_buses
@@ -95,7 +96,7 @@ def build_site(parsed: Mapping[str, object], path: Path, notes: list[str] | None
         holidays=Holidays(document.holidays),
         ocpp=document.ocpp,
     )
-    return with_chargers(site, notes)
+    return with_chargers(with_limits(site, uses, readings, notes), notes)
 
 
 def _check_format(stated: object, path: Path) -> None:

@@ -11,6 +11,7 @@ from typing import get_args
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 from pydantic import BaseModel
 
 from gridmodel.errors import InputError, quoted, suggestion
@@ -20,8 +21,10 @@ from gridmodel.io.tables.series import SeriesFile, on_slots
 from gridmodel.io.tables.sheet import listed
 from gridmodel.io.textfile import similar_file
 from gridmodel.io.tomlfile import Place, describe
+from gridmodel.limits.steps import Steps
 from gridmodel.settings.base import Varying
 from gridmodel.settings.document import SiteDocument
+from gridmodel.settings.equipment import LIMIT_KEYS
 from gridmodel.settings.series import FileSource, TableFormat
 from gridmodel.settings.tariff import Published
 from gridmodel.signals import Signals
@@ -70,12 +73,14 @@ def site_signals(
     signals = Signals(grid, zone)
     readings: dict[str, Reading] = {}
     simulated = {use.signal for use in uses if use.key in SIMULATED_KEYS}
+    limits = {use.signal for use in uses} - {use.signal for use in uses if use.key not in LIMIT_KEYS}
 
     def opened(table: str, name: str, settings: TableFormat) -> SeriesFile:
         return SeriesFile(beside(path, f"{table}.file", name), settings, zone, grid.seconds)
 
     def keep(name: str, reading: Reading, file: SeriesFile) -> None:
-        signals.update(name, on_slots(reading, grid, file.path))
+        means = on_slots(reading, grid, file.path)
+        signals.update(name, _lowest(reading, means, grid) if name in limits else means)
         if name in simulated:
             signals.keep_fine(name, reading.intervals)
         readings[name] = reading
@@ -109,6 +114,14 @@ def site_signals(
                 signals.update(column, on_slots(series.read(column), grid, series.path))
         notes.extend(f"{series.path}: {note}" for note in series.notes)
     return signals, readings
+
+
+def _lowest(reading: Reading, means: "pd.Series[float]", grid: SlotGrid) -> "pd.Series[float]":
+    """A limit by slot, as it is shown and as a party's file has it. Its mean would allow too much."""
+    starts = grid.numbers(pd.DatetimeIndex(means.index)) * float(grid.seconds) + grid.offset_seconds
+    gap_kw = float(np.nanmin(reading.intervals.values))
+    kw, _ = Steps.of(reading.intervals).lowest(starts, starts + grid.seconds, gap_kw)
+    return pd.Series(np.where(means.isna(), np.nan, kw), means.index)
 
 
 def beside(site_file: Path, key: str, name: str) -> Path:

@@ -30,6 +30,7 @@ from gridmodel.settings.mapping import MappingTable
 
 MAX_ASSETS = 200  # of one kind behind one meter
 SHED_PRICE_FACTOR = 10.0  # of the most expensive genset's kWh, or of 1, where no price is stated
+LIMIT_KEYS = {f"max_{kind}_kw": f"stale_{kind}_kw" for kind in ("import", "export", "controllable")}
 _RENEWABLE, _LOAD = Renewable(), Load()
 
 
@@ -51,8 +52,12 @@ class Microgrid(Connection):
     pv_kw: Varying | None = None
     wind_kw: Varying | None = None
     power_factor: Factor = 1.0
-    max_export_kw: NonNegative | None = None
-    max_import_kw: NonNegative | None = None
+    max_export_kw: Varying | None = None
+    max_import_kw: Varying | None = None
+    max_controllable_kw: Varying | None = None  # what its assets draw from the grid; the load is exempt
+    stale_export_kw: NonNegative | None = None  # in force while the signal has no value
+    stale_import_kw: NonNegative | None = None
+    stale_controllable_kw: NonNegative | None = None
     max_amps: Positive | None = None  # the main fuse, in each phase
     phase_voltage_v: float | None = Field(default=None, ge=50, le=1e6, strict=True)  # at that fuse
     max_kvar: NonNegative = 0.0  # reactive power at our command, either way
@@ -73,6 +78,13 @@ class Microgrid(Connection):
             raise ValueError(f"generation is above zero; write {-value:g}")
         return value
 
+    @field_validator(*LIMIT_KEYS)
+    @classmethod
+    def _limits_either_way(cls, value: float | str | None) -> float | str | None:
+        if isinstance(value, float) and value < 0:
+            raise ValueError(f"a limit is 0 or more, also on export; write {-value:g}")
+        return value
+
     @model_validator(mode="wrap")
     @classmethod
     def _read_assets(cls, table: object, read: ModelWrapValidatorHandler[Self]) -> Self:
@@ -88,6 +100,7 @@ class Microgrid(Connection):
                 kinds = tuple(kind for key in further if (kind := Asset.of_kind(key)) and not kind.implicit)
                 further.update(_lists_of(kinds).model_validate(further))
             microgrid._check_assets()
+            microgrid._check_limits()
             microgrid._check_island()
             microgrid._check_reactive()
         return microgrid
@@ -127,8 +140,20 @@ class Microgrid(Connection):
                 f"device does not; {fix}"
             )
 
+    def _check_limits(self) -> None:
+        for key, stale_key in LIMIT_KEYS.items():
+            if getattr(self, stale_key) is not None and not isinstance(getattr(self, key), str):
+                raise ValueError(f"{stale_key} is for when a signal has no value; name one in {key}")
+        if self.phase_voltage_v and not self.max_amps:
+            raise ValueError("phase_voltage_v is the voltage at the main fuse; add max_amps, or leave it out")
+        for asset in self.assets:
+            if self.phase and asset.phase not in (None, self.phase):
+                raise ValueError(
+                    f'{quoted(asset.name)} has phase "{asset.phase}", but its microgrid is on "{self.phase}"'
+                )
+
     def _check_island(self) -> None:
-        for key in "max_import_kw", "max_export_kw":
+        for key in *LIMIT_KEYS, "max_amps":
             if self.off_grid and getattr(self, key):
                 raise ValueError(f"off_grid is true, so there is no grid for {key} to limit; leave one out")
         if not self.reserve_kw:

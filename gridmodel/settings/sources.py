@@ -1,5 +1,6 @@
 """`[signal.NAME]`: where a signal comes from."""
 
+import math
 import re
 from dataclasses import dataclass
 from itertools import pairwise
@@ -105,8 +106,33 @@ class MqttSource(Fields):
     source: Literal["mqtt"]
     topic: str = Field(min_length=1, max_length=1000)
     hold_minutes: float = Field(10, gt=0, le=1440, strict=True)
+    heartbeat_topic: str | None = Field(None, min_length=1, max_length=1000)  # renews a limit's last reading
+    on_kw: NonNegative | None = None  # the limit while a switch is on; None: no limit
+    off_kw: NonNegative | None = None
 
-    @field_validator("topic")
+    @property
+    def topics(self) -> tuple[str, ...]:
+        return (self.topic, self.heartbeat_topic) if self.heartbeat_topic else (self.topic,)
+
+    @property
+    def levels_kw(self) -> tuple[float, ...]:
+        """The limits for off and for on; empty unless the topic is a switch."""
+        levels = self.off_kw, self.on_kw
+        return () if levels == (None, None) else tuple(math.inf if kw is None else kw for kw in levels)
+
+    @model_validator(mode="after")
+    def _switch_is_one_reading(self) -> Self:
+        if (self.levels_kw or self.heartbeat_topic) and (self.end or "[]" in (self.value or "")):
+            raise ValueError(
+                "on_kw, off_kw and heartbeat_topic are for single readings, not for a timed list"
+            )
+        if self.levels_kw and self.scale != 1:
+            raise ValueError("on_kw and off_kw are in kW already; leave scale out")
+        if self.heartbeat_topic == self.topic:
+            raise ValueError("each message on topic renews the value already; leave heartbeat_topic out")
+        return self
+
+    @field_validator("topic", "heartbeat_topic")
     @classmethod
     def _one_topic(cls, topic: str) -> str:
         if re.search(r"[+#\x00-\x1f]", topic):

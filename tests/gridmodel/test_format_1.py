@@ -50,3 +50,14 @@ def test_the_keys_of_devices_keep_their_meaning():
     assert 40149 in [command.address for command in barn.device.command]
     assert [command.address for command in mill.device.command] == [200, 201, 203]
     assert mill.device.command[1].factor == 1000
+
+
+def test_the_keys_of_limits_keep_their_meaning():
+    site = load_site(Path(__file__).parent / "format1" / "limits.toml")
+    limits = site.limits.at(datetime(2026, 2, 2, 0, 40, tzinfo=UTC))
+    assert limits.kw.T.tolist() == [[18, 1.5, 4], [9.2, 9.2, 4.2]]
+    assert site.limits.at(datetime(2026, 2, 3, tzinfo=UTC)).export_kw[0] == 1
+    assert site.sources["relay"].levels_kw == (30, 4.2)
+    house, flat = site.microgrids
+    assert (house.reactive_inverter.kind, house.battery.phase) == ("renewable", "b")
+    assert [reading.phase for reading in flat.device.reading] == ["c", "c"]
