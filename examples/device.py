@@ -58,8 +58,8 @@ class Hardware:
 
     def read(self) -> dict[str, object]:
         powers = {"load_kw": 1.0, "renewable_kw": self.solar_kw, "battery_kw": self.battery_kw}
-        meter = {"grid_kw": self.meter_kw(), "phase_kw": [self.meter_kw() / 3] * 3}
-        return {"soc": self.soc, **powers, **meter, "reactive_kvar": self.kvar}
+        optional = {"reactive_kvar": self.kvar, "phase_kw": [self.meter_kw() / 3] * 3}
+        return {"soc": self.soc, **powers, **optional, "grid_kw": self.meter_kw()}
 
 
 def main(host: str, port: str, site: str, microgrid: str) -> None:

@@ -2,18 +2,22 @@
 
 import json
 from dataclasses import replace
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from adapters.clock import WallClock
 from adapters.devices import unconnected_device
+from adapters.fleet import Fleet
 from adapters.payloads import PayloadError
 from adapters.protocol import Topics, decode_setpoint, decode_telemetry, encode
 from gridmodel import InputError, Setpoint, Telemetry
-from tests.adapters.rigs import house, payloads, rig
+from tests.adapters.rigs import checked, house, payloads, rig
 from tests.adapters.test_asset_devices import GX, told
+from tests.adapters.test_emulated_devices import plant_on_the_wall_clock
 from tests.adapters.test_mapped_devices import POWER, READINGS, mapped
 from tests.adapters.test_victron import gx, notices
+from tests.brokers import until
 from tests.sites import START
 
 ASKED = Setpoint(id="1", issued_at=START, valid_until=START + timedelta(minutes=1), battery_kw=1, grid_kw=2)
@@ -77,6 +81,35 @@ async def test_a_gx_reports_its_phases(tmp_path, broker):
         assert "reactive" in (await r.send(1, reactive_kvar=1)).reason
         await r.say(notices({"Ac/Grid/L2/Power": None}))
         assert r.reading.phase_kw is None
+
+
+@pytest.mark.parametrize(
+    "meter",
+    [{}, GX, mapped(POWER, readings=[*READINGS[:2], *by_phase("phase_kw"), *by_phase("phase_amps")])],
+    ids=["native", "victron", "mapped"],
+)
+async def test_the_emulated_plant_absorbs_what_is_asked_and_shows_its_phases(tmp_path, broker, meter):
+    keys = {
+        "pv_kw": 1,
+        "load_kw": 4,
+        "max_kvar": 2,
+        "max_amps": 25,
+        "phase": "b",
+        "renewable": {"device": SOLAR},
+    }
+    site = house(tmp_path, meter, **keys)
+    async with (
+        plant_on_the_wall_clock(site, broker) as (plant, connection),
+        Fleet(site, connection, WallClock()) as fleet,
+    ):
+        await until(lambda: not fleet.validation("house").problems)
+        lease = {"issued_at": (now := datetime.now(UTC)), "valid_until": now + timedelta(seconds=30)}
+        asked = replace(ASKED, battery_kw=0, grid_kw=3, reactive_kvar=1.5, **lease)
+        assert (await fleet.dispatch({"house": checked(asked)}))["house"].accepted
+        await until(lambda: plant.telemetry()["house"].reactive_kvar == pytest.approx(1.5))
+        await until(lambda: fleet.latest("house").reactive_kvar == pytest.approx(1.5))
+        await until(lambda: fleet.latest("house").phase_kw == pytest.approx((0, 3, 0), abs=0.05))
+        assert fleet.validation("house").reading.phase_amps[1] >= 3000 / 230 - 0.1
 
 
 @pytest.mark.parametrize(
