@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from gridmodel.errors import quoted, suggestion
+from gridmodel.messages import PHASES
 from gridmodel.settings.base import Number, Positive, Table
 from gridmodel.settings.mapping import BATTERY_COMMANDS, Command, DeviceTable, MappingTable, Reading
 
@@ -76,8 +77,13 @@ class SunSpecDevice(ModbusUnit):
 
     adapter: Literal["sunspec"]
     can_curtail: bool = Field(True, strict=True)
+    sets_reactive: bool = Field(default=True, alias="can_set_reactive", strict=True)
     invalid_means_zero: bool = Field(False, strict=True)  # of solar power, which some do not give at night
     meter: SunSpecMeter = SunSpecMeter()
+
+    @property
+    def can_set_reactive(self) -> bool:
+        return self.sets_reactive
 
     @property
     def derives_load(self) -> bool:
@@ -184,7 +190,7 @@ class RegisterCommand(Register, Command):
             and self.release / self.factor > self.max_kw + 1e-9
         ):
             raise ValueError("release would lift the limit above max_kw; leave it out")
-        is_signed = self.field in ("battery_kw", "grid_kw", "sent_kw") or self.sign < 0
+        is_signed = self.field in ("battery_kw", "grid_kw", "sent_kw", "reactive_kvar") or self.sign < 0
         if self.carries_value and is_signed and self.type.startswith("u"):
             raise ValueError(f"{self.field} goes under zero, which {self.type} cannot; give a signed type")
         return self
@@ -195,6 +201,19 @@ class Requirement(Register):
 
     values: tuple[Number, ...] = Field(min_length=1, max_length=50)
     fix: str = Field("change that setting on the device", max_length=200)
+
+
+def _profile(name: str) -> dict[str, Any]:
+    return tomllib.loads((files("gridmodel.settings") / "profiles" / f"{name}.toml").read_text())
+
+
+def phase_readings(profile: str) -> list[RegisterReading]:
+    """A profile gives the three `addresses` of each, and scales `phase_pu` to volts."""
+    return [
+        RegisterReading.model_validate(entry | {"address": address, "phase": phase})
+        for entry in _profile(profile).get("by_phase", ())
+        for phase, address in zip(PHASES, entry.pop("addresses"), strict=True)
+    ]
 
 
 class ModbusDevice(ModbusUnit, MappingTable):
@@ -218,7 +237,7 @@ class ModbusDevice(ModbusUnit, MappingTable):
             raise ValueError(
                 f"profile {quoted(str(name))} is not {', '.join(PROFILES)}{suggestion(str(name), PROFILES)}"
             )
-        profile = tomllib.loads((files("gridmodel.settings") / "profiles" / f"{name}.toml").read_text())
+        profile = {key: value for key, value in _profile(name).items() if key != "by_phase"}
         merged = profile | table
         for key in ("reading", "command"):
             if isinstance(own := table.get(key), list | tuple) and all(isinstance(e, dict) for e in own):

@@ -41,18 +41,19 @@ class Control(ABC):
         return self.model.has(self.timer)
 
     @abstractmethod
-    def _command(self, watts: float) -> list[Step]: ...
+    def _command(self, power: float, /) -> list[Step]: ...
 
     @abstractmethod
     def _release(self) -> list[Step]: ...
 
-    def _settings(self, watts: float) -> Step:
+    def _settings(self, power: float, /) -> Step:
         return {}
 
-    async def command(self, watts: float, seconds: int) -> None:
+    async def command(self, power: float, seconds: int) -> None:
+        """`power` is in W or var, with coopgrid's sign."""
         await self.models.refresh(self.model_id)
-        settings = self._settings(watts) | ({self.reverts_to: 0} if self.reverts_to else {})
-        steps = self._command(watts)
+        settings = self._settings(power) | ({self.reverts_to: 0} if self.reverts_to else {})
+        steps = self._command(power)
         settings = {name: value for name, value in settings.items() if self.model[name] not in (None, value)}
         if self.has_timer:
             settings[self.timer] = min(seconds, LONGEST_TIMER_SECONDS)

@@ -7,6 +7,7 @@ from typing import Any
 
 from adapters.devices import mapping
 from adapters.devices.modbus.link import MAX_READ, ModbusError, Refused, Unreachable
+from adapters.devices.modbus.phases import profile_phases, without_unlikely_voltages
 from adapters.devices.modbus.polled import PolledAdapter, timer_steps
 from adapters.devices.modbus.words import decode, encode, scaled, size
 from adapters.devices.port import Port
@@ -17,6 +18,7 @@ from gridmodel.settings.modbus import ByDirection, ModbusDevice, Register, Regis
 from gridmodel.site import Site
 
 TIMER_SECONDS = {"seconds": 1.0, "minutes": 60.0}
+GROUPS = {"battery": "the battery", "renewable": "renewable_limit_kw", "reactive": "reactive_kvar"}
 BATTERY_READINGS = ("soc", "battery_kw", "min_soc", "max_charge_kw", "max_discharge_kw")
 
 
@@ -28,7 +30,8 @@ class ModbusAdapter(PolledAdapter):
         mapping.check(settings, site, scope)
         super().__init__(port, settings)
         self._scope, self._lease_seconds = scope, site.control.lease_seconds
-        self._blocks = _blocks(settings.reading)
+        self._by_phase = profile_phases(settings, site, scope)
+        self._blocks = _blocks(settings.reading + self._by_phase)
         self._groups: dict[str, list[RegisterCommand]] = defaultdict(list)
         for command in settings.command:
             self._groups[command.group].append(command)
@@ -55,7 +58,7 @@ class ModbusAdapter(PolledAdapter):
         return ", and ".join(notes) or None
 
     def timer_seconds(self, lease_seconds: float, asset: str) -> float | None:
-        commands = self._groups.get("the battery" if asset == "battery" else "renewable_limit_kw")
+        commands = self._groups.get(GROUPS[asset])
         return self._lasts_seconds(commands, lease_seconds) if commands else None
 
     async def tend(self) -> None:
@@ -75,8 +78,10 @@ class ModbusAdapter(PolledAdapter):
                 self._port.faults.pop(f"register {address}", None)
             except Refused as error:
                 self._port.faults[f"register {address}"] = str(error)
-        values = ((reading, _value(reading, words)) for reading in self._settings.reading)
-        return mapping.summed(values, self._settings, self._scope.microgrid)
+        values = ((reading, _value(reading, words)) for reading in self._settings.reading + self._by_phase)
+        fields = mapping.summed(values, self._settings, self._scope.microgrid)
+        maps_voltage = self._settings.reads("phase_pu") or self._settings.reads("voltage_pu")
+        return fields if maps_voltage else without_unlikely_voltages(fields, self._scope)
 
     async def _write(self, setpoint: Setpoint) -> None:
         if reason := mapping.objection(self._settings, self._scope, setpoint):

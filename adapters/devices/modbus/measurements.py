@@ -29,6 +29,29 @@ def rating_w(models: Models) -> float | None:
     return models.value((702, "WMax"), (121, "WMax"), (702, "WMaxRtg"), (120, "WRtg")) or None
 
 
+def apparent_rating_va(models: Models) -> float | None:
+    return models.value((702, "VAMax"), (121, "VAMax"), (702, "VAMaxRtg"), (120, "VARtg")) or None
+
+
+def one_way_rating_var(models: Models, injects: bool) -> float | None:
+    """Makers differ on whether the rating for absorbing has a sign."""
+    way, quadrant = ("Inj", "Q1") if injects else ("Abs", "Q4")
+    settings = (702, f"VarMax{way}"), (121, f"VArMax{quadrant}")
+    var = models.value(*settings, (702, f"VarMax{way}Rtg"), (120, f"VArRtg{quadrant}"))
+    return None if var is None else abs(var)
+
+
+def reactive_rating_var(models: Models) -> float | None:
+    """The smaller of the two directions."""
+    ratings = (one_way_rating_var(models, injects) for injects in (True, False))
+    return min((var for var in ratings if var is not None), default=None)
+
+
+def absorbed_var(models: Models) -> float | None:
+    var = models.value(*((model_id, "Var" if model_id == 701 else "VAr") for model_id in INVERTERS))
+    return None if var is None else -var
+
+
 def capacity_wh(models: Models) -> float | None:
     return models.value((713, "WHRtg"), (802, "WHRtg"), (120, "WHRtg")) or None
 

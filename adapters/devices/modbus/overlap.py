@@ -31,3 +31,5 @@ def _commanded(scope: Scope) -> Iterator[str]:
             yield "its battery"
         if "renewable" in kinds and settings.can_curtail:
             yield "its solar limit"
+        if scope.microgrid.max_kvar and scope.has("reactive_kvar"):
+            yield "its reactive power"

@@ -8,7 +8,9 @@ from adapters.devices.modbus import measurements
 from adapters.devices.modbus.controls import Control, battery_control, limit_control
 from adapters.devices.modbus.link import ModbusError, Refused, Unreachable
 from adapters.devices.modbus.models import METERS, Models, scan
+from adapters.devices.modbus.phases import nominal_volts, sunspec_phases
 from adapters.devices.modbus.polled import PolledAdapter, timer_steps
+from adapters.devices.modbus.reactive import reactive_control
 from adapters.devices.port import Port
 from adapters.devices.scope import Scope
 from gridmodel.errors import quoted
@@ -16,7 +18,8 @@ from gridmodel.messages import Setpoint
 from gridmodel.settings.modbus import SunSpecDevice
 from gridmodel.site import Site
 
-BATTERY, LIMIT, METER = "battery", "solar limit", "meter"
+BATTERY, LIMIT, REACTIVE, METER = "battery", "solar limit", "reactive power", "meter"
+LOOK_AGAIN_SECONDS = 60.0
 NO_METER = "the device lists no meter; name its unit_id or host in a table `meter`"
 
 
@@ -29,6 +32,8 @@ class SunSpecAdapter(PolledAdapter):
         self._settings, self._reads_meter = settings, scope.asset is None
         self._battery = next((b for b in scope.microgrid.batteries if b.name in scope.assets), None)
         self._has_solar = any(asset.kind == "renewable" for asset in scope.assets.values())
+        self._max_kvar = scope.microgrid.max_kvar if scope.has("reactive_kvar") else 0.0
+        self._scope, self._volts = scope, nominal_volts(site, scope)
         self._absent = {"battery_kw", "renewable_kw"} - {
             channel.field for asset in scope.microgrid.assets for channel in asset.channels
         }
@@ -37,7 +42,7 @@ class SunSpecAdapter(PolledAdapter):
         self._models: Models | None = None
         self._meter: Models | None = None
         self._moved, self._scanning = False, asyncio.Lock()
-        self._has_commanded, self._meter_retry_at = False, 0.0
+        self._has_commanded, self._meter_retry_at, self._look_again_at = False, 0.0, 0.0
         self._controls: dict[str, Control] = {}
         self._lacks: dict[str, str] = {}  # why there is no such control
 
@@ -49,7 +54,7 @@ class SunSpecAdapter(PolledAdapter):
         return f"the last command for its {lasting} stays, as it has no reversion timer" if lasting else None
 
     def timer_seconds(self, lease_seconds: float, asset: str) -> float | None:
-        control = self._controls.get(BATTERY if asset == "battery" else LIMIT)
+        control = self._controls.get({"battery": BATTERY, "reactive": REACTIVE}.get(asset, LIMIT))
         return lease_seconds if control and control.has_timer else None
 
     async def _read(self) -> dict[str, Any]:
@@ -74,11 +79,17 @@ class SunSpecAdapter(PolledAdapter):
             }
             battery.enter({key: value for key, value in values.items() if value is not None}, False, fields)
             fields["on_grid"] = measurements.on_grid(models)
-        if self._reads_meter:
-            fields["grid_kw"] = _kw(await self._meter_w(models), self._settings.meter.sign)
+        if self._max_kvar:
+            fields["reactive_kvar"] = _kw(measurements.absorbed_var(models))
+            if REACTIVE in self._lacks and monotonic() >= self._look_again_at:  # it may have been asleep
+                self._moved, self._look_again_at = True, monotonic() + LOOK_AGAIN_SECONDS
+        if self._reads_meter and (meter := await self._read_meter(models)):
+            sign = self._settings.meter.sign
+            fields["grid_kw"] = _kw(measurements.meter_w(meter), sign)
+            fields |= sunspec_phases(meter, sign, self._scope, self._volts)
         return fields
 
-    async def _meter_w(self, models: Models) -> float | None:
+    async def _read_meter(self, models: Models) -> Models | None:
         """A meter that fails costs only its own reading."""
         faults = self._port.faults
         if monotonic() < self._meter_retry_at:
@@ -97,7 +108,7 @@ class SunSpecAdapter(PolledAdapter):
             )
             return None
         faults.pop(METER, None)
-        return measurements.meter_w(models)
+        return models
 
     async def _write(self, setpoint: Setpoint) -> None:
         models, battery = await self._found(), self._battery
@@ -109,7 +120,7 @@ class SunSpecAdapter(PolledAdapter):
         limit_kw = setpoint.renewable_limit_kw if self._has_solar else None
         if limit_kw is not None and battery_kw is not None:  # the limit is on the AC side of both
             limit_kw -= battery_kw
-        wanted = {LIMIT: limit_kw, BATTERY: battery_kw}
+        wanted = {LIMIT: limit_kw, REACTIVE: setpoint.reactive_kvar, BATTERY: battery_kw}
         for name, kw in wanted.items():
             if kw is not None and name not in self._controls:
                 raise Refused(self._lacks.get(name) or f"{models.unit} is set to take no {name}")
@@ -149,7 +160,7 @@ class SunSpecAdapter(PolledAdapter):
     def _choose_controls(self, models: Models) -> None:
         """One that holds a command is kept, whatever the device now shows, so that it can be released."""
         before, self._controls, self._lacks = self._controls, {}, {}
-        for name in (LIMIT, BATTERY):
+        for name in (LIMIT, REACTIVE, BATTERY):
             self._port.faults.pop(name, None)
             control = before[name] if name in before and before[name].is_held else None
             try:
@@ -166,6 +177,8 @@ class SunSpecAdapter(PolledAdapter):
         if name == BATTERY:
             battery = self._battery
             return battery_control(models, self._is_hybrid(models), battery.grid_charge) if battery else None
+        if name == REACTIVE:
+            return reactive_control(models, self._max_kvar) if self._max_kvar else None
         if not (self._has_solar and self._settings.can_curtail):
             return None
         if measurements.has_storage(models) and not self._battery:

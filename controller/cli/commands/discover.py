@@ -11,6 +11,7 @@ app = typer.Typer()
 PARTS = {
     "solar": ("rating_kw", "renewable_kw"),
     "battery": ("capacity_kwh", "max_charge_kw", "max_discharge_kw", "soc", "battery_kw"),
+    "inverter": ("max_kva", "max_kvar", "reactive_kvar"),
     "meter": ("meter_kw",),
 }
 
@@ -55,31 +56,47 @@ def _with_port(host: str, port: int) -> tuple[str, int]:
 
 
 def _summary(found: dict[str, Any]) -> list[str]:
-    values = found["values"]
+    values, has = found["values"], found["has"] | {"inverter": _has_inverter(found)}
     lines = [
         "{manufacturer} {model}, version {version}, serial {serial}".format(**found),
         f"Models from register {found['base_address']}: {', '.join(map(str, found['models']))}",
     ]
     for part, keys in PARTS.items():
         shown = (f"{key} {'not implemented' if values[key] is None else f'{values[key]:g}'}" for key in keys)
-        lines.append(f"{part.capitalize()}: {', '.join(shown) if found['has'][part] else 'none'}")
+        lines.append(f"{part.capitalize()}: {', '.join(shown) if has[part] else 'none'}")
     if found["has"]["solar"] and values["renewable_kw"] is None:
         lines.append(
             "It gives no solar power now. If that is so only at night, add invalid_means_zero = true."
         )
     for name, control in found["controls"].items():
-        if name == "battery" or found["has"]["solar"]:
+        if name == "battery" or has["solar" if name == "solar_limit" else "inverter"]:
             timer = "with a reversion timer" if control["timer"] else "with NO timer: it stays after a crash"
             how = f"no; {control['refused']}" if control["refused"] else f"model {control['model']}, {timer}"
             lines.append(f"{name.replace('_', ' ').capitalize()} command: {how}")
     return lines
 
 
+def _has_inverter(found: dict[str, Any]) -> bool:
+    return bool(found["has"]["solar"] or found["has"]["battery"])
+
+
+def _reactive_lines(found: dict[str, Any]) -> list[str]:
+    """As comments: the grid operator may have a say in whether reactive power is commanded."""
+    if not _has_inverter(found) or found["controls"]["reactive_power"]["refused"]:
+        return []
+    kva, kvar = found["values"]["max_kva"], found["values"]["max_kvar"]
+    ratings = {"max_kvar": min(kvar, kva) if kvar and kva else kvar, "max_kva": kva}
+    lines = (
+        f"# {key} = {f'{value:g}' if value else '?  (not reported)'}\n" for key, value in ratings.items()
+    )
+    return ["# To have its reactive power commanded, add to its [[microgrid]]:\n" + "".join(lines)]
+
+
 def _site_lines(found: dict[str, Any], device: dict[str, Any]) -> str:
     """With a meter it is the microgrid's device, and else that of its battery or its solar power."""
     import tomli_w
 
-    has, controls, tables = found["has"], found["controls"], []
+    has, controls, tables = found["has"], found["controls"], _reactive_lines(found)
     if has["solar"] and controls["solar_limit"]["refused"]:
         device |= {"can_curtail": False}
     if battery := has["battery"] and not controls["battery"]["refused"]:

@@ -11,7 +11,7 @@ from adapters.devices.modbus.link import place, require_extra
 from adapters.endpoint import is_loopback
 from gridmodel.errors import InputError, quoted
 from gridmodel.messages import Telemetry
-from simulator.emulators.equipment import Equipment
+from simulator.emulators.equipment import Equipment, Terminal
 from simulator.emulators.modbus.bank import Bank, Silent
 from simulator.emulators.wire import Wire
 
@@ -120,6 +120,14 @@ class ModbusEmulator(ABC):
         if ends := [timer.ends_at for timer in self._timers if timer.ends_at]:
             fields["valid_until"] = min(ends)
         self._equipment.hold(fields.pop("battery_kw"), **fields)
+
+
+def show_sunspec_meter(bank: Bank, at: int, total_w: float | None, phases: list[Terminal], sign: int) -> None:
+    """In the layout of model 203, which starts at `at`."""
+    powers = [total_w, *(phase.watts for phase in phases)]
+    bank.set_scaled({at + 18 + k: w and sign * w for k, w in enumerate(powers)}, at + 22)
+    bank.set_scaled({at + 3 + k: phase.amps for k, phase in enumerate(phases)}, at + 6)
+    bank.set_scaled({at + 8 + k: phase.volts for k, phase in enumerate(phases)}, at + 15)
 
 
 def watts(kw: float | None, sign: int = 1) -> float | None:

@@ -4,9 +4,9 @@ from collections import Counter, defaultdict
 from datetime import datetime
 from typing import Any
 
-from gridmodel.messages import Telemetry
+from gridmodel.messages import PHASES, Telemetry
 from gridmodel.settings.modbus import ByDirection, ModbusDevice, RegisterCommand, RegisterReading
-from simulator.emulators.equipment import is_on_grid, other_kw
+from simulator.emulators.equipment import is_on_grid, other_kw, phase_values
 from simulator.emulators.modbus.bank import Bank
 from simulator.emulators.modbus.base import ModbusEmulator
 from simulator.emulators.modbus.vendors import VENDORS
@@ -44,11 +44,14 @@ class RegisterEmulator(ModbusEmulator):
             self._drive()
 
     def _show(self, reading: Telemetry) -> None:
-        parts = Counter((mapping.field, mapping.link) for mapping in self._settings.reading)
+        parts = Counter((mapping.field, mapping.link, mapping.phase) for mapping in self._settings.reading)
         for mapping in self._settings.reading:
-            value = _value(mapping, reading)
+            if mapping.phase:
+                value = phase_values(self._wire, reading)[mapping.field][PHASES.index(mapping.phase)]
+            else:
+                value = _value(mapping, reading)
             if mapping.field != "on_grid" and value is not None:
-                value /= parts[mapping.field, mapping.link] * mapping.factor
+                value /= parts[mapping.field, mapping.link, mapping.phase] * mapping.factor
             if (factor_address := mapping.scale_address) is not None:
                 for address in range(
                     min(factor_address, mapping.address), max(factor_address, mapping.address)
@@ -90,6 +93,8 @@ class RegisterEmulator(ModbusEmulator):
                 fields["assets"][first.asset][first.channel] = kw[first.field]
             elif first.field == "renewable_limit_kw":
                 fields[first.field] = max(kw[first.field], 0.0)
+            elif first.field == "reactive_kvar":
+                fields[first.field] = kw[first.field]
             else:
                 fields["battery_kw"] = self._battery_kw(commands, kw)
         return fields | {"assets": dict(fields["assets"])}

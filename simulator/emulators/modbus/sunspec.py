@@ -6,19 +6,25 @@
 | solar power | models 113, 121, 123 and an empty 124, from 50000. Its limit lapses and reads as on |
 """
 
+from collections.abc import Iterable
 from datetime import datetime
 from typing import Any
 
 from gridmodel.messages import Telemetry
 from gridmodel.settings.modbus import SunSpecDevice
-from simulator.emulators.equipment import is_on_grid
+from simulator.emulators.equipment import is_on_grid, meter_phases
 from simulator.emulators.modbus.bank import Bank
-from simulator.emulators.modbus.base import ModbusEmulator, watts
+from simulator.emulators.modbus.base import ModbusEmulator, show_sunspec_meter, watts
+from simulator.emulators.modbus.reactive import ReactiveRegisters
 from simulator.emulators.wire import Wire
 
 LENGTHS = {1: 66, 103: 50, 113: 60, 120: 26, 121: 30, 123: 24, 124: 24, 160: 88, 203: 105}
 LENGTHS |= {701: 153, 702: 50, 704: 65, 713: 7}
-SIGNED = {103: (31, 32), 124: (12, 13, *range(18, 26)), 701: (*range(11, 15), *range(113, 123))}
+SIGNED: dict[int, Iterable[int]]
+SIGNED = {103: (20, 21, 31, 32), 120: range(6, 12), 121: (*range(8, 12), 26, 27), 123: (15, 16, 17, 25)}
+SIGNED |= {124: (12, 13, *range(18, 26)), 203: range(2, 23), 701: (*range(11, 15), *range(113, 123))}
+SIGNED |= {702: (47, 48), 704: (42, 43, 57, 58)}
+LONG_SIGNED = {704: (38, 40)}
 INPUTS = ("MPPT 1", "MPPT 2", "StCha 3", "StDisCha 4")
 SLEEPING, RUNNING = 2, 4
 DEFAULT_RATING_KW = 100.0  # of solar power that follows a signal with no known values
@@ -32,6 +38,8 @@ def lay_out(bank: Bank, base: int, ids: list[int], name: str) -> dict[int, int]:
         at[model_id], length = address, LENGTHS[model_id]
         bank.words.update(enumerate([model_id, length, *[0xFFFF] * length], address))
         bank.words.update({address + offset: 0x8000 for offset in SIGNED.get(model_id, ())})
+        for offset in LONG_SIGNED.get(model_id, ()):
+            bank.set(address + offset, None, "int32")
         address += length + 2
     bank.words.update({address: 0xFFFF, address + 1: 0})
     for offset, text, size in ((2, "coopgrid", 16), (18, name, 16), (34, "", 8), (42, "1", 8), (50, "0", 16)):
@@ -65,6 +73,10 @@ class SunSpecEmulator(ModbusEmulator):
         self._battery_w = 1000 * max(battery.max_charge_kw, battery.max_discharge_kw) if battery else 0.0
         self._rating_w = self._battery_w + (1000 * self._solar_rating_kw() if solar else 0.0)
         self._enter_settings()
+        self._reactive, microgrid = None, scope.microgrid
+        if microgrid.max_kvar and scope.has("reactive_kvar"):
+            self._reactive = ReactiveRegisters(bank, self.at, self._timer(), self._rating_w)
+            self._reactive.enter_settings(1000 * microgrid.max_kvar, watts(microgrid.max_kva))
         self._show(self._reading)
 
     def _solar_rating_kw(self) -> float:
@@ -115,8 +127,10 @@ class SunSpecEmulator(ModbusEmulator):
         battery_w, solar_w = watts(own.get("kw")), watts(reading.renewable_kw)
         percent = None if "soc" not in own else 10000 * own["soc"]
         if self._meter_at:
-            meter_w = watts(reading.grid_kw, self._meter_sign)
-            self._meter_bank.set_scaled({self._meter_at + 18: meter_w}, self._meter_at + 22)
+            meter_w, phases = watts(reading.grid_kw), meter_phases(self._wire, reading)
+            show_sunspec_meter(self._meter_bank, self._meter_at, meter_w, phases, self._meter_sign)
+        if self._reactive:
+            self._reactive.show(reading.reactive_kvar)
         if 113 in at:  # asleep, it gives no power at all
             bank.set(at[113] + 22, solar_w or None, "float32")
             bank.set(at[113] + 48, SLEEPING if solar_w == 0 else RUNNING)
@@ -138,6 +152,8 @@ class SunSpecEmulator(ModbusEmulator):
 
     def _written(self, span: range) -> None:
         bank, at, now = self.bank, self.at, self._wire.now()
+        if self._reactive:
+            self._reactive.written(span, now)
         if 123 in at and at[123] + 9 in span:
             self._limit_is_on = bank.get(at[123] + 9) == 1
             self._limit_timer.start(now, bank.get(at[123] + 7) * self._limit_is_on)
@@ -148,6 +164,8 @@ class SunSpecEmulator(ModbusEmulator):
 
     def _run_timers(self, now: datetime) -> None:
         bank, at = self.bank, self.at
+        if self._reactive:
+            self._reactive.run_timer(now)
         if self._limit_timer.has_ended(now):
             self._limit_is_on = False
             if 113 not in at:
@@ -164,6 +182,8 @@ class SunSpecEmulator(ModbusEmulator):
     def _held(self) -> dict[str, Any]:
         bank, at, battery = self.bank, self.at, self._battery
         fields: dict[str, Any] = {"battery_kw": None}
+        if self._reactive:
+            fields["reactive_kvar"] = self._reactive.absorbed_kvar()
         kw = self._battery_kw() if battery else None
         if battery and kw is not None:
             battery.enter({"kw": kw}, True, fields)

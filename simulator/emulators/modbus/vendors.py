@@ -5,8 +5,9 @@ from typing import Any
 
 from gridmodel.messages import Telemetry
 from gridmodel.settings.modbus import ModbusDevice
+from simulator.emulators.equipment import meter_phases
 from simulator.emulators.modbus.bank import Bank
-from simulator.emulators.modbus.base import ModbusEmulator, watts
+from simulator.emulators.modbus.base import ModbusEmulator, show_sunspec_meter, watts
 from simulator.emulators.wire import Wire
 
 
@@ -59,6 +60,11 @@ class Sma(Hybrid):
                 bank.set(address, part, kind)
         for address in (30773, 30961):
             bank.set(address, solar_w / 2 if solar_w else None, "int32")
+        for k, (w, amps, volts) in enumerate(meter_phases(self._wire, reading)):
+            bank.set(31253 + 2 * k, volts and 100 * volts, "uint32")
+            bank.set(31259 + 2 * k, w and max(-w, 0), "uint32")
+            bank.set(31265 + 2 * k, w and max(w, 0), "uint32")
+            bank.set(31435 + 2 * k, amps and 1000 * abs(amps), "int32")
 
     def _written(self, span: range) -> None:
         if 40149 in span:
@@ -84,13 +90,13 @@ class SolarEdge(Hybrid):
         self.bank.setting(0xE00B, 3600, "uint32")
         for address in (0xE00E, 0xE010):
             self.bank.setting(address, self._rating_w, "float32")
-        self.bank.words.update(dict.fromkeys(range(40207, 40210), 0))
+        self.bank.words.update(dict.fromkeys(range(40190, 40210), 0))
 
     def _show(self, reading: Telemetry) -> None:
         bank, battery_kw, solar_kw = self.bank, reading.battery_kw, reading.renewable_kw
         bank.set(0xE184, _percent(reading.soc), "float32")
         bank.set(0xE174, watts(battery_kw), "float32")
-        bank.set_scaled({40206: watts(reading.grid_kw, -1)}, 40210)
+        show_sunspec_meter(bank, 40188, watts(reading.grid_kw), meter_phases(self._wire, reading), -1)
         dc_kw = None if battery_kw is None or solar_kw is None else solar_kw - battery_kw
         bank.set_scaled({40100: watts(dc_kw)}, 40101)
 
@@ -122,8 +128,13 @@ class Huawei(Hybrid):
     def _show(self, reading: Telemetry) -> None:
         self.bank.set(37760, _percent(reading.soc, 10))
         powers = watts(reading.battery_kw), watts(reading.grid_kw, -1), watts(reading.renewable_kw)
-        for address, power in zip((37765, 37113, 32064), powers, strict=True):
-            self.bank.set(address, 0x7FFF_FFFF if power is None else power, "int32")
+        values = dict(zip((37765, 37113, 32064), powers, strict=True))
+        for k, (w, amps, volts) in enumerate(meter_phases(self._wire, reading)):
+            values[37101 + 2 * k] = volts and 10 * volts
+            values[37107 + 2 * k] = amps and -100 * amps
+            values[37132 + 2 * k] = w and -w
+        for address, value in values.items():
+            self.bank.set(address, 0x7FFF_FFFF if value is None else value, "int32")
 
     def _written(self, span: range) -> None:
         if 47100 in span:

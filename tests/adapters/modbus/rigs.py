@@ -15,6 +15,8 @@ from simulator.emulators.modbus.server import Server
 from simulator.live.service import PlantService
 from simulator.plant import Plant
 from simulator.scenario import Scenario
+from tests.adapters.rigs import house
+from tests.phases import BRANCH
 from tests.programs import free_port
 from tests.sites import START
 
@@ -47,6 +49,33 @@ def device(kind, **keys):
     if kind in PROFILES:
         return {"adapter": "modbus", "profile": kind} | address(**keys)
     return sunspec(**keys) if kind == "sunspec" else registers(**keys)
+
+
+def with_reactive(**keys):
+    """Its registers are > 0 when it injects."""
+    field, var = {"field": "reactive_kvar"}, {"type": "int16", "sign": -1}
+    commands = [
+        {"address": 20, "timer": "seconds"},
+        var | {"address": 21, "scale": 1000},
+        MODE | {"address": 22},
+    ]
+    readings = [*READINGS, field | var | {"address": 8, "scale": 0.001}]
+    return registers(TIMER, POWER, MODE, *(command | field for command in commands), reading=readings, **keys)
+
+
+def reactive_house(folder, kind, tables=None, microgrid=None, **keys):
+    equipment = {"hybrid": {"pv_kw": 4}, "solar": {"pv_kw": 4, "battery": None}}.get(kind, {})
+    table = with_reactive(**keys) if kind == "registers" else sunspec(**keys)
+    return house(folder, table, tables, max_kvar=3, max_kva=10, **equipment | (microgrid or {}))
+
+
+def weak_feeder(folder):
+    """The site's tables for one overhead line, to bus 1."""
+    folder.mkdir(exist_ok=True)
+    (folder / "branches.csv").write_text(f"{BRANCH}\n0,1,0.4,0.3,0.8,0.9,\n")
+    (folder / "buses.csv").write_text("bus,p_kw,q_kvar\n0,0,0\n1,0,0\n")
+    files = {"buses": "buses.csv", "branches": "branches.csv"}
+    return {"feeder": files | {"substation": "0", "nominal_kv": 0.4, "phases": 3}}
 
 
 class Rig:
@@ -87,9 +116,9 @@ async def fleet_of(site, service=None):
 
 
 @contextlib.asynccontextmanager
-async def simulated(site, *faults):
+async def simulated(site, *faults, **habit):
     """The battery's own mode is self-consumption."""
-    habits = {name: {"own_mode": "self_consumption"} for name in site.index}
+    habits = {name: {"own_mode": "self_consumption"} | habit for name in site.index}
     service = PlantService(
         Plant(site, START, Scenario(format=1, fault=faults, device=habits)), Connection(NO_BROKER)
     )

@@ -65,7 +65,7 @@ def quick_election(monkeypatch):
     monkeypatch.setattr("controller.daemon.daemon.GATHER_SECONDS", 0.01)
 
 
-@pytest.mark.parametrize("kind", ["sunspec", "apart", *PROFILES])
+@pytest.mark.parametrize("kind", ["sunspec", "apart", "registers", *PROFILES])
 @pytest.mark.slow
 async def test_a_day_has_no_violation_and_halves_the_bill(tmp_path, kind):
     """A timer must outlast the plant's step, and a Sungrow's has at most 1,000 s."""
@@ -101,10 +101,10 @@ async def test_device_test_passes_each_device_and_fails_one_whose_timer_does_not
             assert service.plant.lease("house").battery_released
         return {check.name: check.status for check in report.checks if "timer" in check.name}, report.failures
 
-    kinds = ["sunspec", "sungrow", "sma", "solaredge", "huawei"]
+    kinds = ["sunspec", "sungrow", "sma", "solaredge", "registers", "huawei"]
     *sound, hybrid, sungrow = await asyncio.gather(*map(run, kinds), *(run(kind, True) for kind in kinds[:2]))
-    assert [failures for _, failures in sound] == [{}] * 5
-    assert [timers["timer_ends"] for timers, _ in sound] == ["passed"] * 4 + [
+    assert [failures for _, failures in sound] == [{}] * 6
+    assert [timers["timer_ends"] for timers, _ in sound] == ["passed"] * 5 + [
         "skipped"
     ]  # Huawei's takes a minute
     assert sound[0][0]["limit_timer_ends"] == "passed"

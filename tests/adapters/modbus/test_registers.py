@@ -3,6 +3,7 @@
 import pytest
 
 from adapters.devices import crash_notes
+from controller.cli.commands.check import check
 from gridmodel import InputError
 from tests.adapters.modbus.rigs import MODE, POWER, PROFILES, READINGS, TIMER, device, registers, simulated
 from tests.adapters.rigs import house
@@ -117,9 +118,15 @@ async def test_a_solar_limit_is_commanded_apart_from_the_battery(tmp_path):
         (device("sunspec"), "check --live"),
     ],
 )
-def test_check_says_what_outlasts_the_lease(tmp_path, table, note):
-    notes = crash_notes(house(tmp_path, table))
-    assert note in notes[0] if note else not notes
+def test_check_says_with_no_network_what_outlasts_the_lease(tmp_path, capsys, table, note):
+    check(house(tmp_path, table).path)
+    notes = capsys.readouterr().out.partition("After a crash:")[2]
+    assert note in notes if note else not notes
+
+
+def test_a_timer_in_minutes_outlasts_a_shorter_lease(tmp_path):
+    site = house(tmp_path, device("huawei"), {"control": {"lease_seconds": 30}})
+    assert "for up to 60 s" in crash_notes(site)[0]
 
 
 @pytest.mark.parametrize(

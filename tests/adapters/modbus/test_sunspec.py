@@ -146,6 +146,26 @@ async def test_a_limit_with_no_timer_is_named_and_is_lifted_by_the_controller(tm
     assert (bank.get(at[123] + 5), bank.get(at[123] + 9)) == (100, 0)
 
 
+async def test_a_solar_limit_goes_to_model_704_with_its_timer_and_is_lifted_again(tmp_path):
+    """Model 123 is there too, with no timer. As found, 704 would revert to a limit that stays on."""
+    bank = Bank()
+    at = lay_out(bank, 40000, [701, 702, 704, 123, 203], "Both limits")
+    bank.set_scaled({at[702] + 2: 8000}, at[702] + 45)
+    for offset, value in ((14, 0), (15, 1000), (17, 1), (18, 0), (19, 0), (54, -1)):
+        bank.setting(at[704] + offset, value, "int16")
+    for offset in (5, 9, 23):
+        bank.setting(at[123] + offset, 0)
+    points = "WMaxLimPctEna", "WMaxLimPct", "WMaxLimPctEnaRvrt", "WMaxLimPctRvrtTms"
+    site = house(tmp_path, table := sunspec(), pv_kw=8, battery=None)
+    async with served(bank, table["port"]), fleet_of(site) as rig:
+        await rig.advance()
+        assert (await rig.send(0, seconds=45, renewable_limit_kw=3.007)).accepted
+        assert values((await their_view(table))[704], *points) == [1, 37.5, 0, 45]
+        assert not rig.fleet.crash_notes("house") and bank.get(at[123] + 9) == 0
+        assert (await rig.send(0)).accepted
+        assert values((await their_view(table))[704], *points) == [0, 100, 1, 0]
+
+
 async def test_the_owners_lasting_limit_is_neither_replaced_nor_lifted(tmp_path):
     bank, at = solar_only()
     for offset, value in ((5, 70), (7, 0), (9, 1)):
