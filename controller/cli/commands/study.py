@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from controller.studies.workers import Workers
 
 app = typer.Typer()
+LOOP_DAYS = 20
 
 
 class Study(StrEnum):
@@ -26,8 +27,8 @@ class Study(StrEnum):
     SIZES = "sizes"
 
 
-def _of_sizes(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="For sizes")
+def _of_sizes(metavar: str, text: str, min: int | None = None) -> Any:
+    return typer.Option(metavar=metavar, help=text, min=min, rich_help_panel="For sizes")
 
 
 @app.command(rich_help_panel=STUDY)
@@ -51,6 +52,10 @@ def study(
     cost_per_kwh: Annotated[float, _of_sizes("X", "The battery's price, per kWh of capacity.")] = 0,
     cost_per_kw: Annotated[float, _of_sizes("X", "Added per kW of power.")] = 0,
     cost_fixed: Annotated[float, _of_sizes("X", "Added whatever the size.")] = 0,
+    loop_days: Annotated[
+        int | None,
+        _of_sizes("N", f"Days of closed loop behind coopgrid's saving. Default: {LOOP_DAYS}.", min=0),
+    ] = None,
     out: Out = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
@@ -65,7 +70,8 @@ def study(
     if window_hours and name is not Study.WINDOWS:
         raise InputError(f"--window-hours is for the windows study; {name} plans the whole span at once")
     costs = {"--cost-per-kwh": cost_per_kwh, "--cost-per-kw": cost_per_kw, "--cost-fixed": cost_fixed}
-    for flag, value in {"--battery-kwh": battery_kwh, "--battery-kw": battery_kw, **costs}.items():
+    others = {"--battery-kwh": battery_kwh, "--battery-kw": battery_kw, "--loop-days": loop_days}
+    for flag, value in {**others, **costs}.items():
         if value and name is not Study.SIZES:
             raise InputError(f"{flag} is for the sizes study")
         if flag in costs and not 0 <= costs[flag] <= LARGEST_NUMBER:
@@ -75,7 +81,8 @@ def study(
         tried = sizes.batteries(site, battery_kwh or (), battery_kw or ())
         price = sizes.Price(*costs.values()) if any(costs.values()) else None
         parts = stretches(site, parse_time(start, site.zone), days)
-        deliver(name.value, partial(sizes.sizes, parts, tried, price), scheduler, out, as_json)
+        looped = LOOP_DAYS if loop_days is None else loop_days
+        deliver(name.value, partial(sizes.sizes, parts, tried, price, looped), scheduler, out, as_json)
         return
     hours = [checked_window(site, window) for window in window_hours or ()]
     span = choose_span(site, parse_time(start, site.zone), days)

@@ -17,6 +17,7 @@ from gridmodel.assets.battery import Battery
 from gridmodel.costs import Flows, costs
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Schedule
+from gridmodel.site import Site
 from simulator.islands import load_following
 
 OVERLOAD_KW = 0.01
@@ -44,7 +45,7 @@ class Bills:
 def bills(stretches: Sequence[Span], battery: Battery | None, net_kw: Sequence[Floats] = ()) -> Bills:
     """With a battery, `net_kw` is that of the case with none, so that other assets run as they did there."""
     found = Bills([], [], [])
-    for k, stretch in enumerate(stretches):
+    for k, stretch in enumerate(own.on(with_battery(own.site, battery)) for own in stretches):
         truth, hours = stretch.truth_by_step, float(stretch.truth_by_step.hours[0])
         months = stretch.site.demand.months(truth.slots)
         edges = [0, *(np.flatnonzero(np.diff(months)) + 1).tolist(), len(months)]
@@ -68,6 +69,12 @@ def bills(stretches: Sequence[Span], battery: Battery | None, net_kw: Sequence[F
     return found
 
 
+def with_battery(site: Site, battery: Battery | None) -> Site:
+    """It takes the place of all of the site's own. A copy of the microgrid would keep a list of several."""
+    own = site.microgrids[0]
+    return replace(site, microgrids=(own.model_construct(None, **dict(own) | {"battery": battery}),))
+
+
 def _inverter(battery: Battery, net_kw: Floats, hours: float) -> tuple[Floats, Floats]:
     """The stored energy at each step's edge, and the power in each step.
 
@@ -75,14 +82,14 @@ def _inverter(battery: Battery, net_kw: Floats, hours: float) -> tuple[Floats, F
     """
     wanted_kw = (-net_kw).clip(-battery.max_discharge_kw, battery.max_charge_kw)
     efficiencies = battery.charge_efficiency, 1 / battery.discharge_efficiency
-    gains_kwh = (hours * wanted_kw * np.where(wanted_kw > 0, *efficiencies)).tolist()
+    gains_kwh = (hours * (wanted_kw * np.where(wanted_kw > 0, *efficiencies) - battery.standby_kw)).tolist()
     floor, ceiling = (battery.capacity_kwh * soc for soc in (_floor_soc(battery), battery.max_soc))
     stored = [floor]
     for _ in range(2):
         stored = stored[-1:]
         for gain in gains_kwh:
             stored.append(min(max(stored[-1] + gain, floor), ceiling))
-    rise_kw = np.diff(stored) / hours
+    rise_kw = np.diff(stored) / hours + battery.standby_kw
     return np.array(stored), rise_kw / np.where(rise_kw > 0, *efficiencies)
 
 
@@ -99,8 +106,7 @@ def _between(battery: Battery | None, opening_kwh: float, closing_kwh: float) ->
 
 
 def _planned(span: Span, battery: Battery | None, truth: Forecast) -> tuple[Bill, Floats]:
-    microgrid = span.site.microgrids[0].model_copy(update={"battery": battery})
-    site = replace(span.site, microgrids=(microgrid,))
+    site = with_battery(span.site, battery)
     plan = make_planner(site, "sequential").plan(State.initial(site), truth)
     grid_kw, battery_kw = plan.flows.grid_kw[0], plan.schedule.battery_kw[0]
     bill = _bill(span, truth, grid_kw, battery_kw)

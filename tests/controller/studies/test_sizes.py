@@ -1,12 +1,16 @@
 """`study sizes`, against sums by hand and against the backtest's plant."""
 
 import json
+from datetime import timedelta
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 from controller.cli.main import app
-from gridmodel import InputError
+from controller.studies.sizing.trials import sample
+from controller.studies.span import stretches
+from gridmodel import InputError, load_site
 from gridmodel.examples import example_site
 from tests.sites import START, battery, write_site
 
@@ -35,6 +39,8 @@ def test_a_night_rate_saves_its_spread_up_to_the_capacity_or_the_power(tmp_path)
     assert {(row["inverter_saving"], row["inverter_payback_years"]) for row in rows} == {(0, None)}
     assert (report["days"], report["covers_seasons"]) == (2, False)
     assert any("2 days that do not cover the seasons" in warning for warning in report["warnings"])
+    assert {row["coopgrid_saving"] for row in rows} == {None}
+    assert any("Do not buy on the ceiling" in warning for warning in report["warnings"])
     assert '"name": "inverter, best power"' in (tmp_path / "out" / "sizes.html").read_text()
 
 
@@ -62,7 +68,15 @@ def test_a_whole_year_is_not_scaled_and_the_inverter_stores_the_surplus(tmp_path
     columns = {"load": [0, 1] * 400, "pv": [1, 0] * 400}
     tables = {"control": {"slot_minutes": 720, "horizon_hours": 24}, "microgrid": house(pv_kw="pv")}
     report = run(
-        "study", "sizes", write_site(tmp_path, columns, **tables), "--battery-kwh", 6, "--battery-kw", 1
+        "study",
+        "sizes",
+        write_site(tmp_path, columns, **tables),
+        "--battery-kwh",
+        6,
+        "--battery-kw",
+        1,
+        "--loop-days",
+        0,
     )
     assert (report["days"], report["covers_seasons"]) == (365, True)
     assert report["yearly_cost_without_battery"] == pytest.approx(365 * 12 * 0.3)
@@ -105,3 +119,59 @@ def test_each_demand_window_is_shaved(tmp_path):
     site = write_site(tmp_path, {"load": load}, tariff=tariff, microgrid=house())
     [row] = run("study", "sizes", site, "--battery-kwh", 10, "--battery-kw", 5)["sizes"]
     assert row["demand_saving"] == pytest.approx(12 * 10 * (4 + 5), abs=0.1)
+
+
+def test_coopgrid_s_saving_is_what_the_closed_loop_keeps_and_sets_the_payback(tmp_path):
+    """The sun comes or not by chance, so no forecast knows how much to buy in the night."""
+    sunny = np.random.default_rng(1).integers(0, 2, 24).tolist()
+    pv = [kw for day in sunny for kw in (0, 2 * day, 0, 0)]
+    site = write_site(
+        tmp_path,
+        {"price": [0.2, 0.4, 0.4, 0.4] * 24, "load": [0, 0, 1, 0.5] * 24, "pv": pv},
+        control={"slot_minutes": 360, "horizon_hours": 24},
+        tariff={"import_price": "price", "export_price": 0},
+        microgrid=house(pv_kw="pv"),
+    )
+    flags = (
+        "--battery-kwh 2 --battery-kwh 4 --battery-kwh 10 --battery-kw 2 --battery-kw 5 --cost-per-kwh 300"
+    )
+    report = run("study", "sizes", site, *flags.split(), "--loop-days", 12, "--out", tmp_path / "out")
+    rows, days = report["sizes"], report["closed_loop_days"]
+    assert [row["closed_loop"] == "run" for row in rows] == [True, False, False, True, False, True]
+    start = START + timedelta(days=12)
+    backtest = run("backtest", site, "--forecast", "learned", "--start", start.isoformat(), "--days", 12)
+    assert days == 10 and backtest["saving_kept"] < 0.9
+    kept = rows[-1]["coopgrid_saving"] / rows[-1]["foresight_saving"]
+    assert kept == pytest.approx(backtest["saving_kept"], abs=0.06)
+    assert rows[-1]["coopgrid_payback_years"] == pytest.approx(3000 / rows[-1]["coopgrid_saving"])
+    assert '"name": "coopgrid, 5 kW"' in (tmp_path / "out" / "sizes.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("tariff", "asked", "months", "days"),
+    [({}, 20, [2, 5, 8, 11], 20), ({"demand_charge_per_kw": 9}, 20, [7], 31), ({}, 365, None, 351)],
+)
+def test_the_closed_loop_samples_each_season_or_a_whole_billing_month(tmp_path, tariff, asked, months, days):
+    tables = {"control": {"slot_minutes": 720, "horizon_hours": 24}, "tariff": {"import_price": 0.3} | tariff}
+    site = write_site(
+        tmp_path, {"load": [1] * 730}, start=START.replace(month=1, day=1), microgrid=house(), **tables
+    )
+    runs = sample(stretches(load_site(site), None, None), asked)
+    assert sum(own.slots for own in runs) == 2 * days
+    assert months is None or [own.start.month for own in runs] == months
+
+
+def test_each_size_takes_the_place_of_several_batteries(tmp_path):
+    columns = {"price": [0.1] * 4 + [0.3] * 20, "load": [1] * 24}
+    microgrid = house(battery=[battery(name="a"), battery(name="b")])
+    site = write_site(tmp_path, columns, tariff={"import_price": "price"}, microgrid=microgrid)
+    rows = run("study", "sizes", site, "--battery-kwh", 2, "--battery-kwh", 4, "--battery-kw", 5)["sizes"]
+    assert [row["foresight_saving"] for row in rows] == pytest.approx([146, 292], abs=0.1)
+
+
+@pytest.mark.parametrize("keys", [{"standby_kw": 0.05}, {"inverter_kw": 1}, {"charge_curve": [[0, 0.1]]}])
+def test_on_a_flat_tariff_the_inverter_is_at_the_ceiling_and_not_above_it(tmp_path, keys):
+    columns = {"load": [0] * 12 + [2] * 12, "pv": [0] * 10 + [4] * 2 + [0] * 12}
+    site = write_site(tmp_path, columns, microgrid=house(pv_kw="pv", battery=battery(**keys)))
+    [row] = run("study", "sizes", site, "--battery-kwh", 10, "--battery-kw", 5)["sizes"]
+    assert row["inverter_saving"] == pytest.approx(row["foresight_saving"], rel=0.005)
