@@ -68,6 +68,7 @@ def _read(
     from pydantic import ValidationError
 
     from gridmodel.errors import InputError, quoted
+    from gridmodel.io.outliers import outlier_doubts
     from gridmodel.io.tables.series import SeriesFile, on_slots, own_grid
     from gridmodel.io.unitchecks import energy_doubt
     from gridmodel.settings.series import FileSource
@@ -99,6 +100,11 @@ def _read(
     if doubt := energy_doubt(reading):
         place = f"{file}: column {quoted(reading.column)}"
         print(f"warning: {place} has no unit, and {doubt}; if it is kWh, set --unit kWh", file=sys.stderr)
+    for doubt in (
+        *reading.doubts,
+        *(outlier_doubts(reading.intervals, zone) if reading.unit == "kW" else ()),
+    ):
+        print(f"warning: {file}: {doubt}", file=sys.stderr)
     if not reading.unit and reading.takes_unit:
         assumed.append(
             "the file states no unit, so the values stand as they are; "

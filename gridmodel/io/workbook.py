@@ -22,6 +22,7 @@ from gridmodel.io.textfile import MEGABYTE
 
 MAX_CELLS = 20_000_000  # with the empty ones to the left of a filled one
 _DECIMAL_COMMA = re.compile(r"\s*-?(?:\d+,(?:\d\d?|\d{4,})|0,\d+)\s*")
+_OPEN_DATE = re.compile(r"\s*\d\d?[-/.]\d\d?[-/.]\d\d")
 _UNSAVED_FORMULA = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 _EMPTY_TEXT_FORMULA = re.compile(rb't="str"[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)')
 
@@ -111,12 +112,32 @@ def _rows(values: Iterable[Sequence[object]], place: str, decimal: str | None) -
     texts = [cell for row in filled.values() for cell in row if isinstance(cell, str)]
     if filled and len(texts) == len(filled) == sum(map(len, filled.values())):  # CSV lines in column A
         return split_rows("\n".join(str(filled.get(k, [""])[0]) for k in range(1, max(filled) + 1)), place)
+    _refuse_half_converted_dates(filled, place)
     mark = decimal or ("," if any(map(_DECIMAL_COMMA.fullmatch, texts)) else ".")
     width = max(map(len, filled.values()), default=0)
     if width * len(filled) > MAX_CELLS:
         raise InputError(f"{place}: has over {MAX_CELLS:,} cells, which is the limit")
     cells = [[*(_text(cell, mark) for cell in row), *[""] * (width - len(row))] for row in filled.values()]
     return Rows(place, "\t", list(filled), cells)
+
+
+def _refuse_half_converted_dates(filled: dict[int, Sequence[object]], place: str) -> None:
+    """A spreadsheet of another locale turns 03/06 into 6 March, and leaves 13/06 as text."""
+    converted: dict[int, set[date]] = {}
+    left: dict[int, tuple[int, str]] = {}
+    for line, row in filled.items():
+        for column, cell in enumerate(row):
+            if isinstance(cell, datetime):
+                converted.setdefault(column, set()).add(cell.date())
+            elif isinstance(cell, str) and column not in left and _OPEN_DATE.match(cell):
+                left[column] = line, cell
+    for column, (line, text) in left.items():
+        days = converted.get(column, set())
+        if len({day.month for day in days}) > 2 and max(day.day for day in days) <= 12:
+            raise InputError(
+                f"{place}: line {line}: {quoted(text)} is text, but dates up to the 12th were converted, "
+                "so the spreadsheet has swapped their day and month; use the CSV file as it was downloaded"
+            )
 
 
 def _text(cell: object, mark: str) -> str:

@@ -25,7 +25,7 @@ from gridmodel.settings.base import LARGEST_NUMBER
 from gridmodel.settings.series import TableFormat
 
 _NO_USE = ("geen_verbruik", "pas_de_consommation", "no_consumption")  # a meter's word for an empty zero
-_UNIT_TITLE = re.compile(r"(?i)\b(?:units?|einheit|eenheid|unité|values in)\W+(\S+)")
+_UNIT_TITLE = re.compile(r"(?i)\b(?:units?|einheit|eenheid|unité|uom|values in)\W+(\S+)")
 _SET_OFF = re.compile(r"[(\[]([^()\[\]]{1,20})[)\]]|\b(?:in|en) ([^\s,;]{1,20})")
 
 
@@ -40,6 +40,7 @@ class Reading:
     anonymous: bool = False  # not even a column's name says what the values are
     utc_offset: float = 0.0  # seconds, of the clock in which the file begins
     takes_unit: bool = True  # whether the `unit` setting applies
+    doubts: tuple[str, ...] = ()  # signs that the times are misread, each with its remedy
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class TimedTable:
 
     @cached_property
     def _mark(self) -> str:
-        fix = f'set {setting("decimal", ",")} or "."'
+        fix = f'set {setting("decimal", "{likely}")} if that is its decimal mark, or else "{{other}}"'
         mark = self.settings.decimal or decimal_mark(self.layout.sheet, self.layout.columns("number"), fix)
         if mark == ",":
             self.layout.sheet.note("numbers have decimal commas")
@@ -105,7 +106,8 @@ class TimedTable:
         )
         scaled = Intervals(intervals.starts, intervals.ends, intervals.values * scale)
         shown = "" if unit is None else "price/kWh" if unit.kind == "price" else "kW"
-        return Reading(name, scaled, shown, (*notes, *filled), anonymous, timeline.utc_offset)
+        doubts = timeline.doubts + (() if counter else timeline.stamp_doubts)
+        return Reading(name, scaled, shown, (*notes, *filled), anonymous, timeline.utc_offset, doubts=doubts)
 
     def _intervals(self, column: int, values: Floats) -> tuple[Intervals, Ints]:
         """The values with their rows. A column that states a longer interval than the table's skips rows."""
@@ -253,7 +255,7 @@ class TimedTable:
         )
         if falls:
             notes.append(
-                f"the count steps back on line {self._lines[falls[0]]}"
+                f"the count steps back or jumps on line {self._lines[falls[0]]}"
                 + (f" and {len(falls) - 1} more" if len(falls) > 1 else "")
                 + "; no energy is counted twice or below zero"
             )

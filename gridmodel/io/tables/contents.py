@@ -1,5 +1,7 @@
 """What a data file holds, known by its content: tables, or series that state their own times and units."""
 
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 from gridmodel.errors import InputError, quoted
@@ -67,4 +69,37 @@ def _from_sheets(
         raise InputError(f"{sheets[largest].path}: has no table of times and numbers, nor has another sheet")
     if unread := [title for title in sheets if not any(label.startswith(title) for label in tables)]:
         notes.append(f"sheets with no readable table of times and numbers are left out: {listed(unread)}")
-    return tables
+    joined = _continued(tables, notes)
+    return dict(sorted(joined.items(), key=lambda item: -len(item[1].sheet.lines)))  # a summary comes last
+
+
+def _continued(tables: dict[str, Layout], notes: list[str]) -> dict[str, Layout]:
+    """Sheets with the same header and other times, such as one for each month, are one table."""
+    groups: list[tuple[list[str], set[tuple[str, ...]]]] = []
+    for label, layout in tables.items() if len(tables) > 1 else ():
+        timed = [layout.sheet.columns[c] for c in layout.columns("date") + layout.columns("clock")]
+        times = set(zip(*timed, strict=True))
+        for labels, seen in groups:
+            first = tables[labels[0]]
+            alike = (first.sheet.names, first.sheet.units) == (layout.sheet.names, layout.sheet.units)
+            if alike and first.has_header and len(seen & times) <= min(1, len(times) // 24):
+                labels.append(label)
+                seen |= times
+                break
+        else:
+            groups.append(([label], times))
+    joined = dict(tables)
+    for labels, _ in groups:
+        if len(labels) > 1:
+            first, sheets = tables[labels[0]], [joined.pop(label).sheet for label in labels]
+            whole = replace(
+                first.sheet,
+                path=f"{first.sheet.path} or one that continues it",
+                columns=[
+                    [*chain(*parts)] for parts in zip(*(sheet.columns for sheet in sheets), strict=True)
+                ],
+                lines=[line for sheet in sheets for line in sheet.lines],
+            )
+            joined[labels[0]] = replace(first, sheet=whole)
+            notes.append(f"sheets that continue each other are read as one: {listed(labels)}")
+    return joined

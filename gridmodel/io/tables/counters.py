@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from gridmodel.arrays import Floats
+from gridmodel.arrays import Floats, Ints
 from gridmodel.intervals import Intervals
+from gridmodel.io.outliers import OUTLIER_FACTOR, ordinary_peak, outliers
 
 _NAMES = re.compile(r"counter|cumul|kumul|lifetime|stand(_|$)|meter_reading|(^|_)index|(tot|abs)wh")
 _HINTS = re.compile(r"total|meter|reading|register|zähler|compteur")  # of a counter, but not only
@@ -35,15 +36,15 @@ def _far_above(known: Floats, changes: Floats) -> bool:
 
 
 def counter_power(times: Floats, readings: Floats) -> tuple[Intervals, list[int]]:
-    """Mean kW between readings in kWh, and the places where the counter falls. It never gives less than 0.
+    """Mean kW between readings in kWh, and the places where the counter falls or jumps. None is below 0.
 
     A few readings that stand out, up or down, are left out, so that no energy counts twice. After a reset
-    the count goes on from zero. Any other fall leaves its interval unknown.
+    the count goes on from zero. Any other fall, or a jump to another meter's count, leaves its interval
+    unknown.
     """
-    places = np.flatnonzero(np.isfinite(readings))
+    places, falls = _without_dropouts(readings)
     values = readings[places].tolist()
     kept: list[int] = []
-    falls: list[int] = []
     for k, value in enumerate(values):
         if kept and value < values[kept[-1]]:
             falls.append(int(places[k]))
@@ -59,4 +60,20 @@ def counter_power(times: Floats, readings: Floats) -> tuple[Intervals, list[int]
     reset = (energy < 0) & (counts[1:] >= 0) & (counts[1:] <= energy.max(initial=0))
     reset &= counts[1:] < counts[:-1] / 2
     energy = np.where(reset, counts[1:], np.where(energy < 0, np.nan, energy))
-    return Intervals(at[:-1], at[1:], energy * 3600 / np.diff(at)), falls
+    kw = energy * 3600 / np.diff(at)
+    jumped = outliers(kw) & (energy > OUTLIER_FACTOR * ordinary_peak(energy))
+    faults = sorted({*falls, *places[kept][1:][jumped].tolist()})
+    return Intervals(at[:-1], at[1:], np.where(jumped, np.nan, kw)), faults
+
+
+def _without_dropouts(readings: Floats) -> tuple[Ints, list[int]]:
+    """The places of the readings, and of each run of zeros that a logger wrote while it had no count."""
+    places = np.flatnonzero(np.isfinite(readings))
+    counted = np.flatnonzero(readings[places] != 0)
+    kept, dropouts = np.ones(len(places), dtype=bool), []
+    for k in np.flatnonzero(np.diff(counted) > 1).tolist():
+        before, after = counted[k : k + 2]
+        if readings[places[after]] >= readings[places[before]]:
+            kept[before + 1 : after] = False
+            dropouts.append(int(places[before + 1]))
+    return places[kept], dropouts

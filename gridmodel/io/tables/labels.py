@@ -16,6 +16,10 @@ _NAMES_A_SERIES = re.compile(
 )
 
 
+class SeveralSeriesError(InputError):
+    labels: Sequence[str] = ()
+
+
 def labelled_rows(layout: Layout, label: str) -> list[int]:
     """The rows with a label that is, or else begins with, these words. "Column=label" looks in one column."""
     sheet = layout.sheet
@@ -122,8 +126,11 @@ def _several(layout: Layout, column: int, times: Sequence[str] = ()) -> InputErr
     )
     if any(f"{key(cell)}_".startswith(f"{key(example)}_") for cell in elsewhere):
         example = f"{sheet.names[column]}={example}"
-    return sheet.error(
+    problem = sheet.error(
         f"the table holds several series: {listed(labels)}; pick one by its label, or by the words that the "
         f"label begins with, such as {_rows(layout, example)}",
         column=column,
     )
+    error = SeveralSeriesError(str(problem))
+    error.labels = labels
+    return error

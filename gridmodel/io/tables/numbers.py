@@ -37,7 +37,10 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(sheet: Sheet, columns: Iterable[int], fix: str) -> str:
-    """The mark that these columns prove, or that the separator implies. `fix` settles it otherwise."""
+    """The mark that these columns prove, or that the separator implies. `fix` settles it otherwise.
+
+    It may hold the fields {likely} and {other}, for the two marks.
+    """
     doubt: tuple[int, int, str] | None = None
     for column in columns:
         for row, cell in enumerate(sheet.columns[column]):
@@ -55,6 +58,8 @@ def decimal_mark(sheet: Sheet, columns: Iterable[int], fix: str) -> str:
     if (sheet.separator, mark) == (",", ".") or ((sheet.separator, mark) == (";", ",") and not hundreds):
         return mark
     cell = quoted(sheet.columns[column][row].strip())
+    likely, other = ".," if (mark == ".") != hundreds else ",."
+    fix = fix.format(likely=likely, other=other)
     raise sheet.error(f"{cell} may have a decimal mark or a thousands mark; {fix}", row, column)
 
 

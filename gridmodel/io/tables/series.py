@@ -214,11 +214,18 @@ def _value_columns(layout: Layout) -> list[int]:
     return [column for column in columns if layout.sheet.names[column]]
 
 
+def _identifies(layout: Layout, column: int) -> bool:
+    """By its name, or as one long number in every row, such as an account's."""
+    cells = layout.sheet.columns[column]
+    repeated = len(cells) > 2 and re.fullmatch(r"\s*\d{7,}\s*", cells[0]) and len(set(cells)) == 1
+    return bool(repeated or IDENTIFIER.search(layout.sheet.keys[column]))
+
+
 def _filled_columns(layout: Layout) -> list[str]:
     """The columns with numbers in them; or the first alone, if the others hold nothing but zeros."""
     sheet = layout.sheet
     filled = [column for column in _value_columns(layout) if any(map(is_number, sheet.columns[column]))]
-    filled = [column for column in filled if not IDENTIFIER.search(sheet.keys[column])] or filled
+    filled = [column for column in filled if not _identifies(layout, column)] or filled
     names = {sheet.names[column] for column in filled}
     for column in list(filled):
         if (coarse := re.fullmatch(r"(.+) \(\d+min\)", sheet.names[column])) and coarse[1] in names:

@@ -30,8 +30,13 @@ class TimeColumn:
         return " ".join(f"{sheet.names[column]} {sheet.units[column]}".strip() for column in columns)
 
     def is_end(self, sheet: Sheet) -> bool:
-        name = key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name(sheet)))
-        return bool(_END.search(name)) and not re.search(r"(^|_)(from|von|van|start)(_|$)", name)
+        return bool(_END.search(self._words(sheet))) and not self.is_start(sheet)
+
+    def is_start(self, sheet: Sheet) -> bool:
+        return bool(re.search(r"(^|_)(from|von|van|start)(_|$)", self._words(sheet)))
+
+    def _words(self, sheet: Sheet) -> str:
+        return key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name(sheet)))
 
     def counts_hours(self, sheet: Sheet) -> bool:
         return self.clock is not None and bool(_HOUR.fullmatch(sheet.keys[self.clock]))

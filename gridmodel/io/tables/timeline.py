@@ -34,6 +34,8 @@ class Timeline:
     repeats: Ints  # (2, R): rows that share a time with an earlier row, over that row
     utc_offset: float  # of the first row's clock
     spacing: tuple[str, ...] = ()  # what was assumed to get `starts` and `ends`
+    doubts: tuple[str, ...] = ()  # of the zone
+    stamp_doubts: tuple[str, ...] = ()  # of `starts` and `ends`
 
 
 def read_timeline(
@@ -51,6 +53,7 @@ def read_timeline(
     if (offsets := offset_column(layout)) and not has_offset(begun[0]):
         begun = [f"{plain(cell)} {offset.strip()}" for cell, offset in zip(begun, offsets, strict=True)]
     stamps = read_stamps(sheet, time.date, begun, settings.date_order)
+    stamps = stamps if ended or settings.stamp == "start" else _with_closing_midnights(stamps)
     zone = _zone(layout, time, stamps, settings, site_zone)
     logged = bool(layout.channel_types) and bool((stamps.wall % DAY).any())  # SMA logs each mean at its end
     at_end = not ended and (
@@ -64,6 +67,7 @@ def read_timeline(
     repeats = np.array([order[~fresh], rows[fresh.cumsum() - 1][~fresh]])
     times = moments[rows]
     offset = float(stamps.wall[rows[0]] - times[0])
+    doubts = () if _stated_zone(layout, time)[1] else _zone_doubts(stamps, times, zone)
     if ended:
         ends = _ends(sheet, (until or time).date, [*begun, *ended], moments, zone, settings)[rows]
         if (early := np.flatnonzero(ends[:-1] > times[1:] + 1)).size:
@@ -72,7 +76,7 @@ def read_timeline(
                 f"the file{pick_by_label(layout, int(rows[early[0]]), int(rows[early[0] + 1]))}",
                 int(rows[early[0]]),
             )
-        return Timeline(rows, times, times, ends, repeats, offset)
+        return Timeline(rows, times, times, ends, repeats, offset, doubts=doubts)
     spacing = [f"each time marks the {'end' if at_end else 'start'} of its interval"]
     if len(times) == 1:
         spacing.append(f"the only row is taken to last {lone_seconds / 60:g} minutes")
@@ -81,7 +85,49 @@ def read_timeline(
         on_change = settings.gaps == "hold" or sheet.keys[time.date] in ("last_changed", "last_updated")
         held = held_seconds(spacing, -times[::-1] if at_end else times, on_change)[:: -1 if at_end else 1]
     starts, ends = (times - held, times) if at_end else (times, times + held)
-    return Timeline(rows, times, starts, ends, repeats, offset, tuple(spacing))
+    unsure = () if at_end or settings.stamp or time.is_start(sheet) else _stamp_doubts(stamps)
+    return Timeline(rows, times, starts, ends, repeats, offset, tuple(spacing), doubts, unsure)
+
+
+def _with_closing_midnights(stamps: Stamps) -> Stamps:
+    """Some meters write the end of a day's last interval as 00:00 under that day's own date."""
+    forward = np.median(np.diff(stamps.wall)) > 0 if len(stamps.wall) > 2 else True
+    wall = stamps.wall if forward else stamps.wall[::-1]
+    midnight = wall % DAY == 0
+    closing = (
+        midnight & (np.diff(wall, prepend=np.nan) <= 3600 - DAY) & (np.diff(wall, prepend=np.nan) > -DAY)
+    )
+    closing[2:] &= wall[1:-1] > wall[:-2]  # it ends a rising run
+    closing[:-1] &= np.diff(wall) // DAY != 0  # and begins none, as a second series of that day would
+    if not closing.any() or (midnight & ~closing)[1:].any():
+        return stamps
+    return replace(stamps, wall=stamps.wall + DAY * (closing if forward else closing[::-1]), has_24=True)
+
+
+def _stamp_doubts(stamps: Stamps) -> tuple[str, ...]:
+    walls = np.unique(stamps.wall)
+    hourly = len(walls) > 23 and walls[1] - walls[0] == 3600 and np.isnan(stamps.offset).all()
+    if not (hourly and walls[0] % DAY == 3600 and walls[-1] % DAY == 0):
+        return ()
+    return (
+        "the times run from 01:00 to 00:00, as the ends of hours do, but are read as starts; "
+        f"set {setting('stamp', 'end')} if they are ends, or else {quoted('start')}",
+    )
+
+
+def _zone_doubts(stamps: Stamps, times: Floats, zone: ZoneInfo | None) -> tuple[str, ...]:
+    """A clock with no summer time is refused in spring. In autumn it only lacks the repeated hour."""
+    early, late = readings(stamps, zone)
+    twice = late > early
+    if not twice.any() or np.isin(late[twice], times).any() or times[-1] < late[twice].max():
+        return ()
+    if len(times) < 3 or np.median(np.diff(times)) > 3600 or not np.isin(late[twice].max() + 3600, times):
+        return ()
+    hours = (stamps.wall[twice][0] - late[twice][0]) / 3600
+    fix = f"set {setting('timezone', f'UTC{hours:+g}')}" if hours % 1 == 0 else "write each time's offset"
+    return (
+        f"the hour that {zone} repeats in autumn is there only once; if the file keeps no summer time, {fix}",
+    )
 
 
 def _closes_days(stamps: Stamps) -> bool:

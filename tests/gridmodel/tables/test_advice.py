@@ -23,6 +23,7 @@ CASES = {
     "unclear zone": ("time (EST),kW\n2026-01-13 10:00,1\n2026-01-13 11:00,2", [1, 2]),
     "no summer time": ("time,kW\n2026-03-29 01:00,1\n2026-03-29 02:00,2\n2026-03-29 03:00,3", [1, 2, 3]),
     "decimal mark": (f"time\tkW\n{HOURS[0]}\t1,234\n{HOURS[1]}\t2,345", [1.234, 2.345]),
+    "thousands mark": (hourly("time,W", ['"1,234"', 987]), [1.234, 0.987]),
     "counter": (hourly("time,kWh", [1, 2, 3, 4, 5]), [1, 1, 1, 1]),
     "counter with no unit": (hourly("time,meter", [9000, 9001, 9003]), [1, 2]),
     "columns with one name": (hourly("time,kW,kW", ["1,5", "2,6"]), [1, 2]),
@@ -34,6 +35,7 @@ CASES = {
     "nem12": (nem12(channel("B1"), day(20260113, 9), channel("E1"), day(20260113, 1)), [2] * 48),
     "blocks": (block(10, [1, 2]) + block(10, [5, 5]), [1, 2]),
     "sma": (SMA, [1.2, 2.4]),
+    "a summary sheet": (workbook(Days=sheet("kW", 7, 8, 9)[:-1], Data=sheet("kW", 1, 2, 3)), [1, 2, 3]),
     "sheets": (workbook(A=sheet("kW", 1, 2, 3), B=sheet("kW", 4, 5, 6)), [1, 2, 3]),
 }
 

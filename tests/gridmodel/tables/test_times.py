@@ -205,3 +205,11 @@ def test_a_year_of_local_times_comes_back_as_even_slots(read, name):
         "2025-03-01 00:00",
         [*range(len(times))],
     )
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_day_s_last_interval_may_end_at_00_00_of_that_same_date(read, order):
+    rows = [f"{13 + k // 24}.01.2026;{(k + 1) % 24:02}:00;{k}" for k in range(48)]
+    assert read("\n".join(["Datum;Zeit;kW", *rows[::order]]), **BERLIN) == slots(
+        "2026-01-12 23:00", *range(48)
+    )

@@ -275,3 +275,34 @@ def test_a_damaged_file_is_read_or_refused_in_one_line(read, text, edits):
         assert "data.csv" in str(error) and "\n" not in str(error)
     else:
         assert not any(abs(value) > 1e9 for value in values)
+
+
+COUNTS = [12_000 + k + 0.01 * k * k for k in range(40)]
+RISES = [1 + 0.01 * (2 * k + 1) for k in range(39)]
+
+
+def test_a_long_run_of_zeros_in_a_counter_is_no_reset(read):
+    values = read(hourly("time,meter (kWh)", [*COUNTS[:10], *[0] * 8, *COUNTS[18:]]), 60)[1]
+    assert sum(values) == pytest.approx(sum(RISES)) and max(values) < 2
+
+
+def test_a_counter_s_jump_to_another_meter_s_count_is_a_gap(read):
+    values = read(hourly("time,meter (kWh)", [*COUNTS[:10], *(n + 900 for n in COUNTS[10:])]), 60)[1]
+    assert values == pytest.approx([*RISES[:9], float("nan"), *RISES[10:]], nan_ok=True)
+    assert "jumps on line 12" in read.notes
+
+
+def test_a_car_that_charges_once_is_no_jump(read):
+    counts = [count / 100 + 22 * (k > 10) for k, count in enumerate(COUNTS)]
+    assert max(read(hourly("time,meter (kWh)", counts), 60)[1]) == pytest.approx(22, abs=0.1)
+
+
+def test_a_title_may_give_the_unit_of_measure(read):
+    assert read("UOM,Wh\n" + hourly("time,Consumption,Net", ["500,1", "250,2"]), column="Consumption")[1] == [
+        0.5,
+        0.25,
+    ]
+
+
+def test_an_account_s_number_is_no_column_of_values(read):
+    assert read(hourly("time,Konto,kW", ["40123456,1", "40123456,2", "40123456,3"]))[1] == [1, 2, 3]

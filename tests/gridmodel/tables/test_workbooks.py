@@ -57,6 +57,34 @@ def test_lines_of_csv_in_the_first_column_are_split(read):
     assert read(workbook(Data=rows), **BERLIN) == slots("2026-01-13 10:00", 1.5, 2)
 
 
+@pytest.mark.parametrize(
+    ("upper", "lower", "column"),
+    [
+        (["Time", "Import", None, "Export", None], [None, "kW", "kWh", "kW", "kWh"], "Export kWh"),
+        (["Time", "kW", None, "Energy (kWh)", None], [None, "In", "Out", "In", "Out"], "Energy (kWh) Out"),
+        ([None, "Import", None, "Export", None], ["Time", "EUR", "kWh", "EUR", "kWh"], "Export kWh"),
+        ([None, "Energy (kWh)", None, None, None], ["Time", "L1", "L2", "L3", "Export"], "Export"),
+    ],
+)
+def test_a_merged_heading_names_each_column_under_it(read, upper, lower, column):
+    rows = [upper, lower, *([when, 7, 8, 9, k] for k, when in enumerate(TIMES))]
+    assert read(workbook(Data=rows), column=column, **BERLIN)[1] == [0, 4, 8]
+
+
+def test_a_date_may_be_merged_over_the_rows_of_its_day(read):
+    rows = [[None if k % 24 else date(2026, 1, 13 + k // 24), time(k % 24), k] for k in range(48)]
+    assert read(workbook(Data=[["Date", "Time", "kW"], *rows]), **BERLIN) == slots(
+        "2026-01-12 23:00", *range(48)
+    )
+
+
+def test_sheets_that_continue_each_other_are_one_series(read):
+    later = [["Time", "kW"], *([when + timedelta(minutes=45), 4] for when in TIMES)]
+    data = workbook(Second=later, First=sheet("kW", 1, 2, 3))
+    assert read(data, **BERLIN) == slots("2026-01-13 10:00", 1, 2, 3, 4, 4, 4)
+    assert read(data, sheet="First", **BERLIN)[1] == [1, 2, 3]
+
+
 def archive(name, megabytes):
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as z, z.open(name, "w") as member:
@@ -68,6 +96,9 @@ def archive(name, megabytes):
 REFUSED = {
     'sheet "Data": line 5, column "kW": "oops" is not a number': lambda: workbook(
         Data=sheet("kW", 1, "oops", 3)
+    ),
+    "swapped their day and month": lambda: workbook(
+        Data=[["Day", "kW"], *([date(2026, k, 6) if k <= 12 else f"{k}/06/2026", 1] for k in range(1, 20))]
     ),
     "3 formulas have no saved result": lambda: workbook(Data=sheet("kW", "=1", "=2", "=3")),
     "unpacks to 101 MB, over the limit of 100 MB": lambda: archive("xl/sharedStrings.xml", 101),
