@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from controller.cli.newsite.answers import Questions
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.io.tables.columns import Reading
+from gridmodel.io.tables.labels import SeveralSeriesError
 from gridmodel.io.tables.series import SeriesFile
 from gridmodel.io.tables.sheet import listed, setting
 from gridmodel.settings.series import FileSource
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 ROLES = ("meter", "export", "load", "solar", "prices")
 KEYS = [key for key in FileSource.model_fields if key not in ("source", "file", "column", "published_at")]
 _ADVICE = re.compile(r'(\w+) = (?:"((?:[^"\\]|\\.)*)"|(true|false)) \(--[a-z-]+\)')  # as `setting` spells it
+_AND = " & "
 _OWN_FLAGS = {("meter", "unit"): "--unit", ("load", "unit"): "--unit", ("prices", "unit"): "--price-unit"}
 
 
@@ -51,11 +53,37 @@ class UserFile:
     settings: dict[str, str]
     questions: Questions
     notes: list[str]
+    warnings: list[str]
     _opened: dict[str, SeriesFile] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:
         return self._settled(lambda own: self._open(own).names, {}, "")
+
+    @property
+    def labels(self) -> Sequence[str]:
+        """Those that tell the table's series apart, if it holds several in one column."""
+        try:
+            self._read(self.settings | {"column": self.columns[0]} if self.columns else {}, any_unit=True)
+        except SeveralSeriesError as error:
+            return error.labels
+        except InputError:
+            pass
+        return ()
+
+    def peek(self, name: str) -> Reading | None:
+        """A series that was not asked for, in any unit, if it reads with no further setting."""
+        try:
+            return self._read(self.settings | self._choice(name), any_unit=True)
+        except InputError:
+            return None
+
+    def _choice(self, name: str | None) -> dict[str, str]:
+        """A column, a label, or a column and labels joined by " & "."""
+        column, joined, rows = (name or "").partition(_AND)
+        if not name or not joined or name in self.columns:
+            return {"column": name} if name else {}
+        return {"column": column, "rows": rows} if column in self.columns else {"rows": name}
 
     def has_rows(self, label: str) -> bool:
         """Whether the table holds several series, of which one has this label."""
@@ -66,9 +94,10 @@ class UserFile:
         return True
 
     def read(self, column: str | None, column_flag: str) -> Reading:
-        reading = self._settled(self._read, {"column": column} if column else {}, column_flag)
+        reading = self._settled(self._read, self._choice(column), column_flag)
         notes = [*self._open(self.settings).notes, *reading.notes]
         self.notes.extend(f"{self.path.name}: {note}" for note in notes)
+        self.warnings.extend(f"{self.path.name}: {self._with_flags(d, '', {})}" for d in reading.doubts)
         return reading
 
     def _settled(
@@ -81,7 +110,7 @@ class UserFile:
             except InputError as error:
                 advice = _ADVICE.search(str(error))
                 if not (advice and self.questions.on_terminal):
-                    raise InputError(self._with_flags(str(error), column_flag)) from None
+                    raise InputError(self._with_flags(str(error), column_flag, choice)) from None
                 print(re.sub(r" \(--[a-z-]+\)", "", str(error)))
                 key = advice[1]
                 answer = self.questions.ask(f"{key} for {self.path.name}", self._checker(key))
@@ -94,13 +123,17 @@ class UserFile:
 
         return checked
 
-    def _with_flags(self, message: str, column_flag: str) -> str:
+    def _with_flags(self, message: str, column_flag: str, choice: dict[str, str]) -> str:
         """The reader's advice, in the flags of `init`."""
 
         def flag(advice: re.Match[str]) -> str:
             key, value = advice[1], advice[3] or advice[2]
-            picks = key == "column" or (key == "rows" and " & " not in value)
-            own = column_flag if picks else _OWN_FLAGS.get((self.role, key))
+            chosen = choice.get("column", "")
+            if key == "rows" and chosen in self.columns:
+                value = f"{chosen}{_AND}{value}"
+            elif key == "column" and chosen and "; pick one" in message and chosen not in self.columns:
+                value = f"{value}{_AND}{chosen}"
+            own = column_flag if key in ("column", "rows") else _OWN_FLAGS.get((self.role, key))
             return f"{own} {quote(value)}" if own else f"--set {quote(f'{self.role}.{key}={value}')}"
 
         return _ADVICE.sub(flag, message).replace("set --", "add --")

@@ -1,37 +1,25 @@
 """Load and solar power from what was metered, and the days on which to try the controller."""
 
-import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from datetime import datetime
-from shlex import quote
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
+from controller.cli.newsite.columns import Columns
 from controller.cli.newsite.files import UserFile
 from controller.studies.span import TRIAL_DAYS
 from gridmodel.errors import InputError, quoted
+from gridmodel.io.outliers import outlier_doubts, outliers
 from gridmodel.io.tables.columns import Reading
 from gridmodel.io.tables.series import on_slots, own_grid
-from gridmodel.io.tables.sheet import listed
 from gridmodel.slots import SlotGrid
 
 MAX_STEP_MINUTES = 60
 SHORTEST_DAY_HOURS = 23
-_EXPORT = re.compile(
-    r"(?i)export|returned|feed.?in|inject|einspeis|teruglever|\bA-(?!\w)|\b2\.8\.\d|to.grid|surplus"
-)
-_IMPORT = re.compile(r"(?i)import|afname|bezug|\bA\+|\b1\.8\.\d|from.grid|^active energy")
-_NOT_ENERGY = re.compile(r"(?i)price|cost|preis|prijs|reactive|status|quality|varh?\b")
-_SOLAR = re.compile(r"(?i)solar|(?<![a-z])pv(?![a-z])")
-_LOAD = re.compile(r"(?i)load|consumption|verbrauch|verbruik")
-_PRICE = re.compile(r"(?i)price|spot|preis|prijs")
-_LABELS = (("Import", "Export"), ("Afname", "Injectie"), ("Bezug", "Einspeisung"))
-_NAMED = {"load": _LOAD, "solar": _SOLAR, "prices": _PRICE}
-
-Columns = list[tuple[UserFile, Reading]]  # to be added up
+MAX_SPREAD_HOURS = 6
 
 
 @dataclass(frozen=True)
@@ -40,62 +28,11 @@ class History:
     minutes: int
     surplus_only: bool  # no solar power was measured, so pv_kw is the export and load_kw the import
     totals: list[str]  # to compare with a bill
+    gappiest: str  # the role of the file that lacks most values
 
     @property
     def net_kw(self) -> "pd.Series[float]":
         return self.power["load_kw"] - self.power.get("pv_kw", 0.0)
-
-
-def named_columns(file: UserFile, names: Sequence[str], flag: str) -> Columns:
-    """With no name given, the one column whose name fits the file's role, or else the reader's choice."""
-    fitting = [] if names else [name for name in file.columns if _NAMED[file.role].search(name)]
-    chosen: Sequence[str | None] = names or (fitting if len(fitting) == 1 else [None])
-    return [(file, file.read(name, flag)) for name in chosen]
-
-
-def meter_columns(
-    meter: UserFile, export_file: UserFile | None, imports: Sequence[str], exports: Sequence[str]
-) -> tuple[Columns, Columns]:
-    """The import and the export. `none` says that there is no export."""
-    names = [name for name in meter.columns if not _NOT_ENERGY.search(name)]
-    likely_out = [name for name in names if _EXPORT.search(name)]
-    likely_in = [name for name in names if _IMPORT.search(name) and name not in likely_out]
-    if likely_out and not likely_in and len(names) == len(likely_out) + 1:
-        likely_in = [name for name in names if name not in likely_out]
-    if len(names) == 1 and "rows" not in meter.settings:
-        labels = next((pair for pair in _LABELS if all(map(meter.has_rows, pair))), None)
-        likely_in, likely_out = ([labels[0]], [labels[1]]) if labels else ([], [])
-    if len(names) == 1 and not (imports or likely_in) and _only_export(meter):
-        raise InputError(
-            f"{meter.path}: seems to hold the export alone; give it as --export-file, and the import as "
-            f"--meter. If it is the import, add --import-column {quote(names[0])}"
-        )
-    first: Sequence[str | None] = imports or _one(meter, likely_in, "import") or [None]
-    bought = [(meter, meter.read(name, "--import-column")) for name in first]
-    unread = [name for name in likely_out if name not in [reading.column for _, reading in bought]]
-    second: Sequence[str | None] = exports or ([None] if export_file else _one(meter, unread, "export"))
-    file = export_file or meter
-    sold = [(file, file.read(name, "--export-column")) for name in second if name != "none"]
-    return bought, sold
-
-
-def _only_export(meter: UserFile) -> bool:
-    """Judged by the first lines, since a sensor's name may stand in each row and not in the header."""
-    with meter.path.open("rb") as file:
-        rows = file.read(2000).decode(errors="ignore").splitlines()[1:-1]
-    return bool(rows) and all(_EXPORT.search(row) and not _IMPORT.search(row) for row in rows)
-
-
-def _one(meter: UserFile, names: list[str], direction: str) -> list[str]:
-    """Several may be phases or tariff registers, which add up, or a total beside its parts."""
-    if len(names) < 2:
-        return names
-    problem = f"{meter.path}: the {direction} may be in {listed(names, 20)}"
-    if not meter.questions.on_terminal:
-        raise InputError(f"{problem}; name it with --{direction}-column, once for each column to add up")
-    print(problem)
-    question = f"The {direction} column, or several with ' + ' between them"
-    return meter.questions.ask(question, lambda text: [name.strip('" ') for name in text.split(" + ")])
 
 
 def history(columns: dict[str, Columns], zone: ZoneInfo, notes: list[str], warnings: list[str]) -> History:
@@ -109,7 +46,7 @@ def history(columns: dict[str, Columns], zone: ZoneInfo, notes: list[str], warni
             )
     # The coarsest, or load worked out from two files would swing with the finer one.
     grid = SlotGrid.for_zone(max(minutes for minutes, _ in grids), zone)
-    parts = {role: _added(each, grid, zone) for role, each in columns.items() if each}
+    parts = {role: _added(each, grid, zone, warnings) for role, each in columns.items() if each}
     for role in ("export", "solar"):
         if role in parts and parts[role].max() < -parts[role].min() / 10:
             parts[role] = -parts[role]
@@ -123,20 +60,46 @@ def history(columns: dict[str, Columns], zone: ZoneInfo, notes: list[str], warni
     if len(shared) < 0.95 * max(own.count() for own in parts.values()):
         notes.append(f"only the times that all columns cover are kept, {span_text(steps)}")
     table = shared.reindex(steps)
+    flows = [(role, table[role], columns[role]) for role in parts]
+    if "import" in parts and "export" not in parts and (signed := table["import"]).min() < 0:
+        both = ("import", signed), ("export", -signed)
+        flows[:1] = [(role, kw.clip(lower=0), columns["import"]) for role, kw in both]
     totals = [
-        f"{role.capitalize()}: {table[role].sum() * grid.hours:,.1f} kWh, at most {table[role].max():,.4g} kW"
-        f" ({' + '.join(quoted(reading.column) for _, reading in columns[role])} of "
-        f"{columns[role][0][0].path.name})"
-        for role in parts
+        f"{role.capitalize()}: {kw.sum() * grid.hours:,.1f} kWh, at most {kw.max():,.4g} kW"
+        f" ({' + '.join(quoted(reading.column) for _, reading in own)} of {own[0][0].path.name})"
+        for role, kw, own in flows
     ]
+    gappiest = columns[max(parts, key=lambda role: parts[role].isna().sum())][0][0].role
     power = _load_and_solar(table, grid.hours, notes, warnings)
     warnings += _doubts(power, "load" if "load" in parts else "meter")
-    return History(power, grid.minutes, "pv_kw" in power and "solar" not in parts, totals)
+    return History(power, grid.minutes, "pv_kw" in power and "solar" not in parts, totals, gappiest)
 
 
-def _added(columns: Columns, grid: SlotGrid, zone: ZoneInfo) -> "pd.Series[float]":
-    means = pd.concat([on_slots(reading, grid, file.path) for file, reading in columns], axis=1, sort=True)
-    return means.sum(axis=1, skipna=False).tz_convert(zone)
+def _added(columns: Columns, grid: SlotGrid, zone: ZoneInfo, warnings: list[str]) -> "pd.Series[float]":
+    """Phases must all be known. Tariff registers may take turns, each empty while another counts."""
+    each = [on_slots(_measured(file, reading, warnings), grid, file.path) for file, reading in columns]
+    means = pd.concat(each, axis=1, sort=True)
+    take_turns = (means.count(axis=1) > 1).mean() < 0.5
+    total = means.sum(axis=1, min_count=1 if take_turns else len(columns))
+    return total.asfreq(f"{grid.minutes}min").tz_convert(zone)
+
+
+def _measured(file: UserFile, reading: Reading, warnings: list[str]) -> Reading:
+    """Without a logger's marks for a fault, and the level power that a counter gives over an outage."""
+    power, place = reading.intervals, f"{file.path.name}: column {quoted(reading.column)}"
+    warnings += [f"{place}: {doubt}, and is left as a gap" for doubt in outlier_doubts(power, file.zone)]
+    hours = (power.ends - power.starts) / 3600
+    # A log of changes is silent while next to nothing flows.
+    spread = (hours > MAX_SPREAD_HOURS) & (np.abs(power.values) > 0.1 * np.nanmean(np.abs(power.values)))
+    spread &= file.settings.get("gaps") != "hold"
+    if spread.any():
+        warnings.append(
+            f"{place}: {power.values[spread] @ hours[spread]:,.1f} kWh fall in "
+            f"{hours[spread].sum():,.0f} hours with no reading, and are left as a gap; "
+            f"to spread them evenly, add --set {file.role}.gaps=hold"
+        )
+    values = np.where(outliers(power.values) | spread, np.nan, power.values)
+    return replace(reading, intervals=replace(power, values=values))
 
 
 def _load_and_solar(table: pd.DataFrame, hours: float, notes: list[str], warnings: list[str]) -> pd.DataFrame:
@@ -190,7 +153,7 @@ def _doubts(power: pd.DataFrame, role: str) -> Iterator[str]:
         yield "there is more generation at midnight than at noon; check the columns and the time zone"
 
 
-def trial(known: "pd.Series[float]", minutes: int) -> tuple[datetime, int, float]:
+def trial(known: "pd.Series[float]", minutes: int, gappiest: str) -> tuple[datetime, int, float]:
     """The start and days of the first backtest, and the days of data before it. NaN in `known` is a gap.
 
     It is the last whole days with no gap, and leaves at least half of the data to learn from if it can.
@@ -209,7 +172,8 @@ def trial(known: "pd.Series[float]", minutes: int) -> tuple[datetime, int, float
             return times[whole[-1]].to_pydatetime(), days, is_known[: whole[-1]].sum() / per_day
     raise InputError(
         f"the data covers {span_text(times)}, and holds no whole day without a gap; a backtest needs one, "
-        "and three weeks to be of use. Export more, or fill short gaps with --set FILE.gaps=hold"
+        f"and three weeks to be of use. Export more, or add --set {gappiest}.gaps=zero if nothing flowed in "
+        f"the gaps, or --set {gappiest}.gaps=hold if they are short"
     )
 
 

@@ -15,9 +15,10 @@ import pandas as pd
 
 from controller.cli.newsite import answers as parse
 from controller.cli.newsite.answers import Answers, Questions, Value, flag_value
+from controller.cli.newsite.columns import meter_columns, named_columns
 from controller.cli.newsite.files import UserFile, parse_settings
 from controller.cli.newsite.flags import Flags
-from controller.cli.newsite.history import History, history, meter_columns, named_columns, span_text, trial
+from controller.cli.newsite.history import History, history, span_text, trial
 from controller.cli.newsite.text import POWER_FILE, PRICE_FILE, site_text, table_text
 from controller.logs import printable
 from gridmodel.errors import InputError
@@ -48,13 +49,13 @@ def write_site(folder: Path, flags: Flags) -> None:
         flags.meter = questions.ask("The file of your meter's readings", _existing)
     _check_flags(flags, questions)
     zone = questions.needed("--timezone", flags.timezone, "Your time zone, such as Europe/Berlin", time_zone)
-    files = _files(flags, zone, questions, notes)
+    files = _files(flags, zone, questions, notes, warnings)
     past = _history(flags, files, zone, notes, warnings)
     prices = _prices(flags, files["prices"], zone) if flags.prices else None
     steps = [past.minutes, *([_minutes(prices)] if prices is not None else [])]
     slot_minutes = next(minutes for minutes in (15, 30, 60) if min(steps) <= minutes)
     known = _known(past, prices, slot_minutes)
-    start, days, days_before = trial(known, slot_minutes)
+    start, days, days_before = trial(known, slot_minutes, past.gappiest)
     answers = _answers(flags, questions, zone, exports=bool(past.net_kw.min() < 0))
     name = re.sub(r"[^\w.-]+", "-", folder.resolve().name).strip("-.")[:64] or "site"
     texts = {"site.toml": site_text(name, answers, past, slot_minutes, start)}
@@ -82,7 +83,7 @@ def write_site(folder: Path, flags: Flags) -> None:
         f"  coopgrid study sizes {site}    # a year's saving, by battery size",
     ]
     print(*map(printable, lines), sep="\n", flush=True)
-    for warning in warnings:
+    for warning in dict.fromkeys(warnings):
         print(printable(f"warning: {warning}"), file=sys.stderr)
 
 
@@ -116,7 +117,9 @@ def _check_flags(flags: Flags, questions: Questions) -> None:
         raise InputError(f"missing: {'; '.join(missing)}. See coopgrid init --help, or run it on a terminal")
 
 
-def _files(flags: Flags, zone: ZoneInfo, questions: Questions, notes: list[str]) -> dict[str, UserFile]:
+def _files(
+    flags: Flags, zone: ZoneInfo, questions: Questions, notes: list[str], warnings: list[str]
+) -> dict[str, UserFile]:
     named = {"meter": flags.meter, "load": flags.load, "export": flags.export_file}
     named |= {"solar": flags.solar, "prices": flags.prices}
     paths = {role: path for role, path in named.items() if path}
@@ -126,22 +129,22 @@ def _files(flags: Flags, zone: ZoneInfo, questions: Questions, notes: list[str])
         if unit := flags.price_unit if role == "prices" else is_main and flags.unit:
             settings[role].setdefault("unit", unit)
     return {
-        role: UserFile(path, role, zone, settings[role], questions, notes) for role, path in paths.items()
+        role: UserFile(path, role, zone, settings[role], questions, notes, warnings)
+        for role, path in paths.items()
     }
 
 
 def _history(
     flags: Flags, files: dict[str, UserFile], zone: ZoneInfo, notes: list[str], warnings: list[str]
 ) -> History:
+    solar = named_columns(files["solar"], flags.solar_column or (), "--solar-column") if flags.solar else []
     if "meter" in files:
         names = flags.import_column or (), flags.export_column or ()
-        bought, sold = meter_columns(files["meter"], files.get("export"), *names)
+        bought, sold = meter_columns(files["meter"], files.get("export"), *names, solar)
         columns = {"import": bought, "export": sold}
     else:
         columns = {"load": named_columns(files["load"], flags.load_column or (), "--load-column")}
-    if "solar" in files:
-        columns["solar"] = named_columns(files["solar"], flags.solar_column or (), "--solar-column")
-    return history(columns, zone, notes, warnings)
+    return history(columns | {"solar": solar}, zone, notes, warnings)
 
 
 def _prices(flags: Flags, file: UserFile, zone: ZoneInfo) -> "pd.Series[float]":
