@@ -9,6 +9,7 @@ import pytest
 
 from gridmodel import InputError
 from tests.controller.test_init import FLAT, run
+from tests.gridmodel.tables.test_meter_files import feed, meter_reading
 from tests.meter_files import home_hours
 
 HOURS = home_hours(4)
@@ -110,3 +111,9 @@ def test_hours_that_may_be_ends_or_may_keep_no_summer_time_are_warned_of(first, 
     printed, power = init(table, re.search(r"warning: own.csv: .* add (--set \S+)", init(table)[0])[1])
     assert power.index[0] == start and power.tolist() == pytest.approx(NET.tolist())
     assert "warning: own.csv" not in printed
+
+
+def test_green_button_s_daily_totals_and_demand_are_not_offered_to_be_added_up(tmp_path):
+    daily, demand = meter_reading(1, [48_000] * 2, seconds=86400), meter_reading(2, [9000] * 192, uom=38)
+    (tmp_path / "own.xml").write_text(feed(*daily, *demand, *meter_reading(3, [2000] * 48, seconds=3600)))
+    assert "Import: 96.0 kWh, at most 2 kW" in run(f"init new --meter own.xml {FLAT}").stdout

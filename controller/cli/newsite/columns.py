@@ -22,6 +22,7 @@ _NOT_ENERGY = re.compile(r"(?i)price|cost|preis|prijs|reactive|status|quality|va
 _SOLAR = re.compile(r"(?i)solar|(?<![a-z])pv(?![a-z])")
 _LOAD = re.compile(r"(?i)load|consumption|verbrauch|verbruik")
 _PRICE = re.compile(r"(?i)price|spot|preis|prijs")
+_GREEN_BUTTON = re.compile(r"(import|export|net|total)( demand)?( [\d.]+ min)?")
 _LABELS = (("Import", "Export"), ("Afname", "Injectie"), ("Bezug", "Einspeisung"))
 _NAMED = {"load": _LOAD, "solar": _SOLAR, "prices": _PRICE}
 
@@ -73,6 +74,9 @@ def meter_columns(
 
 def _directions(names: Sequence[str]) -> tuple[list[str], list[str]]:
     """The likely imports and exports, by their words."""
+    if all(map(_GREEN_BUTTON.fullmatch, names)):  # the same energy again, by day or as demand; finest first
+        energies = sorted(names, key=lambda name: "demand" in name)
+        names = [*{name.split()[0]: name for name in reversed(energies)}.values()]
     sold = [name for name in names if _EXPORT.search(name)]
     others = [name for name in names if name not in sold]
     bought = [name for name in others if _IMPORT.search(name)]

@@ -238,6 +238,8 @@ def _loop_warnings(span: Span, rows: list[Size], run_days: float, asked_days: in
         f"The saving of coopgrid is an estimate from {_days(run_days)} of the closed loop, at "
         f"{', '.join(run)}.{others * (len(run) < len(rows))} The ceiling takes perfect foresight."
     )
+    if span.steps_per_slot == 1:
+        yield "The data is no finer than a slot. That flatters coopgrid, which sees each slot's mean at once."
     if span.site.demand and run_days < 0.8 * span.slots / span.slots_a_day:
         yield (
             "One missed peak loses a month's demand saving, so a sample of months can be far off. "
@@ -275,7 +277,7 @@ def _warnings(span: Span, days: float, without: Bills, found: list[Bills], price
     if span.step.total_seconds() > 15 * 60:
         yield (
             f"The data has steps of {span.step.total_seconds() / 60:g} minutes, which hide short peaks, "
-            "so a low power looks better than it is, and so does coopgrid."
+            "so a low power looks better than it is."
         )
     if not priced:
         yield "For the payback, give the battery's price: --cost-per-kwh, --cost-per-kw or --cost-fixed."
