@@ -7,7 +7,7 @@ import hashlib
 import socket
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from adapters.devices.scope import scopes
@@ -27,20 +27,30 @@ def identities(site: Site, microgrids: Iterable[str] | None = None) -> dict[str,
 @contextlib.contextmanager
 def sole_sender(
     site: Site, microgrids: Iterable[str] | None = None, broker: Endpoint = NO_BROKER
-) -> Iterator[None]:
+) -> Iterator[Callable[[Site], None]]:
     """Claim each device that uses no broker, whichever site file, user or state folder names it.
 
     Controllers that stand in one election, for one site on one `broker`, keep out only the rest.
+    Gives a function that claims a reloaded site's new devices: all, or with an `InputError` none.
     """
     host = "localhost" if is_loopback(broker.host) else broker.host.lower()
     election = "" if broker == NO_BROKER else f"{site.name} {host} {broker.port}"
+    chosen, held = None if microgrids is None else list(microgrids), set[str]()
+
+    def claim(site: Site) -> None:
+        named = identities(site, chosen) if sys.platform == "linux" else {}
+        with contextlib.ExitStack() as new:
+            for identity, name in named.items():
+                if identity not in held and not _join(new, identity, election):
+                    raise InputError(
+                        f"{site.path}: another coopgrid on this computer commands {name}, and {NEVER_TWO}"
+                    )
+            claims.enter_context(new.pop_all())
+        held.update(named)
+
     with contextlib.ExitStack() as claims:
-        for identity, name in identities(site, microgrids).items() if sys.platform == "linux" else ():
-            if not _join(claims, identity, election):
-                raise InputError(
-                    f"{site.path}: another coopgrid on this computer commands {name}, and {NEVER_TWO}"
-                )
-        yield
+        claim(site)
+        yield claim
 
 
 def _join(held: contextlib.ExitStack, identity: str, election: str) -> bool:

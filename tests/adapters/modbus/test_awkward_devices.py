@@ -150,6 +150,20 @@ def test_only_controllers_in_one_election_share_a_device(tmp_path):
     assert not is_claimed(site)
 
 
+def test_a_reloaded_sites_new_devices_are_claimed_all_or_none(tmp_path):
+    tables = {name: sunspec() for name in ("old", "free", "taken")}
+    old, free, taken = (house(tmp_path / name, table) for name, table in tables.items())
+    both = house(tmp_path, tables["free"], battery=battery(device=tables["taken"]))
+    with sole_sender(old, broker=Endpoint("127.0.0.1", 1)) as claim:
+        with sole_sender(taken), pytest.raises(InputError, match="commands house/battery"):
+            claim(both)
+        assert not is_claimed(free)
+        for _ in range(10):
+            claim(both)
+        assert all(map(is_claimed, (old, free, taken)))
+    assert not any(map(is_claimed, (old, free, taken)))
+
+
 def test_two_devices_of_a_site_cannot_command_the_same_registers(tmp_path):
     def notes(*tables):
         microgrids = [
