@@ -1,8 +1,9 @@
-"""One charger as a device. A single task makes all calls to it, the most urgent first."""
+"""One connector of a charger as a device. A single task makes all its calls, the most urgent first."""
 
 import asyncio
 import contextlib
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from itertools import product
@@ -18,14 +19,14 @@ from adapters.ocpp.access import password_of, server_tls
 from adapters.ocpp.charger import HEARTBEAT_SECONDS, SKEW, Charger
 from adapters.ocpp.compliance import AcceptedLimits
 from adapters.ocpp.meter import ENERGY, POWER
-from adapters.ocpp.profiles import CONNECTOR, LEASE_ID, Lease, default_profile, lease_profile
+from adapters.ocpp.profiles import Lease, default_profile, lease_id, lease_profile
 from adapters.payloads import as_number
 from gridmodel.messages import Ack, Setpoint, Telemetry
 from gridmodel.settings.ocpp import OcppDevice
 from gridmodel.site import Site
 
 if TYPE_CHECKING:
-    from adapters.ocpp.link import Link, Socket
+    from adapters.ocpp.link import Link
 
 UNITS, MAX_LEVEL = "ChargingScheduleAllowedChargingRateUnit", "ChargeProfileMaxStackLevel"
 INTERVAL, CONNECTORS = "MeterValueSampleInterval", "NumberOfConnectors"
@@ -72,9 +73,13 @@ class OcppAdapter:
         assert scope.asset
         self._port, self._settings, self._car = port, settings, scope.asset.name
         self._address, self._tls = site.ocpp.address, server_tls(site)
-        password = password_of(site, settings)
-        self._account = Account(settings.charge_point_id, password, Allowance(port.clock), self._serve)
-        self._charger, self._limits = Charger(port, settings), AcceptedLimits()
+        name, devices = settings.charge_point_id, (asset.device for asset in scope.microgrid.assets)
+        self._driven = {
+            d.connector for d in devices if isinstance(d, OcppDevice) and d.charge_point_id == name
+        }
+        self._charger, self._limits = Charger(port, settings, self._driven), AcceptedLimits()
+        login = name, settings.connector, password_of(site, settings), Allowance(port.clock)
+        self._account = Account(*login, self._charger.answers, self._heard, self._linked)
         self._setup: _Setup | None = None
         self._kinds = ["Relative"] if settings.relative_profiles else ["Absolute", "Relative"]
         self._wanted: Lease | None = None
@@ -117,7 +122,7 @@ class OcppAdapter:
     async def tend(self) -> None:
         text, since = self._unreadable
         unreadable = text if monotonic() - since < FAULT_SECONDS else ""
-        fault = self._objection() or unreadable or self._charger.fault
+        fault = self._objection() or unreadable or self._charger.fault or self._lacks_connector()
         if fault:
             self._port.faults[self._car] = fault
         else:
@@ -129,6 +134,11 @@ class OcppAdapter:
         if mean := self._charger.mean:
             return self._limits.objection(mean.least_kw, power[1], mean.seconds)
         return self._limits.objection(*power)
+
+    def _lacks_connector(self) -> str:
+        count = as_number(((self._setup and self._setup.configuration) or {}).get(CONNECTORS))
+        is_beyond = count and count < self._settings.connector
+        return f"the charger has {count:g} connector(s); check connector" if is_beyond else ""
 
     def _why_unreachable(self) -> str:
         if self._setup:
@@ -149,16 +159,14 @@ class OcppAdapter:
         if self._outcome and not self._outcome.done():
             self._outcome.set_result(outcome)
 
-    async def _serve(self, socket: "Socket") -> None:
-        from adapters.ocpp.link import Link
-
+    @contextlib.contextmanager
+    def _linked(self, link: "Link") -> Iterator[None]:
         if self._setup:
             self._setup.link.end()
-        link = Link(socket, self._charger.answers, self._account.allowance, self._heard)
         self._charger.reconnected()
         self._setup = _Setup(link, self._charger.boots)
         try:
-            await link.serve()
+            yield
         finally:
             if self._setup and self._setup.link is link:
                 self._setup = None
@@ -251,7 +259,7 @@ class OcppAdapter:
     async def _configure(self, setup: _Setup) -> None:
         """Measurands are neither read nor tried out, as that makes some chargers restart."""
         setup.configuration = {}
-        setup.chores += [_trigger("StatusNotification"), _trigger("MeterValues")]
+        setup.chores += [self._trigger("StatusNotification"), self._trigger("MeterValues")]
         answer = await setup.link.call("GetConfiguration", {"key": [UNITS, MAX_LEVEL, INTERVAL, CONNECTORS]})
         setup.configuration = {k["key"]: k.get("value", "") for k in answer.get("configurationKey", ())}
         if setup.configuration.get(INTERVAL) != (seconds := str(self._settings.meter_seconds)):
@@ -272,8 +280,9 @@ class OcppAdapter:
         if self._held_until is None or self._held_until <= self._port.now():
             self._limits.note(self._port.now(), self._settings.default_kw)
         # An earlier central system's default at a higher level would outrank ours.
-        # Another connector is not driven, so it must keep the limits that it has.
-        where = {"connectorId": CONNECTOR} if (as_number(told.get(CONNECTORS)) or 1) > 1 else {}
+        # Another connector must keep the limits that it has.
+        has_others = (as_number(told.get(CONNECTORS)) or 1) > 1 or self._driven != {1}
+        where = {"connectorId": self._settings.connector} if has_others else {}
         highest = int(as_number(told.get(MAX_LEVEL)) or 0)
         for level in sorted({*range(1, min(highest, CLEARED_LEVELS) + 1), highest}):
             if level > 0:
@@ -305,7 +314,7 @@ class OcppAdapter:
 
     async def _clear(self, setup: _Setup) -> None:
         setup.written = None
-        is_cleared = bool(await setup.link.call("ClearChargingProfile", {"id": LEASE_ID}))
+        is_cleared = bool(await setup.link.call("ClearChargingProfile", {"id": lease_id(self._settings)}))
         if is_cleared:
             self._held_until = None
             if setup.unit:
@@ -320,7 +329,7 @@ class OcppAdapter:
         is_due = now.timestamp() - setup.started_at >= START_AGAIN_SECONDS
         if may_start and is_due and charger.status == "Preparing":
             setup.started_at = now.timestamp()
-            return "RemoteStartTransaction", {"connectorId": CONNECTOR, "idTag": "coopgrid"}
+            return "RemoteStartTransaction", {"connectorId": settings.connector, "idTag": "coopgrid"}
         if setup.chores:
             return setup.chores.pop(0)
         if charger.gives_power is False and charger.in_transaction and not self._asked_for_power:
@@ -328,13 +337,13 @@ class OcppAdapter:
             return "ChangeConfiguration", {"key": "MeterValuesSampledData", "value": f"{POWER},{ENERGY}"}
         if self._tick:
             tick, self._tick = self._tick, None
-            return None if self._has_told_of(tick) else _trigger("MeterValues")
+            return None if self._has_told_of(tick) else self._trigger("MeterValues")
         if self._port.clock.step_seconds:
             return None
         since = charger.unmetered_since  # its last reading is from before it began to draw
         if since and charger.status == "Charging" and setup.asked_since != since:
             setup.asked_since = since
-            return _trigger("MeterValues")
+            return self._trigger("MeterValues")
         if monotonic() - setup.polled_at < settings.meter_seconds:
             return None
         if not charger.is_on_time and monotonic() - setup.clock_set_at >= HEARTBEAT_SECONDS:
@@ -345,9 +354,8 @@ class OcppAdapter:
             return None
         setup.polled_at = monotonic()
         if charger.status != "Charging":
-            setup.chores.append(_trigger("StatusNotification"))
-        return _trigger("MeterValues")
+            setup.chores.append(self._trigger("StatusNotification"))
+        return self._trigger("MeterValues")
 
-
-def _trigger(message: str) -> tuple[str, dict[str, Any]]:
-    return "TriggerMessage", {"requestedMessage": message, "connectorId": CONNECTOR}
+    def _trigger(self, message: str) -> tuple[str, dict[str, Any]]:
+        return "TriggerMessage", {"requestedMessage": message, "connectorId": self._settings.connector}

@@ -8,8 +8,9 @@ import logging
 import os
 import socket
 import ssl
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from http import HTTPStatus
 from time import monotonic
 from typing import Any
@@ -20,7 +21,7 @@ from websockets.frames import Opcode
 from websockets.http11 import Request, Response
 from websockets.typing import Subprotocol
 
-from adapters.ocpp.link import Allowance, Socket
+from adapters.ocpp.link import Allowance, Link, Payload
 from gridmodel.errors import quoted
 
 MAX_FRAME_BYTES = 65_536
@@ -37,12 +38,15 @@ _quiet = logging.Logger("websockets", logging.CRITICAL)  # it would log each str
 
 @dataclass(eq=False)
 class Account:
-    """A charger that may connect."""
+    """A connector of a charger that may connect. Each hears all of its charger's calls."""
 
     name: str
+    connector: int
     password: str | None = field(repr=False)
     allowance: Allowance
-    serve: Callable[[Socket], Awaitable[None]]
+    answers: Mapping[str, Callable[[Payload], Payload]]
+    heard: Callable[[str], object]
+    linked: Callable[[Link], contextlib.AbstractContextManager[None]]  # entered while it is connected
     problem: str = ""  # why it cannot connect
     connection: ServerConnection | None = None
 
@@ -69,7 +73,7 @@ class _Connection(ServerConnection):
 class CentralSystem:
     def __init__(self, host: str, port: int, tls: ssl.SSLContext | None) -> None:
         self._host, self._port, self._tls = host, port, tls
-        self.accounts: list[Account] = []  # during a reload a charger has two, and the later one counts
+        self.accounts: list[Account] = []  # during a reload a connector has two, and the later one counts
         self._server: Server | None = None
         self._opening = asyncio.Lock()
         self._strangers: list[ServerConnection] = []
@@ -110,41 +114,65 @@ class CentralSystem:
         return connection
 
     def _admit(self, connection: ServerConnection, request: Request) -> Response | None:
-        if (account := self._account(name := _name(request))) is None:
+        if not (accounts := self.accounts_of(name := _name(request))):
             self._warn(f"Refused the charger {quoted(name)}: no charge_point_id in the site file names it")
             return connection.respond(HTTPStatus.NOT_FOUND, "Unknown charge point\n")
-        if not account.accepts(request):
-            account.problem = "its last login was refused; check its password"
+        if not all(account.accepts(request) for account in accounts):
+            _note(accounts, "its last login was refused; check its password")
             self._warn(f"Refused a login as the charger {quoted(name)}")
             response = connection.respond(HTTPStatus.UNAUTHORIZED, "Login refused\n")
             response.headers["WWW-Authenticate"] = 'Basic realm="ocpp"'
             return response
-        if account.allowance.spend(0):
+        if accounts[0].allowance.spend(0):
             return connection.respond(HTTPStatus.TOO_MANY_REQUESTS, "Try again later\n")
-        account.allowance.spend(CONNECT_FRAMES)
+        accounts[0].allowance.spend(CONNECT_FRAMES)
         if "ocpp1.6" not in "".join(request.headers.get_all("Sec-WebSocket-Protocol")):
-            account.problem = "it did not offer OCPP 1.6J; choose that version in its settings"
+            _note(accounts, "it did not offer OCPP 1.6J; choose that version in its settings")
         return None
 
     async def _serve(self, connection: ServerConnection) -> None:
         """A charger that dials again has lost its old connection, though that may not show yet."""
         with contextlib.suppress(ValueError):
             self._strangers.remove(connection)
-        if connection.request and (account := self._account(_name(connection.request))):
-            _hang_up(account.connection)
-            account.connection, account.problem = connection, ""
-            try:
-                await account.serve(connection)
-            except Exception:
-                log.exception("The connection of the charger %s failed", account.name)
+        if not (connection.request and (accounts := self.accounts_of(_name(connection.request)))):
+            return
+        link = _link_for(accounts, connection)
+        try:
+            with contextlib.ExitStack() as linked:
+                for account in accounts:
+                    _hang_up(account.connection)
+                    account.connection, account.problem = connection, ""
+                    linked.enter_context(account.linked(link))
+                await link.serve()
+        except Exception:
+            log.exception("The connection of the charger %s failed", accounts[0].name)
 
-    def _account(self, name: str) -> Account | None:
-        return next((account for account in reversed(self.accounts) if account.name == name), None)
+    def accounts_of(self, name: str) -> list[Account]:
+        return list({each.connector: each for each in self.accounts if each.name == name}.values())
 
     def _warn(self, text: str) -> None:
         if monotonic() - self._warned_at >= WARN_SECONDS:
             self._warned_at = monotonic()
             log.warning("%s", text)
+
+
+def _link_for(accounts: Sequence[Account], connection: ServerConnection) -> Link:
+    """An answer does not depend on which connector gives it."""
+
+    def answer(action: str, call: Payload) -> Payload:
+        return [account.answers[action](call) for account in accounts].pop()
+
+    def heard(fault: str) -> None:
+        for account in accounts:
+            account.heard(fault)
+
+    answers = {action: partial(answer, action) for action in accounts[0].answers}
+    return Link(connection, answers, accounts[0].allowance, heard)
+
+
+def _note(accounts: Sequence[Account], problem: str) -> None:
+    for account in accounts:
+        account.problem = problem
 
 
 def _name(request: Request) -> str:
@@ -164,6 +192,10 @@ async def listening(host: str, port: int, tls: ssl.SSLContext | None, account: A
     """Let a charger connect, and give the port. One that is taken is tried until it is free."""
     key = asyncio.get_running_loop(), host, port
     system = _systems.setdefault(key, CentralSystem(host, port, tls))
+    others = system.accounts_of(account.name)
+    if all(other.connector != account.connector for other in others):
+        for other in others:  # so that the charger dials again, and this connector hears it too
+            _hang_up(other.connection)
     system.accounts.append(account)
     try:
         while True:

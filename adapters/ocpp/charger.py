@@ -1,4 +1,4 @@
-"""What is known of one charger from its own calls, and the answers to them.
+"""What is known of one connector from its charger's calls, and the answers to them.
 
 Nothing here needs to outlast a restart. A transaction's id follows from its start, every stop is taken, and
 a running transaction is found again from the charger's status and meter values.
@@ -6,13 +6,12 @@ a running transaction is found again from the charger's status and meter values.
 
 import zlib
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
 from adapters.devices.port import CLOCK_SKEW_SECONDS, Port
 from adapters.ocpp.meter import Sample, samples, stamp, time_of
-from adapters.ocpp.profiles import CONNECTOR
 from adapters.ocpp.register import Mean, Register
 from adapters.payloads import as_text
 from gridmodel.settings.ocpp import OcppDevice
@@ -28,8 +27,9 @@ ACCEPTED = {"idTagInfo": {"status": "Accepted"}}
 
 
 class Charger:
-    def __init__(self, port: Port, settings: OcppDevice) -> None:
-        self._port, self._settings = port, settings
+    def __init__(self, port: Port, settings: OcppDevice, driven: Collection[int]) -> None:
+        """`driven` are all of this charger's connectors that the site file names."""
+        self._port, self._settings, self._connector, self._driven = port, settings, settings.connector, driven
         self.status = self.error = ""
         self.unmetered_since: datetime | None = None  # it began to charge, and has given no power since
         self._paused_until: datetime | None = None
@@ -45,7 +45,7 @@ class Charger:
         self._is_idle = False  # its status says that nothing flows, and its meter has not said otherwise
         self.mean: Mean | None = None  # if its power is worked out from its register
         self._register = Register()
-        self._other_connector = 0  # one that is in use
+        self._other_connector = 0  # one that is in use, and is not driven
         self._event_lag: timedelta | None = None
         self._lags: deque[timedelta] = deque(maxlen=3)
         self._stopped: deque[int] = deque(maxlen=8)
@@ -126,9 +126,10 @@ class Charger:
     def _status(self, call: Payload) -> Payload:
         self._note_time(call)
         connector, status = call["connectorId"], call["status"]
-        if CONNECTOR < connector < 100 and (status in IN_TRANSACTION or connector == self._other_connector):
+        is_other = 0 < connector < 100 and connector not in self._driven
+        if is_other and (status in IN_TRANSACTION or connector == self._other_connector):
             self._other_connector = connector if status in IN_TRANSACTION else 0
-        if connector != CONNECTOR:
+        if connector != self._connector:
             return {}
         self.error = as_text(call["errorCode"]) if status == "Faulted" else ""
         if status == self.status:
@@ -167,7 +168,7 @@ class Charger:
         self._note_time(call)
         start = [self._settings.charge_point_id, call["connectorId"], call["timestamp"], call["meterStart"]]
         number = zlib.crc32(ascii(start).encode()) % (2**31 - 1) + 1
-        if call["connectorId"] == CONNECTOR:
+        if call["connectorId"] == self._connector:
             self._run(number)
         return ACCEPTED | {"transactionId": number}
 
@@ -186,7 +187,7 @@ class Charger:
         return ACCEPTED
 
     def _meter_values(self, call: Payload) -> Payload:
-        if call["connectorId"] != CONNECTOR:
+        if call["connectorId"] != self._connector:
             return {}
         told = samples(call["meterValue"], self._settings.phase_voltage_v)
         self._lags.append(self._port.now() - told[-1].time)

@@ -93,7 +93,7 @@ class Link:
     ) -> None:
         self._socket, self._answers, self._allowance, self._heard = socket, answers, allowance, heard
         self._awaited: dict[str, asyncio.Future[object]] = {}
-        self._ended = False
+        self._ended, self._calling = False, asyncio.Lock()
 
     async def serve(self) -> None:
         """Until the connection ends. A charger that sends too much is read more slowly."""
@@ -118,6 +118,10 @@ class Link:
 
     async def call(self, action: str, payload: Payload) -> Payload:
         """One at a time. An error, or an answer outside its schema, gives an empty one."""
+        async with self._calling:
+            return await self._call(action, payload)
+
+    async def _call(self, action: str, payload: Payload) -> Payload:
         if error := schema_error(MessageType.Call, action, payload):
             raise AssertionError(error)
         number = secrets.token_hex(8)

@@ -11,9 +11,8 @@ from typing import Any
 from adapters.ocpp.meter import stamp
 from gridmodel.settings.ocpp import MIN_AMPS, OcppDevice
 
-CONNECTOR = 1
 # A profile replaces any with its id, and an installer's limit for the whole charger is likely to have 1 or 2.
-DEFAULT_ID, LEASE_ID = 201, 202
+FIRST_ID = 201
 LEAD = timedelta(minutes=1)  # a schedule starts this long ago, so that a slow clock does not delay it
 
 
@@ -21,6 +20,15 @@ LEAD = timedelta(minutes=1)  # a schedule starts this long ago, so that a slow c
 class Lease:
     kw: float
     until: datetime
+
+
+def default_id(device: OcppDevice) -> int:
+    """An id counts for the whole charger, so each connector has two of its own."""
+    return FIRST_ID + 2 * (device.connector - 1)
+
+
+def lease_id(device: OcppDevice) -> int:
+    return default_id(device) + 1
 
 
 def limit(kw: float, unit: str, device: OcppDevice) -> float:
@@ -32,17 +40,17 @@ def limit(kw: float, unit: str, device: OcppDevice) -> float:
 
 
 def default_profile(device: OcppDevice, unit: str, kind: str, now: datetime) -> dict[str, Any]:
-    profile = _profile(DEFAULT_ID, "TxDefaultProfile", kind, device.default_kw, unit, device)
+    profile = _profile(default_id(device), "TxDefaultProfile", kind, device.default_kw, unit, device)
     if kind == "Absolute":
         profile["chargingSchedule"]["startSchedule"] = stamp(now - timedelta(days=1))
-    return {"connectorId": CONNECTOR, "csChargingProfiles": profile}
+    return {"connectorId": device.connector, "csChargingProfiles": profile}
 
 
 def lease_profile(
     device: OcppDevice, lease: Lease, unit: str, kind: str, transaction: int | None, now: datetime
 ) -> dict[str, Any]:
     """It ends by `validTo` and by its duration. A relative one would count that from the wrong moment."""
-    profile = _profile(LEASE_ID, "TxProfile", kind, lease.kw, unit, device)
+    profile = _profile(lease_id(device), "TxProfile", kind, lease.kw, unit, device)
     profile["validTo"] = stamp(lease.until)
     if kind == "Absolute":
         start = (min(now, lease.until) - LEAD).replace(microsecond=0)
@@ -50,7 +58,7 @@ def lease_profile(
         profile["chargingSchedule"] |= {"startSchedule": stamp(start), "duration": seconds}
     if transaction is not None:
         profile["transactionId"] = transaction
-    return {"connectorId": CONNECTOR, "csChargingProfiles": profile}
+    return {"connectorId": device.connector, "csChargingProfiles": profile}
 
 
 def _profile(

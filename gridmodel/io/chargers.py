@@ -11,12 +11,13 @@ from gridmodel.settings.ocpp import MIN_AMPS, OcppDevice
 from gridmodel.site import Site
 
 ONE_PHASE_AMPS = 32.5  # the most that a one-phase charger is rated for
+CHARGER_WIDE = ("password_env", "password_file", "meter_seconds")
 MARGIN_KW = 0.006  # the controller may run this little under `min_kw`, and that must still reach 6 A
 
 
 def with_chargers(site: Site, notes: list[str]) -> Site:
     """The site, with each such charger's `min_kw` raised to a limit that it can be given."""
-    names: set[str] = set()
+    sockets: dict[str, list[tuple[str, OcppDevice]]] = {}  # by charger, each with its microgrid
     microgrids = []
     for microgrid in site.microgrids:
         place, fitted = f"{site.path}: microgrid {quoted(microgrid.name)}", dict[str, Asset]()
@@ -26,15 +27,16 @@ def with_chargers(site: Site, notes: list[str]) -> Site:
             if not isinstance(asset, Car):
                 raise InputError(f'{place}: adapter "ocpp" is for a charger; put it in [microgrid.ev.device]')
             own = f"{place}: ev {quoted(asset.name)}"
-            if device.charge_point_id in names:
-                raise InputError(f"{own}: charge_point_id {quoted(device.charge_point_id)} is used twice")
-            names.add(device.charge_point_id)
+            others = sockets.setdefault(device.charge_point_id, [])
+            for other in others:
+                _check_shared((microgrid.name, device), other, own)
+            others.append((microgrid.name, device))
             if not (site.ocpp.is_on_loopback or device.password_env or device.password_file):
                 raise InputError(
                     f"{own}: [ocpp] listens beyond this computer, so the charger needs a password; "
                     "add password_file or password_env to its device"
                 )
-            fitted[asset.name] = car = _fitted(asset, device, own)
+            fitted[asset.name] = car = _fitted(asset, device, microgrid, own)
             assert isinstance(car.device, OcppDevice)
             notes.append(
                 f"{microgrid.name}/{car.name}: the charger is taken to have {car.device.phases} phase(s), "
@@ -46,14 +48,30 @@ def with_chargers(site: Site, notes: list[str]) -> Site:
             cars = tuple(fitted.get(a.name, a) for a in microgrid.assets if isinstance(a, Car))
             microgrid = microgrid.model_copy(update={Car.kind: cars})
         microgrids.append(microgrid)
-    return replace(site, microgrids=tuple(microgrids)) if names else site
+    return replace(site, microgrids=tuple(microgrids)) if sockets else site
 
 
-def _fitted(car: Car, device: OcppDevice, place: str) -> Car:
-    """Three phases is the safe guess. One is taken only where three could not run at the stated powers."""
+def _check_shared(own: tuple[str, OcppDevice], other: tuple[str, OcppDevice], place: str) -> None:
+    place = f"{place}: charge_point_id {quoted(own[1].charge_point_id)} is used twice"
+    if own[0] != other[0]:
+        raise InputError(f"{place}, and a charger's connectors must be in one microgrid")
+    if own[1].connector == other[1].connector:
+        raise InputError(f"{place}; if the charger has two sockets, give one of them connector = 2")
+    for key in CHARGER_WIDE:
+        if getattr(own[1], key) != getattr(other[1], key):
+            raise InputError(f"{place}, and {key} is the whole charger's; give both the same")
+
+
+def _fitted(car: Car, device: OcppDevice, microgrid: Microgrid, place: str) -> Car:
+    """A limit is sent in amperes, so the wrong phases give a third of the power, or three times it."""
     fits_one = car.max_kw <= ONE_PHASE_AMPS * device.phase_voltage_v / 1000
-    slowest_kw = car.min_kw or car.max_kw
-    if "phases" not in device.model_fields_set and fits_one and slowest_kw < 0.9 * device.lowest_limit_kw(0):
+    if fits_one and "phases" not in device.model_fields_set:
+        if not microgrid.phase:
+            amps = 1000 * car.max_kw / device.phase_voltage_v
+            raise InputError(
+                f"{place}: max_kw {car.max_kw:g} is {amps:.3g} A on one phase or {amps / 3:.3g} A on three; "
+                "give its device phases = 1 or phases = 3, as the charger is wired"
+            )
         device = device.model_copy(update={"phases": 1})
     floor_kw = device.lowest_limit_kw(0)
     floor = f"{floor_kw:g} kW, which is {MIN_AMPS:g} A on {device.phases} phase(s)"

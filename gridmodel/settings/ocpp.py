@@ -13,6 +13,7 @@ from gridmodel.settings.mapping import DeviceTable
 
 MIN_AMPS = 6.0  # IEC 61851 can signal no less to a car
 MIN_PASSWORD_LENGTH = 16
+MAX_CONNECTORS = 16
 
 
 def _host_and_port(address: str) -> tuple[str, int]:
@@ -57,7 +58,7 @@ class OcppSettings(Table):
 
 
 class OcppDevice(DeviceTable):
-    """The first connector of an OCPP 1.6J charger."""
+    """One connector of an OCPP 1.6J charger."""
 
     uses_broker: ClassVar[bool] = False
     can_curtail: ClassVar[bool] = False
@@ -65,6 +66,7 @@ class OcppDevice(DeviceTable):
 
     adapter: Literal["ocpp"]
     charge_point_id: str
+    connector: int = Field(1, ge=1, le=MAX_CONNECTORS, strict=True)
     password_env: str | None = None
     password_file: str | None = None
     default_kw: NonNegative = 0.0  # what it may draw with no lease

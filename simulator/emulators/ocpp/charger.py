@@ -1,25 +1,20 @@
-"""A charger with one connector. With no profile it gives all that it can. Its clock is the plant's."""
+"""One connector of a charger. With no profile it gives all that it can. Its clock is the plant's."""
 
-import asyncio
-import contextlib
-from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
-from ocpp.v16 import call, call_result
+from ocpp.v16 import call
 
 from gridmodel.messages import Telemetry
 from gridmodel.settings.ocpp import OcppDevice
 from simulator.emulators.equipment import Equipment
-from simulator.emulators.ocpp.connection import Uplink
-from simulator.emulators.ocpp.profiles import MAX_STACK_LEVEL, Profiles
+from simulator.emulators.ocpp.profiles import Profiles
+from simulator.emulators.ocpp.station import INTERVAL, MEASURANDS, POWER, Station
 from simulator.emulators.wire import Wire
 
-POWER, ENERGY = "Power.Active.Import", "Energy.Active.Import.Register"
-MEASURANDS, INTERVAL = "MeterValuesSampledData", "MeterValueSampleInterval"
 FIRST_REGISTER_KWH = 1234.5
-HEARTBEAT = timedelta(seconds=60)
 
 
 @dataclass
@@ -37,37 +32,20 @@ class ChargerEmulator:
         self._quirks = quirks = wire.habits.charger_quirks
         self.profiles = Profiles(settings.phases * settings.phase_voltage_v / 1000, quirks)
         self.transactions: list[Transaction] = []
-        self.restarts = 0
-        self._configuration = {
-            "ChargingScheduleAllowedChargingRateUnit": "Power" if "only_watts" in quirks else "Current",
-            "ChargeProfileMaxStackLevel": str(MAX_STACK_LEVEL),  # also of one that takes only level 0
-            INTERVAL: "60",
-            MEASURANDS: ENERGY if "only_energy" in quirks else f"{POWER},{ENERGY}",
-        }
-        handlers: dict[str, Callable[..., Any]] = {
-            "ChangeConfiguration": self._change_configuration,
-            "ClearChargingProfile": self._clear_profile,
-            "GetConfiguration": self._get_configuration,
-            "RemoteStartTransaction": self._remote_start,
-            "RemoteStopTransaction": self._remote_stop,
-            "SetChargingProfile": self._set_profile,
-            "TriggerMessage": self._trigger,
-        }
-        self.uplink = Uplink(wire, settings, handlers)
+        stations: dict[str, Station] = wire.shared.setdefault("ocpp", {})
+        if (name := settings.charge_point_id) not in stations:
+            stations[name] = Station(wire, settings)
+        self.station, self.uplink, self._number = stations[name], stations[name].uplink, settings.connector
+        self._configuration = self.station.configuration
+        self.station.add(self._number, self)
         self._running: Transaction | None = None
         self._plugged_in = self._is_finishing = False
         self._kw = self._stay_kwh = 0.0
         self._register_kwh, self._status = FIRST_REGISTER_KWH, ""
-        self._time = self._sampled_at = self._beat_at = wire.now()
+        self._time = self._sampled_at = wire.now()
 
-    @contextlib.asynccontextmanager
-    async def serve(self) -> AsyncIterator[None]:
-        dialling = asyncio.create_task(self.uplink.run())
-        try:
-            yield
-        finally:
-            dialling.cancel()
-            await asyncio.wait([dialling])
+    def serve(self) -> AbstractAsyncContextManager[None]:
+        return self.station.serve()
 
     @property
     def limit_kw(self) -> float:
@@ -92,10 +70,7 @@ class ChargerEmulator:
             self._run_timers()
         self._drive()
 
-    def restart(self) -> None:
-        """As after a power cut: the transaction ends, and the profiles are lost."""
-        self.restarts += 1
-        self.uplink.hang_up(restarted=True)
+    def lose_power(self) -> None:
         self.profiles.clear()
         self._status = ""
         self._stop("PowerLoss")
@@ -105,9 +80,7 @@ class ChargerEmulator:
         interval = timedelta(seconds=int(self._configuration[INTERVAL]))
         if self._running and interval and self._time - self._sampled_at >= interval:
             self._sample("Sample.Periodic")
-        if self.uplink.is_connected and self._time - self._beat_at >= HEARTBEAT:
-            self._beat_at = self._time
-            self.uplink.send(call.Heartbeat)
+        self.station.beat(self._time)
 
     def _drive(self) -> None:
         """The plant is told when a profile ends, as that may be between two of its reports."""
@@ -120,7 +93,9 @@ class ChargerEmulator:
             return False
         self._running = transaction = Transaction(self._time)
         self.transactions.append(transaction)
-        start = call.StartTransaction(1, "driver", round(1000 * self._register_kwh), self._time.isoformat())
+        start = call.StartTransaction(
+            self._number, "driver", round(1000 * self._register_kwh), self._time.isoformat()
+        )
         self.uplink.send(lambda: start, lambda answer: setattr(transaction, "number", answer.transaction_id))
         self._tell_status()
         return True
@@ -143,7 +118,7 @@ class ChargerEmulator:
             status = "Finishing" if self._is_finishing else "Preparing" if self._plugged_in else "Available"
         if again or status != self._status:
             self._status, time = status, self._time.isoformat()
-            self.uplink.send(lambda: call.StatusNotification(1, "NoError", status, time))
+            self.uplink.send(lambda: call.StatusNotification(self._number, "NoError", status, time))
 
     def _sample(self, context: str) -> None:
         values = [{"value": f"{1000 * self._register_kwh:.0f}"}]  # OCPP's defaults: this register, in Wh
@@ -157,66 +132,45 @@ class ChargerEmulator:
             "sampled_value": [v | {"context": context} for v in values],
         }
         self._sampled_at, transaction = self._time, self._running
-        self.uplink.send(lambda: call.MeterValues(1, [entry], transaction.number if transaction else None))
-
-    def _get_configuration(self, key: list[str] | None = None) -> Any:
-        known = [k for k in key or self._configuration if k in self._configuration]
-        return call_result.GetConfiguration(
-            [
-                {"key": k, "readonly": k not in (INTERVAL, MEASURANDS), "value": self._configuration[k]}
-                for k in known
-            ]
+        self.uplink.send(
+            lambda: call.MeterValues(self._number, [entry], transaction.number if transaction else None)
         )
 
-    def _change_configuration(self, key: str, value: str) -> Any:
-        if key == MEASURANDS and not set(value.split(",")) <= {POWER, ENERGY}:
-            if "restarts_when_probed" in self._quirks:
-                self.restart()
-        elif key == MEASURANDS or (key == INTERVAL and value.isdecimal() and len(value) < 6):
-            self._configuration[key] = value
-            return call_result.ChangeConfiguration("Accepted")
-        return call_result.ChangeConfiguration("Rejected")
-
-    def _set_profile(self, connector_id: int, cs_charging_profiles: dict[str, Any]) -> Any:
+    def set_profile(self, profile: dict[str, Any]) -> bool:
         self._wire.hearing()
-        running, named = self._running, cs_charging_profiles.get("transaction_id")
-        fits = connector_id in (0, 1) and named in (None, running and running.number)
-        is_taken = fits and self.profiles.set(cs_charging_profiles, running.began if running else None)
+        running = self._running
+        fits = profile.get("transaction_id") in (None, running and running.number)
+        is_taken = fits and self.profiles.set(profile, running.began if running else None)
         self._commanded()
-        return call_result.SetChargingProfile("Accepted" if is_taken else "Rejected")
+        return is_taken
 
-    def _clear_profile(self, **criteria: Any) -> Any:
+    def clear_profiles(self, number: int | None, purpose: str | None, level: int | None) -> bool:
         self._wire.hearing()
-        was_held = self.profiles.clear(*map(criteria.get, ("id", "charging_profile_purpose", "stack_level")))
+        was_held = self.profiles.clear(number, purpose, level)
         self._commanded()
-        return call_result.ClearChargingProfile("Accepted" if was_held else "Unknown")
+        return was_held
 
-    def _remote_start(self, **_: Any) -> Any:
+    def remote_start(self) -> bool:
         self._wire.hearing()
         has_started = self._start()
         self._commanded()
-        return call_result.RemoteStartTransaction("Accepted" if has_started else "Rejected")
+        return has_started
 
-    def _remote_stop(self, transaction_id: int) -> Any:
+    def remote_stop(self, transaction_id: int) -> bool:
         """It then stays in Finishing until the car is unplugged, so this is no way to pause."""
         if not (self._running and self._running.number == transaction_id):
-            return call_result.RemoteStopTransaction("Rejected")
+            return False
         self._wire.hearing()
         self._is_finishing = True
         self._stop("Remote")
         self._commanded()
-        return call_result.RemoteStopTransaction("Accepted")
+        return True
 
-    def _trigger(self, requested_message: str, connector_id: int | None = None) -> Any:
-        if requested_message == "MeterValues":
+    def tell(self, message: str) -> None:
+        if message == "MeterValues":
             self._sample("Trigger")
-        elif requested_message == "StatusNotification":
-            self._tell_status(again=True)
-        elif requested_message == "Heartbeat":
-            self.uplink.send(call.Heartbeat)
         else:
-            return call_result.TriggerMessage("NotImplemented")
-        return call_result.TriggerMessage("Accepted")
+            self._tell_status(again=True)
 
     def _commanded(self) -> None:
         self._equipment.written()

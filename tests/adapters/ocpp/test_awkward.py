@@ -158,3 +158,17 @@ async def test_a_charger_that_cannot_be_read_is_still_given_its_default(ours):
         lease = {"id": "1", "issued_at": START, "valid_until": START + timedelta(seconds=60)}
         await ours.fleet._send("house", Setpoint(battery_kw=0, grid_kw=0, **lease), 1)
         await box.has_limits([10], "TxDefaultProfile")
+
+
+async def test_a_connector_that_the_charger_lacks_is_named(tmp_path):
+    told = {"configurationKey": [{"key": "NumberOfConnectors", "readonly": True, "value": "1"}]}
+    async with (
+        central(charger_site(tmp_path, charger(device={"connector": 2}))) as ours,
+        ours.charger(answers={"GetConfiguration": told}) as box,
+    ):
+        await until(lambda: box.sent("TriggerMessage"))
+        await ours.adapter().tend()
+        assert "connector 1 is in use" in ours.adapter()._port.faults["car"]
+        await box.status("Available")
+        await ours.adapter().tend()
+        assert "has 1 connector(s)" in ours.adapter()._port.faults["car"]

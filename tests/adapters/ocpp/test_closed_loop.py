@@ -33,8 +33,8 @@ def emulator(service, k=1):
     return service._emulators[k][1]
 
 
-def true_kw(service):
-    return service.plant.telemetry()["house"].assets["car"]["kw"]
+def true_kw(service, name="car"):
+    return service.plant.telemetry()["house"].assets[name]["kw"]
 
 
 class Stepped:
@@ -46,14 +46,15 @@ class Stepped:
         self.service.step_to(self.ours.clock.now())
         return true_kw(self.service)
 
-    async def hold(self, kw, expected_kw):
+    async def hold(self, kw, expected_kw, name="car"):
         """Renew a lease, a second at a time, until car and adapter both show this power."""
         async with asyncio.timeout(20):
             while True:
-                await self.ours.send(kw)
-                drawn_kw = self.step(1)
+                await self.ours.send(kw, name)
+                self.step(1)
+                drawn_kw = true_kw(self.service, name)
                 await asyncio.sleep(0.01)
-                told_kw = (self.ours.values() or {}).get("kw")
+                told_kw = (self.ours.values(name) or {}).get("kw")
                 if [drawn_kw, told_kw] == pytest.approx([expected_kw] * 2, abs=0.001):
                     return
 
@@ -91,7 +92,33 @@ async def test_each_kind_of_charger_follows_pauses_and_falls_back_by_itself(tmp_
         await rig.hold(0, 0)
         await rig.ours.send(0, seconds=30)
         assert [rig.step(29), rig.step(1), rig.step(1)][::2] == pytest.approx([0, 6.9])
-        assert (rig.box.restarts, len(rig.box.transactions)) == (0, 1)
+        assert (rig.box.station.restarts, len(rig.box.transactions)) == (0, 1)
+
+
+async def test_two_connectors_on_one_connection_keep_their_own_leases_and_defaults(tmp_path):
+    second = {"charge_point_id": "CAR", "connector": 2, "default_kw": 4.2, "remote_start": True}
+    cars = charger(energy_kwh=500, device={"remote_start": True}), charger("van", second, energy_kwh=500)
+    async with stepped(charger_site(tmp_path, *cars), ["needs_remote_start"]) as rig:
+
+        def both_kw():
+            return [true_kw(rig.service, name) for name in ("car", "van")]
+
+        for upset in (lambda: None, rig.box.station.restart, rig.box.uplink.hang_up):
+            upset()
+            await rig.hold(5.6, 5.589)
+            await rig.hold(0, 0, "van")
+            await rig.hold(8.3, 8.28, "van")
+            await rig.hold(6.9, 6.9)
+            assert both_kw() == pytest.approx([6.9, 8.28])
+        await rig.ours.adapter().tend()
+        assert not rig.ours.adapter()._port.faults
+        assert await rig.ours.adapter("van").release()
+        rig.step(1)
+        assert both_kw() == pytest.approx([6.9, 4.14])
+        await rig.ours.fleet.play_dead("house/van", 0.3)  # meanwhile the charger dials again for the car
+        await rig.hold(9, 8.97, "van")
+        rig.step(61)
+        assert both_kw() == pytest.approx([0, 4.14])
 
 
 async def test_a_charger_that_accepts_and_ignores_its_profiles_is_found_out(tmp_path):
@@ -111,7 +138,7 @@ async def test_no_transaction_or_energy_is_lost_to_a_dropout_or_a_restart(tmp_pa
             rig.step(300)
             await asyncio.sleep(0.01)
         await rig.hold(6.9, 6.9)
-        rig.box.restart()
+        rig.box.station.restart()
         await rig.hold(8.3, 8.28)
         assert [t.is_closed for t in rig.box.transactions] == [True, True, False]
         assert len({t.number for t in rig.box.transactions} - {None}) == 3
@@ -122,11 +149,16 @@ async def test_no_transaction_or_energy_is_lost_to_a_dropout_or_a_restart(tmp_pa
 
 
 @pytest.mark.slow
-async def test_a_day_with_two_chargers_meets_both_needs_cheaply_under_the_fuse(tmp_path, broker):
+@pytest.mark.parametrize(
+    "van", [{}, {"charge_point_id": "CAR", "connector": 2}], ids=["apart", "two sockets"]
+)
+async def test_a_day_with_two_chargers_meets_both_needs_cheaply_under_the_fuse(tmp_path, broker, van):
     """Together and at once they would draw 23 kW through a fuse of 12, at 0.4 for each kWh."""
     cars = [
         charger(sessions=[stay(1, 9, 20)], energy_kwh=20, ready_by="09:00"),
-        charger("van", {"remote_start": True}, sessions=[stay(2, 20, 15)], energy_kwh=15, ready_by="20:00"),
+        charger(
+            "van", van | {"remote_start": True}, sessions=[stay(2, 20, 15)], energy_kwh=15, ready_by="20:00"
+        ),
     ]
     prices = [0.4] * 4 + [0.1] * 4 + [0.4] * 16
     site = charger_site(

@@ -15,6 +15,7 @@ from tests.adapters.ocpp.chargers import charger, charger_site
 
 SIX = {"default_kw": 6}
 TWO = [charger("a", SIX), charger("b", SIX)]
+SECOND = {"charge_point_id": "A", "connector": 2}
 OTHER = {"name": "other", "max_kw": 7}
 
 
@@ -28,7 +29,12 @@ OTHER = {"name": "other", "max_kw": 7}
         ([charger("a", {"default_kw": 3})], {}, "must be 0, or from 4.14 kW"),
         ([charger("a", {"default_kw": 12})], {}, "up to max_kw"),
         ([charger("a", {"phases": 3}, max_kw=3.7)], {}, "max_kw is under 4.14 kW"),
-        ([charger("a"), charger("b", {"charge_point_id": "A"})], {}, "used twice"),
+        ([charger("a"), charger("b", {"charge_point_id": "A"})], {}, "used twice.*connector = 2"),
+        ([charger("a"), charger("b", SECOND | {"meter_seconds": 2})], {}, "meter_seconds is the whole"),
+        ([charger("a"), charger("b", SECOND | {"password_env": "B"})], {}, "password_env is the whole"),
+        ([charger(max_kw=7.4)], {}, "32.2 A on one phase or 10.7 A on three; give its device phases"),
+        ([charger(max_kw=7.4, min_kw=1.4)], {}, "give its device phases"),
+        ([charger(max_kw=3.7)], {}, "give its device phases"),
         ([charger("a", {"charge_point_id": "a/b"})], {}, "48 letters"),
         ([charger()], {"ocpp": {"listen": "0.0.0.0:9000"}}, "needs a password"),
         ([charger()], {"ocpp": {"listen": "ws://here"}}, "not HOST:PORT"),
@@ -38,6 +44,11 @@ OTHER = {"name": "other", "max_kw": 7}
 def test_a_site_that_would_be_unsafe_or_unclear_is_refused(tmp_path, cars, keys, cause):
     with pytest.raises(InputError, match=cause):
         charger_site(tmp_path, *cars, **keys)
+
+
+def test_a_charger_behind_a_one_phase_connection_has_one_phase(tmp_path):
+    (car,) = charger_site(tmp_path, charger(max_kw=7.4), phase="b").microgrids[0].named_assets
+    assert car.device.phases == 1
 
 
 def test_defaults_that_just_fit_the_fuse_are_taken(tmp_path):
@@ -60,9 +71,8 @@ def test_defaults_that_cannot_be_checked_are_refused(tmp_path, line, cause):
         ({}, 3, 4.14),
         ({"min_kw": 1.4}, 3, 4.14),
         ({"min_kw": 5}, 3, 7.3 * 0.69),
-        ({"max_kw": 7}, 3, 4.14),
-        ({"max_kw": 7, "min_kw": 1.38}, 1, 1.38),
-        ({"max_kw": 3.7}, 1, 1.38),
+        ({"max_kw": 7, "device": {"phases": 3}}, 3, 4.14),
+        ({"max_kw": 7, "device": {"phases": 1}}, 1, 1.38),
     ],
 )
 def test_no_plan_asks_for_less_than_a_charger_can_be_given(tmp_path, keys, phases, min_kw):
