@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from gridmodel.arrays import Floats
-from gridmodel.feeder import Feeder
+from gridmodel.arrays import Floats, Phasors
+from gridmodel.feeder import Feeder, phase_shares
 from gridmodel.mpc import SlotMeans, Snapshot
 from gridmodel.site import Site
 
 PLAUSIBLE_FACTORS = (0.02, 5.0)  # a factor outside these is a wrong unit or sign, or a dead meter
+ROTATION = np.exp(2j * np.pi / 3 * np.arange(3))  # the phases' currents add up in the neutral at these angles
 
 
 class Substation:
@@ -21,6 +22,7 @@ class Substation:
         self.nominal_kw = feeder.shape_kw
         self._kv = feeder.settings.nominal_kv * feeder.settings.substation_pu
         self._kvar_per_kw = np.array([microgrid.kvar_per_kw for microgrid in site.microgrids])
+        self._meter_shares = phase_shares(microgrid.phase for microgrid in site.microgrids).T
 
     def factor(self, means: SlotMeans, seen: Snapshot, expected_kw: Floats, shapes: Floats) -> float:
         """The factor on `shapes` (S,) that explains the meter in the slot just finished, or NaN.
@@ -35,17 +37,35 @@ class Substation:
         if self._live:  # a file was recorded without the batteries that a simulation now moves
             for name, reading in seen.readings.items():  # still on the finished slot's setpoints
                 drawn[site.index[name]] += reading.battery_kw or 0.0
-        p_kw, q_kvar = (column[:, 0] for column in self._feeder.loads(shapes[:, None]))
-        if p_kw.sum() <= 0:
+            drawn += 1j * seen.reactive_kvar(site)
+        feeder = self._feeder
+        loads: Phasors = np.multiply(feeder.p_kw + 1j * feeder.q_kvar, shapes[feeder.shape_of])
+        if (loads_kw := loads.real.sum()) <= 0:
             return np.nan
-        factor = float((metered_kw - drawn.real.sum()) / p_kw.sum())
+        factor = float((metered_kw - drawn.real.sum()) / loads_kw)
         for _ in range(3):
-            buses = factor * (p_kw + 1j * q_kvar)
-            np.add.at(buses, site.bus_of, drawn)
-            running = np.concatenate([[0], buses.cumsum()])
-            carried_kva = np.abs(running[self._subtree_end] - running[:-1])
-            loss_kw = self._feeder.r_ohm @ carried_kva**2 / self._kv**2 / 1e3
-            factor = float((metered_kw - drawn.real.sum() - loss_kw) / p_kw.sum())
+            factor = float((metered_kw - drawn.real.sum() - self._loss_kw(factor * loads, drawn)) / loads_kw)
             if not PLAUSIBLE_FACTORS[0] <= factor <= PLAUSIBLE_FACTORS[1]:
                 return np.nan
         return factor
+
+    def _loss_kw(self, loads: Phasors, meters: Phasors) -> float:
+        """Under the feeder's loads (R,) and the meters' (N,) in kVA, all at the source's voltage."""
+        feeder = self._feeder
+        if feeder.settings.phases == 1:
+            weighted = feeder.r_ohm @ np.abs(self._carried(loads, meters)) ** 2
+        else:
+            carried = self._carried(
+                loads[:, None] * feeder.load_shares.T, meters[:, None] * self._meter_shares
+            )
+            weighted = 3 * feeder.r_ohm @ (np.abs(carried) ** 2).sum(axis=1)
+            weighted += (feeder.zero_sequence_ohm.real - feeder.r_ohm) @ np.abs(carried @ ROTATION) ** 2
+        return float(weighted / self._kv**2 / 1e3)
+
+    def _carried(self, loads: Phasors, meters: Phasors) -> Phasors:
+        """(B, ...): the sum beyond each branch. `loads` is overwritten."""
+        buses = self._feeder.by_bus(loads)
+        np.add.at(buses, self._site.bus_of, meters)
+        running = np.concatenate([0 * buses[:1], buses.cumsum(axis=0)])
+        carried: Phasors = running[self._subtree_end] - running[:-1]
+        return carried

@@ -15,7 +15,10 @@ from gridmodel.arrays import Floats
 from gridmodel.assets.thermal import MIN_COP
 from gridmodel.schedule import Schedule
 from gridmodel.site import Site
+from simulator.accounts import connected
+from simulator.inputs import Inputs
 from simulator.outcome import Outcome, Tally
+from simulator.physics import Physics
 from simulator.schedule import following
 
 NO_SAVING = 1e-9  # of the idle cost, or of 1,000 if that is less
@@ -32,12 +35,11 @@ class Run:
     slot_cost: Floats  # (T,)
     demand_cost: Floats  # (T,) the part of it that is a demand charge
     substation_kw: Floats  # (T,)
-    lowest_pu: Floats  # (T,) ones with no feeder; NaN where the power flow has no solution
+    lowest_pu: Floats  # (T,) of any phase; ones with no feeder; NaN where the power flow has no solution
     broken: Floats  # (T,) how many limits
     bus_lowest_pu: Floats  # (B,)
     bus_highest_pu: Floats  # (B,)
     branch_amps: Floats  # (B,) the highest in the branch that feeds each bus
-    branch_kva: Floats  # (B,) at its sending end
     settlement: Floats  # for ending with other stored energy: (N,), or only the sum after an open end
     rungs: Counter[str] = field(default_factory=Counter)  # a closed loop's decisions, by fallback level
 
@@ -48,6 +50,16 @@ class Run:
     def metered_kw(self, site: Site) -> Floats:
         """(M, T): the import at each meter."""
         return self.substation_kw[None] if site.metered_at_substation else self.grid_kw
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """Of a run on a feeder, at each bus and in the branch that feeds it. P is 1 or 3 phases."""
+
+    lowest_pu: Floats  # (B, P)
+    highest_pu: Floats  # (B, P)
+    kva: Floats  # (B,) the highest sum of the phases' apparent powers, at the sending end
+    unbalance_pu: Floats  # (B,)
 
 
 def saving_kept(idle: float, achieved: float, optimum: float) -> float:
@@ -92,28 +104,46 @@ def when_idle(span: Span) -> Run:
     return replace(run, settlement=_missing_heat(span, run.schedule_by_step))
 
 
+def extremes(span: Span, run: Run) -> Extremes:
+    """The feeder is solved again at each step, as an outcome holds only its fullest phase's current."""
+    site, feeder, steps = span.site, span.site.feeder, span.steps_per_slot
+    assert feeder
+    physics, inputs, parent = Physics(site), Inputs(site, span.start), feeder.parent.clip(0)
+    kv = feeder.settings.nominal_kv * 3**0.5 / feeder.settings.phases
+    highest: list[Floats] = []
+    for t, start in enumerate(span.starts):
+        own, around = slice(t * steps, (t + 1) * steps), connected(inputs.slot(start), ~site.off_grid)
+        kvar = run.schedule_by_step.reactive_kvar[:, own].T
+        state = physics.feeder(around, run.grid_kw_by_step[:, own].T, kvar)
+        pu = state.voltage_pu[..., None] if state.phase_pu is None else state.phase_pu
+        amps = state.amps[..., None] if state.phase_amps is None else state.phase_amps
+        unbalance_pu = 0 * state.amps if state.unbalance_pu is None else state.unbalance_pu
+        now = [np.fmax.reduce(v) for v in (-pu, pu, kv * (amps * pu[:, parent]).sum(axis=2), unbalance_pu)]
+        highest = [np.fmax(a, b) for a, b in zip(now, highest or now, strict=True)]
+    return Extremes(-highest[0], *highest[1:])
+
+
 def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
     """Each outcome is one slot. Of the buses only the extremes are kept, so that a year stays small."""
     site, feeder, tally, steps = span.site, span.site.feeder, Tally(span.site), span.steps_per_slot
     count, assets = len(site.microgrids), len(site.assets.owner)
-    by_step = np.zeros((count + assets + len(site.links), span.slots, steps))
+    by_step = np.zeros((2 * count + assets + len(site.links), span.slots, steps))
     stored_kwh, by_slot = np.zeros((count, span.slots)), np.zeros((5, span.slots))
-    parent = feeder.parent.clip(0) if feeder else np.zeros(1, dtype=int)
-    kva_per_amp = 3**0.5 * feeder.settings.nominal_kv if feeder else 0.0
-    highest = np.full((4, len(parent)), -np.inf)
+    highest = np.full((3, len(feeder.buses) if feeder else 1), -np.inf)
     for t, outcome in enumerate(outcomes):
         tally.add(outcome)
-        flows, voltage_pu, amps = outcome.flows, outcome.voltage_pu, outcome.amps
-        pieces_kw = np.vstack([flows.grid_kw, outcome.asset_kw, outcome.sent_kw])
+        flows, by_phase = outcome.flows, outcome.phase_pu
+        low_pu, high_pu = [outcome.voltage_pu] * 2 if by_phase is None else (by_phase.min(1), by_phase.max(1))
+        pieces_kw = np.vstack([flows.grid_kw, outcome.reactive_kvar, outcome.asset_kw, outcome.sent_kw])
         by_step[:, t] = _step_means(pieces_kw, outcome.hours, steps)
         stored_kwh[:, t], costs = outcome.stored_kwh[:, -1], outcome.costs
         broken = {(violation.limit, violation.where) for violation in outcome.violations}
         substation_kw = flows.substation_kw @ outcome.hours / outcome.hours.sum()
-        by_slot[:, t] = costs.total, costs.demand.sum(), substation_kw, voltage_pu.min(), len(broken)
-        extremes = [-voltage_pu, voltage_pu, amps, kva_per_amp * amps * voltage_pu[parent]]
-        highest = np.fmax(highest, np.fmax.reduce(extremes, axis=2))
-    grid_kw, *powers_kw = np.split(by_step.reshape(len(by_step), -1), [count, count + assets])
-    schedule = Schedule(site.assets.rows, *powers_kw)
+        by_slot[:, t] = costs.total, costs.demand.sum(), substation_kw, low_pu.min(), len(broken)
+        highest = np.fmax(highest, np.fmax.reduce([-low_pu, high_pu, outcome.amps], axis=2))
+    rows = by_step.reshape(len(by_step), -1)
+    grid_kw, kvar, asset_kw, sent_kw = np.split(rows, np.cumsum([count, count, assets]))
+    schedule = Schedule(site.assets.rows, asset_kw, sent_kw, kvar if kvar.any() else None)
     return Run(
         tally=tally,
         schedule=schedule.map(span.slot_means),
@@ -129,7 +159,6 @@ def _recorded(span: Span, outcomes: Iterable[Outcome]) -> Run:
         bus_lowest_pu=-highest[0],
         bus_highest_pu=highest[1],
         branch_amps=highest[2],
-        branch_kva=highest[3],
         settlement=_settlement(span, stored_kwh[:, -1]) + _missing_heat(span, schedule),
     )
 

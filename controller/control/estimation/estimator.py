@@ -4,10 +4,10 @@ There are two answers. The shapes, which the check relies on, only ever tighten,
 only add to that. The sigmas, which set the planner's margin, reach from them to the posterior's quantile.
 """
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import compress
 from statistics import NormalDist
 
 import numpy as np
@@ -16,6 +16,7 @@ from controller.control.estimation.feeder_model import FeederModel, Linearised
 from controller.control.estimation.least_squares import GATE, SENSOR_PU, Prior, outlier, posterior
 from controller.control.estimation.silent_microgrids import with_unheard
 from gridmodel.arrays import Flags, Floats, Ints
+from gridmodel.feeder import PHASES
 from gridmodel.mpc import Forecast, Snapshot
 from gridmodel.site import Site
 
@@ -47,9 +48,16 @@ class _Sensors:
     slope: Floats  # (M, S + 1)
     drop_pu: Floats  # (M,) how far each falls when all feeder loads double
     sigma_pu: Floats  # (M,) what the forecast's error explains
+    phase_drop_pu: Floats  # (M, 3 or 0) the same as `drop_pu`, for the loads of each phase
+    meter: Ints  # (M,) the phases of one meter share its faults, so they do not bear each other out
 
     def only(self, kept: Flags) -> "_Sensors":
-        return _Sensors(self.residual_pu[kept], self.slope[kept], self.drop_pu[kept], self.sigma_pu[kept])
+        return _Sensors(*(getattr(self, own.name)[kept] for own in fields(self)))
+
+    @cached_property
+    def sag_pu(self) -> Floats:
+        """(M,) the residual, positive where it points to more load. That can raise a lightly loaded phase."""
+        return np.where(self.drop_pu < -SENSOR_PU, self.residual_pu, -self.residual_pu)
 
     @cached_property
     def variance(self) -> Floats:
@@ -59,20 +67,33 @@ class _Sensors:
     @cached_property
     def agree(self) -> tuple[Flags, Flags, Flags]:
         """(M, M) each: the pairs explained by a change of all loads; of the substation's voltage; of both."""
-        residual, drop = self.residual_pu, self.drop_pu
-        noise = np.hypot(SENSOR_PU, MODEL_ERROR / GATE * residual)
-        by_loads = np.outer(residual, drop) - np.outer(drop, residual)
-        loads_room = GATE * np.hypot(np.outer(noise, drop), np.outer(drop, noise))
+        residual, apart = self.residual_pu, self.meter[:, None] != self.meter
+        by_loads, loads = self._in_proportion(self.drop_pu)
         by_source = residual[:, None] - residual
-        source_room = GATE * np.hypot(noise[:, None], noise)
-        pairs = (np.outer(residual, residual) > 0) & ~np.eye(len(residual), dtype=bool)
-        loads, source = np.abs(by_loads) < loads_room, np.abs(by_source) < source_room
-        return pairs & loads, pairs & source, pairs & (loads | source | (by_loads * by_source < 0))
+        source = np.abs(by_source) < GATE * np.hypot(self._noise_pu[:, None], self._noise_pu)
+        pairs = apart & (np.outer(residual, residual) > 0)
+        loads &= apart & (np.outer(self.sag_pu, self.sag_pu) > 0)
+        return loads, pairs & source, loads | (pairs & (source | (by_loads * by_source < 0)))
+
+    @cached_property
+    def _noise_pu(self) -> Floats:
+        return np.hypot(SENSOR_PU, MODEL_ERROR / GATE * self.residual_pu)
+
+    def _in_proportion(self, drop: Floats) -> tuple[Floats, Flags]:
+        """(M, M) each: how far a pair's residuals are from the proportion of `drop`, and if noise does it."""
+        across = np.outer(self.residual_pu, drop) - np.outer(drop, self.residual_pu)
+        room = GATE * np.hypot(np.outer(self._noise_pu, drop), np.outer(drop, self._noise_pu))
+        return across, np.abs(across) < room
 
     def plausible(self) -> Flags:
         """(M,): plausible on its own, or borne out by another. No sensor can discredit another."""
-        significant = np.abs(self.residual_pu) > GATE * SENSOR_PU
-        confirmed = (self.agree[2] & significant).any(axis=1)
+        significant, explained = np.abs(self.residual_pu) > GATE * SENSOR_PU, self.agree[2]
+        for drop in self.phase_drop_pu.T:
+            alike = np.outer(self.residual_pu * drop, self.residual_pu * drop) > 0
+            explained = explained | (
+                alike & self._in_proportion(drop)[1] & (self.meter[:, None] != self.meter)
+            )
+        confirmed = (explained & significant).any(axis=1)
         plausible: Flags = (self.residual_pu**2 <= GATE**2 * self.variance) | confirmed
         return plausible
 
@@ -89,37 +110,39 @@ class StateEstimator:
     def estimate(self, forecast: Forecast, seen: Snapshot) -> Estimate:
         """Correct the first slot of a forecast. One that is already corrected would count twice."""
         site = self._site
-        measured = {
-            name: reading.voltage_pu
-            for name, reading in sorted(seen.readings.items())
-            if site.feeder and reading.voltage_pu and math.isfinite(reading.voltage_pu)
-        }
-        if not (site.feeder and measured and (model := self._model.around(forecast, seen))):
+        readings = self._model.readings(seen) if site.feeder else []
+        if not (site.feeder and readings and (model := self._model.around(forecast, seen, readings))):
             return Estimate(forecast)
-        names, read_pu, network = np.array([*measured]), np.array([*measured.values()]), self._model.network
-        meters = np.array([site.index[name] for name in measured])
+        read_pu = np.array([reading.pu for reading in readings])
+        meters = np.array([site.index[reading.name] for reading in readings])
         if len(seen.readings) < len(site.index):
             unheard = np.array([name not in seen.readings for name in site.index])
-            told = with_unheard(network, forecast, unheard, meters, read_pu, model.voltage_pu[meters])
-            if told is not forecast and (corrected_model := self._model.around(told, seen)):
+            per_kw = self._model.drop_per_kw(readings)
+            told = with_unheard(site, forecast, unheard, per_kw, read_pu, model.voltage_pu)
+            if told is not forecast and (corrected_model := self._model.around(told, seen, readings)):
                 forecast, model = told, corrected_model
         shapes = forecast.shapes[:, 0]
         prior = Prior.of(
             shapes, forecast.sigmas.shapes[:, 0] if forecast.sigmas else 0 * shapes, self._model.heavier
         )
-        residual_pu, slope = read_pu - model.voltage_pu[meters], model.voltage_slope[meters]
+        residual_pu, slope = read_pu - model.voltage_pu, model.voltage_slope
         residual_pu[np.abs(residual_pu) < ROUNDING_PU] = 0.0
-        sensors = _Sensors(residual_pu, slope, -slope[:, :-1] @ prior.direction, prior.sigma_of(slope))
+        drop_pu, by_phase = -slope[:, :-1] @ prior.direction, model.phase_drop_pu
+        sensors = _Sensors(residual_pu, slope, drop_pu, prior.sigma_of(slope), by_phase, meters)
 
         def sentences(which: Flags, verdict: str) -> dict[str, str]:
+            places = "`bus` and `phase`" if phases == 3 else "`bus`"
             return {
-                str(name): f"{name} measures {measured[name]:.3f} pu where the feeder's model gives "
-                f"{model.voltage_pu[n]:.3f}, and {verdict}. Check that sensor and its `bus`."
-                for name, n in zip(names[which], meters[which], strict=True)
+                own.name: f"{own.name} measures {own.pu:.3f} pu"
+                + ("" if own.phase is None else f" on phase {PHASES[own.phase]}")
+                + f" where the feeder's model gives {pu:.3f}, and {verdict}. "
+                + f"Check that sensor and its {places}."
+                for own, pu in compress(zip(readings, model.voltage_pu, strict=True), which)
             }
 
-        used = sensors.plausible()
-        left_out = sentences(~used, "no other sensor bears it out, so its voltage is left out")
+        plausible, phases = sensors.plausible(), site.feeder.settings.phases
+        left_out = sentences(~plausible, "no other sensor bears it out, so its voltage is left out")
+        used = ~np.isin(meters, meters[~plausible])
         if not used.any():
             return Estimate(forecast, left_out)
         sensors_used = sensors if used.all() else sensors.only(used)
@@ -128,13 +151,16 @@ class StateEstimator:
         forecast = replace(forecast, shapes=np.column_stack([corrected, forecast.shapes[:, 1:]]), sensed=True)
 
         agreeing = used.copy()
-        while (worst := outlier(prior, slope[agreeing], residual_pu[agreeing])) is not None:
+        while (
+            worst := outlier(prior, slope[agreeing], residual_pu[agreeing], by_phase[agreeing])
+        ) is not None:
             agreeing[np.flatnonzero(agreeing)[worst]] = False
         disputed = sentences(used & ~agreeing, "the other sensors disagree with it")
         forecast, offset_pu = self._with_sigmas(
             forecast, corrected - shapes, model, prior, sensors.only(agreeing)
         )
-        substation_pu = site.feeder.settings.substation_pu + offset_pu if agreeing.sum() > 1 else None
+        several = len(set(meters[agreeing].tolist())) > 1
+        substation_pu = site.feeder.settings.substation_pu + offset_pu if several else None
         return Estimate(forecast, left_out, disputed, substation_pu)
 
     def _tightening(self, model: Linearised, prior: Prior, sensors: _Sensors) -> float:
@@ -168,9 +194,9 @@ class StateEstimator:
 
     def _shown_by_two(self, sensors: _Sensors, side: int, loads_per_pu: float) -> float:
         """The largest change towards `side` that both sensors of an agreeing pair show."""
-        shown_pu = np.maximum(-side * sensors.residual_pu, self._chance_pu)
-        shown_pu -= self._chance_pu**2 / shown_pu  # none of the noise, and nearly all of a large sag
-        shown = shown_pu / np.maximum(sensors.drop_pu, SENSOR_PU)
+        both_pu = np.maximum(side * np.array([sensors.sag_pu, -sensors.residual_pu]), self._chance_pu)
+        sag_pu, shown_pu = both_pu - self._chance_pu**2 / both_pu  # none of the noise, most of a large sag
+        shown = sag_pu / np.maximum(np.abs(sensors.drop_pu), SENSOR_PU)
         by_loads, by_source, by_both = sensors.agree
         loads = np.minimum(np.minimum.outer(shown, shown), np.where(by_source, MAX_USUAL, MAX_PROVEN))
         proxy = np.minimum(np.minimum.outer(shown_pu, shown_pu) * max(-loads_per_pu, 0.0), MAX_PROXY)
@@ -189,9 +215,10 @@ class StateEstimator:
         if not (sigmas and self._margin_sigmas > 0):
             return forecast, offset_pu
         stated = np.linalg.norm(slope[:, :-1] * sigmas.shapes[:, 0], axis=1)
-        sigma = np.clip(tail[:-1] / self._margin_sigmas, 0.0, stated) if len(sensors.slope) > 1 else stated
+        several = len(set(sensors.meter.tolist())) > 1
+        sigma = np.clip(tail[:-1] / self._margin_sigmas, 0.0, stated) if several else stated
         wanted = sigma + (mean[:-1] - slope[:, :-1] @ change) / self._margin_sigmas
-        if len(sensors.slope) < 2:
+        if not several:
             wanted = np.maximum(wanted, stated)
         free = room[places] - model.reach[places]
         matters = self._margin_sigmas * np.maximum(wanted, stated) > free
@@ -215,8 +242,8 @@ class StateEstimator:
 
 def _shown_by_one(sensors: _Sensors, side: int) -> float:
     """The largest change towards `side` that one sensor shows, by least squares, up to one sigma."""
-    gain = np.minimum(-side * sensors.residual_pu * sensors.sigma_pu / sensors.variance, 1.0)
-    return float((gain * sensors.sigma_pu / np.maximum(sensors.drop_pu, SENSOR_PU)).max(initial=0.0))
+    gain = np.minimum(side * sensors.sag_pu * sensors.sigma_pu / sensors.variance, 1.0)
+    return float((gain * sensors.sigma_pu / np.maximum(np.abs(sensors.drop_pu), SENSOR_PU)).max(initial=0.0))
 
 
 def _nearest(model: Linearised, room: Floats, prior: Prior) -> Ints:

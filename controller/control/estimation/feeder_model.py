@@ -1,25 +1,37 @@
 """The feeder's voltages and limits just now, linearised in its load shapes and the substation's voltage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.planning.network import make_network
 from controller.planning.network.base import PowerFlow
+from controller.planning.network.three_phase import ThreePhaseNetwork
 from gridmodel.arrays import Floats, Ints, Phasors
-from gridmodel.feeder import Feeder
+from gridmodel.feeder import PHASES, Feeder
 from gridmodel.mpc import Forecast, Snapshot
 from gridmodel.site import Site
 
 REACH = 1.2  # on what the microgrids can move, for what the linear model leaves out
+NUDGE = 1e-3  # of a shape, for the slope of the unbalance
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One voltage sensor. With no `phase` it reads its meter's own phase, or the mean of its three."""
+
+    name: str
+    phase: int | None
+    pu: float
 
 
 @dataclass(frozen=True)
 class Linearised:
-    """K limits: the nodes' lower voltages, their upper ones, then the rated currents both ways."""
+    """K limits: the nodes' lower voltages, their upper ones, the rated currents both ways, the unbalance."""
 
-    voltage_pu: Floats  # (N,) at the meters
-    voltage_slope: Floats  # (N, S + 1) in each shape, then in the substation's voltage
+    voltage_pu: Floats  # (M,) at the sensors
+    voltage_slope: Floats  # (M, S + 1) in each shape, then in the substation's voltage
+    phase_drop_pu: Floats  # (M, 3) when the feeder's loads on one phase double; (M, 0) if it is balanced
     excess: Floats  # (K,) in the limit's own unit; negative while it holds
     slope: Floats  # (K, S + 1)
     reach: Floats  # (K,) how much the microgrids could add to the excess
@@ -34,19 +46,57 @@ class FeederModel:
         self.heavier: Floats = np.sign(self._drop_pu.sum(axis=0))  # (S,) -1 for a shape of generators
         self._rated, nodes = np.flatnonzero(np.isfinite(self.network.max_amps)), len(amps)
         per_kw = self.network.response(np.eye(len(site.index)))[0]
+        self._per_kw = per_kw
+        self._phase_drops_pu = [
+            make_network(
+                replace(site, feeder=replace(feeder, load_shares=feeder.load_shares * alone[:, None]))
+            ).response(np.zeros((len(site.index), len(each_shape))), each_shape)[0]
+            for alone in (np.eye(3) if feeder.settings.phases == 3 and feeder.p_kw.any() else ())
+        ]
         self._drop_per_kw = np.hstack([per_kw.clip(0), per_kw.clip(max=0)])  # negative across phases
         self._shape_amps = amps[self._rated]
         link_kw = np.tile([link.max_kw for link in site.links], 2)
         self._link_kw = np.bincount(site.link_ends.ravel(), link_kw, len(site.microgrids))
-        ends = np.cumsum([0, nodes, nodes, 2 * len(self._rated)])
-        self._kinds = [np.arange(ends[k], ends[k + 1]) for k in range(3) if ends[k] < ends[k + 1]]
+        ends = np.cumsum(
+            [0, nodes, nodes, 2 * len(self._rated), nodes * bool(self._settings.max_unbalance_pu)]
+        )
+        self._kinds = [np.arange(ends[k], ends[k + 1]) for k in range(4) if ends[k] < ends[k + 1]]
 
-    def around(self, forecast: Forecast, seen: Snapshot) -> Linearised | None:
+    def readings(self, seen: Snapshot) -> list[Reading]:
+        """A three-phase meter's mean hides a sag on one phase, so its phases are used where it gives them."""
+        found = []
+        for name, told in sorted(seen.readings.items()):
+            own = self._site.microgrids[self._site.index[name]].phase
+            if told.phase_pu and not own and self._settings.phases == 3:
+                found += [Reading(name, phase, pu) for phase, pu in enumerate(told.phase_pu)]
+            elif told.voltage_pu is not None:
+                found.append(Reading(name, None, told.voltage_pu))
+            elif told.phase_pu:
+                pu = told.phase_pu[PHASES.index(own)] if own else sum(told.phase_pu) / 3
+                found.append(Reading(name, None, pu))
+        return [reading for reading in found if reading.pu and np.isfinite(reading.pu)]
+
+    def drop_per_kw(self, readings: list[Reading]) -> Floats:
+        """(M, N): at each sensor, as each meter draws more."""
+        return self._at(readings, self._per_kw)
+
+    def _at(self, readings: list[Reading], values: Floats) -> Floats:
+        """(M, ...): what the sensors read of (B, ...)."""
+        network, meters = self.network, np.array([self._site.index[reading.name] for reading in readings])
+        sensed: Floats = network.at_meters(values)[meters]
+        if isinstance(network, ThreePhaseNetwork):
+            phases = np.array([-1 if reading.phase is None else reading.phase for reading in readings])
+            buses, single = np.searchsorted(network.kept.bus, self._site.bus_of[meters]), phases >= 0
+            sensed[single] = values[network.node(phases[single], buses[single])]
+        return sensed
+
+    def around(self, forecast: Forecast, seen: Snapshot, readings: list[Reading]) -> Linearised | None:
         """Under the first slot's shapes and the microgrids' present powers. None with no power flow."""
         site, network, settings = self._site, self.network, self._settings
         load_kw, grid_kw = forecast.load_kw[:, 0], self._grid_kw(forecast, seen)
-        grid_kva = grid_kw[:, None] + 1j * load_kw[:, None] * network.kvar_per_kw
-        if (flow := network.solve(grid_kva, forecast.shapes[:, :1])) is None:
+        kvar = load_kw[:, None] * network.kvar_per_kw + seen.reactive_kvar(site)[:, None]
+        grid_kva, shapes = grid_kw[:, None] + 1j * kvar, forecast.shapes[:, :1]
+        if (flow := network.solve(grid_kva, shapes)) is None:
             return None
 
         lowest_kw = load_kw - forecast.renewable_kw[:, 0] - site.batteries.max_discharge_kw - self._link_kw
@@ -68,9 +118,26 @@ class FeederModel:
         ]
         if len(self._rated):
             parts += [self._currents(flow, move) for move in amps.T]
+        if settings.max_unbalance_pu:
+            parts.append(self._unbalance(flow, grid_kva, shapes, np.abs(moves_kw).max(axis=1)))
         excess, slope, reach = (np.concatenate(part) for part in zip(*parts, strict=True))
-        sensed = network.at_meters(voltage_pu), network.at_meters(voltage_slope)
-        return Linearised(*sensed, excess, slope, reach, self._kinds)
+        by_phase = gain * np.hstack([gain[:, :0], *(drop @ shapes for drop in self._phase_drops_pu)])
+        sensed = [self._at(readings, values) for values in (voltage_pu, voltage_slope, by_phase)]
+        return Linearised(sensed[0], sensed[1], sensed[2], excess, slope, reach, self._kinds)
+
+    def _unbalance(
+        self, flow: PowerFlow, grid_kva: Phasors, shapes: Floats, moves_kw: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Its excess, slope and reach at each node. It falls with the square of the substation's voltage."""
+        network, count, excess = self.network, len(shapes), flow.excess["max_unbalance_pu"]
+        nudged = network.solve(grid_kva.repeat(count, axis=1), shapes + NUDGE * np.eye(count), flow) or flow
+        by_shape = np.broadcast_to(nudged.excess["max_unbalance_pu"] - excess, (len(excess), count)) / NUDGE
+        by_source = -2 * (excess + (self._settings.max_unbalance_pu or 0.0)) / network.source_pu
+        return (
+            excess[:, 0],
+            np.hstack([by_shape, by_source]),
+            network.reach(moves_kw.astype(complex))["unbalance"][:, 0],
+        )
 
     def _currents(self, flow: PowerFlow, moved_amps: Phasors) -> tuple[Floats, Floats, Floats]:
         """The excess, slope and reach of each rated branch, along the power that it carries after a move."""

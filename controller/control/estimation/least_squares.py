@@ -48,11 +48,15 @@ class Prior:
         return sigma
 
 
-def outlier(prior: Prior, slope: Floats, residual_pu: Floats) -> int | None:
-    """The sensor to blame, by the largest normalised residual, if no state of the feeder fits all."""
+def outlier(prior: Prior, slope: Floats, residual_pu: Floats, phase_drop_pu: Floats) -> int | None:
+    """The sensor to blame, by the largest normalised residual, if no state of the feeder fits all.
+
+    The loads on each phase may be as wrong as all together.
+    """
     if len(residual_pu) < 3:
         return None
-    factors = prior.factors(slope, np.array([ANY, USUAL]))
+    states = np.array([ANY, USUAL])
+    factors = np.dstack([prior.factors(slope, states), states[:, :1, None] * phase_drop_pu])
     weights = np.linalg.inv(factors @ factors.transpose(0, 2, 1) + SENSOR_PU**2 * np.eye(len(slope)))
     at_best, usually = np.abs(weights @ residual_pu) / np.sqrt(weights.diagonal(axis1=1, axis2=2))
     gate = np.sqrt(GATE**2 + 2 * np.log(len(residual_pu) / 3))  # no more false alarms with more sensors

@@ -4,25 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.planning.network.base import Network
-from gridmodel.arrays import Flags, Floats, Ints
+from gridmodel.arrays import Flags, Floats
 from gridmodel.mpc import Forecast
+from gridmodel.site import Site
 
 NEAR_PU = 0.01
 MAX_SIZES = 3.0  # times the largest power that any microgrid is expected to have
 
 
 def with_unheard(
-    network: Network, forecast: Forecast, unheard: Flags, meters: Ints, measured_pu: Floats, model_pu: Floats
+    site: Site, forecast: Forecast, unheard: Flags, drop_per_kw: Floats, measured_pu: Floats, model_pu: Floats
 ) -> Forecast:
     """Put a voltage that is near a limit, and nearer than the model's, down to their power."""
-    site = network.site
     assert site.feeder
     settings, residual_pu = site.feeder.settings, measured_pu - model_pu
     room_pu = np.where(residual_pu > 0, settings.v_max_pu - measured_pu, measured_pu - settings.v_min_pu)
     if room_pu[worst := int(room_pu.argmin())] > NEAR_PU:
         return forecast
-    drop_pu = network.at_meters(network.response(np.eye(len(unheard)))[0])[meters[worst]]
+    drop_pu = drop_per_kw[worst]
     unheard = unheard & (drop_pu >= 0)  # one on another phase may move this voltage the other way
     per_kw = drop_pu[unheard].sum() / measured_pu[worst]
     max_kw = MAX_SIZES * max(
