@@ -118,6 +118,7 @@ def test_homes_take_their_power_out_of_the_buses_and_leave_the_voltages(tmp_path
     around = Surroundings.of(
         Forecast.recorded(site, site.time_grid.window(datetime(2026, 1, 1, tzinfo=UTC), 1))
     )
+    assert not site.metered_at_substation
     assert not site.feeder.p_kw.any() and around.idle_kw == pytest.approx([410])
     after = Physics(site).feeder(around, around.idle_kw[None]).phase_pu[0, site.feeder.index["n"]]
     assert after == pytest.approx(before["n"], abs=1e-5)

@@ -39,6 +39,7 @@ class Conversion:
     notes: list[str]
     unmodelled: list[str]
     microgrids: list[dict[str, object]]
+    metered_apart: bool  # each microgrid is a customer with its own bill
     series: SeriesFile | None
     difference: tuple[float, str] | None  # from the voltages of the file's own engine: the most pu, and where
 
@@ -56,6 +57,8 @@ class Conversion:
         price = (
             tomli_w.dumps({"import_price": column}) if column else "import_price = 0.30  # a placeholder\n"
         )
+        if self.metered_apart:
+            price += 'export_price = 0.08  # a placeholder\nmetered_at = "microgrid"\n'
         tables: dict[str, object] = {"feeder": self.settings}
         if self.series:
             file = Path(os.path.relpath(self.series.path.resolve(), folder.resolve())).as_posix()
@@ -123,7 +126,7 @@ def convert(
     unmodelled = [f"{some(elements)}: {what}" for what, elements in lost.items() if elements]
     tables, difference = _tables(feeder, network, by_phase, placed), _difference(network, feeder, by_phase)
     return Conversion(
-        feeder, settings, tables, notes + placed.notes, unmodelled, placed.tables, columns, difference
+        feeder, settings, tables, notes + placed.notes, unmodelled, placed.tables, homes, columns, difference
     )
 
 
