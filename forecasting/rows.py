@@ -110,4 +110,5 @@ class Rows:
             shapes=expected[self.shapes],
             estimated=price_estimated | self.guessed(forecast.expected) | estimated,
             sigmas=Sigmas(sigma[self.loads], sigma[self.renewables], sigma[self.shapes]),
+            limits_kw=self._site.limits.in_slots(slots, grid.hours, seen.time),
         )

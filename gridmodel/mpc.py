@@ -11,6 +11,7 @@ import pandas as pd
 from gridmodel.arrays import Flags, Floats
 from gridmodel.assets.battery import Battery
 from gridmodel.assets.groups import Group
+from gridmodel.limits.values import Limits
 from gridmodel.messages import Telemetry
 from gridmodel.signals import Signals
 from gridmodel.site import Batteries, Site
@@ -128,6 +129,22 @@ class State:
     islanded: Flags | None = None  # (N,) it runs without the grid; None: none does
     max_kvar: Floats | None = None  # (N,) at our command, either way; None: the site has no such rating
     own_kvar: Floats | None = None  # (N,) measured where it is not at our command; None: there is none
+    limits: Limits | None = None  # (N,) as they stood when it was measured; None where none varies
+
+    def limits_now(self, site: Site) -> Limits:
+        """Those in force, with no exchange for an island. A state of no time has the site's lowest."""
+        limits = self.limits or site.limits.lowest
+        return limits if self.islanded is None else limits.with_islands(self.islanded)
+
+    def limits_ahead(self, site: Site, forecast: "Forecast") -> Limits:
+        """(N, T): those to plan with. A limit that has fallen since the forecast caps its first slot."""
+        now = self.limits_now(site)
+        if forecast.limits_kw is None:
+            return Limits(np.broadcast_to(now.kw[..., None], (*now.kw.shape, len(forecast.hours))), now.stale)
+        kw = forecast.limits_kw.copy()
+        if self.limits:
+            kw[..., 0] = np.minimum(kw[..., 0], now.kw)
+        return Limits(kw, now.stale).with_islands(self.islands)
 
     def grid_limits_kw(self, site: Site) -> tuple[Floats, Floats]:
         """The site's, with no exchange at all for an island."""
@@ -258,6 +275,8 @@ class State:
         state = cls(
             stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh, assets
         )
+        if site.limits.varies:
+            state = replace(state, limits=site.limits.at(seen.time))
         islands = seen.islands(site)
         return state._with_reactive(site, seen, ~(released | islands))._as_islands(site, islands)
 
@@ -307,7 +326,7 @@ def asset_inputs(site: Site, slots: pd.DatetimeIndex, signals: Signals | None = 
 
 @dataclass(frozen=True)
 class Forecast:
-    """Expected prices and powers over a window. Every value is finite."""
+    """Expected prices and powers over a window. Every value but a limit is finite."""
 
     slots: pd.DatetimeIndex  # starts, in UTC
     hours: Floats  # (T,) the first is less than a slot when planning within one
@@ -321,6 +340,7 @@ class Forecast:
     likely_peak_kw: tuple[float, ...] = ()  # (C x M,) what the rest of the month will probably force
     sensed: bool = False  # voltage sensors have corrected the first slot, as they will each later one
     inputs: Mapping[str, Floats] = field(default_factory=dict)  # (K, T) by "kind.key": see `Asset.inputs`
+    limits_kw: Floats | None = None  # (3, N, T) as `Limits.kw`, so infinite for none; None where none varies
 
     @classmethod
     def recorded(cls, site: Site, slots: pd.DatetimeIndex) -> Self:
@@ -340,6 +360,7 @@ class Forecast:
             shapes=rows[3 * count :],
             estimated=estimated | missing.any(axis=0),
             inputs=asset_inputs(site, slots),
+            limits_kw=site.limits.in_slots(slots, site.time_grid.hours),
         )
 
     def part(self, slots: slice) -> Self:

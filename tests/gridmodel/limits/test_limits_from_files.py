@@ -1,12 +1,16 @@
+import pickle
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 import pytest
 
-from gridmodel import InputError, load_site
+from forecasting.persistence import Persistence
+from gridmodel import InputError, Telemetry, load_site
 from gridmodel.intervals import Intervals
 from gridmodel.limits.steps import Steps
 from gridmodel.limits.values import Limits
+from gridmodel.mpc import Forecast, Snapshot, State
 from tests.sites import START, battery, write_site
 
 TOPIC = {"source": "mqtt", "topic": "limit"}
@@ -75,6 +79,30 @@ def test_limits_are_stored_and_read_back_whole(tmp_path):
     assert limits.to_json() == {"kw": [[None], [0.1], [None]], "stale": [[False], [True], [False]]}
     read = Limits.from_json(limits.to_json())
     assert (read.kw.tolist(), read.stale.tolist()) == (limits.kw.tolist(), limits.stale.tolist())
+
+
+def test_the_state_and_the_forecast_carry_the_limits_to_a_solver_with_no_signals(tmp_path):
+    site = site_with(tmp_path, {0: 1, 30: 8, 60: 6, 90: 3, 120: 9, 150: 9}, max_import_kw="cap")
+    slots, seen = site.time_grid.window(START, 3), Snapshot(minute(40))
+    sent = State.measured(site, seen), Persistence(site).forecast(seen, slots)
+    (state, forecast), bare = pickle.loads(pickle.dumps(sent)), site_with(tmp_path)
+    assert state.limits_now(bare).import_kw == [8]
+    assert state.limits_ahead(bare, forecast).import_kw.tolist() == [[8, 3, 9]]
+    assert state.limits_ahead(bare, forecast.part(slice(1, None))).import_kw.tolist() == [[3, 9]]
+    assert State.initial(site).limits_ahead(site, Forecast.recorded(site, slots)).import_kw.tolist() == [
+        [1, 3, 9]
+    ]
+    fallen = State.measured(site, Snapshot(START))
+    assert fallen.limits_ahead(site, forecast).import_kw.tolist() == [[1, 3, 9]]
+    assert fallen.limits_ahead(site, replace(forecast, limits_kw=None)).import_kw.tolist() == [[1, 1, 1]]
+
+
+def test_an_island_exchanges_nothing_whatever_the_limits(tmp_path):
+    site = site_with(tmp_path, {0: 8, 60: 6}, max_import_kw="cap")
+    state = State.measured(site, Snapshot(START, {"house": Telemetry(time=START, soc=0.5, on_grid=False)}))
+    ahead = state.limits_ahead(site, Forecast.recorded(site, site.time_grid.window(START, 2)))
+    assert not (state.limits_now(site).kw[:2].any() or ahead.kw[:2].any())
+    assert site.limits.at(START).import_kw == [8]
 
 
 def test_the_lowest_over_any_span_is_that_found_second_by_second():
