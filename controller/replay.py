@@ -91,6 +91,9 @@ def replay(site: Site, stored: StoredDecision) -> dict[str, Any]:
                 "setpoint": account["setpoints"].get(name),
                 "ack": (stored.acks or {}).get(name),
                 "recomputed_battery_kw": float(again.step.battery_kw[n]) if again.step else None,
+                "recomputed_reactive_kvar": float(again.step.reactive_kvar[n])
+                if again.step and site.microgrids[n].max_kvar
+                else None,
                 "recomputed_assets": {asset: {"kw": kw} for asset, kw in assets_kw[n].items()},
                 "mode": account.get("modes", {}).get(name) if site.microgrids[n].battery else None,
                 "why": explained[n].text,
@@ -105,7 +108,7 @@ def _outcome(stored: StoredDecision, step: Step | None, again: Decision) -> str:
     """A search that starts from the last plan may end on another of several equally cheap steps."""
     if step and again.step:
         gaps = step.map(np.subtract, again.step)
-        if np.abs(np.concatenate([gaps.asset_kw, gaps.sent_kw])).max() <= SAME_KW:
+        if np.abs(np.concatenate([gaps.asset_kw, gaps.sent_kw, gaps.reactive_kvar])).max() <= SAME_KW:
             return "same"
     elif step is None and again.step is None:
         return "same"

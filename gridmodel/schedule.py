@@ -11,6 +11,11 @@ from gridmodel.assets.groups import Rows
 from gridmodel.site import Site
 
 
+def inverter_ratings_kva(site: Site) -> Floats:
+    """(N,): each `max_kva`, or infinity. Off the grid the load sets the power, so there it is not held."""
+    return np.array([np.inf if m.off_grid else m.max_kva or np.inf for m in site.microgrids])
+
+
 @dataclass(frozen=True)
 class Step:
     """One slot. An asset's power is what it adds to the forecast's net load."""

@@ -67,9 +67,16 @@ class PlantModel:
         for kind in self.assets:
             reasons += self.past_assets(kind, state, around, step, meter_kw)
         reasons += _worst("max_kw", "kW", self._links, np.abs(step.sent_kw) - state.max_link_kw)
+        if step.kvar is not None or self._physics.has_kva:
+            max_kvar = 0.0 if state.max_kvar is None else state.max_kvar
+            inverter_kw = self._physics.inverter_kw(around, step) * ~state.islands
+            reasons += self.past_inverters(inverter_kw, step.reactive_kvar, max_kvar)
         idle_kw, on_grid = self._physics.idle_kw(around), ~state.islands
         grid_kw = self._cases(idle_kw * on_grid, meter_kw * on_grid)
-        feeder = self._physics.feeder(replace(around, load_kw=around.load_kw * on_grid), grid_kw)
+        kvar = 0.0 if state.own_kvar is None else state.own_kvar
+        if step.kvar is not None:
+            kvar = kvar + _only_in_step(step.kvar * on_grid, len(grid_kw))
+        feeder = self._physics.feeder(replace(around, load_kw=around.load_kw * on_grid), grid_kw, kvar)
         excess = self._limits.excess(grid_kw, feeder)
         reasons += _unsolved(feeder, grid_kw)
         harmed, tolerated = self._past_limits(excess)
@@ -83,16 +90,28 @@ class PlantModel:
         voltages = feeder.voltage_pu[STEP], None if feeder.phase_pu is None else feeder.phase_pu[STEP]
         return Verdict((*reasons, *harmed), tuple(tolerated), flows, stored_kwh, *voltages)
 
-    def harm(self, around: Surroundings, before_kw: Floats, after_kw: Floats) -> list[str]:
-        """The limits that are harmed if the meters go from `before_kw` to `after_kw`, (N,) each."""
-        kvar = around.load_kw * self._physics.kvar_per_kw
-        return self.at_meters(before_kw, after_kw, kvar, around.shapes)[0]
+    def past_inverters(self, inverter_kw: Floats, kvar: Floats, max_kvar: Floats | float) -> list[str]:
+        """The ratings that the inverters' net active power and this reactive power break, (N,) each."""
+        names, over_kva = list(self._site.index), np.hypot(inverter_kw, kvar) - self._physics.max_kva
+        return [
+            *_worst("max_kvar", "kvar", names, np.abs(kvar) - max_kvar),
+            *_worst("max_kva", "kVA", names, over_kva),
+        ]
 
     def at_meters(
-        self, before_kw: Floats, after_kw: Floats, kvar: Floats, shapes: Floats
+        self,
+        before_kw: Floats,
+        after_kw: Floats,
+        kvar: Floats,
+        shapes: Floats,
+        more_kvar: Floats | None = None,
     ) -> tuple[list[str], list[str]]:
-        """The same from the meters alone, and then the limits that only stay broken."""
+        """The limits that are harmed if the meters go from `before_kw` to `after_kw`, (N,) each; and those
+        that only stay broken. They draw `kvar` throughout, and `more_kvar` afterwards.
+        """
         grid_kw = self._cases(before_kw, after_kw)
+        if more_kvar is not None:
+            kvar = kvar + _only_in_step(more_kvar, len(grid_kw))
         feeder = self._physics.network.solve(grid_kw + 1j * kvar, shapes)
         harmed, tolerated = self._past_limits(self._limits.excess(grid_kw, feeder))
         return _unsolved(feeder, grid_kw) + harmed, tolerated
@@ -143,9 +162,13 @@ class PlantModel:
         return harmed, tolerated
 
 
+def _only_in_step(values: Floats, cases: int) -> Floats:
+    return np.where((np.arange(cases) == STEP)[:, None], values, 0.0)
+
+
 def _not_finite(step: Step, state: State, around: Surroundings) -> list[str]:
     values = {f"{kind}_kw": step[kind] for kind in step.rows} | vars(around) | vars(state)
-    values["sent_kw"] = step.sent_kw
+    values |= {"sent_kw": step.sent_kw, "reactive_kvar": step.kvar}
     arrays = {
         name: np.ravel(value) for name, value in values.items() if isinstance(value, np.ndarray | float)
     }

@@ -129,7 +129,14 @@ class Equipment:
         reach_kw = np.concatenate([self.assets[kind].reach_kw(point.around) for kind in assets], axis=1)
         if point.on_grid is not None:
             reach_kw *= point.on_grid[assets.owner]
-        return Step(assets.rows, reach_kw[0], -link_kw), Step(assets.rows, reach_kw[1], link_kw)
+        lowest, highest = Step(assets.rows, reach_kw[0], -link_kw), Step(assets.rows, reach_kw[1], link_kw)
+        if point.step.kvar is None:
+            return lowest, highest
+        obeys = [name in self._devices and self._devices[name].follows_reactive for name in self._site.index]
+        spare_kvar = self._physics.spare_kvar(self._physics.inverter_kw(point.around, point.step))
+        spare_kvar *= True if point.on_grid is None else point.on_grid
+        low_kvar, high_kvar = np.where(obeys, [-spare_kvar, spare_kvar], point.step.kvar)
+        return replace(lowest, kvar=low_kvar), replace(highest, kvar=high_kvar)
 
     def _surroundings(
         self, stated: Surroundings, pv_kw: Floats, measured: Mapping[str, Telemetry], islands: Collection[str]

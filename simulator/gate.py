@@ -15,6 +15,7 @@ from gridmodel.schedule import Step
 from gridmodel.seal import SEAL
 from gridmodel.site import Site
 from gridmodel.storage import room_kwh
+from simulator.assets.battery import max_solar_kw
 from simulator.check import PlantModel, Verdict
 from simulator.inputs import Surroundings
 from simulator.islands import absorbable_kw
@@ -54,6 +55,7 @@ class Command:
     sent_kw: Floats  # (L,)
     bands: Bands | None = None
     scheduled_kw: Mapping[str, Floats] = field(default_factory=dict)  # (K,) by kind; one left out idles
+    kvar: Floats | None = None  # (N,) NaN leaves it to the device, and None to all of them
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,8 @@ class Clearance:
         for name, n in site.index.items():
             limit_kw = _bound(command.renewable_limit_kw[n])
             has_work = not released[n] or limit_kw is not None or assets[n] or (islands[n] and links[n])
-            if name not in self.seen.readings or not has_work:
+            kvar = None if command.kvar is None else _bound(command.kvar[n])
+            if name not in self.seen.readings or not (has_work or kvar is not None):
                 continue
             safe_until = max(checked_until, self.seen.time + timedelta(hours=in_band[n]))
             setpoint = Setpoint(
@@ -103,6 +106,7 @@ class Clearance:
                 renewable_limit_kw=limit_kw,
                 links=links[n],
                 battery_released=bool(released[n]),
+                reactive_kvar=kvar,
                 **assets[n],
             )
             if bands and bands.rows[n]:
@@ -150,20 +154,16 @@ class Gate:
     def check(self, seen: Snapshot, state: State, forecast: Forecast, command: Command) -> Clearance:
         """Check `command` over the forecast's first slot. Only a safe clearance gives setpoints."""
         around, bands = Surroundings.of(forecast), command.bands
-        step = self._idle.with_kw(
-            command.sent_kw,
-            battery=command.battery_kw,
-            renewable=np.maximum(around.renewable_kw - command.renewable_limit_kw, 0.0),
-            **command.scheduled_kw,
-        )
-        if bands:
-            other_kw = self._physics.grid_kw(around, step) - step.battery_kw
-            step = step.with_kw(
-                battery=bands.laid_over(step["battery"], bands.applied(step.battery_kw, other_kw))
+        step = self.outcome(around, command)
+        if command.kvar is not None and state.max_kvar is not None:
+            step = replace(
+                step, kvar=np.where(np.isnan(command.kvar) | (state.max_kvar == 0), 0.0, command.kvar)
             )
-        step = self._physics.clipped(around, step)
         verdict = self._plant_model.check(state, forecast, step)
-        if verdict.safe and (bands or seen.curtailed or seen.unconfirmed_kw or command.scheduled_kw):
+        asks_kvar = command.kvar is not None and not np.isnan(command.kvar).all()
+        if verdict.safe and (
+            bands or seen.curtailed or seen.unconfirmed_kw or command.scheduled_kw or asks_kvar
+        ):
             verdict = replace(
                 verdict, reasons=self._past_range(seen, state, forecast, command, step, verdict.grid_kw)
             )
@@ -175,6 +175,21 @@ class Gate:
             object.__setattr__(clearance, "seal", SEAL)
         return clearance
 
+    def outcome(self, around: Surroundings, command: Command) -> Step:
+        """The active powers that `command` leads to."""
+        step = self._idle.with_kw(
+            command.sent_kw,
+            battery=command.battery_kw,
+            renewable=np.maximum(around.renewable_kw - command.renewable_limit_kw, 0.0),
+            **command.scheduled_kw,
+        )
+        if bands := command.bands:
+            other_kw = self._physics.grid_kw(around, step) - step.battery_kw
+            step = step.with_kw(
+                battery=bands.laid_over(step["battery"], bands.applied(step.battery_kw, other_kw))
+            )
+        return self._physics.clipped(around, step)
+
     def _past_range(
         self, seen: Snapshot, state: State, forecast: Forecast, command: Command, step: Step, grid_kw: Floats
     ) -> tuple[str, ...]:
@@ -184,8 +199,8 @@ class Gate:
         surely_kw, unconfirmed_kw = doubts_kw(site, seen, around.renewable_kw)
         curtailed = np.array([name in seen.curtailed for name in site.index])
         base_kw = grid_kw + around.renewable_kw - step.curtail_kw  # with no renewables
-        if site.each_battery.has_rules:  # a shared inverter is a limit too
-            limit_kw = np.minimum(limit_kw, (site.each_battery.inverter_kw + step["battery"])[: len(grid_kw)])
+        if site.each_battery.has_rules or self._physics.has_kva:  # the inverters are a limit too
+            limit_kw = np.minimum(limit_kw, max_solar_kw(site, step))
         highest_kw = base_kw - np.minimum(surely_kw, limit_kw)
         lowest_kw = np.where(curtailed & np.isfinite(limit_kw), base_kw - limit_kw, grid_kw)
         sunniest_kw = lowest_kw
@@ -194,7 +209,7 @@ class Gate:
             lowest_kw = lowest_kw + np.bincount(group.owner, less_kw, len(grid_kw))
             highest_kw = highest_kw + np.bincount(group.owner, more_kw, len(grid_kw))
         open_ended = np.array([curtailed & np.isinf(limit_kw), np.zeros_like(curtailed)])
-        reasons = []
+        reasons = self._past_ratings(state, around, command, step, surely_kw)
         if bands := command.bands:
             reasons += [
                 text
@@ -225,19 +240,44 @@ class Gate:
         endless = (open_ended & (np.isfinite(site.grid_limits_kw) | bool(site.feeder))).any(axis=0)
         reasons += [f"nothing bounds the meter of {site.microgrids[n].name}" for n in np.flatnonzero(endless)]
         idle_kw = around.load_kw - surely_kw
-        kvar = around.load_kw * self._physics.kvar_per_kw
-        ranges_kva = np.add([lowest_kw, highest_kw + unconfirmed_kw], 1j * kvar)
-        for after_kw in self._physics.network.corners(ranges_kva[0], ranges_kva[1], around.shapes).real:
+        own_kvar = np.zeros(len(grid_kw)) if state.own_kvar is None else state.own_kvar
+        kvar, more_kvar = around.load_kw * self._physics.kvar_per_kw + own_kvar, [step.reactive_kvar] * 2
+        if command.kvar is not None:  # one that is not counted on may follow, or go on as it is measured
+            more_kvar[1] = np.nan_to_num(command.kvar - own_kvar)
+        ranges_kva = np.add(
+            [lowest_kw, highest_kw + unconfirmed_kw], 1j * (kvar + np.sort(more_kvar, axis=0))
+        )
+        for after_kva in self._physics.network.corners(ranges_kva[0], ranges_kva[1], around.shapes):
+            after_kw, added_kvar = after_kva.real, after_kva.imag - kvar
             before_kw = idle_kw + unconfirmed_kw * (after_kw > lowest_kw + NEGLIGIBLE_KW)
-            if np.abs(after_kw - grid_kw).max() > TOLERANCE["kW"]:
-                reasons += [
-                    f"at the end of its range, {text}" for text in model.harm(around, before_kw, after_kw)
-                ]
+            if np.hypot(after_kw - grid_kw, added_kvar - more_kvar[0]).max() > TOLERANCE["kW"]:
+                harmed, _ = model.at_meters(before_kw, after_kw, kvar, around.shapes, added_kvar)
+                reasons += [f"at the end of its range, {text}" for text in harmed]
         ends_kw = np.where(open_ended, [[-np.inf], [np.inf]], [lowest_kw, highest_kw + unconfirmed_kw])
         reasons += model.past_agreement(
             forecast, step, np.array([idle_kw, idle_kw + unconfirmed_kw]), ends_kw
         )
         return tuple(reasons)
+
+    def _past_ratings(
+        self, state: State, around: Surroundings, command: Command, step: Step, surely_kw: Floats
+    ) -> list[str]:
+        """Reactive power must fit beside any solar power up to its limit, and at both ends of a band."""
+        if command.kvar is None:
+            return []
+        kvar, limit_kw = np.where(np.isnan(command.kvar), 0.0, command.kvar), command.renewable_limit_kw
+        battery_kw = np.array([step.battery_kw] * 2)
+        if bands := command.bands:
+            battery_kw = np.where(bands.rows, bands.battery_kw, battery_kw)
+        sun_kw = (
+            np.where(np.isfinite(limit_kw), limit_kw, around.renewable_kw),
+            np.minimum(surely_kw, limit_kw),
+        )
+        inverter_kw = np.abs(battery_kw - sun_kw).max(axis=0) * (
+            kvar != 0
+        )  # with none, they clip by themselves
+        past = self._plant_model.past_inverters(inverter_kw, kvar, self._physics.max_kvar * ~state.islands)
+        return [f"at the end of its range, {text}" for text in past]
 
 
 def doubts_kw(site: Site, seen: Snapshot, renewable_kw: Floats) -> tuple[Floats, Floats]:

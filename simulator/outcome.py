@@ -82,6 +82,7 @@ class Tally:
     )
     curtailed_kwh: float = 0.0
     shed_kwh: float = 0.0
+    reactive_kvarh: float = 0.0  # either way
     worst: dict[str, Violation] = field(default_factory=dict)  # by limit
     _slots_with: Counter[str] = field(default_factory=Counter)
     _last_slot_with: dict[str, int] = field(default_factory=dict)
@@ -94,6 +95,7 @@ class Tally:
             self.losses_kwh[kind] += float(getattr(outcome.flows, f"{kind}_loss_kw") @ outcome.hours)
         self.curtailed_kwh += float(outcome.curtail_kw.sum(axis=0) @ outcome.hours)
         self.shed_kwh += float(outcome.shed_kw.sum(axis=0) @ outcome.hours)
+        self.reactive_kvarh += float(np.abs(outcome.reactive_kvar).sum(axis=0) @ outcome.hours)
         for violation in outcome.violations:
             if violation.amount >= self.worst.get(violation.limit, violation).amount:
                 self.worst[violation.limit] = violation
@@ -132,6 +134,7 @@ class Tally:
             "losses_kwh": dict(self.losses_kwh),
             "curtailed_kwh": self.curtailed_kwh,
             "shed_kwh": self.shed_kwh,
+            "reactive_kvarh": self.reactive_kvarh,
             "violations": self.violations,
             "preventable_violations": self.preventable_violations,
             "idle_violations": self.idle_violations,

@@ -1,6 +1,7 @@
 """A plant with no faults that follows a schedule made beforehand, worked out a whole slot at a time."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from itertools import product
@@ -50,13 +51,16 @@ def following(site: Site, start: datetime, schedule: Schedule) -> Iterator[Outco
             renewable=asked.curtail_kw.clip(0, around.renewable_kw.T),
         )
         done, cost = physics.clipped(around, done), np.zeros(steps)
+        if done.kvar is not None:
+            spare_kvar = physics.spare_kvar(physics.inverter_kw(around, done)).T
+            done = replace(done, kvar=done.kvar.clip(-spare_kvar, spare_kvar))
         for k, (kind, own) in product(range(steps), values.items()):
             cost[k] += models[kind].cost(own, done[kind][:, k], around.piece(k))
             own.update(models[kind].after(own, done[kind][:, k], around.piece(k)))
         grid_kw = around.idle_kw + site.assets.at_meters(done.asset_kw).T
         for ends, drawn_kw in zip(site.link_ends, physics.link_draw_kw(done.sent_kw.T), strict=True):
             np.add.at(grid_kw.T, ends, drawn_kw.T)
-        reach = partial(_reach, site, around, stored_kwh, link_kw)
+        reach = partial(_reach, physics, around, stored_kwh, link_kw)
         operation = Operation(
             start, end, around, done, grid_kw, stored_kwh[1:], reach, cost, float(cells.standby_kw.sum())
         )
@@ -75,14 +79,17 @@ def _stored_kwh(opening_kwh: Floats, gains_kwh: Floats, capacity_kwh: Floats) ->
 
 
 def _reach(
-    site: Site, around: Surroundings, stored_kwh: Floats, link_kw: Floats, k: int
+    physics: Physics, around: Surroundings, stored_kwh: Floats, link_kw: Floats, k: int
 ) -> tuple[Step, Step]:
     """The lowest and highest that step `k` could have been, with each battery in its SoC band."""
+    site = physics.site
     cells, idle = site.each_battery, Step.idle(site)
     gains_kwh = np.array([cells.min_soc, cells.max_soc]) * cells.capacity_kwh - stored_kwh[k]
     emptying_kw, filling_kw = kw_to_store(site, gains_kwh, around.hours)
     curtailable_kw = around.renewable_kw[k] * site.can_curtail
-    return (
-        idle.with_kw(-link_kw, battery=emptying_kw.clip(-cells.max_discharge_kw, 0)),
-        idle.with_kw(link_kw, battery=filling_kw.clip(0, cells.max_charge_kw), renewable=curtailable_kw),
-    )
+    lowest = idle.with_kw(-link_kw, battery=emptying_kw.clip(-cells.max_discharge_kw, 0))
+    highest = idle.with_kw(link_kw, battery=filling_kw.clip(0, cells.max_charge_kw), renewable=curtailable_kw)
+    if not physics.has_reactive:
+        return lowest, highest
+    spare_kvar = physics.spare_kvar(around.renewable_kw[k])
+    return replace(lowest, kvar=-spare_kvar), replace(highest, kvar=spare_kvar)

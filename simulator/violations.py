@@ -81,7 +81,7 @@ class Hindsight:
         target = np.zeros(len(when_idle), dtype=bool)
         target[limit.columns] = True
         allowed, tolerance = np.where(target, 0.0, when_idle.clip(min=0)), self._limits.tolerance
-        step = np.zeros(len(low))
+        step = np.zeros(len(low)).clip(low, high)
         cuts = np.empty((0, len(low) + 2))  # earlier tangents, or link losses make the search circle
         for _ in range(ROUNDS):
             excess, slopes = self._linearised(around, step)
@@ -109,18 +109,19 @@ class Hindsight:
     def _linearised(self, around: Surroundings, step: Floats) -> tuple[Floats, Floats]:
         """Each place's excess under a step, and its slope along each of the step's entries."""
         physics, count, assets = self._physics, len(around.load_kw), self._physics.site.assets
-        asset_kw, sent_kw = np.split(step, [len(assets.owner)])
-        nudges_kw = np.vstack([np.zeros(count), NUDGE_KW * np.eye(count)])
-        grid_kw = physics.grid_kw(around, Step(assets.rows, asset_kw, sent_kw)) + nudges_kw
-        excess = self._limits.excess(grid_kw, physics.feeder(around, grid_kw))
+        asset_kw, sent_kw, kvar = np.split(step, np.cumsum([len(assets.owner), len(physics.site.links)]))
+        nudges = np.vstack([np.zeros(count + len(kvar)), NUDGE_KW * np.eye(count + len(kvar))])
+        grid_kw = physics.grid_kw(around, Step(assets.rows, asset_kw, sent_kw)) + nudges[:, :count]
+        feeder = physics.feeder(around, grid_kw, kvar + nudges[:, count:] if len(kvar) else 0.0)
+        excess = self._limits.excess(grid_kw, feeder)
         finite = np.maximum(excess, -1e12)  # a place with no limit has infinite room
         by_meter = (finite[1:] - finite[0]).T / NUDGE_KW
         by_end = (physics.link_draw_kw(sent_kw + NUDGE_KW) - physics.link_draw_kw(sent_kw)) / NUDGE_KW
         by_link = (by_meter[:, physics.site.link_ends] * by_end).sum(axis=1)
         return np.where(np.isnan(finite).any(axis=0), np.nan, finite[0]), np.hstack(
-            [by_meter[:, assets.owner], by_link]
+            [by_meter[:, assets.owner], by_link, by_meter[:, count:]]
         )
 
 
 def _vector(step: Step) -> Floats:
-    return np.concatenate([step.asset_kw, step.sent_kw])
+    return np.concatenate([step.asset_kw, step.sent_kw, () if step.kvar is None else step.kvar])

@@ -116,6 +116,9 @@ def _summary(site: Site, plan: Plan) -> list[tuple[str, str]]:
     lost["curtailed"] = plan.curtail_kw.sum(axis=0)
     if losses := [f"{name} {kw @ hours:,.1f}" for name, kw in lost.items() if kw.any()]:
         rows.append(("Lost, kWh", ", ".join(losses)))
+    if plan.reactive_kvar.any():
+        absorbed, supplied = ((sign * plan.reactive_kvar).clip(0).sum(axis=0) @ hours for sign in (1, -1))
+        rows.append(("Reactive, kvarh", f"absorbed {absorbed:,.1f}, supplied {supplied:,.1f}"))
     if site.feeder:
         rows.append(
             ("Voltage", f"{plan.lowest_voltage_pu.min():.4f} to {plan.highest_voltage_pu.max():.4f} pu")
@@ -145,6 +148,8 @@ def _schedule(site: Site, plan: Plan) -> Table:
         columns.append(("links\nkW", np.abs(plan.sent_kw).sum(axis=0), ".0f"))
     if plan.curtail_kw.any():
         columns.append(("curtail\nkW", plan.curtail_kw.sum(axis=0), ".1f"))
+    if plan.reactive_kvar.any():
+        columns.append(("absorb\nkvar", plan.reactive_kvar.sum(axis=0), "z.1f"))
     if has_grid:
         columns.append(("grid\nkW", plan.flows.substation_kw, "z.0f" if site.feeder else "z.1f"))
     if site.feeder:

@@ -30,8 +30,16 @@ class Cycle:
     """One reading of every microgrid. Arrays are (N,)."""
 
     def __init__(
-        self, site: Site, policy: Policy, seen: Snapshot, state: State, present: Forecast, base_kw: Floats
+        self,
+        site: Site,
+        policy: Policy,
+        seen: Snapshot,
+        state: State,
+        present: Forecast,
+        base_kw: Floats,
+        inverter_max_kw: Floats | None = None,
     ) -> None:
+        self.inverter_max_kw = inverter_max_kw  # what `max_kva` leaves to active power; None with no rating
         self.site, self.policy, self.seen, self.state, self.present = site, policy, seen, state, present
         self.base_kw = base_kw  # all but the battery and the renewables
         self.sun_kw = present.renewable_kw[:, 0]

@@ -1,11 +1,12 @@
 """The fallback chain, and the tracking of a decision. No command leaves here but through the gate."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from controller.control.assets.battery import reach_kw, ruled_kw
+from controller.control.assets.battery import rated_kw, reach_kw, ruled_kw
 from controller.control.cycle import Held
 from controller.control.decision import Decision, FallbackLevel, OperatorCommands
 from controller.control.estimation.estimator import StateEstimator
@@ -13,14 +14,15 @@ from controller.control.fallback_rule import FallbackRule
 from controller.control.headroom import AgreedLimits, FeederHeadroom, Headroom, NoHeadroom
 from controller.control.policy import Policy, planned_policy
 from controller.control.present import as_read, from_readings, present_slot, probing, slot_in, unhoped
+from controller.control.reactive_power import ReactiveControl
 from controller.control.tracking import Tracker
 from controller.planning.result import Plan
 from gridmodel.arrays import Floats
-from gridmodel.mpc import Snapshot, State
+from gridmodel.mpc import Forecast, Snapshot, State
 from gridmodel.schedule import Step
 from gridmodel.site import Site
 from simulator.check import PlantModel
-from simulator.gate import NEGLIGIBLE_KW, Gate
+from simulator.gate import NEGLIGIBLE_KW, Clearance, Gate
 
 NOTHING_HELD = Held()
 
@@ -62,6 +64,8 @@ class FallbackChain:
                 tried, prior=slot, present=as_read(site, slot, tried.seen, tried.forecast.hours[0])
             )
         policy = policy or Policy.fixed(step, verdict.grid_kw, verdict.stored_kwh)
+        if step.kvar is not policy.step.kvar:  # the headroom is taken with the step that was checked
+            policy = replace(policy, step=replace(policy.step, kvar=step.kvar))
         return self._tracked(replace(tried, policy=policy, headroom=self._headroom(tried)), held)
 
     def descend(self, pending: Decision) -> Decision:
@@ -129,26 +133,18 @@ class FallbackChain:
         return self._overridden(tracked, commands, held) if commands.overrides else tracked
 
     def _tracked(self, pending: Decision, held: Held) -> Decision:
-        """The only way by which a decision gets a command. A second try goes by the readings alone."""
+        """The only way by which a decision gets a command. Each try asks for less."""
         assert pending.policy and pending.headroom and pending.present
-        seen, state, policy, present = pending.seen, pending.state, pending.policy, pending.present
-        hoped = probing(self._site, present, seen) if seen.curtailed and not policy.foresight else present
+        seen, state, policy = pending.seen, pending.state, pending.policy
         # An agreement can change, or run out, while a decision is in force.
-        allowed = self._agreed.headroom(present) if self._agreed else pending.headroom
-        tries = [(hoped, allowed)]
-        if self._site.feeder or seen.curtailed:
-            read = replace(seen, curtailed=frozenset())
-            tries.append((present, NoHeadroom(allowed)))
-        for number, (forecast, headroom) in enumerate(tries):
-            if number and seen.curtailed:
-                forecast = replace(
-                    forecast, renewable_kw=as_read(self._site, forecast, read, 0.0).renewable_kw
-                )
+        allowed = self._agreed.headroom(pending.present) if self._agreed else pending.headroom
+        for forecast, headroom, kvar in self._tries(pending, allowed, held):
             if seen.curtailed and state.islanded is not None:
                 forecast = unhoped(self._site, forecast, seen)
-            tracked = self._tracker.track(policy, headroom, seen, state, forecast, held)
+            tracked = self._tracker.track(policy, headroom, seen, state, forecast, held, kvar)
             clearance = self._gate.check(seen, state, forecast, tracked.command)
             if clearance.verdict.safe:
+                clearance = self._with_probes(clearance, forecast)
                 step, verdict, modes = clearance.step, clearance.verdict, tracked.modes
                 pending = replace(pending, headroom=allowed)
                 return replace(
@@ -156,9 +152,43 @@ class FallbackChain:
                 )
         return _rejected(pending, pending.rung, clearance.verdict.reasons)
 
+    def _tries(
+        self, pending: Decision, allowed: Headroom, held: Held
+    ) -> Iterator[tuple[Forecast, Headroom, Floats | None]]:
+        """With the least reactive power that serves; with the checked step's; and by the readings alone."""
+        assert pending.policy and pending.present
+        seen, state, policy, present = pending.seen, pending.state, pending.policy, pending.present
+        hoped = probing(self._site, present, seen) if seen.curtailed and not policy.foresight else present
+        kvar = None
+        if state.max_kvar is not None:
+            kvar = self._agreed.kvar(present) if self._agreed else policy.step.reactive_kvar
+            kvar = kvar.clip(-state.max_kvar, state.max_kvar)
+            if self._site.feeder and (least := self._reactive.least(pending, kvar, held)):
+                yield hoped, *least
+        yield hoped, allowed, kvar
+        if seen.curtailed:
+            read = as_read(self._site, present, replace(seen, curtailed=frozenset()), 0.0)
+            present = replace(present, renewable_kw=read.renewable_kw)
+        if self._site.feeder or seen.curtailed:
+            yield present, NoHeadroom(allowed), kvar
+
+    def _with_probes(self, clearance: Clearance, forecast: Forecast) -> Clearance:
+        """Each is sent only if the gate passes it both followed and ignored."""
+        seen, state = clearance.seen, clearance.state
+        if seen.probe_kvar and self._agreed and not self._agreed.may_probe(forecast):
+            return clearance
+        for name, probe_kvar in seen.probe_kvar.items():
+            if clearance.command.kvar is not None:
+                kvar = clearance.command.kvar.copy()
+                kvar[self._site.index[name]] = probe_kvar
+                probed = self._gate.check(seen, state, forecast, replace(clearance.command, kvar=kvar))
+                clearance = probed if probed.verdict.safe else clearance
+        return clearance
+
     def _headroom(self, tried: Decision) -> Headroom:
-        assert tried.forecast and tried.verdict and tried.present
-        return self._feeder.around(tried.state, tried.forecast, tried.present, tried.verdict.grid_kw)
+        assert tried.forecast and tried.verdict and tried.present and tried.step
+        grid_kw, kvar = tried.verdict.grid_kw, tried.step.reactive_kvar
+        return self._feeder.around(tried.state, tried.forecast, tried.present, grid_kw, kvar)
 
     def _commanded(
         self, pending: Decision, level: FallbackLevel, step: Step, rows: list[int] | None, held: Held
@@ -250,6 +280,10 @@ class FallbackChain:
     def _feeder(self) -> FeederHeadroom:
         return FeederHeadroom(self._site)
 
+    @cached_property
+    def _reactive(self) -> ReactiveControl:
+        return ReactiveControl(self._site, self._feeder, self._tracker, self._gate)
+
     def _fitted(self, pending: Decision, plan: Plan, slot: int) -> Step:
         """An earlier plan's step, cut back to what the equipment can do now. A limit stays where it was."""
         assert pending.forecast is not None
@@ -266,6 +300,7 @@ class FallbackChain:
             **{kind: controls[kind].outdated_kw(step[kind], state, forecast) for kind in state.assets},
         )
         fitted = self._agreed.cut_back(pending.forecast, fitted) if self._agreed else fitted
+        fitted = self._rule.with_kvar(state, forecast, fitted, fitted.kvar)
         return self._rule.with_islands(state, forecast, fitted)
 
     def _reach_kw(self, pending: Decision, aim_kwh: Floats | float) -> Floats:
@@ -274,9 +309,8 @@ class FallbackChain:
         assert forecast is not None
         site, solar_kw = self._site, forecast.renewable_kw[:, 0]
         hours = (forecast.hours[0] + pending.seen.ages_hours(site))[site.assets["battery"].owner]
-        return ruled_kw(
-            site, reach_kw(site, state, hours, aim_kwh), solar_kw, forecast.load_kw[:, 0] - solar_kw
-        )
+        range_kw, other_kw = reach_kw(site, state, hours, aim_kwh), forecast.load_kw[:, 0] - solar_kw
+        return rated_kw(site, ruled_kw(site, range_kw, solar_kw, other_kw), solar_kw)
 
 
 def _pending(decision: Decision) -> Decision:

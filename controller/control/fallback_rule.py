@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.control.assets.base import asset_controls
 from controller.control.assets.island import IslandBalance
-from gridmodel.arrays import Flags, Floats
+from gridmodel.arrays import Flags, Floats, Phasors
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Step
 from gridmodel.site import Site
@@ -36,16 +36,32 @@ class FallbackRule:
             sum((c.at_meters(ranges_kw[kind][end]) for kind, c in controls), around.idle_kw) for end in (0, 1)
         ]
         lowest_kw, highest_kw = (np.clip(limit_kw, reach[0], reach[1]) for limit_kw in site.grid_limits_kw)
-        grid_kw = np.clip(base_kw, lowest_kw, highest_kw)
+        grid_kw, kvar = np.clip(base_kw, lowest_kw, highest_kw), None
         if site.feeder:
-            on_grid = ~state.islands
+            on_grid, own_kvar = ~state.islands, 0.0 if state.own_kvar is None else state.own_kvar
             around = replace(around, load_kw=around.load_kw * on_grid)
-            grid_kw = self._relieve_feeder(around, *np.array([grid_kw, lowest_kw, highest_kw]) * on_grid)
+            kva: Phasors = np.add(grid_kw * on_grid, 1j * own_kvar)
+            if state.max_kvar is not None:  # it costs nothing, so it comes first
+                inverter_kw = site.batteries_at_meters(fixed_kw) - around.renewable_kw + grid_kw - base_kw
+                spare_kva = 1j * self._physics.spare_kvar(inverter_kw, state)
+                kva = self._relieve_feeder(around, kva, kva - spare_kva, kva + spare_kva)
+                kvar = kva.imag - own_kvar
+            ends_kva = np.array([lowest_kw, highest_kw]) * on_grid + 1j * kva.imag
+            grid_kw = self._relieve_feeder(around, kva, *ends_kva).real
         grid_kw = np.where(state.islands, base_kw, grid_kw)
         for kind, control in controls:
             moved_kw = control.moved_kw(powers_kw[kind], ranges_kw[kind], grid_kw - base_kw)
             base_kw, powers_kw[kind] = base_kw + control.at_meters(moved_kw - powers_kw[kind]), moved_kw
-        return self.with_islands(state, forecast, Step.idle(site).with_kw(**powers_kw), frugal=True)
+        step = self.with_kvar(state, forecast, Step.idle(site).with_kw(**powers_kw), kvar)
+        return self.with_islands(state, forecast, step, frugal=True)
+
+    def with_kvar(self, state: State, forecast: Forecast, step: Step, kvar: Floats | None) -> Step:
+        """`step` with as much of this reactive power as its active powers leave room for."""
+        if kvar is None:
+            return step
+        inverter_kw = self._physics.inverter_kw(Surroundings.of(forecast), step)
+        spare_kvar = self._physics.spare_kvar(inverter_kw, state)
+        return replace(step, kvar=kvar.clip(-spare_kvar, spare_kvar))
 
     def with_islands(self, state: State, forecast: Forecast, step: Step, frugal: bool = False) -> Step:
         """`step` with each island in balance. Its battery is free, whatever the operator has asked."""
@@ -55,25 +71,25 @@ class FallbackRule:
         return islands.balanced(step, frugal).step
 
     def _relieve_feeder(
-        self, around: Surroundings, grid_kw: Floats, lowest_kw: Floats, highest_kw: Floats
-    ) -> Floats:
+        self, around: Surroundings, kva: Phasors, lowest: Phasors, highest: Phasors
+    ) -> Phasors:
         """Each microgrid that can help gives the same fraction of what it could: the least that is enough."""
-        (violation,) = self._violation(around, grid_kw[None])
+        (violation,) = self._violation(around, kva[None])
         if not 0 < violation < np.inf:
-            return grid_kw
-        nudges_kw = np.diag(0.01 * (highest_kw - lowest_kw))
-        slope = self._violation(around, grid_kw + nudges_kw) - violation
+            return kva
+        slope = self._violation(around, kva + np.diag(0.01 * (highest - lowest))) - violation
         matters = np.abs(slope) > 1e-3 * np.abs(slope).max()
-        move_kw: Floats = (np.where(slope > 0, lowest_kw, highest_kw) - grid_kw) * matters
+        move: Phasors = (np.where(slope > 0, lowest, highest) - kva) * matters
         low, high = 0.0, 1.0
         for _ in range(2):
             fractions = np.linspace(low, high, FRACTIONS)
-            best = int(self._violation(around, grid_kw + fractions[:, None] * move_kw).argmin())
+            best = int(self._violation(around, kva + fractions[:, None] * move).argmin())
             low, high = fractions[max(best - 1, 0)], fractions[best]
-        return grid_kw + float(high) * move_kw
+        return kva + float(high) * move
 
-    def _violation(self, around: Surroundings, grid_kw: Floats) -> Floats:
-        """For each row of `grid_kw`, the feeder's voltages and currents past their limits, summed."""
-        excess = self._limits.excess(grid_kw, self._physics.feeder(around, grid_kw)) / self._limits.tolerance
+    def _violation(self, around: Surroundings, kva: Phasors) -> Floats:
+        """The feeder's excess, summed, for each row of the meters' kW + j the inverters' kvar."""
+        feeder = self._physics.feeder(around, kva.real, kva.imag)
+        excess = self._limits.excess(kva.real, feeder) / self._limits.tolerance
         violation: Floats = excess[:, self._limits.at_meters.stop :].clip(min=0).sum(axis=1)
         return np.nan_to_num(violation, nan=np.inf)

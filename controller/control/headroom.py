@@ -43,6 +43,14 @@ class AgreedLimits(Protocol):
         """False where only a step was agreed, with no range around it."""
         ...
 
+    def kvar(self, forecast: Forecast) -> Floats:
+        """(N,): the reactive power that `headroom` counts on."""
+        ...
+
+    def may_probe(self, forecast: Forecast) -> bool:
+        """Whether the operator has allowed for reactive power that is not known."""
+        ...
+
     def cut_back(self, forecast: Forecast, step: Step) -> Step:
         """`step`, brought as far toward idle as the agreement asks."""
         ...
@@ -116,16 +124,23 @@ class FeederHeadroom:
     REACH = 3.0  # times its size: further than a microgrid's meter is likely to move within a slot
 
     def __init__(self, site: Site) -> None:
-        self._network = make_network(site)
+        self.network = make_network(site)
 
     @cached_property
     def _response(self) -> tuple[Floats, Phasors]:
-        return self._network.response(np.eye(len(self._network.site.microgrids)))
+        return self.network.response(np.eye(len(self.network.site.microgrids)))
 
-    def around(self, state: State, forecast: Forecast, first: Forecast, grid_kw: Floats) -> Headroom:
-        """In the slot `first`, with only the limits that the microgrids could reach."""
-        grid_kva = grid_kw + 1j * (self._network.kvar_per_kw * first.load_kw)[:, 0]
-        margins = self._network.margins(first)
+    def fixed_kvar(self, state: State, first: Forecast) -> Floats:
+        """(N,): the reactive power that is not at our command."""
+        kvar: Floats = (self.network.kvar_per_kw * first.load_kw)[:, 0]
+        return kvar if state.own_kvar is None else kvar + state.own_kvar
+
+    def around(
+        self, state: State, forecast: Forecast, first: Forecast, grid_kw: Floats, kvar: Floats | float = 0.0
+    ) -> LinearHeadroom:
+        """In the slot `first` and with `kvar` commanded. It has only the limits that are within reach."""
+        grid_kva = grid_kw + 1j * (self.fixed_kvar(state, first) + kvar)
+        margins = self.network.margins(first)
         whole = self.linearised(grid_kva, first.shapes, margins, sizes_kw(state, forecast))
         near = self.REACH * whole.swing > whole.room
         if np.ndim(whole.doubt) and near.any():  # across phases, many small effects add up
@@ -138,7 +153,7 @@ class FeederHeadroom:
         self, grid_kva: Phasors, shapes: Floats, margins: Mapping[str, Floats], size_kw: Floats
     ) -> LinearHeadroom:
         """With every limit. The forecast's margin is no part of the room, and a broken limit has none."""
-        network, grid_kw = self._network, grid_kva.real
+        network, grid_kw = self.network, grid_kva.real
         if not (feeder := network.site.feeder):
             return LinearHeadroom(grid_kw, size_kw, np.zeros((0, len(grid_kw))), np.zeros(0))
         flow = network.solve(grid_kva[:, None], shapes)

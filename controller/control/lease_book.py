@@ -149,6 +149,7 @@ class LeaseBook:
         keys = ["grid_kw" if microgrid.battery_device.takes_meter_target else "battery_kw"]
         keys = keys if microgrid.sole_battery else []
         keys += ["renewable_limit_kw", "grid_min_kw", "grid_max_kw", "battery_min_kw", "battery_max_kw"]
+        keys += ["reactive_kvar"]
         own = {("", key): kw for key in keys if (kw := getattr(setpoint, key)) is not None}
         return own | {(asset, c): v for asset, values in setpoint.assets.items() for c, v in values.items()}
 

@@ -16,6 +16,7 @@ class Protection(StrEnum):
     FALLS_SHORT = "falls_short"
     NOT_FOLLOWING = "not_following"
     ASSET_NOT_FOLLOWING = "asset_not_following"
+    NO_REACTIVE_POWER = "no_reactive_power"
     OVERLOAD = "overload"
 
     def sentence(self, name: str, cause: str) -> str:
@@ -37,5 +38,6 @@ _RESPONSES = {
     Protection.FALLS_SHORT: "Only an overload asks it for more, and it is tried again within five minutes.",
     Protection.NOT_FOLLOWING: "The battery is released to its own mode, and tried again within five minutes.",
     Protection.ASSET_NOT_FOLLOWING: "That asset is released, and tried again within five minutes.",
+    Protection.NO_REACTIVE_POWER: "Its reactive power is not counted on until it reports and follows again.",
     Protection.OVERLOAD: "It ends when the flow falls, or the battery can help again.",
 }

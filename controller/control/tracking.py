@@ -12,6 +12,7 @@ import numpy as np
 from controller.control.assets.base import asset_controls
 from controller.control.assets.battery import BatteryTracking
 from controller.control.assets.genset import GensetControl
+from controller.control.assets.inverters import within_ratings
 from controller.control.assets.island import Balanced, IslandBalance
 from controller.control.assets.renewable import renewable_limit_kw
 from controller.control.cycle import Cycle, Held, clip
@@ -53,13 +54,24 @@ class Tracker:
         self._scheduled = {kind: c for kind, c in controls.items() if c.group in site.assets.scheduled}
 
     def track(
-        self, policy: Policy, headroom: Headroom, seen: Snapshot, state: State, present: Forecast, held: Held
+        self,
+        policy: Policy,
+        headroom: Headroom,
+        seen: Snapshot,
+        state: State,
+        present: Forecast,
+        held: Held,
+        kvar: Floats | None = None,
     ) -> Tracked:
         """The command for the span of `present`, a forecast of one slot that holds the readings.
 
         Scheduled assets run as planned, and yield where the battery and curtailment cannot hold a limit.
-        They yield to the month's peak too, as far as each kind allows.
+        They yield to the month's peak too, as far as each kind allows. `headroom` counts on `kvar` (N,).
         """
+        physics, max_kw = self._physics, None
+        kvar = np.zeros(len(state.controllable)) if kvar is None else kvar
+        if physics.has_kva:
+            max_kw = np.where(state.islands, np.inf, np.sqrt((physics.max_kva**2 - kvar**2).clip(0)))
         site, load_kw, on_grid = self._site, present.load_kw[:, 0], ~state.islands
         sent_kw = clip(policy.step.sent_kw, -state.max_link_kw, state.max_link_kw)
         ranges_kw = {kind: control.range_kw(state, present) for kind, control in self._scheduled.items()}
@@ -83,12 +95,15 @@ class Tracker:
 
         def balanced() -> _Balance:
             base_kw = sum((c.at_meters(powers_kw[kind]) for kind, c in self._scheduled.items()), load_kw)
-            cycle = Cycle(site, policy, seen, state, present, base_kw)
+            cycle = Cycle(site, policy, seen, state, present, base_kw, max_kw)
             stray_kw = np.zeros((2, len(load_kw)))
             for kind, control in self._scheduled.items():
                 kw = control.stray_kw(powers_kw[kind], state, held.leases)
                 stray_kw += [control.at_meters(kw.clip(max=0)), control.at_meters(kw.clip(0))]
             balance = _balanced(cycle, sent_kw, headroom, held, stray_kw * on_grid)
+            if physics.has_reactive or physics.has_kva:
+                command = within_ratings(physics, cycle, balance.tracked.command, kvar)
+                balance = replace(balance, tracked=replace(balance.tracked, command=command))
             return (
                 replace(balance, tracked=_with_islands(balance.tracked, cycle, islands, held))
                 if islands
@@ -159,6 +174,8 @@ def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held, str
     policy, (export_kw, import_kw) = cycle.policy, cycle.state.grid_limits_kw(cycle.site)
     if cycle.site.each_battery.has_rules:  # a shared inverter bounds the export, so the excess is stored
         export_kw = np.maximum(export_kw, cycle.base_kw - cycle.site.batteries.inverter_kw)
+    if cycle.inverter_max_kw is not None:
+        export_kw = np.maximum(export_kw, np.minimum(cycle.base_kw - cycle.inverter_max_kw, import_kw))
     if stray_kw.any():  # the meter is the truth: the limits allow for assets that are off their commands
         import_kw = np.maximum(import_kw - stray_kw[1], export_kw)
         export_kw = np.minimum(export_kw - stray_kw[0], import_kw)

@@ -47,20 +47,23 @@ class Evaluator:
 
     def evaluate(self, schedule: Schedule, near: "Evaluation | None" = None) -> "Evaluation | None":
         """None if the feeder cannot carry the schedule. An evaluation `near` this one shortens the work."""
-        if self.problem.site.each_battery.has_rules:
-            lost_kw = clipped_kw(self.problem, schedule["battery"][: len(self.problem.net_kw)])
+        if self.problem.clips:
+            lost_kw = clipped_kw(self.problem, schedule["battery"])
             schedule = schedule.with_kw(renewable=np.maximum(schedule.curtail_kw, lost_kw))
         grid_kw = self.problem.net_kw + self.problem.site.assets.at_meters(schedule.asset_kw)
         grid_kw += self.links.taken_kw(schedule.sent_kw, len(grid_kw))
-        flow = self._flow(grid_kw, near.flow if near else None)
+        flow = self._flow(grid_kw, schedule.kvar, near.flow if near else None)
         return self.with_flow(schedule, flow) if flow else None
 
     def with_flow(self, schedule: Schedule, flow: PowerFlow) -> "Evaluation":
         return Evaluation(self.problem, self.blocks, self.links, schedule, flow)
 
-    def _flow(self, grid_kw: Floats, near: PowerFlow | None = None) -> PowerFlow | None:
-        network, forecast = self.network, self.problem.forecast
-        return network.solve(grid_kw + 1j * network.kvar_per_kw * forecast.load_kw, forecast.shapes, near)
+    def _flow(
+        self, grid_kw: Floats, kvar: Floats | None = None, near: PowerFlow | None = None
+    ) -> PowerFlow | None:
+        problem = self.problem
+        kvar = problem.fixed_kvar if kvar is None else problem.fixed_kvar + kvar
+        return self.network.solve(grid_kw + 1j * kvar, problem.forecast.shapes, near)
 
 
 @dataclass(frozen=True)

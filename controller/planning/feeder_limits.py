@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.planning.evaluation import TOLERANCE
+from controller.planning.inverters import Reactive
 from controller.planning.network.base import QUANTITIES, UNITS, Network, PowerFlow
 from controller.planning.problem import Penalty, Problem
 from controller.planning.program import Program, Solution, Values
-from gridmodel.arrays import Flags, Floats, Ints
+from gridmodel.arrays import Flags, Floats, Ints, Phasors
 
 BLOCK = 128  # gradients taken at once, which bounds the memory of their sweeps
 NEAR = 0.5  # of the usual kW: a limit this close is watched before it is broken
+# Reactive power turns a current, along the circle of its limit. Tangents at these angles show that curve.
+TURNS = np.concatenate([[0.0], *(side * 0.004 * 3.0 ** np.arange(6) for side in (1, -1))])
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class LimitRows:
     slots: Ints
     rows: Ints  # (F, K)
     excess: Floats  # (F, K) in the limit's own unit
-    gradient: Floats  # (F, N, K)
+    gradient: Phasors  # (F, N, K) per kW + j per kvar
 
 
 class FeederLimits:
@@ -68,19 +71,35 @@ class FeederLimits:
                     watched |= chosen
         return missed
 
-    def add_rows(self, program: Program, grid: Ints, around: PowerFlow) -> list[LimitRows]:
+    @property
+    def watched_slots(self) -> Flags:
+        """(T,)"""
+        slots = np.zeros(len(self._problem.forecast.hours), dtype=bool)
+        for watched in self._watched.values():
+            slots |= watched.any(axis=0)
+        return slots
+
+    def add_rows(
+        self, program: Program, grid: Ints, around: PowerFlow, reactive: Reactive | None, around_kvar: Floats
+    ) -> list[LimitRows]:
+        """`around_kvar` (N, T) is the reactive power at our command that `around` was solved with."""
         problem, network, added = self._problem, self._network, []
         for limit, watched in self._watched.items():
             unit, (nodes, slots) = UNITS[limit], np.nonzero(watched)
             blocks = (slice(k, k + BLOCK) for k in range(0, max(len(nodes), 1), BLOCK))
             parts = zip(*(around.tangents(limit, nodes[b], slots[b]) for b in blocks), strict=True)
             (now, gradient), kw_per = (np.concatenate(part, axis=-1) for part in parts), self._kw_per[unit]
-            room = np.einsum("fnk,nk->fk", gradient, around.grid_kw[:, slots]) - now
+            if reactive and limit == "max_amps":
+                now = now + around.amps[nodes, slots] * (np.cos(TURNS)[:, None] - 1)
+                gradient = gradient * np.exp(1j * TURNS)[:, None, None]
+            room = _effect(gradient, around.grid_kw[:, slots], around_kvar[:, slots]) - now
             margin = self._margin[QUANTITIES[limit]][nodes, slots] if self._margin else 0.0
             rows = program.at_most.add(kw_per * (room - margin))
             n, k = np.nonzero(network.lateral_of[:, None] == network.lateral[nodes])
             for own, slope in zip(rows, gradient, strict=True):
-                program.at_most.enter(own[k], grid[n, slots[k]], kw_per * slope[n, k])
+                program.at_most.enter(own[k], grid[n, slots[k]], kw_per * slope.real[n, k])
+                if reactive:
+                    program.at_most.enter(own[k], reactive.kvar[n, slots[k]], kw_per * slope.imag[n, k])
 
             for width, price in self._tiers(limit, nodes, slots):
                 excess = program.variables(
@@ -116,13 +135,13 @@ class FeederLimits:
         return np.where(guarded, *map(self._problem.penalty, (Penalty.FEEDER_NOW, Penalty.FEEDER)))
 
     def error_cost(
-        self, added: list[LimitRows], solution: Solution, grid_kw: Floats, before: PowerFlow, after: PowerFlow
+        self, added: list[LimitRows], solution: Solution, step_kw: Floats, step_kvar: Floats, after: PowerFlow
     ) -> float:
         """What the rows' error is worth. Infinite if `after` exceeds a limit by more than they predicted."""
         worth = 0.0
         for rows in added:
             place, unit = (rows.nodes, rows.slots), UNITS[rows.limit]
-            moved = np.einsum("fnk,nk->fk", rows.gradient, (grid_kw - before.grid_kw)[:, rows.slots])
+            moved = _effect(rows.gradient, step_kw[:, rows.slots], step_kvar[:, rows.slots])
             predicted, found = (rows.excess + moved).max(axis=0), after.excess[rows.limit][place]
             if (found > predicted.clip(0) + TOLERANCE[unit]).any():
                 return np.inf
@@ -137,7 +156,7 @@ class FeederLimits:
         for rows in added:
             unit = UNITS[rows.limit]
             cost = np.einsum(
-                "fk,fnk->nk", self._kw_per[unit] * solution.at_most_duals[rows.rows], rows.gradient
+                "fk,fnk->nk", self._kw_per[unit] * solution.at_most_duals[rows.rows], rows.gradient.real
             )
             np.add.at(prices[unit].T, rows.slots, (cost / hours[rows.slots]).T)
         return prices
@@ -167,3 +186,9 @@ class FeederLimits:
         """(J, T): the greatest excess in each section."""
         worst: Floats = np.maximum.reduceat(excess[self._order], self._starts)
         return worst
+
+
+def _effect(gradient: Phasors, kw: Floats, kvar: Floats) -> Floats:
+    """(F, K)"""
+    effect: Floats = np.einsum("fnk,nk->fk", gradient.real, kw)
+    return effect + np.einsum("fnk,nk->fk", gradient.imag, kvar) if kvar.any() else effect

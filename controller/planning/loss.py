@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.planning.inverters import Reactive
 from controller.planning.meters import Metered
 from controller.planning.network.base import PowerFlow
 from controller.planning.problem import Problem
@@ -36,3 +37,15 @@ def add_loss(
     weights = np.maximum(loss_cost, 0.0) * np.maximum(around.loss_curvature(), 0.0)
     around.network.add_curvature(program, grid, weights, around.grid_kw)
     return LossModel(around, gradient, weights)
+
+
+def add_reactive_loss(
+    program: Program, reactive: Reactive, loss: LossModel, loss_cost: Floats, around_kvar: Floats
+) -> None:
+    """The losses that reactive power causes are charged to it. Those that it saves are no reason for it."""
+    network = loss.around.network
+    slope = np.maximum(loss_cost, 0.0) * loss.around.import_sensitivity().imag
+    slope -= network.carries.T @ (loss.weights * (network.carries @ around_kvar))  # as it is with none
+    reactive.add_cost(program, slope.clip(0), (-slope).clip(0))
+    if loss.weights.any():
+        network.add_curvature(program, reactive.size, loss.weights, np.zeros(slope.shape))

@@ -9,6 +9,7 @@ from controller.planning.assets.base import Blocks, asset_blocks, asset_range_kw
 from controller.planning.assets.battery_rules import add_inverters, add_meter_rules
 from controller.planning.assets.renewable import clipped_kw, curtailable_kw
 from controller.planning.directions import ComplementaryPair
+from controller.planning.inverters import Reactive, add_active_power
 from controller.planning.problem import MARGIN_PENALTY, Penalty, Problem
 from controller.planning.program import Program, Solution
 from gridmodel.arrays import Floats, Ints
@@ -26,6 +27,7 @@ class Microgrids:
     grid: Ints
     balance: Ints
     range_kw: Floats  # (2, N, T) the lowest and highest import that the ratings allow
+    inverters: Ints | None  # their net active power, where a site has `max_kva`
 
     @property
     def pairs(self) -> dict[str, ComplementaryPair]:
@@ -38,7 +40,9 @@ class Microgrids:
         plain = [power for power in self.powers.values() if not isinstance(power, ComplementaryPair)]
         return np.concatenate([*plain, *(way for p in pairs.values() for way in (p.forward, p.backward))])
 
-    def schedule(self, solution: Solution, sent_kw: Floats, noise_kw: float = 0.0) -> Schedule:
+    def schedule(
+        self, solution: Solution, sent_kw: Floats, noise_kw: float = 0.0, reactive: Reactive | None = None
+    ) -> Schedule:
         """The assets' powers, with those under `noise_kw` as zero."""
         asset_kw = np.concatenate(
             [
@@ -47,7 +51,8 @@ class Microgrids:
             ]
         )
         asset_kw[np.abs(asset_kw) < noise_kw] = 0.0
-        return Schedule(self.problem.site.assets.rows, asset_kw, sent_kw)
+        kvar = reactive.values(solution, self.problem.noise_kw) if reactive else None
+        return Schedule(self.problem.site.assets.rows, asset_kw, sent_kw, kvar)
 
     def local_price(self, solution: Solution) -> Floats:
         """The nodal price: what one more kWh of load would cost at each microgrid."""
@@ -79,7 +84,8 @@ def add_microgrids(program: Program, problem: Problem, blocks: Blocks | None = N
         add_meter_rules(program, problem, battery, grid, others_kw)
     for block in blocks.values():
         block.couple(program, powers, grid)
-    return Microgrids(problem, blocks, powers, grid, balance, range_kw)
+    inverters = add_active_power(program, problem, powers)
+    return Microgrids(problem, blocks, powers, grid, balance, range_kw, inverters)
 
 
 def _limit_grid(program: Program, problem: Problem, grid: Ints, range_kw: Floats) -> None:

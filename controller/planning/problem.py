@@ -9,6 +9,7 @@ import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import inverter_ratings_kva
 from gridmodel.settings.equipment import SHED_PRICE_FACTOR
 from gridmodel.site import Site
 
@@ -110,6 +111,30 @@ class Problem:
     def net_kw(self) -> Floats:
         """(N, T): each microgrid's import when idle."""
         return self.forecast.load_kw - self.forecast.renewable_kw
+
+    @cached_property
+    def max_kva(self) -> Floats:
+        """(N, 1)"""
+        return inverter_ratings_kva(self.site)[:, None]
+
+    @cached_property
+    def clips(self) -> bool:
+        """Whether any inverter may be unable to pass all of its solar power."""
+        return self.site.each_battery.has_rules or bool(np.isfinite(self.max_kva).any())
+
+    @cached_property
+    def max_kvar(self) -> Floats:
+        """(N, 1): the reactive power that may be counted on."""
+        max_kvar = 0.0 if self.state.max_kvar is None else self.state.max_kvar
+        return np.where(self.state.controllable, max_kvar, 0.0)[:, None]
+
+    @cached_property
+    def fixed_kvar(self) -> Floats:
+        """(N, T): the loads' reactive power; and in the present slot, what inverters make by themselves."""
+        kvar: Floats = self.forecast.load_kw * np.array([[m.kvar_per_kw] for m in self.site.microgrids])
+        if self.state.own_kvar is not None:
+            kvar[:, 0] += self.state.own_kvar
+        return kvar
 
     @property
     def grid_limits_kw(self) -> tuple[Floats, Floats]:

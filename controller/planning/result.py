@@ -105,7 +105,7 @@ class Plan:
     @property
     def reactive_kvar(self) -> Floats:
         """(N, T) at our command; > 0 absorbs."""
-        return np.zeros_like(self.grid_kw)
+        return self.schedule.reactive_kvar
 
     def step(self, slot: int = 0) -> Step:
         return self.schedule.step(slot)

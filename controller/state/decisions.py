@@ -72,6 +72,7 @@ def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint]
         **{key: sorted(getattr(seen, key)) for key in NAME_SETS},
         "unconfirmed_kw": dict(seen.unconfirmed_kw),
         "taking_kw": dict(seen.taking_kw),
+        "probe_kvar": dict(seen.probe_kvar),
         "likely_peak_kw": list(decision.forecast.likely_peak_kw) if decision.forecast else [],
         "sensed": bool(decision.forecast and decision.forecast.sensed),
         "modes": {name: decision.mode(n) for name, n in site.index.items()},
@@ -98,6 +99,8 @@ def arrays_of(decision: Decision) -> bytes:
     if decision.step:
         arrays |= {_step_key(kind): decision.step[kind] for kind in decision.step.rows}
         arrays["step_sent_kw"] = decision.step.sent_kw
+        if decision.step.kvar is not None:
+            arrays["step_kvar"] = decision.step.kvar
     archive = io.BytesIO()
     np.savez_compressed(archive, **arrays)
     return archive.getvalue()
@@ -111,7 +114,7 @@ def step_of(site: Site, arrays: Mapping[str, Any]) -> Step | None:
     """A kind whose assets have changed in number since then idles."""
     if "step_sent_kw" not in arrays:
         return None
-    idle = Step.idle(site)
+    idle = replace(Step.idle(site), kvar=arrays.get("step_kvar"))
     stored = {kind: arrays.get(_step_key(kind), ()) for kind in idle.rows}
     return idle.with_kw(
         arrays["step_sent_kw"], **{k: kw for k, kw in stored.items() if len(kw) == len(idle[k])}
@@ -134,6 +137,7 @@ def snapshot_of(stored: StoredDecision) -> Snapshot:
         slot_hours=account.get("slot_hours", 0.0),
         unconfirmed_kw=account.get("unconfirmed_kw", {}),
         taking_kw=account.get("taking_kw", {}),
+        probe_kvar=account.get("probe_kvar", {}),
         **{key: frozenset(account.get(key, ())) for key in NAME_SETS},
     )
 

@@ -139,6 +139,7 @@ def _comparison(span: Span, runs: dict[str, Run], kept: dict[str, float]) -> Tab
         Column("stored_at_end_kwh", "End, kWh", "z,.1f"),
         Column("settlement", settled, "z,.2f"),
         Column("curtailed_kwh", ""),
+        Column("reactive_kvarh", "kvarh" * any(run.tally.reactive_kvarh for run in runs.values()), ",.1f"),
         *(Column(f"{kind}_loss_kwh", "") for kind in runs["idle"].tally.losses_kwh),
     ]
     rows = [
@@ -146,6 +147,7 @@ def _comparison(span: Span, runs: dict[str, Run], kept: dict[str, float]) -> Tab
             *(key, LABELS[key], run.cost, runs["idle"].cost - run.cost, kept[key], run.tally.violations),
             *(float(values.sum()) for values in (run.demand_cost, run.stored_kwh[:, -1], run.settlement)),
             run.tally.curtailed_kwh,
+            run.tally.reactive_kvarh,
             *run.tally.losses_kwh.values(),
         )
         for key, run in runs.items()

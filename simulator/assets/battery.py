@@ -11,7 +11,7 @@ from gridmodel.arrays import Floats
 from gridmodel.assets.battery import Battery
 from gridmodel.messages import Setpoint
 from gridmodel.mpc import State
-from gridmodel.schedule import Step
+from gridmodel.schedule import Step, inverter_ratings_kva
 from gridmodel.site import Site
 from simulator.assets.base import ROUNDING_KW, AssetModel, Excess, Setting, Simulation
 from simulator.inputs import Surroundings
@@ -35,10 +35,11 @@ def kw_to_store(site: Site, gain_kwh: Floats, hours: float) -> Floats:
     return gain_kwh / hours * np.where(gain_kwh > 0, 1 / cells.charge_efficiency, cells.discharge_efficiency)
 
 
-def clipped_kw(site: Site, renewable_kw: Floats, battery_kw: Floats) -> Floats:
-    """(..., N): the solar power that a shared inverter cannot pass, beside these batteries (..., K)."""
+def max_solar_kw(site: Site, step: Step) -> Floats:
+    """(..., N): what `inverter_kw` and `max_kva` leave to solar power, beside this step's batteries."""
     count = len(site.microgrids)
-    return np.maximum(renewable_kw - battery_kw[..., :count] - site.each_battery.inverter_kw[:count], 0.0)
+    shared_kw = site.each_battery.inverter_kw[:count] + step["battery"][:count].T
+    return np.minimum(shared_kw, np.maximum(inverter_ratings_kva(site) + step.battery_kw.T, 0.0))
 
 
 class BatteryModel(AssetModel, kind="battery"):

@@ -10,7 +10,7 @@ from gridmodel.messages import Setpoint
 from gridmodel.mpc import State
 from gridmodel.schedule import Step
 from simulator.assets.base import AssetModel, Excess, Setting, Simulation
-from simulator.assets.battery import clipped_kw
+from simulator.assets.battery import max_solar_kw
 from simulator.inputs import Surroundings
 
 
@@ -18,10 +18,8 @@ class RenewableModel(AssetModel, kind="renewable"):
     def excess(self, state: State, around: Surroundings, step: Step, grid_kw: Floats) -> Excess:
         kw = step.curtail_kw
         curtailable_kw = around.renewable_kw * (state.controllable & self.site.can_curtail)
-        if self.site.each_battery.has_rules:
-            curtailable_kw = np.maximum(
-                curtailable_kw, clipped_kw(self.site, around.renewable_kw, step["battery"])
-            )
+        if (kw > curtailable_kw).any():  # the inverters clip it with no command
+            curtailable_kw = np.maximum(curtailable_kw, around.renewable_kw - max_solar_kw(self.site, step))
         return {("the renewable power that can be curtailed", "kW"): np.maximum(-kw, kw - curtailable_kw)}
 
     def simulate(self, setting: Setting) -> Simulation:

@@ -9,6 +9,7 @@ from controller.control.assets.sharing import shared_kw, together_kw
 from controller.control.cycle import Cycle, Held, clip
 from gridmodel.arrays import Flags, Floats
 from gridmodel.mpc import Forecast, State
+from gridmodel.schedule import inverter_ratings_kva
 from gridmodel.site import Site
 from gridmodel.storage import floor_kwh, room_kwh
 from simulator.gate import NEGLIGIBLE_KW, Bands
@@ -43,12 +44,23 @@ def ruled_kw(site: Site, range_kw: Floats, solar_kw: Floats, other_kw: Floats) -
     return clip(range_kw, lowest_kw.clip(max=0), highest_kw.clip(0))
 
 
+def rated_kw(site: Site, range_kw: Floats, solar_kw: Floats) -> Floats:
+    """(2, K): a range cut in proportion, so that each meter's batteries stay within its `max_kva`."""
+    if np.isinf(max_kva := inverter_ratings_kva(site)).all():
+        return range_kw
+    room_kw = np.array([max_kva - solar_kw, max_kva + solar_kw]).clip(0)
+    fraction = room_kw / np.abs(site.batteries_at_meters(range_kw.T).T).clip(1e-12)
+    cut_kw: Floats = range_kw * fraction.clip(max=1)[:, site.assets["battery"].owner]
+    return cut_kw
+
+
 class BatteryControl(AssetControl, kind="battery"):
     priority: ClassVar[int] = 1
 
     def range_kw(self, state: State, present: Forecast) -> Floats:
         solar_kw, load_kw = present.renewable_kw[:, 0], present.load_kw[:, 0]
-        return ruled_kw(self.site, reach_kw(self.site, state, present.hours[0]), solar_kw, load_kw - solar_kw)
+        site, range_kw = self.site, reach_kw(self.site, state, present.hours[0])
+        return rated_kw(site, ruled_kw(site, range_kw, solar_kw, load_kw - solar_kw), solar_kw)
 
 
 class BatteryTracking:
@@ -70,6 +82,10 @@ class BatteryTracking:
         )
         self.lowest_kw, self.highest_kw = together_kw(site, self._range_kw, self._other_kw)
         self.deepest_kw = together_kw(site, self._deep_range_kw, self._other_kw)[0]
+        if (max_kw := cycle.inverter_max_kw) is not None:
+            floor_kw = np.minimum(cycle.sun_kw - max_kw, 0.0)
+            self.lowest_kw, self.deepest_kw = np.maximum([self.lowest_kw, self.deepest_kw], floor_kw)
+            self.highest_kw = np.minimum(self.highest_kw, cycle.surely_kw + max_kw)
 
     def each_kw(self, battery_kw: Floats, safe_kw: tuple[Floats, Floats]) -> Floats:
         """(K,): each meter's power shared among its batteries, none of them under its `min_kw`."""

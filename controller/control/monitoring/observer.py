@@ -8,6 +8,7 @@ from typing import Any
 from controller.control.lease_book import Answer, LeaseBook
 from controller.control.monitoring.asset_memory import AssetMemory
 from controller.control.monitoring.net_load import NetLoadFilter
+from controller.control.monitoring.reactive_monitor import ReactiveMonitor
 from controller.control.monitoring.soc import SocMonitor
 from controller.control.monitoring.tracking_monitor import TrackingMonitor
 from controller.control.protection import RELEASING, Protection
@@ -43,7 +44,7 @@ class Observer:
         self.validated: dict[str, Validation] = {}  # as told, with what is known of an outage
         self._site, self.shadow = site, shadow
         self._filters = {name: NetLoadFilter(site, name) for name in site.index}
-        self.memory = AssetMemory(site)
+        self.memory, self._reactive = AssetMemory(site), ReactiveMonitor(site)
         self._socs = {
             m.name: [(battery, SocMonitor(battery, 2 * site.time_grid.length)) for battery in m.batteries]
             for m in site.microgrids
@@ -100,6 +101,8 @@ class Observer:
             at_ceiling=frozenset(name for name, own in socs if all(soc.at_ceiling for _, soc in own)),
             taking_kw={name: kw for name, kw in self.tracking_monitor.taking_kw.items() if name in heard},
             unconfirmed_kw={name: kw for name, kw in self._unconfirmed_kw.items() if kw and name in heard},
+            no_reactive=self._reactive.doubted.intersection(heard),
+            probe_kvar={name: kvar for name, kvar in self._reactive.probe_kvar.items() if name in heard},
         )
 
     def available(self, seen: Snapshot) -> object:
@@ -110,6 +113,7 @@ class Observer:
             seen.islands(self._site).tolist(),
             seen.blocked_links,
             self.tracking_monitor.capped,
+            seen.no_reactive,
             [
                 name in seen.readings and _plan_key(asset, seen.readings[name])
                 for name, asset in self._scheduled
@@ -135,6 +139,8 @@ class Observer:
             found[Protection.OUTAGE] = "the grid has failed, and it is run as an island"
         if self._filters[name].meter.is_stuck:
             found[Protection.METER_STUCK] = "grid_kw stands still while the power changes"
+        if doubt := self._reactive.cause(name):
+            found[Protection.NO_REACTIVE_POWER] = doubt
         return found | self._checked.get(name, {})
 
     def _is_released(self, name: str) -> bool:
@@ -211,3 +217,5 @@ class Observer:
             reading = self._with_socs(name, reading, lease)
         self._readings[name] = reading = self.memory.amended(name, reading)
         yield from self.tracking_monitor.observe(name, reading, lease)
+        if text := self._reactive.observe(name, reading, lease):
+            yield text

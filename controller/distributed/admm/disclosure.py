@@ -22,7 +22,7 @@ def size_kw(problem: Problem) -> float:
 
 def reactive_kvar(problem: Problem) -> Floats:
     """(T,). It follows the load, so only the operator hears it, and only for slots in which it matters."""
-    kvar: Floats = problem.forecast.load_kw[0] * problem.site.microgrids[0].kvar_per_kw
+    kvar: Floats = problem.fixed_kvar[0]
     return kvar
 
 
@@ -36,6 +36,8 @@ def feeder_terms(problem: Problem, warm: bool) -> Terms:
     if step := _power_of_two(float(np.abs(kvar).max()) / 4):
         middle = step * round(float(kvar.max() + kvar.min()) / 2 / step)
         tolerance = step * (math.floor(np.abs(kvar - middle).max() / step) + 1)
+    if not problem.max_kvar[0, 0]:  # inverters that are not counted on may do anything, or follow a probe
+        tolerance += 2 * _power_of_two(problem.site.microgrids[0].max_kvar)
     variance = sigmas.load_kw[0] ** 2 + sigmas.renewable_kw[0] ** 2 if sigmas else np.zeros(1)
     later = variance[1:].mean() if len(variance) > 1 else 0.0
     sigma_now_kw, sigma_later_kw = _power_of_two(variance[0]) ** 0.5, _power_of_two(later) ** 0.5

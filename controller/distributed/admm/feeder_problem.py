@@ -13,7 +13,8 @@ from controller.distributed.admm.proximal import OwnProblem, add_edge
 from controller.distributed.admm.views import View
 from controller.planning.evaluation import TOLERANCE
 from controller.planning.feeder_limits import FeederLimits
-from controller.planning.loss import add_loss
+from controller.planning.inverters import add_reactive
+from controller.planning.loss import add_loss, add_reactive_loss
 from controller.planning.meters import Metered, add_meters, billed_cost
 from controller.planning.network.base import QUANTITIES, UNITS, PowerFlow
 from controller.planning.problem import Penalty
@@ -57,16 +58,22 @@ class FeederProblem:
         self._meter_cost: Floats | None = None
         self._relaxed = np.zeros(slots, dtype=bool)  # slots in which a limit is relaxed
         self._build_limits()
-        self.point = self._carried(draw_kw, np.zeros_like(draw_kw), None)
+        self._max_kvar = connections.max_kw[:, None]
+        self._move_to(draw_kw, np.zeros_like(draw_kw), np.zeros_like(draw_kw), None)
 
-    def choose(self, edges: Mapping[int, Edge], fixed_kw: Floats) -> Floats:
-        """(N, T): the draws that suit the feeder best at the edges' prices. Other rows stay at `fixed_kw`."""
+    def choose(
+        self, edges: Mapping[int, Edge], reactive: Mapping[int, Edge], fixed_kw: Floats
+    ) -> tuple[Floats, Floats]:
+        """(N, T) each: the draws and the inverters' kvar that suit the feeder best at the edges' prices.
+
+        Other rows stay at `fixed_kw`, with none.
+        """
         self._limits.watch(self.point)
         for _ in range(MAX_SOLVES):
-            self.point = self._carried(self._solve(edges, fixed_kw), self.point.grid_kw, self.point)
+            self._move_to(*self._solve(edges, reactive, fixed_kw), self.point.grid_kw, self.point)
             if not self._limits.watch(self.point):
                 break
-        return self.point.grid_kw
+        return self.point.grid_kw, self._commanded_kvar
 
     def add_margin(self, row: int, sigma_kw: float) -> None:
         """Keep a margin for a microgrid that has dropped out."""
@@ -82,7 +89,7 @@ class FeederProblem:
         for row, values in told.items():
             self.kvar[row, list(values)] = list(values.values())
             self._kvar_unknown[row, list(values)] = False
-        self.point = self._carried(self.point.grid_kw, np.zeros_like(self.kvar), self.point)
+        self._move_to(self.point.grid_kw, self._commanded_kvar, np.zeros_like(self.kvar), self.point)
 
     def kvar_unknown(self, rows: list[int]) -> Flags:
         """(T,): the slots for which one of these microgrids has not told its true reactive power."""
@@ -102,8 +109,10 @@ class FeederProblem:
             near |= (excess + reach[QUANTITIES[limit]] > 0).any(axis=0)
         return near
 
-    def evaluate(self, draw_kw: Floats, near: PowerFlow | None) -> PowerFlow | None:
-        return self._network.solve(draw_kw + 1j * self.kvar, self._view.forecast.shapes, near)
+    def evaluate(self, draw_kw: Floats, commanded_kvar: Floats, near: PowerFlow | None) -> PowerFlow | None:
+        return self._network.solve(
+            draw_kw + 1j * (self.kvar + commanded_kvar), self._view.forecast.shapes, near
+        )
 
     def breaks(self, offered: PowerFlow) -> Flags:
         """(T,): the slots in which `offered` breaks a limit that need not be relaxed."""
@@ -129,18 +138,22 @@ class FeederProblem:
         self._limits = FeederLimits(self.problem, self._network)
         self._limits.may_harm = True  # the idle draws are not known here; the first step is checked instead
 
-    def _carried(self, draw_kw: Floats, safe_kw: Floats, near: PowerFlow | None) -> PowerFlow:
-        """The power flow of `draw_kw`, or of as much of the way there as the feeder carries."""
+    def _move_to(self, draw_kw: Floats, kvar: Floats, safe_kw: Floats, near: PowerFlow | None) -> None:
+        """Take these powers as the operating point, or as much of the way there as the feeder carries."""
         for _ in range(20):
-            if point := self.evaluate(draw_kw, near):
-                return point
-            draw_kw = (draw_kw + safe_kw) / 2
+            if point := self.evaluate(draw_kw, kvar, near):
+                self.point: PowerFlow = point
+                self._commanded_kvar: Floats = kvar
+                return
+            draw_kw, kvar = (draw_kw + safe_kw) / 2, kvar / 2
         raise PlanningError(
             "the feeder cannot carry its load: the power flow has no solution; "
             "check that loads are in kW, impedances in ohms and nominal_kv in kV"
         )
 
-    def _solve(self, edges: Mapping[int, Edge], fixed_kw: Floats) -> Floats:
+    def _solve(
+        self, edges: Mapping[int, Edge], reactive_edges: Mapping[int, Edge], fixed_kw: Floats
+    ) -> tuple[Floats, Floats]:
         problem, program, around = self.problem, Program(), self.point
         site, hours = problem.site, problem.forecast.hours
         grid = program.variables(fixed_kw.shape, fixed_kw, fixed_kw)
@@ -153,7 +166,14 @@ class FeederProblem:
         loss = add_loss(program, problem, grid, around, loss_cost)
         if site.metered_at_substation:
             meter = add_meters(program, problem, self._one_sided(loss.metered(grid)))
-        limits = self._limits.add_rows(program, grid, around)
+        reactive = None
+        if reactive_edges:  # the ratings are the microgrids' own concern
+            offered = np.isin(np.arange(len(grid)), list(reactive_edges))[:, None] + np.zeros(grid.shape)
+            reactive = add_reactive(program, problem, self._max_kvar * offered, None)
+            add_reactive_loss(program, reactive, loss, loss_cost, self._commanded_kvar)
+            for row, edge in reactive_edges.items():
+                add_edge(program, reactive.kvar[row], edge, hours)
+        limits = self._limits.add_rows(program, grid, around, reactive, self._commanded_kvar)
         for limit in limits:
             program.at_most.sides[limit.rows] -= self._clearance_kw[limit.slots]
         if (solution := self._solver.solve(program, problem.usual_kw, problem.usual_cost)) is None:
@@ -163,7 +183,8 @@ class FeederProblem:
         for limit in limits:
             price = solution.at_most_duals[limit.rows].sum(axis=0) / hours[limit.slots]
             self._relaxed[limit.slots[price > 0.9 * problem.penalty(Penalty.HARM)]] = True
-        return solution.values[grid]
+        kvar = reactive.values(solution, problem.noise_kw) if reactive else np.zeros(grid.shape)
+        return solution.values[grid], kvar
 
     def _one_sided(self, metered: Metered) -> Metered:
         """Where export pays more than import costs, the bill is concave: take the side that it stands on."""

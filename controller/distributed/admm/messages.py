@@ -113,6 +113,7 @@ class Offer(WireModel):
     fitting_slots: Count  # how many, from the first, in which holding the links breaks no limit of its own
     retreat_kw: Series | None = None  # RETREAT: one for each of `FRACTIONS`
     max_fraction: Annotated[Number, Field(alias="most_share")] = 1.0  # RETREAT: the greatest that is feasible
+    kvar: Series | None = None  # (T,) at its command, on top of what it has told; a retreat scales it
 
 
 class Report(WireModel):
@@ -153,6 +154,7 @@ class Message(WireModel):
     scales: Scales | None = None
     report: Report | None = None
     ruling: Ruling | None = None
+    reactive: Position | None = None  # with the operator, in kvar; with none in reply, it is not used
 
     @property
     def final(self) -> bool:
@@ -174,6 +176,7 @@ class Heartbeat(WireModel):
     slot: Count
     wants: StrictBool = False  # to the operator: it waits for a negotiation
     grid_kw: Number | None = None  # to the operator: what its meter should show under the setpoint in force
+    kvar: Number | None = None  # to the operator: the reactive power of that setpoint
     sent_kw: Number | None = None  # to a neighbour: the link's flow in the setpoint that its devices accepted
 
 

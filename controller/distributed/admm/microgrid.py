@@ -36,6 +36,7 @@ CLEARANCE = 1e-3, 0.03  # of its size: the first and the widest
 COMMITTING = range(12, 24, 4)  # the rounds in which on/off is decided afresh; before them it is relaxed
 RECOMMIT = 25  # rounds: how often they are decided again while offers fail
 MAX_STRAY = 1e6  # of its size: the operator's copy may stray far before it settles
+REACTIVE = "@reactive"  # among the edges that are remembered: the operator's, in kvar
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,8 @@ class MicrogridParty:
         self.choice = choice = self._problem.choose(grid, links)
         flows = dict(zip(self._neighbours, choice.schedule.sent_kw, strict=True)) | {OPERATOR: choice.grid_kw}
         self._sent = {peer: edge.position(flows[peer]) for peer, edge in self.edges.items()}
+        if reactive := self._problem.reactive:
+            self._sent[REACTIVE] = reactive.position(choice.schedule.reactive_kvar[0])
         residuals = [edge.residuals() for edge in links if edge]
         primal, dual = rounded(np.max([(0.0, 0.0), *residuals], axis=0)).tolist()
         if tries and talks and self.round <= COMMITTING.stop:
@@ -118,6 +121,7 @@ class MicrogridParty:
                 position=self._sent.get(peer),
                 scales=self.edges[peer].scales if first and peer in self.edges else None,
                 report=report if peer == OPERATOR else None,
+                reactive=self._sent.get(REACTIVE) if peer == OPERATOR else None,
             )
             for peer in (OPERATOR, *(peer for peer in self._neighbours if first or peer in self.edges))
         }
@@ -142,6 +146,7 @@ class MicrogridParty:
             )
             if reason := self._take(OPERATOR, theirs, MAX_STRAY * self._size_kw):
                 raise PlanningError(f"the operator is refused: {reason}")
+            self._take_reactive(message)
         for peer, link in zip(self._neighbours, self._view.site.links, strict=True):
             if peer in self.edges:
                 present = peer in heard and peer not in message.ruling.absent
@@ -161,6 +166,17 @@ class MicrogridParty:
         else:
             self.edges[peer].meet(self._sent[peer], message.position, self._ruling.stage is not Stage.TALK)
         return None
+
+    def _take_reactive(self, message: Message) -> None:
+        if (edge := self._problem.reactive) is None:
+            return
+        ours = self._sent[REACTIVE]
+        if self.round == 1 and message.scales:
+            edge.open(ours, ours, message.scales)
+        elif message.reactive:
+            edge.meet(ours, message.reactive, self._ruling.stage is not Stage.TALK)
+        else:  # an operator of the first release knows of none
+            self._problem.reactive = None
 
     def _recall(self, memory: Memory | None) -> dict[str, Consensus]:
         """The last negotiation's edges, moved on to this window."""
@@ -184,6 +200,9 @@ class MicrogridParty:
             # The first price gives away the power that it was pulled towards, so that is a coarse level.
             level_kw = self._size_kw * round(self._own.net_kw[0].mean() / self._size_kw)
             self._open_edge(OPERATOR, still + level_kw, tariff * site.metered_at_substation, scales, True)
+        if self._on_feeder and self._own.max_kvar.any():
+            last = self._recalled.get(REACTIVE) or Consensus(still, still, still)
+            self._problem.reactive = Edge(last.kw, last.price, self.edges[OPERATOR].scales, True, self._rho)
         for k, (peer, link) in enumerate(zip(self._neighbours, site.links, strict=True)):
             if state.max_link_kw[k] > 0:
                 curvature = 2 * float(self._evaluator.links.loss_factor[k, 0])
@@ -217,7 +236,8 @@ class MicrogridParty:
         found = self._problem.offer(grid, links)
         offered = found or replace(held, schedule=self._within_rules(held.schedule).schedule)
         self._offers = {n: kept for n, kept in self._offers.items() if n == self.round - 1}
-        self._offers[self.round] = offered, {peer: edge.agreed for peer, edge in self.edges.items()}
+        edges = {**self.edges, REACTIVE: self._problem.reactive}
+        self._offers[self.round] = offered, {peer: edge.agreed for peer, edge in edges.items() if edge}
         evaluation = self._evaluation(offered.schedule)
         partners = tuple(peer for peer in self._neighbours if peer in self.edges)
         fitting_slots = (
@@ -230,6 +250,7 @@ class MicrogridParty:
             grid_kw=rounded(evaluation.grid_kw[0]) if grid else None,
             partners=partners,
             fitting_slots=fitting_slots,
+            kvar=rounded(offered.schedule.reactive_kvar[0]) if self._problem.reactive else None,
         )
         if self._ruling.stage is not Stage.RETREAT:
             return offer

@@ -11,6 +11,7 @@ from controller.distributed.admm.proximal import OwnProblem, add_edge
 from controller.distributed.admm.views import View
 from controller.planning.commitment import Commitment
 from controller.planning.directions import Directions
+from controller.planning.inverters import add_reactive
 from controller.planning.links import Links, add_links
 from controller.planning.meters import Metered, add_meters
 from controller.planning.methods.mode_selection import one_state_each
@@ -49,6 +50,7 @@ class MicrogridProblem:
         weights = view.site.weights  # each end answers for half of the weight on a link's loss
         halved = weights.model_copy(update={"link_loss": weights.link_loss / 2})
         self.clearance_kw = 0.0  # plan this far inside the grid limits, to leave room for an offer
+        self.reactive: Edge | None = None  # with the operator, who alone can tell what it is worth
         self._site, self._view, self._links = replace(view.site, weights=halved), view, Links(view.site)
         self._solvers = QpSolver(), QpSolver()  # with the links free, and held: each keeps its own pattern
         self._build_base(soft_limits=False)
@@ -135,6 +137,11 @@ class MicrogridProblem:
                 add_edge(program, variables, edge, hours)
         if grid:
             add_edge(program, blocks.grid[0], grid, hours)
+        reactive = None
+        if self.reactive:
+            max_kvar = problem.max_kvar + np.zeros(blocks.grid.shape)
+            reactive = add_reactive(program, problem, max_kvar, blocks.inverters)
+            add_edge(program, reactive.kvar[0], self.reactive, hours)
         if self.clearance_kw and not held:
             self._add_clearance(program)
         solution, fresh = None, self.committed and self.has_binaries and not self._decided
@@ -155,7 +162,7 @@ class MicrogridProblem:
             self._build_base(soft_limits=True)
             return self._solve(grid, links, held)
         values = solution.values
-        schedule = blocks.schedule(solution, values[sent], problem.noise_kw)
+        schedule = blocks.schedule(solution, values[sent], problem.noise_kw, reactive)
         choice = Choice(schedule, values[blocks.grid[0]], blocks.local_price(solution))
         return _Solved(program, solution, choice)
 

@@ -59,6 +59,7 @@ class OperatorParty:
         self.round, self.done = 0, False
         self.dropped: dict[str, str] = {}
         self.edges: dict[str, Edge] = {}  # by microgrid
+        self._reactive: dict[str, Edge] = {}  # the same in kvar, with those that offer any
         self.agreed: PowerFlow | None = None  # the feeder under the agreed draws
         self.ruling, self.terms = Ruling(), dict(known)
         self._connections, self._view, self._max_rounds, self._rho = connections, view, max_rounds, rho
@@ -66,8 +67,10 @@ class OperatorParty:
         self._trading = shares_grid_power(site, site.feeder is not None)
         self._draw_kw = self._own.net_kw.copy()  # the last that each microgrid has named
         self._sent: dict[str, Position] = {}
+        self._sent_kvar: dict[str, Position] = {}
         self._max_fraction, self._allocator = 1.0, allocator
         self._agreed_kw = self._draw_kw  # (N, T) the draws that the last ruling stands for
+        self._agreed_kvar = np.zeros_like(self._draw_kw)  # and the inverters' reactive power
         self._ease, self._open_rounds = 1.0, float(max_rounds)
         self._asked = self._asking = Stage.TALK  # in the round before this one, and in this one
 
@@ -83,13 +86,16 @@ class OperatorParty:
     def speak(self) -> dict[str, Message]:
         self.round += 1
         self._asked, self._asking = self._asking, self.ruling.stage
-        self.done, self._sent = self.ruling.stage is Stage.AGREED, {}
+        self.done, self._sent, self._sent_kvar = self.ruling.stage is Stage.AGREED, {}, {}
         if self.edges and not self.done:
-            rows = {self._index[name]: edge for name, edge in self.edges.items()}
-            draw_kw = self._feeder.choose(rows, self._draw_kw)
-            self._sent = {
-                name: edge.position(draw_kw[self._index[name]]) for name, edge in self.edges.items()
-            }
+            both = self.edges, self._reactive
+            active, reactive = ({self._index[name]: edge for name, edge in edges.items()} for edges in both)
+            self._sent, self._sent_kvar = (
+                {name: edge.position(powers[self._index[name]]) for name, edge in edges.items()}
+                for edges, powers in zip(
+                    both, self._feeder.choose(active, reactive, self._draw_kw), strict=True
+                )
+            )
         opening = self.round == 1 and self._trading
         rulings = self._allocated(self._allocator) if self.done and self._allocator else {}
         return {
@@ -98,6 +104,7 @@ class OperatorParty:
                 position=self._sent.get(name),
                 scales=self._scales(name) if opening else None,
                 ruling=rulings.get(name, self.ruling),
+                reactive=self._sent_kvar.get(name),
             )
             for name in self._index
             if name not in self.dropped
@@ -111,6 +118,7 @@ class OperatorParty:
             message = heard.get(name)
             if reason := self._objection(name, message) if message else "it is silent":
                 self.dropped[name] = reason
+                self._reactive.pop(name, None)
                 if self.edges.pop(name, None):
                     self._feeder.add_margin(self._index[name], self._assume_idle(name).sigma_now_kw)
             elif message and message.report:
@@ -148,7 +156,7 @@ class OperatorParty:
         if not self._max_fraction:
             return rulings
         size_kw = np.array([self.edges[n].scales.size_kw if n in rows else 0.0 for n in self._index])
-        draw_kva = (self._agreed_kw + 1j * feeder.kvar)[:, : self.ruling.safe_slots]
+        draw_kva = (self._agreed_kw + 1j * (feeder.kvar + self._agreed_kvar))[:, : self.ruling.safe_slots]
         room_kw = allocator.room_kw(feeder.problem.forecast, draw_kva, feeder.tolerance_kvar, size_kw)
         return {
             name: rulings[name].model_copy(update={"room": Room(down_kw=room_kw[0, n], up_kw=room_kw[1, n])})
@@ -167,6 +175,10 @@ class OperatorParty:
         has_size = self.round > 1 or (message.scales and message.scales.size_kw)
         if self._trading and not (message.position and has_size):
             return "it names no grid power; check that its party file is from the same split"
+        if name in self._reactive and not (
+            message.reactive and (not report.offer or report.offer.kvar is not None)
+        ):
+            return "its reactive power is missing"
         if not self._offers_all_asked(report.offer):
             return "its offer is missing"
         slots = self._draw_kw.shape[1]
@@ -184,8 +196,14 @@ class OperatorParty:
         if self.round == 1 and message.scales:
             self.edges[name] = Edge(theirs.kw, theirs.price, message.scales, False, self._rho)
             self.edges[name].open(theirs, theirs, self._scales(name))
+            if (kvar := message.reactive) and self._view.site.feeder:
+                self._reactive[name] = Edge(kvar.kw, kvar.price, message.scales, False, self._rho)
+                self._reactive[name].open(kvar, kvar, self._scales(name))
         else:
-            self.edges[name].meet(self._sent[name], theirs, self.ruling.stage is not Stage.TALK)
+            closing = self.ruling.stage is not Stage.TALK
+            self.edges[name].meet(self._sent[name], theirs, closing)
+            if message.reactive and name in self._reactive:
+                self._reactive[name].meet(self._sent_kvar[name], message.reactive, closing)
 
     def _open(self, reports: Mapping[str, Report]) -> None:
         told = {name: report.terms for name, report in reports.items() if report.terms}
@@ -221,7 +239,7 @@ class OperatorParty:
 
     def _is_close(self, reports: Mapping[str, Report]) -> bool:
         """The links' residuals come a round late, and those of the first round say nothing."""
-        each = [edge.residuals() for edge in self.edges.values()]
+        each = [edge.residuals() for edge in (*self.edges.values(), *self._reactive.values())]
         each += [(report.primal, report.dual) for report in reports.values() if report.primal or report.dual]
         primal, dual = np.sqrt(np.mean(np.square(each or [(0.0, 0.0)]), axis=0))
         ease = self._ease**self.round
@@ -230,10 +248,13 @@ class OperatorParty:
     def _decide(self, offers: Mapping[str, Offer], near: Flags, left: int) -> Ruling:
         """Agree to offers that hold every limit. With no rounds `left`, retreat to a first step that does."""
         feeder, rows, draw_kw = self._feeder, [self._index[name] for name in offers], self._draw_kw.copy()
+        self._agreed_kvar = kvar = np.zeros_like(draw_kw)
         for name, offer in offers.items():
             if offer.grid_kw is not None:
                 draw_kw[self._index[name]] = offer.grid_kw
-        offered = feeder.evaluate(draw_kw, feeder.point)
+            if name in self._reactive:
+                kvar[self._index[name]] = offer.kvar
+        offered = feeder.evaluate(draw_kw, kvar, feeder.point)
         broken = feeder.breaks(offered) if offered else np.ones_like(near)
         near = near | feeder.near_limits(offered) if offered else near
         unsafe = broken | (near & feeder.kvar_unknown(rows))
@@ -249,11 +270,12 @@ class OperatorParty:
             first_kw = self._retreats_kw(offers)
             fraction = self._safe_fraction(offers, first_kw) if paired else 0.0
             self._agreed_kw = np.column_stack([first_kw[:, FRACTIONS.index(fraction)], draw_kw[:, 1:]])
+            self._agreed_kvar = fraction * kvar
             return agreed.model_copy(
                 update={"fraction": fraction, "safe_slots": max(safe, 1) if fraction == 1 else 1}
             )
         if paired and safe >= (1 if hurried else len(near)):
-            clean = self._max_fraction == 1 and not any(self._check(draw_kw[:, 0], draw_kw[:, 0]))
+            clean = self._max_fraction == 1 and not any(self._check(draw_kw[:, 0], draw_kw[:, 0], 1.0))
             return agreed if clean else Ruling(stage=Stage.RETREAT, kvar_slots=agreed.kvar_slots)
         feeder.widen_clearance(broken)
         return Ruling(stage=Stage.RETREAT if hurried else Stage.OFFER, kvar_slots=_listed(near))
@@ -272,13 +294,18 @@ class OperatorParty:
         return next(
             fraction
             for fraction, draw_kw in zip(FRACTIONS, first_kw.T, strict=True)
-            if fraction == 0 or (fraction <= largest and not self._check(first_kw[:, -1], draw_kw)[0])
+            if fraction == 0
+            or (fraction <= largest and not self._check(first_kw[:, -1], draw_kw, fraction)[0])
         )
 
-    def _check(self, default_kw: Floats, draw_kw: Floats) -> tuple[list[str], list[str]]:
-        """The limits that the first slot's draws (N,) harm on the plant model, and those that stay broken."""
+    def _check(self, default_kw: Floats, draw_kw: Floats, fraction: float) -> tuple[list[str], list[str]]:
+        """The limits that the first slot's draws (N,) harm on the plant model, and those that stay broken.
+
+        The inverters give `fraction` of the reactive power that was offered.
+        """
         kvar, shapes = self._feeder.kvar[:, 0], self._view.forecast.shapes[:, 0]
-        return self._connections.plant_model.at_meters(default_kw, draw_kw, kvar, shapes)
+        more_kvar = fraction * self._agreed_kvar[:, 0]
+        return self._connections.plant_model.at_meters(default_kw, draw_kw, kvar, shapes, more_kvar)
 
 
 def _listed(slots: Flags) -> tuple[int, ...]:

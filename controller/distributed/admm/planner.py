@@ -84,7 +84,8 @@ class Negotiation:
             for name, messages in said.items()
             for peer, message in messages.items()
             if name < peer and name in said[peer]
-            if (ours := message.position) and (theirs := said[peer][name].position)
+            for key in ("position", "reactive")
+            if (ours := getattr(message, key)) and (theirs := getattr(said[peer][name], key))
         ]
         primal_kw, dual = (math.sqrt(sum(gap[kind] @ gap[kind] for gap in gaps)) for kind in (0, 1))
 
@@ -113,6 +114,8 @@ class Negotiation:
         for name, schedule in schedules.items():
             own_kw = schedule.asset_kw[self.microgrids[name].own_rows]
             whole.asset_kw[site.assets.owner == site.index[name]] = own_kw
+        if any(schedule.kvar is not None for schedule in schedules.values()):
+            whole = replace(whole, kvar=np.array([schedules[name].reactive_kvar[0] for name in site.index]))
         for k, link in enumerate(site.links):
             own_kw = schedules[link.source].sent_kw[site.links_of(link.source).index(link)]
             whole.sent_kw[k] = flow_kw(link.source, link.target, own_kw)

@@ -18,7 +18,8 @@ def absurd_word(message: Message, problem: Problem, max_kw: float) -> str | None
             return "its first message has no scales"
         if reason := _scales_problem(message.scales, problem):
             return reason
-    return _position_problem(message.position, problem, max_kw) if message.position else None
+    positions = filter(None, (message.position, message.reactive))
+    return next(filter(None, (_position_problem(each, problem, max_kw) for each in positions)), None)
 
 
 def absurd_report(report: Report, slots: int, max_kw: float) -> str | None:
@@ -32,7 +33,7 @@ def absurd_report(report: Report, slots: int, max_kw: float) -> str | None:
         if not (idle_is_valid and all(0 <= size <= max_kw for size in (abs(terms.kvar), *errors))):
             return "its terms are implausible"
     if offer := report.offer:
-        for kw, length in (offer.grid_kw, slots), (offer.retreat_kw, len(FRACTIONS)):
+        for kw, length in (offer.grid_kw, slots), (offer.kvar, slots), (offer.retreat_kw, len(FRACTIONS)):
             if kw is not None and not _within(kw, length, max_kw):
                 return "its offer is implausible"
     return None

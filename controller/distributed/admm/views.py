@@ -84,6 +84,8 @@ def microgrid_view(own: Site, whole: View) -> View:
         if site.metered_at_substation
         else (site.demand.by_charge(state.peak_kw)[:, rows] * mine).ravel(),
         later_kw=each.rated_kw[:, cells] * owned,
+        max_kvar=state.max_kvar[rows] * mine if state.max_kvar is not None else None,
+        own_kvar=state.own_kvar[rows] * mine if state.own_kvar is not None else None,
         device_floor_kwh=each.min_kwh(site)[cells] * owned,
         assets={
             group.kind: state.assets[group.kind].only(site.assets[group.kind].owner == rows[0])

@@ -33,6 +33,8 @@ class Allowance:
     highest_kw: float = np.inf
     moved_kw: float = 0.0  # what battery and links add to the idle draw, in the agreed step
     sent_kw: Floats | float = 0.0  # (L,)
+    kvar: float = 0.0  # the range holds only with this reactive power
+    may_probe: bool = False  # no limit is so near that the operator needed the true reactive power
 
     @property
     def has_range(self) -> bool:
@@ -44,6 +46,7 @@ class _Stored(Table):
     ranges_kw: dict[int, tuple[float, float]]  # by slot number
     standing_export_kw: float | None = Field(ge=0)
     on_file_kw: float | None  # the party file's cap at that time
+    kvar: dict[int, float] = Field(default_factory=dict)  # by slot number, where a range needs any
 
 
 class Envelope:
@@ -70,14 +73,24 @@ class Envelope:
             lowest_kw, highest_kw = np.minimum(meter_kw, self._standing_kw), meter_kw + np.inf
         first = self._grid.number(forecast.slots[0])
         self._allowances = {
-            first + t: Allowance(lowest_kw[t], highest_kw[t], kw - unmoved_kw[t], schedule.sent_kw[:, t])
+            first + t: Allowance(
+                lowest_kw[t],
+                highest_kw[t],
+                kw - unmoved_kw[t],
+                schedule.sent_kw[:, t],
+                schedule.reactive_kvar[0, t],
+                may_probe=t not in ruling.kvar_slots,
+            )
             for t, kw in enumerate(meter_kw)
         }
         self._store()
 
-    def allowance(self, forecast: Forecast) -> Allowance:
-        """For the forecast's first slot."""
-        return self._allowances.get(self._grid.number(forecast.slots[0])) or Allowance(self._standing_kw)
+    def allowance(self, forecast: Forecast, kvar: float | None = None) -> Allowance:
+        """For the forecast's first slot. With other `kvar` than was agreed, the standing cap holds too."""
+        agreed = self._allowances.get(self._grid.number(forecast.slots[0])) or Allowance(self._standing_kw)
+        if kvar is None or abs(kvar - agreed.kvar) <= TOLERANCE["kW"]:
+            return agreed
+        return Allowance(max(agreed.lowest_kw, self._standing_kw), sent_kw=agreed.sent_kw)
 
     @property
     def _standing_kw(self) -> float:
@@ -89,11 +102,12 @@ class Envelope:
             ranges_kw={n: (a.lowest_kw, a.highest_kw) for n, a in self._allowances.items() if a.has_range},
             standing_export_kw=self.standing_export_kw,
             on_file_kw=self._on_file_kw,
+            kvar={n: a.kvar for n, a in self._allowances.items() if a.has_range and a.kvar},
         )
         path = self._path()
         try:
             draft = path.with_suffix(".new")
-            draft.write_text(stored.model_dump_json())
+            draft.write_text(stored.model_dump_json(exclude_defaults=True))
             draft.replace(path)
         except OSError as error:
             log.warning(
@@ -113,7 +127,11 @@ class Envelope:
         if stored.on_file_kw == self._on_file_kw:  # else the party file is the newer
             self.standing_export_kw = stored.standing_export_kw
         if stored.slot_seconds == self._grid.seconds:
-            self._allowances = {n: Allowance(*kw) for n, kw in stored.ranges_kw.items() if kw[0] <= kw[1]}
+            self._allowances = {
+                n: Allowance(*kw, kvar=stored.kvar.get(n, 0.0))
+                for n, kw in stored.ranges_kw.items()
+                if kw[0] <= kw[1]
+            }
 
 
 class EnvelopedModel(PlantModel):
@@ -126,21 +144,30 @@ class EnvelopedModel(PlantModel):
         super().__init__(site)
         self._envelope, self._name = envelope, site.microgrids[0].name
         self._islanded = False  # at the latest check; an island is no concern of the feeder's
+        self._max_kvar = site.microgrids[0].max_kvar  # at its command, likewise
         self._export_kw, self._import_kw = (float(limit_kw[0]) for limit_kw in site.grid_limits_kw)
 
     def headroom(self, forecast: Forecast) -> Headroom:
         range_kw = unbounded(len(self._site.microgrids))
-        range_kw[:, 0] = self._range_kw(self._envelope.allowance(forecast))
+        range_kw[:, 0] = self._range_kw(self._allowance(forecast))
         return FixedHeadroom(range_kw)
 
     def may_track(self, forecast: Forecast) -> bool:
-        return self._envelope.allowance(forecast).has_range
+        return self._allowance(forecast).has_range
+
+    def kvar(self, forecast: Forecast) -> Floats:
+        kvar = np.zeros(len(self._site.microgrids))
+        kvar[0] = np.clip(self._envelope.allowance(forecast).kvar, -self._max_kvar, self._max_kvar)
+        return kvar
+
+    def may_probe(self, forecast: Forecast) -> bool:
+        return self._envelope.allowance(forecast).may_probe
 
     def cut_back(self, forecast: Forecast, step: Step) -> Step:
         """The links stay, since both ends must hold the same flow. Nothing is left under its minimum."""
         asset_kw, own = step.asset_kw.copy(), np.flatnonzero(self._site.assets.owner == 0)
         meter_kw = _idle_kw(forecast) + self._to_links_kw(step.sent_kw) + asset_kw[own].sum()
-        over_kw = meter_kw - np.clip(meter_kw, *self._range_kw(self._envelope.allowance(forecast)))
+        over_kw = meter_kw - np.clip(meter_kw, *self._range_kw(self._allowance(forecast)))
         min_kw = np.concatenate([group.column("min_running_kw") for group in self._site.assets.values()])
         for row in own:
             cut_kw = np.clip(over_kw, min(asset_kw[row], 0.0), max(asset_kw[row], 0.0))
@@ -150,14 +177,19 @@ class EnvelopedModel(PlantModel):
                 asset_kw[row] - cut_kw,
                 np.clip(over_kw - cut_kw, min(over_kw, 0.0), max(over_kw, 0.0)),
             )
-        return replace(step, asset_kw=asset_kw)
+        return replace(step, asset_kw=asset_kw, kvar=self.kvar(forecast) if self._max_kvar else None)
 
     def check(self, state: State, forecast: Forecast, step: Step) -> Verdict:
         verdict = super().check(state, forecast, step)
         self._islanded = bool(state.islands[0])
+        self._max_kvar = 0.0 if state.max_kvar is None else float(state.max_kvar[0])
         if not verdict.safe or self._islanded:
             return verdict
-        allowance = self._envelope.allowance(forecast)
+        kvar, agreed_kvar = step.reactive_kvar[0], self._envelope.allowance(forecast).kvar
+        if not min(agreed_kvar, 0.0) - TOLERANCE["kW"] <= kvar <= max(agreed_kvar, 0.0) + TOLERANCE["kW"]:
+            agreed = f"the feeder's operator has agreed to {agreed_kvar:.4g} kvar"
+            return replace(verdict, reasons=(f"{self._name} would absorb {kvar:.4g} kvar, and {agreed}",))
+        allowance = self._envelope.allowance(forecast, kvar)
         meter_kw, idle_kw = verdict.grid_kw[0], float(self._physics.idle_kw(Surroundings.of(forecast))[0])
         unmoved_kw = _idle_kw(forecast) + self._physics.clipped(Surroundings.of(forecast), step).curtail_kw[0]
         reasons = [] if allowance.has_range else self._past_step(allowance, state, unmoved_kw, meter_kw)
@@ -165,8 +197,13 @@ class EnvelopedModel(PlantModel):
         return replace(verdict, reasons=tuple(reasons))
 
     def past_agreement(self, forecast: Forecast, step: Step, idle_kw: Floats, ends_kw: Floats) -> list[str]:
-        reasons = self._past_range(self._envelope.allowance(forecast), step, idle_kw[:, 0], ends_kw[:, 0])
+        allowance = self._envelope.allowance(forecast, step.reactive_kvar[0])
+        reasons = self._past_range(allowance, step, idle_kw[:, 0], ends_kw[:, 0])
         return [f"at the end of its range, {text}" for text in reasons]
+
+    def _allowance(self, forecast: Forecast) -> Allowance:
+        """With as much of the agreed reactive power as can be counted on."""
+        return self._envelope.allowance(forecast, self.kvar(forecast)[0])
 
     def _range_kw(self, allowance: Allowance) -> tuple[float, float]:
         """The meter's own limits come first."""

@@ -35,7 +35,7 @@ class AgentFleet(Fleet):
         if held is None or self._clock.now() >= held.valid_until:
             return Heartbeat(slot=slot)
         if peer == OPERATOR:
-            return Heartbeat(slot=slot, grid_kw=held.grid_kw)
+            return Heartbeat(slot=slot, grid_kw=held.grid_kw, kvar=held.reactive_kvar)
         return Heartbeat(slot=slot, sent_kw=held.links.get(self._link_to[peer]))
 
     def hear(self, peer: str, message: RoundMessage | Heartbeat) -> None:
@@ -50,7 +50,8 @@ class AgentFleet(Fleet):
         heartbeat = self._transport.heartbeats.get(name)
         draw_kw = heartbeat.grid_kw if heartbeat and self._own is None else None
         heard_at = self._clock.now() - timedelta(seconds=self._transport.quiet_seconds(name))
-        return Telemetry(time=heard_at, load_kw=draw_kw, grid_kw=draw_kw)
+        kvar = heartbeat.kvar if heartbeat and self._own is None else None
+        return Telemetry(time=heard_at, load_kw=draw_kw, grid_kw=draw_kw, reactive_kvar=kvar)
 
     def validation(self, name: str) -> Validation:
         """With its own devices silent an agent has nothing to plan, so its peers' readings are not valid."""

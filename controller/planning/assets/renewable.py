@@ -16,12 +16,14 @@ def curtailable_kw(problem: Problem) -> Floats:
     return np.maximum(problem.forecast.renewable_kw, 0) * commanded[:, None]
 
 
-def clipped_kw(problem: Problem, battery_kw: Floats | float = 0.0) -> Floats:
-    """(N, T): the solar power that a shared inverter cannot pass, beside each microgrid's first battery."""
-    solar_kw = problem.forecast.renewable_kw
-    return np.maximum(
-        solar_kw - battery_kw - problem.site.each_battery.inverter_kw[: len(solar_kw), None], 0.0
-    )
+def clipped_kw(problem: Problem, battery_kw: Floats | None = None) -> Floats:
+    """(N, T): the solar power past `inverter_kw` or `max_kva`, beside these batteries (K, T) or idle ones."""
+    site, solar_kw = problem.site, problem.forecast.renewable_kw
+    shared_kw, total_kw = site.each_battery.inverter_kw[: len(solar_kw), None], problem.max_kva
+    if battery_kw is not None:
+        shared_kw = shared_kw + battery_kw[: len(solar_kw)]
+        total_kw = np.maximum(total_kw + site.batteries_at_meters(battery_kw), 0.0)
+    return np.maximum(solar_kw - np.minimum(shared_kw, total_kw), 0.0)
 
 
 class RenewableBlock(AssetBlock, kind="renewable"):

@@ -7,8 +7,9 @@ import numpy as np
 from controller.planning.directions import ComplementaryPair
 from controller.planning.evaluation import TOLERANCE, Evaluation
 from controller.planning.feeder_limits import FeederLimits
+from controller.planning.inverters import add_reactive
 from controller.planning.links import add_links
-from controller.planning.loss import add_loss
+from controller.planning.loss import add_loss, add_reactive_loss
 from controller.planning.meters import Metered, add_meters, billed_cost
 from controller.planning.microgrids import Microgrids
 from controller.planning.problem import Problem
@@ -60,7 +61,13 @@ class Approximation:
         )
         if damping.any():
             program.pull(grid, self._damping, around.grid_kw)
-        self._rows = limits.add_rows(program, grid, around.flow)
+        self._reactive, kvar = None, around.schedule.reactive_kvar
+        if (max_kvar := problem.max_kvar * limits.watched_slots).any():  # none with no limit in reach
+            self._reactive = reactive = add_reactive(program, problem, max_kvar, base.microgrids.inverters)
+            add_reactive_loss(program, reactive, self._loss, self._loss_cost, kvar)
+            if damping.any():
+                program.pull(reactive.kvar, self._damping, kvar)
+        self._rows = limits.add_rows(program, grid, around.flow, self._reactive, kvar)
 
     @property
     def pairs(self) -> dict[str, ComplementaryPair]:
@@ -70,7 +77,7 @@ class Approximation:
     def schedule(self, solution: Solution) -> Schedule:
         sent_kw, noise_kw = solution.values[self._links.sent], self.problem.noise_kw
         return self.microgrids.schedule(
-            solution, np.where(np.abs(sent_kw) < noise_kw, 0.0, sent_kw), noise_kw
+            solution, np.where(np.abs(sent_kw) < noise_kw, 0.0, sent_kw), noise_kw, self._reactive
         )
 
     def point(self, solution: Solution, evaluation: Evaluation) -> Point:
@@ -91,7 +98,8 @@ class Approximation:
         allowed_kw = after.grid_kw.clip(np.minimum(lowest, predicted_kw), np.maximum(highest, predicted_kw))
         if np.abs(after.grid_kw - allowed_kw).max() > TOLERANCE["kW"] / 2:
             return np.inf
-        gain = self._limits.error_cost(self._rows, solution, predicted_kw, before.flow, after.flow)
+        step = predicted_kw - before.grid_kw, after.schedule.reactive_kvar - before.schedule.reactive_kvar
+        gain = self._limits.error_cost(self._rows, solution, *step, after.flow)
 
         error_kw, cost = after.grid_kw - predicted_kw, solution.equal_duals[self.microgrids.balance]
         rounded = 1 + np.bincount(self.problem.site.assets.owner)[:, None]  # each asset's noise was dropped
@@ -107,7 +115,7 @@ class Approximation:
                 solution, after, second_order_kw + (self._loss.gradient * error_kw).sum(0)
             )
         feeder = (self._loss.weights * (self._carries @ moved_kw) ** 2).sum(0)
-        feeder += self._damping * (moved_kw**2).sum(0)
+        feeder += self._damping * (moved_kw**2 + step[1] ** 2).sum(0)
         links = (self._links.weight * (after.schedule.sent_kw - before.schedule.sent_kw) ** 2).sum(0)
         for modelled, true in (
             (feeder / 2, self._loss_cost * second_order_kw),

@@ -14,7 +14,9 @@ from gridmodel.arrays import Floats, Phasors
 class BranchFlow:
     """The relaxed branch flow model, (13) to (18) and (24), in per unit. Rows are branches."""
 
-    def __init__(self, problem: Problem, network: BalancedNetwork, loads: Phasors, grid_kw: Any) -> None:
+    def __init__(
+        self, problem: Problem, network: BalancedNetwork, loads: Phasors, grid_kw: Any, kvar: Any = None
+    ) -> None:
         tree, feeder, hours = network.tree, problem.site.feeder, problem.forecast.hours
         assert feeder is not None
         count, at = len(tree.parent), problem.site.bus_of
@@ -32,11 +34,12 @@ class BranchFlow:
         upstream = children[1:].T @ v2 + network.source_pu**2 * (tree.parent[1:, None] == 0)
         onward = sparse.csr_array(children[1:].multiply(base.T).multiply(1 / base))
         drawn_kw = loads.real + placed @ grid_kw
+        drawn_kvar = loads.imag if kvar is None else loads.imag + placed @ kvar
         flat = [cp.vec(rows, order="C") for rows in (current2 + upstream, 2 * p, 2 * q, current2 - upstream)]
         drop = cp.multiply(r, p) + cp.multiply(x, q)
         self.constraints = [
             cp.multiply(1 / base, drawn_kw[1:]) == p - cp.multiply(r, current2) - onward @ p,  # (13)
-            loads.imag[1:] / base == q - cp.multiply(x, current2) - onward @ q,  # (14)
+            cp.multiply(1 / base, drawn_kvar[1:]) == q - cp.multiply(x, current2) - onward @ q,  # (14)
             v2 == upstream + cp.multiply(r**2 + x**2, current2) - 2 * drop,  # (15)
             cp.SOC(flat[0], cp.vstack(flat[1:])),  # (24)
         ]

@@ -147,7 +147,8 @@ class _Search:
 
     def _damp(self, before: Evaluation, after: Evaluation) -> None:
         """Hold back the slots whose step has turned round without shrinking."""
-        step = np.vstack([after.grid_kw - before.grid_kw, after.schedule.sent_kw - before.schedule.sent_kw])
+        moved = after.schedule.map(np.subtract, before.schedule)
+        step = np.vstack([after.grid_kw - before.grid_kw, moved.sent_kw, moved.reactive_kvar])
         if (last := self.last_step) is not None:
             problem = self.base.problem
             swung = -(step * last).sum(axis=0) > 0.3 * (last**2).sum(axis=0) + (1e-4 * problem.usual_kw) ** 2

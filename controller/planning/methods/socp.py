@@ -9,10 +9,12 @@ from scipy import sparse
 
 from controller.planning.assets.battery import BatteryBlock, energy_kwh, storing_kw
 from controller.planning.evaluation import Evaluation, Evaluator
-from controller.planning.meters import Metered, add_meters
+from controller.planning.inverters import add_reactive
+from controller.planning.meters import Metered, add_meters, billed_cost
 from controller.planning.methods.branchflow import BranchFlow
 from controller.planning.microgrids import add_microgrids
-from controller.planning.network.balanced import BalancedNetwork, bus_loads, fixed_loads
+from controller.planning.network.balanced import BalancedNetwork, bus_loads
+from controller.planning.network.base import QUANTITIES, UNITS
 from controller.planning.problem import TIE_BREAK, Penalty, Problem
 from controller.planning.program import Program, Solution
 from controller.planning.result import Plan, PlanningError
@@ -23,6 +25,8 @@ from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
 
 EXACT_GAP = 1e-5  # of the power carried
+NEAR = 1e-3  # of the usual kW: a feeder limit this close may be holding the plan back
+LOSS_FACTOR = 1.5  # on the loss that a kvar saves, for how that grows as the plan changes
 
 
 class SocpPlanner:
@@ -36,8 +40,17 @@ class SocpPlanner:
 
     def plan(self, state: State, forecast: Forecast, previous: Plan | None = None) -> Plan:
         self.solver_seconds = 0.0
+        problem = Problem(self._site, state, forecast)
+        plan = self._solved(problem, None)
+        if self._site.feeder and problem.max_kvar.any():
+            plain = Evaluator(problem, self._network).evaluate(plan.schedule)
+            if plain and _reaches_a_limit(plain):
+                return self._solved(problem, plain)
+        return plan
+
+    def _solved(self, problem: Problem, plain: Evaluation | None) -> Plan:
         for soft_limits in False, True:
-            relaxation = _Relaxation(Problem(self._site, state, forecast, soft_limits), self._network)
+            relaxation = _Relaxation(replace(problem, soft_limits=soft_limits), self._network, plain)
             solution, seconds = relaxation.solve()
             self.solver_seconds += seconds
             if solution:
@@ -45,16 +58,30 @@ class SocpPlanner:
         raise PlanningError("Clarabel found no solution of the relaxation; try the sequential method")
 
 
+def _reaches_a_limit(evaluation: Evaluation) -> bool:
+    problem, network = evaluation.problem, evaluation.flow.network
+    margins, near_kw = network.margins(problem.forecast), NEAR * problem.usual_kw
+    return any(
+        (excess + margins.get(QUANTITIES[limit], 0.0)).max() * network.kw_per[UNITS[limit]] > -near_kw
+        for limit, excess in evaluation.flow.excess.items()
+    )
+
+
 class UnsupportedError(PlanningError, InputError):
     """The relaxation cannot state this site. In closed loop, the fallback chain takes over."""
 
 
 class _Relaxation:
-    """The shared blocks as one vector of variables, with the links' and the feeder's cones around it."""
+    """The shared blocks as one vector of variables, with the links' and the feeder's cones around it.
 
-    def __init__(self, problem: Problem, network: BalancedNetwork) -> None:
+    It has reactive power only if it is given the `plain` plan without. What that would save in losses there
+    is added to its price, so that it is used for the limits alone.
+    """
+
+    def __init__(self, problem: Problem, network: BalancedNetwork, plain: Evaluation | None) -> None:
         self.evaluator, self.problem, self.program = Evaluator(problem, network), problem, Program()
-        program, self.loads = self.program, fixed_loads(problem.site, problem.forecast)
+        program = self.program
+        self.loads = bus_loads(problem.site, np.multiply(1j, problem.fixed_kvar), problem.forecast.shapes)
         self.microgrids = add_microgrids(program, problem)
         if program.integer.size:
             raise UnsupportedError(
@@ -64,6 +91,14 @@ class _Relaxation:
         self.sent, self.lost = self._add_links()
         self.substation = program.variables((len(problem.forecast.slots),), -np.inf, np.inf)
         self.meters = add_meters(program, problem, self._metered())
+        self.reactive = None
+        if plain:
+            max_kvar, site = problem.max_kvar + np.zeros(problem.net_kw.shape), problem.site
+            self.reactive = add_reactive(program, problem, max_kvar, self.microgrids.inverters)
+            loss_cost = site.weights.feeder_loss * problem.forecast.hours
+            loss_cost = loss_cost + billed_cost(problem, plain.flow)[0] * site.metered_at_substation
+            slope = LOSS_FACTOR * loss_cost * plain.flow.import_sensitivity().imag
+            self.reactive.add_cost(program, (-slope).clip(0), slope.clip(0))
 
         # CVXPY gets only the variables that have room to move, in units of the usual kW.
         free = program.free
@@ -73,7 +108,8 @@ class _Relaxation:
         self._placed = sparse.eye_array(len(free), format="csr")[:, free]
         self._fixed = np.where(free, 0.0, program.lower) / problem.usual_kw
         grid_kw = problem.usual_kw * self._scaled(self.microgrids.grid)
-        self.feeder = BranchFlow(problem, network, self.loads, grid_kw) if problem.site.feeder else None
+        kvar = problem.usual_kw * self._scaled(self.reactive.kvar) if self.reactive else None
+        self.feeder = BranchFlow(problem, network, self.loads, grid_kw, kvar) if problem.site.feeder else None
         self._imported_kw = self.feeder.substation_kw if self.feeder else cp.sum(grid_kw, axis=0)
 
     def _add_links(self) -> tuple[Ints, Ints]:
@@ -139,7 +175,7 @@ class _Relaxation:
         """Evaluate the setpoints, and measure how far the relaxation strayed from (1), (7) and (16)."""
         problem, values, microgrids = self.problem, solution.values, self.microgrids
         sent_kw = values[self.sent[0]] - values[self.sent[1]]
-        evaluation = self.evaluator.evaluate(microgrids.schedule(solution, sent_kw))
+        evaluation = self.evaluator.evaluate(microgrids.schedule(solution, sent_kw, reactive=self.reactive))
         if evaluation is None:
             raise PlanningError("the relaxation is inexact, and the feeder cannot carry its setpoints")
         invented_kw = values[self.lost].sum(axis=(0, 1)) - evaluation.flows.link_loss_kw

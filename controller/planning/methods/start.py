@@ -40,10 +40,12 @@ def _moved_on(evaluator: Evaluator, previous: Plan) -> Point | None:
     if not (same_site and same_assets and previous.exact and 0 <= shift < length):
         return None
     slots = np.minimum(shift + np.arange(len(problem.forecast.slots)), length - 1)
+    kvar = previous.schedule.kvar
     schedule = Schedule(
         site.assets.rows,
         previous.schedule.asset_kw[:, slots].clip(*asset_range_kw(evaluator.blocks)),
         previous.sent_kw[:, slots].clip(-state.max_link_kw[:, None], state.max_link_kw[:, None]),
+        None if kvar is None else kvar[:, slots].clip(-problem.max_kvar, problem.max_kvar),
     )
     evaluation = evaluator.evaluate(schedule)
     return Point(evaluation, previous.local_price[:, slots]) if evaluation else None

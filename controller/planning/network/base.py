@@ -107,10 +107,10 @@ class PowerFlow(ABC):
         """The same for limits that only this form of network has."""
         return {}
 
-    def tangents(self, limit: str, nodes: Ints, slots: Ints) -> tuple[Floats, Floats]:
-        """`excess` at K places as the greatest of F planes: their values (F, K), and per kW (F, N, K)."""
+    def tangents(self, limit: str, nodes: Ints, slots: Ints) -> tuple[Floats, Phasors]:
+        """`excess` at K places as the greatest of F planes: values (F, K), and sensitivities (F, N, K)."""
         sensitivity = self.current_sensitivity if limit == "max_amps" else self.voltage_sensitivity
-        gradient = sensitivity(nodes, slots).real[None]
+        gradient = sensitivity(nodes, slots)[None]
         return self.excess[limit][None, nodes, slots], -gradient if limit == "v_min_pu" else gradient
 
     @abstractmethod

@@ -193,13 +193,13 @@ class PhaseFlow(PowerFlow):
         in_polygon_pu = np.abs(self.unbalance) * np.cos(off_side) / np.cos(np.pi / SIDES)
         return {"max_unbalance_pu": in_polygon_pu - limit_pu}
 
-    def tangents(self, limit: str, nodes: Ints, slots: Ints) -> tuple[Floats, Floats]:
+    def tangents(self, limit: str, nodes: Ints, slots: Ints) -> tuple[Floats, Phasors]:
         if limit != "max_unbalance_pu":
             return super().tangents(limit, nodes, slots)
         normals = np.exp(-2j * np.pi * (np.arange(SIDES)[:, None] + 0.5) / SIDES) / np.cos(np.pi / SIDES)
-        real, imaginary = (self.unbalance_sensitivity(nodes, slots, along).real for along in (1, -1j))
+        real, imaginary = (self.unbalance_sensitivity(nodes, slots, along) for along in (1, -1j))
         excess = (normals * self.unbalance[nodes, slots]).real
-        gradient = (normals[..., None] * (real + 1j * imaginary)).real
+        gradient = normals.real[..., None] * real - normals.imag[..., None] * imaginary
         return excess - self.network.feeder.settings.max_unbalance_pu, gradient
 
     def complex_amps(self) -> Phasors:
