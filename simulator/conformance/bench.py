@@ -142,6 +142,7 @@ class Bench:
         limit_kw: float | None = None,
         issued_at: datetime | None = None,
         asset: tuple[Asset, float] | None = None,
+        kvar: float | None = None,
     ) -> Checked:
         """A checked lease that releases all other assets. Links idle, so the feeder is left out."""
         self.refuse_beside_a_controller()
@@ -154,9 +155,11 @@ class Bench:
             by_kind[kind] = asset[1] * (np.arange(len(site.assets[kind].owner)) == self._row(asset[0]))
         limits_kw = np.where(own, np.inf if limit_kw is None else limit_kw, np.inf)
         command = Command(by_kind.pop("battery"), limits_kw, np.zeros(len(site.links)), scheduled_kw=by_kind)
+        if kvar is not None:
+            command = replace(command, kvar=np.where(own, kvar, np.nan))
         clearance = self._gate.check(seen, state, forecast, command)
         if reasons := clearance.verdict.reasons:
-            advice = "" if by_kind else "; try again with a battery about half full"
+            advice = "" if by_kind or kvar is not None else "; try again with a battery about half full"
             raise NotSent(f"not sent, because {reasons[0]}{advice}")
         leases = clearance.setpoints(
             f"test-{secrets.token_hex(6)}", issued_at or now, timedelta(seconds=seconds)

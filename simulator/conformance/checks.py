@@ -9,11 +9,11 @@ from datetime import UTC, datetime, timedelta
 
 import aiomqtt
 
-from adapters.devices.scope import Scope
 from adapters.protocol import Topics, encode
 from gridmodel.errors import quoted
 from gridmodel.messages import Telemetry
 from simulator.conformance.bench import Bench, Failed, Skipped
+from simulator.conformance.timers import outlast, timer_seconds
 
 TOLERANCE = 0.25  # of the test's power
 MIN_WATCH_SECONDS = 0.5
@@ -193,15 +193,15 @@ class Checks:
         if len(self._bench.microgrid.batteries) > 1:
             raise Skipped("with several batteries, try each one's timer in a site file of its own")
         device, lease_seconds = self._bench.battery_device, 2 * self._watch_seconds + 2
-        seconds = self._timer_seconds(device, lease_seconds, "battery")
+        seconds = timer_seconds(self._bench, device, lease_seconds, "battery")
         await self._step_to(0.0, self._lease_seconds)
         ends = await self._step_to(self._probe_kw, lease_seconds)
-        return await self._outlast(device, ends, seconds, self._left_probe, "the battery")
+        return await outlast(self._bench, device, ends, seconds, self._left_probe, "the battery")
 
     async def limit_timer_ends(self) -> str:
         bench, lease_seconds = self._bench, 2 * self._watch_seconds + 2
         limit_kw = self._curtailable_kw() - self._power_kw
-        seconds = self._timer_seconds(bench.solar_device, lease_seconds, "renewable")
+        seconds = timer_seconds(bench, bench.solar_device, lease_seconds, "renewable")
 
         def is_above() -> bool:
             return (bench.reading.renewable_kw or 0.0) > limit_kw + 2 * TOLERANCE * self._power_kw
@@ -210,32 +210,7 @@ class Checks:
         if not await bench.comes_true(lambda: not is_above()):
             raise Failed(f"renewable_kw is {bench.reading.renewable_kw} under a limit of {limit_kw:.3g} kW")
         ends = limited.setpoint.valid_until
-        return await self._outlast(bench.solar_device, ends, seconds, is_above, "the solar limit")
-
-    def _timer_seconds(self, device: Scope, lease_seconds: float, asset: str) -> float:
-        if (seconds := self._bench.fleet.timer_seconds(device.name, lease_seconds, asset)) is None:
-            raise Skipped("the device has no timer, so its last command stays after a crash")
-        if seconds > max(self._lease_seconds, lease_seconds):
-            raise Skipped(f"its timer takes {seconds:g} s; to try it, give --wait-seconds {seconds / 2:g}")
-        return seconds
-
-    async def _outlast(
-        self, device: Scope, ends: datetime, seconds: float, is_free: Callable[[], bool], what: str
-    ) -> str:
-        bench = self._bench
-        try:
-            if datetime.now(UTC) >= ends:
-                raise Skipped("the lease ended before the device had followed it")
-            await bench.fleet.play_dead(device.name, seconds)
-            await bench.comes_true(lambda: not bench.fleet.validation(bench.name).problems)
-            if not await bench.comes_true(is_free):
-                raise Failed(
-                    f"{what} is still held {bench.wait_seconds:g} s after a timer of {seconds:g} s; "
-                    "the timer does nothing, so a crash would leave the last command in force"
-                )
-        finally:
-            await bench.fleet.release([bench.name])
-        return f"its own timer of {seconds:g} s freed {what}"
+        return await outlast(bench, bench.solar_device, ends, seconds, is_above, "the solar limit")
 
     def _curtailable_kw(self) -> float:
         if not self._bench.solar_device.settings.can_curtail:

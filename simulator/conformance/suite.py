@@ -15,6 +15,7 @@ from gridmodel.site import Site
 from simulator.conformance.asset_checks import USUAL_FRACTION, USUAL_MAX_KW, AssetChecks
 from simulator.conformance.bench import Bench, Failed, Skipped
 from simulator.conformance.checks import Check, Checks
+from simulator.conformance.reactive_checks import ReactiveChecks
 from simulator.conformance.report import CheckResult, DeviceReport, Status
 from simulator.scenario import require_known
 
@@ -72,6 +73,7 @@ async def run_device_test(
         bench.refuse_beside_a_controller()
         checks, stopped_by = Checks(bench, power_kw, client_id), ""
         named = {check.__name__: check for check in (*checks.essential(), *checks.further())}
+        named |= ReactiveChecks(bench, power_kw).checks()
         for asset in assets:
             named |= AssetChecks(bench, asset, power_kw, asset.name in switched).checks()
         for label, check in named.items():

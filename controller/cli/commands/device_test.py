@@ -58,6 +58,8 @@ def device_test(
     if junit:
         _require_writable(junit)
     warning = f"This test charges, discharges and curtails the real device of {microgrid} by {step_kw:g} kW."
+    if site.microgrids[site.index[microgrid]].max_kvar:
+        warning += f" Its inverter absorbs and injects up to {step_kw:g} kvar."
     assets = site.microgrids[site.index[microgrid]].named_assets
     if moved := [a.name for a in assets if not needs_consent(a) or a.name in (switch or ())]:
         warning += f" It also switches {', '.join(moved)} on and off."
