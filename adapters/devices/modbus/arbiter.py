@@ -10,6 +10,7 @@ from time import monotonic
 
 PROMPT_SECONDS = 0.5  # a reply that takes longer is slow
 RUN_SECONDS = 3.0  # for which a prompt unit's requests may follow each other while others wait
+FADE = 0.995  # of a unit's longest wait, at each request
 BACKOFF_SECONDS = (0.0, 5.0, 10.0, 20.0, 30.0)  # after each silence in a row
 
 _is_command = ContextVar("is_command", default=False)
@@ -29,6 +30,7 @@ def commanding() -> Iterator[None]:
 class _Record:
     reply_seconds: float = 0.0  # of its last reply
     silences: int = 0  # since then
+    longest_seconds: float = 0.0  # that it has lately been waited for
 
     @property
     def is_prompt(self) -> bool:
@@ -36,7 +38,7 @@ class _Record:
 
     @property
     def overdue_seconds(self) -> float:
-        return 0.0 if self.silences else PROMPT_SECONDS + 2 * self.reply_seconds
+        return 0.0 if self.silences else PROMPT_SECONDS + 2 * self.longest_seconds
 
 
 @dataclass(eq=False)
@@ -92,16 +94,16 @@ class Arbiter:
     @contextlib.asynccontextmanager
     async def awaiting_reply(self) -> AsyncIterator[None]:
         """Raises `TimeoutError` if the reply is given up."""
-        began = asyncio.get_running_loop().time()
+        loop, record = asyncio.get_running_loop(), self._current.record if self._current else _Record()
+        began = loop.time()
         try:
             async with asyncio.timeout(None) as deadline:
                 self._sent = began, deadline
                 self._set_deadline()
                 yield
         finally:
-            self._sent = None
-        if self._current:
-            self._current.record.reply_seconds = asyncio.get_running_loop().time() - began
+            self._sent, record.longest_seconds = None, max(loop.time() - began, FADE * record.longest_seconds)
+        record.reply_seconds = loop.time() - began
 
     def _set_deadline(self) -> None:
         if not (self._current and self._sent) or self._sent[1].when() is not None:

@@ -101,3 +101,28 @@ async def test_a_slow_unit_costs_another_one_reply_and_not_one_for_each_request(
         await asyncio.gather(ask(slow, 3), ask(prompt, 6))
         assert len(server.active_connections) == 1
     assert order[-2:] == [2, 2]
+
+
+async def test_a_unit_that_is_slow_only_to_write_is_soon_waited_for(monkeypatch):
+    monkeypatch.setattr("adapters.devices.modbus.arbiter.PROMPT_SECONDS", 0.1)
+    banks, port, writing = {1: Bank(), 2: Bank()}, free_port(), asyncio.Event()
+    for bank in banks.values():
+        bank.setting(0, 0)
+
+    async def command(unit):
+        with commanding():
+            return await unit.write(0, [1])
+
+    server = Server("127.0.0.1", port, banks)
+    assert await server.listen()
+    prompt, uneven = Unit("127.0.0.1", port, 1), Unit("127.0.0.1", port, 2)
+    with contextlib.closing(server), contextlib.closing(prompt), contextlib.closing(uneven):
+        for _ in range(2):
+            banks[2].receive = banks[1].receive
+            await uneven.read(0, 1)
+            writing.clear()
+            banks[2].receive = lambda: (writing.set(), asyncio.sleep(0.2))[1]
+            slow = asyncio.create_task(command(uneven))
+            await writing.wait()
+            outcomes = await asyncio.gather(slow, command(prompt), return_exceptions=True)
+    assert outcomes == [None, None]
