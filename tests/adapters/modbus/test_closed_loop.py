@@ -23,7 +23,7 @@ from gridmodel import InputError, load_site
 from simulator.conformance.suite import run_device_test
 from simulator.live.service import PlantService
 from simulator.plant import Plant
-from tests.adapters.modbus.rigs import PROFILES, device, simulated, sunspec
+from tests.adapters.modbus.rigs import PROFILES, device, simulated, sunspec, weak_feeder, with_reactive
 from tests.adapters.rigs import house
 from tests.brokers import until
 from tests.sites import COOPGRID, START, battery, coopgrid, write_site
@@ -35,7 +35,7 @@ DAY = {
 }
 
 
-async def a_day(folder, table, per_hour=1, **microgrid):
+async def a_day(folder, table, per_hour=1, tables=None, **microgrid):
     """The evening's load is over the import limit, so only a battery that obeys keeps it."""
     microgrid = {"name": "house", "load_kw": "load", "pv_kw": "sun", "battery": battery()} | microgrid
     tariff = {"import_price": "price", "export_price": 0.05}
@@ -43,7 +43,9 @@ async def a_day(folder, table, per_hour=1, **microgrid):
     columns = {name: [value for value in values for _ in range(per_hour)] for name, values in DAY.items()}
     control = {"slot_minutes": 60 // per_hour, "horizon_hours": 24 // per_hour}
     site = load_site(
-        write_site(folder, columns, control=control, tariff=tariff, microgrid=[microgrid | limits])
+        write_site(
+            folder, columns, control=control, tariff=tariff, microgrid=[microgrid | limits], **tables or {}
+        )
     )
     async with (
         embedded_broker() as endpoint,
@@ -78,6 +80,24 @@ async def test_a_day_has_no_violation_and_halves_the_bill(tmp_path, kind):
     summary = await a_day(tmp_path, table, 4 if kind == "sungrow" else 1, **more)
     assert summary["violations"] == 0 and summary["idle_violations"] >= 2
     assert summary["cost"] < 0.5 * summary["idle_cost"]
+
+
+@pytest.mark.parametrize("table", [sunspec, with_reactive])
+@pytest.mark.slow
+async def test_reactive_power_holds_the_voltage_that_a_full_battery_cannot(tmp_path, table):
+    """The solar power cannot be curtailed, and at noon it lifts the voltage over its limit."""
+
+    async def violations(folder, table, **reactive):
+        tables = weak_feeder(folder)
+        tables["feeder"] |= {"v_max_pu": 1.005}
+        small = battery(capacity_kwh=0.2, max_charge_kw=0.1, max_discharge_kw=0.1)
+        return (await a_day(folder, table, 1, tables, bus="1", load_kw=1, battery=small, **reactive))[
+            "violations"
+        ]
+
+    keys = {"can_curtail": False} if table is sunspec else {}
+    assert await violations(tmp_path / "with", table(**keys), max_kvar=3) == 0
+    assert await violations(tmp_path / "without", sunspec(can_curtail=False)) >= 3
 
 
 @contextlib.asynccontextmanager
