@@ -39,8 +39,8 @@ class SlotBill:
     ) -> SlotRecord:
         """The record with its costs and voltages. This raises the month's peak.
 
-        `others` holds the mean powers of the links and the scheduled assets. `first` and `last` are the
-        readings at the slot's two ends.
+        `others` holds the mean powers of the links and the scheduled assets, and the mean reactive power.
+        `first` and `last` are the readings at the slot's two ends.
         """
         site = self._site
         if (expected := decision.forecast if decision else from_readings(site, last)) is None:

@@ -37,6 +37,7 @@ class Sums:
     assets: AssetSums
     hours: float = 0.0
     values: Floats | None = None  # of `last`, if they have been worked out
+    kvarh: Floats | None = None  # (N,) of the inverters, once any has reported some
 
     def means(self) -> Floats:
         """(5, N), with NaN for what went unmeasured."""
@@ -97,6 +98,9 @@ class SlotMeter:
         sums.measured_hours += hours * measured
         if self._site.links:
             sums.sent_kwh += hours * self._sent_kw(seen, decision)
+        if any(reading.reactive_kvar for reading in seen.readings.values()):
+            kvarh = hours * seen.reactive_kvar(self._site)
+            sums.kvarh = kvarh if sums.kvarh is None else sums.kvarh + kvarh
         sums.curtailed |= held
         sums.assets.add(seen, hours)
 
@@ -127,7 +131,8 @@ class SlotMeter:
         )
         if self.bill is None or np.isnan(means[:SETPOINT]).all():
             return record
-        others = Step(self._site.assets.rows, sums.assets.commanded_kw(), sums.sent_kwh / sums.hours)
+        kvar = None if sums.kvarh is None else sums.kvarh / sums.hours
+        others = Step(self._site.assets.rows, sums.assets.commanded_kw(), sums.sent_kwh / sums.hours, kvar)
         return self.bill.priced(record, others, decision, sums.first, replace(sums.last, time=sums.start))
 
     def _values(self, seen: Snapshot) -> Floats:

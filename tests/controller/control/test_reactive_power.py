@@ -127,6 +127,14 @@ def test_a_violation_that_it_could_have_held_counts_as_preventable(tmp_path):
         assert violation.preventable == (max_kvar == 30)
 
 
+def test_a_slot_is_recorded_with_the_voltage_that_it_had(tmp_path, monkeypatch):
+    records = []
+    monkeypatch.setattr("controller.studies.closed_loop.train", lambda *given: records.append(given[-1]))
+    site = farm_site(tmp_path, [70, 70], tables={"tariff": SELLS | {"demand_charge_per_kw": 1}})
+    run(loop_for(site, forecast="perfect", seconds=600), 70)
+    assert records[0].highest_voltage_pu == pytest.approx(1.05, abs=1e-4)  # 1.064 with none
+
+
 def test_a_stored_decision_is_replayed_with_it(tmp_path):
     loop = farm_loop(tmp_path, [70], seconds=None)
     (lease,) = run(loop, 60).leases
