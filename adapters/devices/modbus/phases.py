@@ -15,7 +15,7 @@ LIKELY_PU = 0.6, 1.4  # outside it, the meter is not at the voltage that was ass
 def nominal_volts(site: Site, scope: Scope) -> float | None:
     """To the neutral. None where nothing in the site file tells or depends on it."""
     microgrid = scope.microgrid
-    is_known = microgrid.phase_voltage_v or site.feeder or microgrid.max_amps
+    is_known = site.feeder or microgrid.max_amps
     return float(site.phase_voltage_v[site.index[microgrid.name]]) if is_known else None
 
 

@@ -64,7 +64,8 @@ async def test_a_missing_phase_is_zero_only_where_the_meter_has_none(tmp_path):
 
 async def test_volts_are_never_divided_by_a_wrong_guess(tmp_path):
     points = POINTS | {f"PhVph{phase}": 120 for phase in "ABC"}
-    for keys, pu in (({}, None), ({"max_amps": 25}, None), ({"phase_voltage_v": 120}, (1, 1, 1))):
+    stated = {"max_amps": 25, "phase_voltage_v": 120}
+    for keys, pu in (({}, None), ({"max_amps": 25}, None), (stated, (1, 1, 1))):
         assert (await told_by(tmp_path, 203, points, **keys)).phase_pu == pu
 
 
