@@ -166,9 +166,10 @@ def test_no_file_is_overwritten(tmp_path):
 
 def test_a_terminal_is_asked_for_what_is_missing_and_again_after_a_bad_answer(tmp_path, hours):
     net = hours["load_kw"] - hours["pv_kw"]
-    write_column("own.csv", 1000 * net, "Grid")
+    pd.DataFrame({"Grid": 1000 * net, "Volts": 230 + net}).to_csv("own.csv")
     dialogue = [
-        *(("time zone", "Berlin"), ('mean "Europe/Berlin"', "Europe/Berlin"), ("unit for", "Wh")),
+        *(("time zone", "Berlin"), ('mean "Europe/Berlin"', "Europe/Berlin")),
+        *(("column for", "Gird"), ('has no column "Gird"', "Grid"), ("unit for", "Wh")),
         *(("Currency", "chf"), ("by day", "0,31"), ("at night", "0.2"), ("hours", "22:30-6")),
         *(("export earns", "0.07"), ("Demand", ""), ("usable", "-1"), ("above 0", "12"), ("power", "4")),
         ("fuse", "1x40"),

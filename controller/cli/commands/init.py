@@ -43,6 +43,7 @@ def init(
     write_new(folder, files)
     site = shlex.quote(str(folder / "site.toml"))
     print(f"Wrote {', '.join(files)} to {folder}. Next:\n  coopgrid check {site}\n  coopgrid plan {site}")
+    print("This is an example. For a site from your own readings: coopgrid init DIR --meter FILE")
 
 
 # The fields of `Flags` take the place of `**own`.

@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 ROLES = ("meter", "export", "load", "solar", "prices")
 KEYS = [key for key in FileSource.model_fields if key not in ("source", "file", "column", "published_at")]
 _ADVICE = re.compile(r'(\w+) = (?:"((?:[^"\\]|\\.)*)"|(true|false)) \(--[a-z-]+\)')  # as `setting` spells it
+_MISTYPED = re.compile('has no column "|no row has the label|fits the columns')
 _AND = " & "
 _OWN_FLAGS = {("meter", "unit"): "--unit", ("load", "unit"): "--unit", ("prices", "unit"): "--price-unit"}
 
@@ -109,10 +110,11 @@ class UserFile:
                 return attempt(self.settings | choice)
             except InputError as error:
                 advice = _ADVICE.search(str(error))
-                if not (advice and self.questions.on_terminal):
+                mistyped = _MISTYPED.search(str(error)) and next(reversed(choice), None)
+                key = advice[1] if advice else mistyped
+                if not (key and self.questions.on_terminal):
                     raise InputError(self._with_flags(str(error), column_flag, choice)) from None
                 print(re.sub(r" \(--[a-z-]+\)", "", str(error)))
-                key = advice[1]
                 answer = self.questions.ask(f"{key} for {self.path.name}", self._checker(key))
                 (choice if key in ("column", "rows") else self.settings)[key] = answer
 

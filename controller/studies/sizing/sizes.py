@@ -133,7 +133,7 @@ def sizes(
     headlines = {"A year with no battery": f"{yearly_cost:z,.0f} {currency}", "Scaled from": _days(days)}
     for way in ("coopgrid" if runs else "foresight", "inverter") if price else ():
         paying = [(years, k) for k, row in enumerate(rows) if (years := getattr(row, f"{way}_payback_years"))]
-        years, k = min(paying, default=(0, 0))
+        years, k = min(paying, key=lambda own: round(own[0], 1), default=(0, 0))  # of equals, the least
         best = f"{rows[k].capacity_kwh:g} kWh, {rows[k].power_kw:g} kW: {years:.1f} years"
         headlines[f"Best payback, {way}"] = best if paying else "none"
     return Report(

@@ -8,7 +8,7 @@ from gridmodel.errors import quoted, suggestion
 from gridmodel.io.tables.dates import has_clock, is_clock, plain, split_range
 from gridmodel.io.tables.layout import Layout
 from gridmodel.io.tables.localtime import zone_in
-from gridmodel.io.tables.sheet import Sheet, key, listed
+from gridmodel.io.tables.sheet import SAMPLE_ROWS, Sheet, key, listed
 from gridmodel.settings.series import TableFormat
 
 _END = re.compile(
@@ -85,7 +85,6 @@ def time_columns(layout: Layout, settings: TableFormat) -> tuple[TimeColumn, Tim
     )
     times = [TimeColumn(day, clock) for day, clock in zip(days, clocks, strict=False)]
     times += [TimeColumn(date, None) for date in dates if all(date != time.date for time in times)]
-    starts, ends = [t for t in times if not t.is_end(sheet)], [t for t in times if t.is_end(sheet)]
     if settings.time_column:
         wanted = key(settings.time_column)
         chosen = [t for t in times if wanted in (sheet.keys[c] for c in (t.date, t.clock) if c is not None)]
@@ -94,6 +93,12 @@ def time_columns(layout: Layout, settings: TableFormat) -> tuple[TimeColumn, Tim
             fix = suggestion(settings.time_column, names) or f"; the times are in {listed(names)}"
             raise sheet.error(f"has no column of times named {quoted(settings.time_column)}{fix}")
         return chosen[0], None
+    head = sheet.only(range(min(len(sheet.lines), SAMPLE_ROWS)))
+    counts = [len(set(time.cells(head))) for time in times]
+    times = [
+        time for time, count in zip(times, counts, strict=True) if 4 * count > max(counts)
+    ]  # no bare day
+    starts, ends = [t for t in times if not t.is_end(sheet)], [t for t in times if t.is_end(sheet)]
     if len(starts) > 1:  # such as UTC beside local time: the one that says more is safer
         starts = [t for t in starts if len(set(t.cells(sheet))) > 1] or starts
         starts = [t for t in starts if zone_in(t.name(sheet))[1] or has_offset(t.cells(sheet)[0])] or starts

@@ -175,3 +175,10 @@ def test_on_a_flat_tariff_the_inverter_is_at_the_ceiling_and_not_above_it(tmp_pa
     site = write_site(tmp_path, columns, microgrid=house(pv_kw="pv", battery=battery(**keys)))
     [row] = run("study", "sizes", site, "--battery-kwh", 10, "--battery-kw", 5)["sizes"]
     assert row["inverter_saving"] == pytest.approx(row["foresight_saving"], rel=0.005)
+
+
+def test_of_sizes_that_pay_back_alike_the_smallest_is_named(tmp_path):
+    columns = {"price": [0.1] * 4 + [0.3] * 20, "load": [1] * 24}
+    site = write_site(tmp_path, columns, tariff={"import_price": "price"}, microgrid=house())
+    flags = f"study sizes {site} --battery-kwh 10 --battery-kw 2.495 --battery-kw 10 --cost-per-kwh 300"
+    assert "10 kWh, 2.495 kW: 4.1 years" in CliRunner().invoke(app, flags.split()).stdout
