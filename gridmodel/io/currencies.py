@@ -34,3 +34,11 @@ def units_per_euro(currency: str) -> float | None:
     return (
         1.0 if re.fullmatch(r"(US|AU?|CA?|NZ)?\$|(?i:euros?)", label) else _UNITS_PER_EURO.get(label.upper())
     )
+
+
+def other_currency(text: str, currency: str) -> str | None:
+    """The code in a header or unit such as "Price (EUR/MWh)", if `currency` is the code of another."""
+    found = re.search(r"(?<![A-Z])([A-Z]{3}) ?[/_] ?[KM]WH", text.upper())
+    codes = {found[1], currency.strip().upper()} if found else set()
+    differ = len(codes) == 2 and all(len(code) == 3 and code in _UNITS_PER_EURO for code in codes)
+    return found[1] if found and differ else None

@@ -9,7 +9,8 @@ import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.errors import quoted
-from gridmodel.io.currencies import units_per_euro
+from gridmodel.io.currencies import other_currency, units_per_euro
+from gridmodel.io.outliers import outlier_doubts
 from gridmodel.io.tables.columns import Reading
 from gridmodel.io.tables.sheet import key, parted
 from gridmodel.settings.document import SiteDocument
@@ -57,12 +58,17 @@ def report_units(
 
 
 def _warnings(document: SiteDocument, readings: Mapping[str, Reading]) -> list[str]:
-    warnings = [*_price_warnings(document, readings)]
+    warnings = [*_price_warnings(document, readings), *_currency_warnings(document, readings)]
+    for signal, reading in readings.items():
+        table = _table(signal) if signal in document.signal else "[series]"
+        warnings += [f"{table}: {re.sub(r' [(]--[a-z-]+[)]', '', doubt)}" for doubt in reading.doubts]
     for microgrid in document.microgrid:
         for name in ("load_kw", "pv_kw", "wind_kw"):
             signal = getattr(microgrid, name)
             if signal in readings and not readings[signal].unit:
                 warnings += _power_warnings(document, microgrid, name, signal, readings[signal])
+            for doubt in outlier_doubts(readings[signal].intervals, None) if signal in readings else ():
+                warnings.append(f'signal {quoted(signal)}: {doubt}; if so, empty it and set gaps = "unknown"')
     return list(dict.fromkeys(warnings))
 
 
@@ -138,6 +144,24 @@ def _price_warnings(document: SiteDocument, readings: Mapping[str, Reading]) -> 
             )
 
 
+def _currency_warnings(document: SiteDocument, readings: Mapping[str, Reading]) -> Iterator[str]:
+    for _, signal in _tariff_prices(document):
+        if not isinstance(signal, str) or signal not in readings:
+            continue
+        source, reading = document.signal.get(signal), readings[signal]
+        unit, scale = (source.unit, source.scale) if isinstance(source, FileSource) else (None, 1)
+        code = other_currency(unit or f"{reading.unit} {reading.column}", document.currency)
+        if code and abs(scale) == 1:
+            yield (
+                f"signal {quoted(signal)} is in {code}, but the site's currency is {document.currency}; "
+                f"change that, or give the exchange rate as scale under {_table(signal)}"
+            )
+
+
+def _table(signal: str) -> str:
+    return f"[signal.{signal if re.fullmatch(r'[A-Za-z0-9_-]+', signal) else quoted(signal)}]"
+
+
 def _power_warnings(
     document: SiteDocument, microgrid: Microgrid, name: str, signal: str, reading: Reading
 ) -> Iterator[str]:
@@ -165,7 +189,7 @@ def _power_warnings(
 
 def _unit_advice(document: SiteDocument, signal: str, reading: Reading, unit: str) -> str:
     """The settings that give a signal its unit. A `[signal]` table inherits nothing from `[series]`."""
-    table = f"[signal.{signal if re.fullmatch(r'[A-Za-z0-9_-]+', signal) else quoted(signal)}]"
+    table = _table(signal)
     if isinstance(source := document.signal.get(signal), FileSource) or not document.series:
         unscaled = ", with no scale," if isinstance(source, FileSource) and abs(source.scale) != 1 else ""
         return f"set under {table}{unscaled} unit = {quoted(unit)}"

@@ -142,6 +142,7 @@ def test_unlikely_values_are_warned_of():
         (f"--meter prices.csv {FLAT}", "is not power or energy"),
         (f"--meter meter.csv --export-column none --solar solar.csv {FLAT}", "no export was read"),
         (f"--meter meter.csv --prices later.csv {SITE}", "give prices for the same days"),
+        (f"--meter meter.csv --prices prices.csv {SITE} --export-price 0 --currency SEK", "they are in EUR"),
         (f"--meter short.csv {FLAT}", "no whole day without a gap"),
         (f"--meter daily.csv {FLAT}", "a value every 24 hours"),
         (f"--meter sensor.csv {FLAT}", "the export alone"),

@@ -128,3 +128,24 @@ def test_a_start_needs_no_file(tmp_path):
     assert load_site(write_site(tmp_path, series={"start": START})).start == START
     with pytest.raises(InputError, match='series: the key "file" is missing'):
         load_site(write_site(tmp_path, series={"start": START, "gaps": "zero"}))
+
+
+def test_prices_in_another_currency_are_warned_of_until_they_are_scaled(warnings):
+    site = {"columns": {"spot (EUR/MWh)": [70, 80]}, "tariff": {"import_price": "spot"}}
+    [warning] = warnings(**site, currency="SEK")
+    assert "is in EUR, but the site's currency is SEK" in warning
+    assert warnings(**site, currency="SEK", signal={"spot": {"file": "series.csv", "scale": 11}}) == []
+    assert warnings(**site, currency="EUR") == []
+
+
+def test_a_logger_s_mark_for_a_fault_is_warned_of(warnings):
+    [warning] = warnings({"load_kw": [*(k / 10 for k in range(30)), 65535]}, microgrid=house("load_kw"))
+    assert "65,535 kW at" in warning
+
+
+def test_hours_that_may_be_ends_are_warned_of_until_the_stamp_is_set(warnings, tmp_path):
+    rows = (f"2026-01-{13 + k // 24} {k % 24:02}:00,1\n" for k in range(1, 49))
+    (tmp_path / "own.csv").write_text("time,kW\n" + "".join(rows))
+    [warning] = warnings(microgrid=house("own"), signal={"own": {"file": "own.csv"}})
+    assert "[signal.own]: the times run from 01:00" in warning and 'set stamp = "end" if' in warning
+    assert warnings(microgrid=house("own"), signal={"own": {"file": "own.csv", "stamp": "end"}}) == []

@@ -54,7 +54,12 @@ def study(
     cost_fixed: Annotated[float, _of_sizes("X", "Added whatever the size.")] = 0,
     loop_days: Annotated[
         int | None,
-        _of_sizes("N", f"Days of closed loop behind coopgrid's saving. Default: {LOOP_DAYS}.", min=0),
+        _of_sizes(
+            "N",
+            f"Days of closed loop behind coopgrid's saving; whole months under a demand charge. "
+            f"0 for none. Default: {LOOP_DAYS}.",
+            min=0,
+        ),
     ] = None,
     out: Out = None,
     scheduler: Scheduler = None,

@@ -22,6 +22,7 @@ from controller.cli.newsite.history import History, history, span_text, trial
 from controller.cli.newsite.text import POWER_FILE, PRICE_FILE, site_text, table_text
 from controller.logs import printable
 from gridmodel.errors import InputError
+from gridmodel.io.currencies import other_currency
 from gridmodel.io.sitefile import build_site
 from gridmodel.io.tables.series import on_slots, own_grid
 from gridmodel.io.textfile import write_new
@@ -51,12 +52,17 @@ def write_site(folder: Path, flags: Flags) -> None:
     zone = questions.needed("--timezone", flags.timezone, "Your time zone, such as Europe/Berlin", time_zone)
     files = _files(flags, zone, questions, notes, warnings)
     past = _history(flags, files, zone, notes, warnings)
-    prices = _prices(flags, files["prices"], zone) if flags.prices else None
+    prices, price_unit = _prices(flags, files["prices"], zone) if flags.prices else (None, "")
     steps = [past.minutes, *([_minutes(prices)] if prices is not None else [])]
     slot_minutes = next(minutes for minutes in (15, 30, 60) if min(steps) <= minutes)
     known = _known(past, prices, slot_minutes)
     start, days, days_before = trial(known, slot_minutes, past.gappiest)
     answers = _answers(flags, questions, zone, exports=bool(past.net_kw.min() < 0))
+    if code := other_currency(price_unit, answers.currency):
+        raise InputError(
+            f"--prices: they are in {code}, but the currency is {answers.currency}; add --currency {code}, "
+            f"or the {answers.currency} per {code} as --set prices.scale=RATE"
+        )
     name = re.sub(r"[^\w.-]+", "-", folder.resolve().name).strip("-.")[:64] or "site"
     texts = {"site.toml": site_text(name, answers, past, slot_minutes, start)}
     texts[POWER_FILE] = table_text(past.power)
@@ -147,10 +153,12 @@ def _history(
     return history(columns | {"solar": solar}, zone, notes, warnings)
 
 
-def _prices(flags: Flags, file: UserFile, zone: ZoneInfo) -> "pd.Series[float]":
+def _prices(flags: Flags, file: UserFile, zone: ZoneInfo) -> tuple["pd.Series[float]", str]:
+    """Also the text that may name their currency."""
     [(_, reading)] = named_columns(file, [flags.price_column] if flags.price_column else (), "--price-column")
     minutes = next((step for step in (15, 30) if own_grid(reading, zone).minutes <= step), 60)
-    return on_slots(reading, SlotGrid.for_zone(minutes, zone), file.path).tz_convert(zone)
+    unit = "" if "scale" in file.settings else file.settings.get("unit", f"{reading.unit} {reading.column}")
+    return on_slots(reading, SlotGrid.for_zone(minutes, zone), file.path).tz_convert(zone), unit
 
 
 def _minutes(values: "pd.Series[float]") -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from controller.studies.report import Chart, Column, Report, Table
 from controller.studies.sizing.bills import Bills, bills, per_year
 from controller.studies.sizing.trials import (
+    HISTORY_DAYS,
     MAX_RUN_SIZES,
     MIN_HISTORY_DAYS,
     Trial,
@@ -240,7 +241,11 @@ def _loop_warnings(span: Span, rows: list[Size], run_days: float, asked_days: in
     )
     if span.steps_per_slot == 1:
         yield "The data is no finer than a slot. That flatters coopgrid, which sees each slot's mean at once."
-    if span.site.demand and run_days < 0.8 * span.slots / span.slots_a_day:
+    if (
+        span.site.demand
+        and run_days + HISTORY_DAYS < 0.9 * span.slots / span.slots_a_day
+        and asked_days < 365
+    ):
         yield (
             "One missed peak loses a month's demand saving, so a sample of months can be far off. "
             "Before you buy, run the size that you favour with --loop-days 365."
