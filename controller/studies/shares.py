@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from controller.planning.network.three_phase import SIDES
 from controller.studies.optimum import NonParticipant, Optimum, optimum
 from controller.studies.report import Chart, Column, Report, Table
 from controller.studies.runs import Run, scheduled
@@ -80,12 +81,15 @@ def _relaxed_for(span: Span, run: Run) -> tuple[Span, Flags]:
         else m
         for n, m in enumerate(site.microgrids)
     )
-    feeder_violated = bool(run.tally.worst.keys() & {"v_min_pu", "v_max_pu", "max_amps"})
+    feeder_violated = bool(run.tally.worst.keys() & {"v_min_pu", "v_max_pu", "max_amps", "max_unbalance_pu"})
     if feeder and feeder_violated:
         band = {
             "v_min_pu": min(feeder.settings.v_min_pu, run.bus_lowest_pu[1:].min() - TOLERANCE["pu"]),
             "v_max_pu": max(feeder.settings.v_max_pu, run.bus_highest_pu[1:].max() + TOLERANCE["pu"]),
         }
+        if limit_pu := feeder.settings.max_unbalance_pu:  # a plan keeps to a polygon inside its circle
+            worst = run.tally.worst.get("max_unbalance_pu")
+            band["max_unbalance_pu"] = (limit_pu + (worst.amount if worst else 0.0)) / np.cos(np.pi / SIDES)
         amps = np.maximum(feeder.max_amps, run.branch_amps + TOLERANCE["A"])
         feeder = replace(feeder, settings=feeder.settings.model_copy(update=band), max_amps=amps)
     return span.on(replace(site, microgrids=microgrids, feeder=feeder)), np.append(past, feeder_violated)
