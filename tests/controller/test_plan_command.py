@@ -97,3 +97,18 @@ def test_files_that_share_no_time_are_named_and_a_start_takes_what_each_has(tmp_
     with pytest.raises(InputError, match='"pv" ends on 2026-01-05, before "meter" begins on 2026-02-04'):
         controller.plan(site)
     assert controller.plan(site, hours[0]).grid_kw[0] == pytest.approx([0.47] * 4)
+
+
+def test_envelopes_come_on_request_in_each_form_and_contain_the_plan(tmp_path):
+    site = case_path("overvoltage")
+    assert "envelopes" not in json.loads(invoke(site, "--json").stdout)
+    plan = json.loads(invoke(site, "--json", "--envelopes").stdout)
+    rows = list(csv.DictReader(invoke(site, "--csv", "--envelopes").stdout.splitlines()))
+    for name, slots in plan["envelopes"].items():
+        assert [slot["start"] for slot in slots] == plan["slots"]
+        for slot, row, kw in zip(slots, rows, plan["microgrids"][name]["grid_kw"], strict=True):
+            assert slot["grid_min_kw"] - 0.01 <= kw <= slot["grid_max_kw"] + 0.01
+            assert float(row[f"{name}_grid_max_kw"]) == slot["grid_max_kw"]
+    assert f"to {slots[0]['grid_max_kw']:.1f}" in invoke(site, "--envelopes").stdout
+    with pytest.raises(InputError, match=r"has no \[feeder\]"):
+        invoke(write_site(tmp_path), "--envelopes")
