@@ -44,7 +44,12 @@ def control_topics(site: Site, name: str) -> tuple[tuple[str, ...], tuple[str, .
     reads, writes = zip(*(_device_topics(site, device) for device in scopes(site, [name])), strict=True)
     settings = settings_grant(site, [name])
     memory = (Topics(site.name).memory(name),) if site.microgrids[site.index[name]].named_assets else ()
-    return sum(reads, (*settings.write, *memory)), sum(writes, (*settings.read, *memory))
+    own = (*settings.read, *memory, *_envelope_topics(site, name))
+    return sum(reads, (*settings.write, *memory)), sum(writes, own)
+
+
+def _envelope_topics(site: Site, name: str) -> tuple[str, ...]:
+    return (Topics(site.name).envelope(name),) if site.feeder else ()
 
 
 def settings_grant(site: Site, names: Iterable[str]) -> Grant:
@@ -82,7 +87,8 @@ def device_grant(site: Site, name: str) -> Grant:
     """A device logs in as `MICROGRID` or `MICROGRID.ASSET`, and is the mirror of its controller."""
     topics = Topics(site.name)
     sends, obeys = _device_topics(site, name)
-    return Grant(name.replace("/", "."), read=(*obeys, topics.status, topics.clock), write=sends)
+    read = (*obeys, *_envelope_topics(site, name.partition("/")[0]), topics.status, topics.clock)
+    return Grant(name.replace("/", "."), read=read, write=sends)
 
 
 def site_grants(site: Site, plant: bool = False) -> list[Grant]:
@@ -92,7 +98,7 @@ def site_grants(site: Site, plant: bool = False) -> list[Grant]:
     devices = [device_grant(site, name) for name in scopes(site)]
     sends = [topic for device in devices for topic in device.write]
     obeys = [topic for name in site.index for topic in control_topics(site, name)[1]]
-    signals = [source.topic for source in site.sources.values() if isinstance(source, MqttSource)]
+    signals = [topic for s in site.sources.values() if isinstance(s, MqttSource) for topic in s.topics]
     read, write = [*sends, *signals], [*obeys]
     others = [Grant(SIGNALS, write=tuple(signals))] if signals else []
     settings = settings_grant(site, site.index)

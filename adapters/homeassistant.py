@@ -22,6 +22,22 @@ MAX_PLAN_SLOTS = 192  # Home Assistant records no more than 16 kB of attributes
 MAX_PROBLEMS = 10
 LARGEST_SETTING = 1e6  # a number entity must have bounds
 DEVICE_CLASSES = {"kW": "power", "kWh": "energy_storage", "°C": "temperature", "V": "voltage", "A": "current"}
+DEVICE_CLASSES |= {"var": "reactive_power"}
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One entity with its state: a binary sensor for a problem, or else a sensor."""
+
+    key: str
+    label: str
+    unit: str | None  # None for text; "problem" for a binary sensor
+    value: float | str | None
+    microgrid: str | None = None
+
+    @property
+    def id(self) -> str:
+        return _identifier(f"figure/{self.microgrid or ''}/{self.key}").replace("-", "_")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +55,7 @@ class Overview:
     plan_kw: Mapping[str, Sequence[float]] = field(default_factory=dict)
     readings: Mapping[str, Telemetry | None] = field(default_factory=dict)
     setpoints: Mapping[str, Setpoint | None] = field(default_factory=dict)
+    figures: Sequence[Figure] = ()  # entities that only some sites have; each is announced when first shown
 
 
 def config_topic(site: Site, settings: Settings) -> str:
@@ -70,6 +87,7 @@ class HomeAssistant:
             for asset in m.named_assets
             for channel in asset.channels
         }
+        self._figures: dict[str, Figure] = {}
         self._shown: dict[str, str] = {}  # topic: payload
         self._stops: list[Callable[[], None]] = []
         if settings := self._settings:
@@ -81,7 +99,14 @@ class HomeAssistant:
 
     def show(self, overview: Overview) -> None:
         """Publish what has changed."""
-        for topic, document in self._states(overview).items() if self._settings else ():
+        if not (settings := self._settings):
+            return
+        count = len(self._figures)
+        self._figures |= {figure.id: figure for figure in overview.figures}
+        config = (
+            {config_topic(self._site, settings): self._config(settings)} if len(self._figures) > count else {}
+        )
+        for topic, document in (self._states(overview) | config).items():
             if (payload := json.dumps(document)) != self._shown.get(topic):
                 self._shown[topic] = payload
                 self._connection.publish(topic, payload, retain=True)
@@ -131,6 +156,13 @@ class HomeAssistant:
             message = (overview.setpoints if channel.commanded else overview.readings).get(name)
             value = asset.values(message).get(channel.name, math.nan) if message else math.nan
             states.setdefault(self._topics.overview(name), {})[key] = self._state(channel, value)
+        values = {figure.id: figure.value for figure in overview.figures}
+        for key, figure in self._figures.items():
+            state = values.get(key)
+            if isinstance(state, bool):
+                state = "ON" if state else "OFF"
+            shown = state if isinstance(state, str) else _rounded(state, 4)
+            states.setdefault(self._topics.overview(figure.microgrid), {})[key] = shown
         return states
 
     def _state(self, channel: Channel, value: float) -> str | float | None:
@@ -178,6 +210,8 @@ class HomeAssistant:
             if channel.settable:
                 own["command_topic"] = topics.setting(name, asset.name, channel.name)
             components[key] = (_control if channel.settable else _display)(label, key, channel) | own
+        for key, figure in self._figures.items():
+            components[key] = _figure(key, figure) | {"state_topic": topics.overview(figure.microgrid)}
         device = f"coopgrid_{_identifier(site.name)}"
         components = {key: entity | {"unique_id": f"{device}_{key}"} for key, entity in components.items()}
         return {
@@ -197,6 +231,15 @@ def _entity(platform: str, name: str, key: str) -> dict[str, Any]:
 def _sensor(name: str, key: str, unit: str, device_class: str | None) -> dict[str, Any]:
     sensor = _entity("sensor", name, key) | {"unit_of_measurement": unit, "state_class": "measurement"}
     return sensor | {"device_class": device_class} if device_class else sensor
+
+
+def _figure(key: str, figure: Figure) -> dict[str, Any]:
+    name = " ".join(filter(None, (figure.microgrid, figure.label)))
+    if figure.unit == "problem":
+        return _entity("binary_sensor", name, key) | {"device_class": "problem"}
+    if figure.unit is None:
+        return _entity("sensor", name, key)
+    return _sensor(name, key, figure.unit, DEVICE_CLASSES.get(figure.unit))
 
 
 def _display(name: str, key: str, channel: Channel) -> dict[str, Any]:

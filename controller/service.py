@@ -77,6 +77,7 @@ async def running(daemon: Daemon, address: str, token: str | None) -> AsyncItera
             await leading.enter_async_context(dependencies.election)
         async with (
             in_background(daemon.run()),
+            in_background(daemon.envelopes.run()),
             in_background(take_settings(daemon, dependencies.connection)),
             in_background(show_in_home_assistant(daemon, dependencies.connection)),
         ):

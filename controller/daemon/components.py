@@ -46,6 +46,11 @@ class Dependencies:
     make_fleet: Callable[[Site, Connection, Clock], Fleet] = Fleet
     make_plant_model: Callable[[Site], PlantModel] = PlantModel
 
+    @property
+    def is_agent(self) -> bool:
+        """An agent has a fleet of its own kind, in which proxies stand for the other parties."""
+        return self.make_fleet is not Fleet
+
 
 @dataclass(frozen=True)
 class Components:

@@ -22,6 +22,7 @@ from controller.daemon.asset_settings import Setting
 from controller.daemon.components import Components, Dependencies, components_for
 from controller.daemon.control_loop import ControlLoop
 from controller.daemon.dispatcher import Dispatcher
+from controller.daemon.envelope_issuer import EnvelopeIssuer
 from controller.daemon.event_log import MAX_EVENTS, EventLog
 from controller.daemon.memory_keeper import MemoryKeeper
 from controller.daemon.solver import START_SECONDS
@@ -68,6 +69,8 @@ class Daemon:
             undo.pop_all()
         self._control_loop = ControlLoop(components, leases, self._event_log, dependencies, self._wake_soon)
         self._machine = self._control_loop.machine
+        self.envelopes = EnvelopeIssuer(self._control_loop, dependencies)
+        self.listen(self.envelopes.hear)
         self._keeper.follow(self.site, leases.observer.memory)
         self._event_log.describe(self.site, components.history)
         if stored := await dependencies.recorder.ask(
@@ -185,6 +188,7 @@ class Daemon:
             feeds=control_loop.components.feeds.status(),
             cost=self._event_log.cost,
             idle_cost=self._event_log.idle_cost,
+            envelopes=self.envelopes.issue(now),
         )
         problems = tuple(filter(None, (self._why_not_ready(status), self._pause_problem())))
         return replace(status, problems=problems)

@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 
 from adapters.feeds.status import FeedStatus
 from controller.control.decision import Decision, OperatorCommands
+from controller.control.envelopes.document import Issue
 from controller.control.protection import Protection
 from gridmodel.messages import Ack, Setpoint, Telemetry
 
@@ -43,6 +44,7 @@ class Status:
     feeds: Mapping[str, FeedStatus] = field(default_factory=dict)
     cost: float = 0.0  # over the slots finished since the daemon started
     idle_cost: float = 0.0
+    envelopes: Issue | None = None  # the operating envelopes in force
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -14,17 +14,30 @@ from controller.control.present import slot_in
 from controller.control.records import Event, SlotRecord
 from controller.daemon.status import DeviceStatus, Status
 from controller.planning.result import Plan
+from controller.web.envelopes import present_envelopes
+from controller.web.meter_limits import meter_limits
+from controller.web.phases import phases_document, present_phases
 from controller.web.reasons import Reason, reasons
 from controller.web.reasons.assets import asset_reasons, is_island, shed_kw
 from controller.web.regulation import Regulation, regulations
 from gridmodel.assets.base import Asset
+from gridmodel.messages import PHASE_READINGS
 from gridmodel.mpc import Snapshot
 from gridmodel.secrets import redacted
 from gridmodel.settings.equipment import Link, Microgrid
 from gridmodel.site import Site
 
 MAX_EVENTS = 100
-READINGS = ("soc", "load_kw", "renewable_kw", "battery_kw", "grid_kw", "voltage_pu")
+READINGS = (
+    "soc",
+    "load_kw",
+    "renewable_kw",
+    "battery_kw",
+    "grid_kw",
+    "voltage_pu",
+    "reactive_kvar",
+    *PHASE_READINGS,
+)
 BATTERY_KEYS = {"capacity_kwh", "max_charge_kw", "max_discharge_kw", "min_soc", "max_soc"}
 LINK_KEYS = {"sent_kw": "reading", "setpoint_kw": "setpoint"}
 CHANNEL_KEYS = ("name", "label", "unit", "commanded", "required", "settable", "lowest", "highest")
@@ -66,11 +79,16 @@ def site_document(site: Site, own: Collection[str]) -> dict[str, object]:
             "parents": site.feeder.parent,
             "v_min_pu": site.feeder.settings.v_min_pu,
             "v_max_pu": site.feeder.settings.v_max_pu,
+            "loaded": np.unique(site.feeder.load_bus[(site.feeder.p_kw != 0) | (site.feeder.q_kvar != 0)]),
+            "phases": site.feeder.settings.phases,
+            "max_unbalance_pu": site.feeder.settings.max_unbalance_pu,
         },
         "microgrids": [
             {
                 "name": m.name,
                 "bus": m.bus,
+                "phase": m.phase,
+                "max_kvar": m.max_kvar,
                 "off_grid": m.off_grid,
                 "battery": m.battery and m.battery.model_dump(include=BATTERY_KEYS),
                 "assets": {asset.name: {"kind": asset.kind} for asset in m.assets},
@@ -94,7 +112,8 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
     verdict = decision and decision.verdict
     solved = site.feeder and verdict and np.isfinite(verdict.voltage_pu).all()
     prices, regulated = present_prices(site, status), regulations(site, status)
-    explained = asset_reasons(site, status)
+    explained, envelopes = asset_reasons(site, status), present_envelopes(site, status)
+    phases, limits = present_phases(site, decision), meter_limits(site, status)
     return {
         "time": local(site, status.time),
         "slot": local(site, site.time_grid.floor(status.time)),
@@ -119,8 +138,10 @@ def status_document(site: Site, status: Status, history: Sequence[SlotRecord]) -
         "last_day": _costs_of_last_day(site, status, history),
         "since_start": _costs(status.cost, status.idle_cost),
         "voltages_pu": verdict.voltage_pu if verdict and solved else None,
+        "phases": phases and phases_document(site, phases),
         "microgrids": [
             _microgrid(site, status, name, reason, regulated[name], explained)
+            | {"envelope": envelopes.get(name), "limits": [limit._asdict() for limit in limits[name]]}
             for name, reason in zip(site.index, reasons(site, status), strict=True)
             if name in status.devices
         ],
@@ -260,6 +281,7 @@ def _microgrid(
         **{key: getattr(device.reading, key, None) for key in READINGS},
         "setpoint_kw": setpoint_kw(device),
         "renewable_limit_kw": device.setpoint and device.setpoint.renewable_limit_kw,
+        "reactive_setpoint_kvar": device.setpoint and device.setpoint.reactive_kvar,
         "assets": assets,
         "island": is_island(microgrid, status),
         "shed_kw": shed_kw(site, microgrid, status),

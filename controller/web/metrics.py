@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, get_args
 
+import numpy as np
 from prometheus_client import (
     CollectorRegistry,
     Counter,
@@ -21,8 +22,12 @@ from controller.control.records import Decided, Dispatched, News, SlotBegan, Slo
 from controller.control.tracking import Mode
 from controller.daemon.status import Role, Status
 from controller.web.documents import assets_document, link_kw, present_prices, setpoint_kw
+from controller.web.envelopes import present_envelopes
+from controller.web.meter_limits import meter_limits
+from controller.web.phases import present_phases
 from controller.web.reasons.assets import is_island, shed_kw, unmet_needs
 from controller.web.regulation import NO_BAND, regulations
+from gridmodel.messages import PHASES
 from gridmodel.site import Site
 
 if TYPE_CHECKING:
@@ -43,10 +48,22 @@ READINGS = (  # metric, field of the telemetry, factor, help
     ("load_power_watts", "load_kw", WATTS_PER_KW, "Measured load."),
     ("renewable_power_watts", "renewable_kw", WATTS_PER_KW, "Measured renewable output."),
     ("voltage_ratio", "voltage_pu", 1, "Measured voltage, per unit."),
+    (
+        "reactive_power_vars",
+        "reactive_kvar",
+        WATTS_PER_KW,
+        "The inverters' reactive power; positive absorbs.",
+    ),
+)
+BY_PHASE = (
+    ("phase_power_watts", "phase_kw", WATTS_PER_KW, "Measured grid power in a phase; positive imports."),
+    ("phase_current_amperes", "phase_amps", 1, "Measured current in a phase."),
+    ("phase_voltage_ratio", "phase_pu", 1, "Measured voltage of a phase, per unit."),
 )
 SETPOINTS = (  # metric, field of the setpoint, help
     ("grid_expected_watts", "grid_kw", "Grid power that the plant model expects under the lease."),
     ("renewable_limit_watts", "renewable_limit_kw", "The limit on renewable output, while there is one."),
+    ("reactive_setpoint_vars", "reactive_kvar", "Reactive power in the lease in force."),
 )
 REGULATION = (  # metric, field of the regulation, factor, help
     ("battery_expected_watts", "expected_kw", WATTS_PER_KW, "Battery power by the lease and the readings."),
@@ -130,6 +147,9 @@ class _Gauges(Collector):
         yield _one_of("plan_status", "1 for the latest solve's status.", "status", PLAN_STATUSES, latest)
         yield from _decision(site, status)
         yield from _devices(site, status)
+        yield from _phases(site, status)
+        yield from _envelopes(site, status)
+        yield from _meter_limits(site, status)
         yield from _assets(site, status)
         yield from _shortfalls(site, status)
         yield from _regulation(site, status)
@@ -199,6 +219,48 @@ def _devices(site: Site, status: Status) -> Iterator[Metric]:
         yield _gauges(
             metric, text, "link", {k.name: link_kw(status, k, side) for k in site.links}, WATTS_PER_KW
         )
+
+
+def _phases(site: Site, status: Status) -> Iterator[Metric]:
+    for metric, key, factor, text in BY_PHASE:
+        read = {
+            (name, phase): value
+            for name, device in status.devices.items()
+            for phase, value in zip(PHASES, getattr(device.reading, key, None) or (), strict=False)
+        }
+        yield _gauges(metric, text, "microgrid phase", read, factor)
+    flow = present_phases(site, status.decision)
+    voltages = dict(zip(PHASES, flow.voltage_pu.T, strict=True)) if flow else {}
+    for end, pick in ("lowest", np.min), ("highest", np.max):
+        text = f"A phase's {end} voltage by the plant model, per unit."
+        ends = {phase: float(pick(pu)) for phase, pu in voltages.items()}
+        yield _gauges(f"feeder_phase_{end}_voltage_ratio", text, "phase", ends)
+    unbalance_pu = flow.unbalance_pu.max() if flow else None
+    yield _gauge("feeder_unbalance_ratio", "The highest voltage unbalance by the plant model.", unbalance_pu)
+    limit_pu = site.feeder.settings.max_unbalance_pu if site.feeder else None
+    yield _gauge("feeder_unbalance_limit_ratio", "The site file's limit on unbalance.", limit_pu)
+
+
+def _envelopes(site: Site, status: Status) -> Iterator[Metric]:
+    found = present_envelopes(site, status).items()
+    ends_kw = {(name, bound): own[f"grid_{bound}_kw"] for name, own in found for bound in BOUNDS}
+    yield _gauges(
+        "envelope_watts", "This slot's operating envelope.", "microgrid bound", ends_kw, WATTS_PER_KW
+    )
+    issued = {name: own["reason"] is None for name, own in found}
+    yield _gauges("envelope_available", "1 while it has a range in this slot.", "microgrid", issued)
+
+
+def _meter_limits(site: Site, status: Status) -> Iterator[Metric]:
+    found = {(name, each.limit): each for name, own in meter_limits(site, status).items() for each in own}
+    limits_kw = {key: each.kw for key, each in found.items()}
+    yield _gauges(
+        "meter_limit_watts", "A limit in force at a meter.", "microgrid limit", limits_kw, WATTS_PER_KW
+    )
+    stale = {(*key, each.signal): each.stale for key, each in found.items() if each.signal}
+    yield _gauges(
+        "meter_limit_stale", "1 while a limit's signal has no value.", "microgrid limit signal", stale
+    )
 
 
 def _assets(site: Site, status: Status) -> Iterator[Metric]:

@@ -17,6 +17,7 @@ from controller.logs import printable
 from controller.web import documents, series
 from controller.web.access import MAX_BODY_BYTES, SAFETY_HEADERS, flat_object, guard
 from controller.web.address import host_and_port, is_loopback
+from controller.web.envelopes import envelopes_document
 from controller.web.metrics import registry_for
 from controller.web.resume import how_to_resume, resume_token
 from gridmodel.errors import InputError, quoted, suggestion
@@ -142,6 +143,7 @@ class _Routes:
             web.get("/api/v1/site", self.site),
             web.get("/api/v1/status", self.status),
             web.get("/api/v1/series", self.series),
+            web.get("/api/v1/envelopes", self.envelopes),
             web.get("/api/v1/events", self.events),
             web.get("/api/v1/peak", self.peaks),
             web.post("/api/v1/peak", self.set_peak),
@@ -176,6 +178,14 @@ class _Routes:
         site, name = self._daemon.site, request.query.get("microgrid")
         row = None if name is None else _row(site, name)
         return _json(series.series_document(site, self._daemon.status(), self._daemon.history(), row))
+
+    async def envelopes(self, request: web.Request) -> web.Response:
+        site, name = self._daemon.site, request.query.get("microgrid")
+        if name is not None:
+            _row(site, name)
+        status = self._daemon.status()  # on a large site the text takes too long for the event loop
+        text = await asyncio.to_thread(lambda: documents.encoded(envelopes_document(site, status, name)))
+        return web.json_response(text=text)
 
     async def events(self, _: web.Request) -> web.Response:
         return _json(documents.events_document(self._daemon.site, self._daemon.events()))

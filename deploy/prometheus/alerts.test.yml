@@ -319,3 +319,18 @@ tests:
         exp_alerts:
           - exp_labels: {job: coopgrid, instance: a, microgrid: farm, asset: van, limit: energy_kwh, severity: warning}
             exp_annotations: {summary: "The plan cannot meet energy_kwh of van at farm."}
+
+  - name: A stale signal is one alert for all its meters, and a short gap is none
+    interval: 1m
+    input_series:
+      - series: 'coopgrid_meter_limit_stale{job="coopgrid", instance="a", microgrid="x", limit="export", signal="cap"}'
+        values: 1 1 0x7 1x20
+      - series: 'coopgrid_meter_limit_stale{job="coopgrid", instance="a", microgrid="y", limit="export", signal="cap"}'
+        values: 1 1 0x7 1x20
+    alert_rule_test:
+      - {alertname: CoopgridLimitStale, eval_time: 6m, exp_alerts: []}
+      - alertname: CoopgridLimitStale
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: coopgrid, instance: a, signal: cap, severity: warning}
+            exp_annotations: {summary: "The limit cap is stale, so its safe value holds."}

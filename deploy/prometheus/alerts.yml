@@ -149,6 +149,14 @@ groups:
         annotations:
           summary: "The feed of {{ $labels.signal }} fails, and under 4 hours of its values are left."
 
+      - alert: CoopgridLimitStale
+        # One signal may serve a whole street, and is then one alert.
+        expr: max without (microgrid, limit) (coopgrid_meter_limit_stale) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The limit {{ $labels.signal }} is stale, so its safe value holds."
+
       - alert: CoopgridStoreFailing
         expr: coopgrid_store_failing == 1
         for: 10m

@@ -51,6 +51,14 @@ def shown(published):
     }
 
 
+def states_in(messages):
+    """The same, and none while a state that is announced is still on its way."""
+    try:
+        return shown(documents(messages))
+    except KeyError:
+        return {}
+
+
 async def test_plan_soc_price_saving_and_health_appear_for_a_late_listener(tmp_path, broker):
     site = site_with(tmp_path, True)
     async with rig(site, broker) as r:

@@ -1,40 +1,48 @@
 // The shapes of the feeder's diagram. They are drawn once for each size, and coloured as readings arrive.
 
 import { svg } from "./dom.js";
-import { layOut } from "./tree.js";
+import { layOut, skeleton } from "./tree.js";
 
 const SHELF = { height: 140, y: 78, radius: 19, room: 100, most: 6 };
+const MANY_BUSES = 200; // past this, joints and dead ends that draw nothing are left out
+const [MANY_NAMES, NAME_WIDTH] = [20, 44]; // more names than this would run into each other, until zoomed
 const MANY_LINKS = 6; // past this they are faint and bare, but for the chosen microgrid's
 
 const largest = (values) => values.reduce((most, value) => Math.max(most, value));
 
 // With no feeder, each microgrid hangs straight on the grid connection.
-const parentsOf = (site) => site.feeder?.parents ?? [-1, ...site.microgrids.map(() => 0)];
+function treeOf({ feeder, microgrids }) {
+  const parents = feeder?.parents ?? [-1, ...microgrids.map(() => 0)];
+  const index = new Map(feeder?.buses.map((name, k) => [name, k]));
+  const homes = microgrids.map(({ bus }, n) => (feeder ? index.get(bus) : n + 1));
+  const large = feeder && parents.length > MANY_BUSES;
+  return { homes, ...skeleton(parents, large ? [...homes, ...feeder.loaded] : parents.keys()) };
+}
 
-export const heightFor = (site) => 38 * (largest(layOut(parentsOf(site)).rows) + 1);
+export const heightFor = (site) => 38 * (largest(layOut(treeOf(site).parents).rows) + 1);
 
 // A few microgrids stand on a shelf above the feeder, where their links are clear. Many stand at their buses.
 export function drawDiagram(site, width, height) {
   const { feeder, microgrids } = site;
   const shelved = feeder && microgrids.length <= Math.min(SHELF.most, width / SHELF.room);
-  const parents = parentsOf(site);
+  const { parents, kept, standsFor, homes } = treeOf(site);
   const { columns, rows } = layOut(parents);
   const [above, down] = [shelved ? SHELF.height : 0, largest(rows)];
   const stepX = (feeder ? width - 56 : width / 2) / Math.max(largest(columns), 1);
   const stepY = Math.min((height - above - (shelved ? 16 : 44)) / (down + 1), 110);
   const top = (height + (above || 30) - stepY * down) / 2;
   const points = parents.map((_, k) => ({ x: 32 + columns[k] * stepX, y: top + rows[k] * stepY }));
-  const buses = parents.map((parent, k) =>
-    drawBus(points[parent] ?? points[k], points[k], Math.min(3.5, stepX / 4, stepY / 4)),
-  );
+  const buses = parents.map((parent, k) => ({
+    index: kept[k],
+    ...drawBus(points[parent] ?? points[k], points[k], Math.min(3.5, stepX / 4, stepY / 4)),
+  }));
 
-  const index = new Map(feeder?.buses.map((name, k) => [name, k]));
-  const feet = microgrids.map((microgrid, n) => points[feeder ? index.get(microgrid.bus) : n + 1]);
+  const feet = homes.map((bus) => points[standsFor[bus]]);
   const radius = shelved ? SHELF.radius : Math.max(4.5, Math.min(16, stepY * 0.28, stepX * 0.7));
   const centres = shelved
     ? onShelf(feet, width)
     : atBuses(feet, radius, feeder ? Math.min(stepY / 2, 36) : 0);
-  const roomy = radius >= 8;
+  const roomy = radius >= 8 && (shelved || microgrids.length <= MANY_NAMES || stepX >= NAME_WIDTH);
   const nodes = new Map(
     microgrids.map(({ name }, n) => {
       const label = roomy && drawName(name, centres[n].x, width, shelved ? radius + 17 : -radius - 6);
@@ -53,7 +61,24 @@ export function drawDiagram(site, width, height) {
   picture.append(drawStation(points[0], feeder ? "Substation" : "Grid"));
   for (const part of [...links, ...nodes.values()]) picture.append(part.group);
   for (const link of links) picture.append(link.label);
-  return { picture, buses, nodes, links };
+  const pointer = drawPointer(standsFor.map((k) => points[k]), width);
+  picture.append(pointer.group);
+  return { picture, buses, nodes, links, pointAt: pointer.pointAt };
+}
+
+// A labelled ring round one bus, or round none.
+function drawPointer(points, width) {
+  const label = svg("text", { y: 24 });
+  const group = svg("g", { class: "pointer", visibility: "hidden" }, svg("circle", { r: 10 }), label);
+  function pointAt(bus, text) {
+    const point = points[bus];
+    group.setAttribute("visibility", point ? "visible" : "hidden");
+    if (!point) return;
+    group.setAttribute("transform", `translate(${point.x} ${point.y})`);
+    label.setAttribute("x", Math.min(0, width - 28 - point.x));
+    label.textContent = text;
+  }
+  return { group, pointAt };
 }
 
 function onShelf(feet, width) {

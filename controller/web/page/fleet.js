@@ -3,6 +3,7 @@
 import { AssetList } from "./assetlist.js";
 import { byId, html, setChildren, setText } from "./dom.js";
 import { IDLE_KW, batteryAction, duration, percent, power } from "./format.js";
+import { meterLines, staleLimits } from "./meter.js";
 import { modeName, targets } from "./modes.js";
 import { stateNames } from "./protections.js";
 
@@ -50,6 +51,7 @@ export class Fleet {
 
   #row(site, microgrid) {
     const row = {
+      microgrid,
       battery: microgrid.battery,
       name: html("button", { type: "button", class: "name", title: "Show in the charts" }, microgrid.name),
       action: html("span", { class: "action" }),
@@ -60,13 +62,15 @@ export class Fleet {
       why: html("p", { class: "why" }),
       troubles: html("div", { class: "troubles" }),
       readings: html("p", { class: "readings quiet" }),
+      meter: html("div", { class: "readings meter quiet" }),
       links: html("p", { class: "readings links quiet" }),
       assets: new AssetList(site, microgrid, (asset) => this.edit(microgrid.name, asset)),
     };
     const gauge = microgrid.battery ? [html("span", { class: "gauge" }, row.level), row.soc] : [];
-    const head = html("div", { class: "head" }, row.name, row.action, ...gauge);
+    const phase = microgrid.phase && html("span", { class: "phase", title: "Phase" }, microgrid.phase);
+    const head = html("div", { class: "head" }, row.name, phase, row.action, ...gauge);
     const regulation = html("p", { class: "regulation" }, row.mode, row.targets);
-    const parts = [row.why, row.troubles, row.readings, row.links, row.assets.element];
+    const parts = [row.why, row.troubles, row.readings, row.meter, row.links, row.assets.element];
     row.item = html("li", {}, head, regulation, ...parts);
     row.name.addEventListener("click", () => {
       this.choose(this.#chosen === microgrid.name && this.#rows.size > 1 ? "" : microgrid.name);
@@ -97,6 +101,10 @@ export class Fleet {
         row.troubles,
         troubles(seen).map((text) => html("p", {}, text)),
       );
+      setChildren(row.meter, [
+        ...staleLimits(seen).map((text) => html("p", { class: "stale" }, text)),
+        ...meterLines(row.microgrid, seen).map((text) => html("p", {}, text)),
+      ]);
       row.assets.show(seen.assets);
       const exchange = seen.grid_kw < 0 ? `Export ${power(-seen.grid_kw)}` : `Import ${power(seen.grid_kw)}`;
       setText(

@@ -11,6 +11,7 @@ const DRIVERS = {
   price: "the price",
   voltage: "a voltage limit",
   current: "a current limit",
+  unbalance: "the limit on unbalance",
   import_limit: "an import limit",
   export_limit: "an export limit",
   demand_charge: "the demand charge",
@@ -63,10 +64,12 @@ function showHealth(site, status) {
   const { decision, microgrids, feeds } = status;
   const troubled = microgrids.filter((seen) => troubles(seen).length).length;
   const failing = feeds.filter((feed) => feed.error);
+  const stale = new Set(microgrids.flatMap(({ limits }) => limits.flatMap((each) => (each.stale ? each.signal : []))));
   const concerns = [
     FALLBACKS[decision?.rung] ?? (decision?.because.length && sentence(decision.because[0])),
     status.storage_error && `State is not being recorded: ${status.storage_error}`,
     ...failing.map((feed) => `Feed ${feed.name}: ${feed.error}`),
+    ...[...stale].map((signal) => `The limit ${signal} is stale, so its safe value holds`),
     ...shortfalls(microgrids),
     ...(decision?.tolerated ?? []).map((limit) => `Beyond the batteries' reach: ${limit}`),
   ].filter(Boolean);

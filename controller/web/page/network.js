@@ -6,6 +6,7 @@ import { drawDiagram, heightFor } from "./diagram.js";
 import { NARROWEST, byId, setText } from "./dom.js";
 import { activity } from "./fleet.js";
 import { IDLE_KW, batteryAction, number, percent, power } from "./format.js";
+import { PhaseTable, isOutside, phaseSummary } from "./phases.js";
 
 const MAX_ZOOM = 16;
 const SHADES = 10; // on each side of the band's middle
@@ -16,6 +17,7 @@ export class Network {
   #chosen = "";
   #zoom = 1;
   #parts = null;
+  #phases = new PhaseTable(() => this.#status && this.show(this.#status));
 
   constructor(choose) {
     this.choose = choose;
@@ -28,6 +30,7 @@ export class Network {
     this.#site = site;
     this.#status = null;
     this.#zoom = 1;
+    this.#phases.adopt(site);
     setText(byId("network-title"), site.feeder ? "Feeder" : "Power flows");
     byId("voltage-scale").hidden = !site.feeder;
     byId("link-key").hidden = !site.links.length;
@@ -77,6 +80,8 @@ export class Network {
       for (const [name, node] of this.#parts.nodes) {
         node.group.addEventListener("click", () => this.choose(name === this.#chosen ? "" : name));
       }
+      const [drawn, all] = [this.#parts.buses.length, this.#site.feeder?.buses.length];
+      setText(byId("drawn-buses"), drawn < all ? `Loads and forks: ${drawn} of ${all} buses` : "");
       frame.replaceChildren(this.#parts.picture);
       this.mark(this.#chosen);
     }
@@ -86,7 +91,7 @@ export class Network {
   show(status) {
     this.#status = status;
     if (this.#alone) return drawBalance(byId("drawing"), this.#site, status);
-    if (this.#site.feeder) this.#showVoltages(status.voltages_pu);
+    if (this.#site.feeder) this.#showVoltages(status);
     for (const seen of status.microgrids) {
       const node = this.#parts.nodes.get(seen.name);
       node.group.dataset.activity = activity(seen);
@@ -96,15 +101,21 @@ export class Network {
     status.links.forEach((link, k) => showFlow(this.#parts.links[k], this.#site.links[k], link.sent_kw));
   }
 
-  #showVoltages(voltages) {
+  #showVoltages({ voltages_pu: nearest, phases }) {
     const { feeder } = this.#site;
-    this.#parts.buses.forEach((bus, k) => {
+    const voltages = phases?.each[this.#phases.chosen]?.voltages_pu ?? nearest;
+    if (feeder.phases === 3) this.#phases.show(feeder, phases);
+    this.#parts.buses.forEach((bus) => {
+      const k = bus.index;
       const pu = voltages?.[k];
       const shade = voltageShade(pu, feeder);
       if (bus.shade !== shade) bus.group.style.color = bus.shade = shade;
-      bus.group.classList.toggle("outside", pu < feeder.v_min_pu || pu > feeder.v_max_pu);
-      setText(bus.tip, `Bus ${feeder.buses[k]}: ${number(pu, 3)} pu`);
+      bus.group.classList.toggle("outside", isOutside(pu, feeder));
+      const each = phases?.each.map((own) => `${own.phase} ${number(own.voltages_pu[k], 3)}`).join(", ");
+      setText(bus.tip, `Bus ${feeder.buses[k]}: ${each ?? number(pu, 3)} pu`);
     });
+    this.#parts.pointAt(phases && feeder.buses.indexOf(phases.worst.bus), `Phase ${phases?.worst.phase}`);
+    if (phases) return setText(byId("voltage-range"), phaseSummary(feeder, phases));
     if (!voltages) return setText(byId("voltage-range"), "No voltages yet");
     const [low, high] = [Math.min, Math.max].map((pick) => voltages.reduce((a, b) => pick(a, b)));
     const lowest = `Lowest ${number(low, 3)} pu at bus ${feeder.buses[voltages.indexOf(low)]}`;

@@ -42,3 +42,14 @@ export function layOut(parents) {
   const top = rows.reduce((least, row) => Math.min(least, row));
   return { columns, rows: rows.map((row) => row - top) };
 }
+
+// The buses that shape a feeder: the substation, those in `drawing`, and the forks between them.
+// Returns those with their `parents` among themselves, and for every bus the one that stands for it.
+export function skeleton(parents, drawing) {
+  const ways = parents.map(() => 0); // by which a current leaves each bus; a load counts twice
+  for (const bus of [0, ...drawing]) ways[bus] = 2;
+  for (let bus = parents.length - 1; bus > 0; bus--) if (ways[bus]) ways[parents[bus]] += 1;
+  const [kept, standsFor] = [[], []];
+  parents.forEach((parent, bus) => standsFor.push(ways[bus] > 1 ? kept.push(bus) - 1 : standsFor[parent]));
+  return { kept, standsFor, parents: kept.map((bus) => standsFor[parents[bus]] ?? -1) };
+}

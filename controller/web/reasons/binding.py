@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.planning.result import Plan
+from controller.web.phases import Phases, planned_phases
+from gridmodel.messages import PHASES
 from gridmodel.mpc import State
 from gridmodel.site import Site
 
@@ -38,6 +40,34 @@ def current_limit(scarce: bool) -> Limit:
     return Limit("current", "keep a branch within its current rating", scarce)
 
 
+def phase_limit(site: Site, phases: Phases, n: int, scarce: bool) -> Limit:
+    """Of the limits that can hold this meter back, the one that has used the largest fraction of its range.
+
+    Its import lowers its own phases, and may move the others either way.
+    """
+    assert site.feeder
+    band, own = site.feeder.settings, site.microgrids[n].phase
+    found = []
+    for phase, voltage_pu, loading in zip(PHASES, phases.voltage_pu.T, phases.loading.T, strict=True):
+        is_own = own in (None, phase)
+        for action, worst_pu, limit_pu in (
+            ("lift", voltage_pu.min(), band.v_min_pu),
+            ("lower", voltage_pu.max(), band.v_max_pu),
+        ):
+            if not is_own or scarce == (action == "lift"):
+                span_pu = max(abs(limit_pu - band.substation_pu), NEAR_PU)
+                used = 1 - (limit_pu - worst_pu) * (-1 if action == "lift" else 1) / span_pu
+                aim = f"{action} the voltage of phase {phase} (limit {limit_pu:g} pu)"
+                found.append((used, Limit("voltage", aim, scarce)))
+        if is_own:
+            aim = f"keep phase {phase} of a branch within its current rating"
+            found.append((loading.max(), Limit("current", aim, scarce)))
+    if most_pu := band.max_unbalance_pu:
+        aim = f"keep the feeder's unbalance within {100 * most_pu:g}%"
+        found.append((phases.unbalance_pu.max() / most_pu, Limit("unbalance", aim, scarce)))
+    return max(found, key=lambda pair: pair[0])[1]
+
+
 class Binding:
     def __init__(self, site: Site, state: State, plan: Plan) -> None:
         self._site, self._state, self._plan = site, state, plan
@@ -46,7 +76,13 @@ class Binding:
         )
 
     def at(self, n: int, slot: int) -> Limit | None:
-        return self._own_limit(n, slot) or self._feeder_limit(n, slot) or self._peak(n, slot)
+        return self._own_limit(n, slot) or self._by_phase(n, slot) or self._peak(n, slot)
+
+    def _by_phase(self, n: int, slot: int) -> Limit | None:
+        """On three phases a price tells which way the feeder pushes this meter, but not which limit does."""
+        limit = self._feeder_limit(n, slot)
+        phases = limit and planned_phases(self._site, self._state, self._plan, slot)
+        return phase_limit(self._site, phases, n, limit.scarce) if limit and phases else limit
 
     def _premium(self, n: int, slot: int) -> int:
         """1 where the local price is above both of the tariff's prices, -1 where below both, else 0."""

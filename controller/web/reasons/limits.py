@@ -6,14 +6,20 @@ import numpy as np
 
 from controller.control.decision import Decision
 from controller.control.tracking import Mode
-from controller.web.reasons.binding import Limit, current_limit, export_limit, import_limit, voltage_limit
+from controller.web.phases import Phases, present_flow, present_phases
+from controller.web.reasons.binding import (
+    Limit,
+    current_limit,
+    export_limit,
+    import_limit,
+    phase_limit,
+    voltage_limit,
+)
 from controller.web.reasons.reason import IDLE_KW, Reason
 from controller.web.regulation import feeder_caps_kw
 from gridmodel.arrays import Floats
 from gridmodel.site import Site
 from simulator.gate import doubts_kw
-from simulator.inputs import Surroundings
-from simulator.physics import Physics
 
 
 class LimitReasons:
@@ -49,7 +55,7 @@ class LimitReasons:
         if grid_kw <= lowest_kw + IDLE_KW:
             return export_limit(lowest_kw)
         if self._feeder_caps_kw[0, n] > self._policy.curtail_at_kw[n] + IDLE_KW:
-            return self._nearest_on_the_feeder(scarce=False)
+            return self._nearest_on_the_feeder(n, scarce=False)
         return None
 
     def _grid_limit(self, n: int) -> Limit:
@@ -61,7 +67,9 @@ class LimitReasons:
     def _feeder_limit(self, n: int) -> Limit:
         down_kw, up_kw = np.abs(self._feeder_caps_kw[:, n] - self._verdict.grid_kw[n])
         at_both = max(down_kw, up_kw) <= IDLE_KW
-        return self._nearest_on_the_feeder(bool(self._verdict.grid_kw[n] > 0 if at_both else up_kw < down_kw))
+        return self._nearest_on_the_feeder(
+            n, bool(self._verdict.grid_kw[n] > 0 if at_both else up_kw < down_kw)
+        )
 
     def _peak_limit(self, n: int) -> Limit:
         caps_kw = self._policy.peak_cap_kw[:, 0 if self._policy.pooled else n]
@@ -70,11 +78,13 @@ class LimitReasons:
         aim = f"hold this slot's mean import{meter} to {cap_kw:.1f} kW, for the demand charge"
         return Limit("demand_charge", aim, scarce=True)
 
-    def _nearest_on_the_feeder(self, scarce: bool) -> Limit:
+    def _nearest_on_the_feeder(self, n: int, scarce: bool) -> Limit:
         """Voltage or current, by which has used the larger fraction of its range."""
         if self._site.feeder is None:  # an agent knows only its range
             driver = "import_limit" if scarce else "export_limit"
             return Limit(driver, "stay in the range agreed with the feeder's operator", scarce)
+        if self._phases:
+            return phase_limit(self._site, self._phases, n, scarce)
         band, voltage_pu = self._site.feeder.settings, self._verdict.voltage_pu
         limit_pu, worst_pu = (
             (band.v_min_pu, voltage_pu.min()) if scarce else (band.v_max_pu, voltage_pu.max())
@@ -84,12 +94,16 @@ class LimitReasons:
         return voltage_limit(limit_pu, scarce)
 
     @cached_property
+    def _phases(self) -> Phases | None:
+        return present_phases(self._site, self._decision)
+
+    @cached_property
     def _loading(self) -> float:
         """The highest fraction of a branch's current rating."""
         feeder = self._site.feeder
         if feeder is None or np.isinf(feeder.max_amps[1:]).all():
             return 0.0
-        flow = Physics(self._site).feeder(Surroundings.of(self._present), self._verdict.grid_kw[None])
+        flow, _ = present_flow(self._site, self._decision)
         return float((flow.amps[0, 1:] / feeder.max_amps[1:]).max())
 
     @cached_property

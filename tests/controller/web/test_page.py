@@ -13,6 +13,8 @@ from controller.web.server import serve
 from gridmodel import Ack, load_site
 from tests.brokers import until
 from tests.controller.web.test_asset_reasons import garage, plug_in
+from tests.controller.web.test_meter_limits import capped
+from tests.controller.web.test_phases import lopsided, running_lopsided
 from tests.programs import free_port, program
 from tests.sites import START, case_path
 
@@ -235,3 +237,34 @@ async def test_110_microgrids_can_be_found_and_the_silent_one_comes_first(browse
             await expect(page.locator("figcaption").first.get_by_text("Local")).to_be_visible()
             await page.get_by_label("Zoom in").click()
             assert await page.evaluate(OVERFLOW) == 0
+
+
+async def test_three_phases_on_a_phone(browser, served, tmp_path):
+    async with served(lopsided(tmp_path / "site")) as rig, opened(browser, rig.url, viewport=PHONE) as page:
+        await running_lopsided(rig)
+        await expect(page.locator("#voltage-range")).to_contain_text("Worst is phase b: 0.977 pu at bus 1")
+        await expect(page.locator("#phases .worst")).to_contain_text("0.977 at 1")
+        lines = ["Envelope", "kvar absorbed", "Phase b: 3.0 kW · 13.5 A · 0.970 pu"]
+        await expect(page.locator(".meter p")).to_contain_text(lines)
+        colour = await page.locator(".bus").first.get_attribute("style")
+        await page.get_by_role("button", name="Phase a").click()
+        await expect(page.locator(".bus").first).not_to_have_attribute("style", colour)
+        assert await page.evaluate(OVERFLOW) == 0
+
+
+async def test_a_street_of_906_buses_is_drawn_by_its_loads_and_forks(browser, served):
+    site = load_site(case_path("lv-street"))
+    async with served(site, time=site.start) as rig, opened(browser, rig.url) as page:
+        await expect(page.locator(".microgrid")).to_have_count(55)
+        assert 55 < await page.locator(".bus").count() <= 2 * 55 + 1
+
+
+async def test_a_stale_limit_needs_attention_until_it_is_heard(browser, served, tmp_path):
+    async with served(capped(tmp_path / "site")) as rig, opened(browser, rig.url, viewport=PHONE) as page:
+        await rig.dispatched()
+        await expect(page.locator("#problems")).to_contain_text("The limit cap is stale")
+        await expect(page.locator(".meter .stale")).to_contain_text("Export limit 0.5 kW")
+        await rig.connection.publish("dso/alive", "1")
+        await rig.connection.publish("dso/cap", "3")
+        await expect(page.locator(".meter")).to_contain_text("Export limit 3.0 kW")
+        await expect(page.locator("#health-word")).to_have_text("Healthy")
