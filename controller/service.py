@@ -10,6 +10,7 @@ from pathlib import Path
 from adapters.clock import Clock, FollowedClock, WallClock
 from adapters.endpoint import NO_BROKER, Endpoint
 from adapters.exclusive import sole_sender, sole_user
+from adapters.fleet import Fleet
 from adapters.mqtt import Connection, Message
 from adapters.protocol import Topics
 from controller.daemon.components import Dependencies
@@ -40,8 +41,15 @@ async def wired(
     """A daemon's dependencies. It does not stand for leader until `running`."""
     path = database_path(folder, shadow, simulated or follow_clock)
     async with contextlib.AsyncExitStack() as parts:
-        if not (shadow or endpoint.embedded):
-            parts.enter_context(sole_sender(site, broker=endpoint))
+        is_sender = not (shadow or endpoint.embedded)
+        claim = parts.enter_context(sole_sender(site, broker=endpoint)) if is_sender else None
+
+        def make_fleet(site: Site, connection: Connection, clock: Clock) -> Fleet:
+            """A reload may add devices."""
+            if claim:
+                claim(site)
+            return Fleet(site, connection, clock)
+
         if not shadow and endpoint == NO_BROKER:
             parts.enter_context(sole_user(path.parent))
         recorder = await parts.enter_async_context(Recorder(path))
@@ -56,9 +64,8 @@ async def wired(
         if not (simulated or follow_clock):
             connection.subscribe(topics.clock, hear_clock)
         clock: Clock = FollowedClock(connection, topics) if follow_clock else WallClock()
-        yield Dependencies(
-            connection, clock, recorder, None if shadow else LeaderElection(connection, topics)
-        )
+        election = None if shadow else LeaderElection(connection, topics)
+        yield Dependencies(connection, clock, recorder, election, make_fleet=make_fleet)
 
 
 @contextlib.asynccontextmanager

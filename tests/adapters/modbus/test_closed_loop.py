@@ -13,7 +13,7 @@ import pytest
 from adapters.broker import embedded_broker
 from adapters.devices import control_endpoint
 from adapters.endpoint import NO_BROKER, Endpoint
-from adapters.exclusive import sole_sender
+from adapters.exclusive import is_claimed, sole_sender
 from adapters.mqtt import Connection
 from controller.cli.listen import survey
 from controller.daemon.daemon import Daemon
@@ -187,6 +187,17 @@ async def test_a_standby_pair_keeps_out_a_controller_with_no_broker_and_so_does_
         with pytest.raises(InputError, match="another controller runs with this state"):
             async with wired(other, NO_BROKER, tmp_path / "state"):
                 pass
+
+
+async def test_a_device_that_a_reload_adds_is_claimed_or_refused(tmp_path, broker):
+    site, free, taken = (house(tmp_path / name, sunspec()) for name in ("old", "free", "taken"))
+    async with wired(site, broker.endpoint, tmp_path / "state") as dependencies:
+        in_process = replace(dependencies, open_planner=lambda s: contextlib.nullcontext(make_planner(s)))
+        async with running(daemon := Daemon(site, in_process), "127.0.0.1:0", None):
+            with sole_sender(taken), pytest.raises(InputError, match="another coopgrid"):
+                await daemon.reload(taken)
+            await daemon.reload(free)
+            assert is_claimed(free) and not is_claimed(taken)
 
 
 async def test_a_simulation_never_reaches_a_device_that_is_not_on_loopback(tmp_path, monkeypatch):
