@@ -222,6 +222,18 @@ tests:
           - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, state: falls_short, severity: warning}
             exp_annotations: {summary: "The battery of mg1 is asked for less than its rating: falls_short."}
 
+  - name: An inverter keeps ignoring its reactive power
+    interval: 1m
+    input_series:
+      - {series: 'coopgrid_protection{job="coopgrid", instance="a", microgrid="mg1", state="no_reactive_power"}', values: 1x40}
+    alert_rule_test:
+      - {alertname: CoopgridNoReactivePower, eval_time: 25m, exp_alerts: []}
+      - alertname: CoopgridNoReactivePower
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: coopgrid, instance: a, microgrid: mg1, state: no_reactive_power, severity: warning}
+            exp_annotations: {summary: "The inverter of mg1 does not give the reactive power that is asked."}
+
   - name: A sensor that soon moves again is no alarm
     interval: 1m
     input_series:

@@ -104,6 +104,13 @@ groups:
         annotations:
           summary: "The battery of {{ $labels.microgrid }} is asked for less than its rating: {{ $labels.state }}."
 
+      - alert: CoopgridNoReactivePower
+        expr: max_over_time(coopgrid_protection{state="no_reactive_power"}[5m]) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The inverter of {{ $labels.microgrid }} does not give the reactive power that is asked."
+
       - alert: CoopgridSensorDistrusted
         expr: max_over_time(coopgrid_protection{state=~"soc_stuck|soc_drift|meter_stuck|voltage_sensor"}[5m]) == 1
         for: 30m

@@ -11,6 +11,7 @@ const STATES = {
   not_following: "Not following",
   refused: "Setpoint refused",
   falls_short: "Falls short",
+  no_reactive_power: "No reactive power",
   no_telemetry: "No telemetry",
   meter_stuck: "Meter stuck",
   soc_stuck: "State of charge stuck",

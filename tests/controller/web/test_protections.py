@@ -110,6 +110,7 @@ def test_each_state_that_lasts_fires_one_alert(tmp_path):
         "CoopgridBatteryReleased": ["no_soc", "soc_lost", "not_following"],
         "CoopgridAssetReleased": ["asset_not_following"],
         "CoopgridBatteryLimited": ["refused", "falls_short"],
+        "CoopgridNoReactivePower": ["no_reactive_power"],
         "CoopgridSensorDistrusted": ["soc_stuck", "soc_drift", "meter_stuck", "voltage_sensor"],
     }
     expected = [(alert, state) for alert, states in by_alert.items() for state in states]
