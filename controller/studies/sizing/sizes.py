@@ -230,7 +230,7 @@ def _loop_warnings(span: Span, rows: list[Size], run_days: float, asked_days: in
         cause = f"needs over {MIN_HISTORY_DAYS} days of data" if asked_days else "was not run"
         yield (
             f"The closed loop {cause}, so coopgrid's own saving is unknown. Do not buy on the ceiling: it "
-            "takes perfect foresight, and under a demand charge half of it may be out of reach."
+            "takes perfect foresight, and under a demand charge much of it may be out of reach."
         )
         return
     run = [f"{row.capacity_kwh:g} kWh with {row.power_kw:g} kW" for row in rows if row.closed_loop == "run"]

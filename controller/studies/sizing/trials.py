@@ -37,9 +37,9 @@ class Trial:
 
     @property
     def loss(self) -> float:
-        """The closed loop's shortfall, as a fraction of the `stake`."""
+        """The closed loop's shortfall, as a fraction of the `stake`. Days with none show no merit."""
         at_stake = stake(self.foresight, self.inverter)
-        return max(self.foresight - self.coopgrid, 0.0) / at_stake if at_stake > 1e-6 else 0.0
+        return max(self.foresight - self.coopgrid, 0.0) / at_stake if at_stake > 1e-6 else 1.0
 
 
 def stake(foresight: float, inverter: float) -> float:
@@ -92,6 +92,9 @@ def trials(runs: Sequence[Span], batteries: Sequence[Battery], workers: Workers)
 def _costs(span: Span, battery: Battery | None) -> tuple[float, float, float]:
     """With foresight, in the closed loop and under the inverter, as a backtest finds them."""
     span = span.on(with_battery(span.site, battery))
+    if span.site.off_grid[0] and not battery:  # as in the year's bills, the gensets follow the load
+        idle = when_idle(span).cost
+        return idle, idle, idle
     best = optimum(span).run
     if not (battery or span.site.assets.scheduled):  # nothing to forecast for
         return best.cost, best.cost, when_idle(span).cost

@@ -182,3 +182,15 @@ def test_of_sizes_that_pay_back_alike_the_smallest_is_named(tmp_path):
     site = write_site(tmp_path, columns, tariff={"import_price": "price"}, microgrid=house())
     flags = f"study sizes {site} --battery-kwh 10 --battery-kw 2.495 --battery-kw 10 --cost-per-kwh 300"
     assert "10 kWh, 2.495 kW: 4.1 years" in CliRunner().invoke(app, flags.split()).stdout
+
+
+def test_sampled_days_with_nothing_to_save_do_not_put_coopgrid_at_the_ceiling(tmp_path):
+    site = write_site(
+        tmp_path,
+        {"price": [0.1, 0.3] * 7 + [0.2] * 4, "load": [1] * 18},
+        control={"slot_minutes": 720, "horizon_hours": 24},
+        tariff={"import_price": "price"},
+        microgrid=house(),
+    )
+    [row] = run("study", "sizes", site, "--battery-kwh", 10, "--battery-kw", 5)["sizes"]
+    assert row["coopgrid_saving"] <= row["inverter_saving"] < row["foresight_saving"]

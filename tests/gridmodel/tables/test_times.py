@@ -217,5 +217,5 @@ def test_a_day_s_last_interval_may_end_at_00_00_of_that_same_date(read, order):
 
 @pytest.mark.parametrize(("name", "first"), [("Start", "2026-01-13 01:00"), ("End", "2026-01-13 00:00")])
 def test_a_bare_date_gives_way_to_the_whole_time_beside_it(read, name, first):
-    rows = [f"2026-01-13,2026-01-13 0{k + 1}:00,{k}" for k in range(6)]
-    assert read("\n".join([f"Date,{name},kW", *rows]), timezone="UTC") == slots(first, *range(6))
+    rows = [f"2026-01-{13 + k // 24},2026-01-{13 + k // 24} {k % 24:02}:00,{k - 1}" for k in range(1, 31)]
+    assert read("\n".join([f"Date,{name},kW", *rows]), timezone="UTC") == slots(first, *range(30))
