@@ -9,7 +9,17 @@ METHODS = ("sequential", "socp", "admm")
 
 def make_planner(site: Site, method: str | None = None) -> Planner:
     """A planner by `method`, or by the site's own. Each is imported late, as CVXPY is heavy."""
+    fair = site.feeder is not None and site.feeder.settings.curtailment == "fair"
     match method or site.control.method:
+        case "sequential" if fair:
+            from controller.planning.fairness.planner import FairPlanner
+
+            return FairPlanner(site)
+        case "socp" | "admm" as other if fair:
+            raise InputError(
+                f'{site.path.name}: feeder.curtailment: the {other} method cannot plan "fair"; '
+                'use the method sequential, or curtailment = "cheapest"'
+            )
         case "sequential":
             from controller.planning.methods.sequential import SequentialPlanner
 

@@ -28,6 +28,7 @@ class FeederSettings(Table):
     substation_kw: str | None = None  # the signal that measures the whole feeder's import
     phases: Literal[1, 3] = 1  # 1: balanced, so that one phase stands for all
     max_unbalance_pu: Positive | None = None  # a bus's negative-sequence voltage over its positive
+    curtailment: Literal["cheapest", "fair"] = "cheapest"  # who is curtailed when the feeder is full
 
     @model_validator(mode="after")
     def _band_is_open(self) -> Self:

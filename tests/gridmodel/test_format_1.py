@@ -61,3 +61,10 @@ def test_the_keys_of_limits_keep_their_meaning():
     house, flat = site.microgrids
     assert (house.reactive_inverter.kind, house.battery.phase) == ("renewable", "b")
     assert [reading.phase for reading in flat.device.reading] == ["c", "c"]
+
+
+def test_the_key_of_curtailment_keeps_its_meaning():
+    sites = (
+        load_site(Path(__file__).parent / "format1" / name) for name in ("site.toml", "curtailment.toml")
+    )
+    assert [site.feeder.settings.curtailment for site in sites] == ["cheapest", "fair"]

@@ -1,0 +1,1 @@
+"""`[feeder] curtailment = "fair"`: the feeder's curtailment is shared pro rata."""
