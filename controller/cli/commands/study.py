@@ -25,6 +25,7 @@ class Study(StrEnum):
     VOLTAGE = "voltage"
     SHARES = "shares"
     SIZES = "sizes"
+    CURTAILMENT = "curtailment"
 
 
 def _of_sizes(metavar: str, text: str, min: int | None = None) -> Any:
@@ -65,8 +66,9 @@ def study(
     scheduler: Scheduler = None,
     as_json: AsJson = False,
 ) -> None:
-    """Weigh battery sizes, links, look-ahead, ADMM's convergence, the feeder's limits, or who gains."""
+    """Weigh battery sizes, links, look-ahead, ADMM, the feeder's limits, who gains, or who is curtailed."""
     from controller.studies import convergence, shares, topologies, voltage, windows
+    from controller.studies.curtailment import rules
     from controller.studies.sizing import sizes
     from controller.studies.span import choose_span, stretches
     from gridmodel import InputError, load_site
@@ -97,5 +99,6 @@ def study(
         Study.CONVERGENCE: partial(convergence.convergence, span),
         Study.VOLTAGE: partial(voltage.voltage, span),
         Study.SHARES: partial(shares.shares, span),
+        Study.CURTAILMENT: partial(rules.curtailment, span),
     }
     deliver(name.value, studies[name], scheduler, out, as_json)
