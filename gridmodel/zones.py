@@ -18,7 +18,8 @@ def time_zone(name: str) -> ZoneInfo:
     if same := [zone for zone in zones if zone.lower() == spelled]:
         return ZoneInfo(same[0])
     cities = [zone for zone in zones if zone.lower().endswith(f"/{spelled}")]
-    advice = f"; did you mean {quoted(cities[0])}?" if cities else suggestion(name, zones)
+    places = [zone for zone in zones if "/" in zone]  # "MST" is one letter from "PST", and an hour
+    advice = f"; did you mean {quoted(cities[0])}?" if cities else suggestion(name, places)
     raise ValueError(
         f"{quoted(name)} is not a time zone" + (advice or '; use a name such as "Europe/Berlin"')
     )

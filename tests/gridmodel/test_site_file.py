@@ -212,6 +212,7 @@ SITE_FAULTS = [
     ("= 0.9", "= 0.9\nfinal_soc = [0.2, 7]", "*battery.final_soc item 2: must be at most 1*"),
     ("= 0.1", "= -0.1", 'link "farm-mill": resistance_ohm: must be at least 0, not -0.1'),
     ("Europe/Berlin", "Berlin", 'timezone: "Berlin" is not a time zone; did you mean "Europe/Berlin"?'),
+    ("Europe/Berlin", "PST", 'timezone: "PST" is not a time zone; use a name such as "Europe/Berlin"'),
     ("Europe/Berlin", "../Europe", 'timezone: "../Europe" is not a time zone*'),
     ('"18"', '"81"', 'microgrid "mill": bus "81" is not in branches.csv; did you mean "18"?'),
     ('bus = "18"', "", 'microgrid "mill": the key "bus" is missing*'),
