@@ -89,9 +89,6 @@ class Audit:
         self.unsafe_setpoints: list[str] = []
         self.unsafe_breaches: list[str] = []
         self._plant, self._site = plant, plant.site
-        self._limits_kw = dict(
-            zip(plant.site.index, zip(*plant.site.grid_limits_kw, strict=True), strict=True)
-        )
         self._slots: defaultdict[tuple[Cause, str], set[int]] = defaultdict(set)  # by cause and limit
         self._worst: dict[tuple[Cause, str], Violation] = {}
         self._links: dict[tuple[str, str], float] = {}  # by dispatch and link
@@ -192,13 +189,18 @@ class Audit:
             "rating": _within(
                 _battery_range_kw(setpoint), -cells.max_discharge_kw[n], cells.max_charge_kw[n]
             ),
-            "band": not _has_band(setpoint) or _within(band_kw, *self._limits_kw[name]),
+            "band": not _has_band(setpoint) or _within(band_kw, *self._limits_kw(name, setpoint)),
             "link rating": all(abs(kw) <= link.max_kw + SLACK for link, kw in sent_kw.items()),
             "both ends": all(
                 self._links.setdefault((dispatch, k.name), kw) == kw for k, kw in sent_kw.items()
             ),
             "lease": setpoint.valid_until - setpoint.issued_at <= longest,
         }
+
+    def _limits_kw(self, name: str, setpoint: Setpoint) -> tuple[float, float]:
+        """The tightest while its lease runs."""
+        limits, n = self._site.limits.judged(setpoint.issued_at, setpoint.valid_until), self._site.index[name]
+        return -limits.export_kw[0, n], limits.import_kw[0, n]
 
     def _by_readings(self, name: str, setpoint: Setpoint, told: Telemetry) -> dict[str, bool]:
         n, range_kw = self._site.index[name], _battery_range_kw(setpoint)
@@ -236,7 +238,7 @@ class Audit:
         other_kw += 0.0 if limit_kw is None else max(told.renewable_kw - limit_kw, 0.0)
         band_kw = _bounds(setpoint.grid_min_kw, setpoint.grid_max_kw)
         battery_kw = _clip(setpoint.battery_kw + other_kw, *band_kw) - other_kw
-        floor_kw, cap_kw = self._limits_kw[name]
+        floor_kw, cap_kw = self._limits_kw(name, setpoint)
         meter_kw = other_kw + _clip(battery_kw, *_battery_range_kw(setpoint))
         return _within([meter_kw], min(floor_kw, idle_kw), max(cap_kw, idle_kw))
 

@@ -156,7 +156,8 @@ class Site:
     def grid_limits_kw(self) -> tuple[Floats, Floats]:
         """The lowest and highest `grid_kw` of each microgrid, (N,) each; infinite with no limit.
 
-        One that varies counts at the lowest value that the site's files give it.
+        One that varies counts at the lowest value that the site's files give it. For the limits in force
+        or ahead, ask a `State`.
         """
         lowest = self.limits.lowest
         return np.where(self.off_grid, 0.0, -lowest.export_kw), lowest.import_kw

@@ -1,13 +1,14 @@
 """From what the equipment did to an outcome: the power flow, the limits that were broken, and the bill."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 import numpy as np
 
 from gridmodel.arrays import Flags, Floats
 from gridmodel.costs import Costs, Flows, energy_cost, weighted_costs
+from gridmodel.limits.values import Bounds
 from gridmodel.schedule import Schedule, Step
 from gridmodel.site import Site
 from simulator.assets.battery import storing_kw
@@ -95,14 +96,17 @@ class Accounts:
         kvar = step.reactive_kvar.T * on_grid
         cases = _twice(seen) if count > 1 or self._site.feeder else seen
         feeder = physics.feeder(cases, grid_kw, 0.0 if step.kvar is None else np.vstack([kvar, 0 * kvar]))
-        excess = self._limits.excess(grid_kw, feeder)
+        bounds = self._bounds(operation, seen)
+        excess = self._limits.excess(grid_kw, feeder, bounds)
         held = np.all(excess <= self._limits.tolerance, axis=1).tolist()
         violations = self._band_violations(operation)
         for k in range(count):
             if not held[k]:
                 piece = seen.piece(k)
                 slot = self._site.time_grid.number(operation.start)
-                violations += self._hindsight.violations(slot, piece, excess[k::count], *operation.reach(k))
+                own = (bounds[0][k], bounds[1][k], bounds[2][k]) if bounds else self._limits.lowest
+                reach = operation.reach(k)
+                violations += self._hindsight.violations(slot, piece, excess[k::count], own, *reach)
         nothing = np.zeros(count)
         lost_kw = (step["battery"].T - storing_kw(self._site, step["battery"].T)).sum(
             axis=1
@@ -150,6 +154,15 @@ class Accounts:
             violations=tuple(violations),
             broken_when_idle=not all(held[count:]),
         )
+
+    def _bounds(self, operation: Operation, seen: Surroundings) -> Bounds | None:
+        """(2T, N) each, as it happened and idle. None where the site file's numbers say it all."""
+        limits = self._site.limits
+        if not (limits.varies or limits.dims):
+            return None
+        kw = limits.judged(operation.start, operation.end, len(operation.grid_kw)).kw
+        net_kw = np.vstack([seen.idle_kw + operation.schedule.curtail_kw.T, self._physics.idle_kw(seen)])
+        return replace(limits.lowest, kw=np.tile(kw, (1, 2, 1))).bounds_kw(net_kw)
 
     def _as_islands(self, operation: Operation, islands: Flags) -> tuple[Floats, Floats, Floats]:
         """The cost (T,) of what a schedule leaves short, the same with all idle, and the load shed (N, T)."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.costs import Flows
+from gridmodel.limits.values import Bounds
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Step
 from gridmodel.site import Site
@@ -72,12 +73,13 @@ class PlantModel:
             inverter_kw = self._physics.inverter_kw(around, step) * ~state.islands
             reasons += self.past_inverters(inverter_kw, step.reactive_kvar, max_kvar)
         idle_kw, on_grid = self._physics.idle_kw(around), ~state.islands
-        grid_kw = self._cases(idle_kw * on_grid, meter_kw * on_grid)
+        bounds = state.limits_now(self._site, forecast).bounds_kw(around.idle_kw)
+        grid_kw = _cases(idle_kw * on_grid, meter_kw * on_grid, bounds)
         kvar = 0.0 if state.own_kvar is None else state.own_kvar
         if step.kvar is not None:
             kvar = kvar + _only_in_step(step.kvar * on_grid, len(grid_kw))
         feeder = self._physics.feeder(replace(around, load_kw=around.load_kw * on_grid), grid_kw, kvar)
-        excess = self._limits.excess(grid_kw, feeder)
+        excess = self._limits.excess(grid_kw, feeder, bounds)
         reasons += _unsolved(feeder, grid_kw)
         harmed, tolerated = self._past_limits(excess)
         if state.islanded is not None:  # an island's meter stands for what it is short of
@@ -105,15 +107,16 @@ class PlantModel:
         kvar: Floats,
         shapes: Floats,
         more_kvar: Floats | None = None,
+        bounds: Bounds | None = None,
     ) -> tuple[list[str], list[str]]:
         """The limits that are harmed if the meters go from `before_kw` to `after_kw`, (N,) each; and those
         that only stay broken. They draw `kvar` throughout, and `more_kvar` afterwards.
         """
-        grid_kw = self._cases(before_kw, after_kw)
+        grid_kw = _cases(before_kw, after_kw, bounds or self._limits.lowest)
         if more_kvar is not None:
             kvar = kvar + _only_in_step(more_kvar, len(grid_kw))
         feeder = self._physics.network.solve(grid_kw + 1j * kvar, shapes)
-        harmed, tolerated = self._past_limits(self._limits.excess(grid_kw, feeder))
+        harmed, tolerated = self._past_limits(self._limits.excess(grid_kw, feeder, bounds))
         return _unsolved(feeder, grid_kw) + harmed, tolerated
 
     def past_agreement(self, forecast: Forecast, step: Step, idle_kw: Floats, ends_kw: Floats) -> list[str]:
@@ -130,14 +133,6 @@ class PlantModel:
         """The limits of one kind that these powers break. Idling meets them, so nothing excuses that."""
         excess, places = self.assets[kind].excess(state, around, step, grid_kw), self._places[kind]
         return [text for limit, by in excess.items() for text in _worst(*limit, places, by)]
-
-    def _cases(self, idle_kw: Floats, step_kw: Floats) -> Floats:
-        """The step and idling; and, where the step relieves a grid limit, idling with that relief."""
-        lowest_kw, highest_kw = self._site.grid_limits_kw
-        less_export_kw = np.maximum(idle_kw, np.minimum(lowest_kw, step_kw))
-        less_import_kw = np.minimum(idle_kw, np.maximum(highest_kw, step_kw))
-        fixed = [kw for kw in (less_export_kw, less_import_kw) if (kw != idle_kw).any()]
-        return np.array([step_kw, idle_kw, *fixed])
 
     def _past_limits(self, excess: Floats) -> tuple[list[str], list[str]]:
         """The grid, voltage and current limits that the step harms, and those that it only fails to fix.
@@ -160,6 +155,14 @@ class PlantModel:
                 _worst(limit.key, limit.unit, limit.places, after * worse if worse.any() else after)
             )
         return harmed, tolerated
+
+
+def _cases(idle_kw: Floats, step_kw: Floats, bounds: Bounds) -> Floats:
+    """The step and idling; and, where the step relieves a grid limit, idling with that relief."""
+    less_export_kw = np.maximum(idle_kw, np.minimum(bounds[0], step_kw))
+    less_import_kw = np.minimum(idle_kw, np.maximum(np.minimum(*bounds[1:]), step_kw))
+    fixed = [kw for kw in (less_export_kw, less_import_kw) if (kw != idle_kw).any()]
+    return np.array([step_kw, idle_kw, *fixed])
 
 
 def _only_in_step(values: Floats, cases: int) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from gridmodel.site import Site
 from gridmodel.storage import room_kwh
 from simulator.assets.battery import max_solar_kw
 from simulator.check import PlantModel, Verdict
+from simulator.fuses import Fuses
 from simulator.inputs import Surroundings
 from simulator.islands import absorbable_kw
 from simulator.limits import TOLERANCE
@@ -69,6 +70,8 @@ class Clearance:
     command: Command
     step: Step  # what it leads to under the present readings
     verdict: Verdict
+    range_kw: tuple[Floats, Floats]  # (N,) each: the meters' limits that it was checked against
+    past_fuses: Mapping[str, str]  # by microgrid: a phase that stays overloaded, through no fault of it
     seal: object = field(default=None, init=False, repr=False)  # so a changed copy has none
 
     def setpoints(self, serial: str, issued_at: datetime, lease: timedelta) -> dict[str, Checked]:
@@ -90,6 +93,7 @@ class Clearance:
         battery_kw = site.batteries_at_meters(command.battery_kw) * ~islands
         checked_until = self.seen.time + timedelta(hours=self.hours) + BRIDGE
         released, in_band, leases = self.seen.released(site) | islands, self._hours_in_band().tolist(), {}
+        falls_at = self.state.limits.falls_at if self.state.limits else ()
         for name, n in site.index.items():
             limit_kw = _bound(command.renewable_limit_kw[n])
             has_work = not released[n] or limit_kw is not None or assets[n] or (islands[n] and links[n])
@@ -97,6 +101,8 @@ class Clearance:
             if name not in self.seen.readings or not (has_work or kvar is not None):
                 continue
             safe_until = max(checked_until, self.seen.time + timedelta(hours=in_band[n]))
+            if falls_at and falls_at[n] < safe_until.timestamp():
+                safe_until = datetime.fromtimestamp(falls_at[n], UTC)
             setpoint = Setpoint(
                 id=f"{serial}-{n}",
                 issued_at=issued_at,
@@ -124,7 +130,7 @@ class Clearance:
         """A target past a grid limit would have the battery hold the meter there once the load has gone."""
         if self.state.islands[n]:
             return 0.0
-        grid_kw, (floor_kw, cap_kw) = self.verdict.grid_kw[n], self.site.grid_limits_kw
+        grid_kw, (floor_kw, cap_kw) = self.verdict.grid_kw[n], self.range_kw
         microgrid = self.site.microgrids[n]
         is_target = microgrid.battery_device.takes_meter_target
         return float(min(max(grid_kw, floor_kw[n]), cap_kw[n]) if is_target else grid_kw)
@@ -149,7 +155,7 @@ class Gate:
 
     def __init__(self, site: Site, plant_model: PlantModel) -> None:
         self._site, self._plant_model, self._physics = site, plant_model, Physics(site)
-        self._idle = Step.idle(site)
+        self._idle, self._fuses = Step.idle(site), Fuses(site)
 
     def check(self, seen: Snapshot, state: State, forecast: Forecast, command: Command) -> Clearance:
         """Check `command` over the forecast's first slot. Only a safe clearance gives setpoints."""
@@ -167,7 +173,12 @@ class Gate:
             verdict = replace(
                 verdict, reasons=self._past_range(seen, state, forecast, command, step, verdict.grid_kw)
             )
-        clearance = Clearance(self._site, seen, state, around.hours, command, step, verdict)
+        past: dict[str, str] = {}
+        if verdict.safe and (fuses := self._fuses.as_read(seen, state)):
+            harmed, past = fuses.past(step, verdict.grid_kw, self._physics.idle_kw(around))
+            verdict = replace(verdict, reasons=tuple(f"{name}: {text}" for name, text in harmed.items()))
+        range_kw = state.grid_limits_kw(self._site, forecast)
+        clearance = Clearance(self._site, seen, state, around.hours, command, step, verdict, range_kw, past)
         if verdict.safe:
             for values in step.asset_kw, *vars(command).values(), *(vars(bands).values() if bands else ()):
                 if isinstance(values, np.ndarray):
@@ -210,7 +221,18 @@ class Gate:
             highest_kw = highest_kw + np.bincount(group.owner, more_kw, len(grid_kw))
         open_ended = np.array([curtailed & np.isinf(limit_kw), np.zeros_like(curtailed)])
         reasons = self._past_ratings(state, around, command, step, surely_kw)
+        limits = state.limits_now(site, forecast)
+        bounds = limits.bounds_kw(around.idle_kw)
         if bands := command.bands:
+            if site.limits.dims:
+                drawn_kw = grid_kw - around.idle_kw - step.curtail_kw + limits.uncommanded_kw
+                rise_kw = bands.battery_kw[1] - step.battery_kw
+                most_kw = np.minimum(bands.grid_kw[1], drawn_kw + rise_kw)
+                past = bands.rows & (most_kw > np.maximum(limits.controllable_kw, drawn_kw) + TOLERANCE["kW"])
+                reasons += [
+                    f"if its load fell, {site.microgrids[n].name} would pass max_controllable_kw"
+                    for n in np.flatnonzero(past)
+                ]
             reasons += [
                 text
                 for end in (
@@ -237,7 +259,7 @@ class Gate:
                 np.array([lowest_kw, highest_kw, grid_kw, surely_kw, unconfirmed_kw]) * ~state.islanded
             )
             around = replace(around, load_kw=around.load_kw * ~state.islanded)
-        endless = (open_ended & (np.isfinite(site.grid_limits_kw) | bool(site.feeder))).any(axis=0)
+        endless = (open_ended & (np.isfinite(bounds[:2]) | bool(site.feeder))).any(axis=0)
         reasons += [f"nothing bounds the meter of {site.microgrids[n].name}" for n in np.flatnonzero(endless)]
         idle_kw = around.load_kw - surely_kw
         own_kvar = np.zeros(len(grid_kw)) if state.own_kvar is None else state.own_kvar
@@ -251,7 +273,7 @@ class Gate:
             after_kw, added_kvar = after_kva.real, after_kva.imag - kvar
             before_kw = idle_kw + unconfirmed_kw * (after_kw > lowest_kw + NEGLIGIBLE_KW)
             if np.hypot(after_kw - grid_kw, added_kvar - more_kvar[0]).max() > TOLERANCE["kW"]:
-                harmed, _ = model.at_meters(before_kw, after_kw, kvar, around.shapes, added_kvar)
+                harmed, _ = model.at_meters(before_kw, after_kw, kvar, around.shapes, added_kvar, bounds)
                 reasons += [f"at the end of its range, {text}" for text in harmed]
         ends_kw = np.where(open_ended, [[-np.inf], [np.inf]], [lowest_kw, highest_kw + unconfirmed_kw])
         reasons += model.past_agreement(

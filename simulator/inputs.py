@@ -54,8 +54,10 @@ def recorded_steps(site: Site, slots: pd.DatetimeIndex) -> Forecast:
         return means
     rows = site.signals.in_steps(_powers(site), slots, step)
     load_kw, pv_kw, wind_kw = rows[: 3 * count].reshape(3, count, -1)
+    starts = slots.repeat(steps) + np.tile(np.arange(steps), len(slots)) * np.timedelta64(step)
     return Forecast(
-        slots=slots.repeat(steps) + np.tile(np.arange(steps), len(slots)) * np.timedelta64(step),
+        slots=starts,
+        limits_kw=site.limits.in_slots(starts, site.time_grid.hours / steps),
         hours=means.hours.repeat(steps) / steps,
         import_price=means.import_price.repeat(steps),
         export_price=means.export_price.repeat(steps),

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.feeder import PHASES
+from gridmodel.limits.values import Bounds
 from gridmodel.site import Site
 from simulator.powerflow import FeederState
 
@@ -29,6 +30,9 @@ class Limits:
         self._site, feeder = site, site.feeder
         names = tuple(site.index)
         kinds = [("max_import_kw", "kW", names), ("max_export_kw", "kW", names)]
+        kinds += [("max_controllable_kw", "kW", names)] if site.limits.dims else []
+        self.at_meters = slice(0, len(kinds) * len(names))  # the grid limits; the rest are the feeder's
+        self.lowest = site.limits.lowest.bounds_kw(np.zeros(len(names)))
         if feeder:
             buses = tuple(f"bus {bus}" for bus in feeder.buses[1:])
             branches = tuple(f"branch {feeder.branch_name(k)}" for k in range(1, len(feeder.buses)))
@@ -43,12 +47,16 @@ class Limits:
         edges = np.cumsum([0, *(len(places) for *_, places in kinds)])
         self.kinds = [Limit(*kind, slice(edges[k], edges[k + 1])) for k, kind in enumerate(kinds)]
         self.tolerance = np.repeat([TOLERANCE[kind.unit] for kind in self.kinds], np.diff(edges))
-        self.at_meters = slice(0, 2 * len(names))  # the grid limits; the rest are the feeder's
 
-    def excess(self, grid_kw: Floats, state: FeederState) -> Floats:
-        """(K, places): how far each case is past each limit. Negative is room; NaN is an unsolved feeder."""
-        lowest_kw, highest_kw = self._site.grid_limits_kw
+    def excess(self, grid_kw: Floats, state: FeederState, bounds: Bounds | None = None) -> Floats:
+        """(K, places): how far each case is past each limit. Negative is room; NaN is an unsolved feeder.
+
+        With no `bounds`, the meters are held to the lowest that the site's files name.
+        """
+        lowest_kw, highest_kw, dimmed_kw = bounds or self.lowest
         parts = [grid_kw - highest_kw, lowest_kw - grid_kw]
+        if self._site.limits.dims:
+            parts.append(grid_kw - dimmed_kw)
         if feeder := self._site.feeder:
             if state.phase_pu is None or state.phase_amps is None:
                 voltage_pu, over_amps = state.voltage_pu[:, 1:], (state.amps - feeder.max_amps)[:, 1:]

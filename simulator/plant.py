@@ -1,29 +1,34 @@
 """The simulated site: devices that hold leases, and the physics that follows from them. No I/O."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 
-from gridmodel.arrays import Floats
+from gridmodel.arrays import Floats, Phasors
 from gridmodel.assets.base import Asset
+from gridmodel.feeder import PHASES
 from gridmodel.messages import Ack, Setpoint, Telemetry
-from gridmodel.schedule import Schedule
+from gridmodel.schedule import Schedule, Step
 from gridmodel.site import Site
 from simulator.accounts import Accounts, Operation, connected
 from simulator.assets.base import Setting, Simulation
 from simulator.assets.battery import SimulatedBatteries
 from simulator.equipment import Equipment, OperatingPoint
 from simulator.faults import Faults
+from simulator.fuses import Fuses
 from simulator.inputs import Inputs, Surroundings
 from simulator.leases import Leases
+from simulator.limits import TOLERANCE
 from simulator.outcome import Outcome
 from simulator.phases import phase_readings, reads_phases
 from simulator.physics import Physics
 from simulator.powerflow import FeederState
 from simulator.scenario import Outage, Scenario, require_known
 from simulator.sensors import Reporter
+from simulator.violations import Violation
 
 INSTANT_HOURS = 1e-6
 
@@ -62,6 +67,20 @@ class Plant:
             name: {k.name: site.links.index(k) for k in site.links_of(name)} for name in site.index
         }
         self._phased = {name for name in self.simulated if reads_phases(site, site.index[name])}
+        self._phased -= {name for name, device in devices.items() if not device.reads_phases}
+        self._fuses = Fuses(self.site)
+        self._load_shares = self._fuses.meter_shares.copy()
+        for name, device in devices.items():
+            if device.load_by_phase and not site.microgrids[site.index[name]].phase:
+                self._load_shares[:, site.index[name]] = np.divide(
+                    device.load_by_phase, sum(device.load_by_phase)
+                )
+        uneven = {n for _, _, n, _ in self._fuses.phased} | {
+            site.index[n] for n, d in devices.items() if d.load_by_phase
+        }
+        self._uneven = sorted(
+            uneven.intersection(self._fuses.rows)
+        )  # elsewhere the total stands for each phase
         self._fused = any(microgrid.max_amps for microgrid in site.microgrids)  # amperes need the voltage
         self._measured: dict[str, tuple[datetime, Telemetry]] = {}  # with the time when it goes stale
 
@@ -116,6 +135,8 @@ class Plant:
                 for name, reading in self._readings(self._reporters, voltages=True).items():
                     self._reporters[name].record(reading)
             end = min(until, self._inputs.step_end(self.time), *(t for t in sampled if t > self.time))
+            if self.site.limits.varies:
+                end = min(end, self.site.limits.next_change(self.time) or end)
             pieces.append(self._run_steadily(self.faults.steady_until(self._leases.steady_until(end))))
             self.time = now = pieces[-1].end
             self.faults.move_to(now)
@@ -154,7 +175,35 @@ class Plant:
             on_grid=point.on_grid,
             unserved_kw=point.unserved_kw,
         )
-        return self._accounts.outcome(operation, self._inputs.prices(self.time))
+        outcome = self._accounts.outcome(operation, self._inputs.prices(self.time))
+        if self._uneven and (overloads := tuple(self._phase_overloads(point, reach[0], outcome))):
+            return replace(outcome, violations=outcome.violations + overloads)
+        return outcome
+
+    def _phase_kva(self, around: Surroundings, step: Step, grid_kw: Floats) -> Phasors:
+        """(3, N): what each meter draws in each phase."""
+        fuses, load_kva = self._fuses, around.load_kw * (1 + 1j * self._physics.kvar_per_kw)
+        assets_kw = fuses.by_phase_kw({kind: step[kind] for kind in fuses.shares}, grid_kw - around.load_kw)
+        return np.asarray(
+            assets_kw + self._load_shares * load_kva + 1j * fuses.meter_shares * step.reactive_kvar
+        )
+
+    def _phase_overloads(self, point: OperatingPoint, lowest: Step, outcome: Outcome) -> Iterator[Violation]:
+        """One is preventable if idling, or the least draw that the assets allow, holds all three phases."""
+        site, around = self.site, point.around
+        cases = [(point.step, point.grid_kw)]
+        cases += [(step, self._physics.grid_kw(around, step)) for step in (Step.idle(site), lowest)]
+        kva = np.abs([self._phase_kva(around, *case) for case in cases])
+        for n in self._uneven:
+            if point.on_grid is not None and not point.on_grid[n]:
+                continue
+            bus, microgrid = site.bus_of[n] if site.feeder else 0, site.microgrids[n]
+            pu = outcome.voltage_pu[bus, 0] if outcome.phase_pu is None else outcome.phase_pu[bus, :, 0]
+            over_amps = 1000 * kva[:, :, n] / (site.phase_voltage_v[n] * pu) - (microgrid.max_amps or np.inf)
+            worst, allowed = over_amps.max(axis=1), 1000 * TOLERANCE["kW"] / site.phase_voltage_v[n]
+            if worst[0] > allowed:
+                where = f"{microgrid.name} phase {PHASES[over_amps[0].argmax()]}"
+                yield Violation("max_amps", where, float(worst[0]), "A", bool(worst[1:].min() <= allowed))
 
     def _readings(self, names: Collection[str], voltages: bool) -> dict[str, Telemetry]:
         """What these microgrids' sensors read now."""
@@ -176,8 +225,9 @@ class Plant:
         if self._physics.max_kvar[n]:
             fields["reactive_kvar"] = step.reactive_kvar.item(n)
         if name in self._phased and not off_grid:
-            kvar = around.load_kw[n] * self._physics.kvar_per_kw[n] + step.reactive_kvar[n]
-            by_phase = phase_readings(self.site, n, complex(point.grid_kw[n], kvar), feeder)
+            by_phase = phase_readings(
+                self.site, n, self._phase_kva(around, step, point.grid_kw)[:, n], feeder
+            )
             fields |= dict.fromkeys(by_phase, (0.0, 0.0, 0.0)) if outages else by_phase
         truth = Telemetry(
             time=self.time,

@@ -7,7 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, field_validator
 
 from gridmodel.errors import InputError, quoted, suggestion
 from gridmodel.io.tomlfile import read_toml, validated
@@ -196,10 +196,19 @@ class TrueDevice(Table):
     tracks_band: bool = Field(default=False, strict=True)
     follows_reactive: bool = Field(default=True, strict=True)
     own_kvar: Number = 0.0  # what its inverters absorb unless they follow a command
+    load_by_phase: tuple[NonNegative, NonNegative, NonNegative] | None = None  # in proportion; None: even
+    reads_phases: bool = Field(default=True, strict=True)
     report_seconds: Annotated[Seconds, Field(ge=0.001)] | None = None  # None: whenever it is asked
     report_delay_seconds: Seconds = 0.0
     late_seconds: dict[Reading, Seconds] = Field(default_factory=dict)  # older than their report's time
     charger_quirks: tuple[ChargerQuirk, ...] = ()  # of those on OCPP
+
+    @field_validator("load_by_phase")
+    @classmethod
+    def _has_a_phase(cls, shares: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if shares and not any(shares):
+            raise ValueError("the load must be on some phase, such as [1, 0, 0]")
+        return shares
 
 
 class TrueLink(Table):

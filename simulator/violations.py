@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridmodel.arrays import Floats
+from gridmodel.limits.values import Bounds
 from gridmodel.schedule import Step
 from simulator.inputs import Surroundings
 from simulator.limits import TOLERANCE, Limit, Limits
@@ -31,15 +32,17 @@ class Hindsight:
 
     def __init__(self, physics: Physics, limits: Limits) -> None:
         self._physics, self._limits = physics, limits
+        self._bounds = limits.lowest  # of the piece that is being judged
         self._searched: tuple[int, bytes] | None = None  # the slot and the ratings that `_found` holds for
         self._found: dict[str, list[tuple[Floats, bool]]] = {}  # idle excess, and if it could be held
 
     def violations(
-        self, slot: int, around: Surroundings, excess: Floats, lowest: Step, highest: Step
+        self, slot: int, around: Surroundings, excess: Floats, bounds: Bounds, lowest: Step, highest: Step
     ) -> list[Violation]:
         """`excess` has a row for what happened and one for idling. Steps lie from `lowest` to `highest`."""
-        happened, when_idle = excess
+        (happened, when_idle), self._bounds = excess, bounds
         ratings = np.concatenate([lowest.asset_kw, highest.battery_kw, highest.sent_kw]).round(2).tobytes()
+        ratings += np.concatenate(bounds[:2]).tobytes()
         if self._searched != (slot, ratings):
             self._searched, self._found = (slot, ratings), {}
         found = []
@@ -62,7 +65,7 @@ class Hindsight:
         """A search is slow, so it is left out where bounds or an earlier one in this slot give the answer."""
         site, excess = self._physics.site, when_idle[limit.columns]
         if not site.feeder and not site.links:
-            importing = limit.key == "max_import_kw"
+            importing = limit.key != "max_export_kw"
             relief_kw = site.assets.at_meters(-lowest.asset_kw if importing else highest.asset_kw)
             return bool((excess - relief_kw <= TOLERANCE["kW"]).all())
         worst, earlier = excess.max(), self._found.setdefault(limit.key, [])
@@ -113,7 +116,7 @@ class Hindsight:
         nudges = np.vstack([np.zeros(count + len(kvar)), NUDGE_KW * np.eye(count + len(kvar))])
         grid_kw = physics.grid_kw(around, Step(assets.rows, asset_kw, sent_kw)) + nudges[:, :count]
         feeder = physics.feeder(around, grid_kw, kvar + nudges[:, count:] if len(kvar) else 0.0)
-        excess = self._limits.excess(grid_kw, feeder)
+        excess = self._limits.excess(grid_kw, feeder, self._bounds)
         finite = np.maximum(excess, -1e12)  # a place with no limit has infinite room
         by_meter = (finite[1:] - finite[0]).T / NUDGE_KW
         by_end = (physics.link_draw_kw(sent_kw + NUDGE_KW) - physics.link_draw_kw(sent_kw)) / NUDGE_KW

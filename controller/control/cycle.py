@@ -42,6 +42,7 @@ class Cycle:
         self.inverter_max_kw = inverter_max_kw  # what `max_kva` leaves to active power; None with no rating
         self.site, self.policy, self.seen, self.state, self.present = site, policy, seen, state, present
         self.base_kw = base_kw  # all but the battery and the renewables
+        self.limits_kw = state.grid_limits_kw(site, present)  # the lowest and highest `grid_kw` in force
         self.sun_kw = present.renewable_kw[:, 0]
         self.surely_kw, self.unconfirmed_kw = doubts_kw(site, seen, self.sun_kw)
         self.other_kw = self.base_kw - self.sun_kw

@@ -35,7 +35,7 @@ class FallbackRule:
         reach = [
             sum((c.at_meters(ranges_kw[kind][end]) for kind, c in controls), around.idle_kw) for end in (0, 1)
         ]
-        lowest_kw, highest_kw = (np.clip(limit_kw, reach[0], reach[1]) for limit_kw in site.grid_limits_kw)
+        lowest_kw, highest_kw = np.clip(state.grid_limits_kw(site, forecast), reach[0], reach[1])
         grid_kw, kvar = np.clip(base_kw, lowest_kw, highest_kw), None
         if site.feeder:
             on_grid, own_kvar = ~state.islands, 0.0 if state.own_kvar is None else state.own_kvar

@@ -81,9 +81,10 @@ def overloads(
     """The meters that stay past a grid limit, or got worse since `before`: microgrid, key and kW."""
     if tracked.verdict is None or not tracked.verdict.tolerated:
         return
-    for key, sign, limit_kw in zip(
-        ("max_export_kw", "max_import_kw"), (-1, 1), tracked.state.grid_limits_kw(site), strict=True
-    ):
+    assert tracked.present
+    net_kw = tracked.present.load_kw[:, 0] - tracked.present.renewable_kw[:, 0]
+    keys, limits = ("max_export_kw", "max_import_kw", "max_controllable_kw"), tracked.state.limits_now(site)
+    for key, sign, limit_kw in zip(keys, (-1, 1, 1), limits.bounds_kw(net_kw), strict=True):
         allowed_kw = sign * limit_kw
         if before and before.verdict:
             allowed_kw = np.maximum(allowed_kw, sign * before.verdict.grid_kw)
@@ -98,5 +99,7 @@ def protections_in(site: Site, tracked: Decision) -> Iterator[tuple[str, Protect
     """The protective states that only the check can see: microgrid, state and cause."""
     for name, key, kw in overloads(site, tracked):
         yield name, Protection.OVERLOAD, f"it is {kw:.3g} kW past {key}, and its battery cannot hold that"
+    for name, text in tracked.clearance.past_fuses.items() if tracked.clearance else ():
+        yield name, Protection.OVERLOAD, f"{text}, and its assets cannot hold that"
     for name, text in tracked.bad_sensors.items():
         yield name, Protection.VOLTAGE_SENSOR, text.replace(name, "it", 1)

@@ -114,13 +114,14 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
         caps_kw = _peak_caps_kw(site, state, plan, net, storage)
         present_kw = caps_kw[site.demand.applies(forecast.slots)[:, 0]].min(axis=0, initial=np.inf)
         policy = replace(policy, peak_cap_kw=np.where(uncertain, present_kw, policy.peak_cap_kw))
-    hedged = uncertain & _bends(site, plan, net, storage)
+    problem = Problem(site, state, forecast)
+    hedged = uncertain & _bends(problem, net, storage)
     if plan.congested is not None:
         hedged &= site.by_meter(plan.congested.astype(float)) == 0
     if not hedged.any() or forecast.import_price[0] < max(forecast.export_price[0], 0.0):
         return policy
 
-    levels = StorageValue(Problem(site, state, forecast), storage, net, caps_kw[:, 1]).levels()
+    levels = StorageValue(problem, storage, net, caps_kw[:, 1]).levels()
     buying_kw = (levels.buy_to - storage.stored_kwh).clip(0) / storage.charge_efficiency / forecast.hours[0]
     selling_kw = (
         (storage.stored_kwh - levels.sell_to).clip(0) * storage.discharge_efficiency / forecast.hours[0]
@@ -156,15 +157,16 @@ def hedged_policy(site: Site, state: State, plan: Plan) -> Policy:
     )
 
 
-def _bends(site: Site, plan: Plan, net: NetLoad, storage: Storage) -> Flags:
+def _bends(problem: Problem, net: NetLoad, storage: Storage) -> Flags:
     """(M,): whether a kink of the bill lies within reach of the errors and the batteries, in any slot."""
+    site, forecast = problem.site, problem.forecast
     if site.demand:
         return np.ones(len(net.mean_kw), dtype=bool)
     reach_kw = NEAR_SIGMAS * net.sigma_kw + np.maximum(storage.charge_kw, storage.discharge_kw)[:, None]
-    kinked = plan.forecast.import_price > plan.forecast.export_price
+    kinked = forecast.import_price > forecast.export_price
     near = kinked & (np.abs(net.mean_kw) < reach_kw)
     if not site.metered_at_substation:
-        near |= net.mean_kw + NEAR_SIGMAS * net.sigma_kw > site.grid_limits_kw[1][:, None]
+        near |= net.mean_kw + NEAR_SIGMAS * net.sigma_kw > problem.limits.import_kw
     return np.asarray(near.any(axis=1))
 
 

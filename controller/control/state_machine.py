@@ -20,6 +20,7 @@ from controller.control.slots import SlotKeeper
 from controller.control.timing import timing_for
 from controller.planning.result import Plan
 from gridmodel.checked import Checked
+from gridmodel.limits.values import Limits
 from gridmodel.mpc import Snapshot
 from gridmodel.plausibility import Validation
 from gridmodel.site import Site
@@ -75,6 +76,9 @@ class StateMachine:
         self.plan_is_asked_for = False
         self.timing = timing_for(self.site.control.lease_seconds, 0.0)
         self._limit_monitor, self._retries = LimitMonitor(self.site), Backoff()
+        self._limits_changed, self._limit_plans = False, Backoff()
+        self._blind_fuses: set[str] = set()
+        self._renewed_under: Limits | None = None
         self._serials = (f"{run_id}-{number}" for number in count(1))
         self._planned_for: tuple[datetime | None, object] = (None, None)  # a slot and its available devices
         self.planned_at = 0.0  # the uptime when the last plan was begun
@@ -105,9 +109,19 @@ class StateMachine:
         observer, in_force = self.observer, self.in_force
         if self.slots.is_new(now):
             observer.tracking_monitor.begin_slot()
+            self._limit_plans.reset()
+        meters = self.site.limits
+        limits = observer.tracking_monitor.limits = meters.for_lease(now, self.timing.lead, self.timing.lease)
         for name, text in observer.observe(now, validations):
             self._report(Notice("warning", "not_following", f"{name}: {text}", name, fault=""))
-        seen = metered = observer.memory.revised(observer.snapshot(now))
+        before, self._blind_fuses = self._blind_fuses, observer.blind_fuses()
+        for name in sorted(self._blind_fuses - before):
+            text = f"{name} reports neither phase_kw nor phase_amps, so one phase may pass max_amps unseen"
+            self._report(Notice("warning", "no_phase_readings", text, name, fault=""))
+        seen = observer.memory.revised(observer.snapshot(now))
+        if meters.dims:
+            limits = replace(limits, uncommanded_kw=observer.uncommanded_kw(seen))
+        seen = metered = replace(seen, limits=limits) if meters.varies or meters.dims else seen
         if observer.shadow:  # its step moves nothing
             in_force = in_force and replace(in_force, step=None, verdict=None, clearance=None)
         elif has_peer:  # a standby cannot know who is being curtailed
@@ -154,6 +168,10 @@ class StateMachine:
         else:
             return self._put_in_force(self.track(seen, self.commands), request.trigger)
         return None
+
+    def limits_changed(self) -> None:
+        """A feed has changed a limit, be it only for a later slot."""
+        self._limits_changed = True
 
     def commanded(self, seen: Snapshot) -> Dispatch | None:
         """The operator's `commands` have changed while a rule is in force."""
@@ -204,6 +222,12 @@ class StateMachine:
             return "asked"
         if self._planned_for != self._plan_key(seen):
             return "guard" if uptime - self.planned_at >= self.timing.debounce_seconds else None
+        if (
+            self._limits_changed or _differ(seen.limits, self.chosen.seen.limits)
+        ) and self._limit_plans.allows(seen.time):
+            self._limit_plans.tried()
+            self._limit_plans.pause_from(seen.time)
+            return "guard"
         if self.chosen.because:  # it is a fallback, or rests on an old forecast
             return "retry" if self._retries.allows(seen.time) else None
         self._retries.reset()
@@ -211,6 +235,7 @@ class StateMachine:
 
     def _request(self, seen: Snapshot, trigger: str, uptime: float, rejected: int = 0) -> PlanRequest:
         self._planned_for, self.planned_at, self.plan_is_asked_for = self._plan_key(seen), uptime, False
+        self._limits_changed = False
         if trigger == "retry":
             self._retries.tried()
         self.planning = PlanRequest(seen, self.chosen.plan if self.chosen else None, trigger, rejected)
@@ -221,6 +246,9 @@ class StateMachine:
             return self.state is LoopState.STANDBY and not self.planning
         book, now = self.observer.book, seen.time
         if now < book.renewed_at or any(each.until <= now for each in self.commands.overrides.values()):
+            return True
+        limits, before = seen.limits, self._renewed_under
+        if _differ(limits, before) or (limits and before and limits.falls_at != before.falls_at):
             return True
         if self.planning:  # the new plan is awaited for as long as the leases allow
             margin = min(self.timing.lease / 3, BRIDGE / 2)
@@ -254,6 +282,7 @@ class StateMachine:
         setpoints = decision.setpoints(serial, now, self.timing.lease)
         self.in_force, kept = decision, frozenset(setpoints)
         if renewing or record:
+            self._renewed_under = decision.seen.limits
             book.renewing([checked.setpoint for checked in setpoints.values()], now, self.timing.lease)
         else:
             running = book.in_force(now)
@@ -290,3 +319,7 @@ class StateMachine:
                 self._report(Notice("warning", "override", text, name))
         kept = {name: each for name, each in self.commands.overrides.items() if name in decision.overridden}
         self.commands = OperatorCommands(self.commands.paused, kept)
+
+
+def _differ(limits: Limits | None, others: Limits | None) -> bool:
+    return bool(limits and others and limits.kw.tolist() != others.kw.tolist())

@@ -13,6 +13,7 @@ class Timing:
     lease: timedelta
     renewal: timedelta  # from one renewal to the next
     answer_seconds: float
+    lead: timedelta = timedelta(seconds=5)  # a limit that is known to fall is obeyed this long before
     debounce_seconds: float = 0.5  # between plans for a device that comes and goes
     max_gap_seconds: float = 30.0  # between two cycles; after a longer one, the span is unmeasured
     late_seconds: float = 1.0  # into a slot
@@ -31,6 +32,7 @@ def timing_for(lease_seconds: float, step_seconds: float) -> Timing:
         live,
         renewal=timedelta.resolution,  # the plant waits for a setpoint at each step
         answer_seconds=SIMULATED_ANSWER_SECONDS,
+        lead=timedelta(seconds=step_seconds),
         debounce_seconds=0.0,
         max_gap_seconds=max(live.max_gap_seconds, 2 * step_seconds),
         late_seconds=max(live.late_seconds, step_seconds),

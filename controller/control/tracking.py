@@ -6,10 +6,11 @@ feeder's headroom, the month's peak, and last the price.
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from itertools import product
 
 import numpy as np
 
-from controller.control.assets.base import asset_controls
+from controller.control.assets.base import AssetControl, asset_controls
 from controller.control.assets.battery import BatteryTracking
 from controller.control.assets.genset import GensetControl
 from controller.control.assets.inverters import within_ratings
@@ -21,6 +22,7 @@ from controller.control.policy import Policy
 from gridmodel.arrays import Floats, Ints
 from gridmodel.mpc import Forecast, Snapshot, State
 from gridmodel.site import Site
+from simulator.fuses import Fuses
 from simulator.gate import NEGLIGIBLE_KW, Command
 from simulator.physics import Physics
 
@@ -51,6 +53,7 @@ class Tracked:
 class Tracker:
     def __init__(self, site: Site) -> None:
         self._site, self._physics, controls = site, Physics(site), asset_controls(site)
+        self._fuses = Fuses(site)
         self._scheduled = {kind: c for kind, c in controls.items() if c.group in site.assets.scheduled}
 
     def track(
@@ -93,6 +96,8 @@ class Tracker:
             drawn_kw = self._physics.link_draw_kw(sent_kw).ravel()
             load_kw = load_kw + np.bincount(site.link_ends.ravel(), drawn_kw, len(load_kw))
 
+        fuses = self._fuses.as_read(seen, state)
+
         def balanced() -> _Balance:
             base_kw = sum((c.at_meters(powers_kw[kind]) for kind, c in self._scheduled.items()), load_kw)
             cycle = Cycle(site, policy, seen, state, present, base_kw, max_kw)
@@ -100,7 +105,11 @@ class Tracker:
             for kind, control in self._scheduled.items():
                 kw = control.stray_kw(powers_kw[kind], state, held.leases)
                 stray_kw += [control.at_meters(kw.clip(max=0)), control.at_meters(kw.clip(0))]
-            balance = _balanced(cycle, sent_kw, headroom, held, stray_kw * on_grid)
+            fused_kw = None
+            if fuses:
+                idle_kw = present.load_kw[:, 0] - cycle.sun_kw
+                fused_kw = fuses.meter_range_kw(powers_kw, cycle.other_kw, idle_kw)
+            balance = _balanced(cycle, sent_kw, headroom, held, stray_kw * on_grid, fused_kw)
             if physics.has_reactive or physics.has_kva:
                 command = within_ratings(physics, cycle, balance.tracked.command, kvar)
                 balance = replace(balance, tracked=replace(balance.tracked, command=command))
@@ -115,12 +124,34 @@ class Tracker:
             powers_kw[kind] = kw = np.where(on_grid[site.assets[kind].owner], kw, before_kw)
             return balance if np.array_equal(before_kw, kw) else balanced()
 
+        def for_the_fuse(control: AssetControl, phase: int, battery_kw: Floats, alone: bool) -> Floats:
+            """Its powers, less what overloads this phase. Those `alone` on it yield, or those on all."""
+            assert fuses
+            kind, cycle = control.group.kind, balance.battery.cycle
+            kw, share = powers_kw[kind], 1.0 if alone else 1 / 3
+            powers = powers_kw | {"battery": site.shared_among_batteries(battery_kw)}
+            other_kw = cycle.base_kw - np.minimum(cycle.sun_kw, balance.tracked.command.renewable_limit_kw)
+            over_kw = fuses.over_kw(powers, other_kw + battery_kw)[1, phase]
+            yields = (self._fuses.shares[kind][phase] == share) & (over_kw > NEGLIGIBLE_KW)[
+                control.group.owner
+            ]
+            if not yields.any():
+                return kw
+            range_kw = np.where(yields, ranges_kw[kind], kw)
+            return np.where(yields, control.moved_kw(kw, range_kw, -over_kw.clip(0) / share), kw)
+
         balance = balanced()
         if not powers_kw:
             return balance.tracked
         for kind, control in reversed(self._scheduled.items()):
             kw = control.with_room_kw(powers_kw[kind], ranges_kw[kind], balance.room_kw, state, present)
             balance = with_kw(kind, kw)
+        # Spread over three phases, a battery would give 3 kW for each that a one-phase asset can yield.
+        for kind, control in self._scheduled.items() if fuses else ():
+            for phase in range(3):
+                balance = with_kw(
+                    kind, for_the_fuse(control, phase, policy.battery_kw.clip(max=0), alone=True)
+                )
         for kind, control in self._scheduled.items():
             if (over_kw := balance.over_peak_kw[1]).max() > NEGLIGIBLE_KW:
                 kw = powers_kw[kind]
@@ -141,6 +172,10 @@ class Tracker:
         for kind, control in yielding:
             if np.abs(balance.undone_kw).max() > NEGLIGIBLE_KW:
                 balance = with_kw(kind, control.moved_kw(powers_kw[kind], ranges_kw[kind], balance.undone_kw))
+        for kind, control in self._scheduled.items() if fuses else ():
+            for phase, alone in product(range(3), (True, False)):
+                battery_kw = np.maximum(balance.battery_kw, balance.battery.lowest_kw)
+                balance = with_kw(kind, for_the_fuse(control, phase, battery_kw, alone))
         return replace(balance.tracked, command=replace(balance.tracked.command, scheduled_kw=powers_kw))
 
 
@@ -168,10 +203,16 @@ class _Balance:
         return np.asarray(np.minimum(self.cap_kw - meter_kw, peak_kw).clip(0))
 
 
-def _balanced(cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held, stray_kw: Floats) -> _Balance:
+def _balanced(
+    cycle: Cycle, sent_kw: Floats, headroom: Headroom, held: Held, stray_kw: Floats, fused_kw: Floats | None
+) -> _Balance:
     """Hold each meter with its battery and renewables."""
     battery = BatteryTracking(cycle)
-    policy, (export_kw, import_kw) = cycle.policy, cycle.state.grid_limits_kw(cycle.site)
+    policy, (export_kw, import_kw) = cycle.policy, cycle.limits_kw
+    if fused_kw is not None:  # no further than the battery reaches, as a yield on another phase is no help
+        floor_kw = np.minimum(fused_kw[0], cycle.base_kw + battery.highest_kw)
+        cap_kw = np.maximum(fused_kw[1], cycle.worst_kw + battery.lowest_kw)
+        export_kw, import_kw = clip(np.array([floor_kw, cap_kw]), export_kw, import_kw)
     if cycle.site.each_battery.has_rules:  # a shared inverter bounds the export, so the excess is stored
         export_kw = np.maximum(export_kw, cycle.base_kw - cycle.site.batteries.inverter_kw)
     if cycle.inverter_max_kw is not None:
@@ -271,7 +312,7 @@ def _modes(battery: BatteryTracking, planned_kw: Floats, *stages_kw: Floats) -> 
     changed = np.abs(np.diff(stages_kw, axis=0)) > NEGLIGIBLE_KW
     for where, mode in zip(changed, (Mode.PEAK_LIMIT, Mode.FEEDER_LIMIT, Mode.GRID_LIMIT), strict=True):
         modes[where] = MODES.index(mode)
-    overloaded = (cycle.worst_kw > cycle.site.grid_limits_kw[1]) & (stages_kw[-1] < 0)
+    overloaded = (cycle.worst_kw > cycle.limits_kw[1]) & (stages_kw[-1] < 0)
     modes[overloaded] = MODES.index(Mode.GRID_LIMIT)
     modes[policy.locked] = MODES.index(Mode.FIXED)
     modes[cycle.seen.released(cycle.site)] = MODES.index(Mode.OWN_MODE)

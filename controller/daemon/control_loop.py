@@ -36,6 +36,7 @@ class ControlLoop:
         slots, run_id = SlotKeeper(components.site, components.bill, self._report), secrets.token_hex(4)
         self.machine = StateMachine(components.fallback, leases.observer, slots, self._report, run_id)
         self._tasks: set[asyncio.Task[None]] = set()
+        components.feeds.on_limit(self._limit_changed)
 
     @property
     def may_send(self) -> bool:
@@ -85,6 +86,11 @@ class ControlLoop:
         self.machine.slots.reload(components.site, components.bill, in_force)
         self.components, self.leases = components, leases or self.leases
         self.machine.reload(components.fallback, self.leases.observer)
+        components.feeds.on_limit(self._limit_changed)
+
+    def _limit_changed(self, signal: str) -> None:
+        self.machine.limits_changed()
+        self._wake()
 
     async def _plan(self, request: PlanRequest) -> None:
         components, machine = self.components, self.machine

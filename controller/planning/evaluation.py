@@ -38,7 +38,7 @@ class Evaluator:
     def idle_flows(self) -> list[PowerFlow]:
         """The feeder with assets and links idle; and, if export limits need it, with that much curtailed."""
         problem = self.problem
-        over_kw, lost_kw = problem.grid_limits_kw[0][:, None] - problem.net_kw, clipped_kw(problem)
+        over_kw, lost_kw = problem.grid_limits_kw[0] - problem.net_kw, clipped_kw(problem)
         curtail_kw = over_kw.clip(lost_kw, self.blocks["renewable"].range_kw[1])
         cases_kw = problem.net_kw + np.array(
             [lost_kw, curtail_kw] if (curtail_kw > lost_kw).any() else [lost_kw]
@@ -110,8 +110,11 @@ class Evaluation:
     @cached_property
     def meter_excess(self) -> dict[str, Floats]:
         """(N, T) for each grid limit: how far it is exceeded; negative within it."""
-        lowest_kw, highest_kw = (limit[:, None] for limit in self.problem.grid_limits_kw)
-        return {"max_export_kw": lowest_kw - self.grid_kw, "max_import_kw": self.grid_kw - highest_kw}
+        lowest_kw, highest_kw, dimmed_kw = self.problem.limits.bounds_kw(self.problem.net_kw)
+        excess = {"max_export_kw": lowest_kw - self.grid_kw, "max_import_kw": self.grid_kw - highest_kw}
+        if self.problem.site.limits.dims:
+            excess["max_controllable_kw"] = self.grid_kw - dimmed_kw
+        return excess
 
     def broken(self) -> Iterator[Relaxed]:
         """Each asset's and meter's broken limits at their worst, and the feeder's at its worst place."""

@@ -97,13 +97,16 @@ def _limit_grid(program: Program, problem: Problem, grid: Ints, range_kw: Floats
         (-1, 1), problem.grid_limits_kw, range_kw, unaided_kw, strict=True
     ):
         none = sign * np.inf
-        limit = np.where(problem.state.controllable, limits, none)[:, None]
+        limit = np.where(problem.state.controllable[:, None], limits, none)
         room = sign * (limit - reach)
         binding = np.where(room < 0, limit, none)
         if problem.soft_limits:
             program.limit(grid, sign, np.where(sign * unaided > sign * binding, unaided, binding), False, 0.0)
         program.limit(grid, sign, binding, problem.soft_limits, hours * problem.penalty(Penalty.GRID))
         if problem.margin_sigmas:
+            if sign > 0:  # the controllable limit moves with the load, so it needs no margin
+                limit = np.where(problem.state.controllable[:, None], problem.limits.import_kw, none)
+                room = limit - reach
             margin_kw = _grid_margin_kw(problem, sign, limit)
             guarded = np.where((room < margin_kw) & (margin_kw > 0), limit - sign * margin_kw, none)
             program.limit(grid, sign, guarded, True, hours * MARGIN_PENALTY * problem.usual_price)

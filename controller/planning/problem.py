@@ -8,6 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from gridmodel.arrays import Floats
+from gridmodel.limits.values import Limits
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import inverter_ratings_kva
 from gridmodel.settings.equipment import SHED_PRICE_FACTOR
@@ -136,9 +137,14 @@ class Problem:
             kvar[:, 0] += self.state.own_kvar
         return kvar
 
-    @property
+    @cached_property
+    def limits(self) -> Limits:
+        return self.state.limits_ahead(self.site, self.forecast)
+
+    @cached_property
     def grid_limits_kw(self) -> tuple[Floats, Floats]:
-        return self.state.grid_limits_kw(self.site)
+        """(N, T) each: the lowest and highest `grid_kw`."""
+        return self.limits.grid_range_kw(self.net_kw)
 
     @cached_property
     def margin_sigmas(self) -> float:

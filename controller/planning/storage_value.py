@@ -63,7 +63,7 @@ class StorageValue:
         peak_prices = site.demand.rates[:, None] / lasting_hours  # (C, M)
         self._readiness = SURPRISES_PER_HOUR * (peak_prices[..., None] * applies).sum(axis=0)  # (M, T)
         limit_price = np.full(len(lasting_hours), MARGIN_PENALTY * problem.usual_price)
-        lowest_kw, highest_kw = (site.by_meter(kw)[:, None] + 0 * self._sell for kw in problem.grid_limits_kw)
+        lowest_kw, highest_kw = (site.by_meter(kw) for kw in problem.grid_limits_kw)
         if site.feeder and site.metered_at_substation:  # that meter has no limit of its own
             lowest_kw, highest_kw = self._sell - np.inf, self._sell + np.inf
         lowest_kw = np.maximum(lowest_kw, net.load_kw - site.by_meter(cells.inverter_kw)[:, None])

@@ -14,6 +14,7 @@ import numpy as np
 from adapters.protocol import decode_telemetry, encode
 from controller.control.decision import Decision, FallbackLevel
 from controller.control.present import is_from_readings
+from gridmodel.limits.values import Limits
 from gridmodel.messages import Setpoint
 from gridmodel.mpc import Forecast, Sigmas, Snapshot
 from gridmodel.schedule import Step
@@ -73,6 +74,7 @@ def account_of(site: Site, decision: Decision, setpoints: Mapping[str, Setpoint]
         "unconfirmed_kw": dict(seen.unconfirmed_kw),
         "taking_kw": dict(seen.taking_kw),
         "probe_kvar": dict(seen.probe_kvar),
+        "limits": seen.limits and seen.limits.to_json(),
         "likely_peak_kw": list(decision.forecast.likely_peak_kw) if decision.forecast else [],
         "sensed": bool(decision.forecast and decision.forecast.sensed),
         "modes": {name: decision.mode(n) for name, n in site.index.items()},
@@ -138,6 +140,7 @@ def snapshot_of(stored: StoredDecision) -> Snapshot:
         unconfirmed_kw=account.get("unconfirmed_kw", {}),
         taking_kw=account.get("taking_kw", {}),
         probe_kvar=account.get("probe_kvar", {}),
+        limits=Limits.from_json(account["limits"]) if account.get("limits") else None,
         **{key: frozenset(account.get(key, ())) for key in NAME_SETS},
     )
 

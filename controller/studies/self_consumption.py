@@ -8,6 +8,7 @@ from controller.studies.uncontrolled import uncontrolled, with_islands_balanced
 from controller.studies.variants import closing_kwh
 from gridmodel.arrays import Floats
 from gridmodel.assets.battery import Battery
+from gridmodel.mpc import State
 
 
 def self_consumption(span: Span, closed_end: bool = True) -> Run:
@@ -16,7 +17,9 @@ def self_consumption(span: Span, closed_end: bool = True) -> Run:
     schedule, hours = uncontrolled(span), float(truth.hours[0])
     net_kw = truth.load_kw - truth.renewable_kw + site.assets.at_meters(schedule.asset_kw)
     unbounded = np.full(net_kw.shape, np.inf)
-    corridor = _corridor(span, net_kw) if closed_end else (-unbounded, unbounded)
+    limits = State.initial(site).limits_ahead(site, truth)
+    lowest_kw, highest_kw = limits.grid_range_kw(truth.load_kw - truth.renewable_kw)
+    corridor = _corridor(span, net_kw, lowest_kw, highest_kw) if closed_end else (-unbounded, unbounded)
     min_kw = [[m.off_grid * min((g.min_kw for g in m.gensets), default=0.0)] for m in site.microgrids]
     covering_kwh = -net_kw * hours / batteries.discharge_efficiency[:, None]
     started_kwh = np.where(np.array(min_kw) * net_kw > 0, _gain_kwh(span, min_kw - net_kw), -np.inf)
@@ -27,7 +30,7 @@ def self_consumption(span: Span, closed_end: bool = True) -> Run:
             gain_kwh[n] = _gains_kwh(microgrid.battery, hours, steps_kwh[n].tolist())
     per_kwh = np.where(gain_kwh.T > 0, 1 / batteries.charge_efficiency, batteries.discharge_efficiency).T
     battery_kw = gain_kwh * per_kwh / hours
-    curtail_kw = (site.grid_limits_kw[0][:, None] - net_kw - battery_kw).clip(0, truth.renewable_kw)
+    curtail_kw = (lowest_kw - net_kw - battery_kw).clip(0, truth.renewable_kw)
     schedule = schedule.with_kw(battery=site.shared_among_batteries(battery_kw), renewable=curtail_kw)
     return scheduled(span, with_islands_balanced(span.site, span.truth_by_step, schedule))
 
@@ -51,13 +54,12 @@ def _gains_kwh(battery: Battery, hours: float, steps_kwh: list[list[float]]) -> 
     return gains
 
 
-def _corridor(span: Span, net_kw: Floats) -> tuple[Floats, Floats]:
+def _corridor(span: Span, net_kw: Floats, lowest_kw: Floats, highest_kw: Floats) -> tuple[Floats, Floats]:
     """(N, T) each: the stored energy from which the closing level can still be reached.
 
     So the rule is overridden only in the last hours, and then breaks no grid limit and sets no new peak.
     """
     site = span.site
-    lowest_kw, highest_kw = (limit[:, None] for limit in site.grid_limits_kw)
     if site.demand:
         months = site.demand.months(span.starts)
         last_month_kw = span.slot_means(net_kw)[:, months == months[-1]]

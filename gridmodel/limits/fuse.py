@@ -2,9 +2,8 @@
 
 import math
 from itertools import product
-from typing import NamedTuple
 
-from gridmodel.assets.base import POWER, Asset
+from gridmodel.assets.base import POWER
 from gridmodel.messages import PHASES, Telemetry
 from gridmodel.settings.equipment import Microgrid
 
@@ -12,48 +11,32 @@ MIN_POWER_FACTOR = 0.8  # assumed of a phase whose current is known, and not its
 METER_NOISE_KW = 0.3
 
 
-class FuseRange(NamedTuple):
-    lowest_kw: float
-    highest_kw: float
-    measured: bool  # False: how the meter's power is spread over the phases is assumed
-    holds: bool  # False: some phase stays over the fuse, and the range is the nearest that can be done
-
-
 def fuse_kw(microgrid: Microgrid, volts: float) -> float:
     """What the fuse carries either way, with its phases equally loaded at the nominal voltage."""
     return (microgrid.max_amps or math.inf) * volts * (1 if microgrid.phase else 3) / 1000
 
 
-def fuse_range_kw(
-    microgrid: Microgrid, volts: float, reading: Telemetry, grid_kw: float, moved: Asset | None = None
-) -> FuseRange:
-    """The meter totals that keep each phase under `max_amps`, when one asset takes it there from `grid_kw`.
+def phase_rooms_kw(
+    microgrid: Microgrid, volts: float, reading: Telemetry, grid_kw: float
+) -> list[tuple[float, float]]:
+    """For each phase, the lowest and highest change of its power that keeps it under `max_amps`.
 
-    `volts` is the nominal phase voltage. An asset with no `phase` moves all connected phases equally.
-    With no reading by phase, each asset is taken to be on its `phase`, and the rest to be spread evenly.
+    `volts` is the nominal phase voltage. With no reading by phase, each asset is taken to be on its
+    `phase`, and the rest of `grid_kw` to be spread evenly.
     """
-    if microgrid.max_amps is None:
-        return FuseRange(-math.inf, math.inf, measured=True, holds=True)
     kw_per_amp = [volts * pu / 1000 for pu in reading.phase_pu or [reading.voltage_pu or 1.0] * 3]
     kva = [amps * k for amps, k in zip(reading.phase_amps or (0.0, 0.0, 0.0), kw_per_amp, strict=True)]
     if reading.phase_amps and not (reading.phase_kw or microgrid.phase):
         possible_kw = _signed_kw(kva, grid_kw)
     else:
         possible_kw = [{kw} for kw in reading.phase_kw or _assumed_kw(microgrid, reading, grid_kw)]
-    down_kw, up_kw, holds = -math.inf, math.inf, True
-    for k, share in enumerate(_shares(microgrid.phase or (moved.phase if moved else None))):
-        for kw in possible_kw[k]:
-            # The reactive power stays, and takes its part: P^2 + Q^2 <= S^2.
-            squared = (microgrid.max_amps * kw_per_amp[k]) ** 2 - max(kva[k] ** 2 - kw**2, 0.0)
-            room_kw = math.sqrt(max(squared, 0.0))
-            holds &= squared >= 0 and (share > 0 or abs(kw) <= room_kw + 1e-9)
-            if share:
-                down_kw, up_kw = max(down_kw, (-room_kw - kw) / share), min(up_kw, (room_kw - kw) / share)
-    if down_kw > up_kw:  # one phase asks for less, and another for more
-        down_kw = up_kw = (down_kw + up_kw) / 2
-        holds = False
-    measured = bool(reading.phase_kw or reading.phase_amps or microgrid.phase)
-    return FuseRange(grid_kw + down_kw, grid_kw + up_kw, measured, holds)
+    rooms_kw = []
+    for k, own_kw in enumerate(possible_kw):
+        # The reactive power stays, and takes its part: P^2 + Q^2 <= S^2.
+        rated = ((microgrid.max_amps or math.inf) * kw_per_amp[k]) ** 2
+        most_kw = {kw: math.sqrt(max(rated - max(kva[k] ** 2 - kw**2, 0.0), 0.0)) for kw in own_kw}
+        rooms_kw.append((max(-most_kw[kw] - kw for kw in own_kw), min(most_kw[kw] - kw for kw in own_kw)))
+    return rooms_kw
 
 
 def _shares(phase: str | None) -> list[float]:

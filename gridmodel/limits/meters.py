@@ -1,7 +1,8 @@
 """What limits hold at a site's meters, and when."""
 
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,7 @@ class MeterLimits:
         self.lowest = Limits.fresh(self._fixed_kw.copy())
         for place, signal, stale_kw in self._varying:
             self.lowest.kw[place] = min(self._fixed_kw[place], signal.lowest_kw, stale_kw)
+        self.dims = bool(np.isfinite(self.lowest.controllable_kw).any())  # some controllable limit is set
         self._last: _InForce | None = None
 
     def at(self, time: datetime) -> Limits:
@@ -65,6 +67,31 @@ class MeterLimits:
             return first.limits
         kw = self._lowest_kw(np.array([start.timestamp()]), np.array([end.timestamp()]))
         return Limits(kw[..., 0], first.limits.stale)
+
+    def for_lease(self, now: datetime, lead: timedelta, lease: timedelta) -> Limits:
+        """(N,): those to obey until `lead` from now, and when a lease must end because one falls."""
+        limits, start, end = self.over(now, now + lead), (now + lead).timestamp(), (now + lease).timestamp()
+        if not self.varies or end <= self._in_force(now.timestamp()).until:
+            return limits
+        falls_at = np.full(self._fixed_kw.shape[1], np.inf)
+        for place, signal, stale_kw in self._varying:
+            steps = signal.steps
+            soon = slice(*steps.starts.searchsorted([start, end]))
+            kw = np.minimum(steps.kw[soon], np.where(steps.trusted[soon], np.inf, stale_kw))
+            falls_at[place[1]] = steps.starts[soon][kw < limits.kw[place]].min(initial=falls_at[place[1]])
+        return replace(limits, falls_at=tuple(falls_at.tolist())) if np.isfinite(falls_at).any() else limits
+
+    def judged(self, start: datetime, end: datetime, pieces: int = 1) -> Limits:
+        """(pieces, N): the lowest in equal parts of a span, for a plant to count violations by.
+
+        A feed that has said nothing in this process is left out: another may well be hearing it.
+        """
+        edges = np.linspace(start.timestamp(), end.timestamp(), pieces + 1)
+        kw = self._lowest_kw(edges[:-1], edges[1:])
+        for place, signal, _ in self._varying:
+            if signal.live and signal.steps.end == -np.inf:
+                kw[place] = self._fixed_kw[place]
+        return Limits.fresh(kw.transpose(0, 2, 1))
 
     def next_change(self, time: datetime) -> datetime | None:
         """When a signal next takes another value or goes stale, if no feed says anything more."""

@@ -100,7 +100,7 @@ class BatteryTracking:
     def free_range_kw(self) -> tuple[Floats, Floats]:
         """What price may do. Energy that a limit hangs on is not its to sell."""
         lowest_kw, highest_kw, seen = self.lowest_kw, self.highest_kw, self.cycle.seen
-        needed_kw = self.cycle.worst_kw - self.cycle.site.grid_limits_kw[1]
+        needed_kw = self.cycle.worst_kw - self.cycle.limits_kw[1]
         if (needed_kw > 0).any() and not self.cycle.policy.foresight:
             short = self.reserve_kwh < needed_kw * OVERLOAD_HOURS
             lowest_kw = np.where(short, np.maximum(lowest_kw, -needed_kw), lowest_kw)
@@ -216,6 +216,14 @@ class BatteryTracking:
         floor_kw = np.minimum(caps_kw[0], meter_kw)
         cap_kw = np.maximum(caps_kw[1] - self.cycle.unconfirmed_kw, meter_kw)
         widest_kw = np.array([np.minimum(self.lowest_kw, battery_kw), self.highest_kw])
+        if (
+            self.cycle.site.limits.dims
+        ):  # a cap that counts on the load would let it charge once that has gone
+            cycle, limits = self.cycle, self.cycle.state.limits_now(self.cycle.site, self.cycle.present)
+            others_kw = cycle.base_kw - cycle.present.load_kw[:, 0] + limits.uncommanded_kw
+            left_kw = np.maximum(limits.controllable_kw - others_kw, battery_kw)
+            top_kw = np.where(cap_kw > limits.controllable_kw, left_kw, np.inf)
+            widest_kw, follows_kw = np.minimum(widest_kw, top_kw), np.minimum(follows_kw, top_kw)
         guarded = Bands(tracks, np.array([floor_kw, cap_kw]), widest_kw)
         if policy.pooled:  # no device sees that meter
             return guarded, battery_kw

@@ -158,7 +158,7 @@ class CarControl(AssetControl, kind="ev"):
     def _room_kw(self, state: State, present: Forecast) -> Floats:
         """(N,): what the load leaves of each fuse."""
         return np.array(
-            state.grid_limits_kw(self.site)[1] - present.load_kw[:, 0] + present.renewable_kw[:, 0]
+            state.grid_limits_kw(self.site, present)[1] - present.load_kw[:, 0] + present.renewable_kw[:, 0]
         )
 
     def _allotted(self, kw: Floats, room_kw: Floats, shared_kw: list[Floats], highest_kw: Floats) -> Floats:

@@ -13,7 +13,9 @@ class LoadControl(AssetControl, kind="load"):
     priority: ClassVar[int] = 9
 
     def range_kw(self, state: State, present: Forecast) -> Floats:
-        max_kw = state.sheddable_kw(self.site, present)[self.group.owner, 0] * state.assets["load"].available
+        import_kw = state.limits_now(self.site, present).import_kw[:, None]
+        max_kw = state.sheddable_kw(self.site, present, import_kw)[self.group.owner, 0]
+        max_kw = max_kw * state.assets["load"].available
         return np.array([-max_kw, np.zeros_like(max_kw)])
 
     def planned_kw(self, kw: Floats, range_kw: Floats, state: State, present: Forecast) -> Floats:

@@ -5,6 +5,8 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
+import numpy as np
+
 from controller.control.lease_book import Answer, LeaseBook
 from controller.control.monitoring.asset_memory import AssetMemory
 from controller.control.monitoring.net_load import NetLoadFilter
@@ -12,6 +14,7 @@ from controller.control.monitoring.reactive_monitor import ReactiveMonitor
 from controller.control.monitoring.soc import SocMonitor
 from controller.control.monitoring.tracking_monitor import TrackingMonitor
 from controller.control.protection import RELEASING, Protection
+from gridmodel.arrays import Floats
 from gridmodel.assets.base import Asset
 from gridmodel.assets.battery import Battery, with_pool
 from gridmodel.messages import Setpoint, Telemetry
@@ -51,6 +54,7 @@ class Observer:
         }
         self._scheduled = [(m.name, asset) for m in site.microgrids for asset in m.named_assets]
         self._readings: dict[str, Telemetry] = {}
+        self._fused = [m.name for m in site.microgrids if m.max_amps and not (m.phase or m.off_grid)]
         self._curtailed: set[str] = set()
         self._unconfirmed_kw: dict[str, float] = {}
         self._grid_back_at: dict[str, datetime | None] = {}  # None: not yet
@@ -104,6 +108,25 @@ class Observer:
             no_reactive=self._reactive.doubted.intersection(heard),
             probe_kvar={name: kvar for name, kvar in self._reactive.probe_kvar.items() if name in heard},
         )
+
+    def blind_fuses(self) -> set[str]:
+        """The microgrids with a fuse in three phases, whose latest reading tells of none of them."""
+        return {
+            name
+            for name in self._fused
+            if (r := self._readings.get(name)) and not (r.phase_kw or r.phase_amps)
+        }
+
+    def uncommanded_kw(self, seen: Snapshot) -> Floats:
+        """(N,): what the devices that are left to themselves draw, as far as they report it."""
+        drawn_kw, index = np.zeros(len(self._site.index)), self._site.index
+        for n in np.flatnonzero(seen.released(self._site)):
+            drawn_kw[n] = max(seen.readings[self._site.microgrids[n].name].battery_kw or 0.0, 0.0)
+        for name, asset in self._scheduled:
+            if name in seen.readings and not (asset.balancing or asset.is_available(seen.readings[name])):
+                told = self.validated[name].reading
+                drawn_kw[index[name]] += max(asset.values(told).get("kw", 0.0), 0.0) if told else 0.0
+        return drawn_kw
 
     def available(self, seen: Snapshot) -> object:
         """The devices, assets and links that a plan can count on. It is invalid once they change."""

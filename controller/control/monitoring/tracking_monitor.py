@@ -29,6 +29,7 @@ class TrackingMonitor:
 
     def __init__(self, site: Site) -> None:
         self._site = site
+        self.limits = site.limits.lowest  # in force
         self._unanswered: set[str] = set()
         self._astray_since: dict[tuple[str, str], datetime] = {}  # by microgrid and link or asset
         self._caps_kw: dict[str, tuple[float, ...]] = {}  # charge and discharge
@@ -98,9 +99,7 @@ class TrackingMonitor:
             )
             # Asking for more does no harm, and may wake it. With a link, the plan must know the truth.
             needed_kw = (result[name].load_kw or 0.0) - (result[name].renewable_kw or 0.0)
-            if needed_kw > self._site.grid_limits_kw[1][self._site.index[name]] and not self._site.links_of(
-                name
-            ):
+            if needed_kw > self.limits.import_kw[self._site.index[name]] and not self._site.links_of(name):
                 discharge_kw = discharge_kw if Protection.REFUSED in self.protections[name] else reported[1]
             result[name] = replace(result[name], max_charge_kw=charge_kw, max_discharge_kw=discharge_kw)
         return result
@@ -121,7 +120,7 @@ class TrackingMonitor:
         """How far the meter is past its import limit, beyond its noise."""
         parts_kw = (reading.load_kw or 0.0) - (reading.renewable_kw or 0.0) + (reading.battery_kw or 0.0)
         grid_kw = parts_kw if reading.grid_kw is None else reading.grid_kw
-        over_kw = grid_kw - float(self._site.grid_limits_kw[1][self._site.index[name]])
+        over_kw = grid_kw - float(self.limits.import_kw[self._site.index[name]])
         return over_kw if over_kw > OFF_KW else 0.0
 
     def observe(self, name: str, reading: Telemetry, lease: Setpoint | None) -> Iterator[str]:
@@ -152,7 +151,7 @@ class TrackingMonitor:
         running = [g for g in microgrid.gensets if g.values(reading).get("kw", 0.0) < -OFF_KW]
         needed_kw = (reading.load_kw or 0.0) - (reading.renewable_kw or 0.0)
         if reading.on_grid is not False:
-            needed_kw -= self._site.grid_limits_kw[1][self._site.index[name]]
+            needed_kw -= self.limits.import_kw[self._site.index[name]]
         carried = bool(running) and sum(g.max_kw for g in running) >= needed_kw
         for genset in microgrid.gensets:
             if (text := self._failed.get((name, genset.name))) is None:
@@ -214,8 +213,8 @@ class TrackingMonitor:
         asked_kw = _clip(kw, min(asked for _, asked in recent), max(asked for _, asked in recent))
         moved_kw, self._last_kw[name] = abs(kw - self._last_kw.get(name, inf)), kw
         steady = moved_kw < max(STEADY_KW, STEADY_FRACTION * abs(asked_kw - kw))
-        lowest_kw, highest_kw = (limit[self._site.index[name]] for limit in self._site.grid_limits_kw)
-        past = not lowest_kw - STEADY_KW <= (reading.grid_kw or 0.0) <= highest_kw + STEADY_KW
+        import_kw, export_kw, _ = self.limits.kw[:, self._site.index[name]]
+        past = not -export_kw - STEADY_KW <= (reading.grid_kw or 0.0) <= import_kw + STEADY_KW
         allowed_kw = STEADY_KW if past else max(STEADY_KW, STEADY_FRACTION / 2 * asked_kw)
         if steady and asked_kw > max(kw, 0.0) + allowed_kw:
             self._short_at[name] = reading.time

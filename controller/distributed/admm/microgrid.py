@@ -269,8 +269,8 @@ class MicrogridParty:
         lowest_kw, highest_kw = (limit[0] for limit in self._own.grid_limits_kw)
         own = zip(offered.asset_excess, self._evaluation(preferred.schedule).asset_excess, strict=True)
         pairs = [(excess, anyway) for (*_, excess), (*_, anyway) in own]
-        pairs.append((offered.meter_excess["max_export_kw"][:1], lowest_kw - preferred.grid_kw))
-        pairs.append((offered.meter_excess["max_import_kw"][:1], preferred.grid_kw - highest_kw))
+        pairs.append((lowest_kw - offered.grid_kw[:1], lowest_kw - preferred.grid_kw))
+        pairs.append((offered.grid_kw[:1] - highest_kw, preferred.grid_kw - highest_kw))
         broken = np.vstack(
             [(excess > TOLERANCE["kW"]) & (anyway <= TOLERANCE["kW"]) for excess, anyway in pairs]
         )
@@ -286,8 +286,8 @@ class MicrogridParty:
         if fraction == 1:
             return self._evaluation(offered.schedule)
         view, count = self._view, len(self._view.site.microgrids)
-        rule = FallbackRule(with_export_cap(view.site, self._standing_export_kw))
-        default = rule.step(view.state, view.forecast, np.zeros(count), np.ones(count, dtype=bool))
+        rule, state = FallbackRule(view.site), with_export_cap(view, self._standing_export_kw)
+        default = rule.step(state, view.forecast, np.zeros(count), np.ones(count, dtype=bool))
         schedule = offered.schedule.map(lambda kw: fraction * kw)
         schedule.asset_kw[:, 0] += (1 - fraction) * default.asset_kw
         # An on/off asset cannot run at a fraction: it stays with the nearer end.

@@ -170,7 +170,7 @@ class MicrogridProblem:
         grid, problem = self._blocks.grid[0], self._problem
         price = problem.forecast.hours * problem.penalty(Penalty.FINAL_SOC) / 4
         for sign, limit_kw in zip((-1, 1), problem.grid_limits_kw, strict=True):
-            if np.isfinite(limit_kw[0]) and not problem.state.islands[0]:
-                rows = program.at_most.add(np.full(grid.shape, sign * limit_kw[0] - self.clearance_kw))
-                program.at_most.enter(rows, grid, sign)
-                program.at_most.enter(rows, program.variables(grid.shape, 0.0, np.inf, price), -1.0)
+            if (slots := np.isfinite(limit_kw[0])).any() and not problem.state.islands[0]:
+                rows = program.at_most.add(sign * limit_kw[0, slots] - self.clearance_kw)
+                program.at_most.enter(rows, grid[slots], sign)
+                program.at_most.enter(rows, program.variables(rows.shape, 0.0, np.inf, price[slots]), -1.0)

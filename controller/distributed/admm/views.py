@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gridmodel.limits.values import Limits
 from gridmodel.mpc import Forecast, Sigmas, State
-from gridmodel.settings.equipment import Microgrid
+from gridmodel.settings.equipment import LIMIT_KEYS, Microgrid
 from gridmodel.signals import Signals
 from gridmodel.site import Site
 
@@ -32,20 +33,23 @@ def shares_grid_power(site: Site, on_feeder: bool) -> bool:
 def microgrid_site(site: Site, name: str) -> Site:
     """One microgrid with its links and the common tariff, and no feeder."""
     proxies = (Microgrid(name=other, load_kw=0.0) for other in neighbours(site, name))
+    own = site.microgrids[site.index[name]]
+    named = [getattr(own, key) for key in LIMIT_KEYS]
     return replace(
         _without_data(site),
+        limit_signals={key: signal for key, signal in site.limit_signals.items() if key in named},
         feeder=None,
-        microgrids=(site.microgrids[site.index[name]], *proxies),
+        microgrids=(own, *proxies),
         links=site.links_of(name),
     )
 
 
-def with_export_cap(own: Site, cap_kw: float | None) -> Site:
-    """A microgrid's site, in which it exports no more than this."""
-    if cap_kw is None:
-        return own
-    capped = own.microgrids[0].model_copy(update={"max_export_kw": min(cap_kw, -own.grid_limits_kw[0][0])})
-    return replace(own, microgrids=(capped, *own.microgrids[1:]))
+def with_export_cap(own: View, cap_kw: float | None) -> State:
+    """A microgrid's state, in which it exports no more than this, nor than its first slot is planned for."""
+    ahead = own.state.limits_ahead(own.site, own.forecast)
+    kw = ahead.kw[..., 0].copy()
+    kw[1, 0] = min(kw[1, 0], np.inf if cap_kw is None else cap_kw)
+    return replace(own.state, limits=replace(own.state.limits_now(own.site), kw=kw))
 
 
 def meters_only(site: Site) -> Site:
@@ -61,7 +65,8 @@ def operator_site(site: Site) -> Site:
 def _without_data(site: Site) -> Site:
     metered_at = "substation" if site.metered_at_substation else "microgrid"
     tariff = site.tariff.model_copy(update={"metered_at": metered_at})
-    return replace(site, tariff=tariff, signals=Signals(site.time_grid, site.zone), sources={})
+    signals = Signals(site.time_grid, site.zone)
+    return replace(site, tariff=tariff, signals=signals, sources={}, limit_signals={})
 
 
 def microgrid_view(own: Site, whole: View) -> View:
@@ -73,7 +78,10 @@ def microgrid_view(own: Site, whole: View) -> View:
     each, owner = state.each, site.assets["battery"].owner
     cells = [*rows, *np.flatnonzero(owner == rows[0])[1:]]
     owned = owner[cells] == rows[0]
+    limits, limits_kw = state.limits and state.limits.rows(rows), forecast.limits_kw
     own_state = State(
+        limits=limits
+        and Limits(np.where(mine, limits.kw, np.inf), limits.stale & mine, limits.uncommanded_kw * mine),
         stored_kwh=each.stored_kwh[cells] * owned,
         max_charge_kw=each.max_charge_kw[cells] * owned,
         max_discharge_kw=each.max_discharge_kw[cells] * owned,
@@ -98,6 +106,7 @@ def microgrid_view(own: Site, whole: View) -> View:
         load_kw=forecast.load_kw[rows] * kept,
         renewable_kw=forecast.renewable_kw[rows] * kept,
         shapes=forecast.shapes[:0],
+        limits_kw=None if limits_kw is None else np.where(kept, limits_kw[:, rows], np.inf),
         inputs={
             key: values[site.assets[kind].owner == rows[0]]
             for key, values in forecast.inputs.items()
@@ -117,5 +126,5 @@ def operator_view(own: Site, whole: View) -> View:
     return View(
         own,
         replace(state, peak_kw=whole.state.peak_kw) if own.metered_at_substation else state,
-        replace(forecast, load_kw=nothing, renewable_kw=nothing, sigmas=sigmas, inputs={}),
+        replace(forecast, load_kw=nothing, renewable_kw=nothing, sigmas=sigmas, inputs={}, limits_kw=None),
     )

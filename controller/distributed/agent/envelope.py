@@ -145,7 +145,7 @@ class EnvelopedModel(PlantModel):
         self._envelope, self._name = envelope, site.microgrids[0].name
         self._islanded = False  # at the latest check; an island is no concern of the feeder's
         self._max_kvar = site.microgrids[0].max_kvar  # at its command, likewise
-        self._export_kw, self._import_kw = (float(limit_kw[0]) for limit_kw in site.grid_limits_kw)
+        self._export_kw, self._import_kw = (float(kw[0]) for kw in site.grid_limits_kw)  # likewise
 
     def headroom(self, forecast: Forecast) -> Headroom:
         range_kw = unbounded(len(self._site.microgrids))
@@ -182,6 +182,7 @@ class EnvelopedModel(PlantModel):
     def check(self, state: State, forecast: Forecast, step: Step) -> Verdict:
         verdict = super().check(state, forecast, step)
         self._islanded = bool(state.islands[0])
+        self._export_kw, self._import_kw = (float(kw[0]) for kw in state.grid_limits_kw(self._site, forecast))
         self._max_kvar = 0.0 if state.max_kvar is None else float(state.max_kvar[0])
         if not verdict.safe or self._islanded:
             return verdict

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import tomli_w
 
@@ -17,9 +18,11 @@ from controller.distributed.transport.topics import agent_user, party_grants
 from gridmodel.assets.ev import Car
 from gridmodel.errors import InputError, quoted
 from gridmodel.io.sitesignals import beside, signal_places
+from gridmodel.limits.steps import Steps
 from gridmodel.site import Site
 
 ACL_FILE, SERIES_FILE = "mosquitto.acl", "series.csv"
+MAX_LIMIT_ROWS = 600_000
 COMMON = ("format", "name", "timezone", "currency", "location", "control", "objective", "forecast", "tariff")
 Document = dict[str, Any]
 
@@ -129,11 +132,17 @@ def _add_signals(
     document: Document, site: Site, parsed: Document, uses: Mapping[str, str]
 ) -> dict[str, bytes]:
     """A live source is kept as it is. A file may hold others' data too, so its values are written anew."""
-    tables = {}
+    tables, files = {}, dict[str, bytes]()
     columns: dict[str, pd.Series[float]] = {}
     for name, key in uses.items():
         if name in site.sources and site.sources[name].live:
             tables[name] = parsed["signal"][name]
+        elif name in site.limit_signals:
+            file = f"limit{len(files) + 1}.csv"
+            files[file] = _csv(
+                {"limit_kw": _in_steps(site.limit_signals[name].steps, site.time_grid.seconds)}
+            )
+            tables[name] = {"file": file, "column": "limit_kw", "stamp": "start", "gaps": "unknown"}
         else:
             column = _unused(key, columns)  # by its key, as a signal's own name may suggest another unit
             columns[column] = site.signals.series(name)
@@ -141,15 +150,30 @@ def _add_signals(
     if tables:
         document["signal"] = tables
     if not columns:
-        return {}
+        return files
     if site.start:
         document["series"] = {
             "file": SERIES_FILE,
             "start": site.start.astimezone(site.zone),
             "gaps": "unknown",
         }
+    return files | {SERIES_FILE: _csv(columns)}
+
+
+def _csv(columns: Mapping[str, "pd.Series[float]"]) -> bytes:
     table = pd.concat(columns, axis=1).sort_index().rename_axis("time")
-    return {SERIES_FILE: table.to_csv(date_format="%Y-%m-%dT%H:%M:%SZ", lineterminator="\n").encode()}
+    return table.to_csv(date_format="%Y-%m-%dT%H:%M:%SZ", lineterminator="\n").encode()
+
+
+def _in_steps(steps: Steps, slot_seconds: int) -> "pd.Series[float]":
+    """At the longest step that keeps the limit's times; with too many rows, each minute's lowest."""
+    edges = steps.starts[1:].round().astype(np.int64)
+    seconds = int(np.gcd.reduce([slot_seconds, *edges]))
+    if edges[-1] - edges[0] > MAX_LIMIT_ROWS * seconds:
+        seconds = max(seconds, 60)
+    starts = np.arange(edges[0] - edges[0] % seconds, edges[-1], seconds)
+    kw, stale = steps.lowest(starts + 0.0, starts + float(seconds), np.inf)
+    return pd.Series(np.where(stale, np.nan, kw), pd.to_datetime(starts, unit="s", utc=True))
 
 
 def _unused(key: str, taken: Iterable[str]) -> str:

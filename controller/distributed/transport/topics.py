@@ -40,7 +40,7 @@ def party_grants(site: Site, signals: dict[str, list[str]], plant: bool) -> list
         read = (
             *(topics.between(peer, party) for peer in peers),
             *(topics.election(peer).status for peer in peers),
-            *(source.topic for source in sources if isinstance(source, MqttSource)),
+            *(topic for source in sources if isinstance(source, MqttSource) for topic in source.topics),
             Topics(site.name).clock,
         )
         write = (topics.between(party, peer) for peer in peers)

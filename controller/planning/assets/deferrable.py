@@ -78,7 +78,7 @@ class DeferrableBlock(AssetBlock, kind="deferrable"):
     def couple(self, program: Program, powers: Mapping[str, Ints | ComplementaryPair], grid: Ints) -> None:
         """The fuse must carry a load's full power, also in a slot whose mean shows only a part of it."""
         problem = self.problem
-        limit_kw = np.broadcast_to(problem.grid_limits_kw[1].reshape(len(grid), -1), grid.shape)
+        limit_kw = problem.grid_limits_kw[1]
         partly = np.zeros(grid.shape, dtype=bool)
         for k, slots, _, _ in self._unseen:
             partly[self.group.owner[k], slots] = True

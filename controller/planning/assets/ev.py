@@ -102,7 +102,9 @@ class CarBlock(AssetBlock, kind="ev"):
         asked_kw = np.zeros(len(problem.net_kw))
         for stay in stays:
             asked_kw[owner[stay.car]] += stay.max_kw * (stay.ends > end and stay.due_kwh > 0)
-        room_kw = problem.grid_limits_kw[1] - problem.forecast.load_kw.mean(axis=1)
+        limits, load_kw = problem.limits, problem.forecast.load_kw
+        room_kw = np.minimum(limits.import_kw - load_kw, limits.controllable_kw)
+        room_kw = np.where(np.isinf(room_kw), asked_kw[:, None], room_kw).mean(axis=1)
         share = (room_kw / asked_kw.clip(1e-9)).clip(0, 1)
         for stay in stays:
             hours = max(stay.ends - end, 0.0) / 3600 if stay.due_kwh else 0.0
@@ -195,10 +197,10 @@ class CarBlock(AssetBlock, kind="ev"):
         assert isinstance(kw, np.ndarray)
         for span in self._spans if self._live else ():
             n, slot, fraction = int(self.group.owner[span.stay.car]), int(span.slots[-1]), span.fraction[-1]
-            if 0 < fraction < 1 and np.isfinite(limit_kw[n]):
+            if 0 < fraction < 1 and np.isfinite(limit_kw[n, slot]):
                 if (n, slot) not in rows:
                     rows[n, slot] = program.at_most.add(
-                        np.maximum(limit_kw[n], self.problem.net_kw[n, [slot]])
+                        np.maximum(limit_kw[n, slot], self.problem.net_kw[n, [slot]])
                     )
                     program.at_most.enter(rows[n, slot], grid[n, [slot]], 1.0)
                 program.at_most.enter(rows[n, slot], kw[span.stay.car, [slot]], 1 / fraction - 1)

@@ -22,7 +22,8 @@ class LoadBlock(AssetBlock, kind="load"):
     @cached_property
     def range_kw(self) -> Floats:
         problem = self.problem
-        max_kw = problem.state.sheddable_kw(problem.site, problem.forecast)[self.group.owner]
+        max_kw = problem.state.sheddable_kw(problem.site, problem.forecast, problem.limits.import_kw)
+        max_kw = max_kw[self.group.owner]
         return np.array([-max_kw, np.zeros_like(max_kw)]) * self.available[:, None]
 
     def add(self, program: Program) -> Ints:

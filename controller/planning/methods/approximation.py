@@ -94,7 +94,7 @@ class Approximation:
         in a quantity that a limit holds counts in full, at that limit's price. A broken limit is infinite.
         """
         before, predicted_kw = self.around, solution.values[self.microgrids.grid]
-        lowest, highest = (limit[:, None] for limit in self.problem.grid_limits_kw)
+        lowest, highest = self.problem.grid_limits_kw
         allowed_kw = after.grid_kw.clip(np.minimum(lowest, predicted_kw), np.maximum(highest, predicted_kw))
         if np.abs(after.grid_kw - allowed_kw).max() > TOLERANCE["kW"] / 2:
             return np.inf

@@ -71,7 +71,7 @@ class _Battery:
         site, forecast, hours = problem.site, problem.forecast, problem.forecast.hours[:, None]
         stored_kw = self.moves * self.step_kwh / hours
         power_kw = stored_kw / np.where(self.moves > 0, self.kept, self.spent)
-        lowest_kw, highest_kw = (limit[n] - grid_kw[:, None] for limit in problem.grid_limits_kw)
+        lowest_kw, highest_kw = ((limit[n] - grid_kw)[:, None] for limit in problem.grid_limits_kw)
         # The bill is linear between the grid limits and zero, so the best curtailment is at one of them.
         aims_kw = np.array([lowest_kw, np.clip(-metered_kw[:, None], lowest_kw, highest_kw), highest_kw])
         added_kw = power_kw + (aims_kw - power_kw).clip(0, curtailable_kw(problem)[n, :, None])

@@ -98,6 +98,15 @@ def random_site(folder, generator):
         }
         for microgrid in microgrids:
             microgrid["bus"] = str(generator.choice(["near", "far"]))
+    # Drawn last, so that a seed gives the same site but for these.
+    lines = ["time,a_in,a_out"]
+    for minute in range(0, 240, 3):
+        time = (START + timedelta(minutes=minute)).isoformat()
+        lines.append(f"{time},{generator.choice([6, 10])},{generator.choice([0, 3, 20])}")
+    (folder / "limits.csv").write_text("\n".join(lines))
+    varying = some_of(generator, {"max_import_kw": "a_in", "max_export_kw": "a_out"})
+    microgrids[0] |= varying
+    tables["signal"] = {name: {"file": "limits.csv", "column": name} for name in varying.values()}
     control = {"slot_minutes": SLOT_MINUTES, "horizon_hours": 1}
     return load_site(write_site(folder, control=control, **tables))
 
@@ -163,6 +172,7 @@ class Loop(RuleBasedStateMachine):
         for n, microgrid in enumerate(self.site.microgrids):
             if (lease := self.loop.plant.lease(microgrid.name)) is None or lease.battery_released:
                 continue
+            import_kw, export_kw, _ = self.site.limits.over(lease.issued_at, lease.valid_until).kw[:, n]
             reading, cells = seen.readings[microgrid.name], microgrid.battery
             assert lease.issued_at == seen.time and verdict.safe
             assert abs(lease.grid_kw - verdict.grid_kw[n]) < 1e-5
@@ -179,22 +189,23 @@ class Loop(RuleBasedStateMachine):
                 continue
             if lease.battery_kw > 0.01 and not reading.tracks_band:
                 drawn_kw = reading.load_kw + lease.battery_kw - min(reading.renewable_kw, limit_kw)
-                assert drawn_kw <= microgrid.max_import_kw + 0.02
+                assert drawn_kw <= import_kw + 0.02
             if microgrid.name in seen.curtailed and limit_kw > 0 and not reading.tracks_band:
-                assert reading.load_kw + lease.battery_kw - limit_kw >= -microgrid.max_export_kw - 0.02
+                assert reading.load_kw + lease.battery_kw - limit_kw >= -export_kw - 0.02
 
     def no_grid_limit_stays_broken(self, outcome, excused):
         """Unless the battery is at the end of its power or band, or the sun that is left takes no limit."""
         plant = self.loop.plant
         for n, microgrid in enumerate(self.site.microgrids):
             grid_kw, battery_kw = outcome.flows.grid_kw[n, -1], outcome.flows.battery_kw[n, -1]
+            import_kw, export_kw, _ = self.site.limits.at(outcome.start).kw[:, n]
             derated = any(plant.faults.at(microgrid.name, faults.DeratedBattery))
             can_give = battery_kw > -5 * (0.4 if derated else 1) + 0.05 and plant.stored_kwh[n] > 1.25
-            over = grid_kw > microgrid.max_import_kw + 0.1 and can_give
+            over = grid_kw > import_kw + 0.1 and can_give
             unlimited_kw = sum(
                 fault.kw for fault in plant.faults.at(microgrid.name, faults.UnmeteredGeneration)
             )
-            over |= grid_kw < -microgrid.max_export_kw - unlimited_kw - 0.1
+            over |= grid_kw < -export_kw - unlimited_kw - 0.1
             self.broken[n] = self.broken[n] + 1 if over and not excused else 0
             assert self.broken[n] <= FEW_READINGS, f"{microgrid.name} is at {grid_kw:.2f} kW"
 

@@ -33,7 +33,7 @@ def test_any_one_input_may_change_between_solves(feeder34, inputs):
     changes = [
         (replace(state, **{key: value * factor}), forecast)
         for key, value in vars(state).items()
-        if key not in ("controllable", "assets", "by_battery", "islanded", "max_kvar", "own_kvar")
+        if key not in ("controllable", "assets", "by_battery", "islanded", "max_kvar", "own_kvar", "limits")
         for factor in (0, 0.9)
     ]
     for key in "hours", "import_price", "export_price", "load_kw", "renewable_kw", "shapes":

@@ -76,7 +76,12 @@ def test_the_controllable_limit_exempts_the_load_and_adds_a_solar_surplus(tmp_pa
 
 def test_limits_are_stored_and_read_back_whole(tmp_path):
     limits = site_with(tmp_path, source=TOPIC, max_export_kw="cap", stale_export_kw=0.1).limits.at(START)
-    assert limits.to_json() == {"kw": [[None], [0.1], [None]], "stale": [[False], [True], [False]]}
+    assert limits.to_json() == {
+        "kw": [[None], [0.1], [None]],
+        "stale": [[False], [True], [False]],
+        "uncommanded_kw": 0.0,
+        "falls_at": [],
+    }
     read = Limits.from_json(limits.to_json())
     assert (read.kw.tolist(), read.stale.tolist()) == (limits.kw.tolist(), limits.stale.tolist())
 

@@ -1,84 +1,18 @@
-"""The inputs of one step of model predictive control (MPC). Rows follow the site file's order."""
+"""Where a plan starts, and the limits that it is under."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from gridmodel.arrays import Flags, Floats
 from gridmodel.assets.battery import Battery
 from gridmodel.assets.groups import Group
 from gridmodel.limits.values import Limits
-from gridmodel.messages import Telemetry
-from gridmodel.signals import Signals
+from gridmodel.mpc.forecast import Forecast
+from gridmodel.mpc.snapshot import Snapshot
 from gridmodel.site import Batteries, Site
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """The site as seen at one moment. A microgrid with no fresh, credible reading is not in `readings`."""
-
-    time: datetime
-    readings: Mapping[str, Telemetry] = field(default_factory=dict)
-    curtailed: frozenset[str] = frozenset()  # microgrids held at a renewable limit: more may be available
-    blocked_links: frozenset[str] = frozenset()  # refused by an end, or tripped
-    peak_kw: tuple[float, ...] = ()  # (C x M,) this month's highest slot imports; empty with none
-    slot_grid_kw: tuple[float, ...] = ()  # (N,) the mean import of this slot so far; NaN is unmeasured
-    slot_hours: float = 0.0  # how long that mean covers
-    own_mode: frozenset[str] = frozenset()  # batteries that have an SoC, and are released all the same
-    at_floor: frozenset[str] = frozenset()  # batteries that fell under their band, and have not recovered
-    at_ceiling: frozenset[str] = frozenset()
-    unconfirmed_kw: Mapping[str, float] = field(default_factory=dict)  # import that only sub-meters show
-    taking_kw: Mapping[str, float] = field(
-        default_factory=dict
-    )  # of batteries that charge less than is asked
-    no_reactive: frozenset[str] = frozenset()  # devices that have not delivered the reactive power asked
-    probe_kvar: Mapping[str, float] = field(default_factory=dict)  # to ask of those, and not to count on
-
-    def ages_hours(self, site: Site) -> Floats:
-        """(N,): how old each reading is; zero with none."""
-        hours = np.zeros(len(site.microgrids))
-        for name, reading in self.readings.items():
-            hours[site.index[name]] = max((self.time - reading.time).total_seconds(), 0.0) / 3600
-        return hours
-
-    def islands(self, site: Site) -> Flags:
-        """(N,): those that are run without the grid, for good or in a power cut."""
-        flags = site.off_grid.copy()
-        for name, reading in self.readings.items():
-            flags[site.index[name]] |= reading.on_grid is False
-        return flags
-
-    def reactive_kvar(self, site: Site) -> Floats:
-        """(N,): what the inverters on the grid report that they absorb."""
-        kvar = np.zeros(len(site.microgrids))
-        for name, reading in self.readings.items():
-            if reading.reactive_kvar and reading.on_grid is not False:
-                kvar[site.index[name]] = reading.reactive_kvar
-        return kvar
-
-    def released(self, site: Site) -> Flags:
-        """(N,): the batteries that are heard from, and left to their own mode."""
-        flags = np.zeros(len(site.microgrids), dtype=bool)
-        for name, reading in self.readings.items():
-            n = site.index[name]
-            flags[n] = site.microgrids[n].battery is not None and (
-                reading.soc is None or name in self.own_mode
-            )
-        return flags
-
-
-@dataclass(frozen=True)
-class SlotMeans:
-    """Measured means over the finished slot that began at `start`. NaN is unmeasured."""
-
-    start: datetime
-    load_kw: Floats  # (N,)
-    renewable_kw: Floats  # (N,)
-    curtailed: Flags  # (N,)
 
 
 @dataclass(frozen=True)
@@ -131,27 +65,34 @@ class State:
     own_kvar: Floats | None = None  # (N,) measured where it is not at our command; None: there is none
     limits: Limits | None = None  # (N,) as they stood when it was measured; None where none varies
 
-    def limits_now(self, site: Site) -> Limits:
-        """Those in force, with no exchange for an island. A state of no time has the site's lowest."""
+    def limits_now(self, site: Site, present: Forecast | None = None) -> Limits:
+        """Those in force, with no exchange for an island.
+
+        A state of no time has those of the forecast's first slot, or else the site's lowest.
+        """
         limits = self.limits or site.limits.lowest
+        if self.limits is None and present and present.limits_kw is not None:
+            limits = Limits.fresh(present.limits_kw[..., 0])
         return limits if self.islanded is None else limits.with_islands(self.islanded)
 
-    def limits_ahead(self, site: Site, forecast: "Forecast") -> Limits:
+    def limits_ahead(self, site: Site, forecast: Forecast) -> Limits:
         """(N, T): those to plan with. A limit that has fallen since the forecast caps its first slot."""
-        now = self.limits_now(site)
-        if forecast.limits_kw is None:
-            return Limits(np.broadcast_to(now.kw[..., None], (*now.kw.shape, len(forecast.hours))), now.stale)
-        kw = forecast.limits_kw.copy()
-        if self.limits:
-            kw[..., 0] = np.minimum(kw[..., 0], now.kw)
-        return Limits(kw, now.stale).with_islands(self.islands)
+        now, uncommanded_kw = self.limits_now(site, forecast), np.zeros(forecast.load_kw.shape)
+        kw = now.kw[..., None].repeat(len(forecast.hours), axis=2)
+        if forecast.limits_kw is not None:
+            kw[..., 0], kw[..., 1:] = (
+                np.minimum(now.kw, forecast.limits_kw[..., 0]),
+                forecast.limits_kw[..., 1:],
+            )
+        uncommanded_kw[:, 0] = now.uncommanded_kw
+        return Limits(kw, now.stale, uncommanded_kw).with_islands(self.islands)
 
-    def grid_limits_kw(self, site: Site) -> tuple[Floats, Floats]:
-        """The site's, with no exchange at all for an island."""
-        lowest_kw, highest_kw = site.grid_limits_kw
-        if self.islanded is None:
-            return lowest_kw, highest_kw
-        return np.where(self.islanded, 0.0, lowest_kw), np.where(self.islanded, 0.0, highest_kw)
+    def grid_limits_kw(self, site: Site, present: Forecast | None = None) -> tuple[Floats, Floats]:
+        """(N,) each: the lowest and highest `grid_kw` in force. The controllable limit needs `present`."""
+        limits = self.limits_now(site, present)
+        if present and site.limits.dims:
+            return limits.grid_range_kw(present.load_kw[:, 0] - present.renewable_kw[:, 0])
+        return 0.0 - limits.kw[1], limits.kw[0]
 
     @property
     def islands(self) -> Flags:
@@ -161,9 +102,9 @@ class State:
         """(N,): what each genset keeps free. A battery keeps it instead, out of its ratings here."""
         return np.where(self.islands & (site.batteries.capacity_kwh == 0), site.reserve_kw, 0.0)
 
-    def sheddable_kw(self, site: Site, forecast: "Forecast") -> Floats:
+    def sheddable_kw(self, site: Site, forecast: Forecast, import_kw: Floats) -> Floats:
         """(N, T): an island's whole load. On the grid, at a stated price, what passes the import limit."""
-        over_kw = forecast.load_kw - forecast.renewable_kw - site.grid_limits_kw[1][:, None]
+        over_kw = forecast.load_kw - forecast.renewable_kw - import_kw
         priced = np.array([[m.shed_cost_per_kwh is not None] for m in site.microgrids])
         return np.where(self.islands[:, None], forecast.load_kw, np.where(priced, over_kw, 0.0)).clip(0)
 
@@ -275,8 +216,8 @@ class State:
         state = cls(
             stored_kwh, now_kw[0], now_kw[1], heard, max_link_kw, peak_kw, later_kw, floor_kwh, assets
         )
-        if site.limits.varies:
-            state = replace(state, limits=site.limits.at(seen.time))
+        if seen.limits or site.limits.varies:
+            state = replace(state, limits=seen.limits or site.limits.at(seen.time))
         islands = seen.islands(site)
         return state._with_reactive(site, seen, ~(released | islands))._as_islands(site, islands)
 
@@ -302,72 +243,3 @@ def _max_kvar(site: Site, commanded: Flags) -> Floats | None:
 
 def _derated(rating_kw: float, reported_kw: float | None) -> float:
     return rating_kw if reported_kw is None else min(rating_kw, max(reported_kw, 0.0))
-
-
-@dataclass(frozen=True)
-class Sigmas:
-    """Standard deviations of a forecast's errors, taken as independent of each other."""
-
-    load_kw: Floats  # (N, T)
-    renewable_kw: Floats  # (N, T)
-    shapes: Floats  # (S, T)
-
-
-def asset_inputs(site: Site, slots: pd.DatetimeIndex, signals: Signals | None = None) -> dict[str, Floats]:
-    """The scheduled assets' signals over `slots`, from the site's own unless others are given."""
-    return {
-        f"{group.kind}.{key}": (signals or site.signals).filled([getattr(a, key) for *_, a in group], slots)[
-            0
-        ]
-        for group in site.assets.scheduled
-        for key in next(iter(group))[2].inputs
-    }
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """Expected prices and powers over a window. Every value but a limit is finite."""
-
-    slots: pd.DatetimeIndex  # starts, in UTC
-    hours: Floats  # (T,) the first is less than a slot when planning within one
-    import_price: Floats  # (T,) with fees and tax
-    export_price: Floats  # (T,)
-    load_kw: Floats  # (N, T)
-    renewable_kw: Floats  # (N, T) available, before curtailment
-    shapes: Floats  # (S, T) the factors of `Feeder.shapes`
-    estimated: Flags  # (T,) a value here is estimated from earlier days
-    sigmas: Sigmas | None = None
-    likely_peak_kw: tuple[float, ...] = ()  # (C x M,) what the rest of the month will probably force
-    sensed: bool = False  # voltage sensors have corrected the first slot, as they will each later one
-    inputs: Mapping[str, Floats] = field(default_factory=dict)  # (K, T) by "kind.key": see `Asset.inputs`
-    limits_kw: Floats | None = None  # (3, N, T) as `Limits.kw`, so infinite for none; None where none varies
-
-    @classmethod
-    def recorded(cls, site: Site, slots: pd.DatetimeIndex) -> Self:
-        """The site's own signals over `slots`. A power that the site file leaves out is zero."""
-        count = len(site.microgrids)
-        powers = [getattr(m, key) or 0.0 for key in ("load_kw", "pv_kw", "wind_kw") for m in site.microgrids]
-        rows, missing = site.signals.filled([*powers, *(site.feeder.shapes if site.feeder else ())], slots)
-        load_kw, pv_kw, wind_kw = rows[: 3 * count].reshape(3, count, len(slots))
-        import_price, export_price, estimated = site.prices(slots)
-        return cls(
-            slots=slots,
-            hours=np.full(len(slots), site.time_grid.hours),
-            import_price=import_price,
-            export_price=export_price,
-            load_kw=load_kw,
-            renewable_kw=np.maximum(pv_kw + wind_kw, 0.0),
-            shapes=rows[3 * count :],
-            estimated=estimated | missing.any(axis=0),
-            inputs=asset_inputs(site, slots),
-            limits_kw=site.limits.in_slots(slots, site.time_grid.hours),
-        )
-
-    def part(self, slots: slice) -> Self:
-        """The forecast over some of its slots."""
-        sigmas = self.sigmas and Sigmas(*(rows[:, slots] for rows in vars(self.sigmas).values()))
-        arrays: dict[str, Any] = {
-            name: rows[..., slots] for name, rows in vars(self).items() if isinstance(rows, np.ndarray)
-        }
-        arrays["inputs"] = {key: rows[:, slots] for key, rows in self.inputs.items()}
-        return replace(self, slots=self.slots[slots], sigmas=sigmas, **arrays)
