@@ -20,6 +20,7 @@ from controller.distributed.admm.views import (
     operator_view,
 )
 from controller.planning.evaluation import Evaluation, Evaluator
+from controller.planning.fairness.refusal import refuse_fair
 from controller.planning.network import make_network
 from controller.planning.problem import Problem
 from controller.planning.result import Plan, PlanningError
@@ -126,6 +127,7 @@ class AdmmPlanner:
     """With `rho`, the paper's plain form; its powers are in MW and its prices per kWh."""
 
     def __init__(self, site: Site, rho: float | None = None, max_rounds: int = MAX_ROUNDS) -> None:
+        refuse_fair(site, "admm")
         if rho is not None and not 1e-6 <= rho <= 1e9:
             raise InputError(f"rho must be a number from 1e-6 to 1e9, not {rho:g}")
         self._site, self._max_rounds, self._network = site, max_rounds, make_network(site)

@@ -15,6 +15,7 @@ from controller.distributed.admm.messages import OPERATOR
 from controller.distributed.admm.views import neighbours
 from controller.distributed.transport.party import FORMAT, PARTY_FILE, SITE_FILE
 from controller.distributed.transport.topics import agent_user, party_grants
+from controller.planning.fairness.refusal import refuse_fair
 from gridmodel.assets.ev import Car
 from gridmodel.errors import InputError, quoted
 from gridmodel.io.sitesignals import beside, signal_places
@@ -33,6 +34,7 @@ def folder_name(party: str) -> str:
 
 def party_files(site: Site, parsed: Document, plant: bool = False) -> dict[str, bytes]:
     """Every file of the split, by its path. `parsed` is the site file that `site` was built from."""
+    refuse_fair(site, "admm")
     for name in site.index:
         if name.casefold() in (folder_name(OPERATOR), ACL_FILE):
             raise InputError(

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from controller.distributed.admm.messages import OPERATOR
 from controller.distributed.admm.validation import MAX_SIZE_KW
 from controller.distributed.admm.views import neighbours
+from controller.planning.fairness.refusal import refuse_fair
 from gridmodel.errors import InputError, quoted
 from gridmodel.io.sitefile import load_site
 from gridmodel.io.sitesignals import beside
@@ -66,6 +67,7 @@ def load_party(path: Path) -> Role:
         )
     document = validated(PartyDocument, parsed, path)
     site = load_site(beside(path, "site", document.site))
+    refuse_fair(site, "admm")
     if site.mqtt.home_assistant:
         raise InputError(
             f"{site.path}: mqtt.home_assistant: an agent has no entities of its own; take it out"

@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import controller
+from controller.distributed.agent.split import party_files
+from controller.distributed.transport.party import load_party
 from gridmodel import InputError, load_site
+from gridmodel.io.tomlfile import read_toml
 from tests.curtailed_sites import CHEAPEST_KW, FAIR_KW, SELLS, two_homes, with_rule
 from tests.loops import loop_for, run
 from tests.oracle import judge
@@ -45,6 +48,15 @@ def test_what_a_home_stores_is_not_shared_and_its_battery_is_used_first(tmp_path
 def test_power_past_a_homes_own_limit_is_no_part_of_its_share(tmp_path, own_limit):
     plan = judged(two_homes(tmp_path, near={"pv_kw": 9} | own_limit))
     assert plan.grid_kw[:, 0] == pytest.approx(FAIR_KW, abs=2e-3)
+
+
+def test_an_export_limit_that_varies_is_the_homes_own_in_each_slot(tmp_path):
+    columns = {"cap_kw": [5.52, 0]}
+    control = {"slot_minutes": 60, "horizon_hours": 2}
+    plan = judged(
+        two_homes(tmp_path, {"pv_kw": 9, "max_export_kw": "cap_kw"}, columns=columns, control=control)
+    )
+    assert plan.grid_kw.T.ravel() == pytest.approx([*FAIR_KW, 0, -4.2], abs=2e-3)
 
 
 def test_a_negative_price_curtails_as_before(tmp_path):
@@ -109,6 +121,15 @@ def test_on_the_street_the_worst_off_home_loses_under_half_as_much():
 def test_the_other_methods_refuse_it(tmp_path, method):
     with pytest.raises(InputError, match=f'feeder.curtailment: the {method} method cannot plan "fair"'):
         controller.plan(two_homes(tmp_path), method=method)
+
+
+def test_agents_refuse_it_at_the_split_and_in_the_operators_own_file(tmp_path):
+    site = two_homes(tmp_path)
+    with pytest.raises(InputError, match="the admm method cannot plan"):
+        party_files(site, read_toml(site.path))
+    (tmp_path / "party.toml").write_text('format = 1\nrole = "operator"\nsite = "site.toml"\n')
+    with pytest.raises(InputError, match="the admm method cannot plan"):
+        load_party(tmp_path / "party.toml")
 
 
 @pytest.mark.parametrize("forecast", ["perfect", "learned"])
