@@ -48,10 +48,10 @@ class Surplus:
 
     @cached_property
     def max_cut_kw(self) -> Floats:
-        """(N, T): it leaves what the batteries are storing, and keeps the meter within its import limit."""
+        """(N, T): it leaves what the batteries are storing, and keeps the meter within its import limits."""
         cheapest = self.cheapest
         unstored_kw = curtailable_kw(cheapest.problem) - self.own_kw - cheapest.schedule.battery_kw.clip(0)
-        room_kw = self.cheapest_cut_kw - cheapest.meter_excess["max_import_kw"]
+        room_kw = cheapest.problem.grid_limits_kw[1] - cheapest.grid_kw + self.cheapest_cut_kw
         return np.asarray(np.minimum(unstored_kw, room_kw).clip(0))
 
     @cached_property
