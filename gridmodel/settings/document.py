@@ -1,6 +1,6 @@
 """The site file as a whole."""
 
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -43,3 +43,12 @@ class SiteDocument(Table):
             return table
         off_grid = all(isinstance(m, dict) and m.get("off_grid") for m in listed)
         return {"tariff": {"import_price": 0.0}} | table if off_grid else table
+
+    @model_validator(mode="after")
+    def _the_method_can_be_fair(self) -> Self:
+        if self.feeder and self.feeder.curtailment == "fair" and self.control.method != "sequential":
+            raise ValueError(
+                f'feeder.curtailment: the {self.control.method} method cannot plan "fair"; '
+                'use the method sequential, or curtailment = "cheapest"'
+            )
+        return self
