@@ -75,11 +75,11 @@ def rig(tmp_path):
 def documented(service):
     """The example for one signal in the manual, aimed at the local server."""
 
-    page = (Path(__file__).parents[3] / "docs" / "signals.md").read_text()
+    page = (Path(__file__).parents[3] / "docs" / "data.md").read_text()
     examples = [tomllib.loads(block) for block in re.findall(r"```toml\n(.*?)```", page, re.DOTALL)]
 
     def example(name):
-        [source] = [found["signal"][name] for found in examples if name in found["signal"]]
+        [source] = [found["signal"][name] for found in examples if name in found.get("signal", {})]
         if source["source"] == "json":
             return source | {"url": re.sub(r"https://[^/]+", service.url, source["url"])}
         if source["source"] == "mqtt":
