@@ -1,4 +1,4 @@
-# The daemon, Prometheus and Grafana. The broker is the site file's. See docs/deployment.md.
+# The daemon, Prometheus and Grafana. The broker is the site file's. See docs/operations.md.
 # All three share the host's network and listen on its loopback, as they would under systemd.
 name: coopgrid
 

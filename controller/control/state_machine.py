@@ -1,6 +1,6 @@
 """The control loop as a state machine, which the daemon and the backtest both drive.
 
-It does no I/O and reads no clock. Each public method is an event; docs/control.md has the table.
+It does no I/O and reads no clock. Each public method is an event.
 """
 
 from collections.abc import Iterator, Mapping
