@@ -57,6 +57,7 @@ class Command:
     bands: Bands | None = None
     scheduled_kw: Mapping[str, Floats] = field(default_factory=dict)  # (K,) by kind; one left out idles
     kvar: Floats | None = None  # (N,) NaN leaves it to the device, and None to all of them
+    may_rise: Flags | None = None  # (N,) sources that are checked up to their limits, though read under them
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ class Clearance:
 
 
 class Gate:
-    """Loads and free sources are taken as measured. A curtailed source may give its reading, or its limit."""
+    """Loads are taken as measured. A source that is curtailed or `may_rise` is checked up to its limit."""
 
     def __init__(self, site: Site, plant_model: PlantModel) -> None:
         self._site, self._plant_model, self._physics = site, plant_model, Physics(site)
@@ -167,9 +168,8 @@ class Gate:
             )
         verdict = self._plant_model.check(state, forecast, step)
         asks_kvar = command.kvar is not None and not np.isnan(command.kvar).all()
-        if verdict.safe and (
-            bands or seen.curtailed or seen.unconfirmed_kw or command.scheduled_kw or asks_kvar
-        ):
+        sun_moves = seen.curtailed or command.may_rise is not None
+        if verdict.safe and (bands or sun_moves or seen.unconfirmed_kw or command.scheduled_kw or asks_kvar):
             verdict = replace(
                 verdict, reasons=self._past_range(seen, state, forecast, command, step, verdict.grid_kw)
             )
@@ -209,6 +209,8 @@ class Gate:
         around = Surroundings.of(forecast)
         surely_kw, unconfirmed_kw = doubts_kw(site, seen, around.renewable_kw)
         curtailed = np.array([name in seen.curtailed for name in site.index])
+        if command.may_rise is not None:
+            curtailed |= command.may_rise
         base_kw = grid_kw + around.renewable_kw - step.curtail_kw  # with no renewables
         if site.each_battery.has_rules or self._physics.has_kva:  # the inverters are a limit too
             limit_kw = np.minimum(limit_kw, max_solar_kw(site, step))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from controller.control.headroom import AgreedLimits, FeederHeadroom, Headroom, 
 from controller.control.policy import Policy, planned_policy
 from controller.control.present import as_read, from_readings, present_slot, probing, slot_in, unhoped
 from controller.control.reactive_power import ReactiveControl
-from controller.control.tracking import Tracker
+from controller.control.solar_limits import SolarLimits
+from controller.control.tracking import Tracked, Tracker
 from controller.planning.result import Plan
 from gridmodel.arrays import Floats
 from gridmodel.mpc import Forecast, Snapshot, State
@@ -135,13 +137,10 @@ class FallbackChain:
     def _tracked(self, pending: Decision, held: Held) -> Decision:
         """The only way by which a decision gets a command. Each try asks for less."""
         assert pending.policy and pending.headroom and pending.present
-        seen, state, policy = pending.seen, pending.state, pending.policy
+        seen, state = pending.seen, pending.state
         # An agreement can change, or run out, while a decision is in force.
         allowed = self._agreed.headroom(pending.present) if self._agreed else pending.headroom
-        for forecast, headroom, kvar in self._tries(pending, allowed, held):
-            if seen.curtailed and state.islanded is not None:
-                forecast = unhoped(self._site, forecast, seen)
-            tracked = self._tracker.track(policy, headroom, seen, state, forecast, held, kvar)
+        for forecast, tracked in self._commands(pending, allowed, held):
             clearance = self._gate.check(seen, state, forecast, tracked.command)
             if clearance.verdict.safe:
                 clearance = self._with_probes(clearance, forecast)
@@ -151,6 +150,23 @@ class FallbackChain:
                     pending, step=step, verdict=verdict, clearance=clearance, modes=modes, present=forecast
                 )
         return _rejected(pending, pending.rung, clearance.verdict.reasons)
+
+    def _commands(
+        self, pending: Decision, allowed: Headroom, held: Held
+    ) -> Iterator[tuple[Forecast, Tracked]]:
+        """Each try's command. The first is also made with solar limits that suit these readings."""
+        assert pending.policy
+        seen, state, policy = pending.seen, pending.state, pending.policy
+        solar = self._solar if self._site.feeder and not self._agreed else None
+        for forecast, headroom, kvar in self._tries(pending, allowed, held):
+            if seen.curtailed and state.islanded is not None:
+                forecast = unhoped(self._site, forecast, seen)
+            afresh = solar.tries(pending, forecast, headroom, kvar, held) if solar else iter(())
+            if solar and not policy.foresight:  # else the plan is the optimum, if the gate passes it
+                yield from zip(repeat(forecast), afresh)
+            yield forecast, self._tracker.track(policy, headroom, seen, state, forecast, held, kvar)
+            yield from zip(repeat(forecast), afresh)
+            solar = None
 
     def _tries(
         self, pending: Decision, allowed: Headroom, held: Held
@@ -279,6 +295,10 @@ class FallbackChain:
     @cached_property
     def _feeder(self) -> FeederHeadroom:
         return FeederHeadroom(self._site)
+
+    @cached_property
+    def _solar(self) -> SolarLimits:
+        return SolarLimits(self._site, self._feeder, self._tracker, self._gate)
 
     @cached_property
     def _reactive(self) -> ReactiveControl:

@@ -26,6 +26,8 @@ def renewable_limit_kw(
 ) -> Floats:
     """What keeps the meter above its floor. A free source may grow into what the battery would take."""
     short_kw = np.zeros(len(battery_kw))
+    # Until the battery is told to take it, that power would go to the feeder, whose room is all shared out.
+    grows = floor_kw <= cycle.limits_kw[0] + NEGLIGIBLE_KW if cycle.site.feeder else True
     # A battery that takes less is still asked for more, so that it can show when it takes more again.
     for name, max_kw in cycle.seen.taking_kw.items():
         n = cycle.site.index[name]
@@ -36,7 +38,7 @@ def renewable_limit_kw(
     if np.isinf(limit_kw).all():
         return limit_kw
     free = ~cycle.curtailed & (cycle.sun_kw <= limit_kw + NEGLIGIBLE_KW)
-    limit_kw += free * np.maximum(takes_kw - battery_kw, 0.0)
+    limit_kw += (free & grows) * np.maximum(takes_kw - battery_kw, 0.0)
     idle = free & (cycle.sun_kw <= NEAR_LIMIT * limit_kw)
     limit_kw[idle & cycle.seen.released(cycle.site)] = np.inf  # so that the whole device can be released
     for name, deadband_kw in held.deadband_kw.items():

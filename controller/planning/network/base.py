@@ -5,7 +5,7 @@ node k. A meter draws kW + j kvar, and a sensitivity is likewise complex: per kW
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -74,9 +74,23 @@ class Network(ABC):
             np.eye(len(variance)), [len(sigmas.shapes), -len(self.kvar_per_kw)]
         )
         swings = self.swings(load * (1 + 1j * self.kvar_per_kw) + renewable, shapes)
-        # Errors count most at the lowest voltage, where the same power needs more current.
-        scale = z / min(max(feeder.settings.v_min_pu, 0.9), 1.0)
-        return {quantity: scale * np.sqrt(swing**2 @ variance) for quantity, swing in swings.items()}
+        return {key: z * self._per_pu * np.sqrt(swing**2 @ variance) for key, swing in swings.items()}
+
+    def rise_margin_pu(self, present: Forecast, max_fall_kw: Floats) -> Floats:
+        """(B, 1): one slot's margin from `v_max_pu`, where no load falls by more than `max_fall_kw` (N,)."""
+        sigmas, z = present.sigmas, margin_sigmas(self.site, present)
+        assert sigmas and z
+        others = self.margins(replace(present, sigmas=replace(sigmas, load_kw=0 * sigmas.load_kw)))["pu"]
+        drop_pu, error_kw = self.response(np.diag(1 + 1j * self.kvar_per_kw[:, 0]))[0], z * sigmas.load_kw.T
+        # A load raises the voltage of another phase by rising, and that has no bound.
+        rise_pu = self._per_pu * drop_pu * np.where(drop_pu > 0, np.minimum(error_kw, max_fall_kw), error_kw)
+        return np.asarray(np.hypot(others, np.linalg.norm(rise_pu, axis=1, keepdims=True)))
+
+    @property
+    def _per_pu(self) -> float:
+        """Errors count most at the lowest voltage, where the same power needs more current."""
+        assert self.site.feeder
+        return 1 / min(max(self.site.feeder.settings.v_min_pu, 0.9), 1.0)
 
 
 @dataclass(frozen=True)
