@@ -1,6 +1,6 @@
 """What three phases cost in time and memory, and what they are worth, on the IEEE European LV feeder.
 
-python -m benchmarks.three_phase
+python -m benchmarks.street.three_phase
 """
 
 import csv

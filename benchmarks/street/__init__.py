@@ -1,0 +1,1 @@
+"""Benchmarks on the IEEE European LV feeder, the `street` example."""
