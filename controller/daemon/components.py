@@ -45,11 +45,7 @@ class Dependencies:
     make_forecaster: Callable[[Site, str], Forecaster] = make_forecaster
     make_fleet: Callable[[Site, Connection, Clock], Fleet] = Fleet
     make_plant_model: Callable[[Site], PlantModel] = PlantModel
-
-    @property
-    def is_agent(self) -> bool:
-        """An agent has a fleet of its own kind, in which proxies stand for the other parties."""
-        return self.make_fleet is not Fleet
+    is_agent: bool = False  # it is one party of several, and commands at most one microgrid
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,7 @@ class Agent:
             make_forecaster=self._make_forecaster,
             make_fleet=self._make_fleet,
             make_plant_model=self._make_plant_model,
+            is_agent=True,
         )
         self.daemon = (Daemon if role.name == OPERATOR else _MicrogridDaemon)(role.site, equipped)
         self.daemon.listen(self._notice)
