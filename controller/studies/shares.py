@@ -15,6 +15,9 @@ from controller.studies.variants import alone
 from controller.studies.workers import Workers
 from gridmodel.arrays import Flags, Floats
 from gridmodel.costs import Flows, costs
+from gridmodel.limits.fuse import fuse_kw
+from gridmodel.mpc import State
+from gridmodel.settings.equipment import LIMIT_KEYS, Microgrid
 from simulator.limits import TOLERANCE
 
 NETWORK = "(network)"  # no microgrid can have this name
@@ -71,17 +74,25 @@ def _cost_without(span: Span, excluded: NonParticipant) -> float:
 def _relaxed_for(span: Span, run: Run) -> tuple[Span, Flags]:
     """The site with its limits relaxed to hold `run`, and the parties whose limits those were."""
     site, feeder = span.site, span.site.feeder
-    limits_kw = np.array([-site.grid_limits_kw[0], site.grid_limits_kw[1]])
-    used_kw = np.array([-run.grid_kw_by_step.min(axis=1), run.grid_kw_by_step.max(axis=1)])
-    past = (used_kw - limits_kw).max(axis=0) > TOLERANCE["kW"]
-    wide_kw = np.maximum(limits_kw, used_kw + TOLERANCE["kW"])  # a solver needs a little slack
+    truth, grid_kw = span.truth_by_step, run.grid_kw_by_step
+    lowest_kw, *highest_kw = (
+        State.initial(site).limits_ahead(site, truth).bounds_kw(truth.load_kw - truth.renewable_kw)
+    )
+    # (3, N, T) each, as in `LIMIT_KEYS`
+    limits_kw, used_kw = (
+        np.array([highest_kw[0], -lowest_kw, highest_kw[1]]),
+        np.array([grid_kw, -grid_kw, grid_kw]),
+    )
+    broken = (used_kw - limits_kw).max(axis=2) > TOLERANCE["kW"]
+    past = broken.any(axis=0)
     microgrids = tuple(
-        m.model_copy(update={"max_export_kw": wide_kw[0, n], "max_import_kw": wide_kw[1, n]})
+        _relaxed_meter(m, site.phase_voltage_v[n], limits_kw[:, n], used_kw[:, n], broken[:, n])
         if past[n]
         else m
         for n, m in enumerate(site.microgrids)
     )
-    feeder_violated = bool(run.tally.worst.keys() & {"v_min_pu", "v_max_pu", "max_amps", "max_unbalance_pu"})
+    feeder_keys = {"v_min_pu", "v_max_pu", "max_amps", "max_unbalance_pu"}
+    feeder_violated = bool(feeder and run.tally.worst.keys() & feeder_keys)
     if feeder and feeder_violated:
         band = {
             "v_min_pu": min(feeder.settings.v_min_pu, run.bus_lowest_pu[1:].min() - TOLERANCE["pu"]),
@@ -93,6 +104,21 @@ def _relaxed_for(span: Span, run: Run) -> tuple[Span, Flags]:
         amps = np.maximum(feeder.max_amps, run.branch_amps + TOLERANCE["A"])
         feeder = replace(feeder, settings=feeder.settings.model_copy(update=band), max_amps=amps)
     return span.on(replace(site, microgrids=microgrids, feeder=feeder)), np.append(past, feeder_violated)
+
+
+def _relaxed_meter(
+    microgrid: Microgrid, volts: float, limits_kw: Floats, used_kw: Floats, broken: Flags
+) -> Microgrid:
+    """A varying limit that is broken becomes a fixed one, no lower than it ever was."""
+    needed_kw = used_kw.max(axis=1) + TOLERANCE["kW"]  # a solver needs a little slack
+    changes = {
+        key: max(limits_kw[k].max(), needed_kw[k])
+        for k, key in enumerate(LIMIT_KEYS)
+        if broken[k] or (k < 2 and not isinstance(getattr(microgrid, key), str))
+    }
+    if microgrid.max_amps:
+        changes["max_amps"] = microgrid.max_amps * max(needed_kw.max() / fuse_kw(microgrid, volts), 1.0)
+    return microgrid.model_copy(update=changes)
 
 
 def _own_costs(span: Span, run: Run) -> Floats:

@@ -51,7 +51,7 @@ def feeder_caps_kw(decision: Decision) -> Floats:
 
 
 def _limits_kw(site: Site, decision: Decision) -> Floats:
-    own_kw = np.array(site.grid_limits_kw)
+    own_kw = np.array(decision.state.grid_limits_kw(site, decision.present))
     return feeder_caps_kw(decision).clip(*own_kw) if decision.headroom and decision.verdict else own_kw
 
 

@@ -101,7 +101,8 @@ class FeederModel:
 
         lowest_kw = load_kw - forecast.renewable_kw[:, 0] - site.batteries.max_discharge_kw - self._link_kw
         highest_kw = load_kw + site.batteries.max_charge_kw + self._link_kw
-        moves_kw = np.clip([highest_kw, lowest_kw], *site.grid_limits_kw) - grid_kw
+        limits = seen.limits or site.limits.at(seen.time)
+        moves_kw = np.clip([highest_kw, lowest_kw], -limits.export_kw, limits.import_kw) - grid_kw
         # All importing their most, and all exporting it.
         moves_kw = REACH * np.clip(moves_kw.T, [0, -np.inf], [np.inf, 0])
         amps = network.response(moves_kw)[1]

@@ -15,6 +15,7 @@ from controller.studies.span import Span
 from gridmodel.arrays import Floats
 from gridmodel.assets.battery import Battery
 from gridmodel.costs import Flows, costs
+from gridmodel.limits.values import Limits
 from gridmodel.mpc import Forecast, State
 from gridmodel.schedule import Schedule
 from gridmodel.site import Site
@@ -59,7 +60,7 @@ def bills(stretches: Sequence[Span], battery: Battery | None, net_kw: Sequence[F
             part, month = truth.part(slice(first, last)), slice(first, last)
             planned, kw = _planned(stretch, _between(battery, *stored_kwh[[first, last]]), part)
             own_kw.append(net_kw[k][month] if battery else kw)
-            grid_kw = np.maximum(own_kw[-1] + battery_kw[month], stretch.site.grid_limits_kw[0])
+            grid_kw = np.maximum(own_kw[-1] + battery_kw[month], -_limits(stretch.site, part).export_kw[0])
             found.inverter.append(_bill(stretch, part, grid_kw, battery_kw[month]))
             # With no battery, a plan sheds any load under a genset's least. That would flatter every size.
             found.foresight.append(
@@ -118,6 +119,10 @@ def _planned(span: Span, battery: Battery | None, truth: Forecast) -> tuple[Bill
     return replace(bill, energy=energy), net_kw
 
 
+def _limits(site: Site, truth: Forecast) -> Limits:
+    return State.initial(site).limits_ahead(site, truth)
+
+
 def _bill(span: Span, truth: Forecast, grid_kw: Floats, battery_kw: Floats) -> Bill:
     site, no_loss = span.site, np.zeros_like(grid_kw)
     flows = Flows(grid_kw[None], battery_kw[None], grid_kw, no_loss, no_loss, no_loss)
@@ -129,7 +134,8 @@ def _bill(span: Span, truth: Forecast, grid_kw: Floats, battery_kw: Floats) -> B
         energy=float(paid.purchase.sum() + fuel @ truth.hours),
         demand=float(paid.demand.sum()),
         discharged_kwh=float((-battery_kw).clip(0) @ truth.hours),
-        overloaded=not site.off_grid[0] and bool(grid_kw.max() > site.grid_limits_kw[1][0] + OVERLOAD_KW),
+        overloaded=not site.off_grid[0]
+        and bool((grid_kw - _limits(site, truth).import_kw[0]).max() > OVERLOAD_KW),
     )
 
 

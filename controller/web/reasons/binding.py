@@ -71,6 +71,8 @@ def phase_limit(site: Site, phases: Phases, n: int, scarce: bool) -> Limit:
 class Binding:
     def __init__(self, site: Site, state: State, plan: Plan) -> None:
         self._site, self._state, self._plan = site, state, plan
+        net_kw = plan.forecast.load_kw - plan.forecast.renewable_kw
+        self._limits_kw = state.limits_ahead(site, plan.forecast).grid_range_kw(net_kw)
         self._notable = (
             NOTABLE * float(np.abs(plan.forecast.import_price).mean()) * site.weights.purchase + 1e-6
         )
@@ -92,7 +94,7 @@ class Binding:
         return int(price > tariff.max() + self._notable) - int(price < tariff.min() - self._notable)
 
     def _own_limit(self, n: int, slot: int) -> Limit | None:
-        lowest_kw, highest_kw = (limits_kw[n] for limits_kw in self._site.grid_limits_kw)
+        lowest_kw, highest_kw = (limits_kw[n, slot] for limits_kw in self._limits_kw)
         grid_kw, sigmas = self._plan.grid_kw[n, slot], self._plan.forecast.sigmas
         premium = self._premium(n, slot)
         sigma_kw = np.hypot(sigmas.load_kw[n, slot], sigmas.renewable_kw[n, slot]) if sigmas else 0.0

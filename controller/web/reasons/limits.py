@@ -29,6 +29,7 @@ class LimitReasons:
         assert decision.step and decision.verdict and decision.policy and decision.present
         self._site, self._decision, self._step = site, decision, decision.step
         self._verdict, self._policy, self._present = decision.verdict, decision.policy, decision.present
+        self._limits_kw = decision.state.grid_limits_kw(site, decision.present)
 
     def reason(self, n: int) -> Reason | None:
         match self._decision.mode(n):
@@ -51,7 +52,7 @@ class LimitReasons:
 
     def curtailing(self, n: int) -> Limit | None:
         """The limit that holds the renewables back. With none, the policy does."""
-        grid_kw, lowest_kw = self._verdict.grid_kw[n], self._site.grid_limits_kw[0][n]
+        grid_kw, lowest_kw = self._verdict.grid_kw[n], self._limits_kw[0][n]
         if grid_kw <= lowest_kw + IDLE_KW:
             return export_limit(lowest_kw)
         if self._feeder_caps_kw[0, n] > self._policy.curtail_at_kw[n] + IDLE_KW:
@@ -59,7 +60,7 @@ class LimitReasons:
         return None
 
     def _grid_limit(self, n: int) -> Limit:
-        lowest_kw, highest_kw = (limits_kw[n] for limits_kw in self._site.grid_limits_kw)
+        lowest_kw, highest_kw = (limits_kw[n] for limits_kw in self._limits_kw)
         if highest_kw - self._worst_kw[n] <= self._verdict.grid_kw[n] - lowest_kw + IDLE_KW:
             return import_limit(highest_kw)
         return export_limit(lowest_kw)

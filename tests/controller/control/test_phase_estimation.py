@@ -7,12 +7,13 @@ import pandas as pd
 import pytest
 
 from controller.control.estimation.estimator import StateEstimator
+from controller.control.estimation.feeder_model import FeederModel
 from forecasting.substation import Substation
 from gridmodel import Telemetry
 from gridmodel.mpc import Forecast, Sigmas, SlotMeans, Snapshot
 from simulator.powerflow import plant_network
-from tests.phases import phase_site
-from tests.sites import START
+from tests.phases import one_cable, phase_site
+from tests.sites import START, battery
 
 CABLES = [(k, k + 1, 0.06, 0.02, 0.24, 0.06, "") for k in range(3)]
 
@@ -103,3 +104,18 @@ def test_a_substation_meter_counts_the_loss_in_the_neutral(tmp_path):
     assert meter.factor(means, Snapshot(START, {}), np.zeros((2, 1)), np.ones(1)) == pytest.approx(
         1, abs=0.007
     )
+
+
+def test_a_meters_reach_is_that_of_the_limit_in_force_and_not_of_its_lowest(tmp_path):
+    def reach(folder, limit):
+        home = {"a": {"load_kw": 1, "battery": battery(), "max_import_kw": limit}}
+        site = one_cable(tmp_path / folder, home, columns={"cap": [4, 1]})
+        seen = Snapshot(START, {"a": Telemetry(time=START, soc=0.5, load_kw=1, voltage_pu=1)})
+        model, forecast = (
+            FeederModel(site, site.feeder),
+            Forecast.recorded(site, site.time_grid.window(START, 1)),
+        )
+        return model.around(forecast, seen, model.readings(seen)).reach
+
+    assert reach("varying", "cap") == pytest.approx(reach("fixed", 4))
+    assert reach("varying", "cap").sum() > reach("lowest", 1).sum()

@@ -8,8 +8,9 @@ import pytest
 from typer.testing import CliRunner
 
 from controller.cli.main import app
+from controller.studies.sizing.bills import bills
 from controller.studies.sizing.trials import sample
-from controller.studies.span import stretches
+from controller.studies.span import Span, stretches
 from gridmodel import InputError, load_site
 from gridmodel.examples import example_site
 from tests.sites import START, battery, write_site
@@ -42,6 +43,17 @@ def test_a_night_rate_saves_its_spread_up_to_the_capacity_or_the_power(tmp_path)
     assert {row["coopgrid_saving"] for row in rows} == {None}
     assert any("Do not buy on the ceiling" in warning for warning in report["warnings"])
     assert '"name": "inverter, best power"' in (tmp_path / "out" / "sizes.html").read_text()
+
+
+def test_a_limit_that_varies_counts_at_its_value_in_each_hour(tmp_path):
+    """It exports 3 kW for 2 hours, and imports 2 kW for 21. Both limits are zero only in the idle hour."""
+    columns = {"load": [0] * 3 + [2] * 21, "pv": [0, 3, 3] + [0] * 21, "cap": [0] + [5] * 23}
+    own = house(pv_kw="pv", max_export_kw="cap", max_import_kw="cap")
+    site = load_site(
+        write_site(tmp_path, columns, tariff={"import_price": 0.3, "export_price": 0.1}, microgrid=own)
+    )
+    (bill,) = bills([Span(site, START, 24)], None).inverter
+    assert (bill.energy, bill.overloaded) == (pytest.approx(42 * 0.3 - 6 * 0.1), False)
 
 
 def test_a_demand_charge_counts_once_for_each_month_across_a_gap(tmp_path):

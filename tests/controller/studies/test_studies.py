@@ -5,9 +5,11 @@ from dataclasses import replace
 import pytest
 
 from controller.studies.convergence import convergence
-from controller.studies.shares import shares
+from controller.studies.optimum import optimum
+from controller.studies.shares import _relaxed_for, shares
 from controller.studies.span import Span, choose_span
 from controller.studies.topologies import topologies
+from controller.studies.variants import alone
 from controller.studies.voltage import voltage
 from controller.studies.windows import windows
 from controller.studies.workers import Workers
@@ -99,6 +101,24 @@ def test_seller_and_buyer_halve_the_gain_and_a_bystander_gets_none(tmp_path):
         assert (row["alone"], row["transfer"], row["pays"]) == pytest.approx(expected[party], abs=1e-3)
     prices = {row["microgrid"]: row["mean"] for row in found["local_prices"]}
     assert prices == pytest.approx({"a": 0.3 * (1 - 0.2), "b": 0.3, "c": 0.3}, abs=1e-3)  # less marginal loss
+
+
+@pytest.mark.parametrize("limit", [{"max_amps": 10}, {"max_import_kw": "cap"}])
+def test_a_fuse_or_a_varying_limit_that_is_broken_alone_counts_as_a_fixed_one_does(tmp_path, limit):
+    def figures(folder, own):
+        tables = {"microgrid": [SELLER | {"pv_kw": 0}, BUYER | own], "link": [LINK]}
+        site = load_site(write_site(tmp_path / folder, {"cap": [6.9, 1]}, **tables))
+        return shares(Span(site, START, 1), Workers()).figures
+
+    fixed = figures("fixed", {"max_import_kw": 6.9})
+    assert fixed["limits_cost"] > 0.01
+    assert figures("other", limit) == pytest.approx(fixed, abs=1e-3)
+
+
+def test_a_limit_that_is_lower_on_another_day_is_not_broken(tmp_path):
+    tables = {"microgrid": [SELLER, BUYER | {"max_import_kw": "cap"}], "link": [LINK]}
+    span = Span(load_site(write_site(tmp_path, {"cap": [20, 1]}, **tables)), START, 1)
+    assert not _relaxed_for(span, optimum(alone(span)).run)[1].any()
 
 
 def test_a_microgrid_that_curtails_for_the_feeder_is_made_whole(tmp_path):

@@ -36,6 +36,7 @@ def why(tmp_path):
         sigma_kw=0,
         then=None,
         agreed_kw=None,
+        cap=None,
         **house,
     ):
         house = {
@@ -55,7 +56,8 @@ def why(tmp_path):
                 "substation": "1",
                 "nominal_kv": 0.4,
             }
-        site = load_site(write_site(tmp_path, {"price": price, "load": load, "pv": pv}, **tables))
+        columns = {"price": price, "load": load, "pv": pv} | ({"cap": cap} if cap else {})
+        site = load_site(write_site(tmp_path, columns, **tables))
         reading = Telemetry(time=START, soc=soc, load_kw=load[0], renewable_kw=pv[0], battery_kw=0)
         step = ControlStep(site, make_forecaster(site, "perfect"), make_planner(site), PlantModel(site))
         seen = Snapshot(START, {"house": reading})
@@ -111,6 +113,16 @@ def test_an_import_limit_is_named_in_its_slot_and_in_the_slot_that_prepares_for_
         "import_limit",
         "Storing energy at 0.900 EUR/kWh for 01:00, to keep import within 6 kW.",
     )
+
+
+def test_a_limit_that_varies_is_named_at_its_value_in_that_slot_and_not_at_its_lowest(why):
+    varying = {"max_import_kw": "cap", "pv": (0, 0, 0)}
+    text = why(price=(0.1, 0.9, 0.9), load=(8, 5, 0), cap=(6, 9, 1), **varying)[1]
+    assert (text, why.regulation.band_kw[1]) == ("Giving power to keep import within 6 kW.", 6)
+    text = why(price=(0.9, 0.1, 0.1), load=(1, 8, 0), soc=0, cap=(9, 6, 1), **varying)[1]
+    assert text.endswith("for 01:00, to keep import within 6 kW.")
+    text = why(pv=(20, 0), soc=0, max_export_kw="cap", cap=(4, 1), tariff={"export_price": 0.2})[1]
+    assert text == "Taking power to keep export within 4 kW. Curtailing 6.0 kW to keep export within 4 kW."
 
 
 def test_an_export_limit_explains_charging_and_curtailment(why):
