@@ -7,10 +7,10 @@ import logging
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 from time import monotonic
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from simulator.limits import TOLERANCE
 LATER_SLOTS = 23
 BUDGET_SECONDS = 2.0  # for one issue's later slots; those left over are added by the next
 LOOK_SECONDS = 1.0
-FOLLOW_SECONDS = 5.0  # between two issues for a step that has left its range, or for slots left over
+FOLLOW_SECONDS = 1.0  # between two issues for a step that has left its range, or for slots left over
 T = TypeVar("T")
 
 log = logging.getLogger("controller.daemon")
@@ -46,11 +46,11 @@ class EnvelopeIssuer:
         self._control_loop, self._machine = control_loop, control_loop.machine
         self._dependencies, self._awake = dependencies, asyncio.Event()
         self._issue: Issue | None = None
-        self._issued_for: object = None
+        self._issued_for: _Basis | None = None
         self._is_partial = False
         self._issued_at = 0.0  # the uptime
         self._later: dict[datetime, Envelope] = {}
-        self._later_for: object = None
+        self._later_for: _Basis | None = None
         self._names: list[str] = []
         self._source: EnvelopeSource | None = None
 
@@ -97,8 +97,7 @@ class EnvelopeIssuer:
         if not (self._control_loop.may_send and now.timestamp()):
             self._issue = None
             return
-        if decision and site.limits.varies:  # a limit may have changed since the last reading
-            decision = replace(decision, state=replace(decision.state, limits=site.limits.at(now)))
+        decision = decision and self._under_present_limits(site, decision, now)
         basis = _basis(site, decision) if decision and decision.step else None
         if not self._is_due(basis, decision, now):
             return
@@ -108,6 +107,7 @@ class EnvelopeIssuer:
             return
         try:
             issue = self._drafted(site, await self._envelopes(site, decision), decision.rung.value, None)
+            issue = _ending_at_a_fall(issue, decision.state.limits_now(site).falls_at)
             payloads = await _aside(partial(_payloads, issue, self._names))
         except Exception as error:
             log.exception("the operating envelopes could not be worked out")
@@ -116,15 +116,26 @@ class EnvelopeIssuer:
             if self._machine.in_force and site is self._machine.site:
                 self._put(issue, payloads)
 
-    def _is_due(self, basis: object, decision: Decision | None, now: datetime) -> bool:
-        issue, lease = self._issue, self._machine.timing.lease
+    def _under_present_limits(self, site: Site, decision: Decision, now: datetime) -> Decision:
+        """A limit may have changed since the last reading. What released devices draw is as it was read."""
+        if not site.limits.varies:
+            return decision
+        state, timing = decision.state, self._machine.timing
+        limits = site.limits.for_lease(now, timing.lead, timing.lease)
+        limits = replace(limits, uncommanded_kw=state.limits_now(site).uncommanded_kw)
+        return replace(decision, state=replace(state, limits=limits))
+
+    def _is_due(self, basis: "_Basis | None", decision: Decision | None, now: datetime) -> bool:
+        issue, lease, lead = self._issue, self._machine.timing.lease, self._machine.timing.lead
         if issue is None:
             return True
         age = now - issue.issued_at
         if now < issue.issued_at or age >= lease / 2:
             return True
-        if self._machine.planning and basis:
-            return False
+        if issue.valid_until < min(issue.issued_at + lease, now + lead):  # it ends early, at a fall
+            return True
+        if self._machine.planning and basis:  # a limit that changes starts a plan, and cannot wait for it
+            return bool(self._issued_for and basis.limits != self._issued_for.limits)
         if basis != self._issued_for or age >= lease / 3:
             return True
         if not (issue.envelopes and decision and decision.verdict):
@@ -180,12 +191,24 @@ class _Same:
         return isinstance(other, _Same) and other.held is self.held
 
 
-def _basis(site: Site, decision: Decision) -> object:
+class _Basis(NamedTuple):
     """All that outdates an issue at once when it changes."""
-    state = decision.state
-    arrays = state.controllable, state.islands, state.limits_now(site).kw
-    slot = site.time_grid.number(decision.seen.time)
-    return _Same(followed_plan(decision)), decision.rung, slot, *(array.tobytes() for array in arrays)
+
+    limits: bytes
+    others: tuple[object, ...]
+
+
+def _basis(site: Site, decision: Decision) -> _Basis:
+    state, slot = decision.state, site.time_grid.number(decision.seen.time)
+    devices = state.controllable.tobytes(), state.islands.tobytes()
+    plan = _Same(followed_plan(decision))
+    return _Basis(state.limits_now(site).kw.tobytes(), (plan, decision.rung, slot, *devices))
+
+
+def _ending_at_a_fall(issue: Issue, falls_at: tuple[float, ...]) -> Issue:
+    """If the controller dies, no device is left with a range that passes a limit which was known to fall."""
+    end = min([issue.valid_until.timestamp(), *falls_at])
+    return replace(issue, valid_until=datetime.fromtimestamp(end, UTC)) if falls_at else issue
 
 
 def _payloads(issue: Issue, names: list[str]) -> dict[str, str]:

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from controller.control.envelopes.points import OperatingPoint
+from controller.control.envelopes.sharing import shared_kw
 from controller.control.envelopes.verification import SIDES, Verifier
 from controller.control.headroom import AgreedLimits, FeederHeadroom, LinearHeadroom
 from gridmodel.arrays import Floats
@@ -14,6 +15,7 @@ from gridmodel.site import Site
 from simulator.limits import TOLERANCE
 
 MAX_SIZES = 100.0  # a range ends this many of its meter's sizes away, as only a finite one can be verified
+KETTLE_KW = 2.0  # of import, which every meter gets before any gets more
 SUSPECTS = 24  # worst mixes of the linear model's tightest limits, which are always tried
 SILENT = "it has no fresh telemetry, and is taken to draw its forecast"
 ISLAND = "it runs with no grid"
@@ -35,7 +37,7 @@ class EnvelopeSource(Protocol):
 
 
 class FeederEnvelopes:
-    """The shares are those of the fast loop and of ADMM's operator. Use it on one thread at a time."""
+    """Each range holds the step and the fast loop's band. Use it on one thread at a time."""
 
     def __init__(self, site: Site) -> None:
         self._headroom, self._verifier = FeederHeadroom(site), Verifier(site)
@@ -47,24 +49,36 @@ class FeederEnvelopes:
         linear = self._headroom.linearised(
             point.grid_kva, point.forecast.shapes, margins, point.size_kw.clip(1e-9)
         )
-        caps_kw = np.where(np.isfinite(point.band_kw), point.band_kw, linear.caps_kw(point.grid_kw))
         most_kw = (SIDES * (point.limits_kw - point.grid_kw)).clip(0, MAX_SIZES * point.size_kw)
-        room_kw = (SIDES * (caps_kw - point.grid_kw)).clip(0, most_kw)
+        band_kw = SIDES * (point.band_kw - point.grid_kw)
+        band_kw = np.where(np.isfinite(band_kw), band_kw, point.size_kw).clip(0, most_kw)
+        needs_kw = [(SIDES * (ends_kw - point.grid_kw)).clip(0, most_kw) for ends_kw in _needs_kw(point)]
+        room_kw = shared_kw(linear, band_kw, [*needs_kw, most_kw])
         room_kw = self._verifier.verified_kw(point, room_kw, most_kw, _tightest_mixes(linear, room_kw))
         return _within_own_limits(point, point.grid_kw + SIDES * room_kw)
 
 
 class AgreedEnvelopes:
-    """An agent knows its own range, in the first row, which the feeder's operator has verified."""
+    """An agent knows its own range, in the first row, which the feeder's operator has verified.
+
+    The broker is shared between the parties, so the forecast of the load is left out: `load_kvar` shows it.
+    """
 
     def __init__(self, agreed: AgreedLimits) -> None:
         self._agreed = agreed
 
     def envelope(self, point: OperatingPoint) -> Envelope:
+        point = replace(point, load_kvar=np.full_like(point.load_kvar, np.nan))
         if not self._agreed.may_track(point.forecast):
             return _without_ranges(point, NOT_AGREED)
         point = replace(point, reactive_kvar=self._agreed.kvar(point.forecast))
         return _within_own_limits(point, self._agreed.headroom(point.forecast).caps_kw(point.grid_kw))
+
+
+def _needs_kw(point: OperatingPoint) -> list[Floats]:
+    """(2, N) each, in order: ranges that let a home idle, and that let it boil a kettle."""
+    idle_kw = np.zeros((2, len(point.grid_kw)))
+    return [idle_kw, idle_kw + KETTLE_KW * (SIDES > 0)]
 
 
 def _errors_of_others(point: OperatingPoint) -> Forecast:

@@ -6,13 +6,13 @@ from datetime import datetime
 import numpy as np
 
 from controller.control.decision import Decision, FallbackLevel
-from controller.control.headroom import sizes_kw
-from controller.control.policy import unbounded
+from controller.control.headroom import Headroom, sizes_kw
 from controller.control.present import slot_in
 from controller.planning.result import Plan
 from gridmodel.arrays import Flags, Floats, Phasors
 from gridmodel.mpc import Forecast, State
 from gridmodel.site import Site
+from simulator.fuses import Fuses
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class OperatingPoint:
     load_kvar: Floats  # by each load's power factor
     size_kw: Floats  # room is shared in proportion to this
     limits_kw: Floats  # the meter's own
-    band_kw: Floats  # the fast loop's part of the headroom; infinite in a later slot
+    band_kw: Floats  # what the fast loop may do with a battery in the present slot; else `grid_kw`
     silent: Flags
     islands: Flags
 
@@ -52,10 +52,20 @@ def present_point(site: Site, decision: Decision) -> OperatingPoint:
     """The step in force, under the readings that it was checked on."""
     assert decision.verdict and decision.step and decision.headroom and decision.present and decision.forecast
     state, present, grid_kw = decision.state, decision.present, decision.verdict.grid_kw
-    limits_kw = np.array(state.limits_now(site).grid_range_kw((present.load_kw - present.renewable_kw)[:, 0]))
+    net_kw = (present.load_kw - present.renewable_kw)[:, 0]
+    limits_kw = np.array(state.limits_now(site).grid_range_kw(net_kw))
+    if fuses := Fuses(site).as_read(decision.seen, state):
+        scheduled_kw = {group.kind: decision.step[group.kind] for group in site.assets.scheduled}
+        fused_kw = fuses.meter_range_kw(scheduled_kw, grid_kw - decision.step.battery_kw, net_kw)
+        limits_kw = fused_kw.clip(*limits_kw)
     kvar = decision.step.reactive_kvar + (0.0 if state.own_kvar is None else state.own_kvar)
     point = _point(site, state, present, grid_kw, kvar, sizes_kw(state, decision.forecast), limits_kw)
-    return replace(point, band_kw=decision.headroom.caps_kw(grid_kw))
+    return with_bands(point, state, decision.headroom)
+
+
+def with_bands(point: OperatingPoint, state: State, headroom: Headroom) -> OperatingPoint:
+    """A battery at our command may be moved, or move itself, as far as the fast loop's share of the room."""
+    return replace(point, band_kw=np.where(state.movable, headroom.caps_kw(point.grid_kw), point.band_kw))
 
 
 def later_points(site: Site, decision: Decision, count: int) -> list[OperatingPoint]:
@@ -89,7 +99,7 @@ def _point(
         load_kvar=slot.load_kw[:, 0] * [m.kvar_per_kw for m in site.microgrids] * on_grid,
         size_kw=size_kw * (on_grid & state.controllable),
         limits_kw=limits_kw,
-        band_kw=unbounded(len(grid_kw)),
+        band_kw=np.array([grid_kw * on_grid] * 2),
         silent=~state.controllable & on_grid,
         islands=state.islands,
     )

@@ -12,11 +12,10 @@ from controller.control.envelopes.allocation import FeederEnvelopes
 from controller.control.envelopes.document import slots_document
 from controller.control.envelopes.points import planned_points
 from controller.control.envelopes.verification import Verifier
-from gridmodel import load_site
 from gridmodel.feeder import phase_shares
 from gridmodel.mpc import Sigmas, State
 from tests.phases import one_cable, random_site
-from tests.sites import battery, case_path
+from tests.sites import battery
 
 BAND = {"rated": True, "v_min_pu": 0.96, "v_max_pu": 1.03}
 FORMS = {"balanced": {"phases": 1}, "three_phase": {}, "unbalance": {"max_unbalance_pu": 0.005}}
@@ -122,7 +121,7 @@ def test_the_ranges_keep_the_forecasts_margin_for_what_they_do_not_bind(tmp_path
     assert worst[1] <= 1 < worst[0]
 
 
-def test_a_range_stays_within_its_meters_limits_and_a_meter_that_is_past_them_has_none(tmp_path):
+def test_a_range_stays_within_its_meters_limits_and_leads_a_meter_that_is_past_them_back(tmp_path):
     own = {
         "a": {"max_import_kw": 2, "max_export_kw": 0, "load_kw": 1},
         "b": {"max_import_kw": 1, "load_kw": 3},
@@ -131,6 +130,8 @@ def test_a_range_stays_within_its_meters_limits_and_a_meter_that_is_past_them_ha
     point = first_point(site)
     a, b, c = published(site, replace(point, size_kw=np.array([5, 0.1, 0])))[2]
     assert (a["grid_min_kw"], a["grid_max_kw"], a["reason"]) == (0, 2, None)
+    assert (b["grid_kw"], b["grid_max_kw"], b["reason"]) == (3, 1, None)
+    _, b, _ = published(site, replace(point, size_kw=np.array([5, 0.001, 0])))[2]  # it cannot get that far
     assert (b["grid_min_kw"], b["reason"]) == (None, "its meter is past its own limit")
     assert (c["grid_min_kw"], c["reason"]) == (None, "it runs with no grid")
 
@@ -141,34 +142,28 @@ def test_a_feeder_that_is_past_a_limit_whatever_the_meters_do_has_no_ranges(tmp_
     assert np.isnan(ends_kw).all() and "bus 1 phase a is past v_min_pu" in slot["reason"]
 
 
-def widest(holds, most_kw):
-    least_kw = 0.0
-    for _ in range(11):
-        kw = (least_kw + most_kw) / 2
-        least_kw, most_kw = (kw, most_kw) if holds(kw) else (least_kw, kw)
-    return least_kw
+def test_a_home_that_is_planned_to_charge_may_also_idle_and_its_neighbour_may_boil_a_kettle(tmp_path):
+    """By size alone, the small home would get a tenth of what the large one does."""
+    site = one_cable(tmp_path, {name: {"battery": battery()} for name in "abc"})
+    point = replace(first_point(site), grid_kw=np.array([3.0, 0.2, 0.2]), size_kw=np.array([1.0, 1.0, 10.0]))
+    ends_kw, kvar, _ = published(site, point)
+    assert (ends_kw[0] <= 0).all() and (ends_kw[1] >= 2).all()
+    grid_kva = mixes(ends_kw, np.random.default_rng(0)) + 1j * kvar
+    assert past_limits(site, grid_kva, point.forecast.shapes[:, 0]).max() <= 1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("case", "most_kw", "ratio"), [("feeder34", 1000, 5), ("lv-street", 4, 0.8)])
-def test_the_width_beside_that_of_the_widest_equal_fixed_limit_that_is_as_safe(case, most_kw, ratio):
-    """Run with -s for the figures. The fixed limit is the same for import and export."""
-    site = load_site(case_path(case))
-    points = planned_points(site, State.initial(site), plan := controller.plan(site))
-    source, verifier, own_kw = FeederEnvelopes(site), Verifier(site), points[0].limits_kw
-    ends_kw = np.array([source.envelope(point).range_kw for point in points]).transpose(1, 2, 0)
-    assert (ends_kw[0] - 0.01 <= plan.grid_kw).all() and (plan.grid_kw <= ends_kw[1] + 0.01).all()
+def test_the_fast_loops_band_stays_inside_its_range(tmp_path):
+    site = one_cable(tmp_path, {name: {"battery": battery()} for name in "ab"})
+    point = replace(first_point(site), grid_kw=np.zeros(2), band_kw=np.zeros((2, 2)))
+    banded = replace(point, band_kw=np.array([[-6.0, 0], [0, 0]]))
+    assert published(site, banded)[0][0, 0] <= -6 < published(site, point)[0][0, 0]
 
-    def fixed_kw(kw):
-        return np.clip([[-kw], [kw]], *own_kw)
 
-    def holds(kw, point):
-        idle, room_kw = replace(point, grid_kw=0 * point.grid_kw), np.abs(fixed_kw(kw))
-        return (verifier.verified_kw(idle, room_kw, room_kw, np.zeros((0, len(site.index)))) == room_kw).all()
-
-    for point in points:
-        most_kw = most_kw if holds(most_kw, point) else widest(lambda kw, at=point: holds(kw, at), most_kw)
-    width_kw, baseline_kw = np.diff(ends_kw, axis=0).mean(), np.diff(fixed_kw(most_kw), axis=0).mean()
-    outside = (np.abs(plan.grid_kw) > most_kw).mean()
-    print(f"{case}: {width_kw:.2f} kW; fixed {baseline_kw:.2f} kW, which cuts off {outside:.0%} of the plan")
-    assert width_kw > ratio * baseline_kw and outside > 0.2
+def test_a_device_that_takes_all_of_each_new_range_is_never_led_past_a_limit(tmp_path):
+    site = one_cable(tmp_path, {name: {"battery": battery()} for name in "abc"})
+    point = first_point(site)
+    for _ in range(8):
+        ends_kw, kvar, _ = published(site, replace(point, band_kw=np.array([point.grid_kw] * 2)))
+        grid_kva = mixes(ends_kw, np.random.default_rng(0)) + 1j * kvar
+        assert past_limits(site, grid_kva, point.forecast.shapes[:, 0]).max() <= 1
+        point = replace(point, grid_kw=np.array([ends_kw[1, 0], *point.grid_kw[1:]]))

@@ -15,12 +15,14 @@ from adapters.mqtt import Connection
 from adapters.protocol import Topics
 from controller.control.envelopes.allocation import FeederEnvelopes
 from controller.daemon import envelope_issuer
+from controller.distributed.transport.topics import party_grants
+from controller.planners import make_planner
 from controller.planning.result import PlanningError
 from gridmodel import load_site
 from tests.brokers import Mosquitto, until
 from tests.controller.control.test_envelopes import mixes, past_limits
 from tests.daemons import bench
-from tests.phases import one_cable
+from tests.phases import one_cable, phase_site
 from tests.sites import START, battery
 
 
@@ -134,6 +136,92 @@ async def test_work_that_hangs_delays_no_setpoint_and_its_ranges_run_out(
         assert (await fetched(rig, "api/v1/envelopes"))["microgrids"] == {"a": [], "b": []}
         leave.set()
         await issued(heard, lambda message: "could not be worked out" in (message["reason"] or ""))
+
+
+def limited(folder, **limit):
+    homes = {"a": {"load_kw": 1, "battery": battery()} | limit.pop("own"), "b": {"load_kw": 1}}
+    return one_cable(folder / "site", homes, forecast={"method": "perfect"}, **limit)
+
+
+async def test_a_limit_that_falls_is_in_the_range_while_the_plan_for_it_is_still_being_made(broker, tmp_path):
+    site = limited(
+        tmp_path,
+        own={"max_import_kw": "cap", "stale_import_kw": 3},
+        signal={"cap": {"source": "mqtt", "topic": "dso/cap"}},
+    )
+    planner, may_plan = make_planner(site), threading.Event()
+
+    class Slow:
+        def plan(self, *inputs):
+            may_plan.wait(20)
+            return planner.plan(*inputs)
+
+    may_plan.set()
+    async with (
+        listening(broker.endpoint) as heard,
+        bench(site, broker, tmp_path / "state", planner=Slow()) as rig,
+    ):
+        await rig.dispatched()
+        await issued(heard, lambda message: message["slots"] and message["slots"][0]["grid_max_kw"] == 3)
+        may_plan.clear()
+        try:
+            await rig.connection.publish("dso/cap", "0.25")
+            await rig.advance(3)
+            await until(lambda: rig.daemon._control_loop.machine.planning)
+            await rig.connection.publish("dso/cap", "0.125")
+            await until(lambda: heard["a"]["slots"][0]["grid_max_kw"] == 0.125, 5)
+            assert rig.daemon._control_loop.machine.planning
+        finally:
+            may_plan.set()
+
+
+async def test_no_issue_outlasts_a_known_fall_and_the_next_obeys_it_early(broker, tmp_path):
+    site = limited(tmp_path, own={"max_export_kw": "cap"}, columns={"cap": [2, 0.5, 0.5, 0.5]})
+    fall = START + timedelta(hours=1)
+    async with (
+        listening(broker.endpoint) as heard,
+        bench(site, broker, tmp_path / "state", time=fall - timedelta(seconds=12)) as rig,
+    ):
+        await rig.dispatched()
+        before = (await issued(heard))["a"]
+        assert (before["slots"][0]["grid_min_kw"], before["valid_until"]) == (-2, fall.isoformat())
+        await rig.advance(8)
+        after = (await issued(heard, lambda message: message["valid_until"] > fall.isoformat()))["a"]
+        assert after["slots"][0]["grid_min_kw"] == -0.5
+
+
+async def test_a_released_cars_draw_is_not_exempt_and_the_fullest_phase_of_a_fuse_ends_the_range(
+    broker, tmp_path
+):
+    """Phase a has 0.68 kW left of its 16 A, and the battery takes a third of its power there."""
+    car = {"name": "car", "max_kw": 11}
+    homes = [
+        {"name": "a", "bus": "1", "battery": battery(), "max_amps": 16, "phase_voltage_v": 230},
+        {"name": "b", "bus": "1", "max_controllable_kw": "cap", "ev": [car]},
+    ]
+    tables = {"columns": {"cap": [4.2] * 4}, "forecast": {"method": "perfect"}}
+    site = phase_site(tmp_path / "site", [("0", "1", 0.01, 0.01, 0.02, 0.02, "")], homes, **tables)
+    async with listening(broker.endpoint) as heard, bench(site, broker, tmp_path / "state") as rig:
+        rig.devices["a"].values |= {"load_kw": 3.0, "phase_kw": (3.0, 0.0, 0.0)}
+        rig.devices["a"].follows = False
+        rig.devices["b"].values |= {"soc": None, "battery_kw": None, "assets": {"car": {"kw": 3.0}}}
+        await rig.dispatched()
+        a, b = (message["slots"][0] for _, message in sorted((await issued(heard)).items()))
+        assert a["grid_max_kw"] == pytest.approx(3 + 3 * 0.68, abs=0.01)
+        assert b["grid_max_kw"] == pytest.approx(4.2 + 1)
+
+
+def test_among_agents_only_its_owners_devices_may_read_an_envelope_and_a_heartbeat_gets_through(tmp_path):
+    source = {"source": "mqtt", "topic": "dso/cap", "heartbeat_topic": "dso/alive"}
+    site = limited(tmp_path, own={"max_import_kw": "cap", "stale_import_kw": 3}, signal={"cap": source})
+    grants, topic = (
+        party_grants(site, {"@operator": [], "a": ["cap"], "b": []}, False),
+        Topics("home").envelope("a"),
+    )
+    assert not any(set("+#") & set(pattern) for grant in grants for pattern in grant.read)
+    assert [grant.user for grant in grants if topic in grant.read] == ["a"]
+    assert [grant.user for grant in grants if topic in grant.write] == ["a-agent"]
+    assert [grant.user for grant in grants if "dso/alive" in grant.read] == ["a-agent"]
 
 
 async def test_a_shadow_and_a_standby_publish_nothing(street, broker, tmp_path):

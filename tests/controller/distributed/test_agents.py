@@ -202,6 +202,7 @@ async def test_only_what_a_meter_would_show_passes_between_parties(tmp_path, age
         await group.connection.ready()
         for _ in range(2):
             decisions, _ = await group.slot()
+            await until(lambda: any(b'"slots":[{' in m.payload for m in everything if "/envelope" in m.topic))
             for name, decision in decisions.items():
                 forecast, plan, cell = decision.forecast, decision.plan, site.microgrids[site.index[name]]
                 load_kw, renewable_kw = forecast.load_kw[0], forecast.renewable_kw[0]
@@ -230,12 +231,18 @@ async def test_only_what_a_meter_would_show_passes_between_parties(tmp_path, age
 
     between = [message for message in everything if "/to/" in message.topic]
     others = {message.topic.rsplit("/", 1)[1] for message in everything if "/to/" not in message.topic}
-    assert others <= {"telemetry", "setpoint", "ack", "clock", "status", "leader"}
+    assert others <= {"telemetry", "setpoint", "ack", "clock", "status", "leader", "envelope"}
     assert len(between) > (300 if linked else 100)
     telemetry = [message for message in everything if message.topic.endswith("/telemetry")]
     assert {kind for kind, *_ in leaks(telemetry)} >= {"load", "generation", "soc"}
     grid_power = () if linked else ("message.position.kw", "message.report.offer.grid_kw")
     assert leaks(between) == {("net load", OPERATOR, field) for field in grid_power}
+    # An envelope is for its owner's devices, and shows the broker no more than the operator hears.
+    envelopes = [message for message in everything if message.topic.endswith("/envelope")]
+    slots = [slot for message in envelopes for slot in json.loads(message.payload)["slots"]]
+    assert any(slot["grid_max_kw"] is not None for slot in slots)
+    told = {key for slot in slots for key, value in slot.items() if isinstance(value, float)}
+    assert told == {"grid_min_kw", "grid_max_kw", "grid_kw", "reactive_kvar"}
     assert not any(word in m.payload for m in between for word in (b"load", b"soc", b"battery", b"renewable"))
     # Reactive power follows the load: it goes to the operator alone, and only for slots near a limit.
     told = [m for m in between if json.loads(m.payload).get("message", {}).get("report", {}).get("kvar")]
