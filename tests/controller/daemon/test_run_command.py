@@ -35,7 +35,7 @@ def wait(condition, seconds=90):
 
 
 class PlainDevices:
-    """What docs/mqtt.md asks of a device, with none of this project's code."""
+    """What docs/interfaces.md asks of a device, with none of this project's code."""
 
     def __init__(self, port, site, names):
         self.setpoints, self.statuses, self.controllers = [], [], set()

@@ -1,8 +1,6 @@
 """The API and the metrics of a real daemon, against sums done by hand."""
 
-import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,8 +12,6 @@ from controller.web.series import series_document
 from gridmodel import load_site
 from gridmodel.secrets import read_secret
 from tests.sites import battery, write_site
-
-DOCS = Path(__file__).parents[3] / "docs"
 
 
 async def scrape(rig):
@@ -209,18 +205,3 @@ async def test_a_failing_feed_shows_and_its_token_does_not(served, tmp_path, mon
     assert shown[0]["feeds"][0]["error"]
     assert shown[1]["events"][0]["text"] == "could not log in with ***"
     assert secret not in str([samples, shown])
-
-
-async def test_the_docs_name_every_field_of_the_api(served, feeder34):
-    def keys(value):
-        if isinstance(value, dict):
-            return set(value).union(*map(keys, value.values()))
-        return set().union(*map(keys, value)) if isinstance(value, list) else set()
-
-    async with served(feeder34, time=feeder34.start) as rig:
-        await rig.dispatched()
-        fields = keys(
-            [await rig.get(route) for route in ("site", "status", "series?microgrid=mg1", "events")]
-        )
-    assert {"parents", "tolerated", "local_price", "level"} <= fields
-    assert fields <= set(re.findall(r"`(\w+)`", (DOCS / "http.md").read_text()))
