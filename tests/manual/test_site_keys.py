@@ -46,6 +46,40 @@ SECTIONS = {
     "Turbine": [WEATHER],
     "MqttSource": ["data#MQTT", JSON, LIVE],
 }
+DEVICE, MAPPING, BROKER = "devices#Devices", "devices#Keys of any mapping", "interfaces#The broker"
+SUNSPEC, MODBUS, MAPPED = "devices#SunSpec", "devices#Modbus", "devices#Keys for MQTT"
+
+# These sections may also give a key in a sentence or an example.
+DEVICE_SECTIONS = {
+    "NativeDevice": [DEVICE],
+    "SunSpecDevice": [SUNSPEC, DEVICE],
+    "SunSpecMeter": [SUNSPEC],
+    "ModbusDevice": [MODBUS, SUNSPEC, DEVICE],
+    "RegisterReading": [MODBUS, MAPPING],
+    "RegisterCommand": [MODBUS, MAPPING],
+    "ByDirection": [MODBUS],
+    "Requirement": [MODBUS],
+    "OcppSettings": ["devices#OCPP"],
+    "OcppDevice": ["devices#OCPP", DEVICE],
+    "MappedDevice": ["devices#Mapped MQTT", DEVICE],
+    "MappedReading": [MAPPED, MAPPING],
+    "MappedCommand": [MAPPED, MAPPING],
+    "VictronDevice": ["devices#Victron", DEVICE],
+    "PluginDevice": ["devices#Plug-ins", DEVICE],
+    "BrokerSettings": [BROKER],
+    "MqttSettings": [BROKER, "interfaces#Home Assistant"],
+    "HomeAssistant": ["interfaces#Home Assistant"],
+}
+# How a row with several defaults names an adapter.
+ADAPTERS = {
+    "NativeDevice": "native",
+    "SunSpecDevice": "modbus|sunspec",
+    "ModbusDevice": "modbus",
+    "OcppDevice": "ocpp",
+    "MappedDevice": "mapped",
+    "VictronDevice": "victron",
+    "PluginDevice": "plug-in",
+}
 # Defaults that a row gives in words, or that differ among the models which share the row.
 IN_WORDS = {
     *((model, key) for model in ("Period", "Demand") for key in ("start", "end", "days", "months")),
@@ -55,6 +89,8 @@ IN_WORDS = {
     ("FileSource", "file"),
     ("Battery", "name"),
     ("Renewable", "name"),
+    ("SunSpecDevice", "meter"),
+    *(("SunSpecMeter", key) for key in ("host", "port", "unit_id")),
 }
 
 
@@ -83,7 +119,8 @@ MODELS = {model.__name__: model for root in (SiteDocument, *KINDS) for model in 
 
 @cache
 def sections(page):
-    text = re.sub(r"```.*?```", "", (DOCS / f"{page}.md").read_text(), flags=re.DOTALL)
+    text = (DOCS / f"{page}.md").read_text()
+    text = re.sub(r"```.*?```", lambda block: block[0].replace("\n#", "\n #"), text, flags=re.DOTALL)
     parts = re.split(r"^#+ (.*)\n", text, flags=re.MULTILINE)
     return dict(zip(parts[1::2], parts[2::2], strict=True))
 
@@ -94,14 +131,14 @@ def text_of(section):
 
 
 def rows(section):
-    """Each key in the section's tables of keys, with its stated default, or None if there is no column."""
+    """Each key in the section's tables of keys, with its stated default, if it has one."""
     found = {}
-    for table in re.findall(r"^\| Key\b.*\n(?:\|.*\n)+", text_of(section), flags=re.MULTILINE):
+    for table in re.findall(r"^\| (?:\S+ key|Key) \|.*\n(?:\|.*\n)+", text_of(section), flags=re.MULTILINE):
         header, _, *body = ([cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines())
         for cells in body:
             keys = re.findall(r"`([\w.]+)`", cells[0])
             default = cells[header.index("Default")] if "Default" in header else None
-            each = default.split(", ") if default and literal(f"[{default}]") else []
+            each = (default or "").split(", ")
             found |= dict(zip(keys, each if len(each) == len(keys) else [default] * len(keys), strict=True))
     return found
 
@@ -114,12 +151,21 @@ def literal(cell):
         return []
 
 
+def clause_for(name, cell):
+    """Of a cell such as "90; Victron and Modbus 20", the default that holds for this model."""
+    usual, *others = cell.split("; ")
+    for clause in others:
+        if re.search(ADAPTERS[name], clause, re.IGNORECASE):
+            return re.search(r"\d+|true|false|unlimited", clause)[0]
+    return usual
+
+
 def is_default(cell, field):
     if cell == "required" or field.is_required():
         return cell == "required" and field.is_required()
     default = field.get_default(call_default_factory=True)
     if not (stated := literal(cell)):
-        return default in (None, (), {})
+        return default in (None, (), {}) or cell == f"`{default}`"
     reader = TypeAdapter(Annotated[field.annotation, *field.metadata, None])
     return reader.validate_python(stated[0]) == default
 
@@ -137,10 +183,26 @@ def test_each_key_is_in_its_section_with_the_codes_default(name):
             assert is_default(stated[key], field), f"{key} is not {stated[key]} by default"
 
 
-@pytest.mark.parametrize("page", ["site-file", "data", "feeders"])
+@pytest.mark.parametrize("name", DEVICE_SECTIONS)
+def test_each_device_key_is_in_its_section_and_any_default_is_the_codes(name):
+    own = DEVICE_SECTIONS[name]
+    stated = {key: cell for section in reversed(own) for key, cell in rows(section).items()}
+    code = " ".join(re.findall(r"```.*?```|`[^`]+`", " ".join(map(text_of, own)), re.DOTALL))
+    for key, field in fields(MODELS[name]).items():
+        assert re.search(rf"\b{key}\b", code), f"{key} is never named"
+        if stated.get(key) and (name, key) not in IN_WORDS:
+            assert is_default(clause_for(name, stated[key]), field), f"{key} is not {stated[key]} by default"
+
+
+def test_every_table_of_the_site_file_has_a_section():
+    assert MODELS.keys() == {*SECTIONS, *DEVICE_SECTIONS, "Session"}
+
+
+@pytest.mark.parametrize("page", ["site-file", "data", "feeders", "devices", "interfaces"])
 def test_no_table_names_a_key_that_its_model_lacks(page):
     for section in (f"{page}#{heading}" for heading in sections(page)):
-        known = {key for name, own in SECTIONS.items() if section in own for key in fields(MODELS[name])}
+        models = [MODELS[name] for name, own in (SECTIONS | DEVICE_SECTIONS).items() if section in own]
+        known = {key for model in models for key in fields(model)}
         assert rows(section).keys() <= known, section
 
 
