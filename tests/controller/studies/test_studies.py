@@ -106,7 +106,7 @@ def test_seller_and_buyer_halve_the_gain_and_a_bystander_gets_none(tmp_path):
 @pytest.mark.parametrize("limit", [{"max_amps": 10}, {"max_import_kw": "cap"}])
 def test_a_fuse_or_a_varying_limit_that_is_broken_alone_counts_as_a_fixed_one_does(tmp_path, limit):
     def figures(folder, own):
-        tables = {"microgrid": [SELLER | {"pv_kw": 0}, BUYER | own], "link": [LINK]}
+        tables = {"microgrid": [SELLER | {"pv_kw": 1}, BUYER | own], "link": [LINK]}
         site = load_site(write_site(tmp_path / folder, {"cap": [6.9, 1]}, **tables))
         return shares(Span(site, START, 1), Workers()).figures
 
