@@ -134,15 +134,13 @@ class EnvelopeIssuer:
             return True
         if issue.valid_until < min(issue.issued_at + lease, now + lead):  # it ends early, at a fall
             return True
+        may_follow = monotonic() - self._issued_at >= FOLLOW_SECONDS
+        if may_follow and _has_left(decision, issue):
+            return True
         if self._machine.planning and basis:  # a limit that changes starts a plan, and cannot wait for it
             return bool(self._issued_for and basis.limits != self._issued_for.limits)
-        if basis != self._issued_for or age >= lease / 3:
-            return True
-        if not (issue.envelopes and decision and decision.verdict):
-            return False
-        grid_kw = decision.verdict.grid_kw
-        has_left = np.abs(grid_kw - grid_kw.clip(*issue.envelopes[0].range_kw)) > TOLERANCE["kW"]
-        return (self._is_partial or bool(has_left.any())) and monotonic() - self._issued_at >= FOLLOW_SECONDS
+        is_partial = self._is_partial and bool(issue.envelopes)
+        return basis != self._issued_for or age >= lease / 3 or (may_follow and is_partial)
 
     async def _envelopes(self, site: Site, decision: Decision) -> tuple[Envelope, ...]:
         source = self._source = self._source or await _aside(partial(FeederEnvelopes, site))
@@ -203,6 +201,14 @@ def _basis(site: Site, decision: Decision) -> _Basis:
     devices = state.controllable.tobytes(), state.islands.tobytes()
     plan = _Same(followed_plan(decision))
     return _Basis(state.limits_now(site).kw.tobytes(), (plan, decision.rung, slot, *devices))
+
+
+def _has_left(decision: Decision | None, issue: Issue) -> bool:
+    """The others' ranges count on each meter keeping to its own."""
+    if not (issue.envelopes and decision and decision.verdict):
+        return False
+    grid_kw = decision.verdict.grid_kw
+    return bool((np.abs(grid_kw - grid_kw.clip(*issue.envelopes[0].range_kw)) > TOLERANCE["kW"]).any())
 
 
 def _ending_at_a_fall(issue: Issue, falls_at: tuple[float, ...]) -> Issue:

@@ -143,7 +143,7 @@ def limited(folder, **limit):
     return one_cable(folder / "site", homes, forecast={"method": "perfect"}, **limit)
 
 
-async def test_a_limit_that_falls_is_in_the_range_while_the_plan_for_it_is_still_being_made(broker, tmp_path):
+async def test_a_limit_that_falls_and_a_meter_that_leaves_its_range_do_not_wait_for_a_plan(broker, tmp_path):
     site = limited(
         tmp_path,
         own={"max_import_kw": "cap", "stale_import_kw": 3},
@@ -170,6 +170,9 @@ async def test_a_limit_that_falls_is_in_the_range_while_the_plan_for_it_is_still
             await until(lambda: rig.daemon._control_loop.machine.planning)
             await rig.connection.publish("dso/cap", "0.125")
             await until(lambda: heard["a"]["slots"][0]["grid_max_kw"] == 0.125, 5)
+            rig.devices["b"].values["load_kw"] = kw = round(heard["b"]["slots"][0]["grid_max_kw"] + 0.2, 2)
+            await rig.advance(1)
+            await until(lambda: heard["b"]["slots"][0]["grid_kw"] == kw, 5)
             assert rig.daemon._control_loop.machine.planning
         finally:
             may_plan.set()
