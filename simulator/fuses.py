@@ -1,13 +1,13 @@
 """Each phase of the main fuses: where the assets' powers fall, and what a command would leave of them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.feeder import PHASES, phase_shares
-from gridmodel.limits.fuse import phase_rooms_kw
+from gridmodel.limits.fuse import phase_rooms_kw, worst_rooms_kw
 from gridmodel.messages import Telemetry
 from gridmodel.mpc import Snapshot, State
 from gridmodel.schedule import Step
@@ -57,16 +57,15 @@ class Fuses:
         uneven = {n for _, _, n, _ in self.phased}
         for n in self.rows:
             reading = seen.readings.get((microgrid := site.microgrids[n]).name)
-            if (
-                reading is None
-                or state.islands[n]
-                or not (reading.phase_kw or reading.phase_amps or n in uneven)
-            ):
+            if reading is None or state.islands[n]:
+                continue
+            rooms = phase_rooms_kw
+            if microgrid.name in seen.doubted_phases:
+                rooms, reading = worst_rooms_kw, replace(reading, phase_kw=None, phase_amps=None)
+            elif not (reading.phase_kw or reading.phase_amps or n in uneven):
                 continue
             grid_kw[n] = _meter_kw(reading)
-            rooms_kw[:, :, n] = np.transpose(
-                phase_rooms_kw(microgrid, site.phase_voltage_v[n], reading, grid_kw[n])
-            )
+            rooms_kw[:, :, n] = np.transpose(rooms(microgrid, site.phase_voltage_v[n], reading, grid_kw[n]))
         if np.isinf(rooms_kw).all():
             return None
         return FusesAsRead(self, rooms_kw + self.by_phase_kw(read_kw, grid_kw))

@@ -39,6 +39,26 @@ def phase_rooms_kw(
     return rooms_kw
 
 
+def worst_rooms_kw(
+    microgrid: Microgrid, volts: float, reading: Telemetry, grid_kw: float
+) -> list[tuple[float, float]]:
+    """The same with no reading by phase, if any phase may have all of the load, or none of it.
+
+    The load alone is taken to stay under the fuse, so assets stop adding to it, and are asked for no relief.
+    """
+    load_kw = reading.load_kw
+    if load_kw is None:
+        assets_kw = sum(
+            a.values(reading).get(POWER.name, 0.0) for a in microgrid.named_assets if not a.balancing
+        )
+        load_kw = grid_kw + (reading.renewable_kw or 0.0) - (reading.battery_kw or 0.0) - assets_kw
+    even_kw = max(load_kw, 0.0) / 3
+    rated_kw = fuse_kw(microgrid, volts * (reading.voltage_pu or 1.0)) / 3
+    more_kw = max(min(3 * even_kw, rated_kw) - even_kw, 0.0)
+    rooms_kw = phase_rooms_kw(microgrid, volts, reading, grid_kw)
+    return [(lowest_kw + min(even_kw, rated_kw), highest_kw - more_kw) for lowest_kw, highest_kw in rooms_kw]
+
+
 def _shares(phase: str | None) -> list[float]:
     return [float(own == phase) if phase else 1 / 3 for own in PHASES]
 

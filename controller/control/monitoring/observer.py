@@ -10,6 +10,7 @@ import numpy as np
 from controller.control.lease_book import Answer, LeaseBook
 from controller.control.monitoring.asset_memory import AssetMemory
 from controller.control.monitoring.net_load import NetLoadFilter
+from controller.control.monitoring.phase_monitor import PhaseMonitor
 from controller.control.monitoring.reactive_monitor import ReactiveMonitor
 from controller.control.monitoring.soc import SocMonitor
 from controller.control.monitoring.tracking_monitor import TrackingMonitor
@@ -54,7 +55,11 @@ class Observer:
         }
         self._scheduled = [(m.name, asset) for m in site.microgrids for asset in m.named_assets]
         self._readings: dict[str, Telemetry] = {}
-        self._fused = [m.name for m in site.microgrids if m.max_amps and not (m.phase or m.off_grid)]
+        self._phases = {
+            m.name: PhaseMonitor(m, volts)
+            for m, volts in zip(site.microgrids, site.phase_voltage_v, strict=True)
+            if m.max_amps and not (m.phase or m.off_grid)
+        }
         self._curtailed: set[str] = set()
         self._unconfirmed_kw: dict[str, float] = {}
         self._grid_back_at: dict[str, datetime | None] = {}  # None: not yet
@@ -106,16 +111,13 @@ class Observer:
             taking_kw={name: kw for name, kw in self.tracking_monitor.taking_kw.items() if name in heard},
             unconfirmed_kw={name: kw for name, kw in self._unconfirmed_kw.items() if kw and name in heard},
             no_reactive=self._reactive.doubted.intersection(heard),
+            doubted_phases=frozenset(n for n, own in self._phases.items() if own.doubt and n in heard),
             probe_kvar={name: kvar for name, kvar in self._reactive.probe_kvar.items() if name in heard},
         )
 
     def blind_fuses(self) -> set[str]:
-        """The microgrids with a fuse in three phases, whose latest reading tells of none of them."""
-        return {
-            name
-            for name in self._fused
-            if (r := self._readings.get(name)) and not (r.phase_kw or r.phase_amps)
-        }
+        """The microgrids with a fuse in three phases, whose meter has never told of them."""
+        return {name for name, own in self._phases.items() if own.is_blind and name in self._readings}
 
     def uncommanded_kw(self, seen: Snapshot) -> Floats:
         """(N,): what the devices that are left to themselves draw, as far as they report it."""
@@ -228,6 +230,8 @@ class Observer:
             lease = None
         curtailed = lease is not None and is_at_limit(told, lease.renewable_limit_kw)
         (self._curtailed.add if curtailed else self._curtailed.discard)(name)
+        if name in self._phases:
+            self._phases[name].observe(told, problems)
         told = self.tracking_monitor.without_released(name, told)
         reading = self._filters[name].corrected(told, lease, curtailed)
         self._unconfirmed_kw[name] = 0.0
@@ -242,3 +246,4 @@ class Observer:
         yield from self.tracking_monitor.observe(name, reading, lease)
         if text := self._reactive.observe(name, reading, lease):
             yield text
+        self._readings[name] = self._reactive.amended(name, reading)

@@ -94,6 +94,24 @@ def test_a_device_that_ignores_it_is_curtailed_until_it_follows_a_probe(tmp_path
     assert over_pu(following)[1:].max() < 1e-5
 
 
+@pytest.mark.parametrize(
+    ("gives", "late"),
+    [(lambda q: 0.7 * q, 4), (lambda q: min(q, 13), 4), (lambda q: -q, 1)],
+    ids=["falls short", "saturates", "flips"],
+)
+def test_a_device_that_gives_something_else_breaks_the_limit_only_once(tmp_path, monkeypatch, gives, late):
+    loop = farm_loop(tmp_path, [85, 85])
+    apply = loop.plant.apply
+
+    def applied(name, lease):
+        return apply(name, replace(lease, reactive_kvar=lease.reactive_kvar and gives(lease.reactive_kvar)))
+
+    monkeypatch.setattr(loop.plant, "apply", applied)
+    trace = run(loop, 9)
+    assert over_pu(trace)[late:].max() < 1e-5 and trace.grid_kw[-1] < -53.8
+    assert Protection.NO_REACTIVE_POWER in trace.protections[-1]
+
+
 def test_a_device_that_does_not_report_it_is_not_asked_for_it(tmp_path, monkeypatch):
     loop = farm_loop(tmp_path, [70])
     read = loop.plant.telemetry
