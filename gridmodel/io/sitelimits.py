@@ -1,6 +1,7 @@
 """The signals that a site file names as limits: checked, at exact times, and with their stale values."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -14,12 +15,14 @@ from gridmodel.limits.fuse import fuse_kw
 from gridmodel.limits.signal import LimitSignal
 from gridmodel.limits.steps import Steps
 from gridmodel.settings.equipment import LIMIT_KEYS, Microgrid
+from gridmodel.settings.series import FileSource
 from gridmodel.settings.sources import JsonSource, MqttSource, Source
 from gridmodel.site import Site
 
 MAX_LIMIT_KW = 1e6
 OVER_SIZE, MIN_CEILING_KW = 100.0, 1000.0  # a limit beyond both is likely in W
 LOW_VOLTAGE_V = 1000.0
+OTHER_UNIT = re.compile(r"%|[(\[]A[)\]]|(?i:(?<![a-z])(percent|prozent|pct|amps|amperes?)(?![a-z]))")
 
 
 def with_limits(site: Site, uses: Sequence[Use], readings: Mapping[str, Reading], notes: list[str]) -> Site:
@@ -73,6 +76,12 @@ def _signal(source: Source | None, reading: Reading | None, place: str) -> Limit
         levels_kw = source.levels_kw if isinstance(source, MqttSource) else None
         return LimitSignal(Steps.unknown(), True, min(levels_kw or [math.inf]), 0.0, 0.0)
     starts, values = reading.intervals.starts, reading.intervals.values
+    is_scaled = isinstance(source, FileSource) and source.scale != 1
+    if not (reading.unit or is_scaled) and (other := OTHER_UNIT.search(reading.column)):
+        raise InputError(
+            f"{place} is in {quoted(other[0].strip('_ ()[]'))}, but a limit is in kW; "
+            "give it a [signal] table whose scale is the kW of one such unit"
+        )
     if (wrong := (values < 0) | (values > MAX_LIMIT_KW)).any():
         k = int(wrong.argmax())
         fix = "; if export is written below zero, give it a [signal] table with scale = -1" * int(
@@ -81,7 +90,10 @@ def _signal(source: Source | None, reading: Reading | None, place: str) -> Limit
         raise InputError(
             f"{place} is {values[k]:g} at {shown(starts[k])}, but a limit is 0 to {MAX_LIMIT_KW:,.0f} kW{fix}"
         )
-    return LimitSignal(Steps.of(reading.intervals), False, float(np.nanmin(values)) + 0.0, 0.0, 0.0)
+    steps = Steps.of(reading.intervals)
+    if isinstance(source, FileSource) and source.gaps == "hold":  # no row has lifted the last limit
+        steps = replace(steps, kw=np.append(steps.kw[:-1], steps.kw[-2]))
+    return LimitSignal(steps, False, float(np.nanmin(values)) + 0.0, 0.0, 0.0)
 
 
 def _size_kw(site: Site, n: int, microgrid: Microgrid, stale_kw: float) -> float:

@@ -52,6 +52,25 @@ def test_a_limit_that_falls_at_minute_7_holds_from_minute_7(tmp_path):
     assert limits.in_slots(slots, 1, now=minute(12))[0, 0].tolist() == [8, 8]
 
 
+def test_the_last_change_in_a_list_is_not_lifted_by_the_stale_value(tmp_path):
+    for last_kw, later_kw in (0, 0), (9, 4):
+        rows = {0: 8, 300: 6, 427: last_kw}
+        site = site_with(tmp_path, rows, {"gaps": "hold"}, max_export_kw="cap", stale_export_kw=4)
+        limits = site.limits.at(minute(3000))
+        assert (limits.export_kw[0], limits.stale[1, 0]) == (later_kw, True)
+
+
+@pytest.mark.parametrize("column", ["cap (%)", "cap_percent", "cap [A]"])
+def test_a_limit_in_percent_or_amperes_is_not_taken_for_kw(tmp_path, column):
+    (tmp_path / "cap.csv").write_text(
+        f"time,{column}\n{minute(0).isoformat()},60\n{minute(60).isoformat()},30\n"
+    )
+    with pytest.raises(InputError, match="but a limit is in kW"):
+        site_with(tmp_path, source={"file": "cap.csv"}, max_export_kw="cap")
+    site = site_with(tmp_path, source={"file": "cap.csv", "scale": 0.1}, max_export_kw="cap")
+    assert site.limits.at(minute(0)).export_kw == [6]
+
+
 def test_a_gap_has_the_stale_value_and_never_that_of_the_day_before(tmp_path):
     rows = {60 * hour: 9 for hour in range(48) if hour != 36}
     site = site_with(tmp_path, rows, {"gaps": "unknown"}, max_export_kw="cap", stale_export_kw=1.5)
