@@ -9,7 +9,11 @@ from controller.control.backoff import LONGEST_PAUSE_SECONDS, Backoff
 from controller.control.decision import Decision
 from controller.control.protection import Protection
 from controller.control.tracking import MODES, Mode
+from gridmodel.arrays import Floats
+from gridmodel.messages import PHASES, Telemetry
+from gridmodel.settings.equipment import Microgrid
 from gridmodel.site import Site
+from simulator.check import Verdict
 
 # Past these, a departure is no longer meter noise.
 GRID_TOLERANCE = 0.02  # of the limit
@@ -60,19 +64,36 @@ class LimitMonitor:
         if not (feeder := site.feeder):
             return
         readings = {name: r for name, r in tracked.seen.readings.items() if name not in tracked.bad_sensors}
-        measured_pu = np.array(
-            [getattr(readings.get(name), "voltage_pu", None) for name in site.index], dtype=float
-        )
+        by_phase = verdict.phase_pu is not None
+        measured_pu = np.array([_measured_pu(m, readings.get(m.name), by_phase) for m in site.microgrids])
+        is_mean = (measured_pu == measured_pu[:, :1]).all(axis=1)
         for key, sign in ("v_min_pu", -1), ("v_max_pu", 1):
             limit_pu = sign * getattr(feeder.settings, key)
-            allowed_pu = np.fmax(limit_pu, sign * expected.voltage_pu) + VOLTAGE_TOLERANCE_PU
-            for n in np.flatnonzero(sign * measured_pu > allowed_pu[site.bus_of]):
+            allowed_pu = np.fmax(limit_pu, sign * _by_phase(expected)) + VOLTAGE_TOLERANCE_PU
+            past = sign * measured_pu > allowed_pu[site.bus_of]
+            for n in np.flatnonzero(np.where(is_mean, past.all(axis=1), past.any(axis=1))):
                 yield f"{site.microgrids[n].name} measures past {key}"
-            over_pu = sign * verdict.voltage_pu - allowed_pu
+            over_pu = (sign * _by_phase(verdict) - allowed_pu).max(axis=1)
             if (over_pu > 0).any():
                 yield f"bus {feeder.buses[np.nanargmax(over_pu)]} heads past {key}"
         if len(verdict.tolerated) > len(expected.tolerated):
             yield "one more limit is broken than was planned"
+
+
+def _by_phase(verdict: Verdict) -> Floats:
+    """(B, 3), or (B, 1) on a balanced feeder."""
+    return verdict.voltage_pu[:, None] if verdict.phase_pu is None else verdict.phase_pu
+
+
+def _measured_pu(microgrid: Microgrid, reading: Telemetry | None, by_phase: bool) -> list[float]:
+    """Laid out as `_by_phase`, with NaN where nothing is read. A plan cannot cure what its model lacks."""
+    own_pu = np.nan if reading is None or reading.voltage_pu is None else reading.voltage_pu
+    if not by_phase:
+        return [own_pu]
+    phase_pu = (reading and reading.phase_pu) or [own_pu] * 3
+    return [
+        pu if microgrid.phase in (None, own) else np.nan for own, pu in zip(PHASES, phase_pu, strict=True)
+    ]
 
 
 def overloads(
