@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridmodel.arrays import Floats, Phasors
+from gridmodel.assets.base import POWER
 from gridmodel.feeder import Feeder, phase_shares
 from gridmodel.mpc import SlotMeans, Snapshot
 from gridmodel.site import Site
@@ -36,7 +37,10 @@ class Substation:
         drawn = load_kw - renewable_kw + 1j * load_kw * self._kvar_per_kw
         if self._live:  # a file was recorded without the batteries that a simulation now moves
             for name, reading in seen.readings.items():  # still on the finished slot's setpoints
-                drawn[site.index[name]] += reading.battery_kw or 0.0
+                n = site.index[name]
+                drawn[n] += reading.battery_kw or 0.0
+                for asset in site.microgrids[n].named_assets:  # one that reports no power counts as load
+                    drawn[n] += 0.0 if asset.balancing else asset.values(reading).get(POWER.name, 0.0)
             drawn += 1j * seen.reactive_kvar(site)
         feeder = self._feeder
         loads: Phasors = np.multiply(feeder.p_kw + 1j * feeder.q_kvar, shapes[feeder.shape_of])

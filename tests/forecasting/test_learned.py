@@ -7,11 +7,15 @@ import pandas as pd
 import pytest
 
 from forecasting.forecasters import make_forecaster
+from forecasting.substation import Substation
 from gridmodel import Telemetry
 from gridmodel.mpc import Forecast, Snapshot
 from gridmodel.settings.sources import MqttSource
 from simulator.plant import Plant
+from tests.cars import car
 from tests.forecasting.listening import hour, house, look, teach
+from tests.phases import phase_site
+from tests.sites import START
 
 EVENINGS = np.where(np.arange(24) >= 18, 4.0, 1.0)
 
@@ -82,6 +86,19 @@ def test_shapes_are_scaled_by_a_credible_substation_reading(feeder34, live, scal
             forecaster.learn(outcome.means())
             shapes.append(forecaster.forecast(seen, site.time_grid.window(plant.time, 8)).shapes)
     np.testing.assert_allclose(shapes[0] / shapes[1], expected, rtol=0.005)
+
+
+def test_a_charging_car_is_not_taken_for_the_feeders_own_load(tmp_path):
+    home = {"name": "house", "bus": "1", "load_kw": 1, "ev": [car()]}
+    feeder, signal = {"substation_kw": "meter"}, {"meter": {"source": "mqtt", "topic": "meter"}}
+    site = phase_site(
+        tmp_path, [(0, 1, 0.01, 0, 0.01, 0, "")], [home], [(1, 10, 0, "")], feeder, signal=signal
+    )
+    site.signals.update("meter", pd.Series(10 + 1 + 7.0, [START]))
+    means = Plant(site, START).advance(end := START + timedelta(hours=1)).means()
+    seen = Snapshot(end, {"house": Telemetry(time=end, assets={"car": {"kw": 7.0}})})
+    factor = Substation(site, site.feeder, "meter").factor(means, seen, np.zeros((2, 1)), np.ones(1))
+    assert factor == pytest.approx(1, abs=0.01)
 
 
 def test_memory_stays_flat_as_the_months_go_by(tmp_path):
