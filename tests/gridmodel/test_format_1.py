@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from gridmodel import load_site
+from simulator.scenario import load_scenario
 
 
 def test_a_file_with_every_key_of_format_1_keeps_its_meaning():
@@ -46,6 +47,7 @@ def test_the_keys_of_devices_keep_their_meaning():
     house, barn, mill = site.microgrids
     assert (house.device.unit_id, house.device.meter.unit_id, house.device.meter.sign) == (126, 200, -1)
     (car,) = house.named_assets
+    assert car.device.connector == 2
     assert car.min_running_kw == pytest.approx(6 * 0.240, abs=0.01)
     assert 40149 in [command.address for command in barn.device.command]
     assert [command.address for command in mill.device.command] == [200, 201, 203]
@@ -68,3 +70,11 @@ def test_the_key_of_curtailment_keeps_its_meaning():
         load_site(Path(__file__).parent / "format1" / name) for name in ("site.toml", "curtailment.toml")
     )
     assert [site.feeder.settings.curtailment for site in sites] == ["cheapest", "fair"]
+
+
+def test_the_scenario_keys_for_phases_and_reactive_power_keep_their_meaning():
+    folder = Path(__file__).parent / "format1"
+    house, flat = load_scenario(folder / "scenario.toml", load_site(folder / "limits.toml")).device.values()
+    assert (house.load_by_phase, house.follows_reactive, house.own_kvar) == ((2, 1, 0), False, 0.5)
+    assert (flat.load_by_phase, flat.follows_reactive, flat.own_kvar) == (None, True, 0)
+    assert (house.reads_phases, flat.reads_phases) == (True, False)
