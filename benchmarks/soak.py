@@ -205,8 +205,8 @@ class Soak:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--slots", type=int, default=SLOTS)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--slots", type=int, default=SLOTS, help="for each run")
+    parser.add_argument("--seed", type=int, default=1, help="of the noise and the faults, not of the kills")
     parser.add_argument("--only", choices=["kills", "memory"])
     parser.add_argument("--keep", type=Path, help="a new folder in which to leave the daemon's state and log")
     options, passed = parser.parse_args(), True

@@ -148,7 +148,7 @@ class VictronAdapter:
                 await self._write(self._written_w)
 
     def _objection(self, setpoint: Setpoint) -> str:
-        """Why the GX would not follow this setpoint; empty if it would."""
+        """Why the GX would not follow this setpoint; empty if it would. Scheduled charging goes unseen."""
         if not self._complete or self._is_silent():
             return "the GX is silent"
         if setpoint.renewable_limit_kw is not None:

@@ -36,6 +36,7 @@ def _assets(store: Store, since: float, until: float) -> Rows:
 
 
 def _site(store: Store, since: float, until: float) -> Rows:
+    """Costs and voltages are the plant model's, under the measured powers and the forecast other loads."""
     yield "time", "watched_hours", "rung", *SLOT_VALUES, "slot_minutes"
     for record, _, minutes in store.slots(since, until):
         values = (getattr(record, key) for key in SLOT_VALUES)
