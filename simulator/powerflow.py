@@ -12,6 +12,8 @@ from simulator.network.three_phase import ThreePhaseNetwork
 
 __all__ = ["FeederState", "Network", "plant_network"]
 
+SAG = 0.8  # of `v_min_pu`: no voltage is lower in a mix that matters
+
 
 def plant_network(site: Site) -> Network:
     if site.feeder and site.feeder.settings.phases == 3:
@@ -60,6 +62,7 @@ class _Balanced(Network):
             },
         }
         self._model = build_model(components)
+        self._rated = 1 + np.flatnonzero(np.isfinite(feeder.max_amps[1:]))
 
     def solve(self, grid_kva: Phasors, shapes: Floats) -> FeederState:
         p_kw, q_kvar = self.feeder.loads(np.atleast_2d(shapes).T)
@@ -78,3 +81,35 @@ class _Balanced(Network):
         loss_kw[np.isnan(loss_kw)] = 0.0
         substation_kw = drawn_kva.real.sum(axis=1) + loss_kw
         return FeederState(voltage_pu, amps, loss_kw, substation_kw, voltage_pu[:, self._bus_of])
+
+    def corners(self, lowest_kva: Phasors, highest_kva: Phasors, shapes: Floats) -> Phasors:
+        """A branch carries most with the meters beyond it at one of their four joint ends in kW and kvar,
+        and all others at their highest, since the same power takes more current at a lower voltage.
+        """
+        plain = super().corners(lowest_kva, highest_kva, shapes)
+        if not len(near := self._near_rating(plain, shapes)):
+            return plain
+        beyond = np.unique(
+            (near[:, None] <= self._bus_of) & (self._bus_of <= self._subtree_end[near, None]), axis=0
+        )
+        ends = lowest_kva, lowest_kva.real + 1j * highest_kva.imag, highest_kva.real + 1j * lowest_kva.imag
+        mixes = np.unique(np.vstack([np.where(beyond, end, highest_kva) for end in ends]), axis=0)
+        mixes = mixes[(mixes != lowest_kva).any(axis=1) & (mixes != highest_kva).any(axis=1)]
+        if not len(mixes):
+            return plain
+        over_amps = self.solve(mixes, shapes).amps[:, near] - self.feeder.max_amps[near]
+        worst = over_amps[:, ~(over_amps <= 0).all(axis=0)].argmax(axis=0)  # no solution is the worst
+        return np.vstack([plain, mixes[np.unique(worst)]])
+
+    def _near_rating(self, ends_kva: Phasors, shapes: Floats) -> Ints:
+        """The branches that could pass `max_amps` if all the currents beyond them were in phase."""
+        feeder, rated = self.feeder, self._rated
+        if not len(rated):
+            return rated
+        most_kva = np.hypot(*feeder.loads(shapes[:, None]))[:, 0]
+        np.add.at(most_kva, self._bus_of, np.hypot(*np.abs([ends_kva.real, ends_kva.imag]).max(axis=1)))
+        running = most_kva.cumsum()
+        lowest_kv = SAG * feeder.settings.v_min_pu * feeder.settings.nominal_kv
+        rated_kva = np.sqrt(3) * lowest_kv * feeder.max_amps[rated]
+        near: Ints = rated[running[self._subtree_end[rated]] - running[rated - 1] > rated_kva]
+        return near

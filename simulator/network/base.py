@@ -35,8 +35,8 @@ class Network(ABC):
     def corners(self, lowest_kva: Phasors, highest_kva: Phasors, shapes: Floats) -> Phasors:
         """(C, N): the worst mixes of the meters' ranges in kW and in kvar. If these hold the limits, all do.
 
-        The first two are all at their highest and all at their lowest. A balanced feeder has no others,
-        and a three-phase one adds only those that are past a limit.
+        The first two are all at their highest and all at their lowest. A feeder adds only those others
+        that are past a limit.
         """
         return np.array([highest_kva, lowest_kva])
 

@@ -85,7 +85,8 @@ class Allocator:
     def _verified_kw(self, kva: Phasors, shapes: Floats, room_kw: Floats, tolerance_kvar: Floats) -> Floats:
         """(2, N): `room_kw`, halved until the plant model passes its worst mixes.
 
-        On a balanced feeder no meter's import harms a limit on export, so each side is halved on its own.
+        On a balanced feeder each side is first halved on its own. Only a current is then left to harm: a
+        neighbour's import lowers the voltage, which raises the current of a branch that exports.
         """
         if self._three_phase:
             for _ in range(MAX_HALVINGS):
@@ -103,7 +104,15 @@ class Allocator:
                     verified_kw[k] = own_kw
                     break
                 own_kw = own_kw / 2
-        return verified_kw
+        for _ in range(MAX_HALVINGS):
+            lowest, highest = kva + SIDES[:, None] * (verified_kw + 1j * tolerance_kvar)
+            mixes = self._plant.corners(lowest, highest, shapes)[2:]
+            moves_kw = [(mix - kva).real for mix in mixes if not self._passes(kva, mix[None], shapes)]
+            if not moves_kw:
+                return verified_kw
+            verified_kw[(SIDES[:, None, None] * np.array(moves_kw) > 0).any(axis=1)] /= 2
+            verified_kw *= verified_kw >= MIN_SIZE_KW
+        return np.zeros_like(room_kw)
 
     def _passes(self, kva: Phasors, corners: Phasors, shapes: Floats) -> bool:
         check, moved = self._connections.plant_model.at_meters, (corners.real != kva.real).any(axis=1)
