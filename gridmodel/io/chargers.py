@@ -6,6 +6,7 @@ from dataclasses import replace
 from gridmodel.assets.base import Asset
 from gridmodel.assets.ev import Car
 from gridmodel.errors import InputError, quoted
+from gridmodel.messages import PHASES
 from gridmodel.settings.equipment import Microgrid
 from gridmodel.settings.ocpp import MIN_AMPS, OcppDevice
 from gridmodel.site import Site
@@ -44,9 +45,9 @@ def with_chargers(site: Site, notes: list[str]) -> Site:
                 f"{device.default_kw:g} kW (default_kw)."
             )
         if fitted:
-            _check_defaults(site, microgrid, place)
             cars = tuple(fitted.get(a.name, a) for a in microgrid.assets if isinstance(a, Car))
             microgrid = microgrid.model_copy(update={Car.kind: cars})
+            _check_defaults(site, microgrid, place)
         microgrids.append(microgrid)
     return replace(site, microgrids=tuple(microgrids)) if sockets else site
 
@@ -66,13 +67,18 @@ def _fitted(car: Car, device: OcppDevice, microgrid: Microgrid, place: str) -> C
     """A limit is sent in amperes, so the wrong phases give a third of the power, or three times it."""
     fits_one = car.max_kw <= ONE_PHASE_AMPS * device.phase_voltage_v / 1000
     if fits_one and "phases" not in device.model_fields_set:
-        if not microgrid.phase:
+        if not (microgrid.phase or car.phase):
             amps = 1000 * car.max_kw / device.phase_voltage_v
             raise InputError(
                 f"{place}: max_kw {car.max_kw:g} is {amps:.3g} A on one phase or {amps / 3:.3g} A on three; "
                 "give its device phases = 1 or phases = 3, as the charger is wired"
             )
         device = device.model_copy(update={"phases": 1})
+    if microgrid.max_amps and not microgrid.phase and (device.phases == 1) != bool(car.phase):
+        fix = "leave phase out" if car.phase else 'give the ev its phase, such as phase = "a"'
+        raise InputError(
+            f"{place}: its charger has {device.phases} phase(s), and max_amps counts each; {fix}"
+        )
     floor_kw = device.lowest_limit_kw(0)
     floor = f"{floor_kw:g} kW, which is {MIN_AMPS:g} A on {device.phases} phase(s)"
     if car.max_kw < floor_kw:
@@ -103,6 +109,19 @@ def _check_defaults(site: Site, microgrid: Microgrid, place: str) -> None:
             f"{place}, but beside {other_kw:g} kW of other load, max_import_kw leaves "
             f"{max(limit_kw - other_kw, 0):g} kW; lower default_kw, to 0 for some"
         )
+    for phase in PHASES if microgrid.max_amps else ():
+        amps = sum(
+            asset.device.default_kw / asset.device.kw_per_amp
+            for asset in microgrid.named_assets
+            if isinstance(asset.device, OcppDevice) and asset.phase in (None, phase)
+        )
+        volts = site.phase_voltage_v[site.index[microgrid.name]]
+        left_amps = (microgrid.max_amps or 0.0) - 1000 * other_kw / volts / (1 if microgrid.phase else 3)
+        if amps > left_amps + 1e-9:
+            raise InputError(
+                f"{place}, which is {amps:.3g} A in phase {phase}, but beside {other_kw:g} kW of other load, "
+                f"max_amps leaves {max(left_amps, 0):.3g} A; lower default_kw"
+            )
 
 
 def _highest_other_kw(site: Site, microgrid: Microgrid, place: str) -> float:

@@ -1,5 +1,6 @@
 """What a site file must say of its chargers."""
 
+import contextlib
 import subprocess
 import sys
 
@@ -107,3 +108,18 @@ def test_an_agent_listens_where_the_site_did_and_keeps_its_certificate(tmp_path)
     write_new(tmp_path / "parties", party_files(site, read_toml(site.path)))
     own = load_party(tmp_path / "parties" / "house").site
     assert (own.ocpp.listen, own.ocpp.cert_file) == (site.ocpp.listen, str(tmp_path / "ocpp.crt"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "device", "error"),
+    [
+        ({"phase": "b"}, {"default_kw": 4.6}, None),
+        ({"phase": "b"}, {"default_kw": 7}, "30.4 A in phase b, but beside 1 kW .* max_amps leaves 23.6 A"),
+        ({}, {"phases": 3, "default_kw": 7}, None),
+        ({}, {"phases": 1}, "give the ev its phase"),
+        ({"phase": "b"}, {"phases": 3}, "leave phase out"),
+    ],
+)
+def test_a_one_phase_charger_is_held_to_its_own_phase_of_the_fuse(tmp_path, keys, device, error):
+    with pytest.raises(InputError, match=error) if error else contextlib.nullcontext():
+        charger_site(tmp_path, charger(device=device, max_kw=7.4, **keys), max_amps=25)
