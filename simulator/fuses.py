@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -61,7 +62,8 @@ class Fuses:
                 continue
             rooms = phase_rooms_kw
             if microgrid.name in seen.doubted_phases:
-                rooms, reading = worst_rooms_kw, replace(reading, phase_kw=None, phase_amps=None)
+                rooms = partial(worst_rooms_kw, with_assets=microgrid.name in seen.one_phase_batteries)
+                reading = replace(reading, phase_kw=None, phase_amps=None)
             elif not (reading.phase_kw or reading.phase_amps or n in uneven):
                 continue
             grid_kw[n] = _meter_kw(reading)

@@ -40,11 +40,12 @@ def phase_rooms_kw(
 
 
 def worst_rooms_kw(
-    microgrid: Microgrid, volts: float, reading: Telemetry, grid_kw: float
+    microgrid: Microgrid, volts: float, reading: Telemetry, grid_kw: float, with_assets: bool
 ) -> list[tuple[float, float]]:
     """The same with no reading by phase, if any phase may have all of the load, or none of it.
 
     The load alone is taken to stay under the fuse, so assets stop adding to it, and are asked for no relief.
+    `with_assets`, what they draw may all be on that phase too.
     """
     load_kw = reading.load_kw
     if load_kw is None:
@@ -55,6 +56,8 @@ def worst_rooms_kw(
     even_kw = max(load_kw, 0.0) / 3
     rated_kw = fuse_kw(microgrid, volts * (reading.voltage_pu or 1.0)) / 3
     more_kw = max(min(3 * even_kw, rated_kw) - even_kw, 0.0)
+    if with_assets:
+        more_kw = max(rated_kw - max(rated_kw / 3, even_kw), 0.0)
     rooms_kw = phase_rooms_kw(microgrid, volts, reading, grid_kw)
     return [(lowest_kw + min(even_kw, rated_kw), highest_kw - more_kw) for lowest_kw, highest_kw in rooms_kw]
 

@@ -33,6 +33,7 @@ class Snapshot:
     no_reactive: frozenset[str] = frozenset()  # devices that have not delivered the reactive power asked
     probe_kvar: Mapping[str, float] = field(default_factory=dict)  # to ask of those, and not to count on
     doubted_phases: frozenset[str] = frozenset()  # meters whose readings by phase are lost or wrong
+    one_phase_batteries: frozenset[str] = frozenset()  # of those: a battery with no `phase` shows on one
     limits: Limits | None = None  # (N,) to obey now; None where the site file's numbers say it all
 
     def ages_hours(self, site: Site) -> Floats:

@@ -112,6 +112,7 @@ class Observer:
             unconfirmed_kw={name: kw for name, kw in self._unconfirmed_kw.items() if kw and name in heard},
             no_reactive=self._reactive.doubted.intersection(heard),
             doubted_phases=frozenset(n for n, own in self._phases.items() if own.doubt and n in heard),
+            one_phase_batteries=frozenset(n for n, own in self._phases.items() if own.is_on_one_phase),
             probe_kvar={name: kvar for name, kvar in self._reactive.probe_kvar.items() if name in heard},
         )
 

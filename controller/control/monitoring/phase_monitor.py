@@ -9,6 +9,7 @@ import numpy as np
 
 from gridmodel.arrays import Floats
 from gridmodel.assets.base import POWER
+from gridmodel.feeder import phase_shares
 from gridmodel.messages import PHASES, Telemetry
 from gridmodel.plausibility import Problem
 from gridmodel.settings.equipment import Microgrid
@@ -21,7 +22,7 @@ MATCH = 0.25  # of the step
 class _Sample(NamedTuple):
     time: datetime
     phase_kw: Floats  # (3,)
-    asset_kw: Floats  # (K,) of the assets that have a `phase`; NaN is unreported
+    asset_kw: Floats  # (K,) NaN is unreported
 
 
 class PhaseMonitor:
@@ -29,8 +30,9 @@ class PhaseMonitor:
 
     def __init__(self, microgrid: Microgrid, volts: float) -> None:
         self._volts = volts
-        self._assets = [asset for asset in microgrid.assets if asset.phase and asset.kind != "renewable"]
-        self._shares = np.array([[float(a.phase == own) for a in self._assets] for own in PHASES])  # (3, K)
+        # A car may rightly take one of its charger's three phases, so only a battery is judged with none.
+        self._assets = [a for a in microgrid.assets if a.kind == "battery" or (a.phase and not a.balancing)]
+        self._shares = phase_shares(asset.phase for asset in self._assets)  # (3, K)
         self._samples: deque[_Sample] = deque()
         self._is_expected = False
         self._lost: str | None = None
@@ -45,6 +47,11 @@ class PhaseMonitor:
     def doubt(self) -> str | None:
         """Why a meter that does tell of them is not believed."""
         return self._lost or next(iter(self._misplaced.values()), None)
+
+    @property
+    def is_on_one_phase(self) -> bool:
+        """A battery that is taken to have three phases has shown only one."""
+        return any(not self._assets[k].phase for k in self._misplaced)
 
     def observe(self, reading: Telemetry, problems: Iterable[Problem]) -> None:
         self._lost = None
@@ -83,13 +90,13 @@ class PhaseMonitor:
         (stepped,) = np.nonzero(np.abs(steps_kw) >= MIN_STEP_KW)
         for k in stepped:
             # Its part of each phase's change, if all else has moved the three alike.
-            parts = unexplained_kw / steps_kw[k] + self._shares[:, k]
+            asset, parts = self._assets[k], unexplained_kw / steps_kw[k] + self._shares[:, k]
             misfits = np.ptp(parts - np.eye(3), axis=1)
-            if misfits.min() > MATCH:
-                continue
-            asset, shown = self._assets[k], PHASES[misfits.argmin()]
-            if shown == asset.phase:
+            if np.ptp(parts - self._shares[:, k]) <= MATCH:
                 self._misplaced.pop(int(k), None)
-            else:
-                text = f'{asset.name} has phase = "{asset.phase}", but the meter shows it on phase {shown}'
-                self._misplaced[int(k)] = text
+            elif misfits.min() <= MATCH and (asset.phase or abs(parts.sum() - 1) <= MATCH):
+                stated = f'phase = "{asset.phase}"' if asset.phase else "no phase"
+                shown = PHASES[misfits.argmin()]
+                self._misplaced[int(k)] = (
+                    f"{asset.name} has {stated}, but the meter shows it on phase {shown}"
+                )

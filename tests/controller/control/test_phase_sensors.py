@@ -67,3 +67,11 @@ def test_a_charger_that_shows_on_another_phase_is_found_at_its_first_step(tmp_pa
 def test_a_charger_on_its_own_phase_keeps_the_room_that_is_read(tmp_path):
     trace = run(house_loop(tmp_path, (0, 1, 0), load_kw=3.5, ev=[CAR]), 2)
     assert trace.grid_kw == pytest.approx(3.5 + 3.6 + 5, abs=0.01)
+
+
+def test_a_battery_on_one_phase_that_the_site_file_takes_for_three_does_not_hunt(tmp_path, monkeypatch):
+    def all_on_phase_a(told):
+        return replace(told, phase_kw=(told.grid_kw, 0.0, 0.0), phase_amps=None)
+
+    misread(monkeypatch, loop := house_loop(tmp_path, load_kw=4), all_on_phase_a)
+    assert run(loop, 2).grid_kw[1:] == pytest.approx(5.75, abs=0.01)
