@@ -12,6 +12,8 @@ class Protection(StrEnum):
     SOC_DRIFT = "soc_drift"
     METER_STUCK = "meter_stuck"
     VOLTAGE_SENSOR = "voltage_sensor"
+    PHASE_SENSOR = "phase_sensor"
+    NO_PHASE_READINGS = "no_phase_readings"
     REFUSED = "refused"
     FALLS_SHORT = "falls_short"
     NOT_FOLLOWING = "not_following"
@@ -34,6 +36,8 @@ _RESPONSES = {
     Protection.SOC_DRIFT: "The battery stops at its band by either, until the two agree again.",
     Protection.METER_STUCK: "It is left out until it moves, or nothing speaks against it for five minutes.",
     Protection.VOLTAGE_SENSOR: "It counts again as soon as it agrees.",
+    Protection.PHASE_SENSOR: "Until that is put right, any phase is taken to carry all of the load.",
+    Protection.NO_PHASE_READINGS: "The load is taken to be balanced, so one phase may pass max_amps unseen.",
     Protection.REFUSED: "It is asked to idle, and tried again within five minutes.",
     Protection.FALLS_SHORT: "Only an overload asks it for more, and it is tried again within five minutes.",
     Protection.NOT_FOLLOWING: "The battery is released to its own mode, and tried again within five minutes.",

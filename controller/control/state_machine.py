@@ -77,7 +77,6 @@ class StateMachine:
         self.timing = timing_for(self.site.control.lease_seconds, 0.0)
         self._limit_monitor, self._retries = LimitMonitor(self.site), Backoff()
         self._limits_changed, self._limit_plans = False, Backoff()
-        self._blind_fuses: set[str] = set()
         self._renewed_under: Limits | None = None
         self._serials = (f"{run_id}-{number}" for number in count(1))
         self._planned_for: tuple[datetime | None, object] = (None, None)  # a slot and its available devices
@@ -114,10 +113,6 @@ class StateMachine:
         limits = observer.tracking_monitor.limits = meters.for_lease(now, self.timing.lead, self.timing.lease)
         for name, text in observer.observe(now, validations):
             self._report(Notice("warning", "not_following", f"{name}: {text}", name, fault=""))
-        before, self._blind_fuses = self._blind_fuses, observer.blind_fuses()
-        for name in sorted(self._blind_fuses - before):
-            text = f"{name} reports neither phase_kw nor phase_amps, so one phase may pass max_amps unseen"
-            self._report(Notice("warning", "no_phase_readings", text, name, fault=""))
         seen = observer.memory.revised(observer.snapshot(now))
         if meters.dims:
             limits = replace(limits, uncommanded_kw=observer.uncommanded_kw(seen))

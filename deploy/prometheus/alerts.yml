@@ -112,7 +112,7 @@ groups:
           summary: "The inverter of {{ $labels.microgrid }} does not give the reactive power that is asked."
 
       - alert: CoopgridSensorDistrusted
-        expr: max_over_time(coopgrid_protection{state=~"soc_stuck|soc_drift|meter_stuck|voltage_sensor"}[5m]) == 1
+        expr: max_over_time(coopgrid_protection{state=~"soc_stuck|soc_drift|meter_stuck|voltage_sensor|phase_sensor|no_phase_readings"}[5m]) == 1
         for: 30m
         labels: {severity: warning}
         annotations:

@@ -116,10 +116,6 @@ class Observer:
             probe_kvar={name: kvar for name, kvar in self._reactive.probe_kvar.items() if name in heard},
         )
 
-    def blind_fuses(self) -> set[str]:
-        """The microgrids with a fuse in three phases, whose meter has never told of them."""
-        return {name for name, own in self._phases.items() if own.is_blind and name in self._readings}
-
     def uncommanded_kw(self, seen: Snapshot) -> Floats:
         """(N,): what the devices that are left to themselves draw, as far as they report it."""
         drawn_kw, index = np.zeros(len(self._site.index)), self._site.index
@@ -165,6 +161,10 @@ class Observer:
             found[Protection.OUTAGE] = "the grid has failed, and it is run as an island"
         if self._filters[name].meter.is_stuck:
             found[Protection.METER_STUCK] = "grid_kw stands still while the power changes"
+        if (phases := self._phases.get(name)) and phases.doubt:
+            found[Protection.PHASE_SENSOR] = phases.doubt
+        elif phases and phases.is_blind and validated.reading.on_grid is not False:
+            found[Protection.NO_PHASE_READINGS] = "it reports neither phase_kw nor phase_amps"
         if doubt := self._reactive.cause(name):
             found[Protection.NO_REACTIVE_POWER] = doubt
         return found | self._checked.get(name, {})

@@ -17,6 +17,8 @@ const STATES = {
   soc_stuck: "State of charge stuck",
   soc_drift: "State of charge drifts",
   voltage_sensor: "Voltage sensor",
+  phase_sensor: "Phase sensor",
+  no_phase_readings: "No readings by phase",
 };
 const ORDER = Object.keys(STATES);
 const GRAVE = ["outage", "overload"];

@@ -140,13 +140,13 @@ def test_one_phase_is_held_while_the_total_is_far_under_the_fuse(tmp_path, reads
     """25 A is 5.75 kW a phase. With 5 kW on one, a three-phase battery may take 3 x 0.75 kW."""
     site = site_with(tmp_path, load_kw=5, max_amps=25)
     device = {"load_by_phase": [1, 0, 0], "reads_phases": reads_phases}
-    loop, news = loop_for(site, forecast="perfect", seconds=20, device=device), []
-    loop.machine._report = news.append
-    trace = run(loop, 1)
+    trace = run(loop_for(site, forecast="perfect", seconds=20, device=device), 1)
     assert trace.battery_kw == pytest.approx(2.25 if reads_phases else 5, abs=0.01)
     found = {(v.limit, v.where, v.preventable) for v in trace.whole.violations}
     assert found == (set() if reads_phases else {("max_amps", "house phase a", True)})
-    assert [notice.kind for notice in news] == ([] if reads_phases else ["no_phase_readings"])
+    assert [list(states) for states in trace.protections] == [
+        [] if reads_phases else ["no_phase_readings"]
+    ] * 3
 
 
 def test_only_the_car_on_the_full_phase_yields(tmp_path):

@@ -48,8 +48,9 @@ def test_a_large_load_is_not_relieved_on_a_guess_and_the_room_comes_back(tmp_pat
     run(loop := house_loop(tmp_path, (1, 1, 1), load_kw=9), 0.3)
     misread(monkeypatch, loop, without_phases)
     assert run(loop, 1).battery_kw == pytest.approx(0, abs=0.01)
+    assert loop.protections("house") == {"phase_sensor": "its readings by phase have stopped"}
     monkeypatch.undo()
-    assert run(loop, 1).battery_kw[-1] == pytest.approx(5, abs=0.01)
+    assert run(loop, 1).battery_kw[-1] == pytest.approx(5, abs=0.01) and not loop.protections("house")
 
 
 @pytest.mark.parametrize("has_kw", [True, False])
@@ -62,6 +63,7 @@ def test_a_charger_that_shows_on_another_phase_is_found_at_its_first_step(tmp_pa
     run(loop, 0.3)
     assert not run(loop, 2).whole.violations
     assert loop.plant.telemetry()["house"].assets["car"]["kw"] > 2
+    assert 'phase = "a", but the meter shows it on phase b' in loop.protections("house")["phase_sensor"]
 
 
 def test_a_charger_on_its_own_phase_keeps_the_room_that_is_read(tmp_path):

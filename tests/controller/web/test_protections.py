@@ -111,7 +111,10 @@ def test_each_state_that_lasts_fires_one_alert(tmp_path):
         "CoopgridAssetReleased": ["asset_not_following"],
         "CoopgridBatteryLimited": ["refused", "falls_short"],
         "CoopgridNoReactivePower": ["no_reactive_power"],
-        "CoopgridSensorDistrusted": ["soc_stuck", "soc_drift", "meter_stuck", "voltage_sensor"],
+        "CoopgridSensorDistrusted": [
+            *("soc_stuck", "soc_drift", "meter_stuck", "voltage_sensor"),
+            *("phase_sensor", "no_phase_readings"),
+        ],
     }
     expected = [(alert, state) for alert, states in by_alert.items() for state in states]
     assert {state for _, state in expected} == set(Protection)
