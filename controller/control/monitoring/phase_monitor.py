@@ -34,6 +34,7 @@ class PhaseMonitor:
         self._assets = [a for a in microgrid.assets if a.kind == "battery" or (a.phase and not a.balancing)]
         self._shares = phase_shares(asset.phase for asset in self._assets)  # (3, K)
         self._samples: deque[_Sample] = deque()
+        self._suspect_kw = np.zeros(len(self._assets))  # the last step, if it showed on a wrong phase
         self._is_expected = False
         self._lost: str | None = None
         self._misplaced: dict[int, str] = {}
@@ -94,9 +95,11 @@ class PhaseMonitor:
             misfits = np.ptp(parts - np.eye(3), axis=1)
             if np.ptp(parts - self._shares[:, k]) <= MATCH:
                 self._misplaced.pop(int(k), None)
+                self._suspect_kw[k] = 0.0
             elif misfits.min() <= MATCH and (asset.phase or abs(parts.sum() - 1) <= MATCH):
-                stated = f'phase = "{asset.phase}"' if asset.phase else "no phase"
-                shown = PHASES[misfits.argmin()]
-                self._misplaced[int(k)] = (
-                    f"{asset.name} has {stated}, but the meter shows it on phase {shown}"
-                )
+                # A battery moves with the load and the sun, so it must show there both rising and falling.
+                if asset.phase or self._suspect_kw[k] * steps_kw[k] < 0:
+                    stated = f'phase = "{asset.phase}"' if asset.phase else "no phase"
+                    text = f"{asset.name} has {stated}, but the meter shows it on phase "
+                    self._misplaced[int(k)] = text + PHASES[misfits.argmin()]
+                self._suspect_kw[k] = steps_kw[k]
