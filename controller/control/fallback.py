@@ -219,7 +219,9 @@ class FallbackChain:
 
     def _overridden(self, tracked: Decision, commands: OperatorCommands, held: Held) -> Decision:
         """`tracked` with the overrides that its batteries can follow, if the site can carry them."""
-        lowest_kw, highest_kw = map(self._site.batteries_at_meters, self._reach_kw(tracked, np.inf))
+        lowest_kw, highest_kw = map(
+            self._site.batteries_at_meters, self._reach_kw(tracked, np.inf, tracked.step)
+        )
         asked, because = {}, list(tracked.because)
         for name, override in commands.overrides.items():
             n = self._site.index[name]
@@ -312,24 +314,33 @@ class FallbackChain:
             plan.forecast.renewable_kw[:, slot] - step.curtail_kw
         )
         controls, forecast = self._rule.controls, pending.forecast
-        battery_kw = self._reach_kw(pending, plan.outputs["battery"]["energy_kwh"][:, slot])
+        scheduled_kw = {
+            kind: controls[kind].outdated_kw(step[kind], state, forecast) for kind in state.assets
+        }
+        aim_kwh = plan.outputs["battery"]["energy_kwh"][:, slot]
+        battery_kw = self._reach_kw(pending, aim_kwh, step.with_kw(step.sent_kw, **scheduled_kw))
         fitted = step.with_kw(
             np.clip(step.sent_kw, -state.max_link_kw, state.max_link_kw),
             battery=controls["battery"].planned_kw(step["battery"], battery_kw, state, forecast),
             renewable=np.maximum(over_kw, 0.0) * (step.curtail_kw > NEGLIGIBLE_KW) * state.controllable,
-            **{kind: controls[kind].outdated_kw(step[kind], state, forecast) for kind in state.assets},
+            **scheduled_kw,
         )
         fitted = self._agreed.cut_back(pending.forecast, fitted) if self._agreed else fitted
         fitted = self._rule.with_kvar(state, forecast, fitted, fitted.kvar)
         return self._rule.with_islands(state, forecast, fitted)
 
-    def _reach_kw(self, pending: Decision, aim_kwh: Floats | float) -> Floats:
-        """The lowest and highest battery powers that stay in the band, from when the SoC was read."""
+    def _reach_kw(self, pending: Decision, aim_kwh: Floats | float, beside: Step | None) -> Floats:
+        """The lowest and highest battery powers that stay in the band, from when the SoC was read.
+
+        The scheduled assets run as in `beside`.
+        """
         forecast, state = pending.present or pending.forecast, pending.state
         assert forecast is not None
         site, solar_kw = self._site, forecast.renewable_kw[:, 0]
         hours = (forecast.hours[0] + pending.seen.ages_hours(site))[site.assets["battery"].owner]
         range_kw, other_kw = reach_kw(site, state, hours, aim_kwh), forecast.load_kw[:, 0] - solar_kw
+        if beside:
+            other_kw += sum(self._rule.controls[kind].at_meters(beside[kind]) for kind in state.assets)
         return rated_kw(site, ruled_kw(site, range_kw, solar_kw, other_kw), solar_kw)
 
 
