@@ -105,6 +105,7 @@ async def flat_object(request: web.Request) -> dict[str, object]:
 
 
 def _names_loopback(request: web.Request) -> bool:
+    """Any other name may be a web page that reaches this server by DNS rebinding."""
     host = request.headers.get("Host", "localhost").lower()
     name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
     return is_loopback(name)

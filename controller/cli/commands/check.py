@@ -17,7 +17,10 @@ SHOWN_LINES = 20  # of signals, and of assumptions; --json has all
 def check(
     site_file: SiteFile,
     live: Annotated[
-        bool, typer.Option("--live", help="Listen to the devices too. Sends no setpoint.")
+        bool,
+        typer.Option(
+            "--live", help="Listen to the devices too. Sends no setpoint. Exit status 1 on a fault."
+        ),
     ] = False,
     broker: BrokerUrl = None,
     seconds: Annotated[float, typer.Option(metavar="S", help="How long --live listens.")] = 10,
