@@ -40,6 +40,7 @@ def node_voltages(model: PowerGridModel, kind: ComponentType, loads: NDArray[Any
         )[ComponentType.node]
         if model.batch_error is None:
             break
-    if model.batch_error is not None:
-        nodes["u_pu"][model.batch_error.failed_scenarios] = np.nan
+    if model.batch_error is not None:  # the engine leaves those rows as it found them in memory
+        failed = model.batch_error.failed_scenarios
+        nodes["u_pu"][failed], nodes["u_angle"][failed] = np.nan, 0.0
     return nodes["u_pu"], nodes["u_angle"]
