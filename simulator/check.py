@@ -32,6 +32,7 @@ class Verdict:
     stored_kwh: Floats  # (K,) in each battery at the slot's end
     voltage_pu: Floats  # (B,) one bus at 1 pu with no feeder; NaN when the power flow has no solution
     phase_pu: Floats | None = None  # (B, 3) on a three-phase feeder
+    breaks_feeder: bool = False  # a voltage or current is past its limit, be that tolerated or not
 
     @property
     def safe(self) -> bool:
@@ -90,7 +91,8 @@ class PlantModel:
         )
         flows = self._physics.flows(step, grid_kw, feeder, STEP, cost)
         voltages = feeder.voltage_pu[STEP], None if feeder.phase_pu is None else feeder.phase_pu[STEP]
-        return Verdict((*reasons, *harmed), tuple(tolerated), flows, stored_kwh, *voltages)
+        breaks_feeder = bool((excess[STEP] > self._limits.tolerance)[self._limits.at_meters.stop :].any())
+        return Verdict((*reasons, *harmed), tuple(tolerated), flows, stored_kwh, *voltages, breaks_feeder)
 
     def past_inverters(self, inverter_kw: Floats, kvar: Floats, max_kvar: Floats | float) -> list[str]:
         """The ratings that the inverters' net active power and this reactive power break, (N,) each."""

@@ -140,16 +140,20 @@ class FallbackChain:
         seen, state = pending.seen, pending.state
         # An agreement can change, or run out, while a decision is in force.
         allowed = self._agreed.headroom(pending.present) if self._agreed else pending.headroom
+        passed: list[tuple[Clearance, Forecast, Tracked]] = []
         for forecast, tracked in self._commands(pending, allowed, held):
             clearance = self._gate.check(seen, state, forecast, tracked.command)
             if clearance.verdict.safe:
-                clearance = self._with_probes(clearance, forecast)
-                step, verdict, modes = clearance.step, clearance.verdict, tracked.modes
-                pending = replace(pending, headroom=allowed)
-                return replace(
-                    pending, step=step, verdict=verdict, clearance=clearance, modes=modes, present=forecast
-                )
-        return _rejected(pending, pending.rung, clearance.verdict.reasons)
+                passed.append((clearance, forecast, tracked))
+                # The gate passes a broken limit that idling breaks worse, but a later try may hold it.
+                if self._agreed or not clearance.verdict.breaks_feeder:
+                    break
+        if not passed:
+            return _rejected(pending, pending.rung, clearance.verdict.reasons)
+        clearance, forecast, tracked = min(passed, key=lambda each: len(each[0].verdict.tolerated))
+        clearance = self._with_probes(clearance, forecast)
+        pending = replace(pending, headroom=allowed, modes=tracked.modes, present=forecast)
+        return replace(pending, step=clearance.step, verdict=clearance.verdict, clearance=clearance)
 
     def _commands(
         self, pending: Decision, allowed: Headroom, held: Held
@@ -162,9 +166,12 @@ class FallbackChain:
             if seen.curtailed and state.islanded is not None:
                 forecast = unhoped(self._site, forecast, seen)
             afresh = solar.tries(pending, forecast, headroom, kvar, held) if solar else iter(())
-            if solar and not policy.foresight:  # else the plan is the optimum, if the gate passes it
+            if not policy.foresight:  # else the plan is the optimum, if the gate passes it
                 yield from zip(repeat(forecast), afresh)
-            yield forecast, self._tracker.track(policy, headroom, seen, state, forecast, held, kvar)
+            tracked = self._tracker.track(policy, headroom, seen, state, forecast, held, kvar)
+            if solar and solar.would_free_sun(pending, forecast, tracked):
+                yield from zip(repeat(forecast), afresh)
+            yield forecast, tracked
             yield from zip(repeat(forecast), afresh)
             solar = None
 

@@ -45,6 +45,16 @@ class SolarLimits:
         self._site, self._feeder, self._tracker, self._gate = site, feeder, tracker, gate
         self._physics = Physics(site)
 
+    def would_free_sun(self, pending: Decision, present: Forecast, tracked: Tracked) -> bool:
+        """Whether the readings have left the slot's means, and a source is held back further than planned."""
+        assert pending.policy
+        means, planned_kw = pending.prior or present, pending.policy.step.curtail_kw
+        errors_kw = [present.load_kw - means.load_kw, present.renewable_kw - means.renewable_kw]
+        at_limit = np.array([name in pending.seen.curtailed for name in self._site.index])
+        cut_kw = present.renewable_kw[:, 0] - tracked.command.renewable_limit_kw
+        held_back = (cut_kw > planned_kw + NEGLIGIBLE_KW) | (at_limit & (planned_kw < NEGLIGIBLE_KW))
+        return bool(np.abs(errors_kw).max() > NEGLIGIBLE_KW and held_back.any())
+
     def tries(
         self, pending: Decision, hoped: Forecast, allowed: Headroom, kvar: Floats | None, held: Held
     ) -> Iterator[Tracked]:

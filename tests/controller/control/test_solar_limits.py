@@ -81,3 +81,16 @@ def test_a_cut_that_no_plan_foresaw_follows_the_sites_rule(tmp_path, rule):
     near_kw, far_kw, _ = trace.outcomes[-1].curtail_kw[:, -1]
     assert not trace.whole.violations and far_kw > 0.5
     assert near_kw / far_kw > 0.7 if rule == "fair" else near_kw < 0.01
+
+
+def test_a_step_that_holds_a_limit_goes_before_one_that_is_only_better_than_idling(tmp_path):
+    site = lane(tmp_path, [2, 2, 7, 7, 9], feeder={"max_unbalance_pu": 0.005})
+    trace = run(loop_for(site, forecast="persistence", seconds=30), 4)
+    assert not trace.whole.violations
+
+
+def test_sun_above_a_perfect_plans_mean_is_cut_only_near_the_limit(tmp_path):
+    site = lane(tmp_path, [1, 3, 3, 1])
+    trace = run(loop_for(site, forecast="perfect", seconds=30), 2.5)
+    assert not trace.whole.violations
+    assert phase_peaks_pu(trace.outcomes[-1])[0] == pytest.approx(1.05, abs=0.004)
