@@ -134,6 +134,7 @@ def test_with_no_plan_it_takes_its_safe_default_and_with_no_reading_it_is_releas
     assert leases["house"].setpoint.assets == sent
 
 
+@pytest.mark.slow
 def test_a_real_daemon_heats_a_simulated_tank_over_mqtt_and_stores_it(tmp_path, installed):
     site, state = tank_site(tmp_path), ("--state", tmp_path / "state")
     with Mosquitto(tmp_path) as broker:

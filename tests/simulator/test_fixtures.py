@@ -5,6 +5,7 @@ from simulator.testing import coopgrid_broker, coopgrid_rig  # noqa: F401
 from tests.sites import case_path
 
 
+@pytest.mark.slow
 def test_the_rig_tests_a_simulated_device_on_its_private_broker(coopgrid_rig):  # noqa: F811
     site = case_path("feeder34")
     coopgrid_rig.start_plant(site)

@@ -23,6 +23,7 @@ from tests.sites import START, battery
 HOURLY = {"slot_minutes": 60, "horizon_hours": 4}
 
 
+@pytest.mark.slow
 def test_a_solver_that_hangs_is_cut_off_and_its_successor_gives_the_same_plan(make_site):
     site = make_site(control=HOURLY | {"solve_seconds": 3})
     question = State.initial(site), Forecast.recorded(site, site.time_grid.window(START, 4))

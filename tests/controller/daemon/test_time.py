@@ -23,6 +23,7 @@ from tests.sites import START, write_site
         ("Australia/Sydney", "2026-04-05T00:00+11:00", 100),
     ],
 )
+@pytest.mark.slow
 async def test_the_day_of_a_clock_change_has_even_slots_and_local_tariff_hours(
     broker, tmp_path, zone, midnight, count
 ):

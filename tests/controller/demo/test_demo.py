@@ -33,6 +33,7 @@ def test_a_day_over_mqtt_beats_idle_and_equals_the_same_loop_with_no_broker(feed
     assert totals["cost"] == pytest.approx(tally.cost, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_it_keeps_running_a_given_site_with_its_page_until_interrupted(tmp_path):
     command = [*COOPGRID, "demo", write_site(tmp_path), "--keep-running", "--speed", "20000"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:

@@ -31,6 +31,7 @@ def test_an_error_does_not_wait_for_the_other_runs(two_cores):
         Workers().run("", [partial(time.sleep, 3600), partial(divmod, 1, 0)], WORTH_PROCESSES)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_study(feeder34):
     span = Span(feeder34, feeder34.start, 4)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
