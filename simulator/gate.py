@@ -176,6 +176,11 @@ class Gate:
         past: dict[str, str] = {}
         if verdict.safe and (fuses := self._fuses.as_read(seen, state)):
             harmed, past = fuses.past(step, verdict.grid_kw, self._physics.idle_kw(around))
+            for end_kw in bands.battery_kw if bands else ():
+                assert bands
+                end = step.with_kw(battery=bands.laid_over(step["battery"], end_kw))
+                ends = self._physics.grid_kw(around, end), self._physics.idle_kw(around)
+                harmed = fuses.past(end, *ends)[0] | harmed
             verdict = replace(verdict, reasons=tuple(f"{name}: {text}" for name, text in harmed.items()))
         range_kw = state.grid_limits_kw(self._site, forecast)
         clearance = Clearance(self._site, seen, state, around.hours, command, step, verdict, range_kw, past)

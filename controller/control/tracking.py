@@ -23,7 +23,7 @@ from gridmodel.arrays import Floats, Ints
 from gridmodel.mpc import Forecast, Snapshot, State
 from gridmodel.site import Site
 from simulator.fuses import Fuses
-from simulator.gate import NEGLIGIBLE_KW, Command
+from simulator.gate import NEGLIGIBLE_KW, Bands, Command
 from simulator.physics import Physics
 
 
@@ -110,6 +110,11 @@ class Tracker:
                 idle_kw = present.load_kw[:, 0] - cycle.sun_kw
                 fused_kw = fuses.meter_range_kw(powers_kw, cycle.other_kw, idle_kw)
             balance = _balanced(cycle, sent_kw, headroom, held, stray_kw * on_grid, fused_kw)
+            if fuses and (bands := (command := balance.tracked.command).bands):
+                other_kw = cycle.base_kw - np.minimum(cycle.sun_kw, command.renewable_limit_kw)
+                reach_kw = fuses.meter_range_kw(powers_kw, other_kw, idle_kw) - other_kw
+                command = _narrowed(command, bands, reach_kw, balance.battery_kw)
+                balance = replace(balance, tracked=replace(balance.tracked, command=command))
             if physics.has_reactive or physics.has_kva:
                 command = within_ratings(physics, cycle, balance.tracked.command, kvar)
                 balance = replace(balance, tracked=replace(balance.tracked, command=command))
@@ -278,6 +283,17 @@ def _balanced(
         each_kw = bands.laid_over(each_kw, nominal_kw)
     tracked = Tracked(Command(each_kw, limit_kw, sent_kw, bands), modes)
     return _Balance(tracked, battery, battery_kw, cap_kw, undone_kw)
+
+
+def _narrowed(command: Command, bands: Bands, reach_kw: Floats, battery_kw: Floats) -> Command:
+    """A band sees only the meter's total, so its battery may go no further than each phase has room."""
+    reach_kw = np.array([np.minimum(reach_kw[0], battery_kw), np.maximum(reach_kw[1], battery_kw)])
+    nominal_kw = clip(command.battery_kw[: len(battery_kw)], *reach_kw)
+    return replace(
+        command,
+        battery_kw=bands.laid_over(command.battery_kw, nominal_kw),
+        bands=replace(bands, battery_kw=clip(bands.battery_kw, *reach_kw)),
+    )
 
 
 def _with_islands(tracked: Tracked, cycle: Cycle, islands: Balanced, held: Held) -> Tracked:
