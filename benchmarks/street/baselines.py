@@ -16,6 +16,7 @@ from gridmodel.arrays import Floats, Ints
 from gridmodel.schedule import Schedule
 
 RAMP_PU = 0.04  # IEEE 1547's default curve falls from the rating to nothing between 1.06 and 1.10 pu
+STEEP_RAMP_PU = 0.01  # wastes less sun, but real inverters may hunt on it
 SETTLED_KW = 1e-3
 MAX_ROUNDS = 2000
 
@@ -39,13 +40,13 @@ class Baselines:
         """The same at every meter."""
         return np.asarray((-self._grid_kw - limit_kw).clip(0, self._output_kw))
 
-    def volt_watt(self, knee_pu: float) -> Floats:
+    def volt_watt(self, knee_pu: float, ramp_pu: float = RAMP_PU) -> Floats:
         """Where each inverter is on its curve, at the voltage that all of them bring about."""
         curtail_kw, steps = np.zeros_like(self._grid_kw), self._day
         damping, last_kw = np.full(curtail_kw.shape[1], 0.5), np.full(curtail_kw.shape[1], np.inf)
         for _ in range(MAX_ROUNDS):
             voltage_pu = self._network.at_meters(self._flow(curtail_kw, steps).voltage_pu)
-            allowed_kw = self.rated_kw * (1 - (voltage_pu - knee_pu) / RAMP_PU).clip(0, 1)
+            allowed_kw = self.rated_kw * (1 - (voltage_pu - knee_pu) / ramp_pu).clip(0, 1)
             gap_kw = (self._output_kw[:, steps] - allowed_kw).clip(0) - curtail_kw[:, steps]
             size_kw = np.abs(gap_kw).max(axis=0)
             damping[steps] *= np.where(size_kw > 0.95 * last_kw[steps], 0.8, 1.0)

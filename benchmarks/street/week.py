@@ -11,18 +11,21 @@ So there are two kinds of violation:
 
 A baseline is as safe if it is past `v_max_pu` + 0.002 for no more time than coopgrid, and by no more at its
 worst. Both kinds count against coopgrid there. Each baseline gets its loosest such setting, in hindsight.
+The exit status is 1 after a preventable violation past 0.002 pu, or if a baseline curtails or pays no more.
 """
 
 import argparse
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.street.baselines import Baselines, loosest
+from benchmarks.street.baselines import RAMP_PU, STEEP_RAMP_PU, Baselines, loosest
 from benchmarks.street.data import street, write_street
 from controller.studies.closed_loop import ClosedLoop
 from controller.studies.runs import priced_kwh
@@ -110,7 +113,7 @@ def with_coopgrid(span: Span) -> Result:
 
 
 def with_baselines(span: Span, ours: Result) -> dict[str, Result]:
-    """The export limit and the volt-watt curve that are as safe as `ours`, by name and setting."""
+    """The export limit and the volt-watt curves that are as safe as `ours`, by name and setting."""
     assert span.site.feeder
     rules, step_seconds, limits = Baselines(span), span.step.total_seconds(), span.site.feeder.settings
     lasting_pu, brief_pu = ours.lasting_pu[1], ours.brief_pu[1]
@@ -125,11 +128,11 @@ def with_baselines(span: Span, ours: Result) -> dict[str, Result]:
         return is_safe
 
     limit_kw = loosest(as_safe(rules.export_limit), 0.0, rules.rated_kw.max(), 0.01)
-    knee_pu = loosest(as_safe(rules.volt_watt), limits.v_max_pu - 0.05, limits.v_max_pu + 0.01, 2e-4)
-    curtail_kw = {
-        f"Export limit of {limit_kw:.2f} kW": rules.export_limit(limit_kw),
-        f"Volt-watt from {knee_pu:.4f} pu": rules.volt_watt(knee_pu),
-    }
+    curtail_kw = {f"Export limit of {limit_kw:.2f} kW": rules.export_limit(limit_kw)}
+    for ramp_pu in RAMP_PU, STEEP_RAMP_PU:
+        curve = partial(rules.volt_watt, ramp_pu=ramp_pu)
+        knee_pu = loosest(as_safe(curve), limits.v_max_pu - ramp_pu - 0.01, limits.v_max_pu + 0.01, 2e-4)
+        curtail_kw[f"Volt-watt from {knee_pu:.4f} to {knee_pu + ramp_pu:.4f} pu"] = curve(knee_pu)
     return {
         name: measured(span, following(span.site, span.start, rules.schedule(kw)))
         for name, kw in curtail_kw.items()
@@ -175,9 +178,11 @@ def main() -> None:
         )
         print(
             f"{name}: coopgrid gains {gain:.2f}. Less curtailment at the export price is {sold:.2f} of that, "
-            f"and moving cars and batteries {gain - sold:.2f}."
+            f"and the rest, {gain - sold:.2f}, comes from moving cars and batteries."
         )
     print(f"It took {time.process_time():.0f} CPU-seconds.")
+    wins = all(ours.bill < r.bill and ours.curtailed_kwh < r.curtailed_kwh for r in baselines.values())
+    sys.exit(0 if wins and ours.preventable_pu <= ALLOWED_PU else 1)
 
 
 if __name__ == "__main__":

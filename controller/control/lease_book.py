@@ -33,7 +33,7 @@ class _Device(NamedTuple):
 
 
 class LeaseBook:
-    """Writes are rationed by a token bucket. One that holds a limit is never refused, and costs no credit."""
+    """Writes are rationed by a token bucket. One that holds a limit is never refused, and leaves no debt."""
 
     def __init__(self, site: Site) -> None:
         self.leases: dict[str, Setpoint] = {}
