@@ -22,7 +22,7 @@ from adapters.ocpp.meter import ENERGY, POWER
 from adapters.ocpp.profiles import Lease, default_profile, lease_id, lease_profile
 from adapters.payloads import as_number
 from gridmodel.messages import Ack, Setpoint, Telemetry
-from gridmodel.settings.ocpp import OcppDevice
+from gridmodel.settings.ocpp import MAX_CONNECTORS, OcppDevice
 from gridmodel.site import Site
 
 if TYPE_CHECKING:
@@ -264,6 +264,9 @@ class OcppAdapter:
         setup.configuration = {k["key"]: k.get("value", "") for k in answer.get("configurationKey", ())}
         if setup.configuration.get(INTERVAL) != (seconds := str(self._settings.meter_seconds)):
             setup.chores.append(("ChangeConfiguration", {"key": INTERVAL, "value": seconds}))
+        count = int(min(as_number(setup.configuration.get(CONNECTORS)) or 0, MAX_CONNECTORS))
+        others = (number for number in range(1, count + 1) if number not in self._driven)
+        setup.chores += [self._trigger("StatusNotification", number) for number in others]
 
     async def _set_default(self, setup: _Setup) -> None:
         """Relative first, as that holds whatever the charger's clock says after a power cut."""
@@ -300,7 +303,7 @@ class OcppAdapter:
             if self._wanted is not lease or lease.until <= self._port.now():
                 return
             profile = lease_profile(self._settings, theirs, unit, kind, transaction, self._port.now() - lag)
-            if await self._offer(setup, profile):
+            if await self._offer(setup, profile, lease):
                 setup.written, self._held_until = (lease, starts), lease.until
                 self._kinds.sort(key=kind.__ne__)
                 self._limits.note(self._port.now(), self._settings.default_kw, lease)
@@ -309,8 +312,9 @@ class OcppAdapter:
             self._settle("it rejected the charging profile")
             self._wanted, self._must_clear = None, True  # an older and higher lease must not stay
 
-    async def _offer(self, setup: _Setup, profile: dict[str, Any]) -> bool:
-        return (await setup.link.call("SetChargingProfile", profile)).get("status") == "Accepted"
+    async def _offer(self, setup: _Setup, profile: dict[str, Any], lease: Lease | None = None) -> bool:
+        answer = await setup.link.call("SetChargingProfile", profile, lambda: lease in (None, self._wanted))
+        return answer.get("status") == "Accepted"
 
     async def _clear(self, setup: _Setup) -> None:
         setup.written = None
@@ -357,5 +361,6 @@ class OcppAdapter:
             setup.chores.append(self._trigger("StatusNotification"))
         return self._trigger("MeterValues")
 
-    def _trigger(self, message: str) -> tuple[str, dict[str, Any]]:
-        return "TriggerMessage", {"requestedMessage": message, "connectorId": self._settings.connector}
+    def _trigger(self, message: str, connector: int | None = None) -> tuple[str, dict[str, Any]]:
+        connector = connector or self._settings.connector
+        return "TriggerMessage", {"requestedMessage": message, "connectorId": connector}

@@ -45,7 +45,7 @@ class Charger:
         self._is_idle = False  # its status says that nothing flows, and its meter has not said otherwise
         self.mean: Mean | None = None  # if its power is worked out from its register
         self._register = Register()
-        self._other_connector = 0  # one that is in use, and is not driven
+        self._unlimited: set[int] = set()  # connectors that are in use, and are not driven
         self._event_lag: timedelta | None = None
         self._lags: deque[timedelta] = deque(maxlen=3)
         self._stopped: deque[int] = deque(maxlen=8)
@@ -102,8 +102,8 @@ class Charger:
         since = self.unmetered_since if self.status == "Charging" else None
         if self._is_paused or (since and (self._port.now() - since).total_seconds() > longest):
             return "it gives no power while it charges; have it sample Power.Active.Import"
-        if self._other_connector:
-            return f"connector {self._other_connector} is in use, and coopgrid does not limit it"
+        if self._unlimited:
+            return f"connector {min(self._unlimited)} is in use, and coopgrid does not limit it"
         return ""
 
     def reconnected(self) -> None:
@@ -126,9 +126,9 @@ class Charger:
     def _status(self, call: Payload) -> Payload:
         self._note_time(call)
         connector, status = call["connectorId"], call["status"]
-        is_other = 0 < connector < 100 and connector not in self._driven
-        if is_other and (status in IN_TRANSACTION or connector == self._other_connector):
-            self._other_connector = connector if status in IN_TRANSACTION else 0
+        self._unlimited.discard(connector)
+        if 0 < connector < 100 and connector not in self._driven and status in IN_TRANSACTION:
+            self._unlimited.add(connector)
         if connector != self._connector:
             return {}
         self.error = as_text(call["errorCode"]) if status == "Faulted" else ""

@@ -116,9 +116,11 @@ class Link:
             if not answer.done():
                 answer.set_result(None)
 
-    async def call(self, action: str, payload: Payload) -> Payload:
+    async def call(self, action: str, payload: Payload, is_due: Callable[[], bool] = lambda: True) -> Payload:
         """One at a time. An error, or an answer outside its schema, gives an empty one."""
         async with self._calling:
+            if not is_due():  # it was overtaken while another connector's call was answered
+                raise NoAnswer
             return await self._call(action, payload)
 
     async def _call(self, action: str, payload: Payload) -> Payload:

@@ -10,6 +10,7 @@ from time import monotonic
 
 PROMPT_SECONDS = 0.5  # a reply that takes longer is slow
 RUN_SECONDS = 3.0  # for which a prompt unit's requests may follow each other while others wait
+ALIKE_SECONDS = 0.05  # by which a reply may exceed twice the quickest, and be as quick
 FADE = 0.995  # of a unit's longest wait, at each request
 BACKOFF_SECONDS = (0.0, 5.0, 10.0, 20.0, 30.0)  # after each silence in a row
 
@@ -40,6 +41,9 @@ class _Record:
     def overdue_seconds(self) -> float:
         return 0.0 if self.silences else PROMPT_SECONDS + 2 * self.longest_seconds
 
+    def waited(self, seconds: float) -> None:
+        self.longest_seconds = max(seconds, FADE * self.longest_seconds)
+
 
 @dataclass(eq=False)
 class _Request:
@@ -52,8 +56,9 @@ class _Request:
 class Arbiter:
     """One request at a time, in the order of arrival, with three exceptions.
 
-    A prompt unit's command goes first. A prompt unit's poll is not split up by another's. And a request that
-    is overdue is given up for the command of another unit that answers.
+    A prompt unit's command goes first, and a much quicker one's before that. A prompt unit's poll is not
+    split up by another's. And a request that is overdue is given up for the command of another unit that
+    answers.
     """
 
     def __init__(self) -> None:
@@ -101,9 +106,16 @@ class Arbiter:
                 self._sent = began, deadline
                 self._set_deadline()
                 yield
+        except TimeoutError:  # it may be slow, so it gets longer the next time
+            record.waited(loop.time() - began)
+            raise
+        except Exception:  # no wait would have helped
+            record.longest_seconds = record.reply_seconds
+            raise
         finally:
-            self._sent, record.longest_seconds = None, max(loop.time() - began, FADE * record.longest_seconds)
+            self._sent = None
         record.reply_seconds = loop.time() - began
+        record.waited(record.reply_seconds)
 
     def _set_deadline(self) -> None:
         if not (self._current and self._sent) or self._sent[1].when() is not None:
@@ -116,10 +128,12 @@ class Arbiter:
         if self._current:
             return
         run_of = self._run_of if monotonic() - self._run_began < RUN_SECONDS else None
+        urgent = [request for request in self._waiting if request.is_command and request.record.is_prompt]
+        quick_seconds = 2 * min((r.record.reply_seconds for r in urgent), default=0.0) + ALIKE_SECONDS
 
         def rank(request: _Request) -> tuple[bool, bool]:
-            is_prompt = request.record.is_prompt
-            return is_prompt and request.is_command, is_prompt and request.task is run_of
+            goes_first = request in urgent and request.record.reply_seconds <= quick_seconds
+            return goes_first, request.record.is_prompt and request.task is run_of
 
         self._current = chosen = max(self._waiting, key=rank, default=None)
         if chosen is None or chosen.task is not run_of:

@@ -74,7 +74,7 @@ class _Link:
         self.host, self.port, self.users = host, port, 0
         self.arbiter = Arbiter()
         self._client: AsyncModbusTcpClient | None = None
-        self._redial_at, self._received = 0.0, 0
+        self._redial_at, self._received, self._last_number = 0.0, 0, 0
 
     async def exchange(self, ask: "Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]]") -> "ModbusPDU":
         try:
@@ -97,6 +97,7 @@ class _Link:
 
     def hang_up(self) -> None:
         if self._client:
+            self._last_number = self._client.ctx.next_tid or self._last_number
             self._client.close()
         self._client = None
 
@@ -118,6 +119,7 @@ class _Link:
             vars(client.ctx)["data_received"] = partial(self._receive, client.ctx.data_received)
             if not await client.connect():
                 raise Unreachable("takes no connection; is Modbus TCP on, and no other client connected?")
+            client.ctx.next_tid = self._last_number  # a gateway may send a late reply on the new connection
         assert self._client
         return self._client
 
@@ -161,14 +163,18 @@ class Unit:
 
     async def write(self, address: int, words: Sequence[int]) -> None:
         values, unit = list(words), self.unit_id
-        await self._ask(
-            f"{values} at register {address}",
-            lambda client: (
+
+        async def ask(client: "AsyncModbusTcpClient") -> "ModbusPDU":
+            reply = await (
                 client.write_register(address, values[0], device_id=unit)
                 if len(values) == 1
                 else client.write_registers(address, values, device_id=unit)
-            ),
-        )
+            )
+            if not reply.isError() and reply.address != address:
+                raise Unreachable(f"answered a write at register {address} with one at {reply.address}")
+            return reply
+
+        await self._ask(f"{values} at register {address}", ask)
 
     def close(self) -> None:
         key, self._key, self._closed = self._key, None, True
@@ -179,14 +185,14 @@ class Unit:
                 _Link.shared.pop(key).hang_up()
 
     async def _read(self, address: int, count: int, table: str) -> list[int]:
-        def ask(client: "AsyncModbusTcpClient") -> "Awaitable[ModbusPDU]":
+        async def ask(client: "AsyncModbusTcpClient") -> "ModbusPDU":
             read = client.read_input_registers if table == "input" else client.read_holding_registers
-            return read(address, count=count, device_id=self.unit_id)
+            reply = await read(address, count=count, device_id=self.unit_id)
+            if not reply.isError() and len(reply.registers) != count:
+                raise Unreachable(f"answered a read of {count} registers with {len(reply.registers)}")
+            return reply
 
-        words = (await self._ask(f"a read of register {address}", ask)).registers
-        if len(words) != count:
-            raise Unreachable(f"{self} answered a read of {count} registers with {len(words)}")
-        return list(words)
+        return list((await self._ask(f"a read of register {address}", ask)).registers)
 
     async def _ask(
         self, what: str, ask: "Callable[[AsyncModbusTcpClient], Awaitable[ModbusPDU]]"

@@ -5,6 +5,7 @@ import re
 from adapters.devices.modbus.models import DC_INPUTS, INVERTERS, MAX_INPUTS, METERS, Models
 
 ASLEEP = {"St": (1, 2), "InvSt": (0, 1)}  # off, or sleeping
+SETTINGS = (702, 121)  # with the ratings that an installer may change
 STORAGE_INPUT = re.compile(r"st ?(dis)?cha", re.IGNORECASE)  # Fronius labels them StCha and StDisCha
 
 

@@ -56,8 +56,9 @@ def _points(meter: Model, name: str, wired: int) -> list[float]:
     values = [meter[f"{name}ph{phase}"] for phase in "ABC"]
     if wired > 1:
         return [] if None in values[:wired] else [value or 0.0 for value in values[:wired]]
-    known = [value for value in values if value is not None]
-    value = meter[name] if name == "W" or not known else max(known, key=abs)
+    known = [value for value in values if value]  # some meters fill the points that they do not use with zero
+    whole = meter[name]
+    value = whole if name == "W" else max(known, key=abs, default=values[0] if whole is None else whole)
     return [] if value is None else [value]
 
 

@@ -10,7 +10,7 @@ from adapters.devices.modbus.link import ModbusError, Refused, Unreachable
 from adapters.devices.modbus.models import METERS, Models, scan
 from adapters.devices.modbus.phases import nominal_volts, sunspec_phases
 from adapters.devices.modbus.polled import PolledAdapter, timer_steps
-from adapters.devices.modbus.reactive import reactive_control
+from adapters.devices.modbus.reactive import ReactivePower, reactive_control
 from adapters.devices.port import Port
 from adapters.devices.scope import Scope
 from gridmodel.errors import quoted
@@ -58,6 +58,8 @@ class SunSpecAdapter(PolledAdapter):
         return lease_seconds if control and control.has_timer else None
 
     async def _read(self) -> dict[str, Any]:
+        if isinstance(control := self._controls.get(REACTIVE), ReactivePower) and not control.is_held:
+            self._moved |= bool(control.owners_setting)
         try:
             models = await self._found()
             await models.refresh(*measurements.changing(models))
@@ -79,10 +81,10 @@ class SunSpecAdapter(PolledAdapter):
             }
             battery.enter({key: value for key, value in values.items() if value is not None}, False, fields)
             fields["on_grid"] = measurements.on_grid(models)
-        if self._max_kvar:
+        if REACTIVE in self._controls:  # what is reported is asked for, and a refusal would cost the battery
             fields["reactive_kvar"] = _kw(measurements.absorbed_var(models))
-            if REACTIVE in self._lacks and monotonic() >= self._look_again_at:  # it may have been asleep
-                self._moved, self._look_again_at = True, monotonic() + LOOK_AGAIN_SECONDS
+        if self._lacks and monotonic() >= self._look_again_at:  # it may have been asleep
+            self._moved, self._look_again_at = True, monotonic() + LOOK_AGAIN_SECONDS
         if self._reads_meter and (meter := await self._read_meter(models)):
             sign = self._settings.meter.sign
             fields["grid_kw"] = _kw(measurements.meter_w(meter), sign)
@@ -125,6 +127,8 @@ class SunSpecAdapter(PolledAdapter):
             if kw is not None and name not in self._controls:
                 raise Refused(self._lacks.get(name) or f"{models.unit} is set to take no {name}")
         try:
+            if limit_kw is not None or setpoint.reactive_kvar is not None:  # either may be a percentage
+                await models.refresh(*measurements.SETTINGS)
             for name, control in self._controls.items():
                 if (kw := wanted[name]) is None:
                     await control.release()

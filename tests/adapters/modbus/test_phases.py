@@ -95,3 +95,9 @@ async def test_a_profile_spends_no_request_on_phases_that_nothing_needs(tmp_path
         del rig.emulator().bank.words[37132]
         await rig.fleet._members["house"].device.poll(rig.clock.now())
         assert not rig.problems and rig.fleet.latest("house").phase_kw is None
+
+
+async def test_a_one_phase_meter_that_fills_its_unused_points_with_zero_is_read_by_its_totals(tmp_path):
+    zeros = {f"{name}ph{phase}": 0 for name in ONE_PHASE for phase in "ABC"}
+    told = await told_by(tmp_path, 201, ONE_PHASE | zeros, max_amps=25, phase="a", phase_voltage_v=230)
+    assert (told.phase_amps, told.voltage_pu) == ((10, 0, 0), pytest.approx(1.1))

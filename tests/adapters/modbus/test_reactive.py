@@ -201,3 +201,41 @@ def test_check_names_a_mapped_reactive_power_that_is_untimed_unsigned_or_absent(
         notes(table | {"command": [TIMER, POWER, MODE, power | {"type": "uint16", "sign": 1}, mode]})
     with pytest.raises(InputError, match="max_kvar needs a device"):
         notes(registers())
+
+
+async def test_a_percentage_refers_to_the_rating_as_it_is_set_now(tmp_path):
+    async with simulated(reactive_house(tmp_path, "hybrid")) as rig:
+        bank, at = rig.emulator().bank, rig.emulator().at
+        bank.set_scaled({at[121] + 8: 6000, at[121] + 11: -6000}, at[121] + 27)
+        assert (await rig.send(0, reactive_kvar=1.5)).accepted
+        assert rig.true_after(1).reactive_kvar == pytest.approx(1.5)
+
+
+async def test_a_power_factor_that_is_fixed_later_is_named_and_withdraws_the_reactive_power(
+    tmp_path, monkeypatch
+):
+    """No plan counts on a reactive power that is not reported, so the battery's setpoints are taken."""
+    monkeypatch.setattr("adapters.devices.modbus.sunspec.LOOK_AGAIN_SECONDS", 0)
+    async with simulated(reactive_house(tmp_path, "hybrid")) as rig:
+        bank, fixed = rig.emulator().bank, rig.emulator().at[123] + 14
+        assert (await rig.send(1, reactive_kvar=1)).accepted
+        bank.set(fixed, 1)
+        assert not (await rig.send(1, reactive_kvar=1)).accepted
+        assert (await rig.advance()).reactive_kvar is None and "a fixed power factor" in rig.problems
+        assert (await rig.send(1)).accepted and rig.true_after(1).battery_kw == 1
+        bank.set(fixed, 0)
+        await rig.advance()
+        assert (await rig.advance()).reactive_kvar == 0 and not rig.problems
+
+
+async def test_a_limit_that_a_sleeping_inverter_did_not_show_is_found_when_it_wakes(tmp_path, monkeypatch):
+    monkeypatch.setattr("adapters.devices.modbus.sunspec.LOOK_AGAIN_SECONDS", 0)
+    bank, at = solar_only()
+    bank.set(at[121] + 2, None)
+    site = house(tmp_path, table := sunspec(invalid_means_zero=True), pv_kw=3, battery=None)
+    async with served(bank, table["port"]), fleet_of(site) as rig:
+        await rig.advance()
+        assert "no power limit" in rig.problems
+        bank.set_scaled({at[121] + 2: 4000}, at[121] + 22)
+        await rig.advance()
+        assert (await rig.send(0, renewable_limit_kw=1)).accepted and bank.get(at[123] + 5) == 25

@@ -6,7 +6,7 @@ import contextlib
 import pytest
 
 from adapters.devices.modbus.arbiter import commanding
-from adapters.devices.modbus.link import Unit
+from adapters.devices.modbus.link import Unit, Unreachable
 from gridmodel import load_site
 from simulator.emulators.modbus.bank import Bank, Silent
 from simulator.emulators.modbus.server import Server
@@ -126,3 +126,95 @@ async def test_a_unit_that_is_slow_only_to_write_is_soon_waited_for(monkeypatch)
             await writing.wait()
             outcomes = await asyncio.gather(slow, command(prompt), return_exceptions=True)
     assert outcomes == [None, None]
+
+
+@contextlib.asynccontextmanager
+async def two_units():
+    banks, port = {1: Bank(), 2: Bank()}, free_port()
+    for bank in banks.values():
+        bank.setting(0, 0)
+    server = Server("127.0.0.1", port, banks)
+    assert await server.listen()
+    first, second = Unit("127.0.0.1", port, 1), Unit("127.0.0.1", port, 2)
+    with contextlib.closing(server), contextlib.closing(first), contextlib.closing(second):
+        yield banks, first, second
+
+
+async def command(unit, writes=1):
+    with commanding():
+        for _ in range(writes):
+            await unit.write(0, [1])
+
+
+async def test_a_unit_that_drops_some_requests_earns_no_longer_wait(monkeypatch):
+    monkeypatch.setattr("adapters.devices.modbus.arbiter.PROMPT_SECONDS", 0.05)
+    monkeypatch.setattr("adapters.devices.modbus.link.REPLY_SECONDS", 1)
+    asked = asyncio.Event()
+
+    async def ignore():
+        asked.set()
+        raise Silent
+
+    async with two_units() as (banks, sound, fitful):
+        banks[2].receive = ignore
+        with pytest.raises(Unreachable, match="no valid answer"):
+            await fitful.read(0, 1)
+        banks[2].receive = banks[1].receive
+        await fitful.read(0, 1)
+        banks[2].receive = ignore
+        asked.clear()
+        stuck = asyncio.create_task(fitful.read(0, 1))
+        await asked.wait()
+        await command(sound)
+        with pytest.raises(Unreachable, match="another unit there was to be commanded"):
+            await stuck
+
+
+async def test_a_quick_units_command_does_not_wait_for_all_of_a_sluggish_ones():
+    order = []
+    async with two_units() as (banks, quick, sluggish):
+        for k, bank in banks.items():
+            bank.receive = lambda k=k: (order.append(k), asyncio.sleep(0.3 * (k == 2)))[1]
+        await asyncio.gather(command(sluggish, 3), command(quick, 3))
+    assert order[-1] == 2
+
+
+@contextlib.asynccontextmanager
+async def scripted(answer):
+    """`answer` gives the bytes to send for each request, on whichever connection."""
+
+    async def serve(reader, writer):
+        with contextlib.closing(writer), contextlib.suppress(asyncio.IncompleteReadError, ConnectionError):
+            while True:
+                head = await reader.readexactly(6)
+                writer.write(answer(head + await reader.readexactly(head[5])))
+
+    async with await asyncio.start_server(serve, "127.0.0.1", port := free_port()):
+        with contextlib.closing(unit := Unit("127.0.0.1", port, 1)):
+            yield unit
+
+
+async def test_a_late_reply_that_a_gateway_sends_on_the_next_connection_is_not_taken():
+    replies = []
+
+    def answer(request):
+        """Each register holds its own address."""
+        replies.append(request[:4] + b"\0\5\1\3\2" + request[8:10])
+        return b"".join(replies) if len(replies) > 1 else b""
+
+    async with scripted(answer) as unit:
+        given_up = asyncio.create_task(unit.read(7, 1))
+        await until(lambda: replies)
+        given_up.cancel()
+        assert await unit.read(9, 1) == [9]
+
+
+@pytest.mark.parametrize("words", [[1], [1, 2]])
+async def test_the_reply_to_another_write_does_not_confirm_this_one(words):
+    """As from a gateway that passes a late reply on under the number of the present request."""
+    async with scripted(
+        lambda request: request[:4] + b"\0\6" + request[6:8] + b"\0\7" + request[10:12]
+    ) as unit:
+        await unit.write(7, words)
+        with pytest.raises(Unreachable, match="register 9 with one at 7"):
+            await unit.write(9, words)

@@ -1,5 +1,7 @@
 """Chargers with a wrong clock, a coarse or missing meter, a second connector or loose messages."""
 
+import asyncio
+import contextlib
 from datetime import datetime, timedelta
 
 import pytest
@@ -172,3 +174,64 @@ async def test_a_connector_that_the_charger_lacks_is_named(tmp_path):
         await box.status("Available")
         await ours.adapter().tend()
         assert "has 1 connector(s)" in ours.adapter()._port.faults["car"]
+
+
+async def test_an_unlimited_connector_is_named_until_the_last_one_is_free(ours):
+    async with ours.charger() as box:
+        for name, connector in ("Charging", 2), ("Charging", 3), ("Available", 3):
+            await box.call(*status(name, connector))
+        assert "connector 2 is in use" in await problems(ours)
+
+
+async def test_an_unlimited_connector_that_was_charging_before_we_started_is_named(tmp_path):
+    told = {"configurationKey": [{"key": "NumberOfConnectors", "readonly": True, "value": "2"}]}
+    async with (
+        central(charger_site(tmp_path)) as ours,
+        ours.charger(answers={"GetConfiguration": told}) as box,
+    ):
+        asked = {"requestedMessage": "StatusNotification", "connectorId": 2}
+        await until(lambda: asked in box.sent("TriggerMessage"), 3)
+        await box.call(*status("Charging", connector=2))
+        assert "connector 2 is in use" in await problems(ours)
+
+
+def two_cars(folder):
+    return charger_site(folder, charger(), charger("van", {"charge_point_id": "CAR", "connector": 2}))
+
+
+async def test_a_reload_that_adds_a_connector_leaves_each_its_own_transaction_and_lease(tmp_path):
+    both = two_cars(tmp_path)
+    first = charger_site(tmp_path, ocpp={"listen": both.ocpp.listen})
+    async with contextlib.AsyncExitStack() as retired:
+        old = await retired.enter_async_context(central(first))
+        before = await retired.enter_async_context(old.charger())
+        assert (await old.send(6)).accepted
+        async with central(both) as ours:
+            await retired.aclose()
+            async with ours.charger(charging=False) as box:
+                await box.meter(6, transactionId=before.transaction)
+                start = {"connectorId": 2, "idTag": "a", "meterStart": 0, "timestamp": START.isoformat()}
+                second = (await box.call("StartTransaction", start))["transactionId"]
+                assert (await ours.send(6.9)).accepted and (await ours.send(0, "van")).accepted
+                await box.stop(second)
+                assert (await ours.send(8.3)).accepted
+                leases = [(p["transactionId"], p["chargingProfileId"]) for p in box.profiles()]
+                assert leases == [(before.transaction, 202), (second, 204), (before.transaction, 202)]
+                assert second != before.transaction and ours.values()["kw"] == 6
+
+
+async def test_a_lease_that_was_replaced_while_another_connector_was_asked_is_not_sent(tmp_path, monkeypatch):
+    monkeypatch.setattr("adapters.ocpp.link.ANSWER_SECONDS", 0.5)
+    async with central(two_cars(tmp_path)) as ours, ours.charger() as box:
+        await ours.send(6.9)
+        await box.meter(6.9)
+        await asyncio.sleep(0.3)  # for its first triggers
+        box.answers["ClearChargingProfile"] = None
+        stuck = asyncio.create_task(ours.adapter("van").release())
+        await until(lambda: box.sent("ClearChargingProfile"))
+        replaced = asyncio.create_task(ours.send(11))
+        await asyncio.sleep(0.05)
+        box.answers.pop("ClearChargingProfile")
+        assert (await ours.send(0)).accepted
+        await asyncio.gather(stuck, replaced)
+        assert box.limits() == [10, 0]
