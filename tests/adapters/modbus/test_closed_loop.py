@@ -21,6 +21,7 @@ from controller.planners import make_planner
 from controller.service import in_background, running, wired
 from gridmodel import InputError, load_site
 from simulator.conformance.suite import run_device_test
+from simulator.emulators.modbus.reactive import ReactiveRegisters
 from simulator.live.service import PlantService
 from simulator.plant import Plant
 from tests.adapters.modbus.rigs import PROFILES, device, simulated, sunspec, weak_feeder, with_reactive
@@ -98,6 +99,17 @@ async def test_reactive_power_holds_the_voltage_that_a_full_battery_cannot(tmp_p
     keys = {"can_curtail": False} if table is sunspec else {}
     assert await violations(tmp_path / "with", table(**keys), max_kvar=3) == 0
     assert await violations(tmp_path / "without", sunspec(can_curtail=False)) >= 3
+
+
+@pytest.mark.slow
+async def test_an_inverter_that_takes_no_reactive_power_still_runs_its_battery(tmp_path, monkeypatch):
+    def fix_the_power_factor(registers, *ratings, enter=ReactiveRegisters.enter_settings):
+        enter(registers, *ratings)
+        registers.bank.set(registers.at[123] + 14, 1)
+
+    monkeypatch.setattr(ReactiveRegisters, "enter_settings", fix_the_power_factor)
+    summary = await a_day(tmp_path, sunspec(), 1, weak_feeder(tmp_path), bus="1", max_kvar=3)
+    assert summary["violations"] == 0 and summary["idle_violations"] >= 2
 
 
 @contextlib.asynccontextmanager
