@@ -97,6 +97,7 @@ def test_the_home_guide_runs_as_typed():
     assert "Ceiling" in printed["study sizes"]
 
 
+@pytest.mark.slow
 def test_the_business_guide_runs_as_typed():
     write_meter("meter.csv", 60 * home_hours(4))
     printed = follow("docs/business.md")

@@ -18,6 +18,7 @@ def span(tmp_path_factory):
     return write_street(folder, 1, 1, document | {"microgrid": homes, "control": control})
 
 
+@pytest.mark.slow
 def test_coopgrid_curtails_and_pays_less_than_rules_that_are_as_safe(span):
     ours = with_coopgrid(span)
     assert ours.lasting_pu.max() <= ALLOWED_PU and ours.curtailed_kwh > 1

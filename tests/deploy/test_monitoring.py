@@ -93,6 +93,7 @@ def test_prometheus_scrapes_the_daemon_and_every_query_finds_its_metrics(tmp_pat
     assert set(named) <= types.keys() | {sample.name for sample in samples}
 
 
+@pytest.mark.slow
 def test_each_alert_has_a_unit_test_that_passes_and_a_line_in_the_docs():
     tests = PROMETHEUS / "alerts.test.yml"
     done = subprocess.run([program("promtool"), "test", "rules", tests], capture_output=True, text=True)

@@ -27,6 +27,7 @@ def span(start, days, step="30min", zone=BERLIN):
     return pd.date_range(first, first + pd.Timedelta(days=days), freq=step, tz=zone, inclusive="left")
 
 
+@pytest.mark.slow
 def test_a_day_ahead_it_beats_the_naive_forecasts_and_its_band_holds_four_slots_in_five(year):
     ratios = []
     for name in ["G3-A", "G1-A", "H0-A", "lv_semiurb4", "mv_comm"]:

@@ -90,6 +90,7 @@ def test_every_decision_replays_as_it_did(folder, state):
         assert today["outcome"].replace("equally_cheap", "same") == released["outcome"], number
 
 
+@pytest.mark.slow
 def test_a_migration_killed_before_any_of_its_writes_loses_nothing(folder):
     subprocess.run([sys.executable, "-c", KILLER], cwd=folder, check=True)
     released, whole = contents(folder / "state"), contents(folder / "whole")

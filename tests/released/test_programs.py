@@ -43,6 +43,7 @@ def test_the_public_functions_return_what_they_did(folder):
     assert coming["p50"].tolist() == pytest.approx([2] * 24)
 
 
+@pytest.mark.slow
 def test_the_daemon_takes_up_the_database_and_keeps_its_routes_metrics_and_topics(folder):
     run = runs.daemon(folder)
     assert run.at_start["status"]["paused"]
@@ -56,6 +57,7 @@ def test_the_daemon_takes_up_the_database_and_keeps_its_routes_metrics_and_topic
     assert lost(released, run.seen) == []
 
 
+@pytest.mark.slow
 def test_the_example_device_and_the_plugin_move_power_as_asked(folder):
     run = runs.devices(folder)
     assert run.held == run.shown == (2.5, -1.5)
@@ -64,6 +66,7 @@ def test_the_example_device_and_the_plugin_move_power_as_asked(folder):
     assert lost(manifest("devices"), run.seen) == []
 
 
+@pytest.mark.slow
 def test_agents_run_from_the_party_files_and_keep_their_wire_format(folder):
     released = manifest("agents")
     with runs.agents(folder) as run:

@@ -70,6 +70,7 @@ async def test_each_kind_follows_its_least_power_or_is_skipped_for_a_cause(tmp_p
         (lambda kw, last: kw if kw.any() else last, 1, "it must return to its own default when a lease ends"),
     ],
 )
+@pytest.mark.slow
 async def test_a_tank_with_a_flaw_fails(tmp_path, monkeypatch, flaw, check, cause):
     sound = SimulatedStores.power_kw
 

@@ -7,6 +7,7 @@ from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
@@ -215,4 +216,4 @@ Loop.TestCase.settings = settings(
     stateful_step_count=10,
     suppress_health_check=list(HealthCheck),
 )
-TestLoop = Loop.TestCase
+TestLoop = pytest.mark.slow(Loop.TestCase)

@@ -113,6 +113,7 @@ RULES["all"] = {key: value for rule in RULES.values() for key, value in rule.ite
 
 @pytest.mark.parametrize("forecast", ["learned", "perfect"])
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_a_rule_holds_at_the_meter_with_no_rejected_step_and_the_battery_still_saves(
     tmp_path, rule, forecast
 ):

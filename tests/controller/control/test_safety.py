@@ -268,6 +268,7 @@ def test_without_an_soc_the_export_limit_still_holds(tmp_path):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_load_step_settles_without_overshoot_however_late_the_readings(tmp_path, device, tracks_band):
     loop = loop_for(
         house_site(tmp_path),

@@ -105,6 +105,7 @@ async def test_on_a_slow_network_the_parties_settle_before_time_runs_out(tmp_pat
         assert group.plant.tally.violations == 0 < group.plant.tally.idle_violations
 
 
+@pytest.mark.slow
 async def test_without_the_operator_microgrids_keep_to_what_it_last_checked_and_then_rest(tmp_path, agents):
     site = variant(tmp_path / "site", hours=1, from_hour=12.5, control=PATIENT)
     async with agents(site) as group:
@@ -176,6 +177,7 @@ def numbers(document, field=""):
 
 
 @pytest.mark.parametrize("linked", [True, False])
+@pytest.mark.slow
 async def test_only_what_a_meter_would_show_passes_between_parties(tmp_path, agents, linked):
     """With no links, the meter shows the net load whenever the battery is idle."""
 

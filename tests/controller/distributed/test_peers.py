@@ -254,6 +254,7 @@ def test_a_changed_message_is_refused_or_holds_only_finite_numbers(round_message
 
 @settings(max_examples=40)
 @given(st.data())
+@pytest.mark.slow
 def test_no_changed_message_makes_a_party_crash_or_pass_its_own_ratings(site, round_messages, data):
     *route, sent = data.draw(st.sampled_from(round_messages))
 

@@ -57,12 +57,14 @@ def test_a_cold_start_keeps_the_central_saving_in_few_rounds(name):
 
 
 @pytest.mark.parametrize("name", ["negative-price", "overvoltage"])
+@pytest.mark.slow
 def test_sites_where_the_relaxation_fails_get_a_true_plan_near_the_best(name):
     plan, expected = sound_plan(load_site(case_path(name))), EXPECTED[name]
     assert plan.status == "optimal"
     assert plan.objective <= expected["best"] + 0.01 * abs(expected["idle"] - expected["best"])
 
 
+@pytest.mark.slow
 def test_the_closed_loop_needs_few_rounds_a_slot(tmp_path):
     site, tallies, rounds = variant(tmp_path, from_hour=10), {}, []
     for method in ("sequential", "admm"):
@@ -109,6 +111,7 @@ FEATURES = {
 
 
 @pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.slow
 def test_each_feature_of_a_site_keeps_the_central_saving(tmp_path, feature):
     site = variant(tmp_path, **FEATURES[feature])
     plan = sound_plan(site)
@@ -117,6 +120,7 @@ def test_each_feature_of_a_site_keeps_the_central_saving(tmp_path, feature):
 
 
 @pytest.mark.parametrize("seed", range(1, 13))
+@pytest.mark.slow
 def test_random_sites_of_any_size_and_currency_need_no_tuning(tmp_path, seed):
     site = random_site(tmp_path, seed)
     plan, central = sound_plan(site), make_planner(site, "sequential").plan(*first_problem(site))
@@ -177,6 +181,7 @@ def test_when_rounds_run_out_the_first_step_is_still_safe(tmp_path, rounds):
     assert verdict.voltage_pu.max() < when_idle.voltage_pu.max() > site.feeder.settings.v_max_pu
 
 
+@pytest.mark.slow
 def test_the_plain_form_converges_to_the_same_plan_more_slowly(tmp_path):
     site = variant(tmp_path, hours=6, from_hour=4)
     (plain, rounds), own = AdmmPlanner(site, rho=1.0).trace(*first_problem(site)), sound_plan(site)

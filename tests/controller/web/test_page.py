@@ -50,6 +50,7 @@ async def opened(browser, url, allowed=None, **options):
     assert {"/".join(request.split("/")[:3]) for request in requests} == {"/".join(url.split("/")[:3])}
 
 
+@pytest.mark.slow
 async def test_one_house_on_a_phone_updates_by_itself_and_markup_stays_text(browser, served, home):
     async with served(home) as rig, opened(browser, rig.url, viewport=PHONE, color_scheme="dark") as page:
         await expect(page.locator("#health-word")).to_have_text("Not ready")
@@ -108,6 +109,7 @@ async def test_a_tank_is_listed_by_its_channels_and_charted(browser, served, hea
         assert await page.evaluate(OVERFLOW) == 0
 
 
+@pytest.mark.slow
 async def test_52_chargers_are_folded_and_a_driver_sets_a_need_in_the_sites_time(browser, served, tmp_path):
     async with served(garage(tmp_path, 52)) as rig:
         plug_in(rig, 52, {}, {"need_kwh": 30, "ready_by": START.timestamp() + 3600})
@@ -144,6 +146,7 @@ async def test_a_battery_with_no_soc_and_then_an_outage_stand_above_all_else(bro
         await expect(page.locator("#protections .grave")).to_contain_text("the grid has failed")
 
 
+@pytest.mark.slow
 async def test_commands_need_the_token_and_a_lost_daemon_is_announced(browser, served, home):
     async with served(home) as rig, contextlib.AsyncExitStack() as server:
         await rig.dispatched()
@@ -215,6 +218,7 @@ async def test_an_agent_shows_its_own_microgrid_and_only_the_links_to_others(bro
             await expect(page.locator(".linked .amount")).to_have_text("3.0 kW")
 
 
+@pytest.mark.slow
 async def test_110_microgrids_can_be_found_and_the_silent_one_comes_first(browser, served):
     site = load_site(case_path("feeder1171"))
     async with served(site, time=site.start, shadow=True) as rig:
