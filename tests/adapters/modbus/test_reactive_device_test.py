@@ -34,7 +34,8 @@ def untimed(emulator):
     emulator._reactive.timer.start = lambda *_: None
 
 
-async def run(site, spoil=None, broker=NO_BROKER, **habits):
+async def run(site, spoil=None, broker=NO_BROKER, tries=3, **habits):
+    """On a stalled machine a check is skipped, as its lease has ended. Then it is tried again."""
     plant = Plant(site, datetime.now(UTC), Scenario(format=1, device={"house": habits}))
     async with Connection(broker) as connection:
         service = PlantService(plant, connection)
@@ -45,6 +46,9 @@ async def run(site, spoil=None, broker=NO_BROKER, **habits):
             report = await run_device_test(site, "house", broker, 1, wait_seconds=4)
             await asyncio.sleep(0.3)
             assert plant.telemetry()["house"].reactive_kvar == habits.get("own_kvar", 0)
+    skipped = {c.name for c in report.checks if c.name.startswith("kvar.") and c.status == "skipped"}
+    if tries > 1 and not report.failures and skipped - (set() if site.feeder else {"kvar.sign"}):
+        return await run(site, spoil, broker, tries - 1, **habits)
     passed = [c.name[5:] for c in report.checks if c.name.startswith("kvar.") and c.status == "passed"]
     return passed, report.failures
 
@@ -86,5 +90,5 @@ async def test_a_wrong_sign_size_or_timer_fails_with_its_cause(site_of):
         (untimed, "kvar.timer_ends", "the timer does nothing"),
     ]
     results = await asyncio.gather(*(run(site_of("storage"), spoil) for spoil, *_ in faults))
-    for (_, name, cause), (_, failures) in zip(faults, results, strict=True):
-        assert list(failures) == [name] and cause in failures[name]
+    for (_, name, cause), (passed, failures) in zip(faults, results, strict=True):
+        assert list(failures) == [name] and cause in failures[name], passed
